@@ -1,0 +1,83 @@
+"""A correlation function written as a sum of decaying exponentials."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from nmjax.errors import is_traced, require
+
+
+def _as_terms(value: Any, name: str) -> Complex[Array, "*batch terms"]:
+    try:
+        return jnp.atleast_1d(jnp.asarray(value, dtype=complex))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be an array of numbers, but got {value!r}.") from error
+
+
+class ExponentSum(eqx.Module):
+    """C(t) = Σ c exp(−ν t) for t ≥ 0, with Re ν > 0, and C(−t) = conj C(t).
+
+    Terms run along the last axis. Leading axes of `c` and `nu` are a batch, and broadcast.
+    Every method returns the batch shape followed by the shape of its argument.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=[0.1], nu=[2.0])
+        >>> float(bath.power_spectrum(0.0))
+        0.1
+    """
+
+    c: Complex[Array, "*#batch terms"]
+    nu: Complex[Array, "*#batch terms"]
+
+    def __init__(self, c: Any, nu: Any) -> None:
+        c, nu = _as_terms(c, "c"), _as_terms(nu, "nu")
+        paired = zip(c.shape[::-1], nu.shape[::-1], strict=False)
+        if c.shape[-1] != nu.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
+            raise ValueError(
+                "`c` and `nu` need the same number of terms on their last axis, and leading axes "
+                f"that broadcast, but their shapes are {c.shape} and {nu.shape}."
+            )
+        # NumPy keeps concrete values concrete, even while an outer function is being traced.
+        amplitudes, rates = (x if is_traced(x) else np.asarray(x) for x in (c, nu))
+        self.c = require(c, abs(amplitudes) < np.inf, "`c` holds NaN or inf. Pass finite values.")
+        self.nu = require(
+            nu,
+            (rates.real > 0) & (abs(rates) < np.inf),
+            "`nu` must be finite with Re nu > 0, since a term is c exp(-nu t). "
+            "Drop the terms that do not decay, or check the sign of `nu`.",
+        )
+
+    @property
+    def terms(self) -> int:
+        """The number of exponentials."""
+        return self.c.shape[-1]
+
+    def terms_against(self, x: Array) -> tuple[Array, Array]:
+        """`c` and `nu` with room for the axes of `x` before their last, to meet `x[..., None]`."""
+        room = (..., *(None,) * x.ndim, slice(None))
+        return self.c[room], self.nu[room]
+
+    def correlation(self, t: ArrayLike) -> Complex[Array, "..."]:
+        """C(t)."""
+        t = jnp.asarray(t, dtype=float)
+        c, nu = self.terms_against(t)
+        value = jnp.sum(c * jnp.exp(-nu * jnp.where(t < 0, -t, t)[..., None]), axis=-1)
+        return jnp.where(t < 0, value.conj(), value)
+
+    def half_fourier(self, w: ArrayLike) -> Complex[Array, "..."]:
+        """G(ω, ∞) = ∫₀^∞ exp(iωt) C(t) dt: half the Markov rate, plus i times the Lamb shift."""
+        w = jnp.asarray(w, dtype=float)
+        c, nu = self.terms_against(w)
+        return jnp.sum(c / (nu - 1j * w[..., None]), axis=-1)
+
+    def power_spectrum(self, w: ArrayLike) -> Float[Array, "..."]:
+        """S(ω) = 2 Re Σ c / (ν − iω)."""
+        return 2 * self.half_fourier(w).real
+
+    def spectral_density(self, w: ArrayLike) -> Float[Array, "..."]:
+        """J(ω) = [S(ω) − S(−ω)] / 2, at any temperature."""
+        w = jnp.asarray(w, dtype=float)
+        return (self.power_spectrum(w) - self.power_spectrum(-w)) / 2
