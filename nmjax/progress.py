@@ -22,7 +22,8 @@ class Progress:
         self._total, self._label, self._show = total, label, show and sys.stderr is not None
         self._done = done
         self._note = ""
-        self._redraws = self._show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._in_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._redraws = self._in_terminal or "ipykernel" in sys.modules
         self._started = self._drawn = monotonic()
         self._first_step: tuple[float, int] | None = None
         self._width = 0
@@ -63,7 +64,7 @@ class Progress:
         line = f"{self._label} [{bar}] {self._done}/{self._total} {self._times()} {self._note}"
         line = line.rstrip()
         if self._redraws:
-            if sys.stderr.isatty():  # A carriage return cannot undo a wrapped line.
+            if self._in_terminal:  # A carriage return cannot undo a wrapped line.
                 line = line[: shutil.get_terminal_size().columns - 1]
             line, self._width = "\r" + line.ljust(self._width), len(line)
         sys.stderr.write(line + ("\n" if last or not self._redraws else ""))

@@ -1,0 +1,52 @@
+"""Naming the arrays and axes of a sweep, for xarray."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from nmjax.errors import import_extra
+from nmjax.sweeps.space import Space
+
+
+def named_leaves(tree: PyTree, root: str = "value") -> list[tuple[str, np.ndarray]]:
+    """Each array of `tree`, named by its path."""
+    named = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator="_")
+        if isinstance(leaf, np.ndarray):
+            named.append((name if name.isidentifier() else f"{root}_{name}".rstrip("_"), leaf))
+    return named
+
+
+def to_dataset(
+    space: Space, values: PyTree, gradients: dict[str, PyTree], marks: dict[str, np.ndarray]
+) -> Any:
+    """The `xarray.Dataset` of a sweep. `marks` have one entry for each member."""
+    xarray = import_extra("xarray", "xarray")
+    coordinates, parameter_axes = {}, {}
+    for name, given in space.parameters.items():
+        if isinstance(given, np.ndarray):
+            parameter_axes[name] = _own_axes(name, given.ndim - 1)
+            label = name if given.ndim == 1 else f"{name}_values"
+            coordinates[label] = ((space.dim_of(name), *parameter_axes[name]), given)
+    variables = {name: (space.dims, mark) for name, mark in marks.items()}
+
+    def add(name: str, axes: tuple[str, ...], array: np.ndarray) -> None:
+        while name in variables or name in coordinates or name in space.dims:
+            name += "_"
+        variables[name] = ((*space.dims, *axes), array)
+
+    for name, array in named_leaves(values):
+        add(name, _own_axes(name, array.ndim - len(space.dims)), array)
+    for parameter, gradient in gradients.items():
+        last = parameter_axes[parameter]
+        for name, array in named_leaves(gradient):
+            axes = _own_axes(name, array.ndim - len(space.dims) - len(last))
+            add(f"d{name}_d{parameter}", axes + last, array)
+    return xarray.Dataset(variables, coordinates)
+
+
+def _own_axes(name: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{name}_dim_{axis}" for axis in range(count))

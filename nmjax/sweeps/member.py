@@ -1,0 +1,121 @@
+"""The user's function, traced once into a program from flat inputs to flat outputs."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, PyTree
+
+from nmjax.errors import failures_as_nan, is_traced
+from nmjax.sweeps.derivatives import is_inexact, with_jacobians
+from nmjax.sweeps.space import Space
+
+_TRACING_ADVICE = (
+    "`sweep` traces `fn` once for all members, so a swept parameter has no value inside it. Use "
+    "jax.numpy and jnp.where in place of NumPy, QuTiP and `if`. Call nm.fit outside `fn`, and "
+    "nm.project inside it."
+)
+
+
+class Member:
+    """What is computed for one member.
+
+    Attributes:
+        program: From the leaves of the parameters to those of the value, then of the gradients.
+        inputs: The shape and type of each input of `program`.
+        outputs: The same for each output.
+        labels: A name for each output, for messages.
+    """
+
+    def __init__(self, fn: Callable[..., Any], space: Space, grad: tuple[str, ...]) -> None:
+        self._fn, self.space, self.grad = fn, space, grad
+        self._static: PyTree = None
+        leaves, self._parameter_structure = jax.tree.flatten_with_path(space.members(0))
+        names = [path[0].key for path, _ in leaves]
+        self.inputs = [
+            jax.ShapeDtypeStruct(x.shape, jnp.result_type(float if name in grad else x.dtype))
+            for name, (_, x) in zip(names, leaves, strict=True)
+        ]
+        with failures_as_nan():
+            self._trace()
+            if grad:
+                self.program = with_jacobians(self.program, [names.index(name) for name in grad])
+        self.outputs = [
+            jax.ShapeDtypeStruct(aval.shape, aval.dtype)  # pyright: ignore
+            for aval in self.program.out_avals
+        ]
+        values = [
+            (f"value{jax.tree_util.keystr(path)}", is_inexact(leaf))
+            for path, leaf in jax.tree.leaves_with_path(self._value_shapes)
+        ]
+        self.labels = [label for label, _ in values] + [
+            f"d({label})/d({name})" for name in grad for label, inexact in values if inexact
+        ]
+
+    def arguments(self, numbers: int | np.ndarray) -> list[np.ndarray]:
+        """The inputs of `program` for one member, or for several along a leading axis."""
+        leaves = jax.tree.leaves(self.space.members(numbers))
+        return [np.asarray(x, like.dtype) for x, like in zip(leaves, self.inputs, strict=True)]
+
+    def run_eagerly(self, number: int) -> list[np.ndarray]:
+        """The leaves of one member's value, from a plain call that may raise."""
+        arrays, _ = self._call(*map(jnp.asarray, self.arguments(number)))
+        return [np.asarray(leaf) for leaf in jax.tree.leaves(arrays)]
+
+    def run_alone(self, number: int) -> list[np.ndarray]:
+        """One member's outputs, compiled, with NaN for a failure."""
+        with failures_as_nan():
+            return jax.device_get(self.jitted(*self.arguments(number)))
+
+    @cached_property
+    def jitted(self) -> Any:
+        """`program` as a jitted function."""
+        return jax.jit(jaxpr_as_fun(self.program))
+
+    def unflatten(self, outputs: Sequence[np.ndarray]) -> tuple[PyTree, dict[str, PyTree]]:
+        """The value and the gradients, in the structure that the user's function returns."""
+        remaining = iter(outputs)
+
+        def fill(shapes: PyTree) -> PyTree:
+            return eqx.combine(jax.tree.map(lambda _: next(remaining), shapes), self._static)
+
+        value = fill(self._value_shapes)
+        return value, {name: fill(eqx.filter(self._value_shapes, is_inexact)) for name in self.grad}
+
+    def _call(self, *inputs: Array) -> tuple[PyTree[Array], PyTree]:
+        value = self._fn(**jax.tree.unflatten(self._parameter_structure, inputs))
+        arrays, static = eqx.partition(value, eqx.is_array_like)
+        return jax.tree.map(jnp.asarray, arrays), static
+
+    def _trace(self) -> None:
+        # A new function for every sweep, or JAX would reuse a trace whose globals have changed.
+        def arrays_of(*inputs: Array) -> PyTree[Array]:
+            arrays, self._static = self._call(*inputs)
+            return arrays
+
+        try:
+            traced = jax.make_jaxpr(arrays_of, return_shape=True)(*self.inputs)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            error.add_note(_TRACING_ADVICE)
+            raise
+        self.program, self._value_shapes = traced
+        if is_traced(self.program.consts):
+            raise TypeError(
+                "`fn` closes over a traced value, but `sweep` cannot run under jit, vmap or grad. "
+                "Make that value a parameter and name it in `grad`, or call jax.vmap on `fn`."
+            )
+        if hidden := [x for x in jax.tree.leaves(self._static) if not isinstance(x, str)]:
+            raise TypeError(
+                f"`fn` returned a {type(hidden[0]).__name__}, which cannot be stacked. Return "
+                "arrays, or a dict, tuple, Result or other pytree of them."
+            )
+        if not any(map(is_inexact, jax.tree.leaves(self._value_shapes))):
+            raise TypeError(
+                "`fn` must return at least one floating-point array, since a failed member shows "
+                "as NaN. Return the numbers, and compare or count them after the sweep."
+            )

@@ -1,0 +1,109 @@
+"""How many members fit in a chunk, judged before anything is compiled."""
+
+import math
+import os
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+
+from nmjax.sweeps.member import Member
+
+_HOST_BUDGET = 256 * 10**6
+_SHARE_OF_ACCELERATOR = 0.25
+# Larger chunks leave a CPU's cache, and only make progress and checkpoints coarser.
+_MOST_MEMBERS_ON_CPU = 1024
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+
+
+def parse_bytes(memory: Any) -> int:
+    """The user's `memory`, a number of bytes or a text such as "2 GB"."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgt]?)b)?\s*", str(memory).lower())
+    if not match or (size := int(float(match[1]) * _UNITS[match[2] or ""])) < 1:
+        raise ValueError(f'`memory` must be a number of bytes or like "2 GB", but got {memory!r}.')
+    return size
+
+
+def format_bytes(size: float) -> str:
+    """A size in the largest unit that it fills."""
+    prefix = max((unit for unit in _UNITS if _UNITS[unit] <= size), key=_UNITS.__getitem__)
+    return f"{size / _UNITS[prefix]:.3g} {prefix.upper().replace('K', 'k')}B"
+
+
+def bytes_of(arrays: Iterable[Any]) -> int:
+    """The total size of arrays, or of their descriptions."""
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in arrays if hasattr(x, "dtype"))
+
+
+def check_results_fit(member: Member) -> None:
+    """Refuse at the start a sweep whose results alone would overflow this machine."""
+    if not hasattr(os, "sysconf"):
+        return
+    needed = member.space.size * bytes_of(member.outputs)
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > installed:
+        raise MemoryError(
+            f"The results of {member.space.size} members take {format_bytes(needed)}, and this "
+            f"machine has {format_bytes(installed)}. Return less from `fn`, such as expectation "
+            "values in place of states, or sweep fewer values."
+        )
+
+
+def default_budget(device: Any) -> int:
+    """The bytes that a chunk may use on `device` when the user does not say."""
+    limit = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+    return int(_SHARE_OF_ACCELERATOR * limit) if limit else _HOST_BUDGET
+
+
+def members_within(budget: int, member: Member, devices: Sequence[Any]) -> int:
+    """The most members that a chunk should hold, and at least one."""
+    program = member.program.jaxpr
+    needed = _peak_bytes(program, [True] * len(program.invars))
+    if jax.process_count() > 1:  # Every device receives the outputs of all.
+        needed += len(devices) * bytes_of(member.outputs)
+    most = max(1, budget // max(1, needed))
+    return min(most, _MOST_MEMBERS_ON_CPU) if devices[0].platform == "cpu" else most
+
+
+def even_chunk_size(members: int, most: int, devices: int) -> int:
+    """The chunk size up to `most` that keeps all devices busy and needs the least padding."""
+    rounds = math.ceil(members / (most * devices))
+    return math.ceil(members / (rounds * devices))
+
+
+def _peak_bytes(program: Jaxpr, input_varies: Sequence[bool]) -> int:
+    """The most bytes alive at once, among the values that differ from member to member.
+
+    The compiler fuses many of these away, so this usually errs on the large side.
+    """
+    last_use = {
+        var: step
+        for step, used in enumerate([*(eqn.invars for eqn in program.eqns), program.outvars])
+        for var in used
+        if isinstance(var, Var)
+    }
+    alive = {var for var, varies in zip(program.invars, input_varies, strict=True) if varies}
+    peak = bytes_of(var.aval for var in alive)
+    for step, eqn in enumerate(program.eqns):
+        varies = [isinstance(var, Var) and var in alive for var in eqn.invars]
+        if not any(varies):
+            continue
+        alive.update(eqn.outvars)
+        # In a loop, a carry that starts the same for all members does not stay so.
+        is_call = eqn.primitive.name not in ("scan", "while", "cond")
+        inner = [
+            _peak_bytes(
+                body,
+                varies
+                if is_call and len(body.invars) == len(varies)
+                else [True] * len(body.invars),
+            )
+            for body in jaxprs_in_params(eqn.params)
+        ]
+        own = set(eqn.outvars).union(var for var in eqn.invars if isinstance(var, Var)) & alive
+        outside = bytes_of(var.aval for var in alive - own)
+        peak = max(peak, outside + max([bytes_of(var.aval for var in own), *inner]))
+        alive -= {var for var in own if last_use.get(var, step) == step}
+    return peak

@@ -1,0 +1,218 @@
+"""`sweep`: the loop over chunks."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Integral
+from time import perf_counter
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmjax.progress import Progress
+from nmjax.sweeps import memory as sizing
+from nmjax.sweeps.checkpoint import Checkpoint
+from nmjax.sweeps.chunks import Chunk, ChunkRunner, choose_devices
+from nmjax.sweeps.derivatives import names_to_differentiate
+from nmjax.sweeps.failures import count_diagnosed, failed_members, rerun_failed
+from nmjax.sweeps.identity import identify
+from nmjax.sweeps.member import Member
+from nmjax.sweeps.processes import all_agree, on_first_process
+from nmjax.sweeps.result import SweepResult, describe_failures
+from nmjax.sweeps.space import make_space
+
+
+def sweep(
+    fn: Callable[..., Any],
+    grid: Mapping[str, Any] | None = None,
+    *,
+    zipped: Mapping[str, Any] | None = None,
+    grad: str | Sequence[str] | bool = False,
+    chunk_size: int | None = None,
+    memory: float | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    max_diagnoses: int = 100,
+    progress: bool = True,
+) -> SweepResult:
+    """Evaluate `fn` over many parameter values: compiled once, in chunks, on every device.
+
+    A member whose outputs hold NaN or inf is run again alone. If it still fails, it is listed
+    with its cause in `failures`, the others are kept, and the sweep ends with one warning.
+
+    Args:
+        fn: Takes the parameters of one member by keyword, and returns an array, a `Result` or
+            any pytree of them. JAX must be able to trace it.
+        grid: Parameters of which every combination is run, each on an axis of its own. Values
+            are a list or an array of numbers, operators or baths.
+        zipped: Parameters of equal length that vary together, on one last axis called "point".
+        grad: The real parameters by which to differentiate `fn`, or True for all.
+        chunk_size: The number of members that a device computes together. By default, as many
+            as fit in `memory`.
+        memory: What a chunk may use on its device, in bytes or as a text such as "2 GB". The
+            default is 256 MB on a CPU and a quarter of a GPU's memory.
+        checkpoint: A folder that receives each finished chunk. The same call resumes from it,
+            and a different sweep is refused.
+        devices: The devices to use. By default all, in all processes of `jax.distributed`.
+        max_diagnoses: The most failures whose cause is looked up, each by a plain call of `fn`.
+        progress: Whether to show a progress bar on stderr.
+
+    Examples:
+        >>> def rate(T, w):
+        ...     return nm.DrudeLorentz(T=T, lam=0.1, gamma=1.0).power_spectrum(w)
+        >>> nm.sweep(rate, {"T": [0.5, 1.0, 2.0], "w": [1.0, 2.0]}, grad="T", progress=False)
+        SweepResult(T: 3, w: 2)
+          value: float64[3, 2]
+          gradients by T
+    """
+    _check_options(fn, chunk_size, memory, checkpoint, max_diagnoses)
+    budget = None if memory is None else sizing.parse_bytes(memory)
+    space, devices = make_space(grid, zipped), choose_devices(devices)
+    chunk_size = None if chunk_size is None else min(int(chunk_size), space.size)
+    began = perf_counter()
+    member = Member(fn, space, names_to_differentiate(grad, space))
+    sizing.check_results_fit(member)
+    store = _open_checkpoint(checkpoint, member, options=(chunk_size, budget))
+    compile_seconds = perf_counter() - began
+
+    collected = _Collected(member)
+    if store:
+        chunk_size = _resume(store, collected, chunk_size)
+    show = progress and jax.process_index() == 0
+    with Progress(space.size, "sweep", show=show, done=collected.members) as bar:
+        if chunk_size is None or collected.members < space.size:
+            began = perf_counter()
+            runner = _compile(member, chunk_size, budget, devices)
+            compile_seconds += perf_counter() - began
+            chunk_size = runner.chunk_size
+            pending = [s for s in range(0, space.size, chunk_size) if s not in collected.starts]
+            for first in range(0, len(pending), len(devices)):
+                chunks = runner.run(pending[first : first + len(devices)])
+                chunks = [collected.add(collected.rerun(chunk, max_diagnoses)) for chunk in chunks]
+                if store:
+                    on_first_process(partial(store.save, chunks, chunk_size))
+                failed = len(collected.failures)
+                bar.advance(sum(map(len, chunks)), f"{failed} failed" if failed else "")
+
+    result = collected.result(chunk_size, compile_seconds)
+    if result.failures:
+        warnings.warn(describe_failures(result), RuntimeWarning, stacklevel=2)
+    return result
+
+
+class _Collected:
+    """The finished chunks, copied into arrays that are allocated once."""
+
+    def __init__(self, member: Member) -> None:
+        self._member = member
+        self._outputs = [np.empty((member.space.size, *x.shape), x.dtype) for x in member.outputs]
+        self._diagnosed = 0
+        self.members = 0
+        self.starts: set[int] = set()
+        self.failures: dict[int, str] = {}
+
+    def rerun(self, chunk: Chunk, max_diagnoses: int) -> Chunk:
+        if not failed_members(chunk):
+            return chunk
+        diagnoses = max_diagnoses - self._diagnosed
+        return on_first_process(partial(rerun_failed, chunk, self._member, diagnoses))
+
+    def add(self, chunk: Chunk) -> Chunk:
+        for whole, part in zip(self._outputs, chunk.outputs, strict=True):
+            whole[chunk.start : chunk.start + len(chunk)] = part
+        self._diagnosed += count_diagnosed(chunk)
+        self.members += len(chunk)
+        self.starts.add(chunk.start)
+        self.failures |= chunk.failures
+        return chunk
+
+    def result(self, chunk_size: int, compile_seconds: float) -> SweepResult:
+        space = self._member.space
+        outputs = [x.reshape(*space.shape, *x.shape[1:]) for x in self._outputs]
+        values, gradients = self._member.unflatten(outputs)
+        failures = {
+            tuple(map(int, np.unravel_index(number, space.shape))): cause
+            for number, cause in sorted(self.failures.items())
+        }
+        return SweepResult(
+            values=values,
+            gradients=gradients,
+            parameters=space.parameters,
+            dims=space.dims,
+            shape=space.shape,
+            failures=failures,
+            chunk_size=chunk_size,
+            compile_seconds=compile_seconds,
+        )
+
+
+def _check_options(fn: Any, chunk_size: Any, memory: Any, checkpoint: Any, diagnoses: Any) -> None:
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function of the parameters, but is a {type(fn).__name__}.")
+    if chunk_size is not None and (not isinstance(chunk_size, Integral) or int(chunk_size) < 1):
+        raise ValueError(f"`chunk_size` must be a positive integer, but got {chunk_size!r}.")
+    if chunk_size is not None and memory is not None:
+        raise ValueError("`chunk_size` and `memory` both set the size of a chunk. Pass only one.")
+    if checkpoint is not None and (not isinstance(checkpoint, str | os.PathLike) or not checkpoint):
+        raise TypeError(f"`checkpoint` must be the path of a folder, but got {checkpoint!r}.")
+    if not isinstance(diagnoses, Integral) or int(diagnoses) < 0:
+        raise ValueError(f"`max_diagnoses` must be an integer from 0 up, but got {diagnoses!r}.")
+
+
+def _open_checkpoint(
+    folder: str | os.PathLike[str] | None, member: Member, options: tuple[Any, ...]
+) -> Checkpoint | None:
+    """The checkpoint, if any, after making sure that all processes run the same sweep."""
+    if folder is None and jax.process_count() == 1:
+        return None
+    identity = identify(member)
+    if not all_agree(repr((identity, options, folder is None))):
+        raise ValueError(
+            "The processes were given different sweeps. Each must call `sweep` with the same "
+            "function, constants, parameters and options. Seed random numbers, and load a saved "
+            "bath if its fit differs between machines."
+        )
+    return None if folder is None else Checkpoint(folder, identity)
+
+
+def _resume(store: Checkpoint, collected: _Collected, chunk_size: int | None) -> int | None:
+    """Load the finished chunks, and return the chunk size with which to go on."""
+    stored_size, starts = on_first_process(store.survey)
+    if stored_size and chunk_size and stored_size != chunk_size:
+        raise ValueError(
+            f"The checkpoint has chunks of {stored_size} members, and a resumed sweep keeps them. "
+            f"Leave out chunk_size={chunk_size}, or pass another folder as `checkpoint`."
+        )
+    for start in starts:
+        if chunk := on_first_process(partial(store.load, start)):
+            collected.add(chunk)
+    return stored_size or chunk_size
+
+
+def _compile(
+    member: Member, chunk_size: int | None, budget: int | None, devices: Sequence[Any]
+) -> ChunkRunner:
+    """Compile for `chunk_size`, or for a size within `budget` if there is none."""
+    if chunk_size:
+        return ChunkRunner(member, chunk_size, devices)
+    limit = budget or on_first_process(lambda: sizing.default_budget(_first_local(devices)))
+    most = sizing.members_within(limit, member, devices)
+    while True:
+        size = sizing.even_chunk_size(member.space.size, most, len(devices))
+        runner = ChunkRunner(member, size, devices)
+        needed = on_first_process(runner.bytes_needed)
+        if needed <= limit or (size == 1 and budget is None):
+            return runner
+        if size == 1:
+            raise MemoryError(
+                f"One member needs {sizing.format_bytes(needed)}, but `memory` allows "
+                f"{sizing.format_bytes(limit)}. Raise `memory`, or make the model smaller."
+            )
+        # The estimate was too low, which costs another compilation.
+        most = max(1, int(0.8 * size * limit / needed))
+
+
+def _first_local(devices: Sequence[Any]) -> Any:
+    return next(device for device in devices if device.process_index == jax.process_index())

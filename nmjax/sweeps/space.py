@@ -1,0 +1,131 @@
+"""The members of a sweep: which parameter values each one gets."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from nmjax.baths.exponents import ExponentSum
+from nmjax.errors import is_traced
+
+ZIPPED_DIM = "point"
+
+
+@dataclass(frozen=True)
+class Space:
+    """A grid that is never laid out in memory. Members are numbered in C order."""
+
+    parameters: dict[str, PyTree[np.ndarray]]
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def dim_of(self, name: str) -> str:
+        """The axis along which the parameter `name` varies."""
+        return name if name in self.dims else ZIPPED_DIM
+
+    def members(self, numbers: int | np.ndarray) -> dict[str, PyTree[np.ndarray]]:
+        """The parameters of one member, or of several along a leading axis."""
+        position = dict(zip(self.dims, np.unravel_index(numbers, self.shape), strict=True))
+        return {
+            name: _take(values, position[self.dim_of(name)])
+            for name, values in self.parameters.items()
+        }
+
+
+def make_space(grid: Mapping[str, Any] | None, zipped: Mapping[str, Any] | None) -> Space:
+    """Check the user's `grid` and `zipped`, and copy their values to the host."""
+    grid, zipped = _named_values(grid, "grid"), _named_values(zipped, "zipped")
+    if not grid and not zipped:
+        raise ValueError('Nothing to sweep. Pass `grid` or `zipped`, as in grid={"T": [0.1, 1]}.')
+    if both := sorted(grid.keys() & zipped.keys()):
+        raise ValueError(f"{both} are in both `grid` and `zipped`. Give each parameter once.")
+    lengths = {name: _length(values) for name, values in grid.items()}
+    if zipped:
+        if ZIPPED_DIM in grid:
+            raise ValueError(
+                f"`{ZIPPED_DIM}` names the axis of `zipped`. Rename that parameter of `grid`."
+            )
+        zipped_lengths = {name: _length(values) for name, values in zipped.items()}
+        if len(set(zipped_lengths.values())) > 1:
+            raise ValueError(
+                f"The parameters in `zipped` need equal lengths, but have {zipped_lengths}. "
+                "Use `grid` for all their combinations."
+            )
+        lengths[ZIPPED_DIM] = max(zipped_lengths.values())
+    return Space(grid | zipped, tuple(lengths), tuple(lengths.values()))
+
+
+def _take(values: PyTree[np.ndarray], position: Any) -> PyTree[np.ndarray]:
+    return jax.tree.map(lambda leaf: leaf[position], values)
+
+
+def _length(values: PyTree[np.ndarray]) -> int:
+    return len(jax.tree.leaves(values)[0])
+
+
+def _named_values(given: Any, argument: str) -> dict[str, PyTree[np.ndarray]]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError(
+            f"`{argument}` must map parameter names to their values, as in "
+            f'{argument}={{"T": [0.1, 1]}}, but got a {type(given).__name__}.'
+        )
+    return {name: _as_batch(values, name) for name, values in given.items()}
+
+
+def _as_batch(values: Any, name: str) -> PyTree[np.ndarray]:
+    """`values` as an array, or a pytree of arrays, with one entry a member on the first axis."""
+    if is_traced(values):
+        raise TypeError(
+            f"The values of `{name}` are traced, but `sweep` cannot run under jit, vmap or grad. "
+            "Use its `grad` argument, or call jax.vmap on the function."
+        )
+    if isinstance(values, ExponentSum):  # Its `c` and `nu` may broadcast, and end in the terms.
+        c, nu = np.broadcast_arrays(values.c, values.nu)
+        if c.ndim == 1:
+            raise ValueError(f"`{name}` is a single bath. Pass a list of baths, or a batched one.")
+        values = eqx.tree_at(lambda bath: (bath.c, bath.nu), values, (c, nu))
+    if isinstance(values, Sequence) and not isinstance(values, str):
+        values = _stack(values, name)
+    batch = jax.tree.map(lambda leaf: _as_numbers(leaf, name), values)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(batch)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(
+            f"`{name}` needs one or more values along a first axis, but has shape "
+            f"{', '.join(map(str, shapes)) or None}. Fix a constant with functools.partial."
+        )
+    return batch
+
+
+def _stack(entries: Sequence[Any], name: str) -> PyTree[np.ndarray]:
+    try:
+        if entries and isinstance(entries[0], eqx.Module | dict):
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *entries)
+        # `full` gives the matrix of a QuTiP Qobj.
+        return np.array([entry.full() if hasattr(entry, "full") else entry for entry in entries])
+    except ValueError as error:
+        raise ValueError(
+            f"The values of `{name}` differ in shape or kind, so one compiled program cannot "
+            "serve them all. Run a sweep for each shape; for baths, fit the list of environments "
+            "in one call."
+        ) from error
+
+
+def _as_numbers(leaf: Any, name: str) -> np.ndarray:
+    array = np.array(leaf)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"The values of `{name}` must be a list or array of numbers, operators or baths, but "
+            f"have type {array.dtype}. Loop in Python over choices such as the method."
+        )
+    return array
