@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from nmjax.errors import failures_as_nan
 from nmjax.sweeps.member import Member
@@ -18,25 +18,29 @@ def identify(member: Member) -> dict[str, str]:
     space = member.space
     layout = (space.dims, space.shape, sorted(space.parameters))
     with failures_as_nan():
-        # Unlike a printed jaxpr, this has no addresses, and spells out every nested constant.
+        # Unlike a printed jaxpr, this holds no memory addresses.
         program = member.jitted.lower(*member.inputs).as_text()
-    constants = [*member.program.consts, *_literals(member.program.jaxpr)]
     return {
         "parameters": _digest(repr(layout), jax.tree.leaves(space.parameters)),
         "outputs": _digest(
             repr((member.labels, [(x.shape, x.dtype.name) for x in member.outputs]))
         ),
-        "function or the constants that it uses": _digest(program, constants),
+        "function or the constants that it uses": _digest(program, _constants(member.program)),
     }
 
 
-def _literals(program: Jaxpr) -> Iterator[Any]:
-    """The arrays written into a program, which JAX can be set to leave out of the lowered text."""
+def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+    """The constants at every depth of a program, since the lowered text may leave them out."""
+    if isinstance(program, ClosedJaxpr):
+        yield from program.consts
+        program = program.jaxpr
     for used in [*(eqn.invars for eqn in program.eqns), program.outvars]:
         yield from (atom.val for atom in used if isinstance(atom, Literal))
     for eqn in program.eqns:
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _literals(inner)
+        for parameter in eqn.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else [parameter]:
+                if isinstance(inner, ClosedJaxpr | Jaxpr):
+                    yield from _constants(inner)
 
 
 def _digest(text: str, arrays: Iterable[Any] = ()) -> str:
