@@ -1,0 +1,97 @@
+"""One formula, two back ends: NumPy for concrete values and JAX for tracers.
+
+A formula takes the array module as its argument `xp`. Concrete values then cost no compilation
+and are computed in double precision, whatever JAX's mode is.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nmjax.errors import is_traced, require
+
+Tree = TypeVar("Tree")
+Namespace = Any
+"""`numpy` or `jax.numpy`."""
+Values = Any
+"""An array of either namespace."""
+
+_BLOCK = 1 << 19
+
+
+def namespace(*trees: Any) -> Namespace:
+    """`jax.numpy` if any leaf is traced, and `numpy` if not."""
+    return jnp if is_traced(*trees) else np
+
+
+def on_host(tree: Tree) -> Tree:
+    """`tree` with double-precision NumPy arrays as its leaves."""
+    return jax.tree.map(lambda x: np.asarray(x, complex if np.iscomplexobj(x) else float), tree)
+
+
+def as_jax(value: Values) -> Array:
+    """A JAX array, which stays concrete even while an outer function is being traced."""
+    if is_traced(value):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(value))
+
+
+def constant(xp: Namespace, value: Values) -> Values:
+    """`value` without its derivatives."""
+    return value if xp is np else jax.lax.stop_gradient(value)
+
+
+def numbers(value: Any, name: str, dtype: type = float) -> Values:
+    """`value` as an array of `dtype`: NumPy if it is concrete, and JAX if it is traced."""
+    try:
+        array = namespace(value).asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
+        kind = "numbers" if dtype is complex else "real numbers"
+        raise TypeError(f"`{name}` must hold {kind}, but got {value!r}.")
+    return array.astype(dtype)
+
+
+def parameter(value: Any, name: str, sign: Literal["> 0", ">= 0", ""] = "") -> Float[Array, ""]:
+    """A finite real scalar of the given sign, which is checked at run time if it is traced."""
+    x = numbers(value, name)
+    if x.ndim:
+        raise ValueError(
+            f"`{name}` must be one number, but has shape {x.shape}. For many values, build the "
+            "environment inside `jax.vmap`, or give `fit` a list of environments."
+        )
+    ok = (abs(x) < np.inf) & {"> 0": x > 0, ">= 0": x >= 0, "": True}[sign]
+    got = "" if is_traced(x) else f", but got {float(x)}"
+    return as_jax(require(x, ok, f"`{name}` must be finite{sign and ' and '}{sign}{got}."))
+
+
+def _apply(owner: Any, formula: str, *args: Array) -> Array:
+    return getattr(owner, formula)(jnp, *args)
+
+
+_apply_compiled = jax.jit(_apply, static_argnums=1)
+
+
+def evaluate(owner: Any, formula: str, *args: Values) -> Values:
+    """Call the method `formula(xp, *args)` of a pytree with the back end that suits."""
+    if is_traced(owner, args):
+        return _apply_compiled(owner, formula, *args)
+    return np.asarray(getattr(on_host(owner), formula)(np, *args))
+
+
+def in_blocks(xp: Namespace, f: Callable[[Values], Values], x: Values, cost: int) -> Values:
+    """Apply `f` to the entries of `x` a block at a time, when each needs `cost` numbers."""
+    flat, size = x.reshape(-1), max(1, _BLOCK // max(cost, 1))
+    if flat.size <= size:
+        return f(flat).reshape(x.shape)
+    if xp is np:
+        blocks = [f(flat[start : start + size]) for start in range(0, flat.size, size)]
+        return np.concatenate(blocks).reshape(x.shape)
+    blocks = jnp.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
+    return jax.lax.map(jax.checkpoint(f), blocks).reshape(-1)[: flat.size].reshape(x.shape)

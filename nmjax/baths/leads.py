@@ -1,0 +1,191 @@
+"""Fermionic leads, exact and fitted."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from nmjax.baths.backend import Namespace, Values, as_jax, constant, evaluate, numbers, parameter
+from nmjax.baths.environment import Environment, SpectralEnvironment, describe
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.interpolation import checked_table, cubic
+from nmjax.baths.panels import graded_edges
+from nmjax.errors import require
+
+
+def fermi(xp: Namespace, energy: Values, T: Values) -> Values:
+    """1 / (exp(energy/T) + 1), with finite derivatives at T = 0."""
+    frozen = abs(energy) >= 700 * T
+    x = xp.where(frozen, 0.0, energy) / xp.where(frozen, 1.0, T)
+    decay = xp.exp(xp.where(x > 0, -x, x))
+    return xp.where(frozen, (1 - xp.sign(energy)) / 2, xp.where(x > 0, decay, 1.0) / (1 + decay))
+
+
+class Lead(eqx.Module):
+    """An exact fermionic lead at temperature `T` and chemical potential `mu`.
+
+    J(ω) = 2π Σ g² δ(ω − ω_k) is the rate at which a level of energy ω decays into it.
+    """
+
+    T: eqx.AbstractVar[Float[Array, ""]]
+    mu: eqx.AbstractVar[Float[Array, ""]]
+
+    def spectral_density(self, w: ArrayLike) -> Float[Array, "..."]:
+        """J(ω)."""
+        return as_jax(evaluate(self, "_density", numbers(w, "w")))
+
+    @property
+    def emission(self) -> Environment:
+        """The part that takes particles from the system: S(ω) = J(ω) (1 − f(ω))."""
+        return LeadPart(self, 1)
+
+    @property
+    def absorption(self) -> Environment:
+        """The part that gives particles to the system: S(ω) = J(−ω) f(−ω)."""
+        return LeadPart(self, -1)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    @abc.abstractmethod
+    def _density(self, xp: Namespace, w: Values) -> Values: ...
+
+    @abc.abstractmethod
+    def _edges(self, xp: Namespace) -> Values:
+        """A mesh that resolves both J and the Fermi function."""
+
+    def _fermi_width(self, xp: Namespace, width: Values) -> Values:
+        """The finest detail near `mu`, if that of J is `width`."""
+        return xp.where(self.T > 0, xp.clip(self.T, 1e-10 * width, width), width)
+
+
+class LeadPart(SpectralEnvironment):
+    """A lead's emission (`sign` = 1) or absorption (`sign` = −1)."""
+
+    lead: Lead
+    sign: int = eqx.field(static=True)
+
+    def _spectrum(self, xp: Namespace, w: Values) -> Values:
+        lead = self.lead
+        return lead._density(xp, self.sign * w) * fermi(xp, self.sign * lead.mu - w, lead.T)
+
+    def _edges(self, xp: Namespace) -> Values:
+        # At T = 0 the step of S moves with mu, so that the mesh must carry its derivative.
+        return self.sign * self.lead._edges(xp)[:: self.sign]
+
+    def _may_revive(self) -> bool:
+        return not isinstance(self.lead, LorentzianLead)
+
+
+class LorentzianLead(Lead):
+    """J(ω) = γ W² / ((ω − ω₀)² + W²), as in QuTiP's `LorentzianEnvironment`.
+
+    Args:
+        T: The temperature, ≥ 0.
+        mu: The chemical potential.
+        gamma: The decay rate at the band's centre.
+        W: The band's half-width.
+        w0: The band's centre. The default is `mu`.
+
+    Examples:
+        >>> lead = nm.LorentzianLead(T=0.1, mu=0.5, gamma=0.02, W=10)
+        >>> float(lead.emission.power_spectrum(0.5))
+        0.01
+    """
+
+    T: Float[Array, ""]
+    mu: Float[Array, ""]
+    gamma: Float[Array, ""]
+    W: Float[Array, ""]
+    w0: Float[Array, ""]
+
+    def __init__(
+        self,
+        T: ArrayLike,
+        mu: ArrayLike,
+        gamma: ArrayLike,
+        W: ArrayLike,
+        w0: ArrayLike | None = None,
+    ) -> None:
+        self.T = parameter(T, "T", ">= 0")
+        self.mu = parameter(mu, "mu")
+        self.gamma = parameter(gamma, "gamma", ">= 0")
+        self.W = parameter(W, "W", "> 0")
+        self.w0 = self.mu if w0 is None else parameter(w0, "w0")
+
+    def _density(self, xp: Namespace, w: Values) -> Values:
+        return self.gamma / (1 + ((w - self.w0) / self.W) ** 2)
+
+    def _edges(self, xp: Namespace) -> Values:
+        offset, width = self.w0 - self.mu, self.W / 2
+        # Features that nearly coincide would leave slivers between them.
+        features = [(xp.zeros(()), self._fermi_width(xp, width))]
+        features.append((xp.maximum(abs(offset), width), width))
+        edges = graded_edges(xp, features, 1e12 * self.W + 1e3 * abs(offset))
+        return self.mu + xp.where(offset < 0, -edges[::-1], edges)
+
+
+class TabulatedLead(Lead):
+    """A lead whose J(ω) is a cubic through samples, and zero outside them.
+
+    Args:
+        w: Energies of either sign, in any order and at any spacing. At most 200,000.
+        J: The decay rate of a level at each energy, ≥ 0.
+        T: The temperature, ≥ 0.
+        mu: The chemical potential.
+
+    Examples:
+        >>> lead = nm.TabulatedLead([-5.0, 5.0], [0.1, 0.1], T=0, mu=1)
+        >>> lead.emission.power_spectrum([0.0, 2.0]).tolist()
+        [0.0, 0.1]
+    """
+
+    w: Float[Array, " rows"]
+    J: Float[Array, " rows"]
+    T: Float[Array, ""]
+    mu: Float[Array, ""]
+
+    def __init__(self, w: Any, J: Any, T: ArrayLike, mu: ArrayLike) -> None:
+        self.w, self.J = checked_table(w, J, ("w", "J"), half_axis=False)
+        self.T = parameter(T, "T", ">= 0")
+        self.mu = parameter(mu, "mu")
+
+    def _density(self, xp: Namespace, w: Values) -> Values:
+        return cubic(xp, self.w, self.J, w)
+
+    def _edges(self, xp: Namespace) -> Values:
+        span = self.w[-1] - self.w[0]
+        step = graded_edges(xp, [(xp.zeros(()), self._fermi_width(xp, span))], span)
+        return xp.sort(xp.concatenate([constant(xp, self.w), self.mu + step]))
+
+
+class LeadExponents(eqx.Module):
+    """A fitted lead, as `fit(lead, ...)` returns it.
+
+    Attributes:
+        emission: The exponents of S(ω) = J(ω) (1 − f(ω)).
+        absorption: The exponents of S(ω) = J(−ω) f(−ω).
+        mu: The chemical potential, which heat currents need. Its axes are a batch.
+    """
+
+    emission: ExponentSum
+    absorption: ExponentSum
+    mu: Float[Array, "*#batch"]
+
+    def __init__(self, emission: ExponentSum, absorption: ExponentSum, mu: ArrayLike) -> None:
+        for name, part in (("emission", emission), ("absorption", absorption)):
+            if not isinstance(part, ExponentSum):
+                raise TypeError(
+                    f"`{name}` must be an ExponentSum, but got {type(part).__name__}. "
+                    "`fit(lead, t_max=...)` builds both from an exact lead."
+                )
+        self.emission, self.absorption = emission, absorption
+        mu = numbers(mu, "mu")
+        self.mu = as_jax(require(mu, abs(mu) < np.inf, "`mu` must be finite."))
+
+    def spectral_density(self, w: ArrayLike) -> Float[Array, "..."]:
+        """J(ω) = S_emission(ω) + S_absorption(−ω)."""
+        w = numbers(w, "w")
+        return self.emission.power_spectrum(w) + self.absorption.power_spectrum(-w)

@@ -1,0 +1,167 @@
+"""The standard spectral densities, with QuTiP's parameters."""
+
+import math
+
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from nmjax.baths.backend import Namespace, Values, parameter
+from nmjax.baths.panels import graded_edges
+from nmjax.baths.thermal import ThermalEnvironment
+
+ONSET = 0.01
+"""Where C(0) diverges, a fit follows C(t) from this fraction of the cutoff's time scale on."""
+
+# B_2k / (2k)!, and the terms that are summed before the Euler-Maclaurin formula takes over.
+_BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 1307674368000)
+_DIRECT_TERMS = 12
+
+
+def _gamma(xp: Namespace, x: Values) -> Values:
+    return math.gamma(x) if xp is np else xp.exp(gammaln(x))
+
+
+class Ohmic(ThermalEnvironment):
+    """J(ω) = α ω^s ω_c^(1−s) exp(−ω/ω_c).
+
+    Args:
+        T: The temperature, ≥ 0.
+        alpha: The coupling strength α.
+        wc: The cutoff frequency.
+        s: Any power > 0. Below 1, S(0) is infinite at T > 0.
+
+    Examples:
+        >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0, s=1.0)
+        >>> float(env.power_spectrum(0.0))
+        0.1
+    """
+
+    T: Float[Array, ""]
+    alpha: Float[Array, ""]
+    wc: Float[Array, ""]
+    s: Float[Array, ""]
+
+    def __init__(self, T: ArrayLike, alpha: ArrayLike, wc: ArrayLike, s: ArrayLike = 1.0) -> None:
+        self.T = parameter(T, "T", ">= 0")
+        self.alpha = parameter(alpha, "alpha", ">= 0")
+        self.wc = parameter(wc, "wc", "> 0")
+        self.s = parameter(s, "s", "> 0")
+
+    def _friction(self, xp: Namespace, w: Values) -> Values:
+        x = w / self.wc
+        shape = xp.exp((self.s - 1) * xp.log(xp.where(x == 0, 1.0, x)) - x)
+        return self.alpha * xp.where((x == 0) & (self.s != 1), 0.0, shape)
+
+    def _power(self, xp: Namespace) -> Values:
+        return xp.where(self.alpha > 0, self.s, 1.0)
+
+    def _edges(self, xp: Namespace) -> Values:
+        depth = xp.where(self.s == xp.round(self.s), 1e-4, 1e-14)
+        width = xp.maximum(depth * self._thermal_width(xp, self.wc), 1e-17 * self.wc)
+        return graded_edges(xp, [(xp.zeros(()), width)], (40 + 3 * self.s) * self.wc)
+
+    def _reorganisation(self, xp: Namespace) -> Values:
+        return self.alpha * self.wc * _gamma(xp, self.s) / np.pi
+
+    def _correlation(self, xp: Namespace, t: Values) -> Values:
+        # Expanding n(ω) in powers of exp(−ω/T) gives a Hurwitz zeta function.
+        p, z, warm = self.s + 1, 1 + 1j * self.wc * t, self.T > 0
+        step = self.wc / xp.where(warm, self.T, self.wc)
+        direct = ((z[..., None] + step * np.arange(1, _DIRECT_TERMS)) ** -p).sum(-1)
+        last = z + step * _DIRECT_TERMS
+        ratio = step / last
+        tail, rising = 1 / (self.s * ratio) + 0.5, p * ratio
+        for k, bernoulli in enumerate(_BERNOULLI):
+            tail = tail + bernoulli * rising
+            rising = rising * (p + 2 * k + 1) * (p + 2 * k + 2) * ratio**2
+        thermal = xp.where(warm, 2 * (direct + tail * last**-p).real, 0.0)
+        return self.alpha * self.wc**2 * _gamma(xp, p) / np.pi * (z**-p + thermal)
+
+    def _may_revive(self) -> bool:
+        return False
+
+
+class DrudeLorentz(ThermalEnvironment):
+    """J(ω) = 2 λ γ ω / (γ² + ω²).
+
+    Re C(t) diverges like −log t, so `correlation(0)` is infinite. A fit follows C(t) from
+    t = 0.01/γ on, and matches its integral before that: see `fit`.
+
+    Args:
+        T: The temperature, ≥ 0.
+        lam: The reorganisation energy λ.
+        gamma: The cutoff frequency γ.
+
+    Examples:
+        >>> float(nm.DrudeLorentz(T=208, lam=35, gamma=106).spectral_density(106))
+        35.0
+    """
+
+    T: Float[Array, ""]
+    lam: Float[Array, ""]
+    gamma: Float[Array, ""]
+
+    def __init__(self, T: ArrayLike, lam: ArrayLike, gamma: ArrayLike) -> None:
+        self.T = parameter(T, "T", ">= 0")
+        self.lam = parameter(lam, "lam", ">= 0")
+        self.gamma = parameter(gamma, "gamma", "> 0")
+
+    def _friction(self, xp: Namespace, w: Values) -> Values:
+        return 2 * self.lam / self.gamma / (1 + (w / self.gamma) ** 2)
+
+    def _edges(self, xp: Namespace) -> Values:
+        width = self._thermal_width(xp, self.gamma)
+        return graded_edges(xp, [(xp.zeros(()), width)], 1e14 * self.gamma)
+
+    def _reorganisation(self, xp: Namespace) -> Values:
+        return self.lam
+
+    def _onset(self, xp: Namespace) -> Values:
+        return ONSET / self.gamma * (self.lam > 0)
+
+    def _may_revive(self) -> bool:
+        return False
+
+
+class Underdamped(ThermalEnvironment):
+    """J(ω) = λ² Γ ω / ((ω₀² − ω²)² + Γ² ω²), also for critical damping (Γ = 2ω₀) and beyond.
+
+    Args:
+        T: The temperature, ≥ 0.
+        lam: The coupling strength λ.
+        gamma: The width Γ.
+        w0: The resonance frequency.
+
+    Examples:
+        >>> float(nm.Underdamped(T=0, lam=0.5, gamma=0.1, w0=1).reorganisation_energy)
+        0.125
+    """
+
+    T: Float[Array, ""]
+    lam: Float[Array, ""]
+    gamma: Float[Array, ""]
+    w0: Float[Array, ""]
+
+    def __init__(self, T: ArrayLike, lam: ArrayLike, gamma: ArrayLike, w0: ArrayLike) -> None:
+        self.T = parameter(T, "T", ">= 0")
+        self.lam = parameter(lam, "lam")
+        self.gamma = parameter(gamma, "gamma", "> 0")
+        self.w0 = parameter(w0, "w0", "> 0")
+
+    def _friction(self, xp: Namespace, w: Values) -> Values:
+        x, damping = w / self.w0, self.gamma / self.w0
+        strength = (self.lam / self.w0) ** 2 / self.w0
+        return strength * damping / (((1 - x) * (1 + x)) ** 2 + (damping * x) ** 2)
+
+    def _edges(self, xp: Namespace) -> Values:
+        peak = xp.minimum(self.gamma, self.w0) / 2
+        origin = self._thermal_width(xp, self.w0 * xp.minimum(self.w0 / self.gamma, 0.5))
+        features = [(-self.w0, peak), (xp.zeros(()), origin), (self.w0, peak)]
+        return graded_edges(xp, features, 1e6 * (self.w0 + self.gamma))
+
+    def _reorganisation(self, xp: Namespace) -> Values:
+        return (self.lam / self.w0) ** 2 / 2
+
+    def _may_revive(self) -> bool:
+        return False

@@ -1,0 +1,203 @@
+"""Piecewise polynomials, and their Fourier and Hilbert transforms in closed form.
+
+The transforms integrate the polynomials exactly, so neither a long time nor a pole on the axis
+needs a finer mesh than the function itself does.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from nmjax.baths.backend import Namespace, Values, constant, in_blocks
+
+ORDER = 16
+NODES, WEIGHTS = legendre.leggauss(ORDER)
+
+# The Taylor series of exp(-i k x) serves up to this k, and integration by parts beyond it.
+_TAYLOR_REACH, _TAYLOR_TERMS = 3.0, 28
+# Gauss's rule handles a pole this far from a panel's middle, in half-widths.
+_FAR = 1.5
+# A graded stretch has panels of this size in asinh(distance / width), or this many if traced.
+_STEP, _TRACED_PANELS = 0.65, 48
+
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T
+_TO_POWERS = np.array(
+    [np.pad(legendre.leg2poly(row), (0, ORDER - 1 - k)) for k, row in enumerate(np.eye(ORDER))]
+)
+_FACTORIALS = np.array([float(math.factorial(j)) for j in range(_TAYLOR_TERMS)])
+_POWER_INTEGRALS = np.array([2 / (n + 1) * (n % 2 == 0) for n in range(ORDER + _TAYLOR_TERMS)])
+_k, _j = np.ogrid[:ORDER, :_TAYLOR_TERMS]
+_MOMENTS = _POWER_INTEGRALS[_k + _j] / _FACTORIALS
+_j = _j[:, :ORDER]
+# The polynomial in z that is the integral of (z^k - x^k) / (z - x).
+_QUOTIENTS = np.where(_j < _k, _POWER_INTEGRALS[_k - 1 - _j], 0.0)
+_RIGHT_DERIVATIVES = np.vectorize(math.perm)(_k, _j).astype(float)
+_LEFT_DERIVATIVES = _RIGHT_DERIVATIVES * (-1.0) ** (_k + _j)
+
+
+def _horner(coefficients: Values, x: Values) -> Values:
+    total = coefficients[..., -1]
+    for k in range(coefficients.shape[-1] - 2, -1, -1):
+        total = total * x + coefficients[..., k]
+    return total
+
+
+def _rotating_series(coefficients: Values, x: Values) -> Values:
+    """Σ a_j (−ix)^j, in real arithmetic as far as possible."""
+    square = -x * x
+    even, odd = _horner(coefficients[..., ::2], square), _horner(coefficients[..., 1::2], square)
+    return even - 1j * (x * odd)
+
+
+def gauss_nodes(left: Values, right: Values) -> Values:
+    """The nodes of each panel, along a new last axis."""
+    return ((left + right) / 2)[:, None] + ((right - left) / 2)[:, None] * NODES
+
+
+class Panels(NamedTuple):
+    """A function given by its `values` at the Gauss nodes of sorted panels, and zero outside."""
+
+    left: Values
+    right: Values
+    values: Values
+
+    @classmethod
+    def sample(cls, f: Callable[[Values], Values], edges: Values) -> "Panels":
+        """Interpolate `f` between consecutive `edges`."""
+        return cls(edges[:-1], edges[1:], f(gauss_nodes(edges[:-1], edges[1:])))
+
+    @property
+    def nodes(self) -> Values:
+        return gauss_nodes(self.left, self.right)
+
+    @property
+    def middle(self) -> Values:
+        return (self.left + self.right) / 2
+
+    @property
+    def half(self) -> Values:
+        return (self.right - self.left) / 2
+
+    @property
+    def integrals(self) -> Values:
+        """The integral over each panel."""
+        return self.half * (self.values @ WEIGHTS)
+
+    @property
+    def roughness(self) -> Values:
+        """An estimate of each panel's interpolation error."""
+        return abs(self.values @ _TO_LEGENDRE[:, -2:]).sum(-1)
+
+    @property
+    def powers(self) -> Values:
+        """Each panel's coefficients in powers of (x − middle) / half."""
+        # Two products, since their rounding is harmless and that of the joint matrix is not.
+        return (self.values @ _TO_LEGENDRE) @ _TO_POWERS
+
+    def select(self, which: Values) -> "Panels":
+        """Some of the panels."""
+        return Panels(self.left[which], self.right[which], self.values[..., which, :])
+
+    def locate(self, xp: Namespace, x: Values) -> Values:
+        """The index of the panel that holds each `x`, or of the nearest one."""
+        return xp.clip(xp.searchsorted(self.left, x, side="right") - 1, 0, self.left.size - 1)
+
+    def at(self, xp: Namespace, x: Values, derivative: bool = False) -> Values:
+        """The function or its derivative. Leading axes of `values` lead the result."""
+        index, powers = self.locate(xp, x), self.powers
+        if derivative:
+            powers = powers[..., 1:] * np.arange(1, ORDER) / self.half[:, None]
+        inside = (x >= self.left[0]) & (x <= self.right[-1])
+        local = xp.where(inside, (x - self.middle[index]) / self.half[index], 0.0)
+        return _horner(powers[..., index, :], local) * inside
+
+    def fourier(self, xp: Namespace, t: Values) -> Values:
+        """∫ f(x) exp(−ixt) dx."""
+        if xp is not np:
+            return self._fourier_by_panel(xp, t)
+        longest = np.abs(t).max(initial=0.0, where=np.isfinite(t))
+        size = np.abs(self.integrals)
+        matters = (np.abs(self.values).max(-1) * self.half) > 1e-18 * size.sum()
+        narrow = (self.half * longest <= 1) & (longest > 0)
+        wide = self.select(matters & ~narrow)._fourier_by_panel(np, t)
+        narrow &= matters
+        return wide + self.select(narrow)._fourier_by_bin(t, longest) if narrow.any() else wide
+
+    def _fourier_by_panel(self, xp: Namespace, t: Values) -> Values:
+        half, powers = self.half, self.powers
+        moments, at_left, at_right = (
+            half[:, None] * (powers @ table)
+            for table in (_MOMENTS, _LEFT_DERIVATIVES, _RIGHT_DERIVATIVES)
+        )
+
+        def block(t: Values) -> Values:
+            t = t[:, None]
+            slow = abs(half * t) <= _TAYLOR_REACH
+            inverse = 1 / xp.where(slow, 1.0, half * t)
+            # Neighbours share the rounding of an edge's phase, so that their terms there cancel.
+            phase = xp.exp(-1j * (xp.where(slow, self.middle, self.right) * t))
+            taylor = _rotating_series(moments, xp.where(slow, half * t, 0.0)) * phase
+            ends = _rotating_series(at_right, inverse) * phase
+            ends -= _rotating_series(at_left, inverse) * xp.exp(-1j * (self.left * t))
+            return xp.where(slow, taylor, 1j * inverse * ends).sum(-1)
+
+        return in_blocks(xp, block, t, 16 * half.size)
+
+    def _fourier_by_bin(self, t: np.ndarray, longest: float) -> np.ndarray:
+        """Pool panels that are narrow at every time into bins: a long table has very many."""
+        width = 2 * (_TAYLOR_REACH - 1) / longest
+        bins = np.round(self.middle / width)
+        centres, starts = np.unique(bins * width, return_index=True)
+        offsets = (self.nodes - (bins * width)[:, None]) * longest
+        weighted, moments = self.values * WEIGHTS * self.half[:, None], []
+        for factorial in _FACTORIALS:
+            moments.append(np.add.reduceat(weighted.sum(-1), starts) / factorial)
+            weighted = weighted * offsets
+        table = np.array(moments, complex).T
+
+        def block(t: np.ndarray) -> np.ndarray:
+            return _rotating_series(np.exp(-1j * np.outer(t, centres)) @ table, t / longest)
+
+        return in_blocks(np, block, t, centres.size)
+
+    def hilbert(self, xp: Namespace, w: Values) -> Values:
+        """The principal value of ∫ f(x) / (w − x) dx, for panels without gaps."""
+        empty = self.half <= 0
+        half, powers = xp.where(empty, 1.0, self.half), self.powers
+        quotients, weighted = powers @ _QUOTIENTS, self.values * WEIGHTS
+        # The logarithms of two neighbours cancel at their edge. Blurring both alike keeps the
+        # rounding error between their polynomials out of the derivative.
+        edges = xp.concatenate([self.left, self.right[-1:]])
+        beside = xp.concatenate([half[:1], half, half[-1:]])
+        blur = 1e-6 * xp.minimum(beside[:-1], beside[1:])
+
+        def block(w: Values) -> Values:
+            z = (w[:, None] - self.middle) / half
+            near = abs(z) < _FAR
+            far = (weighted / (xp.where(near, 2.0, z)[..., None] - NODES)).sum(-1)
+            z, distance = xp.where(near, z, 0.0), xp.hypot(w[:, None] - edges, blur)
+            logarithm = xp.log(distance[:, :-1] / distance[:, 1:])
+            close = _horner(powers, z) * logarithm - _horner(quotients, z)
+            return xp.where(empty, 0.0, xp.where(near, close, far)).sum(-1)
+
+        return in_blocks(xp, block, w, ORDER * half.size)
+
+
+def graded_edges(xp: Namespace, features: Sequence[tuple[Values, Values]], reach: Values) -> Values:
+    """Edges that crowd towards sorted `(centre, width)` features, and go `reach` past them."""
+
+    def stretch(width: Values, length: Values) -> Values:
+        extent = xp.arcsinh(length / width)
+        count = math.ceil(extent / _STEP) if xp is np else _TRACED_PANELS
+        return width * xp.sinh(extent * np.arange(1, count + 1) / count)
+
+    pairs = zip(features[:-1], features[1:], strict=True)
+    room = [reach, *((after[0] - before[0]) / 2 for before, after in pairs), reach]
+    parts = []
+    for k, (centre, width) in enumerate(features):
+        below = stretch(width, room[k])[::-1]
+        parts += [centre - below[min(k, 1) :], centre[None], centre + stretch(width, room[k + 1])]
+    return constant(xp, xp.concatenate(parts))
