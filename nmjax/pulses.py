@@ -80,7 +80,7 @@ def _even_edges(start: Array, duration: Array, pieces: int) -> Array:
 
 
 def _fraction(t: ArrayLike, start: Array, duration: Array) -> Array:
-    return (t - start) / jnp.where(duration == 0, 1.0, duration)
+    return (jnp.asarray(t) - start) / jnp.where(duration == 0, 1.0, duration)
 
 
 class Pulse(eqx.Module):

@@ -1,0 +1,108 @@
+"""L-BFGS within bounds, at one evaluation of the loss for each step.
+
+optax's L-BFGS knows no bounds, and its line search compiles a second copy of the loss. Here the
+trials of the line search are steps of the outer loop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from nmjax.control.parameters import Parameters, Vector
+
+_MEMORY = 20
+# Wolfe's two conditions.
+_SUFFICIENT_DECREASE, _SUFFICIENT_CURVATURE = 1e-4, 0.9
+# A step is at most this many times the longest in memory, since a wild trial can fail a solve.
+_GROWTH = 4.0
+
+
+class LbfgsState(NamedTuple):
+    """The last accepted point, the pairs that model the curvature, and the step multiplier."""
+
+    x: Vector
+    loss: Float[Array, ""]
+    gradient: Vector
+    moves: Float[Array, "memory parameters"]
+    changes: Float[Array, "memory parameters"]
+    length: Float[Array, ""]
+
+
+def pinned(space: Parameters, x: Vector, gradient: Vector) -> Bool[Array, " parameters"]:
+    """The entries that sit on a bound with the loss falling beyond it."""
+    return ((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0))
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or zero unless the denominator is positive."""
+    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+
+
+def _direction(state: LbfgsState, free: Bool[Array, " parameters"]) -> Vector:
+    """The quasi-Newton step in the free entries, by the two-loop recursion, newest pair first."""
+    gradient, moves, changes = state.gradient * free, state.moves * free, state.changes * free
+    curvatures = jnp.sum(moves * changes, axis=1)
+    weights = _ratio(jnp.ones(()), curvatures)
+
+    def strip(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, Array]:
+        move, change, weight = pair
+        share = weight * (move @ vector)
+        return vector - share * change, share
+
+    def restore(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, None]:
+        move, change, weight, share = pair
+        return vector + (share - weight * (change @ vector)) * move, None
+
+    vector, shares = jax.lax.scan(strip, gradient, (moves, changes, weights))
+    newest = jnp.argmax(curvatures > 0)
+    vector *= _ratio(curvatures[newest], changes[newest] @ changes[newest])
+    vector, _ = jax.lax.scan(restore, vector, (moves, changes, weights, shares), reverse=True)
+
+    reach = _GROWTH * jnp.linalg.norm(state.moves, axis=1).max()
+    vector *= jnp.minimum(1, _ratio(reach, jnp.linalg.norm(vector)))
+    cautious = jnp.maximum(0.1 * jnp.linalg.norm(state.x * free), 1e-3)
+    steepest = gradient * _ratio(cautious, jnp.linalg.norm(gradient))
+    return -jnp.where(curvatures[newest] > 0, vector, steepest)
+
+
+class Lbfgs:
+    """Proposes the next point from the loss and gradient at the last."""
+
+    def __init__(self, space: Parameters) -> None:
+        self._space = space
+
+    def init(self, x: Vector) -> LbfgsState:
+        """The state before any evaluation."""
+        memory = jnp.zeros((_MEMORY, len(x)))
+        return LbfgsState(x, jnp.full((), np.inf, float), 0 * x, memory, memory, jnp.ones(()))
+
+    def propose(
+        self, state: LbfgsState, x: Vector, loss: Array, gradient: Vector
+    ) -> tuple[Vector, LbfgsState]:
+        """Accept `x` or back away from it, and give the next point to try."""
+        move = x - state.x
+        slope = state.gradient @ move
+        accepted = loss <= state.loss + _SUFFICIENT_DECREASE * jnp.minimum(slope, 0)
+        too_short = gradient @ move < _SUFFICIENT_CURVATURE * slope
+        change = gradient - state.gradient
+
+        def remember(memory: Array, newest: Vector) -> Array:
+            shifted = jnp.concatenate([newest[None], memory[:-1]])
+            return jnp.where(move @ change > 0, shifted, memory)
+
+        advanced = LbfgsState(
+            x,
+            loss,
+            gradient,
+            remember(state.moves, move),
+            remember(state.changes, change),
+            jnp.where(too_short & (move @ change <= 0), _GROWTH * state.length, 1.0),
+        )
+        parabola_minimum = _ratio(-slope, 2 * (loss - state.loss - slope))
+        retreated = state._replace(length=state.length * jnp.clip(parabola_minimum, 0.1, 0.5))
+        state = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), advanced, retreated)
+        free = ~pinned(self._space, state.x, state.gradient)
+        return state.x + state.length * _direction(state, free), state

@@ -1,0 +1,203 @@
+"""Which leaves of a pytree vary and within what bounds, as one real vector."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nmjax.errors import is_traced
+from nmjax.pulses import Bounds, Pulse
+
+Vector = Float[Array, " parameters"]
+
+# A loss usually fixes its output times, so these fields of a pulse move only on request.
+_TIMING = ("duration", "start", "times", "center", "width")
+
+
+class _Leaf(NamedTuple):
+    name: str
+    value: Any
+    is_timing: bool
+    limits: Bounds
+
+    @property
+    def kind(self) -> str:
+        """NumPy's letter for the type of number, or "O" for anything else."""
+        if isinstance(self.value, int | float | complex):
+            return np.asarray(self.value).dtype.kind
+        return getattr(getattr(self.value, "dtype", None), "kind", "O")
+
+    def answers_to(self, name: str) -> bool:
+        if self.is_timing:
+            return f".{self.name}".endswith(f".{name}")
+        return f".{name}." in f".{self.name}."
+
+
+def _dotted(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+
+
+def _describe(params: Any) -> list[_Leaf]:
+    leaves = []
+    for path, node in jax.tree.leaves_with_path(params, lambda x: isinstance(x, Pulse)):
+        is_pulse = isinstance(node, Pulse)
+        for inner, value in jax.tree.leaves_with_path(node):
+            field = _dotted(inner)
+            limits = (node.limits if is_pulse else {}).get(field, (-np.inf, np.inf))
+            leaves.append(_Leaf(_dotted(path + inner), value, field in _TIMING, limits))
+    return leaves
+
+
+def _named(leaves: list[_Leaf], name: Any, argument: str) -> list[int]:
+    """The positions of the leaves that `name` picks out."""
+    floating = [index for index, leaf in enumerate(leaves) if leaf.kind in "fc"]
+    found = [index for index in floating if leaves[index].answers_to(str(name))]
+    if not found:
+        raise ValueError(
+            f"`{argument}` names {name!r}, but `params` has no floating-point leaf of that name. "
+            f"It has: {', '.join(leaves[index].name for index in floating)}."
+        )
+    return found
+
+
+def _select(leaves: list[_Leaf], vary: str | Iterable[str] | None) -> list[int]:
+    if vary is None:
+        chosen = [i for i, leaf in enumerate(leaves) if leaf.kind in "fc" and not leaf.is_timing]
+    elif isinstance(vary, Iterable) and not isinstance(vary, Mapping):
+        names = [vary] if isinstance(vary, str) else vary
+        chosen = sorted({index for name in names for index in _named(leaves, name, "vary")})
+    else:
+        raise TypeError(f"`vary` must be a name or a list of names, but got {vary!r}.")
+    if not any(np.size(leaves[index].value) for index in chosen):
+        raise ValueError(
+            "`params` has nothing to vary. It needs a float or an array of floats: write 1.0 for 1."
+        )
+    return chosen
+
+
+def _limits_from(pair: Any, leaf: _Leaf) -> tuple[np.ndarray, np.ndarray]:
+    """The user's bounds on one leaf, which must hold its starting value."""
+    if leaf.kind == "c":
+        raise ValueError(
+            f"`bounds` cannot apply to the complex `{leaf.name}`. Bound only real leaves, by name."
+        )
+    try:
+        lower, upper = (-pair, pair) if isinstance(pair, int | float) else pair
+        lower, upper = (
+            np.broadcast_to(
+                np.asarray(open_end if end is None else end, float), np.shape(leaf.value)
+            )
+            for end, open_end in ((lower, -np.inf), (upper, np.inf))
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`bounds` for `{leaf.name}` must be a pair (lower, upper), each None, a number or an "
+            f"array of shape {np.shape(leaf.value)}, but got {pair!r}."
+        ) from error
+    if not np.all(lower <= upper):
+        raise ValueError(f"`bounds` for `{leaf.name}` needs lower <= upper, but got {pair!r}.")
+    return lower, upper
+
+
+class Parameters:
+    """The varied leaves of `params` as a real vector between `lower` and `upper`."""
+
+    def __init__(self, params: Any, vary: str | Iterable[str] | None, bounds: Any) -> None:
+        if is_traced(params):
+            raise TypeError(
+                "`optimize` runs a Python loop, so it cannot be called under jit, grad or vmap. "
+                "It compiles its own step, and `starts=` runs several optimisations together."
+            )
+        self._leaves, self._structure = _describe(params), jax.tree.structure(params)
+        self._chosen = _select(self._leaves, vary)
+        self.names = tuple(self._leaves[index].name for index in self._chosen)
+        self.integers = tuple(leaf.name for leaf in self._leaves if leaf.kind in "iu")
+        self.sizes = [
+            np.size(self._leaves[index].value) * (2 if self._leaves[index].kind == "c" else 1)
+            for index in self._chosen
+        ]
+        self._owners = np.repeat(self._chosen, self.sizes)
+        self._own_limits = np.array([self._leaves[index].limits for index in self._owners]).T
+        self.lower, self.upper = self._own_limits.copy()
+        for index, pair in self._bounded_leaves(bounds):
+            lower, upper = _limits_from(pair, self._leaves[index])
+            entries = self._owners == index
+            self.lower[entries] = np.maximum(self.lower[entries], lower.ravel())
+            self.upper[entries] = np.minimum(self.upper[entries], upper.ravel())
+
+    def _bounded_leaves(self, bounds: Any) -> list[tuple[int, Any]]:
+        if not isinstance(bounds, Mapping):
+            return [] if bounds is None else [(index, bounds) for index in self._chosen]
+        pairs = []
+        for name, pair in bounds.items():
+            varied = [i for i in _named(self._leaves, name, "bounds") if i in self._chosen]
+            if not varied:
+                raise ValueError(
+                    f"`bounds` names {name!r}, which is held fixed. Add it to `vary`, which now "
+                    f"covers: {', '.join(self.names)}."
+                )
+            pairs += [(index, pair) for index in varied]
+        return pairs
+
+    def starting_point(self, params: Any, argument: str) -> np.ndarray:
+        """The vector for `params`, which may differ from the original only in what varies."""
+        values, structure = jax.tree.flatten(params)
+        if structure != self._structure:
+            raise ValueError(f"{argument} must have the structure of `params`, but got {params!r}.")
+        for index, (leaf, value) in enumerate(zip(self._leaves, values, strict=True)):
+            if np.shape(value) != np.shape(leaf.value):
+                raise ValueError(
+                    f"`{leaf.name}` has shape {np.shape(value)} in {argument}, but "
+                    f"{np.shape(leaf.value)} in `params`. Give them the same shape."
+                )
+            held = index not in self._chosen and value is not leaf.value
+            if held and not eqx.tree_equal(np.asarray(value), np.asarray(leaf.value)):
+                raise ValueError(
+                    f"`{leaf.name}` is held fixed, but differs between {argument} and `params`. "
+                    "Make them equal, or add it to `vary`."
+                )
+        x = np.asarray(self.to_vector([values[index] for index in self._chosen]))
+        if not np.isfinite(x).all():
+            names = self.names_where(~np.isfinite(x))
+            raise ValueError(f"{argument} holds NaN or inf in {names}. Start from finite values.")
+        x = np.clip(x, *self._own_limits)  # A pulse clips itself, so this changes no value of it.
+        outside = (x < self.lower) | (x > self.upper)
+        if outside.any():
+            raise ValueError(
+                f"{argument} is outside `bounds` in {self.names_where(outside)}. "
+                "Start inside them, or widen them."
+            )
+        return x
+
+    def names_where(self, entries: np.ndarray) -> str:
+        """The leaves that own the marked entries of the vector."""
+        return ", ".join(f"`{self._leaves[i].name}`" for i in np.unique(self._owners[entries]))
+
+    def to_vector(self, varied: Any) -> Vector:
+        """The inverse of `to_varied`."""
+        parts = []
+        for index, value in zip(self._chosen, jax.tree.leaves(varied), strict=True):
+            value = jnp.ravel(value)
+            parts += [value.real, value.imag] if self._leaves[index].kind == "c" else [value]
+        return jnp.concatenate(parts, dtype=float)
+
+    def to_varied(self, x: Vector) -> Any:
+        """`params` at `x`, with None for every leaf that is held."""
+        return self._fill([None] * len(self._leaves), x)
+
+    def to_params(self, x: Vector) -> Any:
+        """`params` at `x`."""
+        return self._fill([leaf.value for leaf in self._leaves], x)
+
+    def _fill(self, values: list[Any], x: Vector) -> Any:
+        parts = jnp.split(x, np.cumsum(self.sizes[:-1], dtype=int).tolist())
+        for index, part in zip(self._chosen, parts, strict=True):
+            leaf = self._leaves[index]
+            if leaf.kind == "c":
+                part = jax.lax.complex(*jnp.split(part, 2))
+            values[index] = part.reshape(np.shape(leaf.value)).astype(jnp.result_type(leaf.value))
+        return jax.tree.unflatten(self._structure, values)

@@ -1,0 +1,38 @@
+"""What an optimisation returns."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+
+class OptimizeResult(eqx.Module):
+    """The best parameters that `optimize` saw, and how it got there.
+
+    Attributes:
+        params: The best parameters, in the structure that was passed in.
+        loss: Their loss.
+        history: The loss at each step of the start that found them.
+        histories: The same for every start, `(starts, steps)`, with NaN once a start has ended.
+        status: Why that start ended: "converged", "max_steps", "failed" or "interrupted".
+        message: The same in words, with the step and the cause of every failure.
+        varied: The names of the leaves that were optimised.
+    """
+
+    params: Any
+    loss: float
+    history: Float[np.ndarray, " steps"]
+    histories: Float[np.ndarray, "starts most_steps"]
+    status: str = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+    varied: tuple[str, ...] = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        starts = f", best of {len(self.histories)} starts" if len(self.histories) > 1 else ""
+        return (
+            f"OptimizeResult: {self.status}{starts}\n"
+            f"  loss    {self.loss:.6g}, from {self.history[0]:.6g} in {len(self.history)} steps\n"
+            f"  varied  {', '.join(self.varied)}\n"
+            f"  {self.message}"
+        )

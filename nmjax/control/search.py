@@ -1,0 +1,131 @@
+"""The loop over steps: when it stops, what it records and how it reports its end."""
+
+from time import monotonic
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from nmjax.control.checkpoint import Checkpoint
+from nmjax.control.descent import Descent, Runs
+from nmjax.control.parameters import Parameters
+from nmjax.control.result import OptimizeResult
+from nmjax.errors import SolverError
+from nmjax.progress import Progress
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+class Stopping(NamedTuple):
+    """The rules that end a start. Reaching the target ends them all."""
+
+    steps: int
+    patience: int
+    target: float
+
+    def live(self, runs: Runs) -> Bool[np.ndarray, " starts"]:
+        """The starts that go on."""
+        unfinished = (runs.steps < self.steps) & (runs.stale_steps < self.patience)
+        return np.asarray(unfinished & ~runs.failed & (runs.best_loss.min() > self.target))
+
+
+class Search:
+    """Steps all starts to their end, and holds on to the best points whatever goes wrong."""
+
+    def __init__(
+        self, descent: Descent, runs: Runs, stopping: Stopping, checkpoint: Checkpoint | None
+    ) -> None:
+        self._descent, self._stopping, self._checkpoint = descent, stopping, checkpoint
+        saved = checkpoint.restore(descent) if checkpoint else None
+        runs, histories = saved or (runs, np.empty((len(runs.x), 0)))
+        # A start that failed tries its point again, in case the loss has been mended since.
+        self._runs = runs._replace(failed=runs.failed & False, steps=runs.steps - runs.failed)
+        self._losses = [row.tolist() for row in histories]
+        self._cut_short: BaseException | None = None
+
+    def run(self, progress: bool) -> None:
+        """Step until every start has ended, or until Ctrl-C or an error in the loss."""
+        self._save()  # An unwritable path should fail now, and not after the work.
+        done = int(self._runs.steps.max())
+        try:
+            with Progress(self._stopping.steps, "optimize", show=progress, done=done) as bar:
+                while (live := self._stopping.live(self._runs)).any():
+                    self._step(live)
+                    bar.advance(note=f"best loss {self._runs.best_loss.min():.6g}")
+                    if monotonic() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
+                        self._save()
+        except (KeyboardInterrupt, Exception) as error:
+            if not np.isfinite(self._runs.best_loss).any():
+                raise
+            self._cut_short = error
+        try:
+            self._save()
+        except OSError as error:  # A full disk must not cost the result as well.
+            self._cut_short = error
+
+    def _step(self, live: Bool[np.ndarray, " starts"]) -> None:
+        runs = self._descent.advance(self._runs, live)
+        for start in np.flatnonzero(live):
+            self._losses[start][runs.steps[start] - 1 :] = [float(runs.loss[start])]
+        self._runs = runs  # Last, so that Ctrl-C leaves a whole step or none of it.
+
+    def _histories(self) -> Float[np.ndarray, "starts steps"]:
+        histories = np.full((len(self._losses), int(self._runs.steps.max())), np.nan)
+        for row, losses, steps in zip(histories, self._losses, self._runs.steps, strict=True):
+            row[:steps] = losses[:steps]
+        return histories
+
+    def _save(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(self._runs, self._histories())
+        self._saved_at = monotonic()
+
+    def trouble(self) -> dict[int | None, str]:
+        """A sentence for each start that failed, and under None for an end to them all."""
+        runs, sentences = self._runs, {}
+        if self._cut_short is not None:
+            error = self._cut_short
+            is_ctrl_c = isinstance(error, KeyboardInterrupt)
+            cause = "Ctrl-C." if is_ctrl_c else f"{type(error).__name__}: {error}"
+            sentences[None] = f"Stopped at step {runs.steps.max()} by {cause}"
+        for start in np.flatnonzero(runs.failed).tolist():
+            who = f"Start {start} failed" if len(runs.x) > 1 else "Failed"
+            loss = float(runs.loss[start])
+            cause = self._descent.explain_failure(runs.x[start], loss, runs.gradient[start])
+            sentences[start] = f"{who} at step {runs.steps[start] - 1}: {cause}"
+        return sentences
+
+    def result(self, space: Parameters, trouble: dict[int | None, str]) -> OptimizeResult:
+        """The best point of all starts."""
+        runs, histories = self._runs, self._histories()
+        best = int(np.argmin(runs.best_loss))
+        if not np.isfinite(runs.best_loss[best]):
+            raise SolverError(f"The optimisation could not begin. {trouble[0]}")
+        if None in trouble or best in trouble:
+            is_ctrl_c = isinstance(self._cut_short, KeyboardInterrupt)
+            status, sentences = "interrupted" if is_ctrl_c else "failed", []
+        else:
+            status, sentences = self._ordinary_end(best)
+        return OptimizeResult(
+            params=space.to_params(runs.best_x[best]),
+            loss=float(runs.best_loss[best]),
+            history=histories[best, : runs.steps[best]],
+            histories=histories,
+            status=status,
+            message=" ".join([*sentences, *trouble.values()]),
+            varied=space.names,
+        )
+
+    def _ordinary_end(self, start: int) -> tuple[str, list[str]]:
+        runs, stopping = self._runs, self._stopping
+        if runs.best_loss[start] <= stopping.target:
+            return "converged", [f"The loss reached the target, {stopping.target:g}."]
+        if runs.stale_steps[start] < stopping.patience:
+            return "max_steps", [f"All {stopping.steps} steps were used. Raise `steps` to go on."]
+        sentences = [f"The loss stopped falling for {stopping.patience} steps."]
+        if runs.best_loss[start] == self._losses[start][0]:
+            sentences.append(
+                "No step improved on the start. If that is a stationary point, as a pulse of "
+                "zeros often is, begin elsewhere or use `starts=`."
+            )
+        return "converged", sentences

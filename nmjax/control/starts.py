@@ -1,0 +1,39 @@
+"""The points that an optimisation starts from."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from nmjax.control.parameters import Parameters
+
+
+def starting_points(
+    space: Parameters, params: Any, starts: int | Sequence[Any], seed: int
+) -> np.ndarray:
+    """One row for `params`, and one for each further start, given or drawn at random."""
+    first = space.starting_point(params, "`params`")
+    if isinstance(starts, list | tuple):
+        others = [space.starting_point(p, f"`starts[{k}]`") for k, p in enumerate(starts)]
+    elif isinstance(starts, Integral) and int(starts) >= 1:
+        rng = np.random.default_rng(seed)
+        others = [_draw(space, first, rng) for _ in range(int(starts) - 1)]
+    else:
+        raise ValueError(
+            "`starts` must be a positive integer, or a list of further pytrees like `params`, "
+            f"but got {starts!r}."
+        )
+    return np.stack([first, *others])
+
+
+def _draw(space: Parameters, first: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Uniform between two bounds, and otherwise normal about `first`, on the scale of its leaf."""
+    leaves = np.split(first, np.cumsum(space.sizes[:-1], dtype=int))
+    scales = [np.abs(leaf).max(initial=0) or 1.0 for leaf in leaves]
+    x = rng.normal(first, np.repeat(scales, space.sizes))
+    x = np.where(x < space.lower, 2 * space.lower - x, x)
+    x = np.where(x > space.upper, 2 * space.upper - x, x)
+    boxed = np.isfinite(space.lower) & np.isfinite(space.upper)
+    x[boxed] = rng.uniform(space.lower[boxed], space.upper[boxed])
+    return x
