@@ -1,0 +1,146 @@
+"""One collocation step through a cascade of tiers.
+
+A step solves for the values at all its nodes at once, so each array operation works on a whole
+vector of times. The equations are linear, and are solved by Picard's iteration, with the stiff
+diagonal part inverted.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from nmjax.numerics.matrices import largest, times_matrix
+from nmjax.numerics.ode import ODE, Control, Tier, Values
+from nmjax.numerics.primitives import shared_max
+from nmjax.numerics.radau import tableau
+from nmjax.precision import epsilon
+
+MAX_ITERATIONS = 48
+_MAX_ITERATIONS_IN_REPLAY = 200
+# Truncating the iteration errs at every step, and these errors add up.
+_ITERATION_TOLERANCE = 0.03
+_DIVERGED = 1e4
+
+
+class Step(NamedTuple):
+    """The outcome of a step.
+
+    Attributes:
+        state: Each tier at the end.
+        values: What `flow` returned at the nodes.
+        error: The estimated error over the tolerance. Tiers that hold NaN are left out.
+        iterations: The most that a tier took, and `MAX_ITERATIONS` or more if one failed.
+        gain: An estimate of the largest norm among the tiers' `apply`.
+    """
+
+    state: list[Array]
+    values: PyTree
+    error: Float[Array, ""]
+    iterations: Int[Array, ""]
+    gain: Float[Array, ""]
+
+
+def take_step(
+    ode: ODE,
+    control: Control,
+    state: list[Array],
+    segment: Int[Array, ""],
+    start: Float[Array, ""],
+    length: Float[Array, ""],
+    *,
+    is_replay: bool = False,
+) -> Step:
+    """Advance every tier. A replay cannot be rejected, so it fails with NaN."""
+    nodes = tableau().nodes
+    tolerance = jnp.maximum(_ITERATION_TOLERANCE * control.rtol, 8 * epsilon())
+    ends, errors, counts, gains = [], [jnp.zeros(())], [jnp.zeros((), jnp.int32)], [jnp.zeros(())]
+
+    def track(tier: Tier) -> Values:
+        before = state[len(ends)][..., None]
+        y = jnp.broadcast_to(before, (*before.shape[:-1], len(nodes)))
+        if tier.source is not None:
+            y += length * times_matrix(jnp.broadcast_to(tier.source, y.shape), tableau().integrate)
+        if not tier.is_quadrature:
+            y, count = _solve(tier, y, length, tolerance, is_replay)
+            counts.append(count)
+        ends.append(y[..., -1])
+        if not is_replay:
+            size = jnp.maximum(largest(before), largest(ends[-1]))
+            allowed = control.atol * tier.unit + control.rtol * size
+            errors.append(largest(y[..., :1] - before) / allowed)
+            if tier.apply is not None:
+                gains.append(largest(tier.apply(_probe(y))))
+        return jnp.where(nodes == 0, before, y)
+
+    values = ode.flow(start + length * nodes, segment, track)
+    error, gain = reduce(jnp.fmax, errors), reduce(jnp.fmax, gains)
+    return Step(ends, values, error, shared_max(reduce(jnp.maximum, counts)), gain)
+
+
+def _probe(like: Values) -> Values:
+    """Numbers of size one that have no structure."""
+    index = jnp.arange(like[..., 0].size, dtype=float).reshape(*like.shape[:-1], 1)
+    probe = jnp.exp(1j * np.sqrt(2) * (index % 1009) ** 2)
+    return jnp.broadcast_to(probe if jnp.iscomplexobj(like) else probe.real, like.shape)
+
+
+def _solve(
+    tier: Tier, known: Values, length: Array, tolerance: Array, is_replay: bool
+) -> tuple[Values, Array]:
+    """Solve y = known + ∫ (the tier's linear part)(y) at the nodes."""
+    constants = tableau()
+
+    def integral(y: Values, with_dormant: bool = False) -> Values:
+        slope = tier.linear_part(y, with_dormant=with_dormant)
+        return length * times_matrix(slope, constants.integrate)
+
+    def solver(is_transposed: bool) -> Callable:
+        into, back = constants.to_modes, constants.from_modes
+        into, back = (back.T, into.T) if is_transposed else (into, back)
+
+        def solve(_: Any, known: Values) -> tuple[Values, Array]:
+            def transposed(y: Values) -> Values:
+                return jax.linear_transpose(integral, known)(y)[0]
+
+            apply = transposed if is_transposed else integral
+            if tier.rates is None:
+                return _iterate(lambda y: known + apply(y), known, tolerance, is_replay)
+            damping = 1 / (1 + length * tier.rates * constants.eigenvalues)
+
+            def improve(y: Values) -> Values:
+                return y + times_matrix(damping * times_matrix(known + apply(y) - y, into), back)
+
+            return _iterate(improve, known, tolerance, is_replay)
+
+        return solve
+
+    return jax.lax.custom_linear_solve(
+        lambda y: y - integral(y, True), known, solver(False), solver(True), has_aux=True
+    )
+
+
+def _iterate(
+    improve: Callable[[Values], Values], guess: Values, tolerance: Array, is_replay: bool
+) -> tuple[Values, Array]:
+    limit = _MAX_ITERATIONS_IN_REPLAY if is_replay else MAX_ITERATIONS
+    size = largest(guess)
+
+    def repeat(carry: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+        y, count, _ = carry
+        better = improve(y)
+        change = largest(better - y)
+        # NaN compares false, so a member of a batch that has failed holds nobody back.
+        verdict = shared_max(
+            (change > tolerance * size).astype(jnp.int32) + (change > _DIVERGED * size)
+        )
+        return better, jnp.where(verdict == 2, limit, count + 1), verdict > 0
+
+    y, count, is_unsettled = jax.lax.while_loop(
+        lambda carry: carry[2] & (carry[1] < limit), repeat, (guess, jnp.int32(0), jnp.bool(True))
+    )
+    return (jnp.where(is_unsettled, jnp.nan, y) if is_replay else y), count

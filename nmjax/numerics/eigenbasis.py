@@ -1,0 +1,126 @@
+"""Functions of a Hermitian matrix, with derivatives that hold at equal eigenvalues."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from nmjax.numerics.derivatives import Shortcut
+from nmjax.numerics.expm import expm
+from nmjax.numerics.integrals import phi
+from nmjax.numerics.matrices import Stack, commutator, dagger, matmul, product, traceless
+
+Matrix = Complex[Array, "d d"]
+
+
+def differences(energies: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """The Bohr frequencies E_a − E_b."""
+    return energies[:, None] - energies
+
+
+def centred(h: Matrix) -> Matrix:
+    """`h` without its trace, which has no effect and would only cost digits."""
+    return traceless(h[..., None])[..., 0]
+
+
+def into_basis(vectors: Matrix, operator: Complex[Array, "*batch d d"]) -> Array:
+    """The matrix elements of `operator` between the columns of `vectors`."""
+    return matmul(vectors.conj().T, matmul(operator, vectors))
+
+
+@jax.custom_jvp
+def eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"], Matrix]:
+    """Eigenvalues and vectors. The derivative never mixes levels closer than `resolution`."""
+    return tuple(jnp.linalg.eigh(h))
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    energies, vectors = eigh(*primals)
+    change, gaps = into_basis(vectors, tangents[0]), -differences(energies)
+    is_apart = abs(gaps) > primals[1]
+    mixing = change * jnp.where(is_apart, 1 / jnp.where(is_apart, gaps, 1), 0)
+    return (energies, vectors), (jnp.diagonal(change).real, matmul(vectors, mixing))
+
+
+class Spectrum(NamedTuple):
+    """An eigenbasis, and the part of a change in the matrix that its vectors do not follow.
+
+    Attributes:
+        bohr: The Bohr frequencies, with no derivative.
+        vectors: The eigenvectors.
+        shift: Zero in value. Its derivative is the change among levels that are not resolved.
+    """
+
+    bohr: Float[Array, "d d"]
+    vectors: Matrix
+    shift: Matrix
+
+    @classmethod
+    def of(cls, h: Matrix, resolution: ArrayLike) -> "Spectrum":
+        energies, vectors = eigh(h, resolution)
+        bohr = stop_gradient(differences(energies))
+        change = into_basis(stop_gradient(vectors), h - stop_gradient(h))
+        return cls(bohr, vectors, jnp.where(abs(bohr) > resolution, 0, change))
+
+    def drift(self, operator: Complex[Array, "*batch d d"]) -> Array:
+        """The change of each element's frequency, times the element, as `weigh` needs it."""
+        operator = stop_gradient(operator)
+        return matmul(self.shift, operator) - matmul(operator, self.shift)
+
+
+def weigh(function: Callable[[Array], Array], w: Array, operator: Array, drift: Array) -> Array:
+    """function(w) * operator, for elements of frequency `w`. Right to first order in the matrix."""
+    value = function(w) * operator
+    slope = stop_gradient(jax.jvp(function, (w,), (jnp.ones_like(w),))[1])
+    return value + _vanishing_product(jnp.where(jnp.isfinite(slope), slope, 0), drift)
+
+
+@jax.custom_jvp
+def _vanishing_product(slope: Array, drift: Array) -> Array:
+    """slope * drift for a drift of zero, at no cost until it is differentiated."""
+    return jnp.zeros(jnp.broadcast_shapes(slope.shape, drift.shape), drift.dtype)
+
+
+_vanishing_product.defjvp(
+    lambda primals, tangents: (_vanishing_product(*primals), primals[0] * tangents[1])
+)
+
+
+def rotate(h: Matrix, t: Float[Array, " times"], operators: Stack) -> Stack:
+    """exp(iht) A exp(−iht), for an `h` that is diagonal in value but may vary in any direction."""
+    return Shortcut(_rotate_diagonal, _rotate_general)((h, t, operators))
+
+
+def _rotate_diagonal(args: tuple[Matrix, Array, Stack]) -> Stack:
+    h, t, operators = args
+    energies = stop_gradient(jnp.diagonal(h).real)
+    angle = energies[:, None] * t
+    phase = jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+    phases = phase[:, None] * phase.conj()
+    rotated = phases * operators
+    angles = differences(energies)[..., None] * t
+    return rotated + _turn(h, *stop_gradient((1j * t * phi(1j * angles, phases), rotated)))
+
+
+@jax.custom_jvp
+def _turn(h: Matrix, kernel: Stack, rotated: Stack) -> Stack:
+    """Zero, with the derivative in `h` of `rotated`, by divided differences of the phases."""
+    return jnp.zeros_like(rotated)
+
+
+_turn.defjvp(
+    lambda primals, tangents: (
+        _turn(*primals),
+        commutator(primals[1] * tangents[0][..., None], primals[2]),
+    )
+)
+
+
+def _rotate_general(args: tuple[Matrix, Array, Stack]) -> Stack:
+    h, t, operators = args
+    unitary = jnp.moveaxis(expm(1j * t[:, None, None] * h), 0, -1)
+    return product(product(unitary, operators), dagger(unitary))

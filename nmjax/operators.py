@@ -1,0 +1,65 @@
+"""Turns what users pass as operators and states into arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from nmjax.errors import is_traced
+
+
+def is_qobj(value: Any) -> bool:
+    """Whether `value` is a QuTiP `Qobj`, without importing QuTiP."""
+    return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def as_array(value: Any, name: str, dtype: type = complex) -> Array:
+    """An array of `dtype`. Host data stays in NumPy, which a compiled call takes fastest."""
+    if is_qobj(value):
+        value = value.full()
+    elif isinstance(value, list | tuple):
+        value = [item.full() if is_qobj(item) else item for item in value]
+    library = jnp if isinstance(value, jax.Array) or is_traced(value) else np
+    try:
+        array: Any = library.asarray(value)
+        is_numeric = array.dtype.kind in "biufc"
+    except (TypeError, ValueError):
+        array, is_numeric = None, False
+    if not is_numeric:
+        raise TypeError(
+            f"`{name}` must be an array of numbers, a nested list or a Qobj, "
+            f"but got {type(value).__name__}: {value!r:.80}."
+        )
+    if array.dtype.kind == "c" and dtype is float:
+        raise TypeError(f"`{name}` must be real, but it is complex. Pass its real part.")
+    wanted = jax.dtypes.canonicalize_dtype(dtype)
+    is_ready = array.dtype == wanted and not getattr(array, "weak_type", False)
+    return array if is_ready else array.astype(wanted)
+
+
+def as_operator(value: Any, name: str) -> Complex[Array, "*batch d d"]:
+    """A square matrix, or a batch of them."""
+    if getattr(value, "issuper", False):
+        raise TypeError(f"`{name}` must be an operator, but got a superoperator.")
+    matrix = as_array(value, name)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
+        raise ValueError(
+            f"`{name}` must be a square matrix, of shape (..., d, d), "
+            f"but its shape is {matrix.shape}."
+        )
+    return matrix
+
+
+def as_state(value: Any, name: str) -> Complex[Array, "*batch d d"]:
+    """A density matrix. Shapes (..., d, 1), and (..., d) when not square, are taken as kets."""
+    if getattr(value, "type", None) == "bra":
+        raise ValueError(f"`{name}` is a bra. Pass the ket, `{name}.dag()`.")
+    state = as_array(value, name)
+    if state.ndim == 0:
+        raise ValueError(f"`{name}` must be a ket or a density matrix, but got a single number.")
+    if state.ndim >= 2 and state.shape[-1] == state.shape[-2]:
+        return state
+    ket = state[..., 0] if state.ndim >= 2 and state.shape[-1] == 1 else state
+    return ket[..., :, None] * ket[..., None, :].conj()
