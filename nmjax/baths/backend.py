@@ -33,6 +33,11 @@ def on_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: np.asarray(x, complex if np.iscomplexobj(x) else float), tree)
 
 
+def readable(value: Values) -> Values:
+    """A tracer as it is, and anything else in NumPy, where a check on it stays concrete."""
+    return value if is_traced(value) else on_host(value)
+
+
 def as_jax(value: Values) -> Array:
     """A JAX array, which stays concrete even while an outer function is being traced."""
     if is_traced(value):

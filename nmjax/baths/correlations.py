@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax.baths.adaptive import UnresolvedError, resolve
-from nmjax.baths.backend import Namespace, Values, as_jax, constant, on_host, parameter
+from nmjax.baths.backend import Namespace, Values, as_jax, constant, parameter, readable
 from nmjax.baths.environment import Environment
 from nmjax.baths.functions import MAX_PIECES, TracedFunctionError, closes_over_tracers, sampler
 from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.panels import Panels
-from nmjax.errors import is_traced, require
+from nmjax.errors import require
 
 
 class TemporalEnvironment(Environment):
@@ -32,9 +32,6 @@ class TemporalEnvironment(Environment):
 
     def _spectrum(self, xp: Namespace, w: Values) -> Values:
         return 2 * self._half_fourier(xp, w).real
-
-    def _horizon(self, xp: Namespace) -> Values:
-        return self._panels(xp).right[-1]
 
 
 class TabulatedCorrelation(TemporalEnvironment):
@@ -58,11 +55,14 @@ class TabulatedCorrelation(TemporalEnvironment):
 
     def __init__(self, t: Any, C: Any) -> None:
         t, self.C = checked_table(t, C, ("t", "C"), half_axis=True, dtype=complex)
-        first = (t if is_traced(t) else on_host(t))[0]
+        first = readable(t)[0]
         self.t = require(t, first == 0, "`t` must include 0, where C(t) sets the scale of a fit.")
 
     def _panels(self, xp: Namespace) -> Panels:
         return Panels.sample(lambda t: cubic(xp, self.t, self.C, t), constant(xp, self.t))
+
+    def _horizon(self) -> Values:
+        return readable(self.t)[-1]
 
 
 class CorrelationFunction(TemporalEnvironment):
@@ -118,3 +118,6 @@ class CorrelationFunction(TemporalEnvironment):
 
     def _panels(self, xp: Namespace) -> Panels:
         return Panels(self.edges[:-1], self.edges[1:], self.values)
+
+    def _horizon(self) -> Values:
+        return readable(self.edges)[-1]

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from nmjax.baths.backend import Namespace, Values, as_jax, evaluate, numbers
+from nmjax.baths.backend import Namespace, Values, as_jax, evaluate, namespace, numbers
 from nmjax.baths.panels import Panels
 
 
@@ -68,9 +68,9 @@ class Environment(eqx.Module):
         """Zero if C(0) is finite. If not, the short time from which a fit follows C(t)."""
         return xp.zeros(())
 
-    def _horizon(self, xp: Namespace) -> Values:
-        """The last time at which C(t) is known."""
-        return xp.full((), np.inf)
+    def _horizon(self) -> Values:
+        """The last time at which C(t) is known. It is traced only if the times are."""
+        return np.inf
 
     def _may_revive(self) -> bool:
         """Whether C(t) could have a narrow peak at a late time."""
@@ -146,8 +146,9 @@ class EnvironmentSum(Environment):
     def _onset(self, xp: Namespace) -> Values:
         return earliest_onset(xp, xp.stack([part._onset(xp) for part in self.parts]))
 
-    def _horizon(self, xp: Namespace) -> Values:
-        return xp.stack([part._horizon(xp) for part in self.parts]).min()
+    def _horizon(self) -> Values:
+        ends = [part._horizon() for part in self.parts]
+        return namespace(ends).asarray(ends).min()
 
     def _may_revive(self) -> bool:
         return any(part._may_revive() for part in self.parts)

@@ -55,6 +55,22 @@ class ExponentSum(eqx.Module):
         """The number of exponentials."""
         return self.c.shape[-1]
 
+    def __add__(self, other: "ExponentSum") -> "ExponentSum":
+        """Two independent baths on one operator: the terms of both."""
+        if not isinstance(other, ExponentSum):
+            return NotImplemented
+
+        def joined(a: Array, b: Array) -> Array:
+            batch = jnp.broadcast_shapes(a.shape[:-1], b.shape[:-1])
+            return jnp.concatenate([jnp.broadcast_to(x, batch + x.shape[-1:]) for x in (a, b)], -1)
+
+        return ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu))
+
+    @property
+    def reorganisation_energy(self) -> Float[Array, "..."]:
+        """λ = −Im G(0, ∞), which is (1/π) ∫₀^∞ J(ω)/ω dω."""
+        return -self.half_fourier(0.0).imag
+
     def terms_against(self, x: Array) -> tuple[Array, Array]:
         """`c` and `nu` with room for the axes of `x` before their last, to meet `x[..., None]`."""
         room = (..., *(None,) * x.ndim, slice(None))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nmjax.baths.adaptive import UnresolvedError, resolve
-from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers, on_host, parameter
+from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers, parameter, readable
 from nmjax.baths.models import ONSET
 from nmjax.baths.panels import Panels
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
@@ -113,7 +113,7 @@ def _resolved(
     low, high = _support(scan, np.abs(finite), w_max is not None)
 
     def checked(w: np.ndarray, J: np.ndarray) -> np.ndarray:
-        bad = ~np.isfinite(J) | (J < -1e-10 * np.abs(finite).max())
+        bad = ~np.isfinite(J) | (-1e-10 * np.abs(finite).max() > J)
         if bad.any():
             raise ValueError(
                 f"`J` must be finite and >= 0, but J({w[bad][0]:.6g}) = {J[bad][0]:.6g}. "
@@ -206,7 +206,7 @@ class SpectralDensity(ThermalEnvironment):
         power = _power_law(namespace(panels.values), panels.nodes[0], panels.values[0])
         self.T = require(
             T,
-            (power > 0) | ((power > -1) & ((T if is_traced(T) else on_host(T)) == 0)),
+            (power > 0) | ((power > -1) & (readable(T) == 0)),
             "`J` does not vanish as w -> 0, which makes C(t) infinite. At T > 0 it must fall "
             "like a positive power of w, and at T = 0 it must be integrable.",
         )

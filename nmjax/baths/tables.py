@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from nmjax.baths.backend import Namespace, Values, as_jax, constant, namespace, on_host, parameter
+from nmjax.baths.backend import Namespace, Values, as_jax, constant, namespace, parameter, readable
 from nmjax.baths.environment import SpectralEnvironment
 from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
@@ -42,13 +42,13 @@ class Tabulated(ThermalEnvironment):
 
     def __init__(self, w: Any, J: Any, T: ArrayLike, *, includes_pi: bool = True) -> None:
         table = checked_table(w, J, ("w", "J"), half_axis=True)
-        w, J = (column if is_traced(column) else on_host(column) for column in table)
+        w, J = map(readable, table)
         if not is_traced(w) and 0 < w[0] <= max(2 * (w[1] - w[0]), 0.01 * w[-1]):
             w, J = np.r_[0.0, w], namespace(J).concatenate([np.zeros(1), J])
         T = parameter(T, "T", ">= 0")
         self.T = require(
             T,
-            (w[0] > 0) | (J[0] == 0) | ((T if is_traced(T) else on_host(T)) == 0),
+            (w[0] > 0) | (J[0] == 0) | (readable(T) == 0),
             "`J` is not zero at w = 0, which makes C(t) infinite at T > 0. Set that row to zero.",
         )
         self.w, self.J = as_jax(w), as_jax(J if includes_pi else np.pi * J)

@@ -1,0 +1,34 @@
+"""AAA: the rates are the poles of a rational approximation of S(ω)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
+from nmjax.fitting.search import Attempt
+from nmjax.fitting.target import Candidate, Target
+from nmjax.fitting.varpro import amplitudes, decaying
+
+
+def barycentric(x: np.ndarray, y: np.ndarray, support_points: int) -> Any:
+    """SciPy's AAA approximant with a given number of support points."""
+    from scipy.interpolate import AAA
+
+    with warnings.catch_warnings():
+        # It warns on stopping at `max_terms`, which is the purpose here.
+        warnings.filterwarnings("ignore", "AAA failed to converge", RuntimeWarning)
+        return AAA(x, y, rtol=1e-15, max_terms=support_points, clean_up=False)
+
+
+def aaa(target: Target) -> Attempt:
+    """Each term is a pole in the lower half-plane, and S has its mirror image too."""
+    w = frequency_grid(target)
+    S = scaled_spectrum(target, w)[:, 0]
+
+    def attempt(terms: int) -> Candidate:
+        poles = barycentric(w, S, 2 * terms + 1).poles()
+        nu = 1j * poles[poles.imag < 0]
+        return amplitudes(target, decaying(nu if nu.size else np.ones(1)))
+
+    return attempt

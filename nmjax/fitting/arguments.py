@@ -1,0 +1,107 @@
+"""Checks of the arguments that `fit`, `project`, `refit` and `fit_report` share."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmjax.baths.backend import namespace, parameter
+from nmjax.baths.environment import Environment
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.leads import Lead, LeadExponents
+from nmjax.errors import is_traced
+from nmjax.fitting.target import Source
+
+MAX_TERMS = 500
+
+
+def is_list(env: Any) -> bool:
+    """Whether `env` is several environments, to be fitted on shared rates."""
+    return isinstance(env, list | tuple)
+
+
+def is_lead(env: Any) -> bool:
+    """Whether `env` is a lead, or a list of leads."""
+    members = env if is_list(env) else [env]
+    return bool(members) and all(isinstance(member, Lead) for member in members)
+
+
+def for_both_parts(env: Any, fit_part: Callable[[Any, str], ExponentSum]) -> LeadExponents:
+    """Call `fit_part(environment, name)` on the emission and the absorption of one or more leads."""
+    fits = (
+        fit_part([getattr(e, name) for e in env] if is_list(env) else getattr(env, name), name)
+        for name in ("emission", "absorption")
+    )
+    mu = namespace(env).asarray([lead.mu for lead in env]) if is_list(env) else env.mu
+    return LeadExponents(next(fits), next(fits), mu)
+
+
+def as_sources(env: Any) -> list[Source]:
+    """One environment or a list of them, as a list."""
+    sources = list(env) if is_list(env) else [env]
+    if not sources:
+        raise ValueError("`env` is an empty list. Pass at least one environment.")
+    for source in sources:
+        if not isinstance(source, Environment | ExponentSum):
+            is_qutip = type(source).__module__.startswith("qutip")
+            remedy = (
+                "Convert it with `from_qutip`."
+                if is_qutip
+                else "Wrap a function in `SpectralDensity(J, T)` or `CorrelationFunction(C, t_max)`, "
+                "and samples in `Tabulated(w, J, T)`. A list cannot mix leads with other baths."
+            )
+            raise TypeError(f"`env` must be an environment, not {type(source).__name__}. {remedy}")
+        if _is_batched(source):
+            raise ValueError(
+                "`env` has batch axes. Pass a list of environments, or use `jax.vmap`."
+            )
+    return sources
+
+
+def _is_batched(source: Source) -> bool:
+    if isinstance(source, ExponentSum):
+        return source.c.ndim > 1 or source.nu.ndim > 1
+    flat = jax.tree.leaves_with_path(source)
+    return any(leaf.ndim for path, leaf in flat if str(path[-1]) == ".T")
+
+
+def require_concrete(caller: str, *trees: Any) -> None:
+    """Refuse tracers in a function that chooses on the host."""
+    if is_traced(*trees):
+        raise TypeError(
+            f"`{caller}` needs concrete values, but `jit`, `grad` or `vmap` is tracing them. Fit "
+            "once outside, and call `project(env, bath.nu, t_max=...)` inside: it can be traced."
+        )
+
+
+def positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    parameter(value, name, "> 0")
+    return float(value)
+
+
+def count(value: Any, name: str, most: int = MAX_TERMS) -> int:
+    """A whole number from 1 to `most`."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = 0
+    if not 1 <= number <= most:
+        raise ValueError(f"`{name}` must be a whole number from 1 to {most:,}, but got {value!r}.")
+    return number
+
+
+def interval(sources: list[Source], t_max: Any, t_min: Any) -> tuple[float, float | None]:
+    """`t_max`, which defaults to the end of a tabulated C(t), and `t_min`."""
+    known = [float(s._horizon()) for s in sources if isinstance(s, Environment)]
+    horizon = min(known, default=np.inf)
+    if t_max is None and horizon == np.inf:
+        raise TypeError("`t_max` is missing. Pass the last time that you will simulate.")
+    t_max = horizon if t_max is None else positive(t_max, "t_max")
+    if t_max > horizon * (1 + 1e-6):
+        raise ValueError(f"`t_max` is {t_max:g}, but C(t) of `env` ends at {horizon:g}.")
+    if t_min is not None and not (t_min := float(parameter(t_min, "t_min", ">= 0"))) < t_max / 2:
+        raise ValueError(f"`t_min` must be below half of `t_max`, but got {t_min:g} and {t_max:g}.")
+    return min(t_max, horizon), t_min

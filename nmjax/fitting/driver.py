@@ -1,0 +1,201 @@
+"""`fit`: from an environment to a sum of exponentials."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, overload
+
+import numpy as np
+
+from nmjax.baths.backend import as_jax, namespace, on_host
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.leads import Lead, LeadExponents
+from nmjax.errors import SolverError, require
+from nmjax.fitting import arguments, auto, nlsq, series
+from nmjax.fitting.aaa import aaa
+from nmjax.fitting.espira import espira1, espira2
+from nmjax.fitting.esprit import esprit
+from nmjax.fitting.prony import prony
+from nmjax.fitting.search import Attempt, fewest_terms
+from nmjax.fitting.target import Candidate, Source, Target, build_target
+from nmjax.fitting.uniform import on_even_grids
+from nmjax.precision import is_double
+
+MIN_TOL = 1e-12
+
+
+class FitError(SolverError):
+    """A fit did not meet its tolerance.
+
+    Attributes:
+        error: The smallest error that was reached, in the measure of `tol`.
+        bath: The fit that reached it.
+    """
+
+    def __init__(self, message: str, error: float = math.inf, bath: Any = None) -> None:
+        super().__init__(message)
+        self.error, self.bath = error, bath
+
+
+def _series(source: Source, terms: int, pade: bool, checked: bool = True) -> ExponentSum:
+    xp = namespace(source)
+    bath = series.rational_form(xp, on_host(source) if xp is np else source)
+    message = 'The Matsubara and Padé series need `T` > 0. Use method="auto" at T = 0.'
+    bath = bath._replace(T=require(bath.T, bath.T > 0, message))
+    if (thermal := terms - bath.poles.size) < 0:
+        raise ValueError(f"`terms` must be at least {bath.poles.size}, for the bath's own poles.")
+    c, nu = series.expansion(xp, bath, thermal, pade)
+    if checked and not pade:
+        c = series.require_complete(xp, bath, thermal, c)
+    return ExponentSum(as_jax(c), as_jax(nu))
+
+
+def _series_attempt(target: Target, pade: bool) -> Attempt:
+    return lambda terms: target.scaled(_series(target.sources[0], terms, pade, checked=False))
+
+
+_ATTEMPTS: dict[str, Callable[..., Attempt]] = {
+    "matsubara": partial(_series_attempt, pade=False),
+    "pade": partial(_series_attempt, pade=True),
+    "prony": partial(on_even_grids, prepare=prony),
+    "esprit": partial(on_even_grids, prepare=esprit),
+    "espira-1": partial(on_even_grids, prepare=espira1),
+    "espira-2": partial(on_even_grids, prepare=espira2),
+    "aaa": aaa,
+    "nlsq-correlation": nlsq.nlsq_correlation,
+    "nlsq-spectrum": nlsq.nlsq_spectrum,
+    "nlsq-density": nlsq.nlsq_density,
+}
+METHODS = ("auto", *_ATTEMPTS)
+_SERIES = ("matsubara", "pade")
+
+
+def _run(
+    target: Target, method: str, tol: float, terms: int | None, most: int, options: dict[str, Any]
+) -> Candidate:
+    if not target.checked.values.any():
+        nu = np.arange(1.0, 1 + (terms or 1))
+        return Candidate(np.zeros((nu.size, len(target.sources))), nu, 0.0)
+    if method == "auto":
+        return auto.with_terms(target, terms) if terms else auto.to_tolerance(target, tol, most)
+
+    attempt, least, guess = _ATTEMPTS[method](target, **options), 1, options.get("guess")
+    if method in _SERIES:
+        least = series.rational_form(np, target.sources[0]).poles.size
+    elif method == "nlsq-density":
+        least = 2 if guess is None else 2 * len(nlsq.guessed_modes(guess))
+    elif guess is not None:
+        least = most = guess.terms
+        if terms not in (None, least):
+            raise ValueError(f"`terms` is {terms}, but `guess` has {least}. Leave `terms` out.")
+    if (terms or most) < least:
+        raise ValueError(f'method="{method}" needs at least {least} `terms` here.')
+    if terms:
+        return attempt(terms)
+    # A series is cheap, and makes no progress until it has passed the bath's own poles.
+    patience = most if method in _SERIES else 8
+    return fewest_terms(attempt, tol, first=least, least=least, most=most, patience=patience)
+
+
+def _failure(bath: ExponentSum, error: float, tol: float, method: str, most: int) -> FitError:
+    remedies = []
+    if error < 0.3:
+        unit = 10.0 ** math.floor(math.log10(1.3 * error))
+        remedies.append(f"Pass tol={math.ceil(1.3 * error / unit) * unit:.0e}, which it can meet.")
+    if method != "auto":
+        remedies.append('method="auto" usually gets further.')
+    elif bath.terms > 0.8 * most:
+        remedies.append(
+            "Noise in a table, or a sharp edge, takes many terms, and a looser `tol` far fewer. "
+            "Otherwise raise `max_terms` or lower `t_max`."
+        )
+    if not is_double():
+        remedies.append("JAX is in single precision: set JAX_ENABLE_X64=1.")
+    return FitError(
+        f"The fit did not meet tol={tol:g}: its best error was {error:.2e}, with {bath.terms} "
+        f"terms. {' '.join(remedies)} That fit is this exception's `.bath`.",
+        error,
+        bath,
+    )
+
+
+@overload
+def fit(env: Source | Sequence[Source], **options: Any) -> ExponentSum: ...
+@overload
+def fit(env: Lead | Sequence[Lead], **options: Any) -> LeadExponents: ...
+def fit(  # pyright: ignore[reportInconsistentOverload]
+    env: Any,
+    *,
+    t_max: float | None = None,
+    tol: float = 1e-6,
+    method: str = "auto",
+    terms: int | None = None,
+    max_terms: int = 150,
+    t_min: float | None = None,
+    guess: Any = None,
+    bounds: nlsq.Bounds | None = None,
+) -> ExponentSum | LeadExponents:
+    """Find C(t) ≈ Σ c exp(−νt) with max |ΔC(t)| ≤ tol |C(0)| on all of [0, t_max].
+
+    Where C(0) diverges, as for `DrudeLorentz`, the bound is tol |C(t_min)|. It holds for C on
+    [t_min, t_max] and for the mean of C over [0, t_min], so that rates lose no weight.
+
+    The rates are chosen on the host. Under `jit`, `grad` or `vmap` use `project`, or
+    "matsubara" or "pade" with `terms`.
+
+    Args:
+        env: An environment, a lead, or an `ExponentSum` to shorten. A list gives shared `nu`,
+            and a row of `c` for each member.
+        t_max: The last time that you will simulate. A tabulated C(t) defaults to its end.
+        tol: The error allowed, from 1e-12 up.
+        method: "auto", "matsubara", "pade", "prony", "esprit", "espira-1", "espira-2", "aaa",
+            "nlsq-correlation", "nlsq-spectrum" or "nlsq-density".
+        terms: The number of terms. It replaces `tol`: ask `fit_report` for the error.
+        max_terms: The most terms to spend on meeting `tol`, up to 500.
+        t_min: The default is 0, or 0.01/γ where C(0) diverges. A later one gives slower rates.
+        guess: The start of an "nlsq" method: an `ExponentSum`, or for "nlsq-density" an
+            `Underdamped` or a sum of them.
+        bounds: Limits for an "nlsq" method, as `{name: (low, high)}`. The names are "c_real",
+            "c_imag", "nu_real" and "nu_imag", or for "nlsq-density" "strength" (λ²), "gamma"
+            and "w0".
+
+    Returns:
+        An `ExponentSum`, or for a lead `LeadExponents`.
+
+    Raises:
+        FitError: If `tol` is not met. It holds the best fit and its error.
+
+    Examples:
+        >>> env = nm.Ohmic(T=0.5, alpha=0.157, wc=1.0, s=1.5)
+        >>> bath = nm.fit(env, t_max=100, tol=1e-6)
+        >>> bool(abs(bath.correlation(3.0) - env.correlation(3.0)) < 1e-6 * env.correlation(0).real)
+        True
+    """
+    if method not in METHODS:
+        raise ValueError(f"`method` must be one of {', '.join(METHODS)}, but got {method!r}.")
+    options = {k: v for k, v in (("guess", guess), ("bounds", bounds)) if v is not None}
+    if options and not method.startswith("nlsq"):
+        raise ValueError(f'`guess` and `bounds` belong to the "nlsq" methods, not to "{method}".')
+    if arguments.is_list(env) and method != "auto":
+        raise ValueError('A list of environments needs method="auto", which can share its rates.')
+    terms = None if terms is None else arguments.count(terms, "terms")
+    max_terms, tol = arguments.count(max_terms, "max_terms"), arguments.positive(tol, "tol")
+    if not MIN_TOL <= tol < 1:
+        raise ValueError(f"`tol` must be at least {MIN_TOL:g} and below 1, but got {tol:g}.")
+
+    def fit_part(part: Any, _: str = "") -> ExponentSum:
+        sources = arguments.as_sources(part)
+        if method in _SERIES and terms:
+            return _series(sources[0], terms, pade=method == "pade")
+        arguments.require_concrete("fit", sources, t_max, t_min, options)
+        span = arguments.interval(sources, t_max, t_min)
+        target = build_target(sources, *span, tol=1e-10 if terms else tol)
+        # The margin covers the interpolant, the gaps between checks, and rounding to JAX's type.
+        goal = tol * (0.98 if is_double() else 0.5)
+        best = _run(target, method, goal, terms, max_terms, options)
+        bath = target.unscaled(best, batched=arguments.is_list(part))
+        if not terms and (error := target.scaled(bath).error) > 0.985 * tol:
+            raise _failure(bath, error, tol, method, max_terms)
+        return bath
+
+    return arguments.for_both_parts(env, fit_part) if arguments.is_lead(env) else fit_part(env)

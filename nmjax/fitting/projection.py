@@ -1,0 +1,127 @@
+"""`project`: new amplitudes for fixed rates, as a traceable function of the environment."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from nmjax.baths.backend import Namespace, Values, as_jax, constant, on_host, parameter, readable
+from nmjax.baths.environment import Environment
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.leads import LeadExponents
+from nmjax.errors import is_traced, require
+from nmjax.fitting import arguments
+from nmjax.fitting.target import Source, correlation, decays, early_mean, onset_of
+
+# Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
+_RIDGE = 1e-11
+_FEWEST_SAMPLES, _MOST_SAMPLES, _TRACED_SAMPLES = 256, 8192, 1024
+
+
+def _sample_density(xp: Namespace, nu: Values, span: Values) -> tuple[Values, Values]:
+    """Times, and the samples needed up to each: 8 an e-fold, and 2 a radian of any live term."""
+    t = xp.geomspace(0.02 * xp.minimum(1 / abs(nu).max(), span), span, 200)
+    rate = xp.where(t[:, None] * nu.real < 12, abs(nu.imag), 0.0).max(1)
+    needed = xp.cumsum((8 / t + 2 * rate)[:-1] * xp.diff(t))
+    return xp.concatenate([xp.zeros(1), t]), xp.concatenate([np.array([0.0, 4.0]), 4 + needed])
+
+
+def _amplitudes(
+    xp: Namespace, size: int, sources: list[Source], nu: Values, t_max: Values, t_min: Values
+) -> tuple[Values, Values]:
+    """The least-squares `c`, with a row for each source, and each row's relative error."""
+    t_min = constant(xp, onset_of(xp, sources, t_max) if t_min is None else t_min)
+    times, needed = _sample_density(xp, nu, t_max - t_min)
+    t = t_min + constant(xp, xp.interp(np.linspace(0, 1, size) * needed[-1], needed, times))
+    # Where C(0) is finite the mean is that value again, which does no harm.
+    columns = [
+        xp.concatenate([early_mean(xp, source, t_min)[None], correlation(xp, source, t)])
+        for source in sources
+    ]
+    values, basis = xp.stack(columns, -1), decays(xp, nu, xp.concatenate([xp.zeros(1), t]), t_min)
+    Q, R = xp.linalg.qr(xp.vstack([basis, _RIDGE * math.sqrt(size) * np.eye(nu.size)]))
+    c = xp.linalg.solve(R, Q[: size + 1].conj().T @ values)
+    scale = xp.maximum(abs(values[1]), 1e-3 * abs(values).max(0))
+    error = abs(basis @ c - values).max(0) / xp.where(scale > 0, scale, 1.0)
+    return c.T, constant(xp, error)
+
+
+_amplitudes_compiled = jax.jit(partial(_amplitudes, jnp), static_argnums=0)
+
+
+def _sample_count(nu: Values, t_max: Values) -> int:
+    if is_traced(nu, t_max):
+        return max(_TRACED_SAMPLES, 32 * nu.size)
+    needed = _sample_density(np, *on_host((nu, t_max)))[1][-1]
+    return int(
+        np.clip(64 * math.ceil(needed / 64), max(_FEWEST_SAMPLES, 4 * nu.size), _MOST_SAMPLES)
+    )
+
+
+def project(
+    env: Any, nu: Any, *, t_max: ArrayLike, tol: float | None = None, t_min: ArrayLike | None = None
+) -> Any:
+    """The sum of exponentials with the rates `nu` that is closest to C(t) on [0, t_max].
+
+    This is linear least squares on a graded grid, so that `jit`, `vmap` and `grad` reach the
+    temperature and every other parameter of `env`. Take `nu` from a `fit` of a list of
+    environments that spans the range you will visit.
+
+    Args:
+        env: An environment, a lead, or a list of either.
+        nu: The rates, or an earlier fit to take them from. A lead needs its `LeadExponents`.
+        t_max: The last time that matters.
+        tol: If given, an error above it, measured as in `fit`, is a failure.
+        t_min: As in `fit`.
+
+    Returns:
+        An `ExponentSum`, or for a lead `LeadExponents`.
+
+    Examples:
+        >>> def env(T):
+        ...     return nm.Ohmic(T, alpha=0.1, wc=1.0, s=1.0)
+        >>> nu = nm.fit([env(0.2), env(0.5), env(1.0)], t_max=50).nu
+        >>> rate = lambda T: nm.project(env(T), nu, t_max=50).power_spectrum(1.0)
+        >>> exact = lambda T: env(T).power_spectrum(1.0)
+        >>> bool(abs(jax.grad(rate)(0.4) / jax.grad(exact)(0.4) - 1) < 1e-3)
+        True
+    """
+    if arguments.is_lead(env):
+        if not isinstance(nu, LeadExponents):
+            raise TypeError("For a lead, `nu` must be the LeadExponents of an earlier `fit`.")
+        return arguments.for_both_parts(
+            env,
+            lambda part, name: project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min),
+        )
+    sources = arguments.as_sources(env)
+    if not isinstance(nu, ExponentSum):
+        nu = ExponentSum(np.zeros(np.shape(nu)), nu)
+    if (rates := nu.nu).ndim != 1:
+        raise ValueError(f"`nu` must be one vector of rates, but has shape {rates.shape}.")
+    arguments.count(rates.size, "len(nu)")
+    span = (
+        parameter(t_max, "t_max", "> 0"),
+        t_min if t_min is None else parameter(t_min, "t_min", ">= 0"),
+    )
+    size = _sample_count(rates, span[0])
+    if is_traced(sources, rates, span):
+        c, error = _amplitudes_compiled(size, sources, rates, *span)
+        for end in (s._horizon() for s in sources if isinstance(s, Environment)):
+            reaches = readable(span[0]) <= end * (1 + 1e-6)
+            c = require(c, reaches, "`t_max` lies past the end of C(t) of `env`.")
+    else:
+        arguments.interval(sources, t_max, t_min)
+        c, error = _amplitudes(np, size, *on_host((sources, rates, *span)))
+    if tol is not None:
+        reached = "" if is_traced(error) else f" (the error is {error.max():.2e})"
+        c = require(
+            c,
+            error <= arguments.positive(tol, "tol"),
+            f"These rates cannot fit `env` to tol={tol:g}{reached}. Take `nu` from a `fit` of a "
+            "list of environments that covers this one, or loosen `tol`.",
+        )
+    return ExponentSum(as_jax(c if arguments.is_list(env) else c[0]), rates)

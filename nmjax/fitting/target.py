@@ -1,0 +1,234 @@
+"""What a fit aims at: samples of C(t), in units that make the problem of order one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nmjax.baths.adaptive import UnresolvedError, resolve
+from nmjax.baths.backend import Namespace, Values, as_jax, on_host
+from nmjax.baths.correlations import TabulatedCorrelation
+from nmjax.baths.environment import Environment, earliest_onset
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.panels import NODES, WEIGHTS, Panels
+
+Source = Environment | ExponentSum
+
+MAX_PANELS = 2_000
+_PROBES = 2_000
+_CHECKS_PER_PANEL = 64
+_MOST_FITTED_SAMPLES = 3_000
+
+
+def correlation(xp: Namespace, source: Source, t: Values) -> Values:
+    """C(t) of an environment or of an unbatched sum of exponentials, for t ≥ 0."""
+    if isinstance(source, ExponentSum):
+        return xp.exp(-t[..., None] * source.nu) @ source.c
+    return source._correlation(xp, t)
+
+
+def half_fourier(source: Source, w: np.ndarray) -> np.ndarray:
+    """G(ω, ∞) of a source on the host."""
+    if isinstance(source, ExponentSum):
+        return 1 / (np.asarray(source.nu) - 1j * w[..., None]) @ np.asarray(source.c)
+    return source._half_fourier(np, w)
+
+
+def spectrum(source: Source, w: np.ndarray) -> np.ndarray:
+    """S(ω) of a source on the host."""
+    if isinstance(source, ExponentSum):
+        return 2 * half_fourier(source, w).real
+    return source._spectrum(np, w)
+
+
+def onset_of(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
+    """The default `t_min`, which is zero unless some C(0) diverges."""
+    onsets = [s._onset(xp) if isinstance(s, Environment) else xp.zeros(()) for s in sources]
+    return xp.minimum(earliest_onset(xp, xp.stack(onsets)), 0.01 * t_max)
+
+
+def early_mean(xp: Namespace, source: Source, t_min: Values) -> Values:
+    """The mean of C over [0, t_min], by a substitution that tames a logarithm at t = 0."""
+    u = (NODES + 1) / 2
+    return correlation(xp, source, t_min * u**5) @ (2.5 * u**4 * WEIGHTS)
+
+
+def decays(xp: Namespace, nu: Values, t: Values, t_min: Values) -> Values:
+    """exp(−νt) with a row for each time. The row of t = 0 is the mean over [0, t_min]."""
+    x = nu * t_min
+    mean = xp.where(x == 0, 1.0, -xp.expm1(-x) / xp.where(x == 0, 1.0, x))
+    return xp.where(t[:, None] == 0, mean, xp.exp(-t[:, None] * nu))
+
+
+class Samples(NamedTuple):
+    """Times, and C at each with a column for each source."""
+
+    t: np.ndarray
+    values: np.ndarray
+
+
+class Candidate(NamedTuple):
+    """Exponents in a target's units, with `c` of shape (terms, sources), and their error."""
+
+    c: np.ndarray
+    nu: np.ndarray
+    error: float
+
+
+def _spread(left: np.ndarray, right: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Evenly spaced points in each panel, and the last edge."""
+    pieces = zip(left, right, counts, strict=True)
+    return np.concatenate([*(a + (b - a) / n * np.arange(n) for a, b, n in pieces), right[-1:]])
+
+
+@dataclass(frozen=True)
+class Target:
+    """Correlation functions, with time in units of `t_max` and values in units of `scale`.
+
+    Attributes:
+        sources: The environments, on the host.
+        t_max: The last time, in the user's units.
+        t_min: The time from which C is followed. The sample at t = 0 is its mean up to then.
+        scale: |C(t_min)| of each source, in the user's units.
+        panels: An interpolant far more accurate than the fit.
+        fitted: The samples that are fitted.
+        checked: The denser samples on which errors are measured.
+    """
+
+    sources: Sequence[Source]
+    t_max: float
+    t_min: float
+    scale: np.ndarray
+    panels: Panels
+    fitted: Samples
+    checked: Samples
+
+    def at(self, t: np.ndarray, derivative: bool = False) -> np.ndarray:
+        """C or its derivative, with a leading axis for the sources."""
+        t = np.clip(t, self.panels.left[0], self.panels.right[-1])
+        blocks = np.array_split(t.ravel(), 1 + t.size * len(self.sources) // 20_000)
+        values = np.hstack([self.panels.at(np, block, derivative) for block in blocks])
+        return values.reshape(-1, *t.shape)
+
+    def times(self, per_panel: float) -> np.ndarray:
+        """A graded grid of about `per_panel` points in each stretch on which C is smooth."""
+        return _graded_times(self.panels, per_panel)
+
+    def basis(self, nu: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The value of each exponential at each sample."""
+        return decays(np, nu, t, self.t_min) if self.t_min else np.exp(-t[:, None] * nu)
+
+    def slopes(self, nu: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """The derivative in ν of the `basis` at the fitted samples."""
+        slopes = -self.fitted.t[:, None] * basis
+        slopes[0] = (np.exp(-nu * self.t_min) - basis[0]) / nu
+        return slopes
+
+    def misfit(self, c: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        """The fit minus the target at the checked samples."""
+        blocks = np.array_split(self.checked.t, 1 + self.checked.t.size * nu.size // 500_000)
+        return np.vstack([self.basis(nu, t) @ c for t in blocks]) - self.checked.values
+
+    def judge(self, c: np.ndarray, nu: np.ndarray) -> Candidate:
+        """Measure the largest error of some exponents."""
+        error = float(np.abs(self.misfit(c, nu)).max())
+        return Candidate(c, nu, error if math.isfinite(error) else math.inf)
+
+    def scaled(self, bath: ExponentSum) -> Candidate:
+        """A bath in the target's units."""
+        c, nu = np.asarray(bath.c, complex), np.asarray(bath.nu, complex)
+        return self.judge(np.atleast_2d(c).T / self.scale, nu * self.t_max)
+
+    def unscaled(self, candidate: Candidate, batched: bool) -> ExponentSum:
+        """A candidate in the user's units, slowest term first."""
+        order = np.argsort(candidate.nu.real, kind="stable")
+        c, nu = (candidate.c[order] * self.scale).T, candidate.nu[order] / self.t_max
+        return ExponentSum(as_jax(c if batched else c[0]), as_jax(nu))
+
+
+def _graded_times(panels: Panels, per_panel: float) -> np.ndarray:
+    # Terms that shape a late feature are alive, and as quick, at every earlier time.
+    finest = np.minimum.accumulate(panels.half[::-1])[::-1]
+    finest = np.maximum(finest, np.minimum(panels.half, 0.5 / MAX_PANELS))
+    counts = np.ceil(per_panel * panels.half / finest - 1e-6).astype(int)
+    return _spread(panels.left, panels.right, counts)
+
+
+def _scale(at_start: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """|C(0)|. Only an unphysical C, or none at all, can start from next to nothing."""
+    return np.where(at_start > 1e-3 * largest, at_start, np.where(largest > 0, largest, 1.0))
+
+
+def _from_table(table: TabulatedCorrelation, t_max: float, accuracy: float) -> Target:
+    t, C = np.asarray(table.t) / t_max, np.asarray(table.C)[:, None]
+    rows = min(t.size, int(np.searchsorted(t, 1 - 1e-12)) + 1)
+    scale = _scale(np.abs(C[0]), np.abs(C[:rows]).max(0))
+    checked = Samples(t[:rows], C[:rows] / scale)
+    # A panel spans several rows, so that noise and the cubic's own error do not refine it.
+    edges = checked.t[np.unique(np.r_[0 : rows : max(4, rows // 400), rows - 1])]
+    octaves = checked.t[np.unique(np.geomspace(1, rows, 16).astype(int)) - 1]
+    values = Panels.sample(lambda t: correlation(np, table, t * t_max) / scale, edges)
+    smooth = Panels.sample(lambda t: values.at(np, t), octaves)
+    is_smooth = np.abs(smooth.at(np, checked.t) - checked.values[:, 0]).max() < 100 * accuracy
+    panels = smooth if is_smooth else values
+    thinned = np.r_[0 : min(rows, 200), 0 : rows : 1 + rows // _MOST_FITTED_SAMPLES, rows - 1]
+    fitted = Samples(*(column[np.unique(thinned)] for column in checked))
+    panels = panels._replace(values=panels.values[None])
+    return Target([table], t_max, 0.0, scale, panels, fitted, checked)
+
+
+def build_target(
+    sources: Sequence[Source], t_max: float, t_min: float | None, tol: float
+) -> Target:
+    """Sample concrete sources finely enough to fit them, and to judge the fit, to `tol`."""
+    sources, accuracy = on_host(list(sources)), max(0.01 * tol, 2e-14)
+    if len(sources) == 1 and isinstance(sources[0], TabulatedCorrelation) and not t_min:
+        return _from_table(sources[0], t_max, accuracy)
+    start = (float(onset_of(np, sources, t_max)) if t_min is None else t_min) / t_max
+
+    def exact(t: np.ndarray) -> np.ndarray:
+        return np.stack([correlation(np, source, t * t_max) for source in sources])
+
+    scan = np.r_[start, 4.0 ** np.arange(-26, 1)]
+    scanned = exact(scan := scan[scan >= start])
+    if not np.isfinite(scanned).all():
+        raise ValueError("C(t) of `env` is not finite. If it diverges at t = 0, set `t_min` > 0.")
+    scale = _scale(np.abs(scanned[:, 0]), np.abs(scanned).max(1))
+    has_moved = (np.abs(scanned - scanned[:, :1]) > 0.2 * scale[:, None]).any(0)
+    first = start or scan[has_moved].min(initial=1.0) / 8
+    edges = np.unique(np.r_[start, np.geomspace(first, 1, math.ceil(-math.log2(first)) + 1)])
+    may_revive = any(not isinstance(s, Environment) or s._may_revive() for s in sources)
+    probes = np.linspace(start, 1, _PROBES if may_revive else 0)
+    try:
+        panels = resolve(
+            lambda t: exact(t) / scale[:, None],
+            edges,
+            lambda panels: np.where(panels.half > 1e-18, accuracy, np.inf),
+            probes=probes,
+            at_probes=exact(probes) / scale[:, None] if may_revive else probes,
+            limit=MAX_PANELS,
+            noise=1e-11,
+        )
+    except UnresolvedError:
+        raise ValueError(
+            f"C(t) of `env` oscillates too often on [0, {t_max:g}] to be followed to {tol:.0e} "
+            f"(the limit is {MAX_PANELS:,} polynomial pieces, a few periods each). Lower `t_max`, "
+            "loosen `tol`, or let the ends of a table go smoothly to zero."
+        ) from None
+
+    mean = np.array([early_mean(np, s, start * t_max) for s in sources]) / scale if start else None
+
+    def samples(t: np.ndarray) -> Samples:
+        values = np.hstack([panels.at(np, b) for b in np.array_split(t, 1 + t.size // 8192)]).T
+        return (
+            Samples(t, values) if mean is None else Samples(np.r_[0, t], np.vstack([mean, values]))
+        )
+
+    near_start = start + panels.half[0] * 2.0 ** -np.arange(2, 16, 0.25)
+    fitted = np.union1d(
+        _graded_times(panels, 14 if panels.left.size < 60 else 9), near_start[:20:4]
+    )
+    checked = np.union1d(_graded_times(panels, _CHECKS_PER_PANEL), near_start)
+    return Target(sources, t_max, start, scale, panels, samples(fitted), samples(checked))

@@ -1,0 +1,129 @@
+"""Variable projection: c by linear least squares, and ν by Levenberg-Marquardt steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nmjax.fitting.target import Candidate, Target
+
+# Penalties, in units of the error aimed at: on the size of the amplitudes, which solvers lose
+# digits to, and on each e-fold by which a rate leaves the range that the samples can see.
+RIDGE = 0.01
+_RANGE_PENALTY = 0.1
+_SLOWEST = 0.5
+_DESCENT_STEPS, _LAWSON_STEPS = 80, 20
+
+
+def decaying(nu: np.ndarray) -> np.ndarray:
+    """Proposed rates in a target's units, with those that grow reflected."""
+    nu = np.where(np.isfinite(nu), nu, 1.0)
+    return np.maximum(np.abs(nu.real), 1e-6) + 1j * nu.imag
+
+
+def amplitudes(target: Target, nu: np.ndarray, ridge: float = 1e-14) -> Candidate:
+    """The least-squares amplitudes of fixed rates."""
+    t, values = target.fitted
+    rows = np.hstack([target.basis(nu, t), values]) / np.sqrt(t.size)
+    R = np.linalg.qr(np.vstack([rows, ridge * np.eye(nu.size, rows.shape[1])]), mode="r")
+    return target.judge(np.linalg.solve(R[: nu.size, : nu.size], R[: nu.size, nu.size :]), nu)
+
+
+class _Point(NamedTuple):
+    """The cost at some ν, and its quadratic model in (δ log Re ν, δ Im ν / Re ν)."""
+
+    nu: np.ndarray
+    c: np.ndarray
+    misfit: np.ndarray
+    cost: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+    @property
+    def error(self) -> float:
+        return self.misfit.max()
+
+
+class _Problem(NamedTuple):
+    """A weighted least-squares problem, with penalties scaled to an error of `level`."""
+
+    target: Target
+    weights: np.ndarray
+    level: float
+    ridge: float
+
+
+def _expand(problem: _Problem, nu: np.ndarray) -> _Point:
+    target, weights, level, ridge = problem
+    (t, values), m = target.fitted, nu.size
+    basis = target.basis(nu, t)
+    slopes = target.slopes(nu, basis) * nu.real
+    rows = np.hstack([basis, slopes, values]) * np.sqrt(weights)[:, None]
+    # One factorisation gives the amplitudes, the residual and Kaufman's Jacobian.
+    R = np.linalg.qr(np.vstack([rows, ridge * level * np.eye(m, rows.shape[1])]), mode="r")
+    c = np.linalg.solve(R[:m, :m], R[:m, 2 * m :])
+    projected, residual = R[m:, m : 2 * m], R[m:, 2 * m :]
+    gram = (projected.conj().T @ projected) * (c.conj() @ c.T)
+    pull = -(c.conj() * (projected.conj().T @ residual)).sum(1)
+    curvature = np.vstack([np.hstack([gram.real, -gram.imag]), np.hstack([gram.imag, gram.real])])
+
+    fastest = 3 / (target.t_min / 4 or t[1])
+    excess = np.log(nu.real / np.clip(nu.real, _SLOWEST, fastest))
+    stiffness = (_RANGE_PENALTY * level) ** 2
+    curvature[np.arange(m), np.arange(m)] += stiffness * (excess != 0)
+    cost = float((np.abs(residual) ** 2).sum() + stiffness * excess @ excess)
+    gradient = np.concatenate([pull.real + stiffness * excess, pull.imag])
+    return _Point(nu, c, np.abs(basis @ c - values).max(1), cost, gradient, curvature)
+
+
+def _step(problem: _Problem, point: _Point, damping: float) -> tuple[_Point, float]:
+    """One step downhill and the next damping, or the same point if there is no way down."""
+    m = point.nu.size
+    for _ in range(8):
+        # Damping in units of the cost makes a trust region on the relative change of each rate.
+        shift = damping * point.cost + 1e-15 * point.curvature.diagonal() + 1e-300
+        move = -np.linalg.solve(point.curvature + np.diag(shift), point.gradient)
+        move /= max(1.0, np.abs(move[:m]).max())
+        nu = point.nu.real * np.exp(move[:m]) + 1j * (point.nu.imag + point.nu.real * move[m:])
+        trial = _expand(problem, nu)
+        if trial.cost < point.cost:
+            promised = -2 * point.gradient @ move - move @ point.curvature @ move
+            gain = (point.cost - trial.cost) / promised
+            return trial, max(damping * (0.25 if gain > 0.6 else 1.0 if gain > 0.2 else 2.0), 1e-4)
+        damping *= 6
+    return point, damping
+
+
+def polish(target: Target, nu: np.ndarray, goal: float | None, ridge: float = RIDGE) -> Candidate:
+    """Move the rates to lower the largest error, until it is below `goal` or stops falling.
+
+    Least squares comes first. Lawson's reweighting then evens the error out, if that could
+    reach the goal. Without a goal both run to their end.
+    """
+    size, damping = target.fitted.t.size, 1.0
+    level = goal or max(0.1 * amplitudes(target, nu, 1e-12).error, 1e-14)
+    problem = _Problem(target, np.full(size, 1 / size), level, ridge)
+    best = point = _expand(problem, nu)
+    enough, stalls = 0.9 * (goal or 0.0), 0
+    for _ in range(_DESCENT_STEPS):
+        before = point.cost
+        point, damping = _step(problem, point, damping)
+        best = min(best, point, key=lambda p: p.error)
+        # The further off the goal is, the faster the cost must fall to be worth following.
+        distant = goal is not None and np.sqrt(point.cost) > 3 * goal
+        stalls = stalls + 1 if point.cost > (0.9 if distant else 0.97) * before else 0
+        if stalls >= 2 or point.error < 0.5 * enough:
+            break
+        if goal is None and 1e-14 < point.error < 0.5 * problem.level:
+            problem = problem._replace(level=0.5 * point.error)
+            point = _expand(problem, point.nu)
+
+    for _ in range(_LAWSON_STEPS):
+        # No weighting can bring the largest error below the weighted mean square.
+        floor = np.sqrt(problem.weights @ point.misfit**2)
+        if best.error < max(enough, 1.02 * floor, 1e-14) or floor > (goal or np.inf):
+            break
+        weights = problem.weights * point.misfit
+        problem = problem._replace(weights=0.99 * weights / weights.sum() + 0.01 / size)
+        point, damping = _step(problem, _expand(problem, point.nu), min(damping, 10.0))
+        best = min(best, point, key=lambda p: p.error)
+    return target.judge(best.c, best.nu)
