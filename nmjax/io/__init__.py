@@ -1,0 +1,1 @@
+"""Tables, saved files and QuTiP's environments."""
