@@ -59,6 +59,8 @@ def _propagate(M: Array, start: Array, ts: Array) -> tuple[Array, Array]:
 
     Each time is a whole number of short steps and a remainder. One chain of squarings then
     serves all times, which take from it the binary digits of their own number of steps.
+    Unlike `numerics.propagate`, this squares the propagator itself and not its difference from
+    one, so that a solution that has decayed keeps its relative accuracy, as a rate needs.
     """
     most_digits = 36 if is_double() else 14
     last = jax.lax.stop_gradient(ts.max())
