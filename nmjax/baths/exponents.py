@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from nmjax.errors import is_traced, require
+from nmjax.baths.backend import Values, as_jax, numbers
+from nmjax.errors import require
 
 
-def _as_terms(value: Any, name: str) -> Complex[Array, "*batch terms"]:
-    try:
-        return jnp.atleast_1d(jnp.asarray(value, dtype=complex))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must be an array of numbers, but got {value!r}.") from error
+def _as_terms(value: Any, name: str) -> Values:
+    """Concrete terms stay in NumPy, which compiles nothing and can be checked under a trace."""
+    terms = numbers(value, name, complex)
+    return terms if terms.ndim else terms[None]
 
 
 class ExponentSum(eqx.Module):
@@ -40,15 +40,12 @@ class ExponentSum(eqx.Module):
                 "`c` and `nu` need the same number of terms on their last axis, and leading axes "
                 f"that broadcast, but their shapes are {c.shape} and {nu.shape}."
             )
-        # NumPy keeps concrete values concrete, even while an outer function is being traced.
-        amplitudes, rates = (x if is_traced(x) else np.asarray(x) for x in (c, nu))
-        self.c = require(c, abs(amplitudes) < np.inf, "`c` holds NaN or inf. Pass finite values.")
-        self.nu = require(
-            nu,
-            (rates.real > 0) & (abs(rates) < np.inf),
+        self.c = as_jax(require(c, abs(c) < np.inf, "`c` holds NaN or inf. Pass finite values."))
+        message = (
             "`nu` must be finite with Re nu > 0, since a term is c exp(-nu t). "
-            "Drop the terms that do not decay, or check the sign of `nu`.",
+            "Drop the terms that do not decay, or check the sign of `nu`."
         )
+        self.nu = as_jax(require(nu, (nu.real > 0) & (abs(nu) < np.inf), message))
 
     @property
     def terms(self) -> int:

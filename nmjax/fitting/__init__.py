@@ -2,5 +2,7 @@
 
 from nmjax.fitting.driver import FitError, fit
 from nmjax.fitting.projection import project
+from nmjax.fitting.refinement import refit
+from nmjax.fitting.report import FitReport, fit_report
 
-__all__ = ["FitError", "fit", "project"]
+__all__ = ["FitError", "FitReport", "fit", "fit_report", "project", "refit"]

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from nmjax.baths.backend import namespace, parameter
+from nmjax.baths.backend import namespace, numbers, parameter
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
+from nmjax.baths.sources import Source
 from nmjax.errors import is_traced
-from nmjax.fitting.target import Source
 
 MAX_TERMS = 500
 
@@ -29,7 +29,7 @@ def is_lead(env: Any) -> bool:
 
 
 def for_both_parts(env: Any, fit_part: Callable[[Any, str], ExponentSum]) -> LeadExponents:
-    """Call `fit_part(environment, name)` on the emission and the absorption of one or more leads."""
+    """Call `fit_part(environment, name)` on the emission and absorption of one or more leads."""
     fits = (
         fit_part([getattr(e, name) for e in env] if is_list(env) else getattr(env, name), name)
         for name in ("emission", "absorption")
@@ -49,8 +49,8 @@ def as_sources(env: Any) -> list[Source]:
             remedy = (
                 "Convert it with `from_qutip`."
                 if is_qutip
-                else "Wrap a function in `SpectralDensity(J, T)` or `CorrelationFunction(C, t_max)`, "
-                "and samples in `Tabulated(w, J, T)`. A list cannot mix leads with other baths."
+                else "Wrap a function in `SpectralDensity(J, T)` or `CorrelationFunction`, and "
+                "samples in `Tabulated(w, J, T)`. A list cannot mix leads with other baths."
             )
             raise TypeError(f"`env` must be an environment, not {type(source).__name__}. {remedy}")
         if _is_batched(source):
@@ -105,3 +105,26 @@ def interval(sources: list[Source], t_max: Any, t_min: Any) -> tuple[float, floa
     if t_min is not None and not (t_min := float(parameter(t_min, "t_min", ">= 0"))) < t_max / 2:
         raise ValueError(f"`t_min` must be below half of `t_max`, but got {t_min:g} and {t_max:g}.")
     return min(t_max, horizon), t_min
+
+
+def require_fit_of(bath: Any, sources: list[Source]) -> None:
+    """Check that `bath` has one vector of rates, and a row of amplitudes for each source."""
+    if not isinstance(bath, ExponentSum):
+        raise TypeError(
+            f"`bath` must be an ExponentSum, but got {type(bath).__name__}. The fit comes first, "
+            "and the environment second."
+        )
+    if bath.nu.ndim > 1 or bath.c.ndim > 2 or bath.c.size != bath.terms * len(sources):
+        raise ValueError(
+            f"`bath` has `c` of shape {bath.c.shape} and `nu` of shape {bath.nu.shape}, which is "
+            f"not a fit of {len(sources)} environment(s). One member of a shared fit is "
+            "`ExponentSum(bath.c[k], bath.nu)`."
+        )
+
+
+def frequency_list(frequencies: Any) -> np.ndarray:
+    """Finite frequencies of any shape, as a vector."""
+    w = np.ravel(numbers(frequencies, "frequencies"))
+    if not np.isfinite(w).all():
+        raise ValueError("`frequencies` holds NaN or inf. Pass the system's Bohr frequencies.")
+    return w

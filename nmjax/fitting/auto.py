@@ -12,11 +12,31 @@ from nmjax.fitting.varpro import RIDGE, amplitudes, polish
 # Some functions, such as a late Gaussian peak, cannot be had without amplitudes that cancel.
 # The penalty on them gives way only when it alone stands between the fit and its goal.
 _WEAKER_RIDGES = (1e-2 * RIDGE, 1e-5 * RIDGE)
+_TAME = 20.0  # Σ|c| / |C(0)|
 
 
 def _is_held_back(candidate: Candidate, ridge: float, level: float) -> bool:
     """Whether the penalty on the amplitudes is a fair part of the error."""
     return bool(ridge * level * np.linalg.norm(candidate.c) > 0.05 * candidate.error)
+
+
+def _size(candidate: Candidate) -> float:
+    return np.abs(candidate.c).sum(0).max()
+
+
+def _tamed(target: Target, best: Candidate, tol: float, most: int) -> Candidate:
+    """Spend further terms beside amplitudes that cancel, for as long as each one halves them."""
+    while _size(best) > _TAME and best.nu.size < most:
+        # k rates on a circle of radius r mimic t exp(−νt) to r^k, with amplitudes of 1/r.
+        largest = best.nu[np.argmax(np.abs(best.c).max(1))]
+        close = np.abs(best.nu - largest) < 0.2 * largest.real
+        centre, k = best.nu[close].mean(), close.sum() + 1
+        ring = centre + centre.real * tol ** (1 / k) * np.exp(2j * np.pi * np.arange(k) / k)
+        calmer = polish(target, np.r_[best.nu[~close], ring], tol, ridge=3 * RIDGE)
+        if calmer.error > tol or _size(calmer) > 0.5 * _size(best):
+            break
+        best = calmer
+    return best
 
 
 def with_terms(target: Target, terms: int) -> Candidate:
@@ -56,4 +76,4 @@ def to_tolerance(target: Target, tol: float, most: int) -> Candidate:
         if best.error <= tol or not _is_held_back(best, ridge, tol):
             break
         best, ridge = min(best, search(weaker), key=lambda found: found.error), weaker
-    return best
+    return _tamed(target, best, tol, most) if best.error <= tol else best

@@ -10,6 +10,7 @@ import numpy as np
 from nmjax.baths.backend import as_jax, namespace, on_host
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
+from nmjax.baths.sources import Source
 from nmjax.errors import SolverError, require
 from nmjax.fitting import arguments, auto, nlsq, series
 from nmjax.fitting.aaa import aaa
@@ -17,7 +18,7 @@ from nmjax.fitting.espira import espira1, espira2
 from nmjax.fitting.esprit import esprit
 from nmjax.fitting.prony import prony
 from nmjax.fitting.search import Attempt, fewest_terms
-from nmjax.fitting.target import Candidate, Source, Target, build_target
+from nmjax.fitting.target import Candidate, Target, build_target
 from nmjax.fitting.uniform import on_even_grids
 from nmjax.precision import is_double
 
@@ -67,7 +68,7 @@ _ATTEMPTS: dict[str, Callable[..., Attempt]] = {
     "nlsq-density": nlsq.nlsq_density,
 }
 METHODS = ("auto", *_ATTEMPTS)
-_SERIES = ("matsubara", "pade")
+_SERIES, _COSTLY = ("matsubara", "pade"), ("nlsq-correlation", "nlsq-spectrum")
 
 
 def _run(
@@ -93,7 +94,7 @@ def _run(
     if terms:
         return attempt(terms)
     # A series is cheap, and makes no progress until it has passed the bath's own poles.
-    patience = most if method in _SERIES else 8
+    patience = most if method in _SERIES else 4 if method in _COSTLY else 8
     return fewest_terms(attempt, tol, first=least, least=least, most=most, patience=patience)
 
 

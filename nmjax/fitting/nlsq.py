@@ -44,8 +44,8 @@ def _limits(
             limits[:, row] = np.nan
         if not np.all(limits[0, row] < limits[1, row]):
             raise ValueError(
-                f'`bounds["{name}"]` must be (low, high) with low < high{" and high > 0" * (floor > 0)}, '
-                f"each one number or {terms} of them."
+                f'`bounds["{name}"]` must be (low, high) with low < high, '
+                f"each one number or {terms} of them. Rates and widths must be able to exceed 0."
             )
     return limits
 

@@ -13,9 +13,10 @@ from nmjax.baths.backend import Namespace, Values, as_jax, constant, on_host, pa
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import LeadExponents
+from nmjax.baths.sources import Source, correlation
 from nmjax.errors import is_traced, require
 from nmjax.fitting import arguments
-from nmjax.fitting.target import Source, correlation, decays, early_mean, onset_of
+from nmjax.fitting.target import decays, early_mean, onset_of
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
 _RIDGE = 1e-11

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,34 +13,12 @@ from nmjax.baths.correlations import TabulatedCorrelation
 from nmjax.baths.environment import Environment, earliest_onset
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.panels import NODES, WEIGHTS, Panels
-
-Source = Environment | ExponentSum
+from nmjax.baths.sources import Source, correlation, may_revive
 
 MAX_PANELS = 2_000
 _PROBES = 2_000
 _CHECKS_PER_PANEL = 64
 _MOST_FITTED_SAMPLES = 3_000
-
-
-def correlation(xp: Namespace, source: Source, t: Values) -> Values:
-    """C(t) of an environment or of an unbatched sum of exponentials, for t ≥ 0."""
-    if isinstance(source, ExponentSum):
-        return xp.exp(-t[..., None] * source.nu) @ source.c
-    return source._correlation(xp, t)
-
-
-def half_fourier(source: Source, w: np.ndarray) -> np.ndarray:
-    """G(ω, ∞) of a source on the host."""
-    if isinstance(source, ExponentSum):
-        return 1 / (np.asarray(source.nu) - 1j * w[..., None]) @ np.asarray(source.c)
-    return source._half_fourier(np, w)
-
-
-def spectrum(source: Source, w: np.ndarray) -> np.ndarray:
-    """S(ω) of a source on the host."""
-    if isinstance(source, ExponentSum):
-        return 2 * half_fourier(source, w).real
-    return source._spectrum(np, w)
 
 
 def onset_of(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
@@ -136,6 +114,15 @@ class Target:
         error = float(np.abs(self.misfit(c, nu)).max())
         return Candidate(c, nu, error if math.isfinite(error) else math.inf)
 
+    def with_worst_samples(self, candidate: Candidate) -> "Target":
+        """This target, with half as many fitted samples again where a candidate is furthest off."""
+        misfit = np.abs(self.misfit(candidate.c, candidate.nu)).max(1)
+        misfit[np.isin(self.checked.t, self.fitted.t)] = -1
+        worst = np.argsort(-misfit)[: 1 + self.fitted.t.size // 2]
+        t = np.r_[self.fitted.t, self.checked.t[worst]]
+        values, order = np.vstack([self.fitted.values, self.checked.values[worst]]), np.argsort(t)
+        return replace(self, fitted=Samples(t[order], values[order]))
+
     def scaled(self, bath: ExponentSum) -> Candidate:
         """A bath in the target's units."""
         c, nu = np.asarray(bath.c, complex), np.asarray(bath.nu, complex)
@@ -199,15 +186,15 @@ def build_target(
     has_moved = (np.abs(scanned - scanned[:, :1]) > 0.2 * scale[:, None]).any(0)
     first = start or scan[has_moved].min(initial=1.0) / 8
     edges = np.unique(np.r_[start, np.geomspace(first, 1, math.ceil(-math.log2(first)) + 1)])
-    may_revive = any(not isinstance(s, Environment) or s._may_revive() for s in sources)
-    probes = np.linspace(start, 1, _PROBES if may_revive else 0)
+    revives = any(map(may_revive, sources))
+    probes = np.linspace(start, 1, _PROBES if revives else 0)
     try:
         panels = resolve(
             lambda t: exact(t) / scale[:, None],
             edges,
             lambda panels: np.where(panels.half > 1e-18, accuracy, np.inf),
             probes=probes,
-            at_probes=exact(probes) / scale[:, None] if may_revive else probes,
+            at_probes=exact(probes) / scale[:, None] if revives else probes,
             limit=MAX_PANELS,
             noise=1e-11,
         )

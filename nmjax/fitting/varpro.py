@@ -107,11 +107,12 @@ def polish(target: Target, nu: np.ndarray, goal: float | None, ridge: float = RI
     for _ in range(_DESCENT_STEPS):
         before = point.cost
         point, damping = _step(problem, point, damping)
-        best = min(best, point, key=lambda p: p.error)
+        # Among fits that are good enough, the later one has paid less in penalties.
+        best = point if point.error < max(best.error, enough) else best
         # The further off the goal is, the faster the cost must fall to be worth following.
         distant = goal is not None and np.sqrt(point.cost) > 3 * goal
         stalls = stalls + 1 if point.cost > (0.9 if distant else 0.97) * before else 0
-        if stalls >= 2 or point.error < 0.5 * enough:
+        if stalls >= 2 or (point.error < enough and np.sqrt(point.cost) < 0.15 * enough):
             break
         if goal is None and 1e-14 < point.error < 0.5 * problem.level:
             problem = problem._replace(level=0.5 * point.error)
@@ -126,4 +127,8 @@ def polish(target: Target, nu: np.ndarray, goal: float | None, ridge: float = RI
         problem = problem._replace(weights=0.99 * weights / weights.sum() + 0.01 / size)
         point, damping = _step(problem, _expand(problem, point.nu), min(damping, 10.0))
         best = min(best, point, key=lambda p: p.error)
-    return target.judge(best.c, best.nu)
+    result = target.judge(best.c, best.nu)
+    if result.error > max(1.5 * best.error, goal or 1e-12) and size < target.checked.t.size // 2:
+        # The fit swings between the samples, where C itself is too smooth to have asked for more.
+        return polish(target.with_worst_samples(result), best.nu, goal, ridge)
+    return result
