@@ -1,6 +1,8 @@
 """Control amplitudes u(t), as pytrees that tell the integrator where to end its steps."""
 
 import abc
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +13,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from nmjax.errors import is_traced, require
 
 Bounds = tuple[float, float]
+
+# Lets a solver see the pulses that a function of time calls, and answer for them.
+interceptor: ContextVar[Callable[["Pulse", Any], Array | None] | None] = ContextVar(
+    "interceptor", default=None
+)
 
 _UNBOUNDED = (-np.inf, np.inf)
 # In widths from the centre. The area beyond the outermost is 1e-12 of the whole.
@@ -105,6 +112,9 @@ class Pulse(eqx.Module):
         return {}
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+        hook = interceptor.get()
+        if hook is not None and (value := hook(self, t)) is not None:
+            return value
         t = jnp.asarray(t, dtype=float)
         index = jnp.searchsorted(self.edges, t, side="right")
         return jnp.vectorize(self.piece)(index, t)
@@ -273,7 +283,13 @@ class Fourier(_Windowed):
 
     @property
     def edges(self) -> Float[Array, " edges"]:
-        return _even_edges(self.start, self.duration, 1)
+        return _even_edges(self.start, self.duration, self._pieces)
+
+    @property
+    def _pieces(self) -> int:
+        # At most 1.5 periods of the top harmonic in each. Steps follow the solution, so at zero
+        # amplitude they would otherwise be too long for the gradient.
+        return (len(self.amplitudes) + 2) // 3
 
     @property
     def limits(self) -> dict[str, Bounds]:
@@ -289,7 +305,8 @@ class Fourier(_Windowed):
             middle, half = (upper + lower) / 2, (upper - lower) / 2
             squashed = jnp.tanh(value * half / (-lower * upper))
             value = -lower * upper * squashed / (half - middle * squashed)
-        return jnp.where(jnp.asarray(index) == 1, value, 0.0)
+        index = jnp.asarray(index)
+        return jnp.where((index >= 1) & (index <= self._pieces), value, 0.0)
 
 
 class Gaussian(Pulse):
