@@ -1,0 +1,133 @@
+"""Figures of merit for `optimize`. Each is differentiable, and keeps leading batch axes."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nmjax.errors import is_traced, require
+from nmjax.measures import fidelity
+from nmjax.operators import as_array, as_operator, as_state
+
+if TYPE_CHECKING:
+    from nmjax.result import Result
+
+__all__ = ["gate_infidelity", "heat", "state_infidelity", "work"]
+
+_TOLERANCE = 1e-6
+
+
+def state_infidelity(result: "Result", target: Any) -> Float[Array, "*batch"]:
+    """1 − ⟨ψ|ρ|ψ⟩ at the last time, or 1 − F(ρ, σ)² for a mixed target σ.
+
+    Args:
+        result: What `solve` returned, with its states.
+        target: A normalised ket, or a density matrix.
+    """
+    state = _field(result, "states", "Call `solve` without `e_ops`.")[..., -1, :, :]
+    sigma = as_state(target, "target")
+    if sigma.shape[-1] != state.shape[-1]:
+        raise ValueError(
+            f"`target` has dimension {sigma.shape[-1]}, but the system has {state.shape[-1]}."
+        )
+    is_ket = as_array(target, "target").shape != sigma.shape
+    if not is_ket and (is_traced(sigma) or not _is_pure(np.asarray(sigma))):
+        return 1 - fidelity(state, sigma) ** 2
+    # Linear in ρ, so it holds where a perturbative method has left a slightly negative state.
+    overlap = jnp.sum(state * sigma.conj(), axis=(-2, -1)).real
+    is_normalised = abs(sigma.trace(axis1=-2, axis2=-1) - 1) < _TOLERANCE
+    return require(1 - overlap, is_normalised, "`target` is not normalised. Divide by its norm.")
+
+
+def _is_pure(sigma: np.ndarray) -> bool:
+    return np.allclose(sigma @ sigma.conj().swapaxes(-2, -1), sigma, rtol=0, atol=1e-12)
+
+
+def gate_infidelity(
+    maps: Any, target: Any, *, levels: Sequence[int] | None = None
+) -> Float[Array, "*batch"]:
+    """1 − ∫ dψ ⟨ψ|U† Φ(|ψ⟩⟨ψ|) U|ψ⟩, the error of a gate averaged over all pure states.
+
+    Args:
+        maps: What `dynamical_map` returned, `(..., times, d², d²)`, of which the last time is
+            judged. One map `(d², d²)` is also accepted.
+        target: The unitary U, in the frame of the Hamiltonian. Its global phase does not matter.
+        levels: The basis states that U acts on, if the system has more. Leakage counts as error.
+
+    Examples:
+        >>> round(float(nm.losses.gate_infidelity(np.eye(4), [[0, 1], [1, 0]])), 6)
+        0.666667
+    """
+    maps, gate = as_operator(maps, "maps"), as_operator(target, "target")
+    d, size = math.isqrt(maps.shape[-1]), gate.shape[-1]
+    if d * d != maps.shape[-1]:
+        raise ValueError(
+            f"`maps` must come from `dynamical_map`, with shape (..., d², d²), not {maps.shape}."
+        )
+    kept = _as_levels(levels, d, size)
+    entries = (d * kept[:, None] + kept).ravel()
+    last = maps if maps.ndim == 2 else maps[..., -1, :, :]
+    block = last[..., entries[:, None], entries].reshape(*last.shape[:-2], *(size,) * 4)
+    overlap = jnp.einsum("...ai,...bj,...abij->...", gate.conj(), gate, block).real
+    retained = jnp.einsum("...aaii->...", block).real
+    is_unitary = abs(gate @ gate.conj().swapaxes(-2, -1) - np.eye(size)) < _TOLERANCE
+    error = 1 - (overlap + retained) / (size * (size + 1))
+    return require(error, is_unitary, "`target` is not unitary. Check its normalisation.")
+
+
+def _as_levels(levels: Sequence[int] | None, d: int, size: int) -> np.ndarray:
+    kept = np.arange(d) if levels is None else np.asarray(levels)
+    if kept.shape != (size,) or kept.dtype.kind not in "iu" or len({*kept} & {*range(d)}) != size:
+        raise ValueError(
+            f"`target` acts on {size} levels and the map on {d}, so `levels` must list {size} "
+            f"different integers from 0 to {d - 1}, but got {levels!r}."
+        )
+    return kept
+
+
+def work(result: "Result", *, since: int = 0) -> Float[Array, "*batch"]:
+    """The work done on the system up to the last time. An engine makes it negative.
+
+    Args:
+        result: What `solve` returned for a driven system, with `currents=True`.
+        since: The index of the output time to count from, such as the start of the last cycle.
+    """
+    return _gain(_field(result, "work", _NEEDS_CURRENTS), since)
+
+
+def heat(result: "Result", coupling: int = 0, *, since: int = 0) -> Float[Array, "*batch"]:
+    """The heat that one bath has given to the system. To cool that bath, minimise its negative.
+
+    Args:
+        result: What `solve` returned for a driven system, with `currents=True`.
+        coupling: The position of the bath in `couplings`.
+        since: As in `work`.
+    """
+    heats = _field(result, "heat", _NEEDS_CURRENTS)
+    return _gain(heats[..., _as_index(coupling, heats.shape[-1], "coupling")], since)
+
+
+_NEEDS_CURRENTS = "Call `solve` with a time-dependent `H` or coupling, and `currents=True`."
+
+
+def _field(result: "Result", name: str, remedy: str) -> Array:
+    if not hasattr(result, "expect"):
+        raise TypeError(f"`result` must be what `solve` returns, not {type(result).__name__}.")
+    value = getattr(result, name, None)
+    if value is None:
+        raise ValueError(f"`result` holds no {name}. {remedy}")
+    return value
+
+
+def _gain(total: Float[Array, "*batch times"], since: int) -> Float[Array, "*batch"]:
+    return total[..., -1] - total[..., _as_index(since, total.shape[-1], "since")]
+
+
+def _as_index(index: int, count: int, name: str) -> int:
+    # JAX would clamp an index that is out of range, and give a plausible wrong number.
+    if not isinstance(index, int | np.integer) or not -count <= index < count:
+        raise ValueError(f"`{name}` must be an index from {-count} to {count - 1}, not {index!r}.")
+    return index
