@@ -187,5 +187,4 @@ class LeadExponents(eqx.Module):
 
     def spectral_density(self, w: ArrayLike) -> Float[Array, "..."]:
         """J(ω) = S_emission(ω) + S_absorption(−ω)."""
-        w = numbers(w, "w")
-        return self.emission.power_spectrum(w) + self.absorption.power_spectrum(-w)
+        return self.emission.power_spectrum(w) + self.absorption.power_spectrum(-numbers(w, "w"))

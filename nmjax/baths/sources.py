@@ -26,10 +26,15 @@ def half_fourier(source: Source, w: np.ndarray) -> np.ndarray:
 def spectrum(source: Source, w: np.ndarray) -> np.ndarray:
     """S(ω) of a source on the host."""
     if isinstance(source, ExponentSum):
-        return 2 * half_fourier(source, w).real
+        return 2 * np.real(half_fourier(source, w))
     return source._spectrum(np, w)
 
 
 def may_revive(source: Source) -> bool:
     """Whether C(t) could have a narrow peak at a late time, which only a dense scan finds."""
     return isinstance(source, ExponentSum) or source._may_revive()
+
+
+def horizon(source: Source) -> Values:
+    """The last time at which C(t) is known."""
+    return np.inf if isinstance(source, ExponentSum) else source._horizon()

@@ -11,7 +11,7 @@ from nmjax.baths.backend import namespace, numbers, parameter
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
-from nmjax.baths.sources import Source
+from nmjax.baths.sources import Source, horizon
 from nmjax.errors import is_traced
 
 MAX_TERMS = 500
@@ -95,16 +95,15 @@ def count(value: Any, name: str, most: int = MAX_TERMS) -> int:
 
 def interval(sources: list[Source], t_max: Any, t_min: Any) -> tuple[float, float | None]:
     """`t_max`, which defaults to the end of a tabulated C(t), and `t_min`."""
-    known = [float(s._horizon()) for s in sources if isinstance(s, Environment)]
-    horizon = min(known, default=np.inf)
-    if t_max is None and horizon == np.inf:
+    end = float(min(map(horizon, sources)))
+    if t_max is None and end == np.inf:
         raise TypeError("`t_max` is missing. Pass the last time that you will simulate.")
-    t_max = horizon if t_max is None else positive(t_max, "t_max")
-    if t_max > horizon * (1 + 1e-6):
-        raise ValueError(f"`t_max` is {t_max:g}, but C(t) of `env` ends at {horizon:g}.")
+    t_max = end if t_max is None else positive(t_max, "t_max")
+    if t_max > end * (1 + 1e-6):
+        raise ValueError(f"`t_max` is {t_max:g}, but C(t) of `env` ends at {end:g}.")
     if t_min is not None and not (t_min := float(parameter(t_min, "t_min", ">= 0"))) < t_max / 2:
         raise ValueError(f"`t_min` must be below half of `t_max`, but got {t_min:g} and {t_max:g}.")
-    return min(t_max, horizon), t_min
+    return min(t_max, end), t_min
 
 
 def require_fit_of(bath: Any, sources: list[Source]) -> None:

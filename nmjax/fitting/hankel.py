@@ -47,6 +47,18 @@ class HankelPencil:
         root = np.sqrt(self.sigma)
         self._generator = (U.conj().T @ matrix(True) @ Vh.conj().T) / np.outer(root, root)
 
-    def rates(self, terms: int) -> np.ndarray:
+    def order(self, level: float) -> int:
+        """About how many terms bring the error down to `level`."""
+        return max(1, int(np.sum(self.sigma > level)))
+
+    def eigenrates(self, terms: int) -> np.ndarray:
         """The rates of the model truncated to `terms`, or to as many as the grid can give."""
-        return decaying(-np.linalg.eigvals(self._generator[:terms, :terms]))
+        return -np.linalg.eigvals(self._generator[:terms, :terms])
+
+    def grows(self, terms: int) -> bool:
+        """Whether some of those terms grow."""
+        return bool((np.real(self.eigenrates(terms)) <= 0).any())
+
+    def rates(self, terms: int) -> np.ndarray:
+        """Those rates, all made to decay."""
+        return decaying(self.eigenrates(terms))

@@ -172,7 +172,7 @@ def nlsq_density(target: Target, guess: Any = None, bounds: Bounds | None = None
         return _minimise(model, start, _limits(bounds, kinds, count))
 
     def expanded(count: int, terms: int) -> Candidate:
-        baths = (damped_mode(np, *mode, T) for mode in modes(count).T)
+        baths = (damped_mode(np, size, width, w0, T) for size, width, w0 in modes(count).T)
         c, nu = np.hstack([expansion(np, bath, terms - 2 * count, pade=True) for bath in baths])
         nu, index = np.unique(nu, return_inverse=True)
         return target.judge(

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from nmjax.baths.backend import Namespace, Values, as_jax, constant, on_host, parameter, readable
-from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import LeadExponents
-from nmjax.baths.sources import Source, correlation
+from nmjax.baths.sources import Source, correlation, horizon
 from nmjax.errors import is_traced, require
 from nmjax.fitting import arguments
 from nmjax.fitting.target import decays, early_mean, onset_of
@@ -111,7 +110,7 @@ def project(
     size = _sample_count(rates, span[0])
     if is_traced(sources, rates, span):
         c, error = _amplitudes_compiled(size, sources, rates, *span)
-        for end in (s._horizon() for s in sources if isinstance(s, Environment)):
+        for end in map(horizon, sources):
             reaches = readable(span[0]) <= end * (1 + 1e-6)
             c = require(c, reaches, "`t_max` lies past the end of C(t) of `env`.")
     else:

@@ -83,7 +83,7 @@ def _descend(start: Array, data: _Data, norm: Array, steps: Array) -> Array:
     return moved(jax.lax.fori_loop(0, steps + 1, step, (y, optimizer.init(y), y, jnp.inf))[2])
 
 
-def _data(target: Target, nu: np.ndarray, w: np.ndarray, weights: list[float]) -> _Data:
+def _data(target: Target, nu: Values, w: np.ndarray, weights: list[float]) -> _Data:
     grid = frequency_grid(target, per_decade=48)
     peak = np.abs(scaled_spectrum(target, grid)).max(0)
     peak = np.where(peak > 0, peak, 1.0)

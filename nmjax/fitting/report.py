@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmjax.baths.backend import on_host
+from nmjax.baths.backend import Values, on_host
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead
 from nmjax.baths.panels import WEIGHTS, gauss_nodes
@@ -22,8 +22,8 @@ class Curves(NamedTuple):
     """An exact and a fitted function on a common grid."""
 
     x: np.ndarray
-    exact: np.ndarray
-    fitted: np.ndarray
+    exact: Values
+    fitted: Values
 
     @property
     def error(self) -> np.ndarray:

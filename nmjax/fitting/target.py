@@ -21,6 +21,10 @@ _CHECKS_PER_PANEL = 64
 _MOST_FITTED_SAMPLES = 3_000
 
 
+class OscillationError(ValueError):
+    """C(t) has more detail than a fit can follow."""
+
+
 def onset_of(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
     """The default `t_min`, which is zero unless some C(0) diverges."""
     onsets = [s._onset(xp) if isinstance(s, Environment) else xp.zeros(()) for s in sources]
@@ -50,8 +54,8 @@ class Samples(NamedTuple):
 class Candidate(NamedTuple):
     """Exponents in a target's units, with `c` of shape (terms, sources), and their error."""
 
-    c: np.ndarray
-    nu: np.ndarray
+    c: Values
+    nu: Values
     error: float
 
 
@@ -94,22 +98,22 @@ class Target:
         """A graded grid of about `per_panel` points in each stretch on which C is smooth."""
         return _graded_times(self.panels, per_panel)
 
-    def basis(self, nu: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def basis(self, nu: Values, t: np.ndarray) -> np.ndarray:
         """The value of each exponential at each sample."""
         return decays(np, nu, t, self.t_min) if self.t_min else np.exp(-t[:, None] * nu)
 
-    def slopes(self, nu: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    def slopes(self, nu: Values, basis: np.ndarray) -> np.ndarray:
         """The derivative in ν of the `basis` at the fitted samples."""
         slopes = -self.fitted.t[:, None] * basis
         slopes[0] = (np.exp(-nu * self.t_min) - basis[0]) / nu
         return slopes
 
-    def misfit(self, c: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    def misfit(self, c: Values, nu: Values) -> np.ndarray:
         """The fit minus the target at the checked samples."""
         blocks = np.array_split(self.checked.t, 1 + self.checked.t.size * nu.size // 500_000)
         return np.vstack([self.basis(nu, t) @ c for t in blocks]) - self.checked.values
 
-    def judge(self, c: np.ndarray, nu: np.ndarray) -> Candidate:
+    def judge(self, c: Values, nu: Values) -> Candidate:
         """Measure the largest error of some exponents."""
         error = float(np.abs(self.misfit(c, nu)).max())
         return Candidate(c, nu, error if math.isfinite(error) else math.inf)
@@ -199,7 +203,7 @@ def build_target(
             noise=1e-11,
         )
     except UnresolvedError:
-        raise ValueError(
+        raise OscillationError(
             f"C(t) of `env` oscillates too often on [0, {t_max:g}] to be followed to {tol:.0e} "
             f"(the limit is {MAX_PANELS:,} polynomial pieces, a few periods each). Lower `t_max`, "
             "loosen `tol`, or let the ends of a table go smoothly to zero."

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmjax.baths.backend import Values
 from nmjax.fitting.target import Candidate, Target
 
 # Penalties, in units of the error aimed at: on the size of the amplitudes, which solvers lose
@@ -14,25 +15,33 @@ _SLOWEST = 0.5
 _DESCENT_STEPS, _LAWSON_STEPS = 80, 20
 
 
-def decaying(nu: np.ndarray) -> np.ndarray:
+def decaying(nu: Values) -> np.ndarray:
     """Proposed rates in a target's units, with those that grow reflected."""
     nu = np.where(np.isfinite(nu), nu, 1.0)
     return np.maximum(np.abs(nu.real), 1e-6) + 1j * nu.imag
 
 
-def amplitudes(target: Target, nu: np.ndarray, ridge: float = 1e-14) -> Candidate:
-    """The least-squares amplitudes of fixed rates."""
+def _factor(rows: np.ndarray, terms: int, ridge: float) -> Values:
+    """R of the QR decomposition, with a ridge on the first `terms` columns."""
+    return np.linalg.qr(np.vstack([rows, ridge * np.eye(terms, rows.shape[1])]), mode="r")
+
+
+def _triangle(target: Target, nu: Values, ridge: float) -> Values:
     t, values = target.fitted
-    rows = np.hstack([target.basis(nu, t), values]) / np.sqrt(t.size)
-    R = np.linalg.qr(np.vstack([rows, ridge * np.eye(nu.size, rows.shape[1])]), mode="r")
+    return _factor(np.hstack([target.basis(nu, t), values]) / np.sqrt(t.size), nu.size, ridge)
+
+
+def amplitudes(target: Target, nu: Values, ridge: float = 1e-14) -> Candidate:
+    """The least-squares amplitudes of fixed rates."""
+    R = _triangle(target, nu, ridge)
     return target.judge(np.linalg.solve(R[: nu.size, : nu.size], R[: nu.size, nu.size :]), nu)
 
 
 class _Point(NamedTuple):
     """The cost at some ν, and its quadratic model in (δ log Re ν, δ Im ν / Re ν)."""
 
-    nu: np.ndarray
-    c: np.ndarray
+    nu: Values
+    c: Values
     misfit: np.ndarray
     cost: float
     gradient: np.ndarray
@@ -52,14 +61,14 @@ class _Problem(NamedTuple):
     ridge: float
 
 
-def _expand(problem: _Problem, nu: np.ndarray) -> _Point:
+def _expand(problem: _Problem, nu: Values) -> _Point:
     target, weights, level, ridge = problem
     (t, values), m = target.fitted, nu.size
     basis = target.basis(nu, t)
     slopes = target.slopes(nu, basis) * nu.real
     rows = np.hstack([basis, slopes, values]) * np.sqrt(weights)[:, None]
     # One factorisation gives the amplitudes, the residual and Kaufman's Jacobian.
-    R = np.linalg.qr(np.vstack([rows, ridge * level * np.eye(m, rows.shape[1])]), mode="r")
+    R = _factor(rows, m, ridge * level)
     c = np.linalg.solve(R[:m, :m], R[:m, 2 * m :])
     projected, residual = R[m:, m : 2 * m], R[m:, 2 * m :]
     gram = (projected.conj().T @ projected) * (c.conj() @ c.T)
@@ -93,7 +102,7 @@ def _step(problem: _Problem, point: _Point, damping: float) -> tuple[_Point, flo
     return point, damping
 
 
-def polish(target: Target, nu: np.ndarray, goal: float | None, ridge: float = RIDGE) -> Candidate:
+def polish(target: Target, nu: Values, goal: float | None, ridge: float = RIDGE) -> Candidate:
     """Move the rates to lower the largest error, until it is below `goal` or stops falling.
 
     Least squares comes first. Lawson's reweighting then evens the error out, if that could
@@ -132,3 +141,14 @@ def polish(target: Target, nu: np.ndarray, goal: float | None, ridge: float = RI
         # The fit swings between the samples, where C itself is too smooth to have asked for more.
         return polish(target.with_worst_samples(result), best.nu, goal, ridge)
     return result
+
+
+def without_weakest(target: Target, nu: Values, terms: int, level: float) -> np.ndarray:
+    """Drop rates until `terms` are left, each time the one that least raises the squared error."""
+    R = _triangle(target, nu, RIDGE * level)
+    while (m := nu.size) > terms:
+        inverse = np.linalg.inv(R[:m, :m])
+        loss = (np.abs(inverse @ R[:m, m:]) ** 2).sum(1) / (np.abs(inverse) ** 2).sum(1)
+        weakest = np.argmin(loss)
+        nu, R = np.delete(nu, weakest), np.linalg.qr(np.delete(R, weakest, axis=1), mode="r")
+    return nu
