@@ -9,6 +9,8 @@ from jaxtyping import Array, Complex
 
 from nmjax.errors import is_traced
 
+MAX_DIMENSION = 1024
+
 
 def is_qobj(value: Any) -> bool:
     """Whether `value` is a QuTiP `Qobj`, without importing QuTiP."""
@@ -19,6 +21,8 @@ def as_array(value: Any, name: str, dtype: type = complex) -> Array:
     """An array of `dtype`. Host data stays in NumPy, which a compiled call takes fastest."""
     if is_qobj(value):
         value = value.full()
+    elif hasattr(value, "toarray"):
+        value = value.toarray()
     elif isinstance(value, list | tuple):
         value = [item.full() if is_qobj(item) else item for item in value]
     library = jnp if isinstance(value, jax.Array) or is_traced(value) else np
@@ -43,7 +47,7 @@ def as_operator(value: Any, name: str) -> Complex[Array, "*batch d d"]:
     """A square matrix, or a batch of them."""
     if getattr(value, "issuper", False):
         raise TypeError(f"`{name}` must be an operator, but got a superoperator.")
-    matrix = as_array(value, name)
+    matrix = as_array(_within_limit(value, name), name)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
         raise ValueError(
             f"`{name}` must be a square matrix, of shape (..., d, d), "
@@ -56,10 +60,23 @@ def as_state(value: Any, name: str) -> Complex[Array, "*batch d d"]:
     """A density matrix. Shapes (..., d, 1), and (..., d) when not square, are taken as kets."""
     if getattr(value, "type", None) == "bra":
         raise ValueError(f"`{name}` is a bra. Pass the ket, `{name}.dag()`.")
-    state = as_array(value, name)
+    state = as_array(_within_limit(value, name), name)
     if state.ndim == 0:
         raise ValueError(f"`{name}` must be a ket or a density matrix, but got a single number.")
     if state.ndim >= 2 and state.shape[-1] == state.shape[-2]:
         return state
     ket = state[..., 0] if state.ndim >= 2 and state.shape[-1] == 1 else state
+    _within_limit(ket, name)
     return ket[..., :, None] * ket[..., None, :].conj()
+
+
+def _within_limit(value: Any, name: str) -> Any:
+    """Refuses by shape alone, before a sparse or lazy operator is made dense."""
+    shape = getattr(value, "shape", ())
+    size = shape[-2] if len(shape) > 1 and shape[-1] == 1 else shape[-1] if shape else 0
+    if size > MAX_DIMENSION:
+        raise ValueError(
+            f"`{name}` has dimension {size}, past the limit of {MAX_DIMENSION}: nmjax keeps "
+            "operators dense. Truncate the system to the levels that take part."
+        )
+    return value

@@ -109,13 +109,13 @@ def _solve(
 
             apply = transposed if is_transposed else integral
             if tier.rates is None:
-                return _iterate(lambda y: known + apply(y), known, tolerance, is_replay)
+                return _iterate(lambda y: known + apply(y), known, tolerance, is_replay, False)
             damping = 1 / (1 + length * tier.rates * constants.eigenvalues)
 
             def improve(y: Values) -> Values:
                 return y + times_matrix(damping * times_matrix(known + apply(y) - y, into), back)
 
-            return _iterate(improve, known, tolerance, is_replay)
+            return _iterate(improve, known, tolerance, is_replay, True)
 
         return solve
 
@@ -125,7 +125,11 @@ def _solve(
 
 
 def _iterate(
-    improve: Callable[[Values], Values], guess: Values, tolerance: Array, is_replay: bool
+    improve: Callable[[Values], Values],
+    guess: Values,
+    tolerance: Array,
+    is_replay: bool,
+    is_stiff: bool,
 ) -> tuple[Values, Array]:
     limit = _MAX_ITERATIONS_IN_REPLAY if is_replay else MAX_ITERATIONS
     size = largest(guess)
@@ -134,10 +138,10 @@ def _iterate(
         y, count, _ = carry
         better = improve(y)
         change = largest(better - y)
+        # Stiff decay leaves the solution far smaller than the first guess.
+        allowed = tolerance * (largest(better) if is_stiff else size)
         # NaN compares false, so a member of a batch that has failed holds nobody back.
-        verdict = shared_max(
-            (change > tolerance * size).astype(jnp.int32) + (change > _DIVERGED * size)
-        )
+        verdict = shared_max((change > allowed).astype(jnp.int32) + (change > _DIVERGED * size))
         return better, jnp.where(verdict == 2, limit, count + 1), verdict > 0
 
     y, count, is_unsettled = jax.lax.while_loop(

@@ -99,7 +99,7 @@ class Control(eqx.Module):
     atol: ArrayLike
     max_step: ArrayLike
     max_steps: int = eqx.field(static=True)
-    solver: Any = None
+    solver: Any = eqx.field(static=True)
 
 
 class Solution(NamedTuple):

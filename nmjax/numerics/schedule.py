@@ -96,7 +96,9 @@ class Outputs(NamedTuple):
         )
         return cls(buffer, jnp.zeros((), jnp.int32))
 
-    def extend(self, ode: ODE, padded_ts: Array, size: int, span: Span, values: PyTree) -> "Outputs":
+    def extend(
+        self, ode: ODE, padded_ts: Array, size: int, span: Span, values: PyTree
+    ) -> "Outputs":
         """Write the outputs that fall in a step. Later steps overwrite the filler after them."""
 
         def write(outputs: Outputs) -> Outputs:

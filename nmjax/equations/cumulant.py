@@ -1,0 +1,153 @@
+"""The cumulant equation: the exponential of the integrated Redfield generator."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nmjax.equations.cumulant_exponent import Exponent
+from nmjax.equations.evolution import Evolution, Scales
+from nmjax.equations.frame import Frame, Moment
+from nmjax.equations.limits import require_memory, require_superoperator
+from nmjax.equations.method import Method
+from nmjax.equations.problem import Problem
+from nmjax.equations.readout import Readings, Trajectory, flows, read
+from nmjax.equations.redfield import term_memory, total_memory
+from nmjax.errors import nan_unless
+from nmjax.numerics.action import apply_exponential
+from nmjax.numerics.derivatives import Shortcut
+from nmjax.numerics.eigenbasis import Spectrum, centred, rotate
+from nmjax.numerics.matrices import Stack, dagger, product
+from nmjax.numerics.ode import Tier, Track
+from nmjax.numerics.superoperators import dissipator_of, from_coordinates, to_coordinates
+from nmjax.precision import epsilon
+
+# The times are taken in chunks of about this many numbers, which bounds memory and suits caches.
+_CHUNK_NUMBERS = 2**16
+
+
+class Cumulant(Method):
+    """ρ(t) = exp(K_t) ρ(0), where K_t integrates the interaction-picture Redfield generator.
+
+    Second order in the coupling, with memory, and completely positive for a physical bath. For
+    a constant H, K_t has a closed form, so a late time costs no more steps than an early one.
+    Its currents are the derivative of this map along each bath's share of dK/dt, and add up to
+    d⟨H⟩/dt exactly.
+
+    Attributes:
+        lamb_shift: Whether to keep the Hamiltonian part of K_t.
+    """
+
+    lamb_shift: bool = eqx.field(default=True, static=True)
+
+    def prepare(self, problem: Problem, members: int) -> Method:
+        self.require_exponents(problem)
+        require_superoperator(problem.dimension, "Cumulant")
+        copies = (6 + 3 * len(problem.baths) * problem.has_currents) * (
+            16 if problem.is_driven else 1
+        )
+        require_memory(
+            members * problem.dimension**4 * copies,
+            f"Cumulant in dimension {problem.dimension}",
+            "Truncate the system, use Redfield, or split a batch with `nm.sweep`.",
+        )
+        return self
+
+    def evolve(self, problem: Problem, ts: Float[Array, " times"]) -> Trajectory:
+        if problem.is_driven or self.solver is not None:
+            return self._integrate(problem, ts)
+        # The closed form knows its first derivative at equal levels, but not its second.
+        rule = Shortcut(
+            lambda args: _in_closed_form(args[0].lamb_shift, *args[1:]),
+            lambda args: _readings_or_nan(args[0]._integrate(*args[1:])),
+        )
+        return Trajectory(rule((self, problem, ts)))
+
+    def _integrate(self, problem: Problem, ts: Array) -> Trajectory:
+        frame = Frame(problem, ts[-1])
+        equation = _Equation(frame, Scales(frame), self.lamb_shift)
+        return equation.integrate(ts, self.control(problem, ts))
+
+
+def _readings_or_nan(trajectory: Trajectory) -> Readings:
+    return nan_unless(trajectory.unfinished == 0, trajectory.readings)
+
+
+def _state_and_changes(
+    exponents: Float[Array, "times n n"], slopes: Float[Array, "couplings times n n"], rho0: Array
+) -> tuple[Stack, Stack]:
+    """The interaction-picture state, and its derivative along each of the slopes of K."""
+    start = to_coordinates(rho0[..., None])[:, 0]
+
+    def state(exponents: Array) -> Stack:
+        return from_coordinates(apply_exponential(exponents, start).T)
+
+    return jax.vmap(lambda slope: jax.jvp(state, (exponents,), (slope,)), out_axes=(None, 0))(
+        slopes
+    )
+
+
+def _in_closed_form(lamb_shift: bool, problem: Problem, ts: Float[Array, " times"]) -> Readings:
+    end, H = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30), centred(problem.H)  # pyright: ignore
+    # Levels this close cannot be told apart within the run.
+    spectrum = Spectrum.of((H + H.conj().T) / 2, epsilon() ** 0.4 / end)
+    frame = Frame(problem, ts[-1], spectrum.vectors)
+    exponent = Exponent(spectrum, frame.at(ts[:1]).channels, end, lamb_shift)
+    h, rho0 = jnp.diag(frame.energies) + spectrum.shift, frame.rho0
+
+    def at(t: Array) -> Readings:
+        if problem.currents:
+            rho, changes = _state_and_changes(exponent.at(t), exponent.slopes(t), rho0)
+            known = Readings(flows=flows(frame, h[..., None], changes))
+        else:
+            start = to_coordinates(rho0[..., None])[:, 0]
+            rho, known = from_coordinates(apply_exponential(exponent.at(t), start).T), Readings()
+        return read(frame, t, rotate(h, -t, rho), known)
+
+    size = problem.dimension**2
+    return _in_chunks(at, ts, _CHUNK_NUMBERS // (size * (size + problem.terms)))
+
+
+def _in_chunks(function: Callable[[Array], Readings], ts: Array, largest: int) -> Readings:
+    count = -(-len(ts) // max(largest, 1))
+    if count == 1:
+        return function(ts)
+    size = -(-len(ts) // count)
+    chunks = jnp.pad(ts, (0, count * size - len(ts)), mode="edge").reshape(count, size)
+
+    def joined(x: Array) -> Array:
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count * size)[..., : len(ts)]
+
+    return jax.tree.map(joined, jax.lax.map(jax.checkpoint(function), chunks))
+
+
+class _Equation(Evolution):
+    """K_t integrated in the frame that the system's own propagator U(t) defines."""
+
+    lamb_shift: bool = eqx.field(static=True)
+
+    def motion(self, now: Moment, track: Track) -> tuple[Stack, Callable[[], Stack]]:
+        channels, size = now.channels, len(self.frame.h)
+        propagator = track(
+            Tier(
+                jnp.eye(size, dtype=complex),
+                rates=1j * self.frame.energies[:, None, None],
+                apply=partial(product, -1j * now.residual),
+            )
+        )
+        memory = total_memory(channels, term_memory(now, track, self.scales.memory))
+        A, memory = (
+            jnp.moveaxis(product(product(dagger(propagator), x), propagator), -1, 1)
+            for x in (channels.A, memory)
+        )
+        pairs = channels.by_coupling(A[..., None, None] * memory[:, :, None, None])
+        slopes = dissipator_of(pairs, self.lamb_shift)
+        source = jnp.moveaxis(slopes.sum(axis=0), 0, -1)
+        exponents = jnp.moveaxis(track(Tier(jnp.zeros((size**2, size**2)), source=source)), -1, 0)
+        changes = _state_and_changes(exponents, slopes, self.frame.rho0)[1]
+        changes = product(product(propagator, changes), dagger(propagator))
+        # As a tier, the state has its error controlled between the nodes too.
+        return track(now.tier(self.frame.rho0, source=changes.sum(axis=0))), lambda: changes

@@ -1,0 +1,195 @@
+"""exp(K) x for a dissipative generator K, without forming exp(K).
+
+With r near the fastest decay rate, exp(K) = exp(−r) Σ (K + r)ʲ/j! has terms that hardly cancel,
+and needs little more than r of them. Where they do cancel, the exponent is split into equal
+parts, and past some number of parts the matrix is squared after all.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from nmjax.numerics.derivatives import Rule, pull_through, push_through
+from nmjax.numerics.expm import expm1
+from nmjax.numerics.matrices import largest, matmul
+from nmjax.numerics.primitives import shared_max
+from nmjax.precision import epsilon, is_double
+
+Args = tuple[Float[Array, "n n"], Float[Array, " n"]]
+
+_LARGEST_DENSE = 36
+_MAX_TERMS = 192
+
+
+def apply_exponential(
+    generators: Float[Array, "times n n"], x: Float[Array, " n"]
+) -> Float[Array, "times n"]:
+    """exp(K) x for each K."""
+    if len(x) <= _LARGEST_DENSE:
+        return _by_squaring((generators, x))
+    return jax.lax.map(lambda generator: _Action()((generator, x)), generators)
+
+
+def _by_squaring(args: Args) -> Array:
+    generator, x = args
+    return x + jnp.sum(expm1(generator) * x, axis=-1)
+
+
+class _Plan(NamedTuple):
+    """How many equal parts the exponent is split into, and the terms of each."""
+
+    parts: Int[Array, ""]
+    terms: Int[Array, ""]
+
+
+class _Series(NamedTuple):
+    """One part: the terms are v₀ = weight x and vⱼ = matrix vⱼ₋₁ / j."""
+
+    matrix: Float[Array, "n n"]
+    weight: Float[Array, ""]
+
+    @classmethod
+    def of(cls, generator: Array, parts: Array) -> "_Series":
+        shift = _shift(generator)
+        return cls((generator + shift * jnp.eye(len(generator))) / parts, jnp.exp(-shift / parts))
+
+
+def _shift(generator: Array) -> Array:
+    return 0.6 * largest(jnp.diagonal(generator))
+
+
+def _max_parts(x: Array) -> int:
+    """Beyond this, squaring is cheaper."""
+    return max(len(x) // 24, 8)
+
+
+def _matvec(matrix: Array, x: Array) -> Array:
+    return jnp.dot(matrix, x, precision="highest")
+
+
+def _sum_adaptively(series: _Series, x: Array) -> tuple[Array, Array, Bool[Array, ""]]:
+    """The sum, its number of terms, and whether it lost too many digits or did not end."""
+    size, peak = largest(x), -jnp.log(series.weight)
+    too_large = size * (1e3 if is_double() else 10)
+
+    def add_terms(carry: tuple) -> tuple:
+        term, result, count, _ = carry
+        for _ in range(4):
+            count += 1
+            term = _matvec(series.matrix, term) / count
+            result += term
+        now = largest(term)
+        is_open = (now > 100 * epsilon() * size) | (count < peak)
+        return term, result, count, shared_max(is_open.astype(jnp.int32) + 2 * (now > too_large))
+
+    first = series.weight * x
+    _, result, count, verdict = jax.lax.while_loop(
+        lambda carry: (carry[3] == 1) & (carry[2] < _MAX_TERMS),
+        add_terms,
+        (first, first, jnp.int32(0), jnp.int32(1)),
+    )
+    return result, count, verdict > 0
+
+
+def _search(generator: Array, x: Array) -> tuple[Array, _Plan]:
+    """Doubles the parts until their series behave. The result is void past `_max_parts`."""
+
+    def attempt(carry: tuple) -> tuple:
+        parts = carry[1].parts
+        series = _Series.of(generator, parts)
+
+        def one_part(carry: tuple) -> tuple:
+            y, terms, done, _ = carry
+            y, count, has_failed = _sum_adaptively(series, y)
+            return y, jnp.maximum(terms, count), done + 1, has_failed
+
+        y, terms, _, has_failed = jax.lax.while_loop(
+            lambda carry: (carry[2] < parts) & ~carry[3],
+            one_part,
+            (x, jnp.int32(0), jnp.int32(0), jnp.bool(False)),
+        )
+        return y, _Plan(jnp.where(has_failed, 2 * parts, parts), terms), has_failed
+
+    needed = jnp.nan_to_num(_shift(generator) / (80 if is_double() else 40))
+    parts = shared_max(jnp.minimum(needed, _max_parts(x)).astype(jnp.int32) + 1)
+    y, plan, _ = jax.lax.while_loop(
+        lambda carry: carry[2] & (carry[1].parts <= _max_parts(x)),
+        attempt,
+        (x, _Plan(parts, jnp.int32(0)), jnp.bool(True)),
+    )
+    return y, plan
+
+
+def _terms(series: _Series, x: Array, count: Array) -> Float[Array, "terms n"]:
+    def add_term(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        term = _matvec(series.matrix, carry[0]) / j
+        return term, carry[1].at[j].set(term)
+
+    first = series.weight * x
+    stack = jnp.zeros((_MAX_TERMS + 1, len(x))).at[0].set(first)
+    return jax.lax.fori_loop(1, count + 1, add_term, (first, stack))[1]
+
+
+def _follow(args: Args, plan: _Plan) -> Array:
+    def by_series(args: Args) -> Array:
+        series = _Series.of(args[0], plan.parts)
+        return jax.lax.fori_loop(
+            0, plan.parts, lambda _, y: _terms(series, y, plan.terms).sum(axis=0), args[1]
+        )
+
+    return jax.lax.cond(plan.parts <= _max_parts(args[1]), by_series, _by_squaring, args)
+
+
+def _pull_series(args: Args, plan: _Plan, cotangent: Array) -> Args:
+    generator, x = args
+    series = _Series.of(generator, plan.parts)
+    transposed = series.matrix.T
+    starts = jax.lax.fori_loop(
+        1,
+        plan.parts,
+        lambda i, starts: starts.at[i].set(_terms(series, starts[i - 1], plan.terms).sum(axis=0)),
+        jnp.zeros((_max_parts(x), len(x))).at[0].set(x),
+    )
+
+    def undo_part(i: Array, carry: Args) -> Args:
+        for_matrix, for_sum = carry
+        terms = _terms(series, starts[plan.parts - 1 - i], plan.terms)
+
+        def undo_term(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            order = plan.terms - k
+            for_product = carry[0] / order
+            return for_sum + _matvec(transposed, for_product), carry[1].at[order - 1].set(
+                for_product
+            )
+
+        first = for_sum, jnp.zeros_like(terms)
+        for_first, for_products = jax.lax.fori_loop(0, plan.terms, undo_term, first)
+        return for_matrix + matmul(for_products.T, terms), series.weight * for_first
+
+    first = jnp.zeros_like(generator), cotangent
+    for_matrix, for_x = jax.lax.fori_loop(0, plan.parts, undo_part, first)
+    return for_matrix / plan.parts, for_x
+
+
+class _Action(Rule):
+    def value(self, args: Args) -> Array:
+        y, plan = _search(*args)
+        return jax.lax.cond(plan.parts <= _max_parts(y), lambda _: y, _by_squaring, args)
+
+    def record(self, args: Args) -> tuple[Array, _Plan]:
+        # A derivative can excite modes that x does not, so plan for a vector that has them all.
+        plan = _search(args[0], jnp.sin(jnp.arange(1.0, len(args[1]) + 1) ** 2))[1]
+        return _follow(args, plan), plan
+
+    def push(self, args: Args, moving: PyTree[bool], memo: _Plan, tangent: PyTree) -> Array:
+        return push_through(lambda args: _follow(args, memo), args, moving, tangent)
+
+    def pull(self, args: Args, moving: PyTree[bool], memo: _Plan, cotangent: Array) -> PyTree:
+        pulled = jax.lax.cond(
+            memo.parts <= _max_parts(cotangent),
+            lambda: _pull_series(args, memo, cotangent),
+            lambda: pull_through(_by_squaring, args, (True, True), cotangent),
+        )
+        return tuple(x if is_moving else None for x, is_moving in zip(pulled, moving, strict=True))

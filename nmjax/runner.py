@@ -1,0 +1,130 @@
+"""Runs a computation on a problem: checked, batched, compiled, and never silently failed.
+
+Concrete input is checked on the host, before anything compiles, and a failure is read there too.
+So a plain call holds no host callback, which would keep it out of the compilation cache.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from nmjax.equations.batches import batch_shape, map_batch
+from nmjax.equations.checks import are_times, pulse_checks, value_checks
+from nmjax.equations.limits import require_memory
+from nmjax.equations.method import Method
+from nmjax.equations.problem import Problem
+from nmjax.equations.redfield import Redfield
+from nmjax.equations.unitary import Unitary
+from nmjax.errors import SolverError, failures_as_nan, is_raising, is_traced, nan_unless
+from nmjax.operators import as_array
+from nmjax.status import Status, Verdict
+
+Computation = Callable[[Method, Problem, Any], tuple[PyTree, list[Verdict]]]
+
+_NOT_FINITE = (
+    "The result holds NaN or inf. Check that every function of t is finite throughout, and that "
+    "S(w) is finite at the Bohr frequencies (a sub-Ohmic S(0) is not). If so, the equation is "
+    "unstable at this coupling: try Cumulant, or HEOM at a larger depth."
+)
+
+
+class _Causes(eqx.Module):
+    """The status and message of each verdict, carried out of a compiled function."""
+
+    causes: tuple[tuple[Status, str], ...] = eqx.field(static=True)
+
+
+def as_method(method: Any) -> Method:
+    if method is None:
+        return Redfield()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be an instance such as nm.Redfield() or nm.HEOM(3), but got {method!r}."
+        )
+    return method
+
+
+def as_times(ts: Any) -> Array:
+    ts = as_array(ts, "ts", float)
+    if ts.ndim != 1 or not len(ts):
+        raise ValueError(
+            f"`ts` must be a 1-D array of one or more times, but its shape is {ts.shape}."
+        )
+    return ts
+
+
+def run(
+    compute: Computation, method: Method, problem: Problem, ts: Any, *, size: int, copies: int = 1
+) -> tuple[PyTree, Array]:
+    """The output of `compute` and its status, for every member of a batch.
+
+    The output of a member has about `size` numbers, and takes `copies` solutions to compute.
+    """
+    members = prod(batch_shape((method, problem)))
+    require_memory(
+        2 * members * size,
+        "The result",
+        "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
+    )
+    method = method if problem.couplings else Unitary(**method.options)
+    method = method.prepare(problem, members * copies)
+    pending = []
+    for index, check in enumerate(value_checks(method, problem, ts)):
+        if is_traced(check.values) or (members > 1 and not is_raising()):
+            pending.append(index)
+            continue
+        with np.errstate(all="ignore"):
+            if not check.test(np, *jax.tree.map(np.asarray, check.values)):
+                raise ValueError(check.message)
+    output, status, first, causes = _compiled(compute, tuple(pending), method, problem, ts)
+    if is_raising() and is_traced(first):
+        messages = [message for _, message in causes.causes]
+        output, status = eqx.branched_error_if((output, status), first >= 0, first.max(), messages)
+    elif is_raising():
+        _raise_first_failure(np.asarray(first), causes)
+    return output, status
+
+
+def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
+    failed = np.argwhere(first >= 0)
+    if not len(failed):
+        return
+    member = tuple(failed[0].tolist())
+    status, message = causes.causes[first[member]]
+    if member:
+        message += (
+            f" This is member {member} of the batch, one of {len(failed)} that failed; "
+            "inside `with nm.failures_as_nan():` the others are kept."
+        )
+    raise (ValueError if status == Status.BAD_INPUT else SolverError)(message)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(
+    compute: Computation, pending: tuple[int, ...], method: Method, problem: Problem, ts: Any
+) -> tuple[PyTree, Array, Array, _Causes]:
+    def member(own: tuple[Method, Problem]) -> tuple[PyTree, Array, Array, _Causes]:
+        checks = value_checks(*own, ts)
+        verdicts = [
+            Verdict(test(jnp, *jax.lax.stop_gradient(values)), Status.BAD_INPUT, message)
+            for test, values, message in [checks[i] for i in pending] + pulse_checks(own[1])
+        ]
+        # Bad times must not keep the integrator from reaching its verdict.
+        output, more = compute(*own, None if ts is None else jnp.where(are_times(jnp, ts), ts, 0))
+        is_finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(output)))
+        verdicts += [*more, Verdict(is_finite, Status.NOT_FINITE, _NOT_FINITE)]
+        ok = jnp.stack([verdict.ok for verdict in verdicts])
+        first = jnp.where(ok.all(), -1, jnp.argmin(ok))
+        status = jnp.array([*(verdict.status for verdict in verdicts), Status.OK], jnp.int32)[first]
+        causes = _Causes(tuple(verdict[1:] for verdict in verdicts))
+        return nan_unless(ok.all(), output), status, first, causes
+
+    with failures_as_nan():
+        return map_batch(member, (method, problem))
