@@ -18,11 +18,16 @@ _MEMORY = 20
 _SUFFICIENT_DECREASE, _SUFFICIENT_CURVATURE = 1e-4, 0.9
 # A step is at most this many times the longest in memory, since a wild trial can fail a solve.
 _GROWTH = 4.0
+_FIRST_STEP = 0.05
 
 
 class LbfgsState(NamedTuple):
-    """The last accepted point, the pairs that model the curvature, and the step multiplier."""
+    """The last accepted point, the pairs that model the curvature, and the step multiplier.
 
+    `moves` and `changes` are measured in `units`, so that leaves of any size weigh alike.
+    """
+
+    units: Vector
     x: Vector
     loss: Float[Array, ""]
     gradient: Vector
@@ -43,7 +48,8 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 def _direction(state: LbfgsState, free: Bool[Array, " parameters"]) -> Vector:
     """The quasi-Newton step in the free entries, by the two-loop recursion, newest pair first."""
-    gradient, moves, changes = state.gradient * free, state.moves * free, state.changes * free
+    gradient = state.gradient * state.units * free
+    moves, changes = state.moves * free, state.changes * free
     curvatures = jnp.sum(moves * changes, axis=1)
     weights = _ratio(jnp.ones(()), curvatures)
 
@@ -63,9 +69,8 @@ def _direction(state: LbfgsState, free: Bool[Array, " parameters"]) -> Vector:
 
     reach = _GROWTH * jnp.linalg.norm(state.moves, axis=1).max()
     vector *= jnp.minimum(1, _ratio(reach, jnp.linalg.norm(vector)))
-    cautious = jnp.maximum(0.1 * jnp.linalg.norm(state.x * free), 1e-3)
-    steepest = gradient * _ratio(cautious, jnp.linalg.norm(gradient))
-    return -jnp.where(curvatures[newest] > 0, vector, steepest)
+    steepest = gradient * _ratio(jnp.asarray(_FIRST_STEP), jnp.linalg.norm(gradient))
+    return -state.units * jnp.where(curvatures[newest] > 0, vector, steepest)
 
 
 class Lbfgs:
@@ -77,7 +82,16 @@ class Lbfgs:
     def init(self, x: Vector) -> LbfgsState:
         """The state before any evaluation."""
         memory = jnp.zeros((_MEMORY, len(x)))
-        return LbfgsState(x, jnp.full((), np.inf, float), 0 * x, memory, memory, jnp.ones(()))
+        unknown = jnp.full((), np.inf, float)
+        return LbfgsState(self._units(x), x, unknown, 0 * x, memory, memory, jnp.ones(()))
+
+    def _units(self, x: Vector) -> Vector:
+        """The size of each leaf, but at least 1, unless its bounds are closer than that."""
+        sizes = self._space.leaf_sizes(x)
+        # A leaf of zeros says nothing of its size, and gets the largest.
+        sizes = jnp.maximum(jnp.where(sizes > 0, sizes, sizes.max()), 1)
+        widths = self._space.upper - self._space.lower
+        return jnp.minimum(sizes, np.where(widths > 0, widths, 1))
 
     def propose(
         self, state: LbfgsState, x: Vector, loss: Array, gradient: Vector
@@ -94,11 +108,12 @@ class Lbfgs:
             return jnp.where(move @ change > 0, shifted, memory)
 
         advanced = LbfgsState(
+            state.units,
             x,
             loss,
             gradient,
-            remember(state.moves, move),
-            remember(state.changes, change),
+            remember(state.moves, move / state.units),
+            remember(state.changes, change * state.units),
             jnp.where(too_short & (move @ change <= 0), _GROWTH * state.length, 1.0),
         )
         parabola_minimum = _ratio(-slope, 2 * (loss - state.loss - slope))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,23 +11,22 @@ from jaxtyping import Array, Float
 from nmjax.errors import is_traced, require
 from nmjax.measures import fidelity
 from nmjax.operators import as_array, as_operator, as_state
-
-if TYPE_CHECKING:
-    from nmjax.result import Result
+from nmjax.result import Result
 
 __all__ = ["gate_infidelity", "heat", "state_infidelity", "work"]
 
 _TOLERANCE = 1e-6
+_NEEDS_DRIVING = "It comes with driving: for a constant Hamiltonian, pass `lambda t: H`."
 
 
-def state_infidelity(result: "Result", target: Any) -> Float[Array, "*batch"]:
+def state_infidelity(result: Result, target: Any) -> Float[Array, "*batch"]:
     """1 − ⟨ψ|ρ|ψ⟩ at the last time, or 1 − F(ρ, σ)² for a mixed target σ.
 
     Args:
         result: What `solve` returned, with its states.
         target: A normalised ket, or a density matrix.
     """
-    state = _field(result, "states", "Call `solve` without `e_ops`.")[..., -1, :, :]
+    state = _field(result, "states", "Solve with `store_states=True`.")[..., -1, :, :]
     sigma = as_state(target, "target")
     if sigma.shape[-1] != state.shape[-1]:
         raise ValueError(
@@ -88,35 +87,32 @@ def _as_levels(levels: Sequence[int] | None, d: int, size: int) -> np.ndarray:
     return kept
 
 
-def work(result: "Result", *, since: int = 0) -> Float[Array, "*batch"]:
+def work(result: Result, *, since: int = 0) -> Float[Array, "*batch"]:
     """The work done on the system up to the last time. An engine makes it negative.
 
     Args:
-        result: What `solve` returned for a driven system, with `currents=True`.
+        result: What `solve` returned for a driven system.
         since: The index of the output time to count from, such as the start of the last cycle.
     """
-    return _gain(_field(result, "work", _NEEDS_CURRENTS), since)
+    return _gain(_field(result, "work", _NEEDS_DRIVING), since)
 
 
-def heat(result: "Result", coupling: int = 0, *, since: int = 0) -> Float[Array, "*batch"]:
+def heat(result: Result, coupling: int = 0, *, since: int = 0) -> Float[Array, "*batch"]:
     """The heat that one bath has given to the system. To cool that bath, minimise its negative.
 
     Args:
-        result: What `solve` returned for a driven system, with `currents=True`.
+        result: What `solve` returned for a driven system.
         coupling: The position of the bath in `couplings`.
         since: As in `work`.
     """
-    heats = _field(result, "heat", _NEEDS_CURRENTS)
+    heats = _field(result, "heat", _NEEDS_DRIVING)
     return _gain(heats[..., _as_index(coupling, heats.shape[-1], "coupling")], since)
 
 
-_NEEDS_CURRENTS = "Call `solve` with a time-dependent `H` or coupling, and `currents=True`."
-
-
-def _field(result: "Result", name: str, remedy: str) -> Array:
-    if not hasattr(result, "expect"):
+def _field(result: Result, name: str, remedy: str) -> Array:
+    if not isinstance(result, Result):
         raise TypeError(f"`result` must be what `solve` returns, not {type(result).__name__}.")
-    value = getattr(result, name, None)
+    value = getattr(result, name)
     if value is None:
         raise ValueError(f"`result` holds no {name}. {remedy}")
     return value

@@ -116,11 +116,11 @@ class Parameters:
         self._chosen = _select(self._leaves, vary)
         self.names = tuple(self._leaves[index].name for index in self._chosen)
         self.integers = tuple(leaf.name for leaf in self._leaves if leaf.kind in "iu")
-        self.sizes = [
+        self._counts = [
             np.size(self._leaves[index].value) * (2 if self._leaves[index].kind == "c" else 1)
             for index in self._chosen
         ]
-        self._owners = np.repeat(self._chosen, self.sizes)
+        self._owners = np.repeat(self._chosen, self._counts)
         self._own_limits = np.array([self._leaves[index].limits for index in self._owners]).T
         self.lower, self.upper = self._own_limits.copy()
         for index, pair in self._bounded_leaves(bounds):
@@ -173,6 +173,10 @@ class Parameters:
             )
         return x
 
+    def leaf_sizes(self, x: Vector) -> Vector:
+        """For each entry of `x`, the largest magnitude in its leaf."""
+        return jax.ops.segment_max(jnp.abs(x), self._owners, len(self._leaves))[self._owners]
+
     def names_where(self, entries: np.ndarray) -> str:
         """The leaves that own the marked entries of the vector."""
         return ", ".join(f"`{self._leaves[i].name}`" for i in np.unique(self._owners[entries]))
@@ -194,7 +198,7 @@ class Parameters:
         return self._fill([leaf.value for leaf in self._leaves], x)
 
     def _fill(self, values: list[Any], x: Vector) -> Any:
-        parts = jnp.split(x, np.cumsum(self.sizes[:-1], dtype=int).tolist())
+        parts = jnp.split(x, np.cumsum(self._counts[:-1], dtype=int).tolist())
         for index, part in zip(self._chosen, parts, strict=True):
             leaf = self._leaves[index]
             if leaf.kind == "c":

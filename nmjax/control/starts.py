@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from nmjax.control.parameters import Parameters
@@ -29,9 +30,8 @@ def starting_points(
 
 def _draw(space: Parameters, first: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Uniform between two bounds, and otherwise normal about `first`, on the scale of its leaf."""
-    leaves = np.split(first, np.cumsum(space.sizes[:-1], dtype=int))
-    scales = [np.abs(leaf).max(initial=0) or 1.0 for leaf in leaves]
-    x = rng.normal(first, np.repeat(scales, space.sizes))
+    sizes = np.asarray(space.leaf_sizes(jnp.asarray(first)))
+    x = rng.normal(first, np.where(sizes > 0, sizes, 1))
     x = np.where(x < space.lower, 2 * space.lower - x, x)
     x = np.where(x > space.upper, 2 * space.upper - x, x)
     boxed = np.isfinite(space.lower) & np.isfinite(space.upper)
