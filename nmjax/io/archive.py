@@ -1,0 +1,194 @@
+"""Saving baths and results: a NumPy .npz archive of arrays, with a JSON manifest."""
+
+import dataclasses
+import inspect
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nmjax import baths, pulses
+from nmjax.atomic import atomic_write
+from nmjax.baths.leads import LeadPart
+from nmjax.baths.thermal import OneSided
+from nmjax.comparing import Comparison
+from nmjax.control import OptimizeResult
+from nmjax.errors import is_traced
+from nmjax.result import Result, SteadyState
+from nmjax.sweeps import SweepResult
+
+FORMAT = "nmjax"
+# Raise this when a saved class gains, loses or renames a field, and convert older files in `load`.
+VERSION = 1
+
+# A file can name only these classes, so that loading one never runs foreign code.
+SAVED_CLASSES: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        baths.ExponentSum,
+        baths.LeadExponents,
+        baths.Ohmic,
+        baths.DrudeLorentz,
+        baths.Underdamped,
+        baths.SpectralDensity,
+        baths.Tabulated,
+        baths.TabulatedSpectrum,
+        baths.TabulatedCorrelation,
+        baths.CorrelationFunction,
+        baths.EnvironmentSum,
+        baths.LorentzianLead,
+        baths.TabulatedLead,
+        OneSided,
+        LeadPart,
+        Result,
+        SteadyState,
+        Comparison,
+        SweepResult,
+        OptimizeResult,
+        pulses.PiecewiseConstant,
+        pulses.Spline,
+        pulses.Fourier,
+        pulses.Gaussian,
+    )
+}
+
+
+def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
+    """The manifest's entry for `value`, whose arrays are added to `arrays`."""
+    kind = type(value)
+    if value is None or kind in (bool, int, float, str):
+        return value
+    if kind is complex:
+        return {"complex": [value.real, value.imag]}
+    if kind in (list, tuple):
+        items = [_describe(item, arrays, f"{place}[{k}]") for k, item in enumerate(value)]
+        return {kind.__name__: items}
+    if kind is dict:
+        return {"dict": [_describe(pair, arrays, place)["tuple"] for pair in value.items()]}
+    if SAVED_CLASSES.get(kind.__name__) is kind:
+        names = [field.name for field in dataclasses.fields(kind)]
+        fields = {n: _describe(getattr(value, n), arrays, f"{place}.{n}") for n in names}
+        return {"class": kind.__name__, "fields": fields}
+    if is_traced(value):
+        raise TypeError(f"`{place}` is traced. Call `save` outside `jit`, `vmap` and `grad`.")
+    if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufcU":
+        name = f"array_{len(arrays)}"
+        arrays[name] = np.asarray(value)
+        library = "jax" if isinstance(value, jax.Array) else "numpy"
+        return {"scalar" if isinstance(value, np.generic) else library: name}
+    raise TypeError(
+        f"`{place}` holds a {kind.__name__}, which cannot be saved. `save` takes baths, results, "
+        "pulses, arrays, numbers and strings, and dicts, lists and tuples of these."
+    )
+
+
+def _instance(kind: type, fields: dict[str, Any]) -> Any:
+    if set(fields) != {field.name for field in dataclasses.fields(kind)}:
+        raise ValueError(f"its {kind.__name__} has the wrong fields")
+    if kind.__name__ in baths.__all__:
+        try:
+            inspect.signature(kind).bind(**fields)
+        except TypeError:
+            pass  # Built from a function that was not kept, so it cannot be checked again.
+        else:
+            return kind(**fields)
+    instance = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    match entry:
+        case None | bool() | int() | float() | str():
+            return entry
+        case {"complex": [real, imag]}:
+            return complex(real, imag)
+        case {"list": items}:
+            return [_rebuild(item, arrays) for item in items]
+        case {"tuple": items}:
+            return tuple(_rebuild(item, arrays) for item in items)
+        case {"dict": pairs}:
+            return {_rebuild(key, arrays): _rebuild(item, arrays) for key, item in pairs}
+        case {"numpy": name}:
+            return arrays[name]
+        case {"scalar": name}:
+            return arrays[name][()]
+        case {"jax": name}:
+            return jnp.asarray(arrays[name])
+        case {"class": name, "fields": dict(fields)} if name in SAVED_CLASSES:
+            values = {field: _rebuild(item, arrays) for field, item in fields.items()}
+            return _instance(SAVED_CLASSES[name], values)
+    raise ValueError(f"it has the unknown entry {entry!r:.60}")
+
+
+def save(path: str | os.PathLike[str], value: Any) -> None:
+    """Write a bath or a result to `path`, for `load`.
+
+    The file is a NumPy `.npz` archive without pickles, and has exactly the name given. It
+    replaces an older file only once it is complete.
+
+    Args:
+        path: The file.
+        value: Exponents, an environment, a lead, a pulse, or the result of `solve`,
+            `steady_state`, `compare`, `sweep` or `optimize`; or dicts, lists and tuples of these
+            and of arrays, numbers and strings.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Call `save(path, value)`: `path` is a {type(path).__name__}.")
+    arrays: dict[str, Any] = {}
+    manifest = {"format": FORMAT, "version": VERSION, "value": _describe(value, arrays, "value")}
+    with atomic_write(Path(path).expanduser()) as file:
+        np.savez(file, manifest=np.array(json.dumps(manifest).encode()), **arrays)
+
+
+def _checked_arrays(file: BinaryIO) -> Mapping[str, np.ndarray]:
+    # NumPy alone would miss a damaged shape, since it then stops reading before the checksum.
+    with zipfile.ZipFile(file) as archive:
+        if (damaged := archive.testzip()) is not None:
+            raise ValueError(f"{damaged} fails its checksum")
+    file.seek(0)
+    return np.load(file, allow_pickle=False)
+
+
+def _manifest(archive: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
+    manifest = json.loads(archive["manifest"].item()) if "manifest" in archive else None
+    return manifest if isinstance(manifest, dict) and manifest.get("format") == FORMAT else None
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. Nothing in the file is run as code.
+
+    Raises:
+        ValueError: If the file is damaged, foreign, or from a newer version of the format.
+    """
+    with Path(path).expanduser().open("rb") as file:
+        is_archive = b"PK\x03\x04".startswith(file.read(4))
+        file.seek(0)
+        try:
+            archive = _checked_arrays(file) if is_archive else {}
+            manifest = _manifest(archive)
+            is_newer = manifest is not None and manifest["version"] > VERSION
+            if manifest is not None and not is_newer:
+                return _rebuild(manifest["value"], archive)
+        except MemoryError:
+            raise
+        except Exception as error:  # A flipped bit can raise nearly anything inside zipfile.
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Restore it from a copy, or save again."
+            ) from error
+    if manifest is None:
+        raise ValueError(
+            f"{path} was not written by `nmjax.save`. For a table of J, use "
+            "`read_spectral_density`."
+        )
+    raise ValueError(
+        f"{path} has version {manifest['version']} of the format, and this nmjax reads up to "
+        f"version {VERSION}. Upgrade nmjax."
+    )
