@@ -4,7 +4,7 @@
 import nmjax.precision  # noqa: F401
 
 # isort: split
-from nmjax import rates
+from nmjax import jaynes_cummings, plot, rates
 from nmjax.baths import (
     CorrelationFunction,
     DrudeLorentz,
@@ -42,6 +42,7 @@ from nmjax.equations.redfield import Redfield
 from nmjax.equations.tcl import TCL
 from nmjax.errors import SolverError, failures_as_nan
 from nmjax.fitting import FitError, FitReport, fit, fit_report, project, refit
+from nmjax.io.archive import load, save
 from nmjax.io.qutip_baths import from_qutip, to_qutip
 from nmjax.io.spectral_density import read_spectral_density
 from nmjax.measures import choi_matrix, entropy, fidelity, min_eigenvalue, trace_distance
@@ -106,14 +107,18 @@ __all__ = [
     "fit_report",
     "fmo_environment",
     "from_qutip",
+    "jaynes_cummings",
+    "load",
     "losses",
     "min_eigenvalue",
     "optimize",
+    "plot",
     "project",
     "quadrature",
     "rates",
     "read_spectral_density",
     "refit",
+    "save",
     "solve",
     "steady_state",
     "sweep",

@@ -1,0 +1,258 @@
+"""Figures of baths and results. Each function draws on `ax`, or on a new axis, and returns it.
+
+They need matplotlib, which comes with the `plot` extra.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nmjax.baths import ExponentSum, Lead, LeadExponents
+from nmjax.baths.backend import parameter
+from nmjax.comparing import Comparison
+from nmjax.control import OptimizeResult
+from nmjax.errors import import_extra
+from nmjax.result import Result
+from nmjax.sweeps import SweepResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "coherences",
+    "comparison",
+    "correlation",
+    "heat_currents",
+    "optimization",
+    "populations",
+    "power_spectrum",
+    "spectral_density",
+    "sweep",
+]
+
+_POINTS = 2000
+# A longer legend would hide the curves.
+_MOST_LABELS = 20
+
+
+def _axis(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    assert ax is not None
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _draw(ax: "Axes", x: Any, curves: Iterable[tuple[str, Any]], **style: Any) -> "Axes":
+    for label, y in curves:
+        ax.plot(x, y, label=label, **style)
+    if 0 < len(labels := ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:
+        ax.legend(ncols=1 + len(labels) // 7, frameon=False)
+    return ax
+
+
+def _draw_baths(ax: "Axes", method: str, x: np.ndarray, bath: Any, env: Any) -> "Axes":
+    """The exact curves, and the fitted ones dashed on top of them."""
+    for name, source in (("env", env), ("bath", bath)):
+        if source is None:
+            continue
+        if not hasattr(source, method):
+            raise TypeError(
+                f"`{name}` must be an environment or an ExponentSum, but got "
+                f"{type(source).__name__}. For a lead, pass its `.emission` or `.absorption`."
+            )
+        y: Any = np.asarray(getattr(source, method)(x))
+        if y.shape != x.shape:
+            raise ValueError(f"`{name}` is a batch of shape {y.shape[:-1]}. Draw one at a time.")
+        is_fit = isinstance(source, ExponentSum | LeadExponents)
+        label = "fit" if is_fit else "exact"
+        parts = [(f"Re, {label}", y.real), (f"Im, {label}", y.imag)]
+        curves = parts if np.iscomplexobj(y) else [(label, y)]
+        if is_fit and env is not None:
+            _draw(ax, x, [(label, y.real), ("", y.imag)][: len(curves)], c="k", ls="--", lw=1)
+        else:
+            _draw(ax, x, curves, linewidth=2)
+    return ax
+
+
+def correlation(bath: Any, env: Any = None, *, t_max: float, ax: "Axes | None" = None) -> "Axes":
+    """C(t) on [0, t_max] of a bath or an environment, or of a fit `bath` over its exact `env`."""
+    ts = np.linspace(0, float(parameter(t_max, "t_max", "> 0")), _POINTS)
+    return _draw_baths(_axis(ax, "$t$", "$C(t)$"), "correlation", ts, bath, env)
+
+
+def power_spectrum(bath: Any, env: Any = None, *, w_max: float, ax: "Axes | None" = None) -> "Axes":
+    """S(ω) on [−w_max, w_max]. The other arguments are those of `correlation`."""
+    ws = np.linspace(-1, 1, _POINTS) * float(parameter(w_max, "w_max", "> 0"))
+    return _draw_baths(_axis(ax, r"$\omega$", r"$S(\omega)$"), "power_spectrum", ws, bath, env)
+
+
+def spectral_density(
+    bath: Any, env: Any = None, *, w_max: float, ax: "Axes | None" = None
+) -> "Axes":
+    """J(ω) on [0, w_max], or from −w_max for a lead. The rest is as in `correlation`."""
+    start = -1 if isinstance(bath, Lead | LeadExponents) else 0
+    ws = np.linspace(start, 1, _POINTS) * float(parameter(w_max, "w_max", "> 0"))
+    return _draw_baths(_axis(ax, r"$\omega$", r"$J(\omega)$"), "spectral_density", ws, bath, env)
+
+
+def _one_run(result: Result, field: str, ndim: int, remedy: str) -> np.ndarray:
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be what `solve` returns, not {type(result).__name__}.")
+    values = getattr(result, field)
+    if values is None:
+        raise ValueError(f"`result` has no `{field}`. {remedy}")
+    if values.ndim != ndim:
+        raise ValueError(
+            f"`result` is a batch of shape {values.shape[:-ndim]}. Draw one member at a time."
+        )
+    return np.asarray(values)
+
+
+def _states(result: Result) -> np.ndarray:
+    return _one_run(result, "states", 3, "Pass `store_states=True` to `solve`.")
+
+
+def _elements(result: Result, pairs: Iterable[Sequence[int]], name: str) -> list[tuple[str, Any]]:
+    states = _states(result)
+    size, elements = states.shape[-1], []
+    for row, column in pairs:
+        if not (0 <= row < size and 0 <= column < size):
+            raise ValueError(f"`{name}` must count levels from 0 to {size - 1}.")
+        comma = "," if size > 10 else ""
+        elements.append((rf"\rho_{{{row}{comma}{column}}}", states[:, row, column]))
+    return elements
+
+
+def populations(
+    result: Result, levels: Iterable[int] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The diagonal of ρ(t) in the basis that H was given in: all `levels`, or those listed."""
+    if levels is None:
+        levels = range(_states(result).shape[-1])
+    elements = _elements(result, ((level, level) for level in levels), "levels")
+    curves = [(f"${name}$", values.real) for name, values in elements]
+    return _draw(_axis(ax, "$t$", "population"), result.times, curves)
+
+
+def coherences(
+    result: Result, pairs: Iterable[Sequence[int]] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """|ρ_ab(t)| for the listed `pairs` (a, b), or for the six that grow largest."""
+    if pairs is None:
+        peaks = abs(_states(result)).max(axis=0)
+        above = itertools.combinations(range(len(peaks)), 2)
+        pairs = sorted(sorted(above, key=lambda pair: -peaks[pair])[:6])
+    curves = [(f"$|{name}|$", abs(values)) for name, values in _elements(result, pairs, "pairs")]
+    return _draw(_axis(ax, "$t$", "coherence"), result.times, curves)
+
+
+def heat_currents(
+    result: Result, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The heat that flows from each bath into the system. `labels` name the couplings."""
+    currents = _one_run(result, "heat_currents", 2, "Pass `currents=True` to `solve`.").T
+    labels = [f"bath {k}" for k in range(len(currents))] if labels is None else labels
+    if len(labels) != len(currents):
+        raise ValueError(f"`labels` must name all {len(currents)} couplings, but is {labels!r}.")
+    ax = _axis(ax, "$t$", "heat current into the system")
+    _draw(ax, result.times, zip(labels, currents, strict=True))
+    ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
+    return ax
+
+
+def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """The trace distance of each method of `compare` from the reference, against time."""
+    ax = _axis(ax, "$t$", f"trace distance from {result.reference}")
+    curves = {name: np.asarray(distance) for name, distance in result.distances.items()}
+    curves.pop(result.reference, None)
+    if any(distance.ndim != 1 for distance in curves.values()):
+        raise ValueError("`result` compares a batch of models. Draw one model at a time.")
+    _draw(ax, result.times, curves.items())
+    largest = [np.nanmax(distance) for distance in curves.values() if (distance > 0).any()]
+    if largest:
+        # All methods agree to rounding at t = 0, which would squeeze the rest of the axis.
+        ax.set_yscale("log", nonpositive="mask")
+        ax.set_ylim(min(largest) / 300, 2 * max(largest))
+    return ax
+
+
+def _coordinate(result: SweepResult, dim: str, length: int) -> tuple[str, np.ndarray]:
+    """The label and values of an axis, or the members' numbers if it has no scalar values."""
+    values = result.parameters.get(dim)
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iuf":
+        return dim, values
+    return f"{dim} (index)", np.arange(length)
+
+
+def _scale(values: np.ndarray) -> str:
+    is_wide = len(values) > 2 and values.min() > 0 and values.max() > 10 * values.min()
+    ratios = np.diff(np.log(np.sort(values))) if is_wide else None
+    return "log" if ratios is not None and np.allclose(ratios, ratios[0], rtol=0.3) else "linear"
+
+
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    is_log = _scale(centres) == "log"
+    x = np.log(centres) if is_log else centres
+    middles = (x[1:] + x[:-1]) / 2
+    edges = np.r_[2 * x[0] - middles[0], middles, 2 * x[-1] - middles[-1]]
+    return np.exp(edges) if is_log else edges
+
+
+def sweep(
+    result: SweepResult, values: Any = None, *, label: str = "value", ax: "Axes | None" = None
+) -> "Axes":
+    """A sweep over one parameter as a line, or over two as a map. Failed members are left blank.
+
+    Args:
+        result: The sweep. Axes of length one do not count.
+        values: One real number for each member, such as `result.values["current"][..., -1]` or
+            `result.gradients["T"]`. The default is `result.values`.
+        label: What the values are.
+        ax: The axis to draw on.
+    """
+    values = result.values if values is None else values
+    if np.shape(values) != result.shape or np.asarray(values).dtype.kind not in "biuf":
+        raise ValueError(
+            f"`values` must be one real number for each member, of shape {result.shape}. Pick them "
+            "out of `result.values`, as in `plot.sweep(result, result.values[..., -1].real)`."
+        )
+    lengths = zip(result.dims, result.shape, strict=True)
+    axes = [_coordinate(result, dim, length) for dim, length in lengths if length > 1]
+    if len(axes) not in (1, 2):
+        raise ValueError(
+            f"A sweep of shape {result.shape} is neither a line nor a map. Draw a slice of "
+            "`result.to_xarray()`."
+        )
+    order = np.ix_(*(np.argsort(points) for _, points in axes))
+    values = np.where(result.failed, np.nan, values).squeeze()[order]
+    names, (x, *others) = [name for name, _ in axes], [np.sort(points) for _, points in axes]
+    ax = _axis(ax, names[0], names[1] if others else label)
+    ax.set_xscale(_scale(x))
+    if not others:
+        ax.plot(x, values, marker="o" if len(x) <= 50 else None, markersize=4)
+        return ax
+    finite = values[np.isfinite(values)]
+    reach, changes_sign = abs(finite).max(initial=0), (finite < 0).any() and (finite > 0).any()
+    colours: Any = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if changes_sign else {}
+    mesh = ax.pcolormesh(_cell_edges(x), _cell_edges(others[0]), values.T, **colours)
+    # Grey, so that a failed member cannot pass for a zero on the white of a diverging scale.
+    ax.set(yscale=_scale(others[0]), facecolor="0.6")
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    return ax
+
+
+def optimization(result: OptimizeResult, *, ax: "Axes | None" = None) -> "Axes":
+    """The loss at each step of `optimize`: the best start in colour, and any others in grey."""
+    ax = _axis(ax, "step", "loss")
+    if len(result.histories) > 1:
+        ax.plot(result.histories.T, color="0.75", linewidth=1)[0].set_label("other starts")
+    label = "best start" if len(result.histories) > 1 else ""
+    _draw(ax, np.arange(len(result.history)), [(label, result.history)])
+    losses = result.histories[np.isfinite(result.histories)]
+    if losses.size and losses.min() >= 0 and losses.max() > 10 * losses.min():
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True)
+    return ax
