@@ -1,0 +1,175 @@
+"""The `nmjax` command."""
+
+import argparse
+import math
+import re
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from nmjax.baths.units import convert
+from nmjax.errors import SolverError, import_extra
+from nmjax.examples import demo
+from nmjax.fitting import FitError, fit, fit_report
+from nmjax.fitting.driver import METHODS
+from nmjax.io.archive import save
+from nmjax.io.spectral_density import read_spectral_density
+
+_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((?:[^\W\d]|1/).*)?")
+# The library's messages name its arguments, which are options here.
+_ARGUMENT = re.compile(r"`(T|columns|decimal|unit|tol|terms|max_terms|t_max)`|\b(tol|method)=")
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="columns of frequency and J")
+    add = parser.add_argument_group("table").add_argument
+    add(
+        "-T",
+        "--temperature",
+        required=True,
+        metavar="T",
+        help="in the unit of energy, or with its own unit, as in 300K",
+    )
+    add("--unit", help="the unit of both columns, such as meV, eV, cm^-1 or GHz")
+    add("--to", metavar="UNIT", help="the unit of energy of the fit (default: the file's)")
+    add("--columns", nargs=2, metavar=("W", "J"), help="by name, or counted from 0")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file is unclear")
+    add("--without-pi", action="store_true", help="the file's J lacks the factor pi")
+    add = parser.add_argument_group("fit").add_argument
+    add(
+        "--t-max",
+        metavar="TIME",
+        help="the last time that you will simulate, in hbar over the unit of energy or as in 2ps "
+        "(default: 1000 over the last frequency, or less if the table's spacing is too coarse)",
+    )
+    add("--tol", type=float, default=1e-6, help="the error allowed in C(t)/C(0) (default: 1e-6)")
+    add("--terms", type=int, metavar="N", help="a number of terms, in place of --tol")
+    add("--max-terms", type=int, default=150, metavar="N", help="to meet --tol (default: 150)")
+    add("--method", choices=METHODS, default="auto", metavar="NAME", help=", ".join(METHODS))
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", type=Path, metavar="FILE", help="save the exponents, for nmjax.load")
+    add("--plot", type=Path, metavar="FILE", help="draw the report into a PNG, PDF or SVG")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="nmjax", description="Open quantum systems with memory.")
+    parser.add_argument("--version", action="version", version=f"nmjax {version('nmjax')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    purpose = "heat transport through two qubits, from spectral densities to a gradient"
+    command = commands.add_parser("demo", help=purpose, description=purpose)
+    command.add_argument(
+        "--plot",
+        type=Path,
+        default=Path("nmjax_demo.png"),
+        metavar="FILE",
+        help="the figure (default: %(default)s)",
+    )
+    purpose = "fit exponents to a table of J(w), and report their errors"
+    _add_fit_options(commands.add_parser("fit", help=purpose, description=purpose))
+    return parser
+
+
+def _quantity(text: str, option: str, unit: str | None) -> float:
+    """A number in `unit`, from text that may carry a unit of its own."""
+    match = _QUANTITY.fullmatch(text)
+    if match is None:
+        raise ValueError(f"{option} must be a number, with or without a unit, but got {text!r}.")
+    if match[2] is None:
+        return float(match[1])
+    if unit is None:
+        raise ValueError(f"{option} {text} has a unit, so give that of the file with --unit.")
+    return convert(float(match[1]), match[2], unit)
+
+
+def _check_destinations(options: argparse.Namespace) -> None:
+    """Fail before the fit, which can be long, and never overwrite the table."""
+    taken = [options.file.resolve()]
+    for option, path in (("--output", options.output), ("--plot", options.plot)):
+        if path is None:
+            continue
+        if path.resolve() in taken or (path.exists() and path.samefile(options.file)):
+            raise ValueError(f"{option} {path} would overwrite a file of this run. Rename it.")
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise ValueError(f"{option} {path} must be a file in a folder that exists.")
+        taken.append(path.resolve())
+    if options.plot is not None:
+        import_extra("matplotlib", "plot").use("agg")
+        if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
+
+
+def _fit(options: argparse.Namespace) -> None:
+    _check_destinations(options)
+    unit = options.to or options.unit
+    env = read_spectral_density(
+        options.file,
+        _quantity(options.temperature, "--temperature", unit),
+        columns=options.columns and [int(x) if x.isdecimal() else x for x in options.columns],
+        unit=options.unit,
+        to=options.to,
+        includes_pi=not options.without_pi,
+        decimal=options.decimal,
+    )
+    lowest, highest = float(env.w[0]), float(env.w[-1])
+    if options.t_max is None:
+        t_max = min(math.pi * (len(env.w) - 1) / (highest - lowest), 1000 / highest)
+    else:
+        t_max = _quantity(options.t_max, "--t-max", unit and f"hbar/{unit}")
+    energies, times = (f" {unit}", f" hbar/{unit}") if unit else ("", "")
+    print(
+        f"{options.file}: J from {lowest:g} to {highest:g}{energies}, "
+        f"T = {float(env.T):g}{energies}, t_max = {t_max:g}{times}",
+        flush=True,
+    )
+    bath = fit(
+        env,
+        t_max=t_max,
+        tol=options.tol,
+        method=options.method,
+        terms=options.terms,
+        max_terms=options.max_terms,
+    )
+    if options.output is not None:
+        save(options.output, bath)
+    report = fit_report(bath, env, t_max=t_max)
+    print(report)
+    if options.output is not None:
+        print(f"Saved the exponents to {options.output}")
+    if options.plot is not None:
+        report.plot()[0, 0].figure.savefig(options.plot, dpi=150)
+        print(f"Drew the report in {options.plot}")
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    message = str(error)
+    if isinstance(error, FitError):
+        message = message.partition(" That fit is")[0]
+
+    def as_option(match: re.Match[str]) -> str:
+        if match[2]:
+            return f"--{match[2]} "
+        return "--temperature" if match[1] == "T" else f"--{match[1].replace('_', '-')}"
+
+    return _ARGUMENT.sub(as_option, message)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    # A console in a legacy code page must not lose a finished report over one Greek letter.
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    try:
+        if options.command == "demo":
+            demo.run(options.plot)
+        else:
+            _fit(options)
+    except (ImportError, OSError, SolverError, ValueError) as error:
+        print(f"nmjax {options.command}: {_explain(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
