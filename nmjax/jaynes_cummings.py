@@ -24,7 +24,7 @@ from nmjax.numerics.ode import ODE, Control, Tier, Track
 from nmjax.numerics.replay import Collocation
 from nmjax.operators import as_array
 from nmjax.precision import epsilon
-from nmjax.volterra import as_times, require_exponents, solution_and_slope
+from nmjax.volterra import any_order_times, require_exponents, solution_and_slope
 
 __all__ = ["amplitude", "fourth_order_term", "population", "rate_and_shift"]
 
@@ -104,8 +104,8 @@ def _tcl(kernel: ExponentSum, ts: Any, order: int, rtol: float, atol: float) -> 
             f"but got {order!r}."
         )
     rtol_, atol_ = parameter(rtol, "rtol", "> 0"), parameter(atol, "atol", "> 0")
-    control = Control(jnp.maximum(rtol_, 100 * epsilon()), atol_, np.inf, _MAX_STEPS)
-    *values, is_finished = _expand(kernel, as_times(ts), control, int(order) // 2)
+    control = Control(jnp.maximum(rtol_, 100 * epsilon()), atol_, np.inf, _MAX_STEPS, None)
+    *values, is_finished = _expand(kernel, any_order_times(ts), control, int(order) // 2)
     message = f"The TCL rate needs over {_MAX_STEPS:,} steps. Loosen `rtol`, or shorten `ts`."
     rate, amplitude = require(values, is_finished, message)
     return rate, amplitude
@@ -228,7 +228,7 @@ def fourth_order_term(bath: ExponentSum, w0: ArrayLike, ts: Any) -> tuple[Series
         >>> nm.jaynes_cummings.fourth_order_term(bath, 5.0, [50.0])[0].round(6).tolist()
         [0.25]
     """
-    value, strength = _fourth_order(_kernel(bath, w0), as_times(ts))
+    value, strength = _fourth_order(_kernel(bath, w0), any_order_times(ts))
     value = require(
         value,
         strength < epsilon() ** -0.5,

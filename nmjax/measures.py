@@ -16,6 +16,8 @@ Matrix = Complex[Array, "*batch d d"]
 
 # Ten times what the solvers' defaults allow, so that their states always pass.
 _TOLERANCE = 1e-5
+# For the trace and Hermiticity: amplitudes typed with five digits pass, as they do in `solve`.
+_SLACK = 1e-4
 
 
 def _rounding(size: int) -> float:
@@ -25,11 +27,11 @@ def _rounding(size: int) -> float:
 
 @jax.jit
 def _defects(matrix: Matrix) -> tuple[Array, Array]:
-    """The relative lack of Hermiticity, and the distance of the trace from 1."""
+    """The relative lack of Hermiticity, and how far beyond rounding the trace is from 1."""
     matrix = jax.lax.stop_gradient(matrix)
     size = jnp.maximum(abs(matrix).max((-2, -1)), epsilon())
     skew = abs(matrix - matrix.mT.conj()).max((-2, -1)) / size
-    return skew, abs(jnp.trace(matrix, axis1=-2, axis2=-1) - 1)
+    return skew, abs(jnp.trace(matrix, axis1=-2, axis2=-1) - 1) - 1000 * epsilon() * size
 
 
 def _hermitian(value: Any, name: str, *, is_state: bool = True) -> Matrix:
@@ -37,14 +39,13 @@ def _hermitian(value: Any, name: str, *, is_state: bool = True) -> Matrix:
         raise TypeError(f"`{name}` is a superoperator. For a map, pass `choi_matrix({name})`.")
     matrix = as_state(value, name)
     skew, trace_error = _defects(matrix)
-    slack = max(_TOLERANCE, 1000 * epsilon())
     matrix = require(matrix, skew < jnp.inf, f"`{name}` holds NaN or inf.")
     message = f"`{name}` is not Hermitian. A batch of kets needs the shape (..., d, 1)."
-    matrix = require(matrix, skew <= slack, message)
+    matrix = require(matrix, skew <= _SLACK, message)
     if not is_state:
         return matrix
     message = f"`{name}` is not normalised. Divide a ket by its norm, or a matrix by its trace."
-    return require(matrix, trace_error <= slack, message)
+    return require(matrix, trace_error <= _SLACK, message)
 
 
 def _pair(rho: Any, sigma: Any) -> tuple[Matrix, Matrix]:

@@ -13,17 +13,15 @@ from nmjax.errors import require
 from nmjax.numerics.expm import TAYLOR_RADIUS, TAYLOR_TERMS, halvings, one_norm
 from nmjax.numerics.matrices import matmul
 from nmjax.numerics.primitives import shared_max
-from nmjax.operators import as_array
+from nmjax.operators import as_array, as_times
 from nmjax.precision import is_double
 
 MAX_UNKNOWNS = 2000
 
 
-def as_times(ts: Any) -> Float[Array, " times"]:
-    """A vector of finite times ≥ 0."""
-    ts = as_array(ts, "ts", float)
-    if ts.ndim != 1 or ts.size == 0:
-        raise ValueError(f"`ts` must be a vector of one or more times, but has shape {ts.shape}.")
+def any_order_times(ts: Any) -> Float[Array, " times"]:
+    """A vector of finite times ≥ 0, which need not be sorted."""
+    ts = as_times(ts)
     return require(ts, (ts >= 0) & (ts < np.inf), "`ts` must be finite and >= 0.")
 
 
@@ -123,7 +121,7 @@ def _as_matrices(kernel: ExponentSum, y0: Array, A: Array) -> tuple[Array, Array
 def solution_and_slope(kernel: ExponentSum, y0: Any, ts: Any, A: Any) -> tuple[Array, Array]:
     """What `volterra` returns, and its time derivative."""
     require_exponents(kernel, "kernel")
-    y0, A, ts = as_array(y0, "y0"), as_array(A, "A"), as_times(ts)
+    y0, A, ts = as_array(y0, "y0"), as_array(A, "A"), any_order_times(ts)
     y0 = require(y0, abs(y0) < np.inf, "`y0` holds NaN or inf.")
     A = require(A, abs(A) < np.inf, "`A` holds NaN or inf.")
     c, nu, A, vector = _as_matrices(kernel, y0, A)

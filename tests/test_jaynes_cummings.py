@@ -8,8 +8,7 @@ import pytest
 
 import nmjax as nm
 from nmjax import jaynes_cummings as jc
-from nmjax.baths import fmo_environment
-from nmjax.fitting import fit
+from nmjax.examples.models import weak_fmo
 
 C, NU, W0 = np.array([0.3 + 0.1j, 0.2 - 0.05j]), np.array([1.0 + 2.0j, 0.6 + 0.5j]), 1.2
 BATH = nm.ExponentSum(C, NU)
@@ -72,7 +71,7 @@ def test_exact_rate_equals_the_lorentzian_formula_long_after_the_decay():
 
 def test_fmo_populations_from_a_fitted_bath():
     data = json.loads((Path(__file__).parent / "data/damped_jaynes_cummings.json").read_text())
-    bath = fit(fmo_environment(0.0, unit=100.0, scale=1 / 150), t_max=120, tol=1e-5)
+    bath = nm.fit(weak_fmo(), t_max=120, tol=1e-5)
     expected = data["excited_population"]
     found = jc.population(bath, [float(w0) for w0 in expected], data["times"])
     np.testing.assert_allclose(found, list(expected.values()), atol=1e-4, rtol=0)

@@ -95,7 +95,7 @@ def test_gradients_in_every_argument_equal_finite_differences():
     ("kernel", "y0", "ts", "message"),
     [
         (nm.ExponentSum(1, 1), 1.0, -TS, "`ts` must be finite and >= 0"),
-        (nm.ExponentSum(1, 1), 1.0, 2.0, "`ts` must be a vector"),
+        (nm.ExponentSum(1, 1), 1.0, 2.0, "`ts` must be a 1-D"),
         (nm.ExponentSum(1, 1), np.nan, TS, "`y0` holds NaN"),
         (nm.ExponentSum(1, 1e12), 1.0, TS, "rounding would spoil"),
         (nm.ExponentSum(-1e6, 1), 1.0, TS, "overflows"),
