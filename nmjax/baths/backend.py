@@ -7,12 +7,13 @@ and are computed in double precision, whatever JAX's mode is.
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax.errors import is_traced, require
+from nmjax.errors import is_traced, nan_unless, require
 
 Tree = TypeVar("Tree")
 Namespace = Any
@@ -21,6 +22,13 @@ Values = Any
 """An array of either namespace."""
 
 _BLOCK = 1 << 19
+
+
+class Bath(eqx.Module):
+    """A pytree whose methods can be handed to `jax.jit`, which needs to hash them."""
+
+    def __hash__(self) -> int:
+        return id(self)
 
 
 def namespace(*trees: Any) -> Namespace:
@@ -76,8 +84,13 @@ def parameter(value: Any, name: str, sign: Literal["> 0", ">= 0", ""] = "") -> F
     return as_jax(require(x, ok, f"`{name}` must be finite{sign and ' and '}{sign}{got}."))
 
 
+def spoiled_by(tree: Any, value: Tree) -> Tree:
+    """`value`, or NaN if a failed check has left NaN in `tree`, which a `where` could swallow."""
+    return nan_unless(~jnp.isnan(sum(abs(leaf).sum() for leaf in jax.tree.leaves(tree))), value)
+
+
 def _apply(owner: Any, formula: str, *args: Array) -> Array:
-    return getattr(owner, formula)(jnp, *args)
+    return spoiled_by(owner, getattr(owner, formula)(jnp, *args))
 
 
 _apply_compiled = jax.jit(_apply, static_argnums=1)

@@ -3,15 +3,14 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from nmjax.baths.backend import Namespace, Values, as_jax, evaluate, namespace, numbers
+from nmjax.baths.backend import Bath, Namespace, Values, as_jax, evaluate, namespace, numbers
 from nmjax.baths.panels import Panels
 
 
-class Environment(eqx.Module):
+class Environment(Bath):
     """An exact Gaussian bath, which answers the same questions as an `ExponentSum`.
 
     Every environment is a pytree of arrays. It can be built from tracers, and passed through
@@ -88,8 +87,11 @@ class SpectralEnvironment(Environment):
         return Panels.sample(lambda w: self._spectrum(xp, w), self._edges(xp))
 
     def _correlation(self, xp: Namespace, t: Values) -> Values:
-        value = self._panels(xp).fourier(xp, t) / (2 * np.pi)
-        return value + xp.where((t == 0) & (self._onset(xp) > 0), np.inf, 0.0)
+        panels, diverges = self._panels(xp), self._onset(xp) > 0
+        # A 1/ω tail that stopped short at the mesh's end would ring in dC/dt, however far out.
+        fade = xp.exp(-60 * diverges * abs(panels.nodes) / (panels.right[-1] - panels.left[0]))
+        value = panels._replace(values=panels.values * fade).fourier(xp, t) / (2 * np.pi)
+        return value + xp.where((t == 0) & diverges, np.inf, 0.0)
 
     def _shift(self, xp: Namespace, w: Values) -> Values:
         return self._panels(xp).hilbert(xp, w) / (2 * np.pi)

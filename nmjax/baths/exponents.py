@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from nmjax.baths.backend import Values, as_jax, numbers
+from nmjax.baths.backend import Bath, Values, as_jax, numbers
 from nmjax.errors import require
 
 
@@ -17,7 +16,7 @@ def _as_terms(value: Any, name: str) -> Values:
     return terms if terms.ndim else terms[None]
 
 
-class ExponentSum(eqx.Module):
+class ExponentSum(Bath):
     """C(t) = Σ c exp(−ν t) for t ≥ 0, with Re ν > 0, and C(−t) = conj C(t).
 
     Terms run along the last axis. Leading axes of `c` and `nu` are a batch, and broadcast.

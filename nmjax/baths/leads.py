@@ -7,7 +7,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from nmjax.baths.backend import Namespace, Values, as_jax, constant, evaluate, numbers, parameter
+from nmjax.baths.backend import (
+    Bath,
+    Namespace,
+    Values,
+    as_jax,
+    constant,
+    evaluate,
+    numbers,
+    parameter,
+)
 from nmjax.baths.environment import Environment, SpectralEnvironment, describe
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.interpolation import checked_table, cubic
@@ -23,7 +32,7 @@ def fermi(xp: Namespace, energy: Values, T: Values) -> Values:
     return xp.where(frozen, (1 - xp.sign(energy)) / 2, xp.where(x > 0, decay, 1.0) / (1 + decay))
 
 
-class Lead(eqx.Module):
+class Lead(Bath):
     """An exact fermionic lead at temperature `T` and chemical potential `mu`.
 
     J(ω) = 2π Σ g² δ(ω − ω_k) is the rate at which a level of energy ω decays into it.
@@ -161,7 +170,7 @@ class TabulatedLead(Lead):
         return xp.sort(xp.concatenate([constant(xp, self.w), self.mu + step]))
 
 
-class LeadExponents(eqx.Module):
+class LeadExponents(Bath):
     """A fitted lead, as `fit(lead, ...)` returns it.
 
     Attributes:

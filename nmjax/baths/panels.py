@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from nmjax.baths.backend import Namespace, Values, constant, in_blocks
+from nmjax.baths.nonuniform_fft import BIN_WIDTH, exponential_sum
 
 ORDER = 16
 NODES, WEIGHTS = legendre.leggauss(ORDER)
@@ -24,6 +25,10 @@ _FAR = 1.5
 _STEP, _TRACED_PANELS = 0.65, 48
 
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T
+# A finer rule, which integrates a panel times exp(-i k x) up to this k.
+_FINE_NODES, _FINE_WEIGHTS = legendre.leggauss(48)
+_FINE_REACH = 40.0
+_TO_FINE = _TO_LEGENDRE @ legendre.legvander(_FINE_NODES, ORDER - 1).T * _FINE_WEIGHTS
 _TO_POWERS = np.array(
     [np.pad(legendre.leg2poly(row), (0, ORDER - 1 - k)) for k, row in enumerate(np.eye(ORDER))]
 )
@@ -118,13 +123,26 @@ class Panels(NamedTuple):
         """∫ f(x) exp(−ixt) dx."""
         if xp is not np:
             return self._fourier_by_panel(xp, t)
-        longest = np.abs(t).max(initial=0.0, where=np.isfinite(t))
-        size = np.abs(self.integrals)
-        matters = (np.abs(self.values).max(-1) * self.half) > 1e-18 * size.sum()
-        narrow = (self.half * longest <= 1) & (longest > 0)
-        wide = self.select(matters & ~narrow)._fourier_by_panel(np, t)
-        narrow &= matters
-        return wide + self.select(narrow)._fourier_by_bin(t, longest) if narrow.any() else wide
+        size = np.abs(self.values).max(-1) * self.half
+        panels, longest = self.select(~(size <= 1e-18 * size.sum())), np.abs(t).max(initial=0.0)
+        narrow = panels.half * longest <= _FINE_REACH
+        # A long table has so many panels that an FFT over all of them is cheaper.
+        bins = np.ptp(panels.middle[narrow]) * longest / BIN_WIDTH if narrow.any() else 0.0
+        if not (longest > 0 and narrow.sum() * (t.size - 12) > 20 * bins + 5000):
+            return panels._fourier_by_panel(np, t)
+        pooled = exponential_sum(*panels.select(narrow)._point_masses(longest), t)
+        return pooled + panels.select(~narrow)._fourier_by_panel(np, t)
+
+    def _point_masses(self, longest: float) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights that stand for f against exp(−ixt), up to the `longest` time."""
+        is_fine = self.half * longest > 1
+        plain, fine = self.select(~is_fine), self.select(is_fine)
+        nodes = plain.nodes, fine.middle[:, None] + fine.half[:, None] * _FINE_NODES
+        masses = (
+            plain.half[:, None] * plain.values * WEIGHTS,
+            fine.half[:, None] * fine.values @ _TO_FINE,
+        )
+        return np.concatenate(nodes, axis=None), np.concatenate(masses, axis=None)
 
     def _fourier_by_panel(self, xp: Namespace, t: Values) -> Values:
         half, powers = self.half, self.powers
@@ -145,23 +163,6 @@ class Panels(NamedTuple):
             return xp.where(slow, taylor, 1j * inverse * ends).sum(-1)
 
         return in_blocks(xp, block, t, 16 * half.size)
-
-    def _fourier_by_bin(self, t: np.ndarray, longest: float) -> np.ndarray:
-        """Pool panels that are narrow at every time into bins: a long table has very many."""
-        width = 2 * (_TAYLOR_REACH - 1) / longest
-        bins = np.round(self.middle / width)
-        centres, starts = np.unique(bins * width, return_index=True)
-        offsets = (self.nodes - (bins * width)[:, None]) * longest
-        weighted, moments = self.values * WEIGHTS * self.half[:, None], []
-        for factorial in _FACTORIALS:
-            moments.append(np.add.reduceat(weighted.sum(-1), starts) / factorial)
-            weighted = weighted * offsets
-        table = np.array(moments, complex).T
-
-        def block(t: np.ndarray) -> np.ndarray:
-            return _rotating_series(np.exp(-1j * np.outer(t, centres)) @ table, t / longest)
-
-        return in_blocks(np, block, t, centres.size)
 
     def hilbert(self, xp: Namespace, w: Values) -> Values:
         """The principal value of ∫ f(x) / (w − x) dx, for panels without gaps."""

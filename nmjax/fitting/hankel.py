@@ -19,6 +19,25 @@ def leading_svd(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, 
     return span @ U, sigma, Vh
 
 
+def _resampled(t: np.ndarray, count: int) -> np.ndarray:
+    """A grid of the same grading with `count` points, or with as many as are allowed."""
+    t = np.interp(np.linspace(0, t.size - 1, count), np.arange(t.size), np.sort(t))
+    if count <= _MOST_POINTS:
+        return t
+    # An irregular choice does not alias as every k-th point would.
+    return np.r_[
+        t[:100], np.random.default_rng(0).choice(t[100:], _MOST_POINTS - 100, replace=False)
+    ]
+
+
+def _hankel(target: Target, t: np.ndarray, derivative: bool) -> np.ndarray:
+    """C(t + t′) or its derivative, with the matrices of all sources side by side."""
+    upper = np.triu_indices(t.size)
+    blocks = np.empty((len(target.sources), t.size, t.size), complex)
+    blocks[:, *upper] = blocks[:, *upper[::-1]] = target.at(t[upper[0]] + t[upper[1]], derivative)
+    return np.hstack(list(blocks))
+
+
 class HankelPencil:
     """For a sum of exponentials, −ν are the eigenvalues of the pencil (Ċ(t + t′), C(t + t′)).
 
@@ -28,24 +47,21 @@ class HankelPencil:
     def __init__(self, target: Target, most_terms: int) -> None:
         t = target.times(4)
         t = t[t <= 0.5 + target.t_min / 2] - target.t_min / 2
-        if t.size < _FEWEST_POINTS:
-            t = np.interp(np.linspace(0, t.size - 1, _FEWEST_POINTS), np.arange(t.size), t)
-        if t.size > _MOST_POINTS:
-            # An irregular choice does not alias as every k-th point would.
-            later = np.random.default_rng(0).choice(t[100:], _MOST_POINTS - 100, replace=False)
-            t = np.r_[t[:100], later]
-        upper = np.triu_indices(t.size)
-        sums = t[upper[0]] + t[upper[1]]
-
-        def matrix(derivative: bool) -> np.ndarray:
-            blocks = np.empty((len(target.sources), t.size, t.size), complex)
-            blocks[:, *upper] = blocks[:, *upper[::-1]] = target.at(sums, derivative)
-            return np.hstack(list(blocks))
-
-        U, self.sigma, Vh = leading_svd(matrix(False), most_terms)
-        self.sigma = np.maximum(self.sigma, 1e-16 * self.sigma[0] + 1e-300)
-        root = np.sqrt(self.sigma)
-        self._generator = (U.conj().T @ matrix(True) @ Vh.conj().T) / np.outer(root, root)
+        t = _resampled(t, max(t.size, _FEWEST_POINTS))
+        while True:
+            U, sigma, Vh = leading_svd(_hankel(target, t, derivative=False), most_terms)
+            # A matrix of nearly full rank means that the grid limits the order, and not C.
+            crowded = 2 * t.size // 3
+            if (
+                crowded >= most_terms
+                or t.size >= _MOST_POINTS
+                or sigma[crowded] < 10 * target.accuracy
+            ):
+                break
+            t = _resampled(t, 2 * t.size)
+        self.sigma = np.maximum(sigma, 1e-16 * sigma[0] + 1e-300)
+        root, slopes = np.sqrt(self.sigma), _hankel(target, t, derivative=True)
+        self._generator = (U.conj().T @ slopes @ Vh.conj().T) / np.outer(root, root)
 
     def order(self, level: float) -> int:
         """About how many terms bring the error down to `level`."""

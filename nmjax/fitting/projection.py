@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from nmjax.baths.backend import Namespace, Values, as_jax, constant, on_host, parameter, readable
+from nmjax.baths.backend import (
+    Namespace,
+    Values,
+    as_jax,
+    constant,
+    on_host,
+    parameter,
+    readable,
+    spoiled_by,
+)
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import LeadExponents
 from nmjax.baths.sources import Source, correlation, horizon
@@ -50,7 +59,9 @@ def _amplitudes(
     return c.T, constant(xp, error)
 
 
-_amplitudes_compiled = jax.jit(partial(_amplitudes, jnp), static_argnums=0)
+@partial(jax.jit, static_argnums=0)
+def _amplitudes_compiled(size: int, *problem: Any) -> tuple[Values, Values]:
+    return spoiled_by(problem, _amplitudes(jnp, size, *problem))
 
 
 def _sample_count(nu: Values, t_max: Values) -> int:

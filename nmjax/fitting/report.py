@@ -251,8 +251,11 @@ def fit_report(
     arguments.require_concrete("fit_report", bath, env, t_max, frequencies)
     w, span = arguments.frequency_list(frequencies), arguments.interval(sources, t_max, t_min)
     bath = on_host(ExponentSum(np.ravel(bath.c), bath.nu))
-    rough = build_target(sources, *span, tol=1e-4).scaled(bath).error
-    target = build_target(sources, *span, tol=min(1e-4, 0.1 * rough))
+    # The interpolant must be far more accurate than the fit, but no more: that costs time.
+    spot = span[0] * np.geomspace(1e-4, 1, 100)
+    exact = correlation(np, on_host(sources[0]), spot)
+    rough = np.abs(correlation(np, bath, spot) - exact)[50:].max() / (np.abs(exact).max() or 1.0)
+    target = build_target(sources, *span, tol=min(1e-4, rough))
     t_max, scale = target.t_max, float(target.scale[0])
 
     followed = target.checked.t >= target.t_min

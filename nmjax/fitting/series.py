@@ -17,7 +17,7 @@ from nmjax.errors import require
 
 # Poles that meet give t exp(−νt). Moving them apart symmetrically by this fraction costs its
 # square in accuracy, and its inverse in the size of the amplitudes.
-_SPLIT = 3e-4
+_SPLIT = 1e-3
 
 
 class RationalBath(NamedTuple):
@@ -84,8 +84,10 @@ def expansion(xp: Namespace, bath: RationalBath, thermal: int, pade: bool) -> tu
     else:
         positions, weights = np.pi * (2 * np.arange(1, count + 1) - bath.fermionic), None
     rates = T * positions
-    meets = abs(bath.poles[:, None] - rates) < _SPLIT / 2 * rates
-    nudge = constant(xp, 1j * _SPLIT * rates * meets)
+    # A pair's sum depends on its half-gap through the square, whose derivative is kept.
+    half, wider = (bath.poles[:, None] - rates) / 2, constant(xp, 1j * _SPLIT * rates)
+    moved = wider + (half**2 - constant(xp, half**2)) / (2 * wider)
+    nudge = xp.where(abs(half) < _SPLIT / 4 * rates, moved - half, 0.0)
     q = xp.concatenate([bath.poles + nudge.sum(1), rates - nudge.sum(0)])
 
     # B times the distance to its nearest pole is regular. The other factors are near one.

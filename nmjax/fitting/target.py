@@ -74,6 +74,7 @@ class Target:
         t_max: The last time, in the user's units.
         t_min: The time from which C is followed. The sample at t = 0 is its mean up to then.
         scale: |C(t_min)| of each source, in the user's units.
+        accuracy: What the interpolant's error stays below.
         panels: An interpolant far more accurate than the fit.
         fitted: The samples that are fitted.
         checked: The denser samples on which errors are measured.
@@ -83,6 +84,7 @@ class Target:
     t_max: float
     t_min: float
     scale: np.ndarray
+    accuracy: float
     panels: Panels
     fitted: Samples
     checked: Samples
@@ -167,7 +169,7 @@ def _from_table(table: TabulatedCorrelation, t_max: float, accuracy: float) -> T
     thinned = np.r_[0 : min(rows, 200), 0 : rows : 1 + rows // _MOST_FITTED_SAMPLES, rows - 1]
     fitted = Samples(*(column[np.unique(thinned)] for column in checked))
     panels = panels._replace(values=panels.values[None])
-    return Target([table], t_max, 0.0, scale, panels, fitted, checked)
+    return Target([table], t_max, 0.0, scale, accuracy, panels, fitted, checked)
 
 
 def build_target(
@@ -222,4 +224,4 @@ def build_target(
         _graded_times(panels, 14 if panels.left.size < 60 else 9), near_start[:20:4]
     )
     checked = np.union1d(_graded_times(panels, _CHECKS_PER_PANEL), near_start)
-    return Target(sources, t_max, start, scale, panels, samples(fitted), samples(checked))
+    return Target(sources, t_max, start, scale, accuracy, panels, samples(fitted), samples(checked))

@@ -31,6 +31,8 @@ def on_even_grids(target: Target, prepare: Callable[[np.ndarray], Ratios]) -> At
             for z in method(min(terms, count // 4)):
                 nu = -np.log(np.where(np.abs(z) > 1e-12, z, 1e-12) + 0j) / step
                 candidates.append(amplitudes(target, decaying(nu)))
-        return min(candidates, key=lambda found: found.error)
+        # On noisy data all do about equally well, and the longest grid averages most.
+        lowest = min(found.error for found in candidates)
+        return next(found for found in candidates if found.error <= 1.2 * lowest)
 
     return attempt
