@@ -1,11 +1,11 @@
-"""Turns what users pass as operators and states into arrays."""
+"""Turns what users pass as operators, states and times into arrays."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from nmjax.errors import is_traced
 
@@ -68,6 +68,16 @@ def as_state(value: Any, name: str) -> Complex[Array, "*batch d d"]:
     ket = state[..., 0] if state.ndim >= 2 and state.shape[-1] == 1 else state
     _within_limit(ket, name)
     return ket[..., :, None] * ket[..., None, :].conj()
+
+
+def as_times(ts: Any) -> Float[Array, " times"]:
+    """A 1-D array of output times."""
+    ts = as_array(ts, "ts", float)
+    if ts.ndim != 1 or not len(ts):
+        raise ValueError(
+            f"`ts` must be a 1-D array of one or more times, but its shape is {ts.shape}."
+        )
+    return ts
 
 
 def _within_limit(value: Any, name: str) -> Any:

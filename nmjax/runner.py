@@ -23,7 +23,6 @@ from nmjax.equations.problem import Problem
 from nmjax.equations.redfield import Redfield
 from nmjax.equations.unitary import Unitary
 from nmjax.errors import SolverError, failures_as_nan, is_raising, is_traced, nan_unless
-from nmjax.operators import as_array
 from nmjax.status import Status, Verdict
 
 Computation = Callable[[Method, Problem, Any], tuple[PyTree, list[Verdict]]]
@@ -49,15 +48,6 @@ def as_method(method: Any) -> Method:
             f"`method` must be an instance such as nm.Redfield() or nm.HEOM(3), but got {method!r}."
         )
     return method
-
-
-def as_times(ts: Any) -> Array:
-    ts = as_array(ts, "ts", float)
-    if ts.ndim != 1 or not len(ts):
-        raise ValueError(
-            f"`ts` must be a 1-D array of one or more times, but its shape is {ts.shape}."
-        )
-    return ts
 
 
 def run(

@@ -14,8 +14,9 @@ from nmjax.equations.method import Method
 from nmjax.equations.problem import Problem, pose
 from nmjax.equations.readout import Trajectory
 from nmjax.numerics.superoperators import hermitian_basis
+from nmjax.operators import as_times
 from nmjax.result import Result, qutip_dims
-from nmjax.runner import as_method, as_times, run
+from nmjax.runner import as_method, run
 from nmjax.status import Status, Verdict
 from nmjax.thermodynamics import accounts
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PyTree
 
-from nmjax.numerics.primitives import Flat, linear_map
+from nmjax.numerics.primitives import Flat, batched_like, linear_map
 
 
 def restrict(function: Callable, args: PyTree, moving: PyTree[bool]) -> tuple[Callable, PyTree]:
@@ -71,12 +71,14 @@ class Rule(ABC):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(rule: Rule, args: PyTree) -> PyTree:
-    return rule.value(args)
+    # JAX needs a value and its tangent to be batched alike, and `linear_map` batches all tangents.
+    return batched_like(rule.value(args), args)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _record(rule: Rule, args: PyTree) -> tuple[PyTree, PyTree]:
-    return rule.record(args)
+    value, memo = rule.record(args)
+    return batched_like(value, args), memo
 
 
 @partial(_value.defjvp, symbolic_zeros=True)

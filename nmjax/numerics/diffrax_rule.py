@@ -51,7 +51,7 @@ def _integrate(args: Args, adjoint: Any) -> Solution:
     controller = diffrax.PIDController(
         rtol=control.rtol,
         atol=control.atol,
-        dtmax=jnp.minimum(control.max_step / lengths.max(), 1),
+        dtmax=jax.lax.stop_gradient(jnp.minimum(control.max_step / lengths.max(), 1)),
         norm=lambda y: jnp.stack([abs(x).max(initial=0) for x in jax.tree.leaves(y)]).max(),
         jump_ts=jnp.arange(1.0, len(lengths)) if len(lengths) > 1 else None,
     )
@@ -64,7 +64,7 @@ def _integrate(args: Args, adjoint: Any) -> Solution:
         y0=[_to_real(y) for y in like],
         args=ode,
         saveat=diffrax.SaveAt(ts=save_at, fn=lambda s, y, ode: evaluate(s, y, ode)[1]),
-        stepsize_controller=jax.lax.stop_gradient(controller),
+        stepsize_controller=controller,
         adjoint=adjoint,
         max_steps=control.max_steps,
         throw=False,

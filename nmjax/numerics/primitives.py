@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 _shared_max = Primitive("shared_max")
 _shared_max.def_impl(lambda x: x)
@@ -49,6 +49,16 @@ def linear_map(
     return _linear_map.bind(
         *constants, *vector, forward=forward, backward=backward, split=len(constants), shapes=shapes
     )
+
+
+def batched_like(values: PyTree, inputs: PyTree) -> PyTree:
+    """`values`, which `vmap` then treats as batched if any of `inputs` is."""
+    leaves, structure = jax.tree.flatten(values)
+
+    def same(_: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
+        return list(vector)
+
+    return structure.unflatten(linear_map(same, same, jax.tree.leaves(inputs), leaves, leaves))
 
 
 def _evaluate(*values: Array, forward: Flat, split: int, **_: Any) -> list[Array]:
