@@ -205,9 +205,7 @@ class _Windowed(Pulse):
     start: Float[Array, ""]
     bounds: Bounds = eqx.field(static=True)
 
-    def __init__(
-        self, amplitudes: Any, duration: Any, *, start: Any = 0.0, bounds: Any = None
-    ) -> None:
+    def __init__(self, amplitudes: Any, duration: Any, start: Any, bounds: Any) -> None:
         self.amplitudes = jnp.asarray(_as_real(amplitudes, "amplitudes", (1,)))
         self.duration = _as_duration(duration)
         self.start = jnp.asarray(_as_real(start, "start", (0,)))
@@ -232,7 +230,10 @@ class Spline(_Windowed):
         2.0
     """
 
-    def __check_init__(self) -> None:
+    def __init__(
+        self, amplitudes: Any, duration: Any, *, start: Any = 0.0, bounds: Any = None
+    ) -> None:
+        super().__init__(amplitudes, duration, start, bounds)
         if len(self.amplitudes) < 2:
             raise ValueError("A spline needs at least two `amplitudes`, its first and last values.")
 
@@ -273,7 +274,10 @@ class Fourier(_Windowed):
         0.25
     """
 
-    def __check_init__(self) -> None:
+    def __init__(
+        self, amplitudes: Any, duration: Any, *, start: Any = 0.0, bounds: Any = None
+    ) -> None:
+        super().__init__(amplitudes, duration, start, bounds)
         lower, upper = self.bounds
         if self.bounds != _UNBOUNDED and not -np.inf < lower < 0 < upper < np.inf:
             raise ValueError(

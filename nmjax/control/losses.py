@@ -87,17 +87,18 @@ def _as_levels(levels: Sequence[int] | None, d: int, size: int) -> np.ndarray:
     return kept
 
 
-def work(result: Result, *, since: int = 0) -> Float[Array, "*batch"]:
+def work(result: Result, *, since: int | None = None) -> Float[Array, "*batch"]:
     """The work done on the system up to the last time. An engine makes it negative.
 
     Args:
         result: What `solve` returned for a driven system.
         since: The index of the output time to count from, such as the start of the last cycle.
+            The default is to count from t = 0.
     """
     return _gain(_field(result, "work", _NEEDS_DRIVING), since)
 
 
-def heat(result: Result, coupling: int = 0, *, since: int = 0) -> Float[Array, "*batch"]:
+def heat(result: Result, coupling: int = 0, *, since: int | None = None) -> Float[Array, "*batch"]:
     """The heat that one bath has given to the system. To cool that bath, minimise its negative.
 
     Args:
@@ -118,7 +119,9 @@ def _field(result: Result, name: str, remedy: str) -> Array:
     return value
 
 
-def _gain(total: Float[Array, "*batch times"], since: int) -> Float[Array, "*batch"]:
+def _gain(total: Float[Array, "*batch times"], since: int | None) -> Float[Array, "*batch"]:
+    if since is None:
+        return total[..., -1]
     return total[..., -1] - total[..., _as_index(since, total.shape[-1], "since")]
 
 
