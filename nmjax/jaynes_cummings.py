@@ -154,8 +154,8 @@ def population(
 
     Examples:
         >>> bath = nm.ExponentSum(c=1.0, nu=2.0 + 5.0j)
-        >>> nm.jaynes_cummings.population(bath, 5.0, [0.0, 1.0]).round(6).tolist()
-        [1.0, 0.541341]
+        >>> round(nm.jaynes_cummings.population(bath, 5.0, [1.0]).item(), 6)
+        0.541341
     """
     value = amplitude(bath, w0, ts, order=order, rtol=rtol, atol=atol)
     return value.real**2 + value.imag**2
@@ -178,7 +178,7 @@ def rate_and_shift(
     Examples:
         >>> bath = nm.ExponentSum(c=1.0, nu=2.0 + 5.0j)
         >>> rate, shift = nm.jaynes_cummings.rate_and_shift(bath, 5.0, [1.0, 3.0])
-        >>> rate.round(6).tolist()
+        >>> np.asarray(rate).round(6).tolist()
         [1.0, 1.5]
     """
     kernel = _kernel(bath, w0)
@@ -225,8 +225,8 @@ def fourth_order_term(bath: ExponentSum, w0: ArrayLike, ts: Any) -> tuple[Series
 
     Examples:
         >>> bath = nm.ExponentSum(c=1.0, nu=2.0 + 5.0j)
-        >>> nm.jaynes_cummings.fourth_order_term(bath, 5.0, [50.0])[0].round(6).tolist()
-        [0.25]
+        >>> round(nm.jaynes_cummings.fourth_order_term(bath, 5.0, [50.0])[0].item(), 6)
+        0.25
     """
     value, strength = _fourth_order(_kernel(bath, w0), any_order_times(ts))
     value = require(

@@ -1,4 +1,8 @@
-"""Distances between states, and measures of how mixed and how physical they are."""
+"""Distances between states, and measures of how mixed and how physical they are.
+
+First derivatives hold at pure states and equal eigenvalues. Second derivatives are NaN at equal
+eigenvalues.
+"""
 
 import math
 from typing import Any

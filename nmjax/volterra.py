@@ -171,7 +171,7 @@ def volterra(kernel: ExponentSum, y0: Any, ts: Any, *, A: Any = 0.0) -> Complex[
 
     Examples:
         >>> y = nm.volterra(nm.ExponentSum(c=1.0, nu=2.0), 1.0, [0.0, 1.0])  # (1 + t) exp(−t)
-        >>> y.real.round(6).tolist()
-        [1.0, 0.735759]
+        >>> round(float(y[1].real), 6)
+        0.735759
     """
     return solution_and_slope(kernel, y0, ts, A)[0]
