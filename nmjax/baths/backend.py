@@ -84,6 +84,12 @@ def parameter(value: Any, name: str, sign: Literal["> 0", ">= 0", ""] = "") -> F
     return as_jax(require(x, ok, f"`{name}` must be finite{sign and ' and '}{sign}{got}."))
 
 
+def require_unbatched(env: Any) -> None:
+    """Refuse an environment that came out of `vmap`, whose formulas would mix up the axes."""
+    if any(leaf.ndim for path, leaf in jax.tree.leaves_with_path(env) if str(path[-1]) == ".T"):
+        raise ValueError("This environment has batch axes. Use it inside `jax.vmap`.")
+
+
 def spoiled_by(tree: Any, value: Tree) -> Tree:
     """`value`, or NaN if a failed check has left NaN in `tree`, which a `where` could swallow."""
     return nan_unless(~jnp.isnan(sum(abs(leaf).sum() for leaf in jax.tree.leaves(tree))), value)
@@ -98,6 +104,7 @@ _apply_compiled = jax.jit(_apply, static_argnums=1)
 
 def evaluate(owner: Any, formula: str, *args: Values) -> Values:
     """Call the method `formula(xp, *args)` of a pytree with the back end that suits."""
+    require_unbatched(owner)
     if is_traced(owner, args):
         return _apply_compiled(owner, formula, *args)
     return np.asarray(getattr(on_host(owner), formula)(np, *args))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, constant, parameter, readable
-from nmjax.baths.environment import Environment
+from nmjax.baths.environment import Correlator, Environment
 from nmjax.baths.functions import MAX_PIECES, TracedFunctionError, closes_over_tracers, sampler
 from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.panels import Panels
@@ -23,9 +23,14 @@ class TemporalEnvironment(Environment):
     def _panels(self, xp: Namespace) -> Panels:
         """C(t) for t ≥ 0."""
 
-    def _correlation(self, xp: Namespace, t: Values) -> Values:
-        value = self._panels(xp).at(xp, xp.where(t < 0, -t, t))
-        return xp.where(t < 0, value.conj(), value)
+    def _correlator(self, xp: Namespace) -> Correlator:
+        panels = self._panels(xp)
+
+        def C(t: Values) -> Values:
+            value = panels.at(xp, xp.where(t < 0, -t, t))
+            return xp.where(t < 0, value.conj(), value)
+
+        return C
 
     def _half_fourier(self, xp: Namespace, w: Values) -> Values:
         return self._panels(xp).fourier(xp, -w)

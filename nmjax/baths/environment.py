@@ -1,6 +1,7 @@
 """The base of every exact bath, and sums of baths."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax.baths.backend import Bath, Namespace, Values, as_jax, evaluate, namespace, numbers
 from nmjax.baths.panels import Panels
+
+Correlator = Callable[[Values], Values]
 
 
 class Environment(Bath):
@@ -52,10 +55,14 @@ class Environment(Bath):
     def _spectrum(self, xp: Namespace, w: Values) -> Values: ...
 
     @abc.abstractmethod
-    def _correlation(self, xp: Namespace, t: Values) -> Values: ...
+    def _correlator(self, xp: Namespace) -> Correlator:
+        """The function C, with whatever its calls can share already computed."""
 
     @abc.abstractmethod
     def _half_fourier(self, xp: Namespace, w: Values) -> Values: ...
+
+    def _correlation(self, xp: Namespace, t: Values) -> Values:
+        return self._correlator(xp)(t)
 
     def _density(self, xp: Namespace, w: Values) -> Values:
         return (self._spectrum(xp, w) - self._spectrum(xp, -w)) / 2
@@ -86,12 +93,12 @@ class SpectralEnvironment(Environment):
     def _panels(self, xp: Namespace) -> Panels:
         return Panels.sample(lambda w: self._spectrum(xp, w), self._edges(xp))
 
-    def _correlation(self, xp: Namespace, t: Values) -> Values:
+    def _correlator(self, xp: Namespace) -> Correlator:
         panels, diverges = self._panels(xp), self._onset(xp) > 0
         # A 1/ω tail that stopped short at the mesh's end would ring in dC/dt, however far out.
         fade = xp.exp(-60 * diverges * abs(panels.nodes) / (panels.right[-1] - panels.left[0]))
-        value = panels._replace(values=panels.values * fade).fourier(xp, t) / (2 * np.pi)
-        return value + xp.where((t == 0) & diverges, np.inf, 0.0)
+        faded = panels._replace(values=panels.values * fade / (2 * np.pi))
+        return lambda t: faded.fourier(xp, t) + xp.where((t == 0) & diverges, np.inf, 0.0)
 
     def _shift(self, xp: Namespace, w: Values) -> Values:
         return self._panels(xp).hilbert(xp, w) / (2 * np.pi)
@@ -136,8 +143,9 @@ class EnvironmentSum(Environment):
     def _spectrum(self, xp: Namespace, w: Values) -> Values:
         return sum(part._spectrum(xp, w) for part in self.parts)
 
-    def _correlation(self, xp: Namespace, t: Values) -> Values:
-        return sum(part._correlation(xp, t) for part in self.parts)
+    def _correlator(self, xp: Namespace) -> Correlator:
+        terms = [part._correlator(xp) for part in self.parts]
+        return lambda t: sum(term(t) for term in terms)
 
     def _half_fourier(self, xp: Namespace, w: Values) -> Values:
         return sum(part._half_fourier(xp, w) for part in self.parts)

@@ -1,14 +1,17 @@
 """The standard spectral densities, with QuTiP's parameters."""
 
 import math
+from functools import partial
 
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from nmjax.baths.backend import Namespace, Values, parameter
+from nmjax.baths.backend import Namespace, Values, parameter, readable
+from nmjax.baths.environment import Correlator
 from nmjax.baths.panels import graded_edges
 from nmjax.baths.thermal import ThermalEnvironment
+from nmjax.errors import require
 
 ONSET = 0.01
 """Where C(0) diverges, a fit follows C(t) from this fraction of the cutoff's time scale on."""
@@ -46,7 +49,8 @@ class Ohmic(ThermalEnvironment):
         self.T = parameter(T, "T", ">= 0")
         self.alpha = parameter(alpha, "alpha", ">= 0")
         self.wc = parameter(wc, "wc", "> 0")
-        self.s = parameter(s, "s", "> 0")
+        s = parameter(s, "s", "> 0")
+        self.s = require(s, readable(s) < 170, "`s` must be below 170, where C(0) overflows.")
 
     def _friction(self, xp: Namespace, w: Values) -> Values:
         x = w / self.wc
@@ -64,19 +68,22 @@ class Ohmic(ThermalEnvironment):
     def _reorganisation(self, xp: Namespace) -> Values:
         return self.alpha * self.wc * _gamma(xp, self.s) / np.pi
 
-    def _correlation(self, xp: Namespace, t: Values) -> Values:
+    def _correlator(self, xp: Namespace) -> Correlator:
+        return partial(self._closed_form, xp)
+
+    def _closed_form(self, xp: Namespace, t: Values) -> Values:
         # Expanding n(ω) in powers of exp(−ω/T) gives a Hurwitz zeta function.
-        p, z, warm = self.s + 1, 1 + 1j * self.wc * t, self.T > 0
+        p, z, warm = self.s + 1, 1 + 1j * self.wc * t, 1e-17 * self.wc < self.T
         step = self.wc / xp.where(warm, self.T, self.wc)
-        direct = ((z[..., None] + step * np.arange(1, _DIRECT_TERMS)) ** -p).sum(-1)
+        direct = xp.exp(-p * xp.log(z[..., None] + step * np.arange(1, _DIRECT_TERMS))).sum(-1)
         last = z + step * _DIRECT_TERMS
         ratio = step / last
         tail, rising = 1 / (self.s * ratio) + 0.5, p * ratio
         for k, bernoulli in enumerate(_BERNOULLI):
             tail = tail + bernoulli * rising
             rising = rising * (p + 2 * k + 1) * (p + 2 * k + 2) * ratio**2
-        thermal = xp.where(warm, 2 * (direct + tail * last**-p).real, 0.0)
-        return self.alpha * self.wc**2 * _gamma(xp, p) / np.pi * (z**-p + thermal)
+        thermal = xp.where(warm, 2 * (direct + tail * xp.exp(-p * xp.log(last))).real, 0.0)
+        return self.alpha * self.wc**2 * _gamma(xp, p) / np.pi * (xp.exp(-p * xp.log(z)) + thermal)
 
     def _may_revive(self) -> bool:
         return False

@@ -15,7 +15,7 @@ from nmjax.baths.backend import as_jax, numbers, on_host
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.panels import Panels, gauss_nodes
-from nmjax.baths.sources import Source, correlation, may_revive
+from nmjax.baths.sources import Source, correlator, may_revive
 from nmjax.errors import is_traced
 
 __all__ = ["G", "cumulant_rate", "cumulant_shift", "redfield_rate", "redfield_shift"]
@@ -43,18 +43,19 @@ def _arguments(bath: Source, **arrays: ArrayLike) -> list[np.ndarray]:
 def _resolved(bath: Source, t: np.ndarray) -> Panels:
     """C on [0, max t], on a mesh that reaches far enough towards 0 for a logarithm there."""
     bath, last = on_host(bath), t.max()
+    C = correlator(np, bath)
     onset = float(bath._onset(np)) if isinstance(bath, Environment) else 0.0
     first = 1e-13 * min(t[t > 0].min(), onset or np.inf)
     edges = np.r_[0, np.geomspace(first, last, math.ceil(math.log2(last / first)))]
-    scale = np.abs(correlation(np, bath, np.maximum(edges, onset))).max()
+    scale = np.abs(C(np.maximum(edges, onset))).max()
     probes = np.linspace(0, last, 2001)[1:] if may_revive(bath) else np.empty(0)
     try:
         return resolve(
-            lambda s: correlation(np, bath, s),
+            C,
             edges,
             lambda panels: 1e-12 * scale * np.maximum(1, 1e3 * onset / panels.half),
             probes=probes,
-            at_probes=correlation(np, bath, probes),
+            at_probes=C(probes),
             limit=_MAX_PANELS,
             noise=1e-9,
         )

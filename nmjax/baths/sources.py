@@ -3,17 +3,17 @@
 import numpy as np
 
 from nmjax.baths.backend import Namespace, Values
-from nmjax.baths.environment import Environment
+from nmjax.baths.environment import Correlator, Environment
 from nmjax.baths.exponents import ExponentSum
 
 Source = Environment | ExponentSum
 
 
-def correlation(xp: Namespace, source: Source, t: Values) -> Values:
-    """C(t) of an environment or of an unbatched sum of exponentials, for t ≥ 0."""
+def correlator(xp: Namespace, source: Source) -> Correlator:
+    """The function C of an environment or of an unbatched sum of exponentials, for t ≥ 0."""
     if isinstance(source, ExponentSum):
-        return xp.exp(-t[..., None] * source.nu) @ source.c
-    return source._correlation(xp, t)
+        return lambda t: xp.exp(-t[..., None] * source.nu) @ source.c
+    return source._correlator(xp)
 
 
 def half_fourier(source: Source, w: np.ndarray) -> np.ndarray:

@@ -4,10 +4,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from nmjax.baths.backend import namespace, numbers, parameter
+from nmjax.baths.backend import namespace, numbers, parameter, require_unbatched
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
@@ -53,18 +52,12 @@ def as_sources(env: Any) -> list[Source]:
                 "samples in `Tabulated(w, J, T)`. A list cannot mix leads with other baths."
             )
             raise TypeError(f"`env` must be an environment, not {type(source).__name__}. {remedy}")
-        if _is_batched(source):
+        require_unbatched(source)
+        if isinstance(source, ExponentSum) and max(source.c.ndim, source.nu.ndim) > 1:
             raise ValueError(
                 "`env` has batch axes. Pass a list of environments, or use `jax.vmap`."
             )
     return sources
-
-
-def _is_batched(source: Source) -> bool:
-    if isinstance(source, ExponentSum):
-        return source.c.ndim > 1 or source.nu.ndim > 1
-    flat = jax.tree.leaves_with_path(source)
-    return any(leaf.ndim for path, leaf in flat if str(path[-1]) == ".T")
 
 
 def require_concrete(caller: str, *trees: Any) -> None:

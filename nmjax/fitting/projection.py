@@ -21,10 +21,10 @@ from nmjax.baths.backend import (
 )
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import LeadExponents
-from nmjax.baths.sources import Source, correlation, horizon
+from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.errors import is_traced, require
 from nmjax.fitting import arguments
-from nmjax.fitting.target import decays, early_mean, onset_of
+from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, onset_of
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
 _RIDGE = 1e-11
@@ -47,11 +47,12 @@ def _amplitudes(
     times, needed = _sample_density(xp, nu, t_max - t_min)
     t = t_min + constant(xp, xp.interp(np.linspace(0, 1, size) * needed[-1], needed, times))
     # Where C(0) is finite the mean is that value again, which does no harm.
-    columns = [
-        xp.concatenate([early_mean(xp, source, t_min)[None], correlation(xp, source, t)])
-        for source in sources
-    ]
-    values, basis = xp.stack(columns, -1), decays(xp, nu, xp.concatenate([xp.zeros(1), t]), t_min)
+    early = t_min * EARLY_NODES
+    sampled = xp.stack(
+        [correlator(xp, source)(xp.concatenate([early, t])) for source in sources], -1
+    )
+    values = xp.vstack([EARLY_WEIGHTS @ sampled[: early.size], sampled[early.size :]])
+    basis = decays(xp, nu, xp.concatenate([xp.zeros(1), t]), t_min)
     Q, R = xp.linalg.qr(xp.vstack([basis, _RIDGE * math.sqrt(size) * np.eye(nu.size)]))
     c = xp.linalg.solve(R, Q[: size + 1].conj().T @ values)
     scale = xp.maximum(abs(values[1]), 1e-3 * abs(values).max(0))

@@ -11,7 +11,7 @@ from nmjax.baths.backend import Values, on_host
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead
 from nmjax.baths.panels import WEIGHTS, gauss_nodes
-from nmjax.baths.sources import Source, correlation, spectrum
+from nmjax.baths.sources import Source, correlator, spectrum
 from nmjax.errors import import_extra
 from nmjax.fitting import arguments
 from nmjax.fitting.frequencies import frequency_grid
@@ -198,7 +198,7 @@ def _integrated_error(target: Target, bath: ExponentSum, late: Curves) -> tuple[
     if target.t_min:
         edges = target.t_min * target.t_max * np.geomspace(1e-10, 1, 60)
         s = gauss_nodes(edges[:-1], edges[1:])
-        error = np.abs(correlation(np, bath, s) - correlation(np, target.sources[0], s))
+        error = np.abs(correlator(np, bath)(s) - correlator(np, target.sources[0])(s))
         early = np.diff(edges) / 2 @ (error @ WEIGHTS)
     plain = np.trapezoid(late.error, late.x)
     weighted = np.trapezoid((target.t_max - late.x) * late.error, late.x)
@@ -253,14 +253,14 @@ def fit_report(
     bath = on_host(ExponentSum(np.ravel(bath.c), bath.nu))
     # The interpolant must be far more accurate than the fit, but no more: that costs time.
     spot = span[0] * np.geomspace(1e-4, 1, 100)
-    exact = correlation(np, on_host(sources[0]), spot)
-    rough = np.abs(correlation(np, bath, spot) - exact)[50:].max() / (np.abs(exact).max() or 1.0)
+    exact = correlator(np, on_host(sources[0]))(spot)
+    rough = np.abs(correlator(np, bath)(spot) - exact)[50:].max() / (np.abs(exact).max() or 1.0)
     target = build_target(sources, *span, tol=min(1e-4, rough))
     t_max, scale = target.t_max, float(target.scale[0])
 
     followed = target.checked.t >= target.t_min
     t, exact = target.checked.t[followed] * t_max, target.checked.values[followed, 0] * scale
-    correlations = Curves(t, exact, correlation(np, bath, t))
+    correlations = Curves(t, exact, correlator(np, bath)(t))
     integrated, twice_integrated = _integrated_error(target, bath, correlations)
 
     everywhere = _spectra(target, bath, w)

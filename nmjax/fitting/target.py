@@ -13,12 +13,16 @@ from nmjax.baths.correlations import TabulatedCorrelation
 from nmjax.baths.environment import Environment, earliest_onset
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.panels import NODES, WEIGHTS, Panels
-from nmjax.baths.sources import Source, correlation, may_revive
+from nmjax.baths.sources import Source, correlator, may_revive
 
 MAX_PANELS = 2_000
 _PROBES = 2_000
 _CHECKS_PER_PANEL = 64
 _MOST_FITTED_SAMPLES = 3_000
+
+# A rule for the mean over [0, 1], whose substitution t = u⁵ tames a logarithm at t = 0.
+EARLY_NODES = ((NODES + 1) / 2) ** 5
+EARLY_WEIGHTS = 2.5 * ((NODES + 1) / 2) ** 4 * WEIGHTS
 
 
 class OscillationError(ValueError):
@@ -29,12 +33,6 @@ def onset_of(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
     """The default `t_min`, which is zero unless some C(0) diverges."""
     onsets = [s._onset(xp) if isinstance(s, Environment) else xp.zeros(()) for s in sources]
     return xp.minimum(earliest_onset(xp, xp.stack(onsets)), 0.01 * t_max)
-
-
-def early_mean(xp: Namespace, source: Source, t_min: Values) -> Values:
-    """The mean of C over [0, t_min], by a substitution that tames a logarithm at t = 0."""
-    u = (NODES + 1) / 2
-    return correlation(xp, source, t_min * u**5) @ (2.5 * u**4 * WEIGHTS)
 
 
 def decays(xp: Namespace, nu: Values, t: Values, t_min: Values) -> Values:
@@ -162,7 +160,7 @@ def _from_table(table: TabulatedCorrelation, t_max: float, accuracy: float) -> T
     # A panel spans several rows, so that noise and the cubic's own error do not refine it.
     edges = checked.t[np.unique(np.r_[0 : rows : max(4, rows // 400), rows - 1])]
     octaves = checked.t[np.unique(np.geomspace(1, rows, 16).astype(int)) - 1]
-    values = Panels.sample(lambda t: correlation(np, table, t * t_max) / scale, edges)
+    values = Panels.sample(lambda t: correlator(np, table)(t * t_max) / scale, edges)
     smooth = Panels.sample(lambda t: values.at(np, t), octaves)
     is_smooth = np.abs(smooth.at(np, checked.t) - checked.values[:, 0]).max() < 100 * accuracy
     panels = smooth if is_smooth else values
@@ -181,8 +179,10 @@ def build_target(
         return _from_table(sources[0], t_max, accuracy)
     start = (float(onset_of(np, sources, t_max)) if t_min is None else t_min) / t_max
 
+    functions = [correlator(np, source) for source in sources]
+
     def exact(t: np.ndarray) -> np.ndarray:
-        return np.stack([correlation(np, source, t * t_max) for source in sources])
+        return np.stack([C(t * t_max) for C in functions])
 
     scan = np.r_[start, 4.0 ** np.arange(-26, 1)]
     scanned = exact(scan := scan[scan >= start])
@@ -211,7 +211,7 @@ def build_target(
             "loosen `tol`, or let the ends of a table go smoothly to zero."
         ) from None
 
-    mean = np.array([early_mean(np, s, start * t_max) for s in sources]) / scale if start else None
+    mean = exact(start * EARLY_NODES) @ EARLY_WEIGHTS / scale if start else None
 
     def samples(t: np.ndarray) -> Samples:
         values = np.hstack([panels.at(np, b) for b in np.array_split(t, 1 + t.size // 8192)]).T

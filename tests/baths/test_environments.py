@@ -213,6 +213,8 @@ def test_sums():
     [
         (lambda: nm.Ohmic(-0.1, 0.1, 1, 1), "`T` must be finite and >= 0, but got -0.1"),
         (lambda: nm.Ohmic(0.1, 0.1, 1, 0), "`s`"),
+        (lambda: nm.Ohmic(0.1, 0.1, 1, 200), "overflows"),
+        (lambda: jax.tree.map(np.atleast_1d, nm.Ohmic(1, 1, 1)).correlation(0.0), "batch axes"),
         (lambda: nm.Ohmic(0.1, np.nan, 1, 1), "`alpha`"),
         (lambda: nm.DrudeLorentz(0.1, 0.1, 0), "`gamma`"),
         (lambda: nm.Underdamped(np.inf, 0.1, 1, 1), "`T`"),
