@@ -7,7 +7,24 @@ import numpy as np
 from jaxtyping import PyTree
 
 from nmjax.errors import import_extra
+from nmjax.result import Result, SteadyState
 from nmjax.sweeps.space import Space
+
+_MATRIX = ("row", "column")
+_FIELD_AXES = {
+    Result: {
+        **dict.fromkeys(["times", "power", "work"], ("time",)),
+        **dict.fromkeys(["heat_currents", "particle_currents", "heat"], ("time", "coupling")),
+        "states": ("time", *_MATRIX),
+        "expectations": ("time", "operator"),
+        "e_ops": ("operator", *_MATRIX),
+        "rho0": _MATRIX,
+    },
+    SteadyState: {
+        **dict.fromkeys(["heat_currents", "particle_currents"], ("coupling",)),
+        "state": _MATRIX,
+    },
+}
 
 
 def named_leaves(tree: PyTree, root: str = "value") -> list[tuple[str, np.ndarray]]:
@@ -33,17 +50,27 @@ def to_dataset(
             coordinates[label] = ((space.dim_of(name), *parameter_axes[name]), given)
     variables = {name: (space.dims, mark) for name, mark in marks.items()}
 
+    def axes_of(name: str, count: int) -> tuple[str, ...]:
+        known = _FIELD_AXES.get(type(values), {}).get(name, ())
+        axes = _own_axes(name, count - len(known)) + known
+        return tuple(f"{axis}_" if axis in space.parameters else axis for axis in axes)
+
     def add(name: str, axes: tuple[str, ...], array: np.ndarray) -> None:
         while name in variables or name in coordinates or name in space.dims:
             name += "_"
         variables[name] = ((*space.dims, *axes), array)
 
+    if isinstance(values, Result):
+        times = np.reshape(values.times, (space.size, -1))
+        if (times == times[0]).all():
+            (time,) = axes_of("times", 1)
+            coordinates[time] = (time, times[0])
     for name, array in named_leaves(values):
-        add(name, _own_axes(name, array.ndim - len(space.dims)), array)
+        add(name, axes_of(name, array.ndim - len(space.dims)), array)
     for parameter, gradient in gradients.items():
         last = parameter_axes[parameter]
         for name, array in named_leaves(gradient):
-            axes = _own_axes(name, array.ndim - len(space.dims) - len(last))
+            axes = axes_of(name, array.ndim - len(space.dims) - len(last))
             add(f"d{name}_d{parameter}", axes + last, array)
     return xarray.Dataset(variables, coordinates)
 

@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from nmjax.errors import failures_as_nan, is_traced
+from nmjax.sweeps.checks import with_visible_failures
 from nmjax.sweeps.derivatives import is_inexact, with_jacobians
 from nmjax.sweeps.space import Space
 
@@ -43,6 +44,7 @@ class Member:
         ]
         with failures_as_nan():
             self._trace()
+            self.program = with_visible_failures(self.program)
             if grad:
                 self.program = with_jacobians(self.program, [names.index(name) for name in grad])
         self.outputs = [

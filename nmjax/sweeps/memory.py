@@ -15,6 +15,8 @@ _HOST_BUDGET = 256 * 10**6
 _SHARE_OF_ACCELERATOR = 0.25
 # Larger chunks leave a CPU's cache, and only make progress and checkpoints coarser.
 _MOST_MEMBERS_ON_CPU = 1024
+# Too low an estimate costs a second compilation. The lowest seen was 0.87 of the truth.
+_MARGIN = 1.25
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
@@ -60,7 +62,7 @@ def default_budget(device: Any) -> int:
 def members_within(budget: int, member: Member, devices: Sequence[Any]) -> int:
     """The most members that a chunk should hold, and at least one."""
     program = member.program.jaxpr
-    needed = _peak_bytes(program, [True] * len(program.invars))
+    needed = math.ceil(_MARGIN * _peak_bytes(program, [True] * len(program.invars)))
     if jax.process_count() > 1:  # Every device receives the outputs of all.
         needed += len(devices) * bytes_of(member.outputs)
     most = max(1, budget // max(1, needed))

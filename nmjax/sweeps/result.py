@@ -55,7 +55,8 @@ class SweepResult:
         """An `xarray.Dataset` with the parameters as coordinates. Needs the `xarray` extra.
 
         A lone array is called `value`, and other arrays by their place in the pytree. The
-        derivative of `x` by `T` is `dx_dT`. `failed` and `cause` mark the failures.
+        derivative of `x` by `T` is `dx_dT`. `failed` and `cause` mark the failures. The axes of
+        a `Result` are `time`, `row`, `column`, `operator` and `coupling`.
         """
         causes = np.full(self.shape, "", dtype=object)
         for index, cause in self.failures.items():
