@@ -16,6 +16,7 @@ import numpy as np
 import qutip
 
 import nmjax as nm
+from benchmarks.common import markdown
 from nmjax.fitting.driver import METHODS
 
 # Each with its t_max and the highest frequency of QuTiP's grids.
@@ -45,9 +46,11 @@ def _qutip_runs(
     t, T = np.linspace(0, t_max, _SAMPLES), float(env.T)
     C = np.asarray(env.correlation(t))
     in_time = qutip.BosonicEnvironment.from_correlation_function(C, t, T=T)
-    in_frequency = qutip.BosonicEnvironment.from_power_spectrum(
-        lambda w: np.asarray(env.power_spectrum(w)), wMax=w_max, T=T
-    )
+
+    def S(w: Any) -> Any:
+        return np.asarray(env.power_spectrum(w))
+
+    in_frequency = qutip.BosonicEnvironment.from_power_spectrum(S, wMax=w_max, T=T)
     logarithmic = np.geomspace(0.1 / t_max, 50 * w_max, _SAMPLES // 2)
     even, limit = (
         np.linspace(-w_max, w_max, _SAMPLES),
@@ -123,10 +126,6 @@ def _select(rows: list[Row], **labels: Any) -> list[Row]:
     return [row for row in rows if all(row[key] == value for key, value in labels.items())]
 
 
-def _markdown(header: list[str], lines: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *lines))
-
-
 def _cell(row: Row) -> str:
     if row["error"] is None:
         return "failed"
@@ -155,8 +154,8 @@ def table(rows: list[Row]) -> str:
             _select(rows, library=library, method=method, bath=b, asked=TERMS[-1]) for b in baths
         )
         methods.append([f"{library} {method}", *(_cell(row[0]) if row else "" for row in found)])
-    every = _markdown([f"Method, {TERMS[-1]} terms", *baths], methods)
-    return f"{_markdown(header, summary)}\n\n{every}"
+    every = markdown([f"Method, {TERMS[-1]} terms", *baths], methods)
+    return f"{markdown(header, summary)}\n\n{every}"
 
 
 def plot(rows: list[Row], path: str | Path) -> None:
@@ -187,7 +186,3 @@ def plot(rows: list[Row], path: str | Path) -> None:
         axis.set_ylabel(r"max $|\Delta C| \,/\, |C(0)|$")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=130)
-
-
-if __name__ == "__main__":
-    print(table(measure()))

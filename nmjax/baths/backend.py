@@ -107,6 +107,8 @@ def evaluate(owner: Any, formula: str, *args: Values) -> Values:
     require_unbatched(owner)
     if is_traced(owner, args):
         return _apply_compiled(owner, formula, *args)
+    if not all(np.isfinite(arg).all() for arg in args):
+        raise ValueError("The frequencies `w` or times `t` hold NaN or inf. Pass finite values.")
     return np.asarray(getattr(on_host(owner), formula)(np, *args))
 
 

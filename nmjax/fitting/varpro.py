@@ -145,10 +145,10 @@ def polish(target: Target, nu: Values, goal: float | None, ridge: float = RIDGE)
 
 def without_weakest(target: Target, nu: Values, terms: int, level: float) -> np.ndarray:
     """Drop rates until `terms` are left, each time the one that least raises the squared error."""
-    R = _triangle(target, nu, RIDGE * level)
+    R: Values = _triangle(target, nu, RIDGE * level)
     while (m := nu.size) > terms:
         inverse = np.linalg.inv(R[:m, :m])
         loss = (np.abs(inverse @ R[:m, m:]) ** 2).sum(1) / (np.abs(inverse) ** 2).sum(1)
         weakest = np.argmin(loss)
-        nu, R = np.delete(nu, weakest), np.linalg.qr(np.delete(R, weakest, axis=1), mode="r")
+        nu, R = np.delete(nu, weakest), _factor(np.delete(R, weakest, axis=1), 0, 0.0)
     return nu

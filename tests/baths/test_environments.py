@@ -221,6 +221,7 @@ def test_sums():
         (lambda: nm.Underdamped([0.1, 0.2], 0.1, 1, 1), "vmap"),
         (lambda: nm.Underdamped("cold", 0.1, 1, 1), "`T` must hold real numbers"),
         (lambda: ENVIRONMENTS["ohmic"].correlation(1j), "`t` must hold real numbers"),
+        (lambda: ENVIRONMENTS["ohmic"].power_spectrum(np.nan), "NaN or inf"),
         (lambda: nm.ExponentSum([1.0], [-1.0]), "Re nu > 0"),
         (lambda: nm.ExponentSum([np.nan], [1.0]), "`c` holds NaN"),
         (lambda: nm.ExponentSum([1.0, 2.0], [1.0]), "same number of terms"),
