@@ -9,9 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import ArrayLike
 
 Tree = TypeVar("Tree")
+
+# Marks each check in a traced program, so that `sweep` sees a failure whose NaN was swallowed.
+CHECK_NAME = "nmjax_check"
 
 # A JAX context, so that a function jitted earlier is traced again when it changes.
 _raising = jax.make_user_context(True)
@@ -43,6 +47,7 @@ def is_traced(*trees: Any) -> bool:
 
 def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
     """`tree`, with NaN in its floating leaves and their derivatives where `ok` is false."""
+    ok = checkpoint_name(ok, CHECK_NAME) if is_traced(ok) else ok
 
     def spoil(leaf: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
