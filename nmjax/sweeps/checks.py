@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array
 
-from nmjax.errors import nan_unless
-
-CHECK_NAME = "nmjax_check"
+from nmjax.errors import CHECK_NAME, nan_unless
 
 
 def with_visible_failures(program: ClosedJaxpr) -> ClosedJaxpr:

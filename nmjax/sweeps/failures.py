@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nmjax.errors import is_raising
 from nmjax.sweeps.chunks import Chunk
 from nmjax.sweeps.member import Member
 
@@ -51,7 +52,9 @@ def _rerun(member: Member, number: int, diagnose: bool) -> tuple[list[np.ndarray
         outputs = member.run_eagerly(number)
     except Exception as error:  # Whatever one member raises, the others must go on.
         return [], _describe_error(error)
-    if member.grad:
+    if not is_raising():  # Then a plain call can fail unseen, and only `program` shows it.
+        outputs = []
+    if len(outputs) < len(member.outputs):
         outputs += member.run_alone(number)[len(outputs) :]
     return outputs, _describe_nonfinite(outputs, member.labels)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nmjax.errors import is_traced, require
+from nmjax.errors import failures_as_nan, is_traced, require
 from nmjax.sweeps import sweep
 
 
@@ -79,3 +79,24 @@ def test_thousands_of_failures_take_few_plain_calls():
     assert "parameters_at" in result.failures[(1999,)]
     with pytest.raises(ValueError, match="negative"):
         root(**result.parameters_at(1999))
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize("max_diagnoses", [0, 5])
+def test_a_threshold_does_not_hide_a_failure(wrap, max_diagnoses):
+    checked_root = wrap(lambda x: root(x * np.ones(2)).mean())
+
+    def phase(x):
+        is_large = checked_root(x) + checked_root(x + 7) > 6
+        return {"phase": jnp.where(is_large, 1.0, 0.0), "unchecked": 2 * x}
+
+    result = failing(phase, [9.0, -1.0, 1.0], max_diagnoses=max_diagnoses)
+    assert list(result.failures) == [(1,)]
+    np.testing.assert_array_equal(result.values["phase"], [1, np.nan, 0])
+    np.testing.assert_array_equal(result.values["unchecked"], [18, -2, 2])
+
+
+def test_a_hidden_failure_is_marked_even_where_nothing_raises():
+    with failures_as_nan():
+        result = failing(lambda x: jnp.where(jax.jit(root)(x) > 2, 1.0, 0.0), [9.0, -1.0])
+    np.testing.assert_array_equal(result.values, [1, np.nan])

@@ -1,5 +1,6 @@
 """Sweeps of real solves: gradients, labels and failures that the solver shares in a batch."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import SX, SZ, UP, central_difference, distance
@@ -31,7 +32,8 @@ def test_the_gradient_of_a_result_matches_finite_differences_and_has_labelled_ax
 
 def test_a_member_that_uses_up_the_shared_steps_fails_alone():
     def states(scale):
-        return relax(scale, method=nm.Redfield(max_steps=50)).states
+        states = relax(scale, method=nm.Redfield(max_steps=50)).states
+        return jnp.nan_to_num(states)  # Hides the failure, as a threshold would.
 
     with pytest.warns(RuntimeWarning, match="ran out of steps"):
         result = nm.sweep(states, {"scale": [0.5, 1e5, 1.0]}, progress=False)
