@@ -6,11 +6,7 @@ states kept at 100 times. Each size runs in a new process, on whatever devices J
 
 import json
 import os
-import re
-import resource
-import subprocess
 import sys
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -18,32 +14,27 @@ import jax
 import numpy as np
 
 import nmjax as nm
+from benchmarks.common import Row, in_new_process, markdown, peak_bytes, standard_model
 
 SIZES = (10_000, 30_000, 100_000)
-_MODEL = Path(__file__).parents[1] / "tests" / "data" / "spin_boson.json"
 _MB = 1e6
 
 
-def measure() -> list[dict[str, Any]]:
+def measure() -> list[Row]:
     """One row for each of `SIZES`."""
-    # The caller may hold a GPU too, so the child must not claim most of its memory.
-    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    commands = ([sys.executable, __file__, str(size)] for size in SIZES)
-    return [json.loads(subprocess.check_output(command, env=environment)) for command in commands]
+    return [in_new_process("benchmarks.sweeps", size) for size in SIZES]
 
 
-def table(rows: list[dict[str, Any]]) -> str:
+def table(rows: list[Row]) -> str:
     """The rows as Markdown."""
-    lines = [
-        "| Models | Devices | Chunk | Compile (s) | Run (s) | Per model (µs) | Per model, relative "
-        "| Results (MB) | Peak less results (MB) | GPU peak (MB) | Error |",
-        "|---:|---|" + "---:|" * 9,
-    ]
+    header = ["Devices", "Models", "Chunk", "Compile (s)", "Run (s)", "Per model (µs)"]
+    header += ["Per model, relative", "Results (MB)", "Peak less results (MB)", "GPU peak (MB)"]
+    lines = []
     for row in rows:
         per_model = row["run_seconds"] / row["models"]
         cells = [
-            f"{row['models']:,}",
             row["devices"],
+            f"{row['models']:,}",
             row["chunk_size"],
             f"{row['compile_seconds']:.1f}",
             f"{row['run_seconds']:.1f}",
@@ -54,11 +45,11 @@ def table(rows: list[dict[str, Any]]) -> str:
             f"{row['device_peak_mb']:.0f}" if row["device_peak_mb"] else "none",
             f"{row['error']:.0e}",
         ]
-        lines.append(f"| {' | '.join(map(str, cells))} |")
-    return "\n".join(lines)
+        lines.append(cells)
+    return markdown([*header, "Error"], lines)
 
 
-def plot(rows: list[dict[str, Any]], path: str | os.PathLike[str]) -> None:
+def plot(rows: list[Row], path: str | os.PathLike[str]) -> None:
     """Time and peak memory against the number of models, saved to `path`."""
     from matplotlib.figure import Figure
 
@@ -79,19 +70,17 @@ def plot(rows: list[dict[str, Any]], path: str | os.PathLike[str]) -> None:
     figure.savefig(path, dpi=150)
 
 
-def _measure_one(models: int) -> dict[str, Any]:
-    data = json.loads(_MODEL.read_text(), object_hook=_complex_array)
-    couplings = [nm.Coupling(x["Q"], nm.ExponentSum(x["c"], x["nu"])) for x in data["couplings"]]
-    ts = np.linspace(0, data["times"][-1], 100)
+def _measure_one(models: int) -> Row:
+    H, couplings, rho0, ts = standard_model("spin_boson", times=100)
 
     def states(scale: Any, **tolerances: Any) -> jax.Array:
         method = nm.Redfield(**tolerances)
-        return nm.solve(scale * data["H"], couplings, data["rho0"], ts, method=method).states
+        return nm.solve(scale * H, couplings, rho0, ts, method=method).states
 
     scales = np.linspace(0.5, 1.5, models)
     began = perf_counter()
     result = nm.sweep(states, {"scale": scales}, progress=False)
-    seconds, peak = perf_counter() - began, _peak_bytes()
+    seconds, peak = perf_counter() - began, peak_bytes()
     device_peak = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
     errors = [
         np.abs(result.values[k] - states(scales[k], rtol=1e-11, atol=1e-12)).max()
@@ -110,15 +99,5 @@ def _measure_one(models: int) -> dict[str, Any]:
     }
 
 
-def _complex_array(entry: dict[str, Any]) -> Any:
-    return np.array(entry["re"]) + 1j * np.array(entry["im"]) if "re" in entry else entry
-
-
-def _peak_bytes() -> int:
-    if sys.platform == "linux":  # Here getrusage would count the parent's peak as well.
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 if __name__ == "__main__":
-    print(json.dumps(_measure_one(int(sys.argv[1]))) if sys.argv[1:] else table(measure()))
+    print(json.dumps(_measure_one(int(sys.argv[1]))))
