@@ -15,9 +15,10 @@ class OptimizeResult(eqx.Module):
         loss: Their loss.
         history: The loss at each step of the start that found them.
         histories: The same for every start, `(starts, steps)`, with NaN once a start has ended.
-        status: Why that start ended: "converged", "max_steps", "failed" or "interrupted".
+        status: Why the best start ended: "converged", "max_steps", "failed" or "interrupted".
         message: The same in words, with the step and the cause of every failure.
         varied: The names of the leaves that were optimised.
+        candidates: The best parameters of every start, in order, to judge by another model.
     """
 
     params: Any
@@ -27,6 +28,7 @@ class OptimizeResult(eqx.Module):
     status: str = eqx.field(static=True)
     message: str = eqx.field(static=True)
     varied: tuple[str, ...] = eqx.field(static=True)
+    candidates: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
         starts = f", best of {len(self.histories)} starts" if len(self.histories) > 1 else ""

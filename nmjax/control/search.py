@@ -106,11 +106,13 @@ class Search:
             status, sentences = "interrupted" if is_ctrl_c else "failed", []
         else:
             status, sentences = self._ordinary_end(best)
+        candidates = tuple(map(space.to_params, runs.best_x))
         return OptimizeResult(
-            params=space.to_params(runs.best_x[best]),
+            params=candidates[best],
             loss=float(runs.best_loss[best]),
             history=histories[best, : runs.steps[best]],
             histories=histories,
+            candidates=candidates,
             status=status,
             message=" ".join([*sentences, *trouble.values()]),
             varied=space.names,

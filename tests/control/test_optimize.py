@@ -111,6 +111,7 @@ def test_several_starts_find_the_deeper_well_and_outlive_a_failure():
     drawn = run(wells, 1.0, starts=6, bounds=(-2, 2))
     assert drawn.params < -1 and drawn.histories.shape[0] == 6
     assert np.nanmin(drawn.histories[0]) > 0 > drawn.loss == np.nanmin(drawn.histories)
+    np.testing.assert_allclose(wells(np.array(drawn.candidates)), np.nanmin(drawn.histories, 1))
     with pytest.warns(RuntimeWarning, match="Start 1 failed at step 0"):
         given = run(wells, 1.0, starts=[6.0, -0.5])
     assert given.status == "converged" and given.loss == pytest.approx(drawn.loss)

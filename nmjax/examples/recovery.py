@@ -1,0 +1,89 @@
+"""The temperature, strength and cutoff of an Ohmic bath, recovered from noisy qubit dynamics.
+
+The data are simulated: ⟨σx⟩, ⟨σy⟩ and ⟨σz⟩ under Redfield, plus Gaussian noise. One fit over the
+plausible range fixes the rates ν. `project` then gives the amplitudes for any trial bath, so the
+gradient of χ² reaches its parameters, and the Jacobian of the residuals gives the error bars.
+
+Run it with `python -m nmjax.examples.recovery`.
+"""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+import nmjax as nm
+
+_SX, _SY, _SZ = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
+TRUTH = {"T": 0.5, "alpha": 0.05, "wc": 2.0}
+FIRST_GUESS = {"T": 0.9, "alpha": 0.02, "wc": 1.2}
+BOUNDS = {"T": (0.25, 1.0), "alpha": (0.005, 0.1), "wc": (1.0, 4.0)}
+T_MAX, NOISE = 40.0, 0.01
+
+
+class RecoveryStudy(NamedTuple):
+    """A fit to noisy data.
+
+    Attributes:
+        run: The optimisation. Its `params` are the estimates, and its `loss` is χ² for each datum.
+        errors: One standard deviation of each estimate.
+        times: When the data were taken.
+        data: The noisy Bloch vector, `(times, 3)`.
+        fitted: The Bloch vector at the estimates.
+    """
+
+    run: nm.OptimizeResult
+    errors: dict[str, float]
+    times: Float[np.ndarray, " times"]
+    data: Float[Array, "times 3"]
+    fitted: Float[Array, "times 3"]
+
+    def __str__(self) -> str:
+        lines = [f"{'':<8}{'truth':>8}{'guess':>8}{'recovered':>12}"]
+        for name, truth in TRUTH.items():
+            found = f"{float(self.run.params[name]):>12.4f} +/- {self.errors[name]:.4f}"
+            lines.append(f"{name:<8}{truth:>8}{FIRST_GUESS[name]:>8}{found}")
+        return "\n".join([*lines, f"chi-squared for each datum: {self.run.loss:.3f}"])
+
+
+def bloch_vector(bath: nm.ExponentSum, times: np.ndarray) -> Float[Array, "times 3"]:
+    """The dynamics of H = (σz + σx)/2 from |0⟩, with σz on `bath`."""
+    couplings = [nm.Coupling(_SZ, bath)]
+    result = nm.solve((_SZ + _SX) / 2, couplings, [1, 0], times, e_ops=[_SX, _SY, _SZ])
+    return result.expectations.real
+
+
+def run(*, quick: bool = False, progress: bool = True, seed: int = 0) -> RecoveryStudy:
+    """Simulate data with the noise of `seed`, and fit them. `quick` is a smaller study."""
+    samples, tol = (60, 1e-4) if quick else (400, 1e-6)
+    times = np.linspace(0, T_MAX, samples)
+    # The data have a fit of their own, so they share no exponents with the model.
+    data = bloch_vector(nm.fit(nm.Ohmic(**TRUTH, s=1.0), t_max=T_MAX, tol=tol), times)
+    data += np.random.default_rng(seed).normal(scale=NOISE, size=data.shape)
+    corners = [nm.Ohmic(T, 1.0, wc, 1.0) for T, wc in product(BOUNDS["T"], BOUNDS["wc"])]
+    nu = nm.fit(corners, t_max=T_MAX, tol=tol).nu
+
+    def residuals(params: dict[str, Any]) -> tuple[Array, Array]:
+        bath = nm.project(nm.Ohmic(**params, s=1.0), nu, t_max=T_MAX, tol=100 * tol)
+        model = bloch_vector(bath, times)
+        return (model - data).ravel() / NOISE, model
+
+    best = nm.optimize(
+        lambda params: jnp.mean(residuals(params)[0] ** 2),
+        FIRST_GUESS,
+        bounds=BOUNDS,
+        tol=1e-6,
+        progress=progress,
+    )
+    slopes, fitted = jax.jit(jax.jacfwd(residuals, has_aux=True))(best.params)
+    jacobian = np.stack(list(slopes.values()), axis=1)
+    deviations = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
+    errors = dict(zip(slopes, deviations.tolist(), strict=True))
+    return RecoveryStudy(best, errors, times, data, fitted)
+
+
+if __name__ == "__main__":
+    print(run())
