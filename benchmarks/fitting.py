@@ -180,7 +180,7 @@ def plot(rows: list[Row], path: str | Path) -> None:
                 [r["terms"] for r in chosen], errors, label=f"{library} {method}", **style
             )
             by_time.plot([r["seconds"] for r in chosen], errors, **style)
-        by_terms.set(title=bath, xlabel="terms", yscale="log", ylim=(5e-8, 3))
+        by_terms.set(title=bath, xlabel="terms", yscale="log", ylim=(1e-8, 3))
         by_time.set(xlabel="seconds", xscale="log")
     for axis in axes[:, 0]:
         axis.set_ylabel(r"max $|\Delta C| \,/\, |C(0)|$")

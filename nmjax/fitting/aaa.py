@@ -8,9 +8,11 @@ import numpy as np
 from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
 from nmjax.fitting.search import Attempt
 from nmjax.fitting.target import Candidate, Target
+from nmjax.fitting.threads import SCIPY, one_thread
 from nmjax.fitting.varpro import amplitudes, decaying
 
 
+@one_thread(SCIPY)
 def barycentric(x: np.ndarray, y: np.ndarray, support_points: int) -> Any:
     """SciPy's AAA approximant with a given number of support points."""
     from scipy.interpolate import AAA

@@ -19,6 +19,7 @@ from nmjax.fitting.esprit import esprit
 from nmjax.fitting.prony import prony
 from nmjax.fitting.search import Attempt, fewest_terms
 from nmjax.fitting.target import Candidate, Target, build_target
+from nmjax.fitting.threads import one_thread
 from nmjax.fitting.uniform import on_even_grids
 from nmjax.precision import is_double
 
@@ -184,6 +185,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     if not MIN_TOL <= tol < 1:
         raise ValueError(f"`tol` must be at least {MIN_TOL:g} and below 1, but got {tol:g}.")
 
+    @one_thread()
     def fit_part(part: Any, _: str = "") -> ExponentSum:
         sources = arguments.as_sources(part)
         if method in _SERIES and terms:

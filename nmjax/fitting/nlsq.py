@@ -16,6 +16,7 @@ from nmjax.fitting.hankel import HankelPencil
 from nmjax.fitting.search import Attempt
 from nmjax.fitting.series import damped_mode, expansion
 from nmjax.fitting.target import Candidate, Target
+from nmjax.fitting.threads import SCIPY, one_thread
 from nmjax.fitting.varpro import amplitudes
 
 Bounds = Mapping[str, tuple[Any, Any]]
@@ -50,6 +51,7 @@ def _limits(
     return limits
 
 
+@one_thread(SCIPY)
 def _minimise(model: Model, start: np.ndarray, limits: np.ndarray) -> np.ndarray:
     from scipy.optimize import least_squares
 

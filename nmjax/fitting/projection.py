@@ -25,6 +25,7 @@ from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.errors import is_traced, require
 from nmjax.fitting import arguments
 from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, onset_of
+from nmjax.fitting.threads import one_thread
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
 _RIDGE = 1e-11
@@ -127,7 +128,8 @@ def project(
             c = require(c, reaches, "`t_max` lies past the end of C(t) of `env`.")
     else:
         arguments.interval(sources, t_max, t_min)
-        c, error = _amplitudes(np, size, *on_host((sources, rates, *span)))
+        with one_thread():
+            c, error = _amplitudes(np, size, *on_host((sources, rates, *span)))
     if tol is not None:
         reached = "" if is_traced(error) else f" (the error is {error.max():.2e})"
         c = require(

@@ -12,6 +12,7 @@ from nmjax.baths.leads import LeadExponents
 from nmjax.fitting import arguments
 from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
 from nmjax.fitting.target import Candidate, Target, build_target, decays
+from nmjax.fitting.threads import SCIPY, one_thread
 
 # Each round minimises a p-norm of the errors. The later ones come close to the largest error.
 _NORMS = (2, 2, 2, 2, 4, 8, 16, 32)
@@ -140,6 +141,8 @@ def refit(
     named = {"spectrum_weight": spectrum_weight, "positivity_weight": positivity_weight}
     weights = [float(parameter(value, name, ">= 0")) for name, value in named.items()]
 
+    @one_thread()
+    @one_thread(SCIPY)  # JAX takes its LAPACK from SciPy.
     def refit_part(part: Any, given: Any) -> Any:
         sources = arguments.as_sources(part)
         arguments.require_fit_of(given, sources)

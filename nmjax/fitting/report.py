@@ -16,6 +16,7 @@ from nmjax.errors import import_extra
 from nmjax.fitting import arguments
 from nmjax.fitting.frequencies import frequency_grid
 from nmjax.fitting.target import Target, build_target
+from nmjax.fitting.threads import one_thread
 
 
 class Curves(NamedTuple):
@@ -217,6 +218,7 @@ def _at_frequencies(env: Source, bath: ExponentSum, w: np.ndarray) -> tuple[np.n
     return np.where(np.isnan(rates), 0.0, rates), np.where(np.isnan(balance), 0.0, balance)
 
 
+@one_thread()
 def fit_report(
     bath: ExponentSum,
     env: Source,

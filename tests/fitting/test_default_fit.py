@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import nmjax as nm
+from nmjax.fitting import threads
 
 OHMIC = nm.Ohmic(0.5, 0.05 * np.pi, 1.0, 1.5)
 
@@ -199,6 +200,17 @@ with jax.log_compiles(), jax.enable_x64(False):
 def test_bad_input(env, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         nm.fit(env, **{"t_max": 10, **options})
+
+
+def test_the_blas_thread_count_is_given_back_also_after_a_failure():
+    get_count = threads._controls(threads.NUMPY)[0]
+    before = get_count()
+    with threads.one_thread():
+        nm.fit(OHMIC, t_max=10)
+        assert get_count() == 1
+    with pytest.raises(nm.FitError):
+        nm.fit(OHMIC, t_max=10, max_terms=2)
+    assert get_count() == before
 
 
 def test_tracers_are_sent_to_project_but_constants_fit_under_jit():
