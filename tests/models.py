@@ -63,3 +63,26 @@ def central_difference(function, x, step=1e-3):
         near, far = (np.asarray(function(x + k * move) - function(x - k * move)) for k in (1, 2))
         columns.append((8 * near - far) / (12 * step))
     return np.stack(columns, axis=-1)
+
+
+def qutip_baths(couplings):
+    """QuTiP's hierarchy takes the real and imaginary parts of C(t) as separate sums."""
+    from qutip import Qobj
+    from qutip.solver.heom import BosonicBath
+
+    baths = []
+    for coupling in couplings:
+        c, nu = np.asarray(coupling.bath.c), np.asarray(coupling.bath.nu)
+        rates = np.append(nu, nu.conj())
+        real, imaginary = np.append(c, c.conj()) / 2, np.append(c, -c.conj()) / 2j
+        baths.append(BosonicBath(Qobj(np.asarray(coupling.Q)), real, rates, imaginary, rates))
+    return baths
+
+
+def qutip_hierarchy(H, couplings, rho0, ts, depth):
+    from qutip import Qobj
+    from qutip.solver.heom import heomsolve
+
+    options = {"atol": 1e-13, "rtol": 1e-12, "nsteps": 10**6, "progress_bar": False}
+    result = heomsolve(H, qutip_baths(couplings), depth, Qobj(rho0), [0, *ts], options=options)
+    return np.array([state.full() for state in result.states[1:]])

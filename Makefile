@@ -1,0 +1,34 @@
+# Each target builds what it needs in a virtual environment of its own.
+# For another interpreter: make test PYTHON=python3.12 VENV=.venv312
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test docs notebooks benchmark
+
+demo: $(VENV)/has-plot
+	$(BIN)/nmjax demo
+
+test: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/has-test
+	$(BIN)/python notebooks/run.py
+
+benchmark: $(VENV)/has-benchmark
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'nmjax needs Python 3.11 or later: set PYTHON')"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

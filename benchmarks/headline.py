@@ -1,0 +1,159 @@
+"""Warm times through the public interface, each as a ratio to a peer in the same run."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import nmjax as nm
+from benchmarks import peers
+from benchmarks.common import STANDARD, Row, Timed, duration, markdown, race, standard_model
+from tests.models import distance, reference
+
+TIGHT = {"rtol": 1e-12, "atol": 1e-12}
+
+
+def _row(work: str, peer: str, ours: Timed, theirs: Timed, goal: Any, *errors: float) -> Row:
+    return {
+        "work": work,
+        "peer": peer,
+        "seconds": ours.seconds,
+        "compile_seconds": ours.compile_seconds,
+        "peer_seconds": theirs.seconds,
+        "goal": goal,
+        "errors": errors,
+    }
+
+
+def _error(name: str, key: str, method: nm.Method) -> float:
+    """The distance from the reference values, which are at times of their own."""
+    model = reference(name)
+    states = nm.solve(model.H, model.couplings, model.rho0, model.ts, method).states
+    return distance(states, model.expected[key]["states"])
+
+
+def second_order() -> Iterator[Row]:
+    for name, label in STANDARD.items():
+        model = standard_model(name)
+        runs = (partial(nm.solve, *model, method) for method in (nm.Redfield(), nm.Cumulant()))
+        redfield, cumulant, theirs = race(*runs, peers.brmesolve(*model))
+        markov = nm.solve(*model, nm.BlochRedfield(principal_part=False)).states
+        their_error = distance(peers.states_of(theirs.value), markov)
+        error = distance(redfield.value.states, nm.solve(*model, nm.Redfield(**TIGHT)).states)
+        yield _row(f"Redfield, {label}", "brmesolve", redfield, theirs, 0.5, error, their_error)
+        goal, error = 2 if name == "kerr" else 0.5, _error(name, "cumulant", nm.Cumulant())
+        yield _row(f"Cumulant, {label}", "brmesolve", cumulant, theirs, goal, error, their_error)
+
+
+def gkls() -> Iterator[Row]:
+    for name, label in STANDARD.items():
+        model = standard_model(name)
+        run = partial(nm.solve, *model, nm.GlobalGKLS())
+        ours, *others = race(run, peers.mesolve(*model), peers.dynamiqs_mesolve(*model))
+        named = zip(("mesolve", "dynamiqs"), others, strict=True)
+        peer, theirs = min(named, key=lambda pair: pair[1].seconds)
+        error = _error(name, "global_gkls", nm.GlobalGKLS())
+        their_error = distance(peers.states_of(theirs.value), ours.value.states)
+        yield _row(f"Global GKLS, {label}", peer, ours, theirs, 0.5, error, their_error)
+
+
+def higher_orders() -> Iterator[Row]:
+    model = standard_model("spin_boson")
+    runs = (partial(nm.solve, *model, method) for method in (nm.TCL(4), nm.HEOM(3)))
+    tcl, heom, theirs = race(*runs, peers.hierarchy(*model, depth=3), seconds=8)
+    exact, peer = nm.solve(*model, nm.HEOM(3, **TIGHT)).states, "QuTiP HEOM, depth 3"
+    their_error = distance(peers.states_of(theirs.value), exact)
+    error = distance(tcl.value.states, nm.solve(*model, nm.TCL(4, **TIGHT)).states)
+    yield _row("TCL4, spin-boson", peer, tcl, theirs, 0.05, error, their_error)
+    error = distance(heom.value.states, exact)
+    yield _row("HEOM, depth 3, spin-boson", peer, heom, theirs, 0.33, error, their_error)
+
+
+def batches() -> Iterator[Row]:
+    H, *rest = standard_model("spin_boson", times=100)
+    Hs = np.linspace(0.5, 1.5, 1024)[:, None, None] * H
+    loop = [peers.brmesolve(one, *rest) for one in Hs]
+    methods = nm.Redfield(), nm.Cumulant(), nm.GlobalGKLS()
+    redfield, cumulant, secular, theirs, dynamiqs = race(
+        *(partial(nm.solve, Hs, *rest, method) for method in methods),
+        lambda: [run() for run in loop][-1],
+        peers.dynamiqs_mesolve(Hs, *rest),
+        seconds=12,
+    )
+
+    def error(timed: Timed, method: nm.Method) -> float:
+        picks = (0, 511, 1023)
+        alone = [nm.solve(Hs[k], *rest, method).states for k in picks]
+        return distance(np.asarray(timed.value.states)[list(picks)], alone)
+
+    markov = nm.solve(Hs[-1], *rest, nm.BlochRedfield(principal_part=False)).states
+    peer, their_error = "a brmesolve loop", distance(peers.states_of(theirs.value), markov)
+    errors = error(redfield, nm.Redfield(**TIGHT)), their_error
+    yield _row("1,024 Redfield models", peer, redfield, theirs, 0.025, *errors)
+    errors = error(cumulant, nm.Cumulant()), their_error
+    yield _row("1,024 cumulant models", peer, cumulant, theirs, None, *errors)
+    their_error = distance(peers.states_of(dynamiqs.value), secular.value.states)
+    errors = error(secular, nm.GlobalGKLS()), their_error
+    yield _row("1,024 global GKLS models", "dynamiqs, batched", secular, dynamiqs, None, *errors)
+
+
+def rates() -> Iterator[Row]:
+    bath = nm.fit(nm.Ohmic(T=0.5, alpha=0.05 * np.pi, wc=1, s=1.5), t_max=200)
+    w, ts = np.sqrt(2) * np.array([-1, 0, 1]), np.linspace(0, 200, 100)
+    arguments = bath, w[:, None, None], w[:, None], ts
+
+    def both() -> tuple:
+        return nm.rates.cumulant_rate(*arguments), nm.rates.cumulant_shift(*arguments)
+
+    ours, theirs = race(both, peers.cumulant_rates(w, ts), seconds=6)
+    error = distance(ours.value[0], theirs.value) / abs(theirs.value).max()
+    yield _row("Cumulant rates and shifts", "quad_vec, rates alone", ours, theirs, 2e-4, error)
+
+
+def gradients() -> Iterator[Row]:
+    for method in (nm.Redfield(), nm.Cumulant()):
+        for name, label in STANDARD.items():
+            H, couplings, rho0, ts = standard_model(name)
+
+            def loss(x: tuple, rest: tuple = (rho0, ts, method), H: Any = H) -> jax.Array:
+                return nm.solve(*x, *rest).expect(H).mean()
+
+            gradient = partial(jax.jit(jax.value_and_grad(loss)), (H, couplings))
+            ours, plain = race(gradient, partial(nm.solve, H, couplings, rho0, ts, method))
+            yield _row(f"Value and gradient, {method.name}, {label}", "our solve", ours, plain, 5)
+    loss = jax.jit(pulse_loss)
+    amplitudes = jnp.sin(jnp.arange(200.0))
+    ours, plain = race(
+        partial(jax.jit(jax.value_and_grad(loss)), amplitudes), partial(loss, amplitudes)
+    )
+    yield _row("Value and gradient in 200 pulse amplitudes", "our solve", ours, plain, 8)
+
+
+def pulse_loss(amplitudes: jax.Array, duration: float = 20.0) -> jax.Array:
+    """The final energy of the spin-boson model under a piecewise constant drive."""
+    H, couplings, rho0, _ = standard_model("spin_boson")
+    driven = [H, [np.array([[0, 1], [1, 0]]), nm.PiecewiseConstant(amplitudes, duration)]]
+    return nm.solve(driven, couplings, rho0, jnp.array([duration])).expect(H)[0]
+
+
+PARTS = second_order, gkls, higher_orders, batches, rates, gradients
+
+
+def measure() -> list[Row]:
+    return [row for part in PARTS for row in part()]
+
+
+def table(rows: list[Row]) -> str:
+    def cells(row: Row) -> list[str]:
+        ratio, goal = row["seconds"] / row["peer_seconds"], row["goal"]
+        verdict = "" if goal is None else f"{goal:g}" + ("" if ratio <= goal else ", **missed**")
+        errors = [f"{error:.0e}" for error in row["errors"]] + [""] * (2 - len(row["errors"]))
+        times = duration(row["seconds"]), duration(row["peer_seconds"])
+        compiling = f"{row['compile_seconds']:.1f} s"
+        return [row["work"], row["peer"], *times, f"**{ratio:.2g}**", verdict, *errors, compiling]
+
+    header = ["Work", "Peer", "nmjax", "Peer's time", "Ratio", "Goal", "Error", "Peer's error"]
+    return markdown([*header, "Compile"], map(cells, rows), text_columns=2)
