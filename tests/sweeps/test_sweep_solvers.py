@@ -17,7 +17,7 @@ def relax(scale, strength=0.05, **options):
 
 def test_the_gradient_of_a_result_matches_finite_differences_and_has_labelled_axes():
     def currents(coupling):
-        return relax(1.0, coupling, method=nm.Cumulant(), currents=True)
+        return relax(1.0, coupling, method=nm.BlochRedfield(), currents=True)
 
     result = nm.sweep(currents, {"coupling": [0.02, 0.05]}, grad=True, progress=False)
     expected = central_difference(lambda x: currents(x[0]).states, np.array([0.05]))[..., 0]
