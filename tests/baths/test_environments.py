@@ -159,7 +159,9 @@ def test_compiled_values_and_gradients(name):
         return (G.real + 2 * G.imag).sum() + (C.real - 3 * C.imag).sum()
 
     x = np.array([1.0, 1.0, *parameters])
-    compiled = jax.jit(jax.value_and_grad(loss))
+    compiled = jax.jit(
+        jax.value_and_grad(loss), compiler_options={"xla_backend_optimization_level": 0}
+    )
     value, gradient = compiled(x)
     differences = [(loss(x + step) - loss(x - step)) / 2e-5 for step in 1e-5 * np.eye(x.size)]
     np.testing.assert_allclose(value, loss(x), rtol=1e-9)

@@ -52,7 +52,7 @@ def test_gradients_also_when_the_fermi_step_is_sharp():
         G, C = part.half_fourier(W), part.correlation(TIMES)
         return (G.real + 2 * G.imag).sum() + (C.real - 3 * C.imag).sum()
 
-    compiled = jax.jit(jax.grad(loss))
+    compiled = jax.jit(jax.grad(loss), compiler_options={"xla_backend_optimization_level": 0})
     for T in (0.3, 0.0):
         x, steps = np.array([T, 0.5, 0.2, 3.0, 0.5]), 1e-5 * np.eye(5)[T == 0 :]
         differences = [(loss(x + step) - loss(x - step)) / 2e-5 for step in steps]

@@ -41,7 +41,8 @@ def test_every_argument_can_be_traced():
 
     x = np.array([1.0, 0.1, 2.0, 1.0])
     differences = [(rate(x + h) - rate(x - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
-    np.testing.assert_allclose(jax.jit(jax.grad(rate))(x), differences, rtol=1e-4, atol=1e-6)
+    gradient = jax.jit(jax.grad(rate), compiler_options={"xla_backend_optimization_level": 0})
+    np.testing.assert_allclose(gradient(x), differences, rtol=1e-4, atol=1e-6)
 
 
 def test_temperature_derivative_of_a_heat_current():
@@ -59,7 +60,7 @@ def test_temperature_derivative_of_a_heat_current():
         result = nm.solve(H, couplings, rho0, [0.0, 20.0], method=method, currents=True)
         return result.heat_currents[-1, 1]
 
-    slope = jax.jacfwd(lambda T: current(nm.project(env(T), nu, t_max=20)))(2.0)
+    slope = jax.jit(jax.jacfwd(lambda T: current(nm.project(env(T), nu, t_max=20))))(2.0)
     above, below = (current(nm.fit(env(T), t_max=20, terms=10)) for T in (2.02, 1.98))
     assert float(slope) == pytest.approx(float(above - below) / 0.04, rel=1e-3)
 
