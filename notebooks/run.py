@@ -1,0 +1,72 @@
+"""Execute the notebooks and store their outputs: `python notebooks/run.py [--quick] [names]`."""
+
+import argparse
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import nbformat
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError, DeadKernelError
+
+from nmjax.atomic import atomic_write
+
+NOTEBOOKS = sorted(Path(__file__).resolve().parent.glob("*.ipynb"))
+
+
+def execute(path, *, quick):
+    """Run a notebook in a new kernel of this Python, and return it with its outputs."""
+    notebook = nbformat.read(path, as_version=4)
+    environment = {
+        # The fits solve many small problems, on which BLAS threads stall when the cores are busy.
+        "OPENBLAS_NUM_THREADS": "1",
+        **os.environ,
+        "NMJAX_QUICK": str(int(quick)),
+        "MPLBACKEND": "module://matplotlib_inline.backend_inline",
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        local = {"transport": "ipc", "ip": os.path.join(folder, "kernel")}
+        # With no folders to search, an installed kernel of the same name cannot be picked.
+        manager = AsyncKernelManager(
+            kernel_spec_manager=KernelSpecManager(kernel_dirs=[]),
+            **(local if os.name == "posix" else {"ip": "127.0.0.1"}),
+        )
+        client = NotebookClient(notebook, manager, record_timing=False, coalesce_streams=True)
+        return client.execute(cwd=folder, env=environment, cleanup_kc=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Execute the notebooks and store their outputs.")
+    parser.add_argument("names", nargs="*", help="parts of file names, such as 4 or kerr")
+    parser.add_argument("--quick", action="store_true", help="run at a reduced size, store nothing")
+    arguments = parser.parse_args()
+    chosen = set() if arguments.names else set(NOTEBOOKS)
+    for name in arguments.names:
+        matches = {path for path in NOTEBOOKS if Path(name).name in path.name}
+        if not matches:
+            parser.error(f"no notebook matches {name!r}: {', '.join(p.stem for p in NOTEBOOKS)}")
+        chosen |= matches
+
+    failed = []
+    for path in sorted(chosen):
+        start = time.perf_counter()
+        try:
+            notebook = execute(path, quick=arguments.quick)
+        except (CellExecutionError, DeadKernelError) as error:
+            print(f"{path.name}: {error}", file=sys.stderr)
+            failed.append(path.name)
+            continue
+        if not arguments.quick:
+            with atomic_write(path) as file:
+                file.write(f"{nbformat.writes(notebook)}\n".encode())
+        print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
+    if failed:
+        sys.exit(f"Failed, and left unchanged: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()
