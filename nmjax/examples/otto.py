@@ -116,7 +116,7 @@ def performance(result: nm.Result) -> Performance:
 def run(*, quick: bool = False, progress: bool = True) -> OttoStudy:
     """Maximise the power under Redfield. `quick` is a smaller study, from one start."""
     # Coherence that survives a contact interferes, which makes many local optima.
-    cycles, steps, starts, tol = (3, 15, 1, 1e-3) if quick else (5, 60, 4, 1e-5)
+    cycles, steps, starts, tol = (3, 15, 1, 1e-3) if quick else (4, 60, 4, 1e-4)
     baths = [nm.fit(env, t_max=BOUNDS["contacts"][1], tol=tol) for env in ENVIRONMENTS]
     best = nm.optimize(
         lambda cycle: mean_power_in(simulate(cycle, baths, cycles)),

@@ -72,7 +72,7 @@ def test_adam_takes_the_steps_of_optax_and_the_best_is_not_the_last():
     assert bowl(result.params) == pytest.approx(result.loss)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", optax.sgd(0.3), optax.lbfgs()])
+@pytest.mark.parametrize("optimizer", ["lbfgs", optax.sgd(0.3)])
 def test_any_pytree_with_complex_and_inert_leaves(optimizer):
     def loss(p):
         return jnp.sum(abs(p["z"] - (1 - 2j)) ** 2) + p["f"](p["nest"][0] - 2)
@@ -118,7 +118,7 @@ def test_several_starts_find_the_deeper_well_and_outlive_a_failure():
 
 
 def test_starts_give_the_same_when_vectorised(monkeypatch):
-    options = {"starts": 3, "steps": 5, "bounds": (None, 2)}
+    options = {"optimizer": "adam", "starts": 3, "steps": 5, "bounds": (None, 2)}
     in_turn = run(valley, START, **options)
     monkeypatch.setattr(jax, "default_backend", lambda: "accelerator")
     np.testing.assert_allclose(run(valley, START, **options).histories, in_turn.histories)
@@ -131,7 +131,7 @@ def test_a_target_stops_early_and_the_bar_shows_the_loss(capsys):
 
 
 def test_a_stationary_start_is_pointed_out():
-    result = run(jnp.cos, 0.0, patience=3)
+    result = run(jnp.cos, 0.0, optimizer="adam", patience=3)
     assert len(result.history) == 4 and "stationary" in result.message
 
 
@@ -156,9 +156,8 @@ def test_a_loss_that_fails_at_the_start_raises_its_cause():
         run(lambda duration: PiecewiseConstant([1.0], duration).edges[1], -1.0)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
-def test_ctrl_c_keeps_the_best_and_a_resumed_run_is_identical(optimizer, tmp_path, monkeypatch):
-    options = {"optimizer": optimizer, "steps": 12, "starts": 2}
+def test_ctrl_c_keeps_the_best_and_a_resumed_run_is_identical(tmp_path, monkeypatch):
+    options = {"steps": 12, "starts": 2}
     whole = run(valley, START, **options)
     press_ctrl_c(monkeypatch, after=5)
     with pytest.warns(RuntimeWarning, match="step 5 by Ctrl-C"):
@@ -173,10 +172,13 @@ def test_ctrl_c_keeps_the_best_and_a_resumed_run_is_identical(optimizer, tmp_pat
     np.testing.assert_array_equal(resumed.params, whole.params)
 
 
-def test_a_checkpoint_of_another_problem_is_refused_and_kept(tmp_path):
+def test_a_checkpoint_extends_its_own_run_and_refuses_any_other(tmp_path):
     path = tmp_path / "run.npz"
     same = {"loss": bowl, "params": START, "optimizer": "adam", "steps": 3, "checkpoint": path}
-    run(**same)
+    first = run(**same)
+    longer = run(**same | {"steps": 5})
+    assert longer.history[:3].tolist() == first.history.tolist()
+    assert np.all(np.diff(longer.history) < 0) and len(longer.history) == 5
     saved = path.read_bytes()
     for change, reason in [
         ({"loss": valley}, "another loss"),

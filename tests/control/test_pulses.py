@@ -25,8 +25,8 @@ evaluate = eqx.filter_jit(lambda pulse, t: pulse(t))
 def test_piecewise_constant_takes_the_later_value_on_an_edge():
     edges = np.linspace(0, 0.7, 6)
     for pulse in PiecewiseConstant(VALUES, 0.7), PiecewiseConstant(VALUES, times=edges):
-        np.testing.assert_array_equal(pulse(edges), [*VALUES, 0])
-        np.testing.assert_array_equal(pulse(edges - 1e-12), [0, *VALUES])
+        np.testing.assert_array_equal(evaluate(pulse, edges), [*VALUES, 0])
+        np.testing.assert_array_equal(evaluate(pulse, edges - 1e-12), [0, *VALUES])
 
 
 def test_pieces_of_zero_length_are_skipped():
@@ -70,13 +70,14 @@ def test_values_and_edges_have_the_gradients_of_finite_differences(make):
     flat, rebuild = ravel_pytree(make(VALUES, bounds=2.8))
 
     @jax.jit
+    @jax.value_and_grad
     def probe(x):
         pulse = rebuild(x)
         return jnp.sum(pulse(TIMES) * TIMES) + jnp.sum(jnp.sin(pulse.edges))
 
     steps = 1e-6 * np.eye(flat.size)
-    expected = [(probe(flat + step) - probe(flat - step)) / 2e-6 for step in steps]
-    np.testing.assert_allclose(jax.jit(jax.grad(probe))(flat), expected, rtol=1e-6, atol=1e-7)
+    expected = [(probe(flat + step)[0] - probe(flat - step)[0]) / 2e-6 for step in steps]
+    np.testing.assert_allclose(probe(flat)[1], expected, rtol=1e-6, atol=1e-7)
 
 
 def test_a_piece_is_valid_on_its_closed_interval():
@@ -84,7 +85,8 @@ def test_a_piece_is_valid_on_its_closed_interval():
     piece = jax.jit(lambda index, t: pulse.piece(index, t))
     for index in range(1, 5):
         ends = pulse.edges[index - 1 : index + 1]
-        np.testing.assert_allclose(piece(index, ends), pulse(ends - np.array([0, 1e-12])), 1e-9)
+        inside = evaluate(pulse, ends - np.array([0, 1e-12]))
+        np.testing.assert_allclose(piece(index, ends), inside, 1e-9)
 
 
 def test_an_amplitude_on_its_bound_keeps_its_whole_derivative():
