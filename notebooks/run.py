@@ -21,10 +21,7 @@ NOTEBOOKS = sorted(Path(__file__).resolve().parent.glob("*.ipynb"))
 def execute(path, *, quick):
     """Run a notebook in a new kernel of this Python, and return it with its outputs."""
     notebook = nbformat.read(path, as_version=4)
-    environment = {
-        # The fits solve many small problems, on which BLAS threads stall when the cores are busy.
-        "OPENBLAS_NUM_THREADS": "1",
-        **os.environ,
+    environment = os.environ | {
         "NMJAX_QUICK": str(int(quick)),
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",
     }
