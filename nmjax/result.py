@@ -33,6 +33,8 @@ class _Printed(eqx.Module):
         }
         if is_traced(self) or not hasattr(self.status, "shape"):
             return rows
+        if steps := int(np.max(values.get("steps", 0))):
+            rows["steps"] = str(steps)
         failures = np.asarray(self.status)[np.asarray(self.status) != Status.OK]
         if failures.size:
             names = ", ".join(Status(int(code)).name for code in np.unique(failures))

@@ -12,7 +12,10 @@ from jaxtyping import PyTree
 from nmjax.baths.environment import Environment
 from nmjax.baths.leads import Lead
 from nmjax.equations.drives import Signal
+from nmjax.numerics.blocks import in_blocks
 
+# Members that share their steps on a CPU. More would not stay in cache.
+_CPU_BLOCK = 64
 # The number of trailing axes that belong to one member, where it is not two.
 _CORE_AXES = {"c": 1, "nu": 1, "mu": 0, "e_ops": 3}
 
@@ -61,4 +64,6 @@ def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     def member(own: dict[int, Any]) -> PyTree:
         return function(structure.unflatten(own.get(i, node) for i, node in enumerate(nodes)))
 
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(member)(flat))
+    block = _CPU_BLOCK if jax.default_backend() == "cpu" else prod(shape)
+    outputs = in_blocks(jax.vmap(member), flat, block)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), outputs)

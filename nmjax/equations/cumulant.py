@@ -18,15 +18,16 @@ from nmjax.equations.readout import Readings, Trajectory, flows, read
 from nmjax.equations.redfield import term_memory, total_memory
 from nmjax.errors import nan_unless
 from nmjax.numerics.action import apply_exponential
+from nmjax.numerics.blocks import in_blocks
 from nmjax.numerics.derivatives import Shortcut
-from nmjax.numerics.eigenbasis import Spectrum, centred, rotate
+from nmjax.numerics.eigenbasis import Rotation, Spectrum, centred
 from nmjax.numerics.matrices import Stack, dagger, product
 from nmjax.numerics.ode import Tier, Track
-from nmjax.numerics.superoperators import dissipator_of, from_coordinates, to_coordinates
+from nmjax.numerics.primitives import stored
+from nmjax.numerics.superoperators import dissipator_of, from_coordinates, pairs_of, to_coordinates
 from nmjax.precision import epsilon
 
-# The times are taken in chunks of about this many numbers, which bounds memory and suits caches.
-_CHUNK_NUMBERS = 2**16
+_BLOCK_NUMBERS = 90_000
 
 
 class Cumulant(Method):
@@ -35,7 +36,8 @@ class Cumulant(Method):
     Second order in the coupling, with memory, and completely positive for a physical bath. For
     a constant H, K_t has a closed form, so a late time costs no more steps than an early one.
     Its currents are the derivative of this map along each bath's share of dK/dt, and add up to
-    d⟨H⟩/dt exactly.
+    d⟨H⟩/dt exactly. But each falls as 1/t once the system has relaxed, so the cumulant carries
+    no steady current between baths: for transport, use `Redfield`.
 
     Attributes:
         lamb_shift: Whether to keep the Hamiltonian part of K_t.
@@ -77,13 +79,13 @@ def _readings_or_nan(trajectory: Trajectory) -> Readings:
 
 
 def _state_and_changes(
-    exponents: Float[Array, "times n n"], slopes: Float[Array, "couplings times n n"], rho0: Array
+    exponents: Float[Array, "n n times"], slopes: Float[Array, "couplings n n times"], rho0: Array
 ) -> tuple[Stack, Stack]:
     """The interaction-picture state, and its derivative along each of the slopes of K."""
     start = to_coordinates(rho0[..., None])[:, 0]
 
     def state(exponents: Array) -> Stack:
-        return from_coordinates(apply_exponential(exponents, start).T)
+        return from_coordinates(apply_exponential(exponents, start))
 
     return jax.vmap(lambda slope: jax.jvp(state, (exponents,), (slope,)), out_axes=(None, 0))(
         slopes
@@ -104,24 +106,13 @@ def _in_closed_form(lamb_shift: bool, problem: Problem, ts: Float[Array, " times
             known = Readings(flows=flows(frame, h[..., None], changes))
         else:
             start = to_coordinates(rho0[..., None])[:, 0]
-            rho, known = from_coordinates(apply_exponential(exponent.at(t), start).T), Readings()
-        return read(frame, t, rotate(h, -t, rho), known)
+            rho, known = from_coordinates(apply_exponential(exponent.at(t), start)), Readings()
+        readings = read(frame, t, Rotation(h, t).backward(rho), known)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), readings)
 
     size = problem.dimension**2
-    return _in_chunks(at, ts, _CHUNK_NUMBERS // (size * (size + problem.terms)))
-
-
-def _in_chunks(function: Callable[[Array], Readings], ts: Array, largest: int) -> Readings:
-    count = -(-len(ts) // max(largest, 1))
-    if count == 1:
-        return function(ts)
-    size = -(-len(ts) // count)
-    chunks = jnp.pad(ts, (0, count * size - len(ts)), mode="edge").reshape(count, size)
-
-    def joined(x: Array) -> Array:
-        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count * size)[..., : len(ts)]
-
-    return jax.tree.map(joined, jax.lax.map(jax.checkpoint(function), chunks))
+    block = max(_BLOCK_NUMBERS // (size * (size + problem.terms)), 1)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), in_blocks(at, ts, block))
 
 
 class _Equation(Evolution):
@@ -140,13 +131,11 @@ class _Equation(Evolution):
         )
         memory = total_memory(channels, term_memory(now, track, self.scales.memory))
         A, memory = (
-            jnp.moveaxis(product(product(dagger(propagator), x), propagator), -1, 1)
-            for x in (channels.A, memory)
+            product(product(dagger(propagator), x), propagator) for x in (channels.A, memory)
         )
-        pairs = channels.by_coupling(A[..., None, None] * memory[:, :, None, None])
-        slopes = dissipator_of(pairs, self.lamb_shift)
-        source = jnp.moveaxis(slopes.sum(axis=0), 0, -1)
-        exponents = jnp.moveaxis(track(Tier(jnp.zeros((size**2, size**2)), source=source)), -1, 0)
+        pairs = channels.by_coupling(pairs_of(stored(A), stored(memory)))
+        slopes = stored(dissipator_of(stored(pairs), self.lamb_shift))
+        exponents = track(Tier(jnp.zeros((size**2, size**2)), source=slopes.sum(axis=0)))
         changes = _state_and_changes(exponents, slopes, self.frame.rho0)[1]
         changes = product(product(propagator, changes), dagger(propagator))
         # As a tier, the state has its error controlled between the nodes too.

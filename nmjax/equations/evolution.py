@@ -13,11 +13,12 @@ from nmjax.equations.drives import Driven
 from nmjax.equations.frame import Frame, Moment
 from nmjax.equations.problem import Problem
 from nmjax.equations.readout import Readings, Trajectory, flows, read
-from nmjax.numerics.eigenbasis import rotate
+from nmjax.numerics.eigenbasis import Rotation
 from nmjax.numerics.integrals import squared_modulus
 from nmjax.numerics.matrices import Stack, dagger, largest
 from nmjax.numerics.ode import ODE, Control, Tier, Track
 from nmjax.numerics.replay import Collocation
+from nmjax.numerics.superoperators import from_coordinates, to_coordinates
 
 # Takes the state to each channel's or coupling's share of dρ/dt.
 Dissipators = Callable[[Stack], Stack]
@@ -66,11 +67,7 @@ class Evolution(ODE):
         return False
 
     def track_state(self, now: Moment, track: Track, dissipators: Dissipators) -> Stack:
-        def apply(rho: Stack) -> Stack:
-            return dissipators(rho).sum(axis=0)
-
-        tier = Tier if self.is_rotating else now.tier
-        return track(tier(self.frame.rho0, apply=apply))
+        return track(now.tier(self.frame.rho0, apply=lambda rho: dissipators(rho).sum(axis=0)))
 
     @property
     def edges(self) -> Float[Array, " segments+1"]:
@@ -88,7 +85,7 @@ class Evolution(ODE):
     def flow(self, t: Float[Array, " times"], segment: Int[Array, ""], track: Track) -> Readings:
         problem, now = self.frame.problem, self.frame.at(t, segment)
         rho, changes = self.motion(now, track)
-        known = Readings(states=rho)
+        known = Readings(states=to_coordinates(rho))
         if problem.has_currents:
             known = known._replace(flows=flows(self.frame, now.H, changes()))
         if problem.is_driven:
@@ -102,7 +99,8 @@ class Evolution(ODE):
         return values if self.frame.problem.store_states else self._finish(t, values)
 
     def _finish(self, t: Array, values: Readings) -> Readings:
-        rho = rotate(self.frame.h, -t, values.states) if self.is_rotating else values.states
+        rho = from_coordinates(values.states)
+        rho = Rotation(self.frame.h, t).backward(rho) if self.is_rotating else rho
         return read(self.frame, t, rho, values._replace(states=None))
 
     def integrate(self, ts: Float[Array, " times"], control: Control) -> Trajectory:

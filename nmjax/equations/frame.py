@@ -1,6 +1,5 @@
 """A problem written in a fixed basis, and its operators at given times."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from nmjax.equations.channels import Channels
 from nmjax.equations.drives import Driven, Operator, map_matrices, schedule
 from nmjax.equations.problem import Problem
-from nmjax.numerics.eigenbasis import Matrix, differences, into_basis
+from nmjax.numerics.eigenbasis import Matrix, Rotation, differences, into_basis
 from nmjax.numerics.matrices import (
     Stack,
     commutator,
@@ -143,6 +142,11 @@ class Moment:
             counts.append(len(channels))
         return Channels(members, counts, all(coupling.is_hermitian for coupling in couplings))
 
+    @cached_property
+    def rotation(self) -> Rotation:
+        """To the interaction picture of a constant H."""
+        return Rotation(self.frame.h, self.t)
+
     @property
     def coupling_size(self) -> Float[Array, ""]:
         size = largest(self.channels.A)
@@ -153,7 +157,6 @@ class Moment:
         initial: Array,
         *,
         decay: Array | None = None,
-        apply: Callable[[Stack], Stack] | None = None,
         is_map: bool = False,
         **rest: Any,
     ) -> Tier:
@@ -174,10 +177,8 @@ class Moment:
                 change += 1j * _swap_pairs(commutator(transposed, _swap_pairs(y)))
             return change
 
-        if self.frame.is_diagonal:
-            return Tier(initial, rates=rates, apply=apply, dormant=turn, **rest)
-        both = turn if apply is None else lambda y: turn(y) + apply(y)
-        return Tier(initial, rates=rates, apply=both, **rest)
+        is_dormant = self.frame.is_diagonal
+        return Tier(initial, rates=rates, turn=turn, is_dormant=is_dormant, **rest)
 
 
 def _swap_pairs(maps: Array) -> Array:

@@ -17,6 +17,7 @@ from nmjax.equations.problem import Problem
 from nmjax.equations.readout import Trajectory
 from nmjax.numerics.matrices import Stack, dagger
 from nmjax.numerics.ode import Track
+from nmjax.numerics.primitives import stored
 
 
 class HEOM(Method):
@@ -67,25 +68,37 @@ class _Equation(Evolution):
         links = link(self.modes, self.depth)
         ladder = Ladder(now.channels, self.modes, links, self.scales.memory)
         # Of two operators that are each other's conjugates, only the first is integrated.
-        is_kept = np.arange(len(links.mirror)) <= links.mirror
-        kept, positions = np.flatnonzero(is_kept), np.cumsum(is_kept) - 1
-        places = np.where(is_kept, positions, positions[links.mirror] + len(kept))
-        inner, lower = kept[kept < links.starts[-2]], np.arange(links.starts[-2])
+        everything = np.arange(len(links.mirror))
+        is_kept, levels = everything <= links.mirror, (links.slots < len(self.modes)).sum(axis=1)
+        even, odd = (np.flatnonzero(is_kept & (levels % 2 == parity)) for parity in (0, 1))
+        kept, places = np.append(even, odd), np.zeros_like(everything)
+        places[links.mirror[kept]] = len(kept) + np.arange(len(kept))
+        places[kept] = np.arange(len(kept))
 
         def completed(sigma: Stack) -> Stack:
-            return sigma if is_kept.all() else jnp.concatenate([sigma, dagger(sigma)])
+            return sigma if is_kept.all() else stored(jnp.concatenate([sigma, dagger(sigma)]))
+
+        def from_neighbours(whole: Stack, rows: np.ndarray, others: np.ndarray) -> Stack:
+            inner, lower = (
+                rows[levels[rows] < self.depth],
+                np.flatnonzero(others & (levels < self.depth)),
+            )
+            change = ladder.from_below(
+                whole[places[lower]], rows, np.searchsorted(lower, everything)
+            )
+            above = ladder.from_above(whole, inner, places).sum(axis=0)
+            change += jnp.pad(above, [(0, len(rows) - len(inner))] + [(0, 0)] * 3)
+            if len(now.channels.white):
+                change += ladder.lindblad(whole[places[rows]]).sum(axis=0)
+            return change
 
         def apply(sigma: Stack) -> Stack:
-            whole = completed(sigma)
-            above = ladder.from_above(whole, inner, places).sum(axis=0)
-            change = ladder.from_below(whole[places[lower]], kept, lower)
-            change += jnp.pad(above, [(0, len(kept) - len(inner))] + [(0, 0)] * 3)
-            return (
-                change + ladder.lindblad(sigma).sum(axis=0) if len(now.channels.white) else change
-            )
+            whole, is_odd = completed(sigma), levels % 2 == 1
+            parts = from_neighbours(whole, even, is_odd), from_neighbours(whole, odd, ~is_odd)
+            return jnp.concatenate(parts)
 
         initial = jnp.pad(self.frame.rho0[None], [(0, len(kept) - 1), (0, 0), (0, 0)])
-        sigma = track(now.tier(initial, decay=ladder.decay(kept), apply=apply))
+        sigma = track(now.tier(initial, decay=ladder.decay(kept), apply=apply, split=len(even)))
 
         def changes() -> Stack:
             from_baths = ladder.from_above(completed(sigma), kept[:1], places)[:, 0]

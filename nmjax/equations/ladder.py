@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex
 from nmjax.equations.channels import Channels, sum_runs
 from nmjax.equations.hierarchy import Links, Mode
 from nmjax.numerics.matrices import Stack, commutator, dagger, product, total
+from nmjax.numerics.primitives import stored
 
 
 def _lift(x: Array, like: Array) -> Array:
@@ -54,8 +55,10 @@ class Ladder:
         if not self.groups:
             return jnp.zeros((0, len(rows), *sigma.shape[1:]), sigma.dtype)
         neighbours = sigma[places[self.links.above[rows]].T]
-        weights = (-1j * self.scale[:-1] * self.links.above_weight[rows]).T
-        sums = sum_runs(_lift(weights, neighbours) * neighbours, self.group_sizes)
+        weights = (self.scale[:-1] * self.links.above_weight[rows]).T
+        weights = _lift(weights, neighbours)
+        weighted = jax.lax.complex(weights * neighbours.imag, -weights * neighbours.real)
+        sums = sum_runs(weighted, self.group_sizes)
         A = self.channels.A
         operators = jnp.stack([dagger(A[k]) if flip else A[k] for k, flip in self.groups])
         return commutator(_across(operators, sigma), sums)
@@ -64,7 +67,7 @@ class Ladder:
         """−i(cBσ − conj c σB†) of the neighbours below `rows`."""
         B = _across(self.channels.B, sigma)
         table = jnp.stack([product(B, sigma), product(sigma, dagger(B))])
-        table = table.reshape(-1, *table.shape[3:])
+        table = stored(table.reshape(2 * len(B) * len(sigma), *table.shape[3:]))
         slots, terms = self.links.slots[rows], []
         first_side = np.where(self.sides[0], 0, 1)[slots]
         is_shared = self.sides.all(axis=0)[slots]

@@ -37,6 +37,7 @@ from nmjax.numerics.superoperators import (
     dissipator_of,
     from_coordinates,
     matrix_of,
+    pairs_of,
     to_coordinates,
 )
 from nmjax.operators import as_operator
@@ -199,10 +200,9 @@ class _SecularEquation(Evolution):
     constant: Float[Array, "couplings d*d d*d 1"] | None
 
     def superoperators(self, channels: Channels) -> Float[Array, "couplings d*d d*d #times"]:
-        A, memory = (jnp.moveaxis(x, -1, 1) for x in (channels.A, self.G[..., None] * channels.B))
         is_kept = jnp.stack([self.is_secular | (m.bath is None) for m in channels.members])
-        pairs = is_kept[:, None] * A[..., None, None] * memory[:, :, None, None]
-        return jnp.moveaxis(dissipator_of(channels.by_coupling(pairs), self.lamb_shift), 1, -1)
+        pairs = is_kept[..., None] * pairs_of(channels.A, self.G[..., None] * channels.B)
+        return dissipator_of(channels.by_coupling(pairs), self.lamb_shift)
 
     def motion(self, now: Moment, track: Track) -> tuple[Stack, Callable[[], Stack]]:
         matrices = self.superoperators(now.channels) if self.constant is None else self.constant

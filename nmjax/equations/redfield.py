@@ -13,10 +13,19 @@ from nmjax.equations.limits import require_memory
 from nmjax.equations.method import Method, Superoperators
 from nmjax.equations.problem import Problem
 from nmjax.equations.readout import Trajectory
-from nmjax.numerics.eigenbasis import rotate
-from nmjax.numerics.matrices import Stack, commutator, dagger, plus_dagger, product
+from nmjax.numerics.matrices import Stack, commutator, dagger, plus_dagger, product, total
 from nmjax.numerics.ode import Tier, Track, stationary
-from nmjax.numerics.superoperators import matrix_of
+from nmjax.numerics.primitives import stored
+from nmjax.numerics.superoperators import (
+    dissipator_of,
+    from_coordinates,
+    matrix_of,
+    pairs_of,
+    to_coordinates,
+)
+
+# Up to this dimension, a real d² by d² matrix is the cheapest form of the generator.
+_LARGEST_AS_MATRIX = 2
 
 
 class Redfield(Method):
@@ -111,7 +120,7 @@ class RedfieldEquation(Evolution):
         if not self.is_rotating:
             return total_memory(channels, term_memory(now, track, unit))
         # For a constant H all terms share one operator, and the cost is m + d², not m d².
-        source = channels.by_channel(decayed_terms(now)) * rotate(self.frame.h, -now.t, channels.B)
+        source = channels.by_channel(decayed_terms(now)) * now.rotation.backward(channels.B)
         initial = jnp.zeros_like(source[..., 0])
         return channels.with_white_noise(track(Tier(initial, source=source, unit=unit)))
 
@@ -120,9 +129,22 @@ class RedfieldEquation(Evolution):
         return not self.frame.problem.is_driven
 
     def motion(self, now: Moment, track: Track) -> tuple[Stack, Callable[[], Stack]]:
-        A, memory = now.channels.A, self.memory(now, track)
+        channels, A, memory = now.channels, now.channels.A, self.memory(now, track)
         if self.is_rotating:
-            A, memory = rotate(self.frame.h, now.t, jnp.stack(jnp.broadcast_arrays(A, memory)))
-        each = dissipators(now.channels, A, memory, self.lamb_shift)
-        rho = self.track_state(now, track, each)
-        return rho, lambda: now.channels.by_coupling(each(rho))
+            A, memory = (stored(now.rotation.forward(x)) for x in (A, memory))
+        each = dissipators(channels, A, memory, self.lamb_shift)
+        if not self.is_rotating:
+            rho = self.track_state(now, track, each)
+        else:
+            # Nothing is stiff here, so the state's real coordinates serve, at half the work.
+            apply = _on_coordinates(each, A, memory, self.lamb_shift)
+            start = to_coordinates(self.frame.rho0[..., None])[:, 0]
+            rho = from_coordinates(track(Tier(start, apply=apply)))
+        return rho, lambda: channels.by_coupling(each(rho))
+
+
+def _on_coordinates(each: Dissipators, A: Stack, memory: Stack, lamb_shift: bool) -> Callable:
+    if A.shape[-2] > _LARGEST_AS_MATRIX:
+        return lambda x: to_coordinates(stored(total(list(each(from_coordinates(x))))))
+    matrix = stored(dissipator_of(stored(total(list(pairs_of(A, memory)))), lamb_shift))
+    return lambda x: total([matrix[:, k] * x[k] for k in range(len(x))])

@@ -23,7 +23,6 @@ from nmjax.equations.redfield import (
     total_memory,
 )
 from nmjax.equations.tcl_recursion import RecursiveEquation, require_recursion_fits
-from nmjax.numerics.eigenbasis import rotate
 from nmjax.numerics.matrices import Stack, commutator, dagger, product
 from nmjax.numerics.ode import Tier, Track, stationary
 from nmjax.numerics.superoperators import matrix_of
@@ -116,7 +115,7 @@ def _by_decay(now: Moment, track: Track, unit: Array | float) -> tuple[Stack, St
 def _by_quadrature(now: Moment, track: Track, unit: Array | float) -> tuple[Stack, Stack]:
     """The same for a constant H, where dY_bk/dt = [Λ_b, dX_k/dt] and no pair of terms is needed."""
     channels = now.channels
-    slope = decayed_terms(now) * rotate(now.frame.h, -now.t, channels.B)[channels.owner]
+    slope = decayed_terms(now) * now.rotation.backward(channels.B)[channels.owner]
     X = track(Tier(jnp.zeros_like(slope[..., 0]), source=slope, unit=unit))
     source = commutator(total_memory(channels, X)[:, None], slope)
     return X, track(Tier(jnp.zeros_like(source[..., 0]), source=source, unit=unit**2))

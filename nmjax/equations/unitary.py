@@ -10,7 +10,7 @@ from nmjax.equations.frame import Frame, Moment
 from nmjax.equations.method import Method, Superoperators
 from nmjax.equations.problem import Problem
 from nmjax.equations.readout import Readings, Trajectory, read
-from nmjax.numerics.eigenbasis import rotate
+from nmjax.numerics.eigenbasis import Rotation
 from nmjax.numerics.matrices import Stack
 from nmjax.numerics.ode import Track
 
@@ -26,7 +26,7 @@ class Unitary(Method):
         if problem.is_driven:
             return _Equation(frame, Scales(frame)).integrate(ts, self.control(problem, ts))
         known = Readings(flows=jnp.zeros((1, 0, len(ts))) if problem.currents else None)
-        rho = rotate(frame.h, -ts, frame.rho0[..., None])
+        rho = Rotation(frame.h, ts).backward(frame.rho0[..., None])
         return Trajectory(read(frame, ts, rho, known))
 
     def stationary(self, problem: Problem) -> tuple[Frame, Superoperators]:

@@ -13,23 +13,25 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax.numerics.derivatives import Rule, pull_through, push_through
 from nmjax.numerics.expm import expm1
-from nmjax.numerics.matrices import largest, matmul
-from nmjax.numerics.primitives import shared_max
+from nmjax.numerics.matrices import largest, matmul, total
+from nmjax.numerics.primitives import shared_max, stored
 from nmjax.precision import epsilon, is_double
 
 Args = tuple[Float[Array, "n n"], Float[Array, " n"]]
 
 _LARGEST_DENSE = 36
-_MAX_TERMS = 192
+_MAX_TERMS = 200
+_TERMS_PER_CHECK = 8
 
 
 def apply_exponential(
-    generators: Float[Array, "times n n"], x: Float[Array, " n"]
-) -> Float[Array, "times n"]:
+    generators: Float[Array, "n n times"], x: Float[Array, " n"]
+) -> Float[Array, "n times"]:
     """exp(K) x for each K."""
+    generators = jnp.moveaxis(stored(generators), -1, 0)
     if len(x) <= _LARGEST_DENSE:
-        return _by_squaring((generators, x))
-    return jax.lax.map(lambda generator: _Action()((generator, x)), generators)
+        return _by_squaring((generators, x)).T
+    return jax.lax.map(lambda generator: _Action()((generator, x)), generators).T
 
 
 def _by_squaring(args: Args) -> Array:
@@ -57,7 +59,7 @@ class _Series(NamedTuple):
 
 
 def _shift(generator: Array) -> Array:
-    return 0.6 * largest(jnp.diagonal(generator))
+    return 0.9 * largest(jnp.diagonal(generator))
 
 
 def _max_parts(x: Array) -> int:
@@ -76,12 +78,18 @@ def _sum_adaptively(series: _Series, x: Array) -> tuple[Array, Array, Bool[Array
 
     def add_terms(carry: tuple) -> tuple:
         term, result, count, _ = carry
-        for _ in range(4):
+        powers = [term]
+        for _ in range(_TERMS_PER_CHECK):
+            powers.append(_matvec(series.matrix, powers[-1]))
+        # Scaling afterwards leaves nothing between the products.
+        weight, terms = 1.0, []
+        for power in powers[1:]:
             count += 1
-            term = _matvec(series.matrix, term) / count
-            result += term
+            weight /= count
+            terms.append(weight * power)
+        term, result = terms[-1], result + total(terms)
         now = largest(term)
-        is_open = (now > 100 * epsilon() * size) | (count < peak)
+        is_open = (now > epsilon() ** 0.83 * size) | (count < peak)
         return term, result, count, shared_max(is_open.astype(jnp.int32) + 2 * (now > too_large))
 
     first = series.weight * x
@@ -112,7 +120,7 @@ def _search(generator: Array, x: Array) -> tuple[Array, _Plan]:
         )
         return y, _Plan(jnp.where(has_failed, 2 * parts, parts), terms), has_failed
 
-    needed = jnp.nan_to_num(_shift(generator) / (80 if is_double() else 40))
+    needed = jnp.nan_to_num(_shift(generator) / (90 if is_double() else 40))
     parts = shared_max(jnp.minimum(needed, _max_parts(x)).astype(jnp.int32) + 1)
     y, plan, _ = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[1].parts <= _max_parts(x)),

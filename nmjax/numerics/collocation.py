@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from nmjax.numerics.matrices import largest, times_matrix
-from nmjax.numerics.ode import ODE, Control, Tier, Values
-from nmjax.numerics.primitives import shared_max
+from nmjax.numerics.ode import ALL, ODE, Control, Tier, Values
+from nmjax.numerics.primitives import shared_max, stored
 from nmjax.numerics.radau import tableau
 from nmjax.precision import epsilon
 
@@ -35,7 +35,7 @@ class Step(NamedTuple):
         values: What `flow` returned at the nodes.
         error: The estimated error over the tolerance. Tiers that hold NaN are left out.
         iterations: The most that a tier took, and `MAX_ITERATIONS` or more if one failed.
-        gain: An estimate of the largest norm among the tiers' `apply`.
+        gain: If asked for, an estimate of the largest norm among the maps that are not stiff.
     """
 
     state: list[Array]
@@ -54,6 +54,7 @@ def take_step(
     length: Float[Array, ""],
     *,
     is_replay: bool = False,
+    with_gain: bool = False,
 ) -> Step:
     """Advance every tier. A replay cannot be rejected, so it fails with NaN."""
     nodes = tableau().nodes
@@ -73,8 +74,8 @@ def take_step(
             size = jnp.maximum(largest(before), largest(ends[-1]))
             allowed = control.atol * tier.unit + control.rtol * size
             errors.append(largest(y[..., :1] - before) / allowed)
-            if tier.apply is not None:
-                gains.append(largest(tier.apply(_probe(y))))
+        if with_gain:
+            gains.extend(map(largest, tier.gentle_terms(_probe(y))))
         return jnp.where(nodes == 0, before, y)
 
     values = ode.flow(start + length * nodes, segment, track)
@@ -95,32 +96,44 @@ def _solve(
     """Solve y = known + ∫ (the tier's linear part)(y) at the nodes."""
     constants = tableau()
 
-    def integral(y: Values, with_dormant: bool = False) -> Values:
-        slope = tier.linear_part(y, with_dormant=with_dormant)
+    def integral(y: Values, part: slice = ALL, with_dormant: bool = False) -> Values:
+        slope = tier.linear_part(y, part, with_dormant)
         return length * times_matrix(slope, constants.integrate)
 
-    def solver(is_transposed: bool) -> Callable:
-        into, back = constants.to_modes, constants.from_modes
-        into, back = (back.T, into.T) if is_transposed else (into, back)
+    def transposed(y: Values, part: slice = ALL) -> Values:
+        return jax.linear_transpose(integral, y)(y)[0][part]
 
+    def solver(apply: Callable, into: np.ndarray, back: np.ndarray) -> Callable:
         def solve(_: Any, known: Values) -> tuple[Values, Array]:
-            def transposed(y: Values) -> Values:
-                return jax.linear_transpose(integral, known)(y)[0]
-
-            apply = transposed if is_transposed else integral
             if tier.rates is None:
                 return _iterate(lambda y: known + apply(y), known, tolerance, is_replay, False)
-            damping = 1 / (1 + length * tier.rates * constants.eigenvalues)
+            damping = stored(1 / (1 + length * tier.rates * constants.eigenvalues))
+
+            def improved(y: Values, part: slice) -> Values:
+                modes = times_matrix(known[part] + apply(y, part) - y[part], into)
+                return y[part] + times_matrix(damping[part] * modes, back)
 
             def improve(y: Values) -> Values:
-                return y + times_matrix(damping * times_matrix(known + apply(y) - y, into), back)
+                if tier.split is None:
+                    return improved(y, ALL)
+                for part in (slice(None, tier.split), slice(tier.split, None)):
+                    y = stored(
+                        jax.lax.dynamic_update_slice_in_dim(
+                            y, improved(y, part), part.start or 0, 0
+                        )
+                    )
+                return y
 
             return _iterate(improve, known, tolerance, is_replay, True)
 
         return solve
 
     return jax.lax.custom_linear_solve(
-        lambda y: y - integral(y, True), known, solver(False), solver(True), has_aux=True
+        lambda y: y - integral(y, with_dormant=True),
+        known,
+        solver(integral, constants.to_modes, constants.from_modes),
+        solver(transposed, constants.from_modes.T, constants.to_modes.T),
+        has_aux=True,
     )
 
 
@@ -133,18 +146,23 @@ def _iterate(
 ) -> tuple[Values, Array]:
     limit = _MAX_ITERATIONS_IN_REPLAY if is_replay else MAX_ITERATIONS
     size = largest(guess)
+    # The change is smooth in time, so a few nodes show its size.
+    sample = np.s_[..., :: (guess.shape[-1] - 1) // 3]
 
-    def repeat(carry: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
-        y, count, _ = carry
-        better = improve(y)
-        change = largest(better - y)
+    def repeat(carry: tuple[Values, Array, Array, Array]) -> tuple[Values, Array, Array, Array]:
+        y, before, count, _ = carry
+        old = stored(y[sample])
+        better = stored(improve(y))
+        change = largest(better[sample] - old)
+        left = change * jnp.fmin(1, 3 * change / before)
         # Stiff decay leaves the solution far smaller than the first guess.
-        allowed = tolerance * (largest(better) if is_stiff else size)
+        allowed = tolerance * (largest(better[sample]) if is_stiff else size)
         # NaN compares false, so a member of a batch that has failed holds nobody back.
-        verdict = shared_max((change > allowed).astype(jnp.int32) + (change > _DIVERGED * size))
-        return better, jnp.where(verdict == 2, limit, count + 1), verdict > 0
+        verdict = shared_max((left > allowed).astype(jnp.int32) + (change > _DIVERGED * size))
+        # After the first pass of a stiff tier, the change says nothing of the rate of convergence.
+        before = jnp.where(is_stiff & (count == 0), 0, change)
+        return better, before, jnp.where(verdict == 2, limit, count + 1), verdict > 0
 
-    y, count, is_unsettled = jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[1] < limit), repeat, (guess, jnp.int32(0), jnp.bool(True))
-    )
+    first = guess, jnp.zeros(()), jnp.int32(0), jnp.bool(True)
+    y, _, count, is_unsettled = jax.lax.while_loop(lambda c: c[3] & (c[2] < limit), repeat, first)
     return (jnp.where(is_unsettled, jnp.nan, y) if is_replay else y), count

@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax.numerics.derivatives import Shortcut
 from nmjax.numerics.expm import expm
-from nmjax.numerics.integrals import phi
+from nmjax.numerics.integrals import cis, wave_integral
 from nmjax.numerics.matrices import Stack, commutator, dagger, matmul, product, traceless
+from nmjax.numerics.primitives import stored
 
 Matrix = Complex[Array, "d d"]
 
@@ -90,20 +91,28 @@ _vanishing_product.defjvp(
 )
 
 
-def rotate(h: Matrix, t: Float[Array, " times"], operators: Stack) -> Stack:
-    """exp(iht) A exp(−iht), for an `h` that is diagonal in value but may vary in any direction."""
-    return Shortcut(_rotate_diagonal, _rotate_general)((h, t, operators))
+class Rotation:
+    """A → exp(iht) A exp(−iht), for an `h` that is diagonal in value but may vary in any way."""
+
+    def __init__(self, h: Matrix, t: Float[Array, " times"]) -> None:
+        self.h, self.t = h, t
+        energies = stop_gradient(jnp.diagonal(h).real)
+        others = stored(cis((energies[1:, None] - energies[0]) * t))
+        phase = stored(jnp.concatenate([jnp.ones((1, len(t))), others]))
+        self.phases = phase[:, None] * phase.conj()
+
+    def forward(self, operators: Stack) -> Stack:
+        return _ROTATE((self.h, self.t, self.phases, operators))
+
+    def backward(self, operators: Stack) -> Stack:
+        return _ROTATE((self.h, -self.t, self.phases.conj(), operators))
 
 
-def _rotate_diagonal(args: tuple[Matrix, Array, Stack]) -> Stack:
-    h, t, operators = args
-    energies = stop_gradient(jnp.diagonal(h).real)
-    angle = energies[:, None] * t
-    phase = jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
-    phases = phase[:, None] * phase.conj()
+def _rotate_diagonal(args: tuple[Matrix, Array, Stack, Stack]) -> Stack:
+    h, t, phases, operators = args
     rotated = phases * operators
-    angles = differences(energies)[..., None] * t
-    return rotated + _turn(h, *stop_gradient((1j * t * phi(1j * angles, phases), rotated)))
+    kernel = 1j * wave_integral(differences(jnp.diagonal(h).real)[..., None], t, phases)
+    return rotated + _turn(h, *stop_gradient((kernel, rotated)))
 
 
 @jax.custom_jvp
@@ -120,7 +129,10 @@ _turn.defjvp(
 )
 
 
-def _rotate_general(args: tuple[Matrix, Array, Stack]) -> Stack:
-    h, t, operators = args
+def _rotate_general(args: tuple[Matrix, Array, Stack, Stack]) -> Stack:
+    h, t, _, operators = args
     unitary = jnp.moveaxis(expm(1j * t[:, None, None] * h), 0, -1)
     return product(product(unitary, operators), dagger(unitary))
+
+
+_ROTATE = Shortcut(_rotate_diagonal, _rotate_general)

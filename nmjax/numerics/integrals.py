@@ -2,8 +2,9 @@
 
 from math import factorial
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 _SERIES_RADIUS = 0.125
 _SERIES_TERMS = 10
@@ -28,6 +29,27 @@ def phi(x: Inexact[Array, "..."], exp_x: Array | None = None) -> Array:
         series = series * small + 1 / factorial(order)
     exp_x = jnp.exp(x) if exp_x is None else exp_x
     return jnp.where(is_small, series, _divide(exp_x - 1, jnp.where(is_small, 1, x)))
+
+
+def cis(angle: Float[Array, "..."]) -> Array:
+    """exp(i angle)."""
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def wave_integral(w: Float[Array, "..."], t: Float[Array, "..."], phase: Array) -> Array:
+    """∫₀^t exp(iωs) ds = t φ(iωt), given `phase` = exp(iωt). It divides by ω alone, not ωt."""
+    angle = w * t
+    is_small = abs(angle) < _SERIES_RADIUS
+    square = jnp.where(is_small, angle, 0) ** 2
+    real, imaginary = 0.0, 0.0
+    for order in range(_SERIES_TERMS - 1, 0, -2):
+        real = 1 / factorial(order) - square * real
+        imaginary = 1 / factorial(order + 1) - square * imaginary
+    inverse = 1 / jnp.where(abs(w) < jnp.finfo(w.dtype).tiny ** 0.25, 1, w)
+    return jax.lax.complex(
+        jnp.where(is_small, t * real, phase.imag * inverse),
+        jnp.where(is_small, t * angle * imaginary, (1 - phase.real) * inverse),
+    )
 
 
 def nested_phi(x: Inexact[Array, "..."], y: Array, gap: Array) -> Array:

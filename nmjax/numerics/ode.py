@@ -19,36 +19,51 @@ from nmjax.numerics.matrices import total
 
 Values = Inexact[Array, "*shape times"]
 
+ALL = slice(None)
+
 
 @dataclass(frozen=True)
 class Tier:
-    """dy/dt = −rates y + apply(y) + dormant(y) + source, with y(0) = initial.
+    """dy/dt = −rates y + apply(y) + turn(y) + source, with y(0) = initial.
 
     Attributes:
         initial: The value at t = 0. Everything else has one more axis, for the times.
         source: The part that does not depend on y.
         apply: A real-linear map that is not stiff.
         rates: Elementwise decay rates, constant in time, which may be stiff.
-        dormant: A linear map that is zero in value, and is there for its derivative.
+        turn: Another such map, which acts on each entry of the first axis by itself.
+        is_dormant: Whether `turn` is zero in value, and is there only for its derivative.
         unit: The size of y to which the absolute tolerance refers.
+        split: With `rates`, where the first axis falls into two parts that mostly drive each
+            other. Improving them in turn halves the iterations.
     """
 
     initial: Array
     source: Values | None = None
     apply: Callable[[Values], Values] | None = None
     rates: Array | None = None
-    dormant: Callable[[Values], Values] | None = None
+    turn: Callable[[Values], Values] | None = None
+    is_dormant: bool = False
     unit: ArrayLike = 1.0
+    split: int | None = None
 
     @property
     def is_quadrature(self) -> bool:
-        return self.apply is None and self.rates is None and self.dormant is None
+        return self.apply is None and self.rates is None and self.turn is None
 
-    def linear_part(self, y: Values, *, with_dormant: bool = True) -> Values:
-        maps = (self.apply, self.dormant if with_dormant else None)
-        terms = [function(y) for function in maps if function is not None]
+    def gentle_terms(
+        self, y: Values, part: slice = ALL, with_dormant: bool = False
+    ) -> list[Values]:
+        """`apply` and `turn`, on a part of the first axis."""
+        terms = [] if self.apply is None else [self.apply(y)[part]]
+        if self.turn is not None and (with_dormant or not self.is_dormant):
+            terms.append(self.turn(y[part]))
+        return terms
+
+    def linear_part(self, y: Values, part: slice = ALL, with_dormant: bool = True) -> Values:
+        terms = self.gentle_terms(y, part, with_dormant)
         if self.rates is not None:
-            terms.append(-self.rates * y)
+            terms.append(-self.rates[part] * y[part])
         return total(terms) if terms else jnp.zeros_like(y)
 
 

@@ -1,4 +1,4 @@
-"""Two operations that JAX lacks: a maximum over `vmap`, and a linear map with a given transpose."""
+"""Operations that JAX lacks: a maximum over `vmap`, a bar to fusion, and a given transpose."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,6 +26,29 @@ def shared_max(x: ArrayLike) -> Array:
     A loop steered by shared values runs once for the whole batch, with no masking of its state.
     """
     return _shared_max.bind(jnp.asarray(x))
+
+
+def _loop_that_never_runs(x: Array) -> Array:
+    hidden = jax.lax.optimization_barrier
+    return jax.lax.while_loop(lambda _: hidden(False), hidden, x)
+
+
+_stored = Primitive("stored")
+_stored.def_impl(lambda x: x)
+_stored.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_stored, lambda _context, x: [x])
+mlir.register_lowering(_stored, mlir.lower_fun(_loop_that_never_runs, False), platform="cpu")
+ad.deflinear2(_stored, lambda cotangent, _: [stored(cotangent)])
+batching.primitive_batchers[_stored] = lambda values, axes: (stored(*values), *axes)
+
+
+def stored(x: Array) -> Array:
+    """`x`, computed once into memory, as are its tangent and its cotangent.
+
+    On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and it
+    drops `optimization_barrier` before it fuses. It cannot fuse across a loop.
+    """
+    return _stored.bind(x)
 
 
 Flat = Callable[[Sequence[Array], Sequence[Array]], list[Array]]

@@ -76,7 +76,9 @@ def integrate_adaptively(
         point, log = progress.point, progress.log
         rung = rung_for(ode, point.position, jnp.minimum(progress.proposal, control.max_step))
         span, position = stride(ode, point.position, rung)
-        step = take_step(ode, control, point.state, point.position.segment, *span[:2])
+        step = take_step(
+            ode, control, point.state, point.position.segment, *span[:2], with_gain=keep_log
+        )
         is_bad, factor = _judge(ode, control, span, step, keep_log)
         is_good = ~shared_max(is_bad)
         if log is not None:

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from nmjax.numerics.matrices import Stack
+from nmjax.numerics.matrices import Stack, plus_dagger, total
+from nmjax.numerics.primitives import stored
 
 
 def to_coordinates(rho: Stack) -> Float[Array, "*batch d*d times"]:
@@ -35,16 +36,20 @@ def matrix_of(function: Callable[[Stack], Stack], size: int) -> Float[Array, "*b
     return to_coordinates(function(hermitian_basis(size)))
 
 
+def pairs_of(A: Stack, memory: Stack) -> Complex[Array, "*batch d d d d times"]:
+    """A_ab Λ_cd."""
+    return A[..., None, None, :] * memory[..., None, None, :, :, :]
+
+
 def dissipator_of(
-    pairs: Complex[Array, "*batch d d d d"], lamb_shift: bool
-) -> Float[Array, "*batch d*d d*d"]:
-    """The matrix of ρ → −[A, Λρ] + h.c., where pairs[a, b, c, d] is the sum of A_ab Λ_cd."""
-    size = pairs.shape[-1]
-    loss = jnp.trace(pairs, axis1=-3, axis2=-2)
-    if not lamb_shift:
-        loss = (loss + loss.mT.conj()) / 2
-    half = jnp.einsum("...dbac->...abcd", pairs)
-    half -= loss[..., :, None, :, None] * jnp.eye(size)[:, None, :]
-    swapped = jnp.swapaxes(half, -4, -3)
-    matrix = half.real + half.imag.mT - swapped.imag + swapped.real.mT
-    return matrix.reshape(*matrix.shape[:-4], size**2, size**2)
+    pairs: Complex[Array, "*batch d d d d times"], lamb_shift: bool
+) -> Float[Array, "*batch d*d d*d times"]:
+    """The matrix of ρ → −[A, Λρ] + h.c., from a sum of `pairs_of` A and Λ."""
+    size = pairs.shape[-2]
+    loss = total([pairs[..., :, k, k, :, :] for k in range(size)])
+    loss = stored(loss if lamb_shift else plus_dagger(loss) / 2)
+    half = jnp.einsum("...dbact->...abcdt", pairs)
+    half -= loss[..., :, None, :, None, :] * jnp.eye(size)[:, None, :, None]
+    swapped = jnp.swapaxes(half, -5, -4)
+    matrix = half.real - swapped.imag + jnp.swapaxes(half.imag + swapped.real, -3, -2)
+    return matrix.reshape(*matrix.shape[:-5], size**2, size**2, matrix.shape[-1])

@@ -52,7 +52,7 @@ def test_the_action_and_its_derivatives_from_one_series_to_squaring():
     expected, slopes = zip(*(scipy.linalg.expm_frechet(k, move) for k in generators), strict=True)
 
     def values(s):
-        return apply_exponential(generators + s * move, x * (1 + s)) @ weight
+        return weight @ apply_exponential((generators + s * move).transpose(1, 2, 0), x * (1 + s))
 
     assert distance(jax.jit(values)(0.0), np.array(expected) @ x @ weight) < 1e-10
     for mode in (jax.jacfwd, jax.jacrev):
