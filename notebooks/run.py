@@ -25,6 +25,10 @@ def execute(path, *, quick):
         "NMJAX_QUICK": str(int(quick)),
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",
     }
+    if quick:
+        # At this size nearly all the time goes into compiling, so XLA should not optimise.
+        flags = environment.get("XLA_FLAGS", "")
+        environment["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0".strip()
     with tempfile.TemporaryDirectory() as folder:
         local = {"transport": "ipc", "ip": os.path.join(folder, "kernel")}
         # With no folders to search, an installed kernel of the same name cannot be picked.
