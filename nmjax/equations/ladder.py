@@ -70,11 +70,10 @@ class Ladder:
         table = stored(table.reshape(2 * len(B) * len(sigma), *table.shape[3:]))
         slots, terms = self.links.slots[rows], []
         first_side = np.where(self.sides[0], 0, 1)[slots]
-        is_shared = self.sides.all(axis=0)[slots]
+        is_shared = (self.sides[0] & self.sides[1])[slots]
         for side, is_used in ((first_side, slots < len(self.owner) - 1), (1, is_shared)):
-            index = (side * len(B) + self.owner[slots]) * len(sigma) + places[
-                self.links.below[rows]
-            ]
+            block = side * len(B) + self.owner[slots]
+            index = block * len(sigma) + places[self.links.below[rows]]
             weights = self.amplitudes[side, slots] * (is_used * self.links.below_weight[rows])
             for slot in np.flatnonzero(is_used.any(axis=0)):
                 neighbours = table[np.where(is_used, index, 0)[:, slot]]

@@ -51,11 +51,11 @@ class Method(eqx.Module):
     def __check_init__(self) -> None:
         require_count(self.max_steps, "max_steps", 1)
         for name in ("rtol", "atol", "max_step"):
-            value = getattr(self, name)
+            value: Any = getattr(self, name)
             if value is None or is_traced(value):
                 continue
             is_number = isinstance(value, Real) or getattr(value, "shape", None) == ()
-            if not (is_number and value > 0):
+            if not (is_number and float(value) > 0):
                 raise ValueError(f"`{name}` must be a positive number, but got {value!r}.")
         if self.solver is not None and not hasattr(self.solver, "interpolation_cls"):
             raise TypeError(

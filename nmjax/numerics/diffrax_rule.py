@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from nmjax.numerics.derivatives import Rule, pull_through
-from nmjax.numerics.ode import ODE, Solution, Tier, Values
+from nmjax.numerics.ode import Solution, Tier, Values
 from nmjax.numerics.replay import Args
 
 
@@ -32,10 +32,11 @@ def _integrate(args: Args, adjoint: Any) -> Solution:
     segments = jnp.minimum(jnp.searchsorted(edges, ts, side="right") - 1, last)
     save_at = segments + (ts - edges[segments]) / lengths[segments]
 
-    def evaluate(s: Any, y: list[Array], ode: ODE) -> tuple[list[Array], PyTree]:
+    # This closes over the equation, since diffrax warns of complex values in `args`.
+    def evaluate(s: Any, y: list[Array]) -> tuple[list[Array], PyTree]:
         segment = jnp.minimum(jnp.floor(s).astype(jnp.int32), last)
-        length = ode.edges[segment + 1] - ode.edges[segment]
-        t = (ode.edges[segment] + (s - segment) * length)[None]
+        length = lengths[segment]
+        t = (edges[segment] + (s - segment) * length)[None]
         slopes = []
 
         def track(tier: Tier) -> Values:
@@ -53,17 +54,19 @@ def _integrate(args: Args, adjoint: Any) -> Solution:
         atol=control.atol,
         dtmax=jax.lax.stop_gradient(jnp.minimum(control.max_step / lengths.max(), 1)),
         norm=lambda y: jnp.stack([abs(x).max(initial=0) for x in jax.tree.leaves(y)]).max(),
-        jump_ts=jnp.arange(1.0, len(lengths)) if len(lengths) > 1 else None,
     )
+    if len(lengths) > 1:
+        controller = diffrax.ClipStepSizeController(
+            controller, jump_ts=jnp.arange(1.0, len(lengths))
+        )
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, y, ode: evaluate(s, y, ode)[0]),
+        diffrax.ODETerm(lambda s, y, _: evaluate(s, y)[0]),
         control.solver,
         t0=0.0,
         t1=last + 1.0,
         dt0=jax.lax.stop_gradient(jnp.minimum(0.01 * ode.first_step / edges[-1], 1)),
         y0=[_to_real(y) for y in like],
-        args=ode,
-        saveat=diffrax.SaveAt(ts=save_at, fn=lambda s, y, ode: evaluate(s, y, ode)[1]),
+        saveat=diffrax.SaveAt(ts=save_at, fn=lambda s, y, _: evaluate(s, y)[1]),
         stepsize_controller=controller,
         adjoint=adjoint,
         max_steps=control.max_steps,

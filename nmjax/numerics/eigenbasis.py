@@ -111,22 +111,20 @@ class Rotation:
 def _rotate_diagonal(args: tuple[Matrix, Array, Stack, Stack]) -> Stack:
     h, t, phases, operators = args
     rotated = phases * operators
-    kernel = 1j * wave_integral(differences(jnp.diagonal(h).real)[..., None], t, phases)
-    return rotated + _turn(h, *stop_gradient((kernel, rotated)))
+    return rotated + _turn(h, *stop_gradient((t, phases, rotated)))
 
 
 @jax.custom_jvp
-def _turn(h: Matrix, kernel: Stack, rotated: Stack) -> Stack:
+def _turn(h: Matrix, t: Array, phases: Stack, rotated: Stack) -> Stack:
     """Zero, with the derivative in `h` of `rotated`, by divided differences of the phases."""
     return jnp.zeros_like(rotated)
 
 
-_turn.defjvp(
-    lambda primals, tangents: (
-        _turn(*primals),
-        commutator(primals[1] * tangents[0][..., None], primals[2]),
-    )
-)
+@_turn.defjvp
+def _turn_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
+    h, t, phases, rotated = primals
+    kernel = stored(1j * wave_integral(differences(jnp.diagonal(h).real)[..., None], t, phases))
+    return jnp.zeros_like(rotated), commutator(kernel * tangents[0][..., None], rotated)
 
 
 def _rotate_general(args: tuple[Matrix, Array, Stack, Stack]) -> Stack:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
@@ -27,9 +28,10 @@ class Program:
         variables = list(jaxpr.constvars)
 
         def hoisted(atom: Any) -> Any:
-            if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+            dtype: Any = getattr(atom.aval, "dtype", bool)
+            if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.inexact)):
                 return atom
-            numbers.append(np.asarray(atom.val, atom.aval.dtype))
+            numbers.append(np.asarray(atom.val, dtype))
             variables.append(Var(atom.aval))
             return variables[-1]
 

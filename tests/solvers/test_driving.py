@@ -1,5 +1,6 @@
 """Time-dependent Hamiltonians and couplings, and their work and heat."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +101,16 @@ def test_edges_on_output_times_and_the_work_of_jumps():
     stepped = nm.solve(lambda t: SZ / 2 + SX * jnp.array(levels)[t.astype(int)], [], UP, ts)
     assert distance(stepped.states, result.states) < 1e-6
     assert distance(stepped.work, result.work) < 1e-6
+
+
+def test_a_diffrax_solver_follows_edges_too():
+    H = [SZ / 2, [SX, nm.PiecewiseConstant([0.5, -1.0], duration=[1.5, 0.0], start=1.0)]]
+    ours, theirs = (
+        nm.solve(H, [nm.Coupling(SZ, BATH)], UP, TS, nm.Redfield(solver=solver))
+        for solver in (None, diffrax.Tsit5())
+    )
+    assert distance(ours.states, theirs.states) < 1e-6
+    assert distance(ours.work, theirs.work) < 1e-6
 
 
 def test_a_narrow_pulse_is_not_stepped_over():
