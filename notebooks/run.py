@@ -11,7 +11,7 @@ import nbformat
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
-from nbclient.exceptions import CellExecutionError, DeadKernelError
+from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
 from nmjax.atomic import atomic_write
 
@@ -36,7 +36,13 @@ def execute(path, *, quick):
             kernel_spec_manager=KernelSpecManager(kernel_dirs=[]),
             **(local if os.name == "posix" else {"ip": "127.0.0.1"}),
         )
-        client = NotebookClient(notebook, manager, record_timing=False, coalesce_streams=True)
+        client = NotebookClient(
+            notebook,
+            manager,
+            timeout=150 if quick else 1800,
+            record_timing=False,
+            coalesce_streams=True,
+        )
         return client.execute(cwd=folder, env=environment, cleanup_kc=True)
 
 
@@ -57,7 +63,7 @@ def main():
         start = time.perf_counter()
         try:
             notebook = execute(path, quick=arguments.quick)
-        except (CellExecutionError, DeadKernelError) as error:
+        except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
             print(f"{path.name}: {error}", file=sys.stderr)
             failed.append(path.name)
             continue
