@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from nmjax.baths.exponents import ExponentSum
 from nmjax.errors import require
-from nmjax.numerics.integrals import nested_phi, phi
+from nmjax.numerics.integrals import cis, nested_phi, phi
+from nmjax.numerics.primitives import stored
 from nmjax.operators import as_array
 
 __all__ = ["G", "cumulant_rate", "cumulant_shift", "redfield_rate", "redfield_shift"]
@@ -101,8 +102,9 @@ def _redfield(bath: ExponentSum, w: Array, w2: Array, t: Array) -> tuple[Array, 
 def _cumulant(bath: ExponentSum, w: Array, w2: Array, t: Array) -> tuple[Array, Array]:
     c, nu = _terms(bath, w, w2, t)
 
-    def chi(w: Array, w2: Array) -> Array:
-        integrals = nested_phi(1j * (w - w2) * t, (1j * w - nu) * t, (1j * w2 - nu) * t)
-        return t**2 * jnp.sum(c * integrals, axis=0)
-
-    return _rate_and_shift(chi(w, w2), chi(w2, w))
+    decay = stored(jnp.exp(-nu * t))
+    y, y2 = ((1j * x - nu) * t for x in (w, w2))
+    at_y, at_y2 = (stored(phi(z, decay * stored(cis(x * t)))) for z, x in ((y, w), (y2, w2)))
+    forward = nested_phi(1j * (w - w2) * t, y, y2, (at_y, at_y2))
+    backward = nested_phi(1j * (w2 - w) * t, y2, y, (at_y2, at_y))
+    return _rate_and_shift(*(t**2 * stored(c * chi).sum(axis=0) for chi in (forward, backward)))

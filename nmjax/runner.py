@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from nmjax.equations.batches import batch_shape, map_batch
+from nmjax.equations.batches import batch_shape, map_batch, members_at_once
 from nmjax.equations.checks import are_times, pulse_checks, value_checks
 from nmjax.equations.limits import require_memory
 from nmjax.equations.method import Method
@@ -64,7 +64,7 @@ def run(
         "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
     )
     method = method if problem.couplings else Unitary(**method.options)
-    method = method.prepare(problem, members * copies)
+    method = method.prepare(problem, members_at_once(members) * copies)
     pending = []
     for index, check in enumerate(value_checks(method, problem, ts)):
         if is_traced(check.values) or (members > 1 and not is_raising()):

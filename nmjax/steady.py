@@ -11,7 +11,8 @@ from nmjax.equations.markov import generator
 from nmjax.equations.method import Method, require_constant
 from nmjax.equations.problem import Problem, pose
 from nmjax.equations.readout import Readings, flows
-from nmjax.numerics.matrices import largest, matmul
+from nmjax.numerics.matrices import largest
+from nmjax.numerics.products import matmul
 from nmjax.numerics.superoperators import from_coordinates
 from nmjax.precision import epsilon
 from nmjax.result import SteadyState, qutip_dims

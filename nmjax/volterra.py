@@ -11,8 +11,8 @@ from jaxtyping import Array, Complex, Float
 from nmjax.baths.exponents import ExponentSum
 from nmjax.errors import require
 from nmjax.numerics.expm import TAYLOR_RADIUS, TAYLOR_TERMS, halvings, one_norm
-from nmjax.numerics.matrices import matmul
 from nmjax.numerics.primitives import shared_max
+from nmjax.numerics.products import matmul
 from nmjax.operators import as_array, as_times
 from nmjax.precision import is_double
 

@@ -49,6 +49,15 @@ def batch_shape(tree: PyTree) -> tuple[int, ...]:
     return shape
 
 
+def _block_size(members: int) -> int:
+    return _CPU_BLOCK if jax.default_backend() == "cpu" else members
+
+
+def members_at_once(members: int) -> int:
+    """How many members of a batch are in memory together."""
+    return min(members, 2 * _block_size(members))
+
+
 def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """`function` of every member. What has no batch axes is computed once for all."""
     shape = batch_shape(tree)
@@ -64,6 +73,5 @@ def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     def member(own: dict[int, Any]) -> PyTree:
         return function(structure.unflatten(own.get(i, node) for i, node in enumerate(nodes)))
 
-    block = _CPU_BLOCK if jax.default_backend() == "cpu" else prod(shape)
-    outputs = in_blocks(jax.vmap(member), flat, block)
+    outputs = in_blocks(jax.vmap(member), flat, _block_size(prod(shape)))
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), outputs)

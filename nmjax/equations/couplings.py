@@ -11,7 +11,8 @@ from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.equations.drives import Operator, as_drive
-from nmjax.numerics.matrices import Stack, dagger, total
+from nmjax.numerics.matrices import Stack, dagger
+from nmjax.numerics.products import total
 from nmjax.operators import as_operator
 
 Bath = ExponentSum | Environment

@@ -21,9 +21,10 @@ from nmjax.numerics.action import apply_exponential
 from nmjax.numerics.blocks import in_blocks
 from nmjax.numerics.derivatives import Shortcut
 from nmjax.numerics.eigenbasis import Rotation, Spectrum, centred
-from nmjax.numerics.matrices import Stack, dagger, product
+from nmjax.numerics.matrices import Stack, dagger
 from nmjax.numerics.ode import Tier, Track
 from nmjax.numerics.primitives import stored
+from nmjax.numerics.products import product
 from nmjax.numerics.superoperators import dissipator_of, from_coordinates, pairs_of, to_coordinates
 from nmjax.precision import epsilon
 

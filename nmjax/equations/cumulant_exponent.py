@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 from nmjax.equations.channels import Channels
 from nmjax.numerics.eigenbasis import Spectrum, weigh
 from nmjax.numerics.integrals import cis, phi, wave_integral
-from nmjax.numerics.matrices import Stack, matmul
+from nmjax.numerics.matrices import Stack
 from nmjax.numerics.primitives import stored
+from nmjax.numerics.products import matmul
 from nmjax.numerics.superoperators import dissipator_of, pairs_of
 from nmjax.precision import epsilon
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from nmjax.equations.functions import TimeFunction
-from nmjax.numerics.matrices import total
+from nmjax.numerics.products import total
 from nmjax.operators import as_operator, is_qobj
 from nmjax.pulses import Pulse
 
@@ -81,7 +81,7 @@ def _as_signal(value: Any, name: str) -> Signal:
     if not callable(value):
         raise TypeError(
             f"`{name}` must be a pulse or a function of t, but got {value!r:.60}. Write a string "
-            "as a function with jax.numpy, and samples as nm.Spline or nm.PiecewiseConstant."
+            "as a function with jax.numpy, and samples as nm.PiecewiseConstant or jnp.interp."
         )
     function = TimeFunction(value, name)
     if function.shape:

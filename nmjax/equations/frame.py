@@ -13,17 +13,9 @@ from nmjax.equations.channels import Channels
 from nmjax.equations.drives import Driven, Operator, map_matrices, schedule
 from nmjax.equations.problem import Problem
 from nmjax.numerics.eigenbasis import Matrix, Rotation, differences, into_basis
-from nmjax.numerics.matrices import (
-    Stack,
-    commutator,
-    dagger,
-    largest,
-    plus_dagger,
-    product,
-    total,
-    traceless,
-)
+from nmjax.numerics.matrices import Stack, commutator, dagger, largest, plus_dagger, traceless
 from nmjax.numerics.ode import Tier
+from nmjax.numerics.products import product, total
 
 _SAMPLES = 32
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, Complex
 
 from nmjax.equations.channels import Channels, sum_runs
 from nmjax.equations.hierarchy import Links, Mode
-from nmjax.numerics.matrices import Stack, commutator, dagger, product, total
+from nmjax.numerics.matrices import Stack, commutator, dagger
 from nmjax.numerics.primitives import stored
+from nmjax.numerics.products import product, total
 
 
 def _lift(x: Array, like: Array) -> Array:

@@ -30,8 +30,9 @@ from nmjax.numerics.eigenbasis import (
     into_basis,
     weigh,
 )
-from nmjax.numerics.matrices import Stack, commutator, largest, matmul, product
+from nmjax.numerics.matrices import Stack, commutator, largest
 from nmjax.numerics.ode import Track
+from nmjax.numerics.products import matmul, product
 from nmjax.numerics.propagate import propagate
 from nmjax.numerics.superoperators import (
     dissipator_of,

@@ -13,9 +13,10 @@ from nmjax.equations.limits import require_memory
 from nmjax.equations.method import Method, Superoperators
 from nmjax.equations.problem import Problem
 from nmjax.equations.readout import Trajectory
-from nmjax.numerics.matrices import Stack, commutator, dagger, plus_dagger, product, total
+from nmjax.numerics.matrices import Stack, commutator, dagger, plus_dagger
 from nmjax.numerics.ode import Tier, Track, stationary
 from nmjax.numerics.primitives import stored
+from nmjax.numerics.products import product, total
 from nmjax.numerics.superoperators import (
     dissipator_of,
     from_coordinates,
@@ -105,6 +106,7 @@ def dissipators(channels: Channels, A: Stack, memory: Stack, lamb_shift: bool) -
 def outer_commutator(channels: Channels, A: Stack, inner: Stack) -> Stack:
     """−[A, inner] + h.c."""
     if channels.is_hermitian:
+        inner = stored(inner)
         return plus_dagger(product(A, dagger(inner) - inner))
     return plus_dagger(commutator(inner, A))
 
@@ -145,6 +147,6 @@ class RedfieldEquation(Evolution):
 
 def _on_coordinates(each: Dissipators, A: Stack, memory: Stack, lamb_shift: bool) -> Callable:
     if A.shape[-2] > _LARGEST_AS_MATRIX:
-        return lambda x: to_coordinates(stored(total(list(each(from_coordinates(x))))))
+        return lambda x: to_coordinates(total(list(each(from_coordinates(x)))))
     matrix = stored(dissipator_of(stored(total(list(pairs_of(A, memory)))), lamb_shift))
     return lambda x: total([matrix[:, k] * x[k] for k in range(len(x))])

@@ -23,8 +23,9 @@ from nmjax.equations.redfield import (
     total_memory,
 )
 from nmjax.equations.tcl_recursion import RecursiveEquation, require_recursion_fits
-from nmjax.numerics.matrices import Stack, commutator, dagger, product
+from nmjax.numerics.matrices import Stack, commutator, dagger
 from nmjax.numerics.ode import Tier, Track, stationary
+from nmjax.numerics.products import product
 from nmjax.numerics.superoperators import matrix_of
 
 MAX_ORDER = 12

@@ -17,8 +17,9 @@ from nmjax.equations.frame import Moment
 from nmjax.equations.hierarchy import Mode, count_operators, link
 from nmjax.equations.ladder import Ladder
 from nmjax.equations.limits import require_memory
-from nmjax.numerics.matrices import Stack, plus_dagger, product, total
+from nmjax.numerics.matrices import Stack, plus_dagger
 from nmjax.numerics.ode import Track
+from nmjax.numerics.products import product, total
 
 
 def require_recursion_fits(modes: int, order: int, dimension: int, members: int) -> None:

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax.numerics.derivatives import Rule, pull_through, push_through
 from nmjax.numerics.expm import expm1
-from nmjax.numerics.matrices import largest, matmul, total
+from nmjax.numerics.matrices import largest
 from nmjax.numerics.primitives import shared_max, stored
+from nmjax.numerics.products import matmul, total
 from nmjax.precision import epsilon, is_double
 
 Args = tuple[Float[Array, "n n"], Float[Array, " n"]]
@@ -55,7 +56,8 @@ class _Series(NamedTuple):
     @classmethod
     def of(cls, generator: Array, parts: Array) -> "_Series":
         shift = _shift(generator)
-        return cls((generator + shift * jnp.eye(len(generator))) / parts, jnp.exp(-shift / parts))
+        matrix = stored((generator + shift * jnp.eye(len(generator))) / parts)
+        return cls(matrix, jnp.exp(-shift / parts))
 
 
 def _shift(generator: Array) -> Array:
@@ -133,19 +135,28 @@ def _search(generator: Array, x: Array) -> tuple[Array, _Plan]:
 def _terms(series: _Series, x: Array, count: Array) -> Float[Array, "terms n"]:
     def add_term(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         term = _matvec(series.matrix, carry[0]) / j
-        return term, carry[1].at[j].set(term)
+        return term, _with_row(carry[1], j, term)
 
     first = series.weight * x
     stack = jnp.zeros((_MAX_TERMS + 1, len(x))).at[0].set(first)
     return jax.lax.fori_loop(1, count + 1, add_term, (first, stack))[1]
 
 
+def _sum(series: _Series, x: Array, count: Array) -> Array:
+    """The sum of `_terms`, by Horner's rule."""
+    return series.weight * jax.lax.fori_loop(
+        0, count, lambda k, tail: x + _matvec(series.matrix, tail) / (count - k), x
+    )
+
+
+def _with_row(stack: Array, index: Array, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(stack, row, index, 0, allow_negative_indices=False)
+
+
 def _follow(args: Args, plan: _Plan) -> Array:
     def by_series(args: Args) -> Array:
         series = _Series.of(args[0], plan.parts)
-        return jax.lax.fori_loop(
-            0, plan.parts, lambda _, y: _terms(series, y, plan.terms).sum(axis=0), args[1]
-        )
+        return jax.lax.fori_loop(0, plan.parts, lambda _, y: _sum(series, y, plan.terms), args[1])
 
     return jax.lax.cond(plan.parts <= _max_parts(args[1]), by_series, _by_squaring, args)
 
@@ -153,11 +164,11 @@ def _follow(args: Args, plan: _Plan) -> Array:
 def _pull_series(args: Args, plan: _Plan, cotangent: Array) -> Args:
     generator, x = args
     series = _Series.of(generator, plan.parts)
-    transposed = series.matrix.T
+    transposed = stored(series.matrix.T)
     starts = jax.lax.fori_loop(
         1,
         plan.parts,
-        lambda i, starts: starts.at[i].set(_terms(series, starts[i - 1], plan.terms).sum(axis=0)),
+        lambda i, starts: starts.at[i].set(_sum(series, starts[i - 1], plan.terms)),
         jnp.zeros((_max_parts(x), len(x))).at[0].set(x),
     )
 
@@ -168,13 +179,12 @@ def _pull_series(args: Args, plan: _Plan, cotangent: Array) -> Args:
         def undo_term(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             order = plan.terms - k
             for_product = carry[0] / order
-            return for_sum + _matvec(transposed, for_product), carry[1].at[order - 1].set(
-                for_product
-            )
+            stack = _with_row(carry[1], order - 1, for_product)
+            return for_sum + _matvec(transposed, for_product), stack
 
         first = for_sum, jnp.zeros_like(terms)
         for_first, for_products = jax.lax.fori_loop(0, plan.terms, undo_term, first)
-        return for_matrix + matmul(for_products.T, terms), series.weight * for_first
+        return for_matrix + matmul(stored(for_products.T), terms), series.weight * for_first
 
     first = jnp.zeros_like(generator), cotangent
     for_matrix, for_x = jax.lax.fori_loop(0, plan.parts, undo_part, first)

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from nmjax.numerics.matrices import largest, times_matrix
+from nmjax.numerics.matrices import largest
 from nmjax.numerics.ode import ALL, ODE, Control, Tier, Values
 from nmjax.numerics.primitives import shared_max, stored
+from nmjax.numerics.products import times_matrix
 from nmjax.numerics.radau import tableau
 from nmjax.precision import epsilon
 

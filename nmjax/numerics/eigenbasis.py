@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from nmjax.numerics.derivatives import Shortcut
 from nmjax.numerics.expm import expm
 from nmjax.numerics.integrals import cis, wave_integral
-from nmjax.numerics.matrices import Stack, commutator, dagger, matmul, product, traceless
+from nmjax.numerics.matrices import Stack, commutator, dagger, traceless
 from nmjax.numerics.primitives import stored
+from nmjax.numerics.products import matmul, product
 
 Matrix = Complex[Array, "d d"]
 
@@ -87,7 +88,7 @@ def _vanishing_product(slope: Array, drift: Array) -> Array:
 
 
 _vanishing_product.defjvp(
-    lambda primals, tangents: (_vanishing_product(*primals), primals[0] * tangents[1])
+    lambda primals, tangents: (_vanishing_product(*primals), stored(primals[0]) * tangents[1])
 )
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PyTree
 
 from nmjax.numerics.derivatives import Rule
-from nmjax.numerics.matrices import matmul, product
 from nmjax.numerics.primitives import shared_max
+from nmjax.numerics.products import matmul, product
 
 # Twelve Taylor terms leave 2e-16 of a matrix of this norm.
 TAYLOR_RADIUS = 0.3

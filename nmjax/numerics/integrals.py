@@ -1,13 +1,18 @@
 """Integrals of exponentials, free of cancellation at small and at equal arguments."""
 
+from functools import reduce
 from math import factorial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from nmjax.numerics.primitives import stored
+
 _SERIES_RADIUS = 0.125
 _SERIES_TERMS = 10
+_NESTED_RADIUS = 0.01
+_NESTED_TERMS = 7
 
 
 def squared_modulus(x: Inexact[Array, "..."]) -> Array:
@@ -52,19 +57,23 @@ def wave_integral(w: Float[Array, "..."], t: Float[Array, "..."], phase: Array) 
     )
 
 
-def nested_phi(x: Inexact[Array, "..."], y: Array, gap: Array) -> Array:
+def nested_phi(x: Inexact[Array, "..."], y: Array, gap: Array, phis: tuple[Array, Array]) -> Array:
     """∫₀¹ ds exp(xs) ∫₀^s du exp(gap u) = (φ(y) − φ(x))/gap, where y = x + gap.
 
-    All three are passed, so that each exponential is taken at its own broadcast shape.
+    `phis` holds φ(y) and φ(gap). Whatever depends on one argument is computed at its own shape.
     """
+    radius, terms = _NESTED_RADIUS, _NESTED_TERMS
     y_size, gap_size = squared_modulus(y), squared_modulus(gap)
-    is_small = jnp.maximum(y_size, gap_size) < (_SERIES_RADIUS / 2) ** 2
-    small_x, small_y = jnp.where(is_small, x, 0), jnp.where(is_small, y, 0)
+    small_x, small_y = (jnp.where(squared_modulus(z) < (2 * radius) ** 2, z, 0) for z in (x, y))
     # Horner's rule for the series of φ at x and, alongside, for its divided difference.
-    at_x, series = 1 / factorial(_SERIES_TERMS), 0.0
-    for order in range(_SERIES_TERMS - 1, 0, -1):
-        at_x, series = at_x * small_x + 1 / factorial(order), series * small_y + at_x
-    by_gap = gap_size >= y_size
-    difference = jnp.where(by_gap, phi(y), jnp.exp(x) * phi(gap)) - phi(x)
-    denominator = jnp.where(is_small, 1, jnp.where(by_gap, gap, y))
-    return jnp.where(is_small, series, _divide(difference, denominator))
+    partial = [jnp.full_like(x, 1 / factorial(terms))]
+    for order in range(terms - 1, 1, -1):
+        partial.append(partial[-1] * small_x + 1 / factorial(order))
+    exp_x = stored(jnp.exp(x))
+    *partial, phi_x = stored(jnp.stack([*partial, phi(x, exp_x)]))
+    series = reduce(lambda series, coefficient: series * small_y + coefficient, partial)
+    # Of the two quotients for a second divided difference, take that with the larger divisor.
+    by_gap, is_small = gap_size >= y_size, jnp.maximum(y_size, gap_size) < radius**2
+    difference = jnp.where(by_gap, phis[0], exp_x * phis[1]) - phi_x
+    divisor = jnp.where(is_small, 1, jnp.where(by_gap, gap, y))
+    return jnp.where(is_small, series, _divide(difference, divisor))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
-from nmjax.numerics.matrices import total
+from nmjax.numerics.products import total
 
 Values = Inexact[Array, "*shape times"]
 

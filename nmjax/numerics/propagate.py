@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nmjax.numerics.expm import TAYLOR_RADIUS, TAYLOR_TERMS, expm1, one_norm
-from nmjax.numerics.matrices import matmul
 from nmjax.numerics.primitives import shared_max
+from nmjax.numerics.products import matmul
 
 _DIGITS = 44
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from nmjax.numerics.matrices import times_matrix
 from nmjax.numerics.ode import ODE
 from nmjax.numerics.primitives import shared_max
+from nmjax.numerics.products import times_matrix
 from nmjax.numerics.radau import interpolation
 
 _RUNGS_PER_HALVING = 8

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from nmjax.numerics.matrices import Stack, plus_dagger, total
+from nmjax.numerics.matrices import Stack, plus_dagger
 from nmjax.numerics.primitives import stored
+from nmjax.numerics.products import total
 
 
 def to_coordinates(rho: Stack) -> Float[Array, "*batch d*d times"]:

@@ -41,6 +41,22 @@ def test_batch_axes_broadcast_and_unlike_members_keep_their_accuracy(method):
         assert distance(batch.heat_currents[i, j], alone.heat_currents) < 1e-6
 
 
+def test_a_batch_of_several_blocks_and_its_gradient():
+    def total(scales):
+        result = nm.solve(scales[:, None, None] * SZ, [nm.Coupling(SX, BATH)], UP, TS)
+        return result.expect(SZ).sum(), result.states
+
+    def alone(scale):
+        return nm.solve(scale * SZ, [nm.Coupling(SX, BATH)], UP, TS, currents=True)
+
+    scales = np.linspace(0.2, 2, 131)
+    gradient, states = jax.jit(jax.grad(total, has_aux=True))(scales)
+    for k in (0, 70, 130):
+        assert distance(states[k], alone(scales[k]).states) < 1e-7
+        slope = central_difference(lambda x: alone(x[0]).expect(SZ).sum(), scales[k : k + 1], 0.01)
+        assert abs(gradient[k] - slope[0]) < 1e-5
+
+
 def test_steady_states_broadcast():
     H, c = np.array([0.5, 1, 2])[:, None, None, None] * SZ, np.array([[1], [2]]) * BATH.c
     batch = nm.steady_state(H, [nm.Coupling(SX + SZ, nm.ExponentSum(c, BATH.nu))])

@@ -217,7 +217,7 @@ def test_a_function_is_traced_afresh_but_compiled_once():
         (lambda t: SZ + (t > 3.7) * LOWER, ValueError, r"`H\(t\)` is not Hermitian"),
         (lambda t: SZ * jnp.sqrt(3 - t), ValueError, r"`H\(t\)` holds NaN"),
         ([SZ, [SX, "cos(t)"]], TypeError, r"`H\[1\]\[1\]` must be a pulse or a function"),
-        ([SZ, [SX, np.ones(3)]], TypeError, "Spline"),
+        ([SZ, [SX, np.ones(3)]], TypeError, "PiecewiseConstant"),
         ([SZ, [SX, lambda t: jnp.ones(2)]], ValueError, "one number"),
         (qutip.QobjEvo([qutip.sigmax(), lambda t: t]), TypeError, "QobjEvo"),
     ],
