@@ -109,13 +109,14 @@ def _square_root(state: Matrix) -> Matrix:
 @jax.custom_jvp
 def _overlap(rho: Matrix, sigma: Matrix) -> Array:
     """The trace norm of √ρ √σ."""
-    return jnp.linalg.svdvals(_square_root(rho) @ _square_root(sigma)).sum(-1)
+    root_rho, root_sigma = _square_root(jnp.stack([rho, sigma]))
+    return jnp.linalg.svdvals(root_rho @ root_sigma).sum(-1)
 
 
 @_overlap.defjvp
 def _overlap_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple:
     # ∂F/∂σ = ½ √ρ (√ρ σ √ρ)^(−½) √ρ, inverted on its support: no root is differentiated.
-    root_rho, root_sigma = map(_square_root, primals)
+    root_rho, root_sigma = _square_root(jnp.stack(primals))
     left, singular, right = jnp.linalg.svd(root_rho @ root_sigma, full_matrices=False)
     is_zero = singular <= _rounding(singular.shape[-1])
     weights = jnp.where(is_zero, 0, 0.5 / jnp.where(is_zero, 1, singular))
@@ -132,9 +133,13 @@ def _lowest(matrix: Matrix) -> Array:
 
 @jax.jit
 def _fidelity(rho: Matrix, sigma: Matrix) -> tuple[Array, list[Array]]:
-    parts = [_positive_part(state) for state in (rho, sigma)]
-    states = [part / jnp.trace(part, axis1=-2, axis2=-1).real[..., None, None] for part in parts]
-    return _overlap(*states), [_lowest(jax.lax.stop_gradient(state)) for state in (rho, sigma)]
+    # Batched LAPACK calls that run side by side can deadlock XLA's thread pool on a CPU, so the
+    # two states share each call, and each call depends on the one before.
+    pair = jnp.stack(jnp.broadcast_arrays(rho, sigma))
+    lowest = _lowest(jax.lax.stop_gradient(pair))
+    parts = _positive_part(pair + 0 * lowest[..., None, None])
+    states = parts / jnp.trace(parts, axis1=-2, axis2=-1).real[..., None, None]
+    return _overlap(*states), list(lowest)
 
 
 def fidelity(rho: Any, sigma: Any, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:

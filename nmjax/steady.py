@@ -11,6 +11,7 @@ from nmjax.equations.markov import generator
 from nmjax.equations.method import Method, require_constant
 from nmjax.equations.problem import Problem, pose
 from nmjax.equations.readout import Readings, flows
+from nmjax.numerics.factorisations import solve_linear
 from nmjax.numerics.matrices import largest
 from nmjax.numerics.products import matmul
 from nmjax.numerics.superoperators import from_coordinates
@@ -64,7 +65,7 @@ def _settle(method: Method, problem: Problem, _: None) -> tuple[dict[str, Array]
     trace = jnp.eye(size).ravel()
     bordered = matrix / scale + jnp.outer(trace, trace) / size
     probes = jnp.sin(jnp.arange(1.0, 2 * size**2 + 1) ** 2).reshape(size**2, 2)
-    solutions = jnp.linalg.solve(bordered, jnp.column_stack([trace / size, probes]))
+    solutions = solve_linear(bordered, jnp.column_stack([trace / size, probes]))
     # A second zero mode would blow up the solution for almost any right-hand side.
     is_unique = (largest(solutions[:, 1:]) < epsilon() ** -0.8) | ~jnp.isfinite(matrix).all()
     x = solutions[:, :1]

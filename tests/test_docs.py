@@ -14,7 +14,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))],
+    ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -28,5 +30,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"^::: nmjax\.(?:\w+\.)*(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    listed = re.findall(
+        r"^::: nmjax\.(?:\w+\.)*(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M
+    )
     assert sorted(listed) == sorted(nm.__all__)

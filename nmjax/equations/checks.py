@@ -13,6 +13,7 @@ from nmjax.equations.drives import Driven, is_signal, matrices
 from nmjax.equations.method import Method
 from nmjax.equations.problem import Problem
 from nmjax.equations.readout import particle_number
+from nmjax.numerics.factorisations import frozen_eigh
 from nmjax.precision import epsilon
 
 # Loose enough for amplitudes typed with five digits, and for finite differences at a pure state.
@@ -49,11 +50,8 @@ def _has_unit_trace(xp: Any, rho: Any) -> Any:
 
 
 def _is_positive(xp: Any, matrix: Any) -> Any:
-    shifted = matrix + _STATE_TOLERANCE * xp.eye(matrix.shape[-1])
-    try:
-        return xp.isfinite(xp.linalg.cholesky(shifted)).all()
-    except np.linalg.LinAlgError:
-        return False
+    eigenvalues = np.linalg.eigvalsh(matrix) if xp is np else frozen_eigh(matrix)[0]
+    return (eigenvalues >= -_STATE_TOLERANCE).all()
 
 
 def _decays(xp: Any, nu: Any) -> Any:

@@ -13,6 +13,7 @@ from nmjax.equations.channels import Channels
 from nmjax.equations.drives import Driven, Operator, map_matrices, schedule
 from nmjax.equations.problem import Problem
 from nmjax.numerics.eigenbasis import Matrix, Rotation, differences, into_basis
+from nmjax.numerics.factorisations import frozen_eigh
 from nmjax.numerics.matrices import Stack, commutator, dagger, largest, plus_dagger, traceless
 from nmjax.numerics.ode import Tier
 from nmjax.numerics.products import product, total
@@ -49,7 +50,7 @@ class Frame(eqx.Module):
         if isinstance(H, Driven):
             H = stop_gradient(_evaluate(H, _sample_times(end), None, None).mean(axis=-1))
         H = traceless(plus_dagger(H[..., None]) / 2)[..., 0]
-        self.vectors = jnp.linalg.eigh(stop_gradient(H))[1] if vectors is None else vectors
+        self.vectors = frozen_eigh(H)[1] if vectors is None else vectors
         self.h = self.into(H)
         self.operators = [map_matrices(self.into, x) for x in self.problem.operators.values()]
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax.numerics.derivatives import Shortcut
 from nmjax.numerics.expm import expm
+from nmjax.numerics.factorisations import frozen_eigh
 from nmjax.numerics.integrals import cis, wave_integral
 from nmjax.numerics.matrices import Stack, commutator, dagger, traceless
 from nmjax.numerics.primitives import stored
@@ -36,7 +37,7 @@ def into_basis(vectors: Matrix, operator: Complex[Array, "*batch d d"]) -> Array
 @jax.custom_jvp
 def eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"], Matrix]:
     """Eigenvalues and vectors. The derivative never mixes levels closer than `resolution`."""
-    return tuple(jnp.linalg.eigh(h))
+    return frozen_eigh(h)
 
 
 @eigh.defjvp

@@ -110,9 +110,9 @@ class ODE(eqx.Module):
 class Control(eqx.Module):
     """The tolerances and limits of an integration."""
 
-    rtol: ArrayLike
-    atol: ArrayLike
-    max_step: ArrayLike
+    rtol: float | Array
+    atol: float | Array
+    max_step: float | Array
     max_steps: int = eqx.field(static=True)
     solver: Any = eqx.field(static=True)
 
