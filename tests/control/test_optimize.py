@@ -29,6 +29,14 @@ def bowl(x):
 START = np.array([-1.2, 1.0])
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def press_ctrl_c(monkeypatch, after):
     advance, calls = Descent.advance, iter(range(10**6))
 
