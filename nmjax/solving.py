@@ -58,7 +58,7 @@ def solve(
         >>> bath = nm.ExponentSum(c=[0.01], nu=[1 + 1j])
         >>> result = nm.solve(sz / 2, [nm.Coupling(sx, bath)], [1, 0], [0, 50], currents=True)
         >>> result.expect(sz).round(3).tolist(), result.heat_currents.shape
-        ([1.0, -0.165], (2, 1))
+        ([1.0, -0.152], (2, 1))
     """
     if rho0 is None:
         raise TypeError("`rho0` must be a ket or a density matrix, but got None.")

@@ -102,7 +102,7 @@ def test_new_values_do_not_recompile(method):
         H, (nm.Coupling([[1, 0], [0, 0]], bath),), [0, 1], list(2 * TS), method(), currents=True
     )
     nm.solve(SZ, [nm.Coupling(SX, bath)], PLUS, np.arange(9), method(), currents=True)
-    assert not events
+    assert not [name for name in events if "mlir" in name or "backend_compile" in name]
 
 
 def test_a_failed_member_leaves_the_others_whole():

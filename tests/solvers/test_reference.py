@@ -55,10 +55,11 @@ def test_a_diffrax_solver_gives_the_same(key, method):
 
 def test_bloch_redfield_without_principal_part_is_qutips():
     model = reference("heat_transport")
-    a_ops = [
-        (qutip.Qobj(np.asarray(c.Q)), lambda w, c=c: float(c.bath.power_spectrum(w)))
-        for c in model.couplings
-    ]
+
+    def spectrum(bath):
+        return lambda w: float(bath.power_spectrum(w))
+
+    a_ops = [(qutip.Qobj(c.Q), spectrum(c.bath)) for c in model.couplings]
     ts = np.append(0, model.ts)
     theirs = qutip.brmesolve(
         qutip.Qobj(model.H),
