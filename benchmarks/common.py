@@ -35,7 +35,7 @@ def standard_model(name: str, times: int = 1000) -> tuple:
     return model.H, model.couplings, model.rho0, np.linspace(0, model.ts[-1], times)
 
 
-def _call(function: Callable[[], Any]) -> tuple[float, Any]:
+def time_once(function: Callable[[], Any]) -> tuple[float, Any]:
     began = perf_counter()
     value = jax.block_until_ready(function())
     return perf_counter() - began, value
@@ -43,16 +43,16 @@ def _call(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def race(*functions: Callable[[], Any], seconds: float = 2.0) -> list[Timed]:
     """Time the functions in turns, so that a drift in the machine's speed touches all alike."""
-    firsts = [_call(function) for function in functions]
+    firsts = [time_once(function) for function in functions]
     samples: list[list[float]] = [[] for _ in functions]
     began, rounds = perf_counter(), 0
     while rounds < 1 or (perf_counter() - began < seconds * (1 if rounds >= 3 else 5)):
         rounds += 1
         for function, times in zip(functions, samples, strict=True):
             turn = perf_counter()
-            times.append(_call(function)[0])
+            times.append(time_once(function)[0])
             while perf_counter() - turn < 0.1:
-                times.append(_call(function)[0])
+                times.append(time_once(function)[0])
     medians = [float(np.median(times)) for times in samples]
     pairs = zip(medians, firsts, strict=True)
     return [Timed(warm, max(first - warm, 0), value) for warm, (first, value) in pairs]

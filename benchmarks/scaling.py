@@ -20,6 +20,7 @@ from benchmarks.common import (
     peak_bytes,
     race,
     standard_model,
+    time_once,
 )
 
 _METHODS = {"Redfield": nm.Redfield(), "Cumulant": nm.Cumulant(), "TCL4": nm.TCL(4)}
@@ -44,12 +45,12 @@ def _one_case(name: str, size: int) -> Row:
     if method is None:
         from benchmarks import peers
 
-        run = peers.brmesolve(*model, e_ops)
+        # It has nothing to compile, and one call can take minutes.
+        seconds, steps = time_once(peers.brmesolve(*model, e_ops))[0], 0
     else:
-        run = partial(nm.solve, *model, method, e_ops)
-    (timed,) = race(run, seconds=0.5)
-    steps = int(getattr(timed.value, "steps", 0))
-    return {"seconds": timed.seconds, "steps": steps, "peak_mb": peak_bytes() / 1e6}
+        (timed,) = race(partial(nm.solve, *model, method, e_ops), seconds=0.5)
+        seconds, steps = timed.seconds, int(timed.value.steps)
+    return {"seconds": seconds, "steps": steps, "peak_mb": peak_bytes() / 1e6}
 
 
 def _dimensions() -> Iterator[Row]:
@@ -58,7 +59,7 @@ def _dimensions() -> Iterator[Row]:
     for name, values in sizes.items():
         for d in values:
             yield {"axis": "dimension", "name": name, "size": d} | in_new_process(__name__, name, d)
-    for times in (1000, 10_000, 100_000):
+    for times in (1000, 10_000, 30_000):
         row = in_new_process(__name__, "Kerr", times)
         yield {"axis": "outputs", "name": "Cumulant, Kerr", "size": times} | row
 

@@ -135,7 +135,7 @@ class _Equation(Evolution):
             product(product(dagger(propagator), x), propagator) for x in (channels.A, memory)
         )
         pairs = channels.by_coupling(pairs_of(stored(A), stored(memory)))
-        slopes = stored(dissipator_of(stored(pairs), self.lamb_shift))
+        slopes = stored(dissipator_of(pairs, self.lamb_shift))
         exponents = track(Tier(jnp.zeros((size**2, size**2)), source=slopes.sum(axis=0)))
         changes = _state_and_changes(exponents, slopes, self.frame.rho0)[1]
         changes = product(product(propagator, changes), dagger(propagator))

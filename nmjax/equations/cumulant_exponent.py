@@ -61,7 +61,7 @@ class Exponent:
         integrals = stored(integrals).reshape(len(owner), size * len(t))
         transient = matmul(self.R.reshape(len(owner), size).T, integrals).reshape(pairs.shape)
         pairs -= jnp.moveaxis(transient, (0, 1), (2, 3))
-        return dissipator_of(stored(pairs), self.lamb_shift)
+        return dissipator_of(pairs, self.lamb_shift)
 
     def slopes(self, t: Float[Array, " times"]) -> Float[Array, "couplings d*d d*d times"]:
         """Each coupling's share of dK/dt."""
@@ -72,4 +72,4 @@ class Exponent:
         transient = self.channels.by_channel(jnp.exp(-self.nu * t) * self.R)
         memory = stored(turned(self.markov, self.markov_drift) - transient)
         pairs = pairs_of(stored(turned(self.channels.A, self.A_drift)), memory)
-        return dissipator_of(stored(self.channels.by_coupling(pairs)), self.lamb_shift)
+        return dissipator_of(self.channels.by_coupling(pairs), self.lamb_shift)

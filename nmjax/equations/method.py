@@ -33,7 +33,7 @@ class Method(eqx.Module):
     undriven system are exponentiated instead, to rounding.
 
     Attributes:
-        rtol: The error of a step, relative to the largest entry. The default is 1e-8, which
+        rtol: The error of a step, relative to the largest entry. The default is 5e-8, which
             gives states to 1e-6; in single precision it is 1e-5.
         atol: The absolute error of a step in the state, with the same default.
         max_steps: The number of steps after which a run fails.
@@ -91,7 +91,7 @@ class Method(eqx.Module):
         )
 
     def control(self, problem: Problem, ts: Float[Array, " times"]) -> Control:
-        default = 1e-8 if is_double() else 1e-5
+        default = 5e-8 if is_double() else 1e-5
         rtol, atol = (default if x is None else x for x in (self.rtol, self.atol))
         max_step, nodes = jnp.inf, jax.tree.leaves(problem, is_leaf=is_signal)
         if any(isinstance(node, TimeFunction) for node in nodes):

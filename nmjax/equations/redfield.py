@@ -148,5 +148,5 @@ class RedfieldEquation(Evolution):
 def _on_coordinates(each: Dissipators, A: Stack, memory: Stack, lamb_shift: bool) -> Callable:
     if A.shape[-2] > _LARGEST_AS_MATRIX:
         return lambda x: to_coordinates(total(list(each(from_coordinates(x)))))
-    matrix = stored(dissipator_of(stored(total(list(pairs_of(A, memory)))), lamb_shift))
+    matrix = stored(dissipator_of(total(list(pairs_of(A, memory))), lamb_shift))
     return lambda x: total([matrix[:, k] * x[k] for k in range(len(x))])

@@ -17,18 +17,13 @@ def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, size: int) -
     length = len(jax.tree.leaves(inputs)[0])
     if length <= 2 * size:
         return function(inputs)
-    count = 2 * -(-length // (2 * size))
-    size = -(-length // count)
+    size = -(-length // -(-length // size))
     size = size if size < _LANES else _LANES * -(-size // _LANES)
-    count = 2 * -(-length // (2 * size))
+    count = -(-length // size)
 
     def split(x: Array) -> Array:
         padding = [(0, count * size - length)] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, padding, mode="edge").reshape(count, size, *x.shape[1:])
 
-    # XLA runs the two unrolled blocks on separate cores.
-    block = jax.checkpoint(function)
-    outputs = jax.lax.scan(
-        lambda _, x: (None, block(x)), None, jax.tree.map(split, inputs), unroll=2
-    )
-    return jax.tree.map(lambda y: y.reshape(count * size, *y.shape[2:])[:length], outputs[1])
+    outputs = jax.lax.map(jax.checkpoint(function), jax.tree.map(split, inputs))
+    return jax.tree.map(lambda y: y.reshape(count * size, *y.shape[2:])[:length], outputs)

@@ -43,7 +43,8 @@ def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[A
 
 def solve_linear(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """matrix⁻¹ b, with implicit derivatives that reuse the factorisation."""
-    factors = _one_at_a_time(jax.scipy.linalg.lu_factor)(jax.lax.stop_gradient(matrix))
+    factorise = _one_at_a_time(lambda matrix: jax.scipy.linalg.lu_factor(matrix))
+    factors = factorise(jax.lax.stop_gradient(matrix))
 
     def solver(trans: int) -> Callable:
         solve = _one_at_a_time(lambda factors, b: jax.scipy.linalg.lu_solve(factors, b, trans))

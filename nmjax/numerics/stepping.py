@@ -118,7 +118,7 @@ def _judge(
     if for_derivatives:
         # A solution at rest allows steps that its derivative does not. The polynomial follows
         # a wave of this phase to the tolerance.
-        phase = 2.5 * order * control.rtol ** (1 / order)
+        phase = 2.25 * order * control.rtol ** (1 / order)
         excess = span.length * jnp.fmax(ode.frequency(span.start), 3 * step.gain) / phase
         is_bad, factor = is_bad | (excess > 1.15), jnp.fmin(factor, 1 / excess)
     return is_bad, jnp.clip(factor, 0.2, jnp.where(is_bad, 0.8, _MAX_GROWTH))

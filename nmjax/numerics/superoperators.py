@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from nmjax.numerics.matrices import Stack, plus_dagger
+from nmjax.numerics.matrices import Stack
 from nmjax.numerics.primitives import stored
 from nmjax.numerics.products import total
 
@@ -47,10 +47,17 @@ def dissipator_of(
 ) -> Float[Array, "*batch d*d d*d times"]:
     """The matrix of ρ → −[A, Λρ] + h.c., from a sum of `pairs_of` A and Λ."""
     size = pairs.shape[-2]
-    loss = total([pairs[..., :, k, k, :, :] for k in range(size)])
-    loss = stored(loss if lamb_shift else plus_dagger(loss) / 2)
-    half = jnp.einsum("...dbact->...abcdt", pairs)
-    half -= loss[..., :, None, :, None, :] * jnp.eye(size)[:, None, :, None]
-    swapped = jnp.swapaxes(half, -5, -4)
-    matrix = half.real - swapped.imag + jnp.swapaxes(half.imag + swapped.real, -3, -2)
+
+    def half(part: Array, parity: int) -> Array:
+        """The real or the imaginary part of ΛρA − AΛρ, which vectorise better apart."""
+        part = stored(part)
+        loss = total([part[..., :, k, k, :, :] for k in range(size)])
+        loss = loss if lamb_shift else (loss + parity * jnp.swapaxes(loss, -3, -2)) / 2
+        spread = stored(loss)[..., :, None, :, None, :] * jnp.eye(size)[:, None, :, None]
+        return jnp.einsum("...dbact->...abcdt", part) - spread
+
+    real, imag = half(pairs.real, 1), half(pairs.imag, -1)
+    matrix = (
+        real - jnp.swapaxes(imag, -5, -4) + jnp.swapaxes(imag + jnp.swapaxes(real, -5, -4), -3, -2)
+    )
     return matrix.reshape(*matrix.shape[:-5], size**2, size**2, matrix.shape[-1])
