@@ -106,7 +106,7 @@ def _gradient_memory() -> Iterator[Row]:
         (timed,) = race(partial(compiled, amplitudes), seconds=0.1)
         memory = compiled.memory_analysis().temp_size_in_bytes / 1e6
         row = {"axis": "pulse pieces", "name": "Redfield gradient", "size": pieces}
-        yield row | {"seconds": timed.seconds, "steps": pieces, "scratch_mb": memory}
+        yield row | {"seconds": timed.seconds, "steps": 0, "scratch_mb": memory}
 
 
 def measure() -> list[Row]:
