@@ -145,7 +145,10 @@ class _Derivative(Rule):
 
 @dataclass(frozen=True, eq=False)
 class Shortcut(Rule):
-    """`fast(args)`, whose derivatives hold to first order only; `general` gives the rest."""
+    """`fast(args)`, whose derivatives hold to first order only; `general` gives the rest.
+
+    The two must agree in their derivative in each argument, and not merely in the sum.
+    """
 
     fast: Callable
     general: Callable

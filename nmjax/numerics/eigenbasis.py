@@ -84,8 +84,8 @@ def weigh(function: Callable[[Array], Array], w: Array, operator: Array, drift: 
 
 @jax.custom_jvp
 def _vanishing_product(slope: Array, drift: Array) -> Array:
-    """slope * drift for a drift of zero, at no cost until it is differentiated."""
-    return jnp.zeros(jnp.broadcast_shapes(slope.shape, drift.shape), drift.dtype)
+    """Zero, with the derivative of slope * drift. It costs nothing until it is differentiated."""
+    return jnp.zeros(jnp.broadcast_shapes(slope.shape, drift.shape), jnp.result_type(slope, drift))
 
 
 _vanishing_product.defjvp(
@@ -98,39 +98,43 @@ class Rotation:
 
     def __init__(self, h: Matrix, t: Float[Array, " times"]) -> None:
         self.h, self.t = h, t
-        energies = stop_gradient(jnp.diagonal(h).real)
+        # `Shortcut` needs every derivative to pass through `h` and `t` alone.
+        energies, t = stop_gradient((jnp.diagonal(h).real, t))
         others = stored(cis((energies[1:, None] - energies[0]) * t))
         phase = stored(jnp.concatenate([jnp.ones((1, len(t))), others]))
         self.phases = phase[:, None] * phase.conj()
+        integral = wave_integral(differences(energies)[..., None], t, stored(self.phases))
+        # Apart, the parts are too cheap for XLA to share out, which costs more than it saves.
+        self.kernel = jax.lax.complex(-stored(integral.imag), stored(integral.real))
 
     def forward(self, operators: Stack) -> Stack:
-        return _ROTATE((self.h, self.t, self.phases, operators))
+        return _ROTATE((self.h, self.t, self.phases, self.kernel, operators))
 
     def backward(self, operators: Stack) -> Stack:
-        return _ROTATE((self.h, -self.t, self.phases.conj(), operators))
+        return _ROTATE((self.h, -self.t, self.phases.conj(), self.kernel.conj(), operators))
 
 
-def _rotate_diagonal(args: tuple[Matrix, Array, Stack, Stack]) -> Stack:
-    h, t, phases, operators = args
+def _rotate_diagonal(args: tuple[Matrix, Array, Stack, Stack, Stack]) -> Stack:
+    h, t, phases, kernel, operators = args
     rotated = phases * operators
-    return rotated + _turn(h, *stop_gradient((t, phases, rotated)))
+    still, bohr = stop_gradient((rotated, differences(jnp.diagonal(h).real)[..., None]))
+    return rotated + _turn(h, kernel, still) + _vanishing_product(1j * bohr * still, t)
 
 
 @jax.custom_jvp
-def _turn(h: Matrix, t: Array, phases: Stack, rotated: Stack) -> Stack:
-    """Zero, with the derivative in `h` of `rotated`, by divided differences of the phases."""
+def _turn(h: Matrix, kernel: Stack, rotated: Stack) -> Stack:
+    """Zero, with the derivative in `h` of `rotated`. `kernel` holds divided differences."""
     return jnp.zeros_like(rotated)
 
 
 @_turn.defjvp
 def _turn_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
-    h, t, phases, rotated = primals
-    kernel = stored(1j * wave_integral(differences(jnp.diagonal(h).real)[..., None], t, phases))
+    _, kernel, rotated = primals
     return jnp.zeros_like(rotated), commutator(kernel * tangents[0][..., None], rotated)
 
 
-def _rotate_general(args: tuple[Matrix, Array, Stack, Stack]) -> Stack:
-    h, t, _, operators = args
+def _rotate_general(args: tuple[Matrix, Array, Stack, Stack, Stack]) -> Stack:
+    h, t, *_, operators = args
     unitary = jnp.moveaxis(expm(1j * t[:, None, None] * h), 0, -1)
     return product(product(unitary, operators), dagger(unitary))
 
