@@ -6,8 +6,9 @@ diagonal part inverted.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,7 @@ class Step(NamedTuple):
 
     Attributes:
         state: Each tier at the end.
+        nodes: Each tier at the nodes.
         values: What `flow` returned at the nodes.
         error: The estimated error over the tolerance. Tiers that hold NaN are left out.
         iterations: The most that a tier took, and `MAX_ITERATIONS` or more if one failed.
@@ -40,6 +42,7 @@ class Step(NamedTuple):
     """
 
     state: list[Array]
+    nodes: list[Values]
     values: PyTree
     error: Float[Array, ""]
     iterations: Int[Array, ""]
@@ -55,33 +58,45 @@ def take_step(
     length: Float[Array, ""],
     *,
     is_replay: bool = False,
+    solved: list[Values] | None = None,
     with_gain: bool = False,
 ) -> Step:
-    """Advance every tier. A replay cannot be rejected, so it fails with NaN."""
+    """Advance every tier.
+
+    Only a replay can be differentiated. It cannot be rejected, so it fails with NaN. Given each
+    tier `solved` at the nodes, it iterates for the derivatives alone.
+    """
     nodes = tableau().nodes
     tolerance = jnp.maximum(_ITERATION_TOLERANCE * control.rtol, 8 * epsilon())
-    ends, errors, counts, gains = [], [jnp.zeros(())], [jnp.zeros((), jnp.int32)], [jnp.zeros(())]
+    found, errors, counts, gains = [], [jnp.zeros(())], [jnp.zeros((), jnp.int32)], [jnp.zeros(())]
 
     def track(tier: Tier) -> Values:
-        before = state[len(ends)][..., None]
+        before = state[len(found)][..., None]
         y = jnp.broadcast_to(before, (*before.shape[:-1], len(nodes)))
         if tier.source is not None:
             y += length * times_matrix(jnp.broadcast_to(tier.source, y.shape), tableau().integrate)
         if not tier.is_quadrature:
-            y, count = _solve(tier, y, length, tolerance, is_replay)
-            counts.append(count)
-        ends.append(y[..., -1])
+            system = _System(tier, length, tolerance, is_replay)
+            if solved is not None:
+                y = system.solved_by(y, solved[len(found)])
+            elif is_replay:
+                y = system.solve_differentiably(y)
+            else:
+                y, count = system.solve(y)
+                counts.append(count)
         if not is_replay:
-            size = jnp.maximum(largest(before), largest(ends[-1]))
+            size = jnp.maximum(largest(before), largest(y[..., -1]))
             allowed = control.atol * tier.unit + control.rtol * size
             errors.append(largest(y[..., :1] - before) / allowed)
         if with_gain:
             gains.extend(map(largest, tier.gentle_terms(_probe(y))))
-        return jnp.where(nodes == 0, before, y)
+        found.append(jnp.where(nodes == 0, before, y))
+        return found[-1]
 
     values = ode.flow(start + length * nodes, segment, track)
     error, gain = reduce(jnp.fmax, errors), reduce(jnp.fmax, gains)
-    return Step(ends, values, error, shared_max(reduce(jnp.maximum, counts)), gain)
+    iterations = shared_max(reduce(jnp.maximum, counts))
+    return Step([y[..., -1] for y in found], found, values, error, iterations, gain)
 
 
 def _probe(like: Values) -> Values:
@@ -91,51 +106,67 @@ def _probe(like: Values) -> Values:
     return jnp.broadcast_to(probe if jnp.iscomplexobj(like) else probe.real, like.shape)
 
 
-def _solve(
-    tier: Tier, known: Values, length: Array, tolerance: Array, is_replay: bool
-) -> tuple[Values, Array]:
-    """Solve y = known + ∫ (the tier's linear part)(y) at the nodes."""
-    constants = tableau()
+@dataclass(frozen=True)
+class _System:
+    """y = known + ∫ (the tier's linear part)(y), at the nodes."""
 
-    def integral(y: Values, part: slice = ALL, with_dormant: bool = False) -> Values:
-        slope = tier.linear_part(y, part, with_dormant)
-        return length * times_matrix(slope, constants.integrate)
+    tier: Tier
+    length: Array
+    tolerance: Array
+    is_replay: bool
 
-    def transposed(y: Values, part: slice = ALL) -> Values:
-        return jax.linear_transpose(integral, y)(y)[0][part]
+    def solve(self, known: Values) -> tuple[Values, Array]:
+        """The solution, and the number of iterations."""
+        return self._invert(self._integral, tableau().to_modes, tableau().from_modes, known)
 
-    def solver(apply: Callable, into: np.ndarray, back: np.ndarray) -> Callable:
-        def solve(_: Any, known: Values) -> tuple[Values, Array]:
-            if tier.rates is None:
-                return _iterate(lambda y: known + apply(y), known, tolerance, is_replay, False)
-            damping = stored(1 / (1 + length * tier.rates * constants.eigenvalues))
+    def solve_differentiably(self, known: Values) -> Values:
+        into, back = tableau().from_modes.T, tableau().to_modes.T
+        return jax.lax.custom_linear_solve(
+            self._left_side,
+            known,
+            lambda _, known: self.solve(known)[0],
+            lambda _, known: self._invert(self._transposed, into, back, known)[0],
+        )
 
-            def improved(y: Values, part: slice) -> Values:
-                modes = times_matrix(known[part] + apply(y, part) - y[part], into)
-                return y[part] + times_matrix(damping[part] * modes, back)
+    def solved_by(self, known: Values, solution: Values) -> Values:
+        """`solution`, with the derivatives that it has as such."""
+        return jax.lax.custom_root(
+            lambda y: self._left_side(y) - known,
+            solution,
+            lambda _, solution: solution,
+            lambda _, change: self.solve_differentiably(change),
+        )
 
-            def improve(y: Values) -> Values:
-                if tier.split is None:
-                    return improved(y, ALL)
-                for part in (slice(None, tier.split), slice(tier.split, None)):
-                    y = stored(
-                        jax.lax.dynamic_update_slice_in_dim(
-                            y, improved(y, part), part.start or 0, 0
-                        )
-                    )
-                return y
+    def _left_side(self, y: Values) -> Values:
+        return y - self._integral(y, with_dormant=True)
 
-            return _iterate(improve, known, tolerance, is_replay, True)
+    def _integral(self, y: Values, part: slice = ALL, with_dormant: bool = False) -> Values:
+        slope = self.tier.linear_part(y, part, with_dormant)
+        return self.length * times_matrix(slope, tableau().integrate)
 
-        return solve
+    def _transposed(self, y: Values, part: slice = ALL) -> Values:
+        return jax.linear_transpose(self._integral, y)(y)[0][part]
 
-    return jax.lax.custom_linear_solve(
-        lambda y: y - integral(y, with_dormant=True),
-        known,
-        solver(integral, constants.to_modes, constants.from_modes),
-        solver(transposed, constants.from_modes.T, constants.to_modes.T),
-        has_aux=True,
-    )
+    def _invert(
+        self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values
+    ) -> tuple[Values, Array]:
+        rates, split, stopping = self.tier.rates, self.tier.split, (self.tolerance, self.is_replay)
+        if rates is None:
+            return _iterate(lambda y: known + apply(y), known, *stopping, is_stiff=False)
+        damping = stored(1 / (1 + self.length * rates * tableau().eigenvalues))
+
+        def improved(y: Values, part: slice) -> Values:
+            modes = times_matrix(known[part] + apply(y, part) - y[part], into)
+            return y[part] + times_matrix(damping[part] * modes, back)
+
+        def improve(y: Values) -> Values:
+            if split is None:
+                return improved(y, ALL)
+            for part, first in ((slice(None, split), 0), (slice(split, None), split)):
+                y = stored(jax.lax.dynamic_update_slice_in_dim(y, improved(y, part), first, 0))
+            return y
+
+        return _iterate(improve, known, *stopping, is_stiff=True)
 
 
 def _iterate(

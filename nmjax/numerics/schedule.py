@@ -1,8 +1,9 @@
 """Where steps fall, and how the outputs inside them are read.
 
-A step is a fraction of its segment, taken from a geometric ladder. One small integer thus records
+A stride is a fraction of its segment, taken from a geometric ladder. One small integer thus records
 it; it stretches with the segment, which gives derivatives in the edges; and nearby parameters get
-the same steps, which keeps the result smooth in them.
+the same strides, which keeps the result smooth in them. A step is one stride, unless derivatives
+need shorter ones than the solution: then it is several, which the derivatives take one by one.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from nmjax.numerics.radau import interpolation
 
 _RUNGS_PER_HALVING = 8
 LAST_RUNG = 70 * _RUNGS_PER_HALVING
+MAX_STRIDES = 8
 
 
 class Position(NamedTuple):
@@ -47,14 +49,39 @@ def rung_for(ode: ODE, position: Position, step: Float[Array, ""]) -> Int[Array,
     return shared_max(jnp.minimum(rung, LAST_RUNG).astype(jnp.int16))
 
 
-def stride(ode: ODE, position: Position, rung: Int[Array, ""]) -> tuple[Span, Position]:
-    """The step from `position`, and where it leads."""
-    segment, done = position
-    edges = ode.edges
-    left, right, remaining = edges[segment], edges[segment + 1], 1 - done
+def subdivided(
+    rung: Int[Array, ""], finest: Int[Array, ""]
+) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """A rung no longer than `finest`, and how many strides of it fit into one of `rung`."""
+    ratio = jnp.exp2((finest - rung).astype(float) / _RUNGS_PER_HALVING)
+    # A stride costs more than a step, so a shorter step beats a last stride that is half empty.
+    count = jnp.clip(jnp.floor(ratio + 0.3), 1, MAX_STRIDES)
+    fitting = rung + jnp.ceil(_RUNGS_PER_HALVING * jnp.log2(count) - 0.01).astype(rung.dtype)
+    return jnp.maximum(fitting, finest), count.astype(jnp.int32)
+
+
+def reach(
+    done: Float[Array, ""], rung: Int[Array, ""], count: Int[Array, ""] | None = None
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The fraction done after one stride or `count`, and how many the segment had room for."""
     fraction = jnp.exp2(-rung.astype(float) / _RUNGS_PER_HALVING)
-    is_closing = remaining <= 1.02 * fraction
-    reached = jnp.where(is_closing, 1, done + jnp.minimum(fraction, remaining / 2))
+
+    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, taken = carry
+        reached = done + jnp.minimum(fraction, (1 - done) / 2)
+        return jnp.where(1 - done <= 1.02 * fraction, 1, reached), taken + 1
+
+    first = done, jnp.zeros((), jnp.int32)
+    if count is None:
+        return advance(first)
+    return jax.lax.while_loop(lambda carry: (carry[0] < 1) & (carry[1] < count), advance, first)
+
+
+def span_to(ode: ODE, position: Position, reached: Float[Array, ""]) -> tuple[Span, Position]:
+    """The step from `position` to a later fraction of its segment, and where it leads."""
+    segment, done = position
+    edges, is_closing = ode.edges, reached >= 1
+    left, right = edges[segment], edges[segment + 1]
     end = jnp.where(is_closing, right, left + reached * (right - left))
     horizon = jnp.where(is_closing & ~(right < edges[-1]), jnp.finfo(end.dtype).max, end)
     span = Span(left + done * (right - left), (reached - done) * (right - left), horizon)

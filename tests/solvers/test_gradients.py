@@ -20,6 +20,7 @@ from models import (
 )
 
 import nmjax as nm
+from nmjax.numerics import history
 
 TIGHT = {"rtol": 1e-11, "atol": 1e-11}
 RNG = np.random.default_rng(1)
@@ -91,20 +92,23 @@ def test_global_gkls_along_a_change_that_keeps_levels_equal():
 def qubit(method, x):
     bath = nm.ExponentSum(x[2] * jnp.array([0.05 - 0.01j]), [0.8 + 1j])
     couplings = [nm.Coupling(SX + 0.4 * SZ, bath)]
-    return nm.solve(x[0] * SZ + x[1] * SY, couplings, PLUS, [3.3, 6.0], method).expect(SY).sum()
+    ts = x[3] * jnp.array([3.3, 6.0])
+    return nm.solve(x[0] * SZ + x[1] * SY, couplings, PLUS, ts, method).expect(SY).sum()
 
 
 def test_sixth_order_and_a_diffrax_solver():
-    x = np.array([0.0, 0.0, 1.0])
+    x = np.array([0.0, 0.0, 1.0, 1.0])
     for method in (nm.TCL(6, **TIGHT), nm.Redfield(solver=diffrax.Dopri8(), **TIGHT)):
         value = jax.jit(lambda x, method=method: qubit(method, x))
         assert_close(jax.jit(jax.grad(value))(x), central_difference(value, x))
 
 
 @pytest.mark.parametrize("method", [nm.Redfield(**TIGHT), nm.Cumulant(**TIGHT)], ids=["R", "C"])
-def test_second_derivatives_at_equal_levels(method):
-    x, gradient = np.array([0.0, 0.0, 1.0]), jax.jit(jax.grad(lambda x: qubit(method, x)))
-    assert_close(jax.jit(jax.jacfwd(gradient))(x), central_difference(gradient, x))
+def test_second_derivatives_at_equal_and_distinct_levels(method):
+    gradient = jax.jit(jax.grad(lambda x: qubit(method, x)))
+    hessian = jax.jit(jax.jacfwd(gradient))
+    for x in np.array([[0, 0, 1, 1], [0.3, 0.2, 1, 1]]):
+        assert_close(hessian(x), central_difference(gradient, x))
 
 
 def test_a_state_at_rest_still_has_its_derivative_resolved():
@@ -120,10 +124,36 @@ def test_a_state_at_rest_still_has_its_derivative_resolved():
     assert distance(jax.jit(jax.jacfwd(value))(jnp.zeros(1))[:, 0], exact) < 1e-5
 
 
-def test_a_run_longer_than_its_checkpoints():
+def test_a_gap_that_only_the_derivative_sees():
+    """The third level is empty and uncoupled, so the solution takes steps far longer than 1/40."""
+    rng = np.random.default_rng(2)
+    moves, observed = [random_hermitian(rng, 3) for _ in range(2)], random_hermitian(rng, 3)
+    Q, rho0 = np.pad(SX + 0.4 * SZ, (0, 1)), np.pad(PLUS, (0, 1))
+    bath, ts = nm.ExponentSum([0.05 - 0.01j], [0.8 + 1j]), np.linspace(0, 20, 41)
+
+    def value(x, **options):
+        H, coupling = np.diag([0, 1, 40]) + x[0] * moves[0], nm.Coupling(Q + x[1] * moves[1], bath)
+        result = nm.solve(H, [coupling], rho0, ts, nm.Redfield(**options))
+        return result.expect(observed), result.steps
+
+    x, tight = np.zeros(2), jax.jit(lambda x: value(x, **TIGHT)[0])
+    expected = np.stack([(tight(h) - tight(-h)) / 2e-5 for h in 1e-5 * np.eye(2)], axis=1)
+    for mode in (jax.jacrev, jax.jacfwd):
+        jacobian, steps = jax.jit(mode(value, has_aux=True))(x)
+        assert distance(jacobian, expected) < 1e-6
+    assert steps > 3 * jax.jit(value)(x)[1]
+
+
+@pytest.mark.parametrize(("budget", "times"), [(None, 5), (1, 6), (3000, 7)])
+def test_a_run_longer_than_its_history(budget, times, monkeypatch):
+    """Each memory budget has its own number of times, so that none reuses another's program."""
+    if budget:
+        monkeypatch.setattr(history, "_STACK_BYTES", budget)
+        monkeypatch.setattr(history, "_TAPE_BYTES", 4 * budget)
+
     def value(x):
         bath = nm.ExponentSum(x[1] * jnp.array([1e-4 + 0j]), [0.8 + 1j])
-        ts = np.linspace(0, 6000, 5)
+        ts = np.linspace(0, 6000, times)
         result = nm.solve(x[0] * SZ, [nm.Coupling(SX, bath)], UP, ts, nm.Redfield(**TIGHT))
         return result.expect(SZ).sum(), result.steps
 
