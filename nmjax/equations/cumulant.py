@@ -6,7 +6,7 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from nmjax.equations.cumulant_exponent import Exponent
 from nmjax.equations.evolution import Evolution, Scales
@@ -17,9 +17,9 @@ from nmjax.equations.problem import Problem
 from nmjax.equations.readout import Readings, Trajectory, flows, read
 from nmjax.equations.redfield import term_memory, total_memory
 from nmjax.errors import nan_unless
-from nmjax.numerics.action import apply_exponential
+from nmjax.numerics.action import Recording, apply_exponential
 from nmjax.numerics.blocks import in_blocks
-from nmjax.numerics.derivatives import Shortcut
+from nmjax.numerics.derivatives import Rule, Shortcut, pull_through, push_through
 from nmjax.numerics.eigenbasis import Rotation, Spectrum, centred
 from nmjax.numerics.matrices import Stack, dagger
 from nmjax.numerics.ode import Tier, Track
@@ -62,12 +62,7 @@ class Cumulant(Method):
     def evolve(self, problem: Problem, ts: Float[Array, " times"]) -> Trajectory:
         if problem.is_driven or self.solver is not None:
             return self._integrate(problem, ts)
-        # The closed form knows its first derivative at equal levels, but not its second.
-        rule = Shortcut(
-            lambda args: _in_closed_form(args[0].lamb_shift, *args[1:]),
-            lambda args: _readings_or_nan(args[0]._integrate(*args[1:])),
-        )
-        return Trajectory(rule((self, problem, ts)))
+        return Trajectory(_ClosedForm()((self, problem, ts)))
 
     def _integrate(self, problem: Problem, ts: Array) -> Trajectory:
         frame = Frame(problem, ts[-1])
@@ -75,7 +70,31 @@ class Cumulant(Method):
         return equation.integrate(ts, self.control(problem, ts))
 
 
-def _readings_or_nan(trajectory: Trajectory) -> Readings:
+Args = tuple[Cumulant, Problem, Array]
+
+
+class _ClosedForm(Rule):
+    """The readings for a constant H. The memo spares the derivatives a second exponential."""
+
+    def value(self, args: Args) -> Readings:
+        return _in_closed_form(args)[0]
+
+    def record(self, args: Args) -> tuple[Readings, Recording | None]:
+        return _in_closed_form(args)
+
+    def push(self, args: Args, moving: PyTree[bool], memo: PyTree, tangent: PyTree) -> Readings:
+        return push_through(lambda args: _in_closed_form(args, memo)[0], args, moving, tangent)
+
+    def pull(self, args: Args, moving: PyTree[bool], memo: PyTree, cotangent: Readings) -> PyTree:
+        return pull_through(lambda args: _in_closed_form(args, memo)[0], args, moving, cotangent)
+
+    def smooth(self) -> Rule:
+        # The closed form knows its first derivative at equal levels, but not its second.
+        return Shortcut(_integrated, _integrated)
+
+
+def _integrated(args: Args) -> Readings:
+    trajectory = args[0]._integrate(*args[1:])
     return nan_unless(trajectory.unfinished == 0, trajectory.readings)
 
 
@@ -86,34 +105,40 @@ def _state_and_changes(
     start = to_coordinates(rho0[..., None])[:, 0]
 
     def state(exponents: Array) -> Stack:
-        return from_coordinates(apply_exponential(exponents, start))
+        return from_coordinates(apply_exponential(exponents, start)[0])
 
     return jax.vmap(lambda slope: jax.jvp(state, (exponents,), (slope,)), out_axes=(None, 0))(
         slopes
     )
 
 
-def _in_closed_form(lamb_shift: bool, problem: Problem, ts: Float[Array, " times"]) -> Readings:
+def _in_closed_form(
+    args: Args, recording: Recording | None = None
+) -> tuple[Readings, Recording | None]:
+    method, problem, ts = args
     end, H = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30), centred(problem.H)  # pyright: ignore
     # Levels this close cannot be told apart within the run.
     spectrum = Spectrum.of((H + H.conj().T) / 2, epsilon() ** 0.4 / end)
     frame = Frame(problem, ts[-1], spectrum.vectors)
-    exponent = Exponent(spectrum, frame.at(ts[:1]).channels, end, lamb_shift)
+    exponent = Exponent(spectrum, frame.at(ts[:1]).channels, end, method.lamb_shift)
     h, rho0 = jnp.diag(frame.energies) + spectrum.shift, frame.rho0
 
-    def at(t: Array) -> Readings:
+    def at(block: tuple[Array, Recording | None]) -> tuple[Readings, Recording | None]:
+        (t, recording), exponents = block, exponent.at(block[0])
         if problem.currents:
-            rho, changes = _state_and_changes(exponent.at(t), exponent.slopes(t), rho0)
+            rho, changes = _state_and_changes(exponents, exponent.slopes(t), rho0)
             known = Readings(flows=flows(frame, h[..., None], changes))
         else:
             start = to_coordinates(rho0[..., None])[:, 0]
-            rho, known = from_coordinates(apply_exponential(exponent.at(t), start)), Readings()
+            state, recording = apply_exponential(exponents, start, recording)
+            rho, known = from_coordinates(state), Readings()
         readings = read(frame, t, Rotation(h, t).backward(rho), known)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), readings)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), readings), recording
 
     size = problem.dimension**2
     block = max(_BLOCK_NUMBERS // (size * (size + problem.terms)), 1)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), in_blocks(at, ts, block))
+    readings, recording = in_blocks(at, (ts, recording), block)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), readings), recording
 
 
 class _Equation(Evolution):

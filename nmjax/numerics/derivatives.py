@@ -68,6 +68,10 @@ class Rule(ABC):
     def __call__(self, args: PyTree) -> PyTree:
         return _value(self, jax.tree.map(jnp.asarray, args))
 
+    def with_memo(self, args: PyTree) -> tuple[PyTree, PyTree]:
+        """A differentiable `record`."""
+        return _record(self, jax.tree.map(jnp.asarray, args))
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(rule: Rule, args: PyTree) -> PyTree:

@@ -27,13 +27,27 @@ def _divide(numerator: Array, denominator: Array) -> Array:
 
 def phi(x: Inexact[Array, "..."], exp_x: Array | None = None) -> Array:
     """φ(x) = (exp(x) − 1)/x = ∫₀¹ exp(xs) ds. Pass `exp_x` where it is known more cheaply."""
+    return _phi(x, jnp.exp(x) if exp_x is None else exp_x)
+
+
+def _series_or_quotient(x: Array, coefficients: list[float], numerator: Array) -> Array:
     is_small = squared_modulus(x) < _SERIES_RADIUS**2
     small = jnp.where(is_small, x, 0)
-    series = 1 / factorial(_SERIES_TERMS)
-    for order in range(_SERIES_TERMS - 1, 0, -1):
-        series = series * small + 1 / factorial(order)
-    exp_x = jnp.exp(x) if exp_x is None else exp_x
-    return jnp.where(is_small, series, _divide(exp_x - 1, jnp.where(is_small, 1, x)))
+    series = reduce(lambda series, coefficient: series * small + coefficient, coefficients[::-1])
+    return jnp.where(is_small, series, _divide(numerator, jnp.where(is_small, 1, x)))
+
+
+@jax.custom_jvp
+def _phi(x: Array, exp_x: Array) -> Array:
+    return _series_or_quotient(x, [1 / factorial(k + 1) for k in range(_SERIES_TERMS)], exp_x - 1)
+
+
+@_phi.defjvp
+def _phi_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # One product, where reverse mode would go back through the series term by term.
+    (x, exp_x), value = primals, _phi(*primals)
+    coefficients = [(k + 1) / factorial(k + 2) for k in range(_SERIES_TERMS)]
+    return value, stored(_series_or_quotient(x, coefficients, exp_x - value)) * tangents[0]
 
 
 def cis(angle: Float[Array, "..."]) -> Array:

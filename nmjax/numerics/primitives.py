@@ -1,6 +1,7 @@
 """Operations that JAX lacks: a maximum over `vmap`, a bar to fusion, and a given transpose."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -73,6 +74,21 @@ def linear_map(
     return _linear_map.bind(
         *constants, *vector, forward=forward, backward=backward, split=len(constants), shapes=shapes
     )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_transpose(function: Callable, transposed: Callable, x: Array) -> Array:
+    """`function(x)`, for a linear function that closes over no traced value."""
+    return function(x)
+
+
+@with_transpose.defjvp
+def _with_transpose_jvp(
+    function: Callable, transposed: Callable, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    value = with_transpose(function, transposed, *primals)
+    forward, backward = (lambda _, x, f=f: [f(*x)] for f in (function, transposed))
+    return value, linear_map(forward, backward, [], tangents, [value])[0]
 
 
 def batched_like(values: PyTree, inputs: PyTree) -> PyTree:

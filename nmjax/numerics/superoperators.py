@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from nmjax.numerics.matrices import Stack
-from nmjax.numerics.primitives import stored
+from nmjax.numerics.primitives import stored, with_transpose
 from nmjax.numerics.products import total
 
 
@@ -51,9 +51,9 @@ def dissipator_of(
     def half(part: Array, parity: int) -> Array:
         """The real or the imaginary part of ΛρA − AΛρ, which vectorise better apart."""
         part = stored(part)
-        loss = total([part[..., :, k, k, :, :] for k in range(size)])
+        loss = with_transpose(_inner_trace, _around_identity, part)
         loss = loss if lamb_shift else (loss + parity * jnp.swapaxes(loss, -3, -2)) / 2
-        spread = stored(loss)[..., :, None, :, None, :] * jnp.eye(size)[:, None, :, None]
+        spread = jnp.swapaxes(with_transpose(_around_identity, _inner_trace, loss), -3, -2)
         return jnp.einsum("...dbact->...abcdt", part) - spread
 
     real, imag = half(pairs.real, 1), half(pairs.imag, -1)
@@ -61,3 +61,13 @@ def dissipator_of(
         real - jnp.swapaxes(imag, -5, -4) + jnp.swapaxes(imag + jnp.swapaxes(real, -5, -4), -3, -2)
     )
     return matrix.reshape(*matrix.shape[:-5], size**2, size**2, matrix.shape[-1])
+
+
+def _inner_trace(x: Float[Array, "*batch d d d d times"]) -> Float[Array, "*batch d d times"]:
+    """Σ_k x_akkd. JAX's own transposes of this and of `_around_identity` are slow."""
+    return total([x[..., :, k, k, :, :] for k in range(x.shape[-2])])
+
+
+def _around_identity(x: Float[Array, "*batch d d times"]) -> Float[Array, "*batch d d d d times"]:
+    """x_ad δ_bc."""
+    return stored(x)[..., :, None, None, :, :] * jnp.eye(x.shape[-2])[:, :, None, None]

@@ -52,11 +52,38 @@ def test_the_action_and_its_derivatives_from_one_series_to_squaring():
     expected, slopes = zip(*(scipy.linalg.expm_frechet(k, move) for k in generators), strict=True)
 
     def values(s):
-        return weight @ apply_exponential((generators + s * move).transpose(1, 2, 0), x * (1 + s))
+        return (
+            weight @ apply_exponential((generators + s * move).transpose(1, 2, 0), x * (1 + s))[0]
+        )
 
     assert distance(jax.jit(values)(0.0), np.array(expected) @ x @ weight) < 1e-10
     for mode in (jax.jacfwd, jax.jacrev):
         assert distance(jax.jit(mode(values))(0.0), (np.add(expected, slopes)) @ x @ weight) < 1e-9
+
+
+@pytest.mark.parametrize("turning", [3, 25, 60])
+def test_the_action_where_only_the_derivatives_meet_a_fast_mode(turning):
+    """x is at rest in one half of the space, and the other half turns."""
+    rng, half = np.random.default_rng(0), 20
+    spin = rng.normal(size=(half, half))
+    spin = turning * (spin - spin.T) / np.linalg.norm(spin - spin.T, 2)
+    matrix = scipy.linalg.block_diag(np.zeros((half, half)), spin)
+    move, weight = rng.normal(size=matrix.shape), rng.normal(size=2 * half)
+    x = np.append(rng.uniform(size=half), np.zeros(half))
+    zero = np.zeros_like(matrix)
+    blocks = np.block([[matrix, move, zero], [zero, matrix, move], [zero, zero, matrix]])
+    first, second = (weight @ b @ x for b in np.split(scipy.linalg.expm(blocks)[:40, 40:], 2, 1))
+    for derivative, expected in zip(_action_derivatives, (first, first, 2 * second), strict=True):
+        assert abs(derivative(0.0, matrix, move, x, weight) - expected) < 1e-9
+
+
+def _weighted_action(s, matrix, move, x, weight):
+    return weight @ apply_exponential((matrix + s * move)[..., None], x)[0][:, 0]
+
+
+_action_derivatives = [
+    jax.jit(mode(_weighted_action)) for mode in (jax.jacfwd, jax.jacrev, jax.hessian)
+]
 
 
 def test_the_propagator_at_uneven_times():
