@@ -95,12 +95,14 @@ class Log(NamedTuple):
     ) -> "Log":
         """Note an attempt at step `number`, after which the run stands at `after`.
 
-        The next attempt overwrites a rejected one. Half of the stack is left free for the replay.
+        The next attempt overwrites a rejected one. Each tapeful of steps leaves a checkpoint,
+        until only the half of the stack that the replay needs is free.
         """
         rungs = jnp.full(MAX_STRIDES, rung)
         rungs = jax.lax.dynamic_update_slice_in_dim(self.rungs, rungs, stretch.index, 0)
         stack, height, tape = self.history.taped(number, stretch)
-        is_kept = (after.index > stretch.index) & (height < len(stack.index) // 2)
+        is_due = (after.index > stretch.index) & ((number + 1) % len(tape.index) == 0)
+        is_kept = is_due & (height < len(stack.index) // 2)
         history = History(with_item(stack, height, after), height + is_kept, tape)
         return Log(after.index, rungs, history)
 
