@@ -103,11 +103,7 @@ def batches() -> Iterator[Row]:
 def rates() -> Iterator[Row]:
     bath = nm.fit(nm.Ohmic(T=0.5, alpha=0.05 * np.pi, wc=1, s=1.5), t_max=200)
     w, ts = np.sqrt(2) * np.array([-1, 0, 1]), np.linspace(0, 200, 100)
-    arguments = bath, w[:, None, None], w[:, None], ts
-
-    def both() -> tuple:
-        return nm.rates.cumulant_rate(*arguments), nm.rates.cumulant_shift(*arguments)
-
+    both = partial(nm.rates.cumulant_rate_and_shift, bath, w[:, None, None], w[:, None], ts)
     ours, theirs = race(both, peers.cumulant_rates(w, ts), seconds=6)
     error = distance(ours.value[0], theirs.value) / abs(theirs.value).max()
     yield _row("Cumulant rates and shifts", "quad_vec, rates alone", ours, theirs, 2e-4, error)
@@ -122,7 +118,9 @@ def gradients() -> Iterator[Row]:
                 return nm.solve(*x, *rest).expect(H).mean()
 
             gradient = partial(jax.jit(jax.value_and_grad(loss)), (H, couplings))
-            ours, plain = race(gradient, partial(nm.solve, H, couplings, rho0, ts, method))
+            ours, plain = race(
+                gradient, partial(nm.solve, H, couplings, rho0, ts, method), seconds=8
+            )
             yield _row(f"Value and gradient, {method.name}, {label}", "our solve", ours, plain, 5)
     loss = jax.jit(pulse_loss)
     amplitudes = jnp.sin(jnp.arange(200.0))

@@ -5,9 +5,12 @@ from time import perf_counter
 
 if __name__ == "__main__":
     stamps = {"start": perf_counter()}
+    import jax  # noqa: F401
+
+    stamps["`import jax`"] = perf_counter()
     import nmjax as nm
 
-    stamps["`import nmjax`"] = perf_counter()
+    stamps["Then `import nmjax`"] = perf_counter()
     bath = nm.fit(nm.Ohmic(T=0.5, alpha=0.157, wc=1.0, s=1.5), t_max=100)
     stamps["First `fit`"] = perf_counter()
     couplings, ts = [nm.Coupling([[1, 0], [0, -1]], bath)], [t / 10 for t in range(1000)]

@@ -17,7 +17,17 @@ from nmjax.numerics.integrals import cis, nested_phi, phi
 from nmjax.numerics.primitives import stored
 from nmjax.operators import as_array
 
-__all__ = ["G", "cumulant_rate", "cumulant_shift", "redfield_rate", "redfield_shift"]
+__all__ = [
+    "G",
+    "cumulant_rate",
+    "cumulant_rate_and_shift",
+    "cumulant_shift",
+    "redfield_rate",
+    "redfield_rate_and_shift",
+    "redfield_shift",
+]
+
+Pair = tuple[Complex[Array, "..."], Complex[Array, "..."]]
 
 
 def G(bath: ExponentSum, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
@@ -35,28 +45,38 @@ def redfield_rate(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
     """γ(ω, ω′, t) = exp(i(ω − ω′)t) [G(ω′, t) + conj G(ω, t)], which tends to S(ω) at ω = ω′."""
-    return _redfield(*_checked(bath, t, w=w, w2=w2))[0]
+    return redfield_rate_and_shift(bath, w, w2, t)[0]
 
 
 def redfield_shift(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
     """exp(i(ω − ω′)t) [G(ω′, t) − conj G(ω, t)] / 2i."""
-    return _redfield(*_checked(bath, t, w=w, w2=w2))[1]
+    return redfield_rate_and_shift(bath, w, w2, t)[1]
 
 
 def cumulant_rate(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
     """Γ(ω, ω′, t): the integral of `redfield_rate` from 0 to t."""
-    return _cumulant(*_checked(bath, t, w=w, w2=w2))[0]
+    return cumulant_rate_and_shift(bath, w, w2, t)[0]
 
 
 def cumulant_shift(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
     """ξ(ω, ω′, t): the integral of `redfield_shift` from 0 to t."""
-    return _cumulant(*_checked(bath, t, w=w, w2=w2))[1]
+    return cumulant_rate_and_shift(bath, w, w2, t)[1]
+
+
+def redfield_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
+    """`redfield_rate` and `redfield_shift`, for the cost of one."""
+    return _redfield(*_checked(bath, t, w=w, w2=w2))
+
+
+def cumulant_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
+    """`cumulant_rate` and `cumulant_shift`, for the cost of one."""
+    return _cumulant(*_checked(bath, t, w=w, w2=w2))
 
 
 def _checked(bath: Any, t: Any, **frequencies: Any) -> list:

@@ -18,7 +18,17 @@ from nmjax.baths.panels import Panels, gauss_nodes
 from nmjax.baths.sources import Source, correlator, may_revive
 from nmjax.errors import is_traced
 
-__all__ = ["G", "cumulant_rate", "cumulant_shift", "redfield_rate", "redfield_shift"]
+__all__ = [
+    "G",
+    "cumulant_rate",
+    "cumulant_rate_and_shift",
+    "cumulant_shift",
+    "redfield_rate",
+    "redfield_rate_and_shift",
+    "redfield_shift",
+]
+
+Pair = tuple[Complex[Array, "..."], Complex[Array, "..."]]
 
 _MAX_PANELS = 20_000
 
@@ -125,23 +135,37 @@ def G(bath: Source, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
 
 def redfield_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
     """exp(i(ω − ω′)t) [G(ω′, t) + conj G(ω, t)]."""
-    return as_jax(np.add(*_redfield_terms(bath, w, w2, t)))
+    return redfield_rate_and_shift(bath, w, w2, t)[0]
 
 
 def redfield_shift(
     bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
     """exp(i(ω − ω′)t) [G(ω′, t) − conj G(ω, t)] / 2i."""
-    return as_jax(np.subtract(*_redfield_terms(bath, w, w2, t)) / 2j)
+    return redfield_rate_and_shift(bath, w, w2, t)[1]
 
 
 def cumulant_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
     """Γ(ω, ω′, t), the integral of `redfield_rate` from 0 to t."""
-    return as_jax(np.add(*_cumulant_terms(bath, w, w2, t)))
+    return cumulant_rate_and_shift(bath, w, w2, t)[0]
 
 
 def cumulant_shift(
     bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
     """ξ(ω, ω′, t), the integral of `redfield_shift` from 0 to t."""
-    return as_jax(np.subtract(*_cumulant_terms(bath, w, w2, t)) / 2j)
+    return cumulant_rate_and_shift(bath, w, w2, t)[1]
+
+
+def redfield_rate_and_shift(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
+    """`redfield_rate` and `redfield_shift`, for the cost of one."""
+    return _rate_and_shift(*_redfield_terms(bath, w, w2, t))
+
+
+def cumulant_rate_and_shift(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
+    """`cumulant_rate` and `cumulant_shift`, for the cost of one."""
+    return _rate_and_shift(*_cumulant_terms(bath, w, w2, t))
+
+
+def _rate_and_shift(forward: np.ndarray, backward: np.ndarray) -> Pair:
+    return as_jax(forward + backward), as_jax((forward - backward) / 2j)

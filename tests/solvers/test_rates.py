@@ -57,6 +57,13 @@ def test_gradients_at_equal_frequencies_and_short_times(name):
         np.testing.assert_allclose(gradient(np.array(x)), expected, rtol=1e-7, atol=1e-11)
 
 
+@pytest.mark.parametrize("module", [nm.rates, nm.quadrature])
+def test_rates_and_shifts_together(module):
+    arguments = random_bath(np.random.default_rng(0), 3), 0.7, -0.4, 2.0
+    both = module.redfield_rate_and_shift(*arguments) + module.cumulant_rate_and_shift(*arguments)
+    np.testing.assert_allclose(both, by_quadrature(*arguments)[1:], rtol=1e-9)
+
+
 def test_shapes_and_bad_input():
     bath = nm.ExponentSum(np.ones((5, 2)), [1, 2])
     w, t = np.zeros((3, 1)), np.arange(4.0)
