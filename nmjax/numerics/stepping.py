@@ -24,7 +24,7 @@ from nmjax.numerics.schedule import (
 )
 
 _TARGET_ITERATIONS = 28
-_MAX_GROWTH = 4.0
+_MIN_FACTOR, _MAX_FACTOR = 0.2, 4.0
 
 
 class _Progress(NamedTuple):
@@ -54,10 +54,8 @@ def integrate_adaptively(
 
     def attempt(progress: _Progress) -> _Progress:
         (index, position, state), log = progress.point, progress.log
-        rung, count = (
-            rung_for(ode, position, jnp.minimum(progress.proposal, control.max_step)),
-            None,
-        )
+        wanted, count = jnp.minimum(progress.proposal, control.max_step), None
+        rung = rung_for(ode, position, wanted)
         if keep_log:
             rung, count = subdivided(rung, rung_for(ode, position, progress.longest_stride))
         reached, strides = reach(position.fraction, rung, count)
@@ -66,8 +64,12 @@ def integrate_adaptively(
         is_bad, factor = _judge(step)
         longest_stride = progress.longest_stride
         if keep_log:
-            longest_stride = _longest_stride(ode, control, span, step)
-            is_bad |= span.length > 1.15 * strides * longest_stride
+            stride = span_to(ode, position, reach(position.fraction, rung)[0])[0].length
+            # A step that diverged overstates its gain, so strides shrink no faster than steps.
+            longest_stride = jnp.fmax(
+                _longest_stride(ode, control, span, step), _MIN_FACTOR * stride
+            )
+            is_bad |= stride > 1.15 * longest_stride
         is_good = ~shared_max(is_bad)
         point = _select(is_good, Checkpoint(index + strides, after, step.state), progress.point)
         if log is not None:
@@ -111,7 +113,7 @@ def _judge(step: Step) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     order = len(tableau().nodes)
     is_bad = (step.error > 1) | (step.iterations >= MAX_ITERATIONS)
     factor = jnp.minimum(0.9 * step.error ** (-1 / order), _TARGET_ITERATIONS / step.iterations)
-    return is_bad, jnp.clip(factor, 0.2, jnp.where(is_bad, 0.8, _MAX_GROWTH))
+    return is_bad, jnp.clip(factor, _MIN_FACTOR, jnp.where(is_bad, 0.8, _MAX_FACTOR))
 
 
 def _longest_stride(ode: ODE, control: Control, span: Span, step: Step) -> Float[Array, ""]:
