@@ -53,7 +53,7 @@ class Collocation(Rule):
     def pull(self, args: Args, moving: PyTree[bool], memo: Log, cotangent: Solution) -> PyTree:
         ode, ts, _ = args
         weights = jax.tree.map(
-            lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, block_size(ts))]), cotangent.outputs
+            lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(block_size(ts), 0)]), cotangent.outputs
         )
 
         def undo_stretch(carry: tuple[_Adjoint, History]) -> tuple[_Adjoint, History]:
@@ -93,31 +93,32 @@ def _undo_stride(
         return step.state, span, step.values
 
     (_, span, values), pull_stride = jax.vjp(stride, active, point.state)
-    is_over = span.start >= ode.edges[-1]
-    first = jnp.where(is_over, len(ts), jnp.searchsorted(ts, span.start)).astype(jnp.int32)
+    size, start = block_size(ts), jnp.where(span.start >= ode.edges[-1], jnp.inf, span.start)
+
+    def block_before(ts: Array, unread: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(jnp.append(jnp.full(size, -1.0), ts), unread, size)
 
     def undo_block(carry: tuple) -> tuple:
-        cursor, sums = carry
-        size = block_size(ts)
-        is_inside = cursor + jnp.arange(size) < unread
+        unread, sums = carry
+        is_inside = block_before(ts, unread) >= start
 
         def outputs(active: PyTree, span: Span, values: PyTree) -> PyTree:
             ode, ts, _ = rebuild(active)
-            block = jax.lax.dynamic_slice_in_dim(padded(ts), cursor, size)
-            return read(ode, span, values, block, is_inside)
+            return read(ode, span, values, block_before(ts, unread), is_inside)
 
         weight = jax.tree.map(
-            lambda x: is_inside * jax.lax.dynamic_slice_in_dim(x, cursor, size, -1), weights
+            lambda x: is_inside * jax.lax.dynamic_slice_in_dim(x, unread, size, -1), weights
         )
-        return cursor + size, _add(sums, jax.vjp(outputs, active, span, values)[1](weight))
+        sums = _add(sums, jax.vjp(outputs, active, span, values)[1](weight))
+        return unread - jnp.sum(is_inside, dtype=jnp.int32), sums
 
-    _, (for_args, for_span, for_values) = jax.lax.while_loop(
-        lambda carry: shared_max(carry[0] < unread),
+    unread, (for_args, for_span, for_values) = jax.lax.while_loop(
+        lambda carry: shared_max(block_before(ts, carry[0])[-1] >= start),
         undo_block,
-        (first, (for_args, _zeros(span), _zeros(values))),
+        (unread, (for_args, _zeros(span), _zeros(values))),
     )
     from_stride, for_state = pull_stride((for_state, for_span, for_values))
-    return _Adjoint(index - 1, first, for_state, _add(for_args, from_stride))
+    return _Adjoint(index - 1, unread, for_state, _add(for_args, from_stride))
 
 
 def _repeat(
