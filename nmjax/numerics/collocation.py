@@ -33,7 +33,6 @@ class Step(NamedTuple):
     """The outcome of a step.
 
     Attributes:
-        state: Each tier at the end.
         nodes: Each tier at the nodes.
         values: What `flow` returned at the nodes.
         error: The estimated error over the tolerance. Tiers that hold NaN are left out.
@@ -41,12 +40,16 @@ class Step(NamedTuple):
         gain: If asked for, an estimate of the largest norm among the maps that are not stiff.
     """
 
-    state: list[Array]
     nodes: list[Values]
     values: PyTree
     error: Float[Array, ""]
     iterations: Int[Array, ""]
     gain: Float[Array, ""]
+
+    @property
+    def state(self) -> list[Array]:
+        """Each tier at the end."""
+        return [y[..., -1] for y in self.nodes]
 
 
 def take_step(
@@ -96,7 +99,7 @@ def take_step(
     values = ode.flow(start + length * nodes, segment, track)
     error, gain = reduce(jnp.fmax, errors), reduce(jnp.fmax, gains)
     iterations = shared_max(reduce(jnp.maximum, counts))
-    return Step([y[..., -1] for y in found], found, values, error, iterations, gain)
+    return Step(found, values, error, iterations, gain)
 
 
 def _probe(like: Values) -> Values:

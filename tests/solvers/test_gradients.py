@@ -137,7 +137,7 @@ def test_a_gap_that_only_the_derivative_sees():
         return result.expect(observed), result.steps
 
     x, tight = np.zeros(2), jax.jit(lambda x: value(x, **TIGHT)[0])
-    expected = np.stack([(tight(h) - tight(-h)) / 2e-5 for h in 1e-5 * np.eye(2)], axis=1)
+    expected = central_difference(tight, x, step=1e-5)
     for mode in (jax.jacrev, jax.jacfwd):
         jacobian, steps = jax.jit(mode(value, has_aux=True))(x)
         assert distance(jacobian, expected) < 1e-6
