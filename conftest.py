@@ -2,11 +2,16 @@
 
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Each worker has one core, and idle BLAS threads would spin on it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The suite's time goes to compiling. Workers, subprocesses and later runs share what is compiled.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".cache/jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 if version("jaxlib").startswith("0.10."):
-    # The suite's time goes to compiling, and this version's older kernel emitter takes half.
+    # This version's older kernel emitter compiles in half the time. `make test` runs the tests
+    # marked `user_settings` with XLA_FLAGS set to nothing, which is what users have.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax

@@ -1,10 +1,15 @@
 """Open quantum systems with memory: compiled, batched and differentiable in JAX."""
 
 # This comes first, since it sets the precision of every array made later.
-import nmjax.precision  # noqa: F401
+from nmjax._util import precision as _precision  # noqa: F401
 
 # isort: split
-from nmjax import jaynes_cummings, plot, rates
+from nmjax import extend, jaynes_cummings, plot, rates
+from nmjax._util.errors import SolverError
+from nmjax._util.tracing import failures_as_nan
+from nmjax.analysis import quadrature
+from nmjax.analysis.measures import choi_matrix, entropy, fidelity, min_eigenvalue, trace_distance
+from nmjax.analysis.volterra import volterra
 from nmjax.baths import (
     CorrelationFunction,
     DrudeLorentz,
@@ -22,37 +27,37 @@ from nmjax.baths import (
     TabulatedSpectrum,
     Underdamped,
     fmo_environment,
-    quadrature,
     units,
 )
-from nmjax.comparing import Comparison, compare
 from nmjax.control import OptimizeResult, losses, optimize
-from nmjax.equations.couplings import (
+from nmjax.fitting import FitError, FitReport, fit, fit_report, project, refit
+from nmjax.io.archive import load, save
+from nmjax.io.qutip_baths import from_qutip, to_qutip
+from nmjax.io.spectral_density import read_spectral_density
+from nmjax.methods.bloch_redfield import BlochRedfield
+from nmjax.methods.cumulant.method import Cumulant
+from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
+from nmjax.methods.heom.method import HEOM
+from nmjax.methods.method import Method
+from nmjax.methods.redfield import Redfield
+from nmjax.methods.tcl.method import TCL
+from nmjax.model.couplings import (
     CorrelatedCoupling,
     Coupling,
     LeadCoupling,
     Lindblad,
     RotatingWaveCoupling,
 )
-from nmjax.equations.cumulant import Cumulant
-from nmjax.equations.heom import HEOM
-from nmjax.equations.markov import BlochRedfield, GlobalGKLS, LocalGKLS
-from nmjax.equations.method import Method
-from nmjax.equations.redfield import Redfield
-from nmjax.equations.tcl import TCL
-from nmjax.errors import SolverError, failures_as_nan
-from nmjax.fitting import FitError, FitReport, fit, fit_report, project, refit
-from nmjax.io.archive import load, save
-from nmjax.io.qutip_baths import from_qutip, to_qutip
-from nmjax.io.spectral_density import read_spectral_density
-from nmjax.measures import choi_matrix, entropy, fidelity, min_eigenvalue, trace_distance
-from nmjax.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
-from nmjax.result import Result, SteadyState
-from nmjax.solving import dynamical_map, solve
-from nmjax.status import Status
-from nmjax.steady import steady_state
+from nmjax.model.extended_state import ExtendedState
+from nmjax.model.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
+from nmjax.solvers.comparing import Comparison, compare
+from nmjax.solvers.evolution import dynamical_map, solve
+from nmjax.solvers.result import Result, SteadyState
+from nmjax.solvers.status import Status
+from nmjax.solvers.steady import steady_state
 from nmjax.sweeps import SweepResult, sweep
-from nmjax.volterra import volterra
+
+__version__ = "0.1.0"
 
 __all__ = [
     "HEOM",
@@ -67,6 +72,7 @@ __all__ = [
     "Environment",
     "EnvironmentSum",
     "ExponentSum",
+    "ExtendedState",
     "FitError",
     "FitReport",
     "Fourier",
@@ -101,6 +107,7 @@ __all__ = [
     "compare",
     "dynamical_map",
     "entropy",
+    "extend",
     "failures_as_nan",
     "fidelity",
     "fit",
@@ -127,3 +134,8 @@ __all__ = [
     "units",
     "volterra",
 ]
+
+
+def __dir__() -> list[str]:
+    # Importing a subpackage binds its name here too, and those are private.
+    return [*__all__, "__version__"]

@@ -5,11 +5,11 @@ import math
 import re
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 
+from nmjax import __version__
+from nmjax._util.errors import SolverError, arguments_as_options, import_extra
 from nmjax.baths.units import convert
-from nmjax.errors import SolverError, import_extra
 from nmjax.examples import demo
 from nmjax.fitting import FitError, fit, fit_report
 from nmjax.fitting.driver import METHODS
@@ -18,7 +18,10 @@ from nmjax.io.spectral_density import read_spectral_density
 
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((?:[^\W\d]|1/).*)?")
 # The library's messages name its arguments, which are options here.
-_ARGUMENT = re.compile(r"`(T|columns|decimal|unit|tol|terms|max_terms|t_max)`|\b(tol|method)=")
+_OPTIONS = {"T": "--temperature"} | {
+    name: f"--{name.replace('_', '-')}"
+    for name in ("columns", "decimal", "unit", "tol", "terms", "max_terms", "t_max", "method")
+}
 
 
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +57,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="nmjax", description="Open quantum systems with memory.")
-    parser.add_argument("--version", action="version", version=f"nmjax {version('nmjax')}")
+    parser.add_argument("--version", action="version", version=f"nmjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     purpose = "heat transport through two qubits, from spectral densities to a gradient"
     command = commands.add_parser("demo", help=purpose, description=purpose)
@@ -144,16 +147,7 @@ def _fit(options: argparse.Namespace) -> None:
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    message = str(error)
-    if isinstance(error, FitError):
-        message = message.partition(" That fit is")[0]
-
-    def as_option(match: re.Match[str]) -> str:
-        if match[2]:
-            return f"--{match[2]} "
-        return "--temperature" if match[1] == "T" else f"--{match[1].replace('_', '-')}"
-
-    return _ARGUMENT.sub(as_option, message)
+    return error.summary if isinstance(error, FitError) else str(error)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -166,7 +160,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.command == "demo":
             demo.run(options.plot)
         else:
-            _fit(options)
+            with arguments_as_options(_OPTIONS):
+                _fit(options)
     except (ImportError, OSError, SolverError, ValueError) as error:
         print(f"nmjax {options.command}: {_explain(error)}", file=sys.stderr)
         return 1

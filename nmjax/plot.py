@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nmjax._util.errors import import_extra
 from nmjax.baths import ExponentSum, Lead, LeadExponents
 from nmjax.baths.backend import parameter
-from nmjax.comparing import Comparison
 from nmjax.control import OptimizeResult
-from nmjax.errors import import_extra
-from nmjax.result import Result
+from nmjax.solvers.comparing import Comparison
+from nmjax.solvers.result import Result
 from nmjax.sweeps import SweepResult
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import pytest
 import qutip
 from scipy.linalg import expm
 
-from nmjax.measures import choi_matrix, entropy, fidelity, min_eigenvalue, trace_distance
+from nmjax.analysis.measures import choi_matrix, entropy, fidelity, min_eigenvalue, trace_distance
 
 LOST_POSITIVITY = np.diag([0.61, 0.4, -0.01])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nmjax as nm
-from nmjax.volterra import volterra
+from nmjax.analysis.volterra import volterra
 
 TS = np.array([0.0, 0.3, 2.0, 1.1, 4.0])
 

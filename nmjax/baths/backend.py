@@ -13,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax.errors import is_traced, nan_unless, require
+from nmjax._util.arrays import as_array
+from nmjax._util.errors import argument
+from nmjax._util.tracing import is_traced, nan_unless, require
+from nmjax.linalg.blocks import in_blocks
 
 Tree = TypeVar("Tree")
 Namespace = Any
@@ -60,15 +63,8 @@ def constant(xp: Namespace, value: Values) -> Values:
 
 
 def numbers(value: Any, name: str, dtype: type = float) -> Values:
-    """`value` as an array of `dtype`: NumPy if it is concrete, and JAX if it is traced."""
-    try:
-        array = namespace(value).asarray(value)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
-    if array.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
-        kind = "numbers" if dtype is complex else "real numbers"
-        raise TypeError(f"`{name}` must hold {kind}, but got {value!r}.")
-    return array.astype(dtype)
+    """An argument of a formula: NumPy if it is concrete, and JAX if it is traced."""
+    return as_array(value, name, dtype, on_host=True)
 
 
 def parameter(value: Any, name: str, sign: Literal["> 0", ">= 0", ""] = "") -> Float[Array, ""]:
@@ -81,7 +77,7 @@ def parameter(value: Any, name: str, sign: Literal["> 0", ">= 0", ""] = "") -> F
         )
     ok = (abs(x) < np.inf) & {"> 0": x > 0, ">= 0": x >= 0, "": True}[sign]
     got = "" if is_traced(x) else f", but got {float(x)}"
-    return as_jax(require(x, ok, f"`{name}` must be finite{sign and ' and '}{sign}{got}."))
+    return as_jax(require(x, ok, f"{argument(name)} must be finite{sign and ' and '}{sign}{got}."))
 
 
 def require_unbatched(env: Any) -> None:
@@ -112,13 +108,12 @@ def evaluate(owner: Any, formula: str, *args: Values) -> Values:
     return np.asarray(getattr(on_host(owner), formula)(np, *args))
 
 
-def in_blocks(xp: Namespace, f: Callable[[Values], Values], x: Values, cost: int) -> Values:
+def map_entries(xp: Namespace, f: Callable[[Values], Values], x: Values, cost: int) -> Values:
     """Apply `f` to the entries of `x` a block at a time, when each needs `cost` numbers."""
     flat, size = x.reshape(-1), max(1, _BLOCK // max(cost, 1))
     if flat.size <= size:
         return f(flat).reshape(x.shape)
-    if xp is np:
-        blocks = [f(flat[start : start + size]) for start in range(0, flat.size, size)]
-        return np.concatenate(blocks).reshape(x.shape)
-    blocks = jnp.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size)
-    return jax.lax.map(jax.checkpoint(f), blocks).reshape(-1)[: flat.size].reshape(x.shape)
+    if xp is not np:
+        return in_blocks(f, flat, size).reshape(x.shape)
+    blocks = [f(flat[start : start + size]) for start in range(0, flat.size, size)]
+    return np.concatenate(blocks).reshape(x.shape)

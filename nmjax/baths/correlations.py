@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from nmjax._util.tracing import require
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, constant, parameter, readable
 from nmjax.baths.environment import Correlator, Environment
 from nmjax.baths.functions import MAX_PIECES, TracedFunctionError, closes_over_tracers, sampler
 from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.panels import Panels
-from nmjax.errors import require
 
 
 class TemporalEnvironment(Environment):

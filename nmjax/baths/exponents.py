@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from nmjax._util.fields import batch_field
+from nmjax._util.tracing import require
 from nmjax.baths.backend import Bath, Values, as_jax, numbers
-from nmjax.errors import require
 
 
 def _as_terms(value: Any, name: str) -> Values:
@@ -28,8 +29,8 @@ class ExponentSum(Bath):
         0.1
     """
 
-    c: Complex[Array, "*#batch terms"]
-    nu: Complex[Array, "*#batch terms"]
+    c: Complex[Array, "*#batch terms"] = batch_field(1)
+    nu: Complex[Array, "*#batch terms"] = batch_field(1)
 
     def __init__(self, c: Any, nu: Any) -> None:
         c, nu = _as_terms(c, "c"), _as_terms(nu, "nu")

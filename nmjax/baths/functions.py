@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from nmjax._util.tracing import is_traced, require
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers, parameter, readable
 from nmjax.baths.models import ONSET
 from nmjax.baths.panels import Panels
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
-from nmjax.errors import is_traced, require
 
 MAX_PIECES = 20_000
 # Every unit of energy from joules to hertz lies well inside this scan.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers
-from nmjax.errors import is_traced, require
 
 MAX_ROWS = 200_000
 _STENCIL = 5

@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from nmjax._util.fields import batch_field
+from nmjax._util.tracing import require
 from nmjax.baths.backend import (
     Bath,
     Namespace,
@@ -21,7 +23,6 @@ from nmjax.baths.environment import Environment, SpectralEnvironment, describe
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.panels import graded_edges
-from nmjax.errors import require
 
 
 def fermi(xp: Namespace, energy: Values, T: Values) -> Values:
@@ -181,7 +182,7 @@ class LeadExponents(Bath):
 
     emission: ExponentSum
     absorption: ExponentSum
-    mu: Float[Array, "*#batch"]
+    mu: Float[Array, "*#batch"] = batch_field(0)
 
     def __init__(self, emission: ExponentSum, absorption: ExponentSum, mu: ArrayLike) -> None:
         for name, part in (("emission", emission), ("absorption", absorption)):

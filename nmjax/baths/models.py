@@ -7,11 +7,11 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from nmjax._util.tracing import require
 from nmjax.baths.backend import Namespace, Values, parameter, readable
 from nmjax.baths.environment import Correlator
 from nmjax.baths.panels import graded_edges
 from nmjax.baths.thermal import ThermalEnvironment
-from nmjax.errors import require
 
 ONSET = 0.01
 """Where C(0) diverges, a fit follows C(t) from this fraction of the cutoff's time scale on."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from nmjax.baths.backend import Namespace, Values, constant, in_blocks
+from nmjax.baths.backend import Namespace, Values, constant, map_entries
 from nmjax.baths.nonuniform_fft import BIN_WIDTH, exponential_sum
 
 ORDER = 16
@@ -162,7 +162,7 @@ class Panels(NamedTuple):
             ends -= _rotating_series(at_left, inverse) * xp.exp(-1j * (self.left * t))
             return xp.where(slow, taylor, 1j * inverse * ends).sum(-1)
 
-        return in_blocks(xp, block, t, 16 * half.size)
+        return map_entries(xp, block, t, 16 * half.size)
 
     def hilbert(self, xp: Namespace, w: Values) -> Values:
         """The principal value of ∫ f(x) / (w − x) dx, for panels without gaps."""
@@ -184,7 +184,7 @@ class Panels(NamedTuple):
             close = _horner(powers, z) * logarithm - _horner(quotients, z)
             return xp.where(empty, 0.0, xp.where(near, close, far)).sum(-1)
 
-        return in_blocks(xp, block, w, ORDER * half.size)
+        return map_entries(xp, block, w, ORDER * half.size)
 
 
 def graded_edges(xp: Namespace, features: Sequence[tuple[Values, Values]], reach: Values) -> Values:

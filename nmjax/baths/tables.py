@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import Namespace, Values, as_jax, constant, namespace, parameter, readable
 from nmjax.baths.environment import SpectralEnvironment
 from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
-from nmjax.errors import is_traced, require
 
 # The Bose factor needs panels that shrink towards ω = 0, whatever the table's spacing is.
 _OCTAVES = 2.0 ** -np.arange(1, 31) / math.e * 2

@@ -7,14 +7,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from nmjax.atomic import atomic_write
+from nmjax._util.atomic import atomic_write
 from nmjax.control.descent import Descent, Runs
 from nmjax.control.parameters import Parameters
 
 _FORMAT = "nmjax optimize 1"
 
 
-class Checkpoint:
+class OptimizeCheckpoint:
     """Saves the state of every start, and restores it only into the same problem."""
 
     def __init__(self, path: str | os.PathLike[str], space: Parameters, fresh: Runs) -> None:

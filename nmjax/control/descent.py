@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from nmjax._util.tracing import failures_as_nan
 from nmjax.control.optimizers import as_optimizer
 from nmjax.control.parameters import Parameters, Vector
-from nmjax.errors import failures_as_nan
 
 
 class Runs(NamedTuple):

@@ -3,12 +3,13 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from nmjax.control.checkpoint import Checkpoint
+from nmjax._util.arrays import as_count
+from nmjax.control.checkpoint import OptimizeCheckpoint
 from nmjax.control.descent import Descent
 from nmjax.control.parameters import Parameters
 from nmjax.control.result import OptimizeResult
@@ -85,7 +86,7 @@ def optimize(
         )
     descent = Descent(loss, space, optimizer, learning_rate, tol)
     runs = descent.begin(starting_points(space, params, starts, seed))
-    file = None if checkpoint is None else Checkpoint(checkpoint, space, runs)
+    file = None if checkpoint is None else OptimizeCheckpoint(checkpoint, space, runs)
     search = Search(descent, runs, stopping, file)
     search.run(progress)
     trouble = search.trouble()
@@ -97,9 +98,7 @@ def optimize(
 
 
 def _as_stopping(steps: int, patience: int, target: float | None, tol: float) -> Stopping:
-    for name, count in ("steps", steps), ("patience", patience):
-        if not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"`{name}` must be a positive integer, but got {count!r}.")
+    steps, patience = as_count(steps, "steps"), as_count(patience, "patience")
     if not isinstance(tol, Real) or not 0 <= tol < 1:
         raise ValueError(f"`tol` is relative, so it must be from 0 to below 1, but got {tol!r}.")
     if target is not None and not np.isfinite(target):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax.errors import is_traced, require
-from nmjax.measures import fidelity
-from nmjax.operators import as_array, as_operator, as_state
-from nmjax.result import Result
+from nmjax._util.arrays import as_array
+from nmjax._util.tracing import is_traced, require
+from nmjax.analysis.measures import fidelity
+from nmjax.model.operators import as_operator, as_state
+from nmjax.solvers.result import Result
 
 __all__ = ["gate_infidelity", "heat", "state_infidelity", "work"]
 

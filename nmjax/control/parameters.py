@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax.errors import is_traced
-from nmjax.pulses import Bounds, Pulse
+from nmjax._util.tracing import is_traced
+from nmjax.model.pulses import Bounds, Pulse
 
 Vector = Float[Array, " parameters"]
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from nmjax.control.checkpoint import Checkpoint
+from nmjax._util.errors import SolverError
+from nmjax._util.progress import progress_bar
+from nmjax.control.checkpoint import OptimizeCheckpoint
 from nmjax.control.descent import Descent, Runs
 from nmjax.control.parameters import Parameters
 from nmjax.control.result import OptimizeResult
-from nmjax.errors import SolverError
-from nmjax.progress import Progress
 
 _SECONDS_BETWEEN_SAVES = 2.0
 
@@ -33,7 +33,11 @@ class Search:
     """Steps all starts to their end, and holds on to the best points whatever goes wrong."""
 
     def __init__(
-        self, descent: Descent, runs: Runs, stopping: Stopping, checkpoint: Checkpoint | None
+        self,
+        descent: Descent,
+        runs: Runs,
+        stopping: Stopping,
+        checkpoint: OptimizeCheckpoint | None,
     ) -> None:
         self._descent, self._stopping, self._checkpoint = descent, stopping, checkpoint
         saved = checkpoint.restore(descent) if checkpoint else None
@@ -48,10 +52,12 @@ class Search:
         self._save()  # An unwritable path should fail now, and not after the work.
         done = int(self._runs.steps.max())
         try:
-            with Progress(self._stopping.steps, "optimize", show=progress, done=done) as bar:
+            with progress_bar(self._stopping.steps, "optimize", show=progress, done=done) as bar:
                 while (live := self._stopping.live(self._runs)).any():
                     self._step(live)
-                    bar.advance(note=f"best loss {self._runs.best_loss.min():.6g}")
+                    best = self._runs.best_loss.min()
+                    bar.set_postfix_str(f"best loss {best:.6g}", refresh=False)
+                    bar.update()
                     if monotonic() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
                         self._save()
         except (KeyboardInterrupt, Exception) as error:

@@ -1,12 +1,12 @@
 """The points that an optimisation starts from."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from nmjax._util.arrays import as_count
 from nmjax.control.parameters import Parameters
 
 
@@ -17,14 +17,9 @@ def starting_points(
     first = space.starting_point(params, "`params`")
     if isinstance(starts, list | tuple):
         others = [space.starting_point(p, f"`starts[{k}]`") for k, p in enumerate(starts)]
-    elif isinstance(starts, Integral) and int(starts) >= 1:
-        rng = np.random.default_rng(seed)
-        others = [_draw(space, first, rng) for _ in range(int(starts) - 1)]
     else:
-        raise ValueError(
-            "`starts` must be a positive integer, or a list of further pytrees like `params`, "
-            f"but got {starts!r}."
-        )
+        count, rng = as_count(starts, "starts"), np.random.default_rng(seed)
+        others = [_draw(space, first, rng) for _ in range(count - 1)]
     return np.stack([first, *others])
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import nmjax as nm
-from nmjax.errors import import_extra
+from nmjax._util.errors import import_extra
 from nmjax.examples.models import heat_transport
 
 _BATHS = ("cold", "hot")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from nmjax._util.threads import SCIPY, one_thread
 from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
 from nmjax.fitting.search import Attempt
 from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.threads import SCIPY, one_thread
 from nmjax.fitting.varpro import amplitudes, decaying
 
 

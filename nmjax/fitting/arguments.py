@@ -1,17 +1,16 @@
 """Checks of the arguments that `fit`, `project`, `refit` and `fit_report` share."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import namespace, numbers, parameter, require_unbatched
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, horizon
-from nmjax.errors import is_traced
 
 MAX_TERMS = 500
 
@@ -73,17 +72,6 @@ def positive(value: Any, name: str) -> float:
     """A finite number above zero."""
     parameter(value, name, "> 0")
     return float(value)
-
-
-def count(value: Any, name: str, most: int = MAX_TERMS) -> int:
-    """A whole number from 1 to `most`."""
-    try:
-        number = operator.index(value)
-    except TypeError:
-        number = 0
-    if not 1 <= number <= most:
-        raise ValueError(f"`{name}` must be a whole number from 1 to {most:,}, but got {value!r}.")
-    return number
 
 
 def interval(sources: list[Source], t_max: Any, t_min: Any) -> tuple[float, float | None]:

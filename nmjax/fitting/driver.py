@@ -7,11 +7,15 @@ from typing import Any, overload
 
 import numpy as np
 
+from nmjax._util.arrays import as_count
+from nmjax._util.errors import SolverError, argument, setting
+from nmjax._util.precision import is_double
+from nmjax._util.threads import one_thread
+from nmjax._util.tracing import require
 from nmjax.baths.backend import as_jax, namespace, on_host
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source
-from nmjax.errors import SolverError, require
 from nmjax.fitting import arguments, auto, nlsq, series
 from nmjax.fitting.aaa import aaa
 from nmjax.fitting.espira import espira1, espira2
@@ -19,9 +23,7 @@ from nmjax.fitting.esprit import esprit
 from nmjax.fitting.prony import prony
 from nmjax.fitting.search import Attempt, fewest_terms
 from nmjax.fitting.target import Candidate, Target, build_target
-from nmjax.fitting.threads import one_thread
 from nmjax.fitting.uniform import on_even_grids
-from nmjax.precision import is_double
 
 MIN_TOL = 1e-12
 
@@ -32,11 +34,13 @@ class FitError(SolverError):
     Attributes:
         error: The smallest error that was reached, in the measure of `tol`.
         bath: The fit that reached it.
+        summary: The message, without its pointer to `bath`.
     """
 
     def __init__(self, message: str, error: float = math.inf, bath: Any = None) -> None:
-        super().__init__(message)
-        self.error, self.bath = error, bath
+        pointer = "" if bath is None else " That fit is this exception's `.bath`."
+        super().__init__(message + pointer)
+        self.summary, self.error, self.bath = message, error, bath
 
 
 def _series(source: Source, terms: int, pade: bool, checked: bool = True) -> ExponentSum:
@@ -91,7 +95,7 @@ def _run(
         if terms not in (None, least):
             raise ValueError(f"`terms` is {terms}, but `guess` has {least}. Leave `terms` out.")
     if (terms or most) < least:
-        raise ValueError(f'method="{method}" needs at least {least} `terms` here.')
+        raise ValueError(f"The method {method} needs {argument('terms')} of {least} or more here.")
     if terms:
         return attempt(terms)
     # A series is cheap, and makes no progress until it has passed the bath's own poles.
@@ -103,19 +107,20 @@ def _failure(bath: ExponentSum, error: float, tol: float, method: str, most: int
     remedies = []
     if error < 0.3:
         unit = 10.0 ** math.floor(math.log10(1.3 * error))
-        remedies.append(f"Pass tol={math.ceil(1.3 * error / unit) * unit:.0e}, which it can meet.")
+        looser = math.ceil(1.3 * error / unit) * unit
+        remedies.append(f"Pass {setting('tol', f'{looser:.0e}')}, which it can meet.")
     if method != "auto":
-        remedies.append('method="auto" usually gets further.')
+        remedies.append(setting("method", '"auto"') + " usually gets further.")
     elif bath.terms > 0.8 * most:
         remedies.append(
-            "Noise in a table, or a sharp edge, takes many terms, and a looser `tol` far fewer. "
-            "Otherwise raise `max_terms` or lower `t_max`."
+            f"Noise in a table, or a sharp edge, takes many terms, and a looser {argument('tol')} "
+            f"far fewer. Otherwise raise {argument('max_terms')} or lower {argument('t_max')}."
         )
     if not is_double():
         remedies.append("JAX is in single precision: set JAX_ENABLE_X64=1.")
     return FitError(
-        f"The fit did not meet tol={tol:g}: its best error was {error:.2e}, with {bath.terms} "
-        f"terms. {' '.join(remedies)} That fit is this exception's `.bath`.",
+        f"The fit did not meet {setting('tol', f'{tol:g}')}: its best error was {error:.2e}, "
+        f"with {bath.terms} terms. {' '.join(remedies)}",
         error,
         bath,
     )
@@ -180,10 +185,15 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
         raise ValueError(f'`guess` and `bounds` belong to the "nlsq" methods, not to "{method}".')
     if arguments.is_list(env) and method != "auto":
         raise ValueError('A list of environments needs method="auto", which can share its rates.')
-    terms = None if terms is None else arguments.count(terms, "terms")
-    max_terms, tol = arguments.count(max_terms, "max_terms"), arguments.positive(tol, "tol")
+    terms = None if terms is None else as_count(terms, "terms", most=arguments.MAX_TERMS)
+    max_terms, tol = (
+        as_count(max_terms, "max_terms", most=arguments.MAX_TERMS),
+        arguments.positive(tol, "tol"),
+    )
     if not MIN_TOL <= tol < 1:
-        raise ValueError(f"`tol` must be at least {MIN_TOL:g} and below 1, but got {tol:g}.")
+        raise ValueError(
+            f"{argument('tol')} must be at least {MIN_TOL:g} and below 1, but got {tol:g}."
+        )
 
     @one_thread()
     def fit_part(part: Any, _: str = "") -> ExponentSum:

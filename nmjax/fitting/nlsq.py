@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from nmjax._util.errors import argument
+from nmjax._util.threads import SCIPY, one_thread
 from nmjax.baths.backend import on_host
 from nmjax.baths.environment import EnvironmentSum
 from nmjax.baths.exponents import ExponentSum
@@ -16,7 +18,6 @@ from nmjax.fitting.hankel import HankelPencil
 from nmjax.fitting.search import Attempt
 from nmjax.fitting.series import damped_mode, expansion
 from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.threads import SCIPY, one_thread
 from nmjax.fitting.varpro import amplitudes
 
 Bounds = Mapping[str, tuple[Any, Any]]
@@ -136,8 +137,8 @@ def nlsq_density(target: Target, guess: Any = None, bounds: Bounds | None = None
     temperatures = {float(p.T) if isinstance(p, ThermalEnvironment) else 0.0 for p in parts}
     if len(temperatures) > 1 or 0.0 in temperatures:
         raise ValueError(
-            'method="nlsq-density" needs a bosonic bath at one temperature T > 0, since it ends '
-            'in a thermal series. Use method="auto".'
+            "The method nlsq-density needs a bosonic bath at one temperature T > 0, since it ends "
+            f"in a thermal series. Use the default {argument('method')}."
         )
     T = temperatures.pop() / rate
     w, weights = _weighted_grid(target)

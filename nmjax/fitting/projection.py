@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from nmjax._util.arrays import as_count
+from nmjax._util.threads import one_thread
+from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import (
     Namespace,
     Values,
@@ -22,10 +25,8 @@ from nmjax.baths.backend import (
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import LeadExponents
 from nmjax.baths.sources import Source, correlator, horizon
-from nmjax.errors import is_traced, require
 from nmjax.fitting import arguments
 from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, onset_of
-from nmjax.fitting.threads import one_thread
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
 _RIDGE = 1e-11
@@ -115,7 +116,7 @@ def project(
         nu = ExponentSum(np.zeros(np.shape(nu)), nu)
     if (rates := nu.nu).ndim != 1:
         raise ValueError(f"`nu` must be one vector of rates, but has shape {rates.shape}.")
-    arguments.count(rates.size, "len(nu)")
+    as_count(rates.size, "len(nu)", most=arguments.MAX_TERMS)
     span = (
         parameter(t_max, "t_max", "> 0"),
         t_min if t_min is None else parameter(t_min, "t_min", ">= 0"),

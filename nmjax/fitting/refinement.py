@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nmjax._util.arrays import as_count
+from nmjax._util.threads import SCIPY, one_thread
 from nmjax.baths.backend import Namespace, Values, parameter
 from nmjax.baths.leads import LeadExponents
 from nmjax.fitting import arguments
 from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
 from nmjax.fitting.target import Candidate, Target, build_target, decays
-from nmjax.fitting.threads import SCIPY, one_thread
 
 # Each round minimises a p-norm of the errors. The later ones come close to the largest error.
 _NORMS = (2, 2, 2, 2, 4, 8, 16, 32)
@@ -137,7 +138,7 @@ def refit(
         >>> bool(abs(tuned.power_spectrum(1.0) / env.power_spectrum(1.0) - 1) < 1e-4)
         True
     """
-    w, steps = arguments.frequency_list(frequencies), arguments.count(steps, "steps", 10**7)
+    w, steps = arguments.frequency_list(frequencies), as_count(steps, "steps", most=10**7)
     named = {"spectrum_weight": spectrum_weight, "positivity_weight": positivity_weight}
     weights = [float(parameter(value, name, ">= 0")) for name, value in named.items()]
 

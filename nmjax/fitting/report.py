@@ -1,22 +1,23 @@
 """`fit_report`: how good a fit is, and what its error can do to the rates."""
 
-import html
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nmjax._util.arrays import as_count
+from nmjax._util.errors import import_extra
+from nmjax._util.tables import PrintsAsTables, Table
+from nmjax._util.threads import one_thread
 from nmjax.baths.backend import Values, on_host
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead
 from nmjax.baths.panels import WEIGHTS, gauss_nodes
 from nmjax.baths.sources import Source, correlator, spectrum
-from nmjax.errors import import_extra
 from nmjax.fitting import arguments
 from nmjax.fitting.frequencies import frequency_grid
 from nmjax.fitting.target import Target, build_target
-from nmjax.fitting.threads import one_thread
 
 
 class Curves(NamedTuple):
@@ -32,7 +33,7 @@ class Curves(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FitReport:
+class FitReport(PrintsAsTables):
     """The errors of a fit, as `fit_report` measures them. Print it, or call `plot`.
 
     Bounds and estimates are absolute, and hold for every time up to `t_max`.
@@ -83,7 +84,7 @@ class FitReport:
         A = ∫|S| dω and the largest errors ε of S and C. The paper prints the second term with
         t^(2n−3), which lacks a double time integral and is not a rate.
         """
-        n, odd = divmod(arguments.count(order, "order", 40), 2)
+        n, odd = divmod(as_count(order, "order", most=40), 2)
         if odd:
             raise ValueError(f"`order` must be even, but got {order}.")
         t, weight = self.t_max, np.trapezoid(np.abs(self.spectra.fitted), self.spectra.x)
@@ -91,7 +92,7 @@ class FitReport:
         from_C = (n - 1) * t ** (2 * n - 1) / math.factorial(2 * n - 1)
         return float(weight ** (n - 1) * (from_S + from_C * self.correlations.error.max()))
 
-    def _sections(self) -> list[tuple[str, list[tuple[str, ...]]]]:
+    def _tables(self) -> list[Table]:
         start, lowest = f"C({self.t_min:.3g})", self.most_negative_spectrum
         negative = f"{lowest:.2e} at w = {self.most_negative_at:.4g}" if lowest else "none"
         errors = [
@@ -106,35 +107,17 @@ class FitReport:
             ("TCL4", "-", f"{self.tcl_estimate(4):.2e}"),
         ]
         plural = "s" * (self.terms > 1)
-        sections: list[tuple[str, list[tuple[str, ...]]]] = [
-            (f"Fit of {self.terms} term{plural} on [{self.t_min:.3g}, {self.t_max:g}]", [*errors]),
-            ("Absolute error of the coefficients", [("", "bound", "estimate"), *bounds]),
+        tables = [
+            Table(
+                f"Fit of {self.terms} term{plural} on [{self.t_min:.3g}, {self.t_max:g}]", errors
+            ),
+            Table("Absolute error of the coefficients", [("", "bound", "estimate"), *bounds], True),
         ]
         columns = zip(self.frequencies, self.rate_errors, self.detailed_balance, strict=True)
         if rows := [(f"{w:.6g}", f"{rate:.2e}", f"{ratio:.2e}") for w, rate, ratio in columns]:
-            sections.append(
-                ("At given frequencies", [("w", "|dS| / S", "detailed balance"), *rows])
-            )
-        return sections
-
-    def __repr__(self) -> str:
-        lines = []
-        for title, rows in self._sections():
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            padded = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-            lines += [title, *(f"  {line}" for line in padded)]
-        return "\n".join(lines)
-
-    def _repr_html_(self) -> str:
-        def line(row: tuple[str, ...]) -> str:
-            cells = (f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row)
-            return f"<tr>{''.join(cells)}</tr>"
-
-        heading = '<tr><th colspan="3" style="text-align:left">{}</th></tr>'
-        parts = (
-            heading.format(title) + "".join(map(line, rows)) for title, rows in self._sections()
-        )
-        return f"<table>{''.join(parts)}</table>"
+            header = ("w", "|dS| / S", "detailed balance")
+            tables.append(Table("At given frequencies", [header, *rows], True))
+        return tables
 
     def plot(self, axes: Any = None) -> Any:
         """Draw C and S, each above its error, and return the 2 × 2 array of axes.

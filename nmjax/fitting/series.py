@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmjax._util.errors import argument
+from nmjax._util.tracing import require
 from nmjax.baths.backend import Namespace, Values, constant
 from nmjax.baths.leads import LeadPart, LorentzianLead
 from nmjax.baths.models import DrudeLorentz, Underdamped
-from nmjax.errors import require
 
 # Poles that meet give t exp(−νt). Moving them apart symmetrically by this fraction costs its
 # square in accuracy, and its inverse in the size of the amplitudes.
@@ -53,8 +54,8 @@ def rational_form(xp: Namespace, env: object) -> RationalBath:
         return RationalBath(pole[None], lambda q: -height / (q + pole.conj()), lead.T, origin, True)
     raise ValueError(
         "The Matsubara and Padé series exist for one DrudeLorentz, Underdamped or LorentzianLead, "
-        f'but `env` is {type(env).__name__}. Use method="auto". For a sum of baths, you can also '
-        "add the fits of its parts."
+        f"but `env` is {type(env).__name__}. Use the default {argument('method')}. For a sum of "
+        "baths, you can also add the fits of its parts."
     )
 
 

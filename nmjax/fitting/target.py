@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmjax._util.errors import argument
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, on_host
 from nmjax.baths.correlations import TabulatedCorrelation
@@ -207,8 +208,9 @@ def build_target(
     except UnresolvedError:
         raise OscillationError(
             f"C(t) of `env` oscillates too often on [0, {t_max:g}] to be followed to {tol:.0e} "
-            f"(the limit is {MAX_PANELS:,} polynomial pieces, a few periods each). Lower `t_max`, "
-            "loosen `tol`, or let the ends of a table go smoothly to zero."
+            f"(the limit is {MAX_PANELS:,} polynomial pieces, a few periods each). Lower "
+            f"{argument('t_max')}, loosen {argument('tol')}, or let the ends of a table go "
+            "smoothly to zero."
         ) from None
 
     mean = exact(start * EARLY_NODES) @ EARLY_WEIGHTS / scale if start else None

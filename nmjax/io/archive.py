@@ -13,19 +13,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nmjax import baths, pulses
-from nmjax.atomic import atomic_write
+from nmjax import baths
+from nmjax._util.atomic import atomic_write
+from nmjax._util.tracing import is_traced
 from nmjax.baths.leads import LeadPart
 from nmjax.baths.thermal import OneSided
-from nmjax.comparing import Comparison
 from nmjax.control import OptimizeResult
-from nmjax.errors import is_traced
-from nmjax.result import Result, SteadyState
+from nmjax.model import pulses
+from nmjax.model.extended_state import ExtendedState
+from nmjax.solvers.comparing import Comparison
+from nmjax.solvers.result import Result, SteadyState
 from nmjax.sweeps import SweepResult
+from nmjax.sweeps.checkpoint import finished_members
 
 FORMAT = "nmjax"
 # Raise this when a saved class gains, loses or renames a field, and convert older files in `load`.
-VERSION = 1
+VERSION = 2
+# The fields that each version added. A file from before has them as None.
+_ADDED_FIELDS = {2: {"Result": ["final"], "SteadyState": ["extended"]}}
 
 # A file can name only these classes, so that loading one never runs foreign code.
 SAVED_CLASSES: dict[str, type] = {
@@ -48,6 +53,7 @@ SAVED_CLASSES: dict[str, type] = {
         LeadPart,
         Result,
         SteadyState,
+        ExtendedState,
         Comparison,
         SweepResult,
         OptimizeResult,
@@ -104,18 +110,21 @@ def _instance(kind: type, fields: dict[str, Any]) -> Any:
     return instance
 
 
-def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
     match entry:
         case None | bool() | int() | float() | str():
             return entry
         case {"complex": [real, imag]}:
             return complex(real, imag)
         case {"list": items}:
-            return [_rebuild(item, arrays) for item in items]
+            return [_rebuild(item, arrays, version) for item in items]
         case {"tuple": items}:
-            return tuple(_rebuild(item, arrays) for item in items)
+            return tuple(_rebuild(item, arrays, version) for item in items)
         case {"dict": pairs}:
-            return {_rebuild(key, arrays): _rebuild(item, arrays) for key, item in pairs}
+            return {
+                _rebuild(key, arrays, version): _rebuild(item, arrays, version)
+                for key, item in pairs
+            }
         case {"numpy": name}:
             return arrays[name]
         case {"scalar": name}:
@@ -123,7 +132,9 @@ def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         case {"jax": name}:
             return jnp.asarray(arrays[name])
         case {"class": name, "fields": dict(fields)} if name in SAVED_CLASSES:
-            values = {field: _rebuild(item, arrays) for field, item in fields.items()}
+            values = {field: _rebuild(item, arrays, version) for field, item in fields.items()}
+            for later in range(version + 1, VERSION + 1):
+                values |= dict.fromkeys(_ADDED_FIELDS[later].get(name, ()))
             return _instance(SAVED_CLASSES[name], values)
     raise ValueError(f"it has the unknown entry {entry!r:.60}")
 
@@ -163,11 +174,22 @@ def _manifest(archive: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. Nothing in the file is run as code.
+    """Read what `save` wrote, or the checkpoint folder of a sweep. Nothing is run as code.
+
+    Args:
+        path: A file from `save`, of this release or an earlier one, or the `checkpoint` of `sweep`.
+
+    Returns:
+        What was saved. For a checkpoint, a `SweepResult` of the finished members along one axis,
+        whose parameter "member" is each one's flat index in the whole sweep. Its `values` are
+        `(members, ...)`: one array, or a tuple of all the function's arrays and then of their
+        gradients.
 
     Raises:
         ValueError: If the file is damaged, foreign, or from a newer version of the format.
     """
+    if Path(path).expanduser().is_dir():
+        return finished_members(Path(path).expanduser())
     with Path(path).expanduser().open("rb") as file:
         is_archive = b"PK\x03\x04".startswith(file.read(4))
         file.seek(0)
@@ -176,7 +198,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             manifest = _manifest(archive)
             is_newer = manifest is not None and manifest["version"] > VERSION
             if manifest is not None and not is_newer:
-                return _rebuild(manifest["value"], archive)
+                return _rebuild(manifest["value"], archive, manifest["version"])
         except MemoryError:
             raise
         except Exception as error:  # A flipped bit can raise nearly anything inside zipfile.

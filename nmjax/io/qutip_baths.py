@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nmjax._util.errors import import_extra
 from nmjax.baths import (
     CorrelationFunction,
     DrudeLorentz,
@@ -16,7 +17,6 @@ from nmjax.baths import (
     SpectralDensity,
     Underdamped,
 )
-from nmjax.errors import import_extra
 
 Bath = ExponentSum | LeadExponents | Environment | LorentzianLead
 

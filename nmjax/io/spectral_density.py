@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike
 
+from nmjax._util.errors import argument
 from nmjax.baths.interpolation import MAX_ROWS
 from nmjax.baths.tables import Tabulated
 from nmjax.baths.units import convert, is_energy
@@ -75,9 +76,13 @@ def read_spectral_density(
             not a number.
     """
     if to is not None and unit is None:
-        raise ValueError(f"To convert the table to {to!r}, give the file's own unit as `unit`.")
+        raise ValueError(
+            f"To convert the table to {to!r}, give the file's own unit as {argument('unit')}."
+        )
     if unit is not None and not is_energy(unit):
-        raise ValueError(f"`unit` must be a unit of energy or frequency, but {unit!r} is a time.")
+        raise ValueError(
+            f"{argument('unit')} must be a unit of energy or frequency, but {unit!r} is a time."
+        )
     scale = 1.0 if unit is None else convert(1.0, unit, to or unit)
     path = Path(path).expanduser()
     table = read_table(path, columns, decimal, MAX_ROWS)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from nmjax._util.errors import argument
 from nmjax.io.cells import Cells, Row, read_cells, sample
 from nmjax.io.numerals import decimal_mark, is_numeral, reads_either_way, to_number
 
@@ -66,7 +67,7 @@ def _swapped(path: Path, line: int, chosen: tuple[int, ...], evidence: str) -> V
         path,
         line,
         f"the frequency seems to come second, since column {chosen[1]} {evidence}. Give "
-        f"`columns` as {chosen[::-1]} if so, and as {chosen} if not.",
+        f"{argument('columns')} as {chosen[::-1]} if so, and as {chosen} if not.",
     )
 
 
@@ -89,7 +90,7 @@ def _choose_columns(
             path,
             example.line,
             f"there are numbers in columns {listing}. Say which are frequency and J with "
-            "`columns`, by name or counted from 0.",
+            f"{argument('columns')}, by name or counted from 0.",
         )
 
     def locate(column: int | str) -> int:
@@ -100,13 +101,14 @@ def _choose_columns(
         elif 0 <= operator.index(column) < max(len(row.cells) for row in sample(cells.rows)):
             return column
         raise ValueError(
-            f"`columns` asks for {column!r}, but {path} has no single such column. "
+            f"{argument('columns')} asks for {column!r}, but {path} has no single such column. "
             f"Counted from 0, it has numbers in columns {listing}."
         )
 
     if isinstance(columns, str | int) or len(columns) != 2 or len(set(map(locate, columns))) != 2:
         raise ValueError(
-            f"`columns` must be two different columns, frequency then J, but got {columns!r}."
+            f"{argument('columns')} must be two different columns, frequency then J, but "
+            f"got {columns!r}."
         )
     return tuple(map(locate, columns))
 
@@ -118,7 +120,9 @@ def _data_rows(path: Path, rows: Sequence[Row], chosen: tuple[int, ...]) -> Sequ
             while index > 0 and _resembles_data(rows[index - 1], row, chosen):
                 index -= 1
             return rows[index:]
-    raise ValueError(f"No line of {path} has numbers in both of the `columns` {chosen}.")
+    raise ValueError(
+        f"No line of {path} has numbers in both of the {argument('columns')} {chosen}."
+    )
 
 
 def _resembles_data(row: Row, data: Row, chosen: tuple[int, ...]) -> bool:
@@ -139,7 +143,7 @@ def _find_decimal_mark(path: Path, rows: Sequence[Row], chosen: tuple[int, ...])
                 path,
                 line,
                 f"{cell!r} could be {to_number(cell, '.'):g} or {to_number(cell, ','):g}. "
-                "Give the file's decimal mark, '.' or ',', as `decimal`.",
+                f"Give the file's decimal mark, '.' or ',', as {argument('decimal')}.",
             )
     return mark
 
@@ -177,7 +181,7 @@ def read_table(
 ) -> Table:
     """Read two columns. What is left as None is taken from the file, if that is beyond doubt."""
     if decimal not in (None, ".", ","):
-        raise ValueError(f"`decimal` must be '.', ',' or None, but got {decimal!r}.")
+        raise ValueError(f"{argument('decimal')} must be '.', ',' or None, but got {decimal!r}.")
     cells = read_cells(path, max_rows)
     layout = _usual_layout(path, cells.rows)
     chosen = _choose_columns(path, cells, layout, columns)

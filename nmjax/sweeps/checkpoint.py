@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,66 @@ from typing import Any
 import jax
 import numpy as np
 
-from nmjax.atomic import PARTIAL_SUFFIX, atomic_write
+from nmjax._util.atomic import PARTIAL_SUFFIX, atomic_write
 from nmjax.sweeps.chunks import Chunk
+from nmjax.sweeps.result import SweepResult
 
 _PATTERN = "chunk-*.npz"
 _DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError)
 
 
-class Checkpoint:
+def _read_header(path: Path) -> dict[str, Any] | None:
+    """What a file says of itself, or None if it is damaged."""
+    try:
+        with open(path, "rb") as file, np.load(file) as archive:
+            return json.loads(archive["header"].item()) if "header" in archive else {}
+    except _DAMAGE:
+        return None
+
+
+def _read_chunk(path: Path, header: dict[str, Any]) -> Chunk | None:
+    try:
+        with open(path, "rb") as file, np.load(file) as archive:
+            outputs = [archive[f"arr_{k}"] for k in range(header["outputs"])]
+    except _DAMAGE:
+        return None
+    return Chunk(header["start"], outputs, dict(header["failures"]))
+
+
+def finished_members(folder: Path) -> SweepResult:
+    """Whatever a sweep finished, read without the function that could resume it."""
+    headers = {path: _read_header(path) for path in sorted(folder.glob(_PATTERN))}
+    read = {path: _read_chunk(path, header) if header else None for path, header in headers.items()}
+    chunks = [chunk for chunk in read.values() if chunk]
+    if not chunks:
+        raise ValueError(
+            f"{folder} is a folder with no finished chunk of a sweep in it. `load` takes a file "
+            "from `save`, or the `checkpoint` of `sweep`."
+        )
+    kinds = {(repr(h["identity"]), h["chunk_size"]) for p, h in headers.items() if h and read[p]}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{folder} mixes the chunks of different sweeps. Give each its own folder."
+        )
+    if damaged := [path.name for path, chunk in read.items() if not chunk]:
+        message = f"These chunks in {folder} are damaged, and were left out: {', '.join(damaged)}."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    members = np.concatenate([chunk.start + np.arange(len(chunk)) for chunk in chunks])
+    outputs = tuple(map(np.concatenate, zip(*(chunk.outputs for chunk in chunks), strict=True)))
+    failures = [failure for chunk in chunks for failure in chunk.failures.items()]
+    return SweepResult(
+        values=outputs[0] if len(outputs) == 1 else outputs,
+        gradients={},
+        parameters={"member": members},
+        dims=("member",),
+        shape=members.shape,
+        failures={(int(np.searchsorted(members, number)),): cause for number, cause in failures},
+        chunk_size=kinds.pop()[1],
+        compile_seconds=0.0,
+    )
+
+
+class SweepCheckpoint:
     """The finished chunks of the sweep with the given `identity`."""
 
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, str]) -> None:
@@ -43,12 +96,7 @@ class Checkpoint:
         header = self._header(self._path(start)) if self._path(start).exists() else None
         if not header or header["start"] != start:
             return None
-        try:
-            with open(self._path(start), "rb") as file, np.load(file) as archive:
-                outputs = [archive[f"arr_{k}"] for k in range(header["outputs"])]
-        except _DAMAGE:
-            return None
-        return Chunk(start, outputs, dict(header["failures"]))
+        return _read_chunk(self._path(start), header)
 
     def save(self, chunks: list[Chunk], chunk_size: int) -> None:
         """Write each of `chunks` durably."""
@@ -79,10 +127,7 @@ class Checkpoint:
 
     def _header(self, path: Path) -> dict[str, Any] | None:
         """What a file says of itself, or None if it is damaged. Another sweep's is refused."""
-        try:
-            with open(path, "rb") as file, np.load(file) as archive:
-                header = json.loads(archive["header"].item()) if "header" in archive else {}
-        except _DAMAGE:
+        if (header := _read_header(path)) is None:
             return None
         stored = header.get("identity", {})
         if changed := [part for part in self._identity if stored.get(part) != self._identity[part]]:
@@ -91,6 +136,6 @@ class Checkpoint:
             raise ValueError(
                 f"The checkpoint {self._folder} belongs to a different sweep: {path.name} differs "
                 f"in the {changed[0]}.{versions} Pass another folder as `checkpoint`, or delete "
-                "this one to start again."
+                "this one to start again. `nm.load` of this folder gives its finished values."
             )
         return header

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nmjax.errors import failures_as_nan
+from nmjax._jax.programs import as_function
+from nmjax._util.tracing import failures_as_nan
 from nmjax.sweeps.member import Member
 from nmjax.sweeps.processes import to_host
 
@@ -52,7 +52,7 @@ def trace_chunks(member: Member, chunk_size: int, devices: Sequence[Any]) -> Any
     sharding = _sharding(devices)
     # Under shard_map each device takes its own adaptive steps, and none waits for another.
     on_each_device = jax.shard_map(
-        jax.vmap(jaxpr_as_fun(member.program)),
+        jax.vmap(as_function(member.program)),
         mesh=sharding.mesh,
         in_specs=_BY_MEMBER,
         out_specs=_BY_MEMBER,

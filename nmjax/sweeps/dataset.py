@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from nmjax.errors import import_extra
-from nmjax.result import Result, SteadyState
+from nmjax._util.errors import import_extra
+from nmjax.solvers.result import Result, SteadyState
 from nmjax.sweeps.space import Space
 
 _MATRIX = ("row", "column")
@@ -19,10 +19,11 @@ _FIELD_AXES = {
         "expectations": ("time", "operator"),
         "e_ops": ("operator", *_MATRIX),
         "rho0": _MATRIX,
+        "final_state": _MATRIX,
     },
     SteadyState: {
         **dict.fromkeys(["heat_currents", "particle_currents"], ("coupling",)),
-        "state": _MATRIX,
+        **dict.fromkeys(["state", "extended_state"], _MATRIX),
     },
 }
 

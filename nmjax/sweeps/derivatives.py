@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from nmjax._jax.programs import Traced, as_function
 from nmjax.sweeps.space import Space
 
 
@@ -32,13 +32,13 @@ def names_to_differentiate(grad: Any, space: Space) -> tuple[str, ...]:
     return names
 
 
-def with_jacobians(program: ClosedJaxpr, positions: Sequence[int]) -> ClosedJaxpr:
+def with_jacobians(program: Traced, positions: Sequence[int]) -> Traced:
     """`program`, followed for each input in `positions` by the Jacobian of each inexact output."""
     inputs = sum(program.in_avals[position].size for position in positions)  # pyright: ignore
     outputs = sum(aval.size for aval in program.out_avals if is_inexact(aval))  # pyright: ignore
     cheaper, other = (jax.jacfwd, jax.jacrev) if inputs <= outputs else (jax.jacrev, jax.jacfwd)
 
-    def trace(mode: Callable[..., Any]) -> ClosedJaxpr:
+    def trace(mode: Callable[..., Any]) -> Traced:
         return jax.make_jaxpr(partial(_jacobians, mode, program, positions))(*program.in_avals)
 
     try:
@@ -54,10 +54,10 @@ def is_inexact(leaf: Any) -> bool:
 
 
 def _jacobians(
-    mode: Callable[..., Any], program: ClosedJaxpr, positions: Sequence[int], *inputs: Array
+    mode: Callable[..., Any], program: Traced, positions: Sequence[int], *inputs: Array
 ) -> list[Array]:
     def real_parts(*inputs: Array) -> tuple[list[list[Array]], list[Array]]:
-        values = jaxpr_as_fun(program)(*inputs)
+        values = as_function(program)(*inputs)
         inexact = filter(is_inexact, values)
         return [[x.real, x.imag] if jnp.iscomplexobj(x) else [x] for x in inexact], values
 

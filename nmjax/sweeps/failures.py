@@ -1,11 +1,10 @@
 """Finding the members of a chunk that failed, why they did, and which can be saved."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from nmjax.errors import is_raising
+from nmjax._util.tracing import is_raising, recording_failures
 from nmjax.sweeps.chunks import Chunk
 from nmjax.sweeps.member import Member
 
@@ -19,11 +18,6 @@ def failed_members(chunk: Chunk) -> list[int]:
     """The numbers of the members with NaN or inf in an output."""
     finite = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in chunk.outputs]
     return (chunk.start + np.flatnonzero(~np.all(finite, axis=0))).tolist()
-
-
-def count_diagnosed(chunk: Chunk) -> int:
-    """How many failures of `chunk` have had their cause looked up."""
-    return sum(not cause.endswith(_UNDIAGNOSED) for cause in chunk.failures.values())
 
 
 def rerun_failed(chunk: Chunk, member: Member, diagnoses: int) -> Chunk:
@@ -49,9 +43,12 @@ def _rerun(member: Member, number: int, diagnose: bool) -> tuple[list[np.ndarray
         cause = _describe_nonfinite(outputs, member.labels)
         return outputs, cause and f"{cause} {_UNDIAGNOSED}"
     try:
-        outputs = member.run_eagerly(number)
+        with recording_failures() as messages:
+            outputs = member.run_eagerly(number)
     except Exception as error:  # Whatever one member raises, the others must go on.
-        return [], _describe_error(error)
+        return [], f"{type(error).__name__}: {error}"
+    if messages:
+        return [], messages[0]
     if not is_raising():  # Then a plain call can fail unseen, and only `program` shows it.
         outputs = []
     if len(outputs) < len(member.outputs):
@@ -62,9 +59,3 @@ def _rerun(member: Member, number: int, diagnose: bool) -> tuple[list[np.ndarray
 def _describe_nonfinite(outputs: Sequence[np.ndarray], labels: Sequence[str]) -> str:
     bad = [label for x, label in zip(outputs, labels, strict=True) if not np.isfinite(x).all()]
     return f"NaN or inf in {', '.join(bad)}." if bad else ""
-
-
-def _describe_error(error: Exception) -> str:
-    # An error from inside a jitted function arrives wrapped in a traceback.
-    inner = re.findall(r"EquinoxRuntimeError: (.+)", str(error))
-    return inner[-1] if inner else f"{type(error).__name__}: {error}"

@@ -2,8 +2,8 @@
 
 import jax
 
-from nmjax.errors import failures_as_nan
-from nmjax.numerics.programs import constants, digest
+from nmjax._jax.programs import constants, digest
+from nmjax._util.tracing import failures_as_nan
 from nmjax.sweeps.member import Member
 
 

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from nmjax.errors import failures_as_nan, is_traced
-from nmjax.sweeps.checks import with_visible_failures
+from nmjax._jax.failed_checks import with_visible_failures
+from nmjax._jax.programs import as_function
+from nmjax._util.tracing import failures_as_nan, is_traced
 from nmjax.sweeps.derivatives import is_inexact, with_jacobians
 from nmjax.sweeps.space import Space
 
@@ -77,7 +77,7 @@ class Member:
     @cached_property
     def jitted(self) -> Any:
         """`program` as a jitted function."""
-        return jax.jit(jaxpr_as_fun(self.program))
+        return jax.jit(as_function(self.program))
 
     def unflatten(self, outputs: Sequence[np.ndarray]) -> tuple[PyTree, dict[str, PyTree]]:
         """The value and the gradients, in the structure that the user's function returns."""

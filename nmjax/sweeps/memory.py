@@ -3,12 +3,12 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
+from nmjax._jax.peak_memory import bytes_of, peak_bytes
 from nmjax.sweeps.member import Member
 
 _HOST_BUDGET = 256 * 10**6
@@ -34,11 +34,6 @@ def format_bytes(size: float) -> str:
     return f"{size / _UNITS[prefix]:.3g} {prefix.upper().replace('K', 'k')}B"
 
 
-def bytes_of(arrays: Iterable[Any]) -> int:
-    """The total size of arrays, or of their descriptions."""
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in arrays if hasattr(x, "dtype"))
-
-
 def check_results_fit(member: Member) -> None:
     """Refuse at the start a sweep whose results alone would overflow this machine."""
     if not hasattr(os, "sysconf"):
@@ -62,7 +57,7 @@ def default_budget(device: Any) -> int:
 def members_within(budget: int, member: Member, devices: Sequence[Any]) -> int:
     """The most members that a chunk should hold, and at least one."""
     program = member.program.jaxpr
-    needed = math.ceil(_MARGIN * _peak_bytes(program, [True] * len(program.invars)))
+    needed = math.ceil(_MARGIN * peak_bytes(program, [True] * len(program.invars)))
     if jax.process_count() > 1:  # Every device receives the outputs of all.
         needed += len(devices) * bytes_of(member.outputs)
     most = max(1, budget // max(1, needed))
@@ -73,39 +68,3 @@ def even_chunk_size(members: int, most: int, devices: int) -> int:
     """The chunk size up to `most` that keeps all devices busy and needs the least padding."""
     rounds = math.ceil(members / (most * devices))
     return math.ceil(members / (rounds * devices))
-
-
-def _peak_bytes(program: Jaxpr, input_varies: Sequence[bool]) -> int:
-    """The most bytes alive at once, among the values that differ from member to member.
-
-    The compiler fuses many of these away, so this usually errs on the large side.
-    """
-    last_use = {
-        var: step
-        for step, used in enumerate([*(eqn.invars for eqn in program.eqns), program.outvars])
-        for var in used
-        if isinstance(var, Var)
-    }
-    alive = {var for var, varies in zip(program.invars, input_varies, strict=True) if varies}
-    peak = bytes_of(var.aval for var in alive)
-    for step, eqn in enumerate(program.eqns):
-        varies = [isinstance(var, Var) and var in alive for var in eqn.invars]
-        if not any(varies):
-            continue
-        alive.update(eqn.outvars)
-        # In a loop, a carry that starts the same for all members does not stay so.
-        is_call = eqn.primitive.name not in ("scan", "while", "cond")
-        inner = [
-            _peak_bytes(
-                body,
-                varies
-                if is_call and len(body.invars) == len(varies)
-                else [True] * len(body.invars),
-            )
-            for body in jaxprs_in_params(eqn.params)
-        ]
-        own = set(eqn.outvars).union(var for var in eqn.invars if isinstance(var, Var)) & alive
-        outside = bytes_of(var.aval for var in alive - own)
-        peak = max(peak, outside + max([bytes_of(var.aval for var in own), *inner]))
-        alive -= {var for var in own if last_use.get(var, step) == step}
-    return peak

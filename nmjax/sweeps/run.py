@@ -4,19 +4,19 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Integral
 from time import perf_counter
 from typing import Any
 
 import jax
 import numpy as np
 
-from nmjax.progress import Progress
+from nmjax._util.arrays import as_count
+from nmjax._util.progress import progress_bar
 from nmjax.sweeps import memory as sizing
-from nmjax.sweeps.checkpoint import Checkpoint
+from nmjax.sweeps.checkpoint import SweepCheckpoint
 from nmjax.sweeps.chunks import Chunk, ChunkRunner, choose_devices
 from nmjax.sweeps.derivatives import names_to_differentiate
-from nmjax.sweeps.failures import count_diagnosed, failed_members, rerun_failed
+from nmjax.sweeps.failures import failed_members, rerun_failed
 from nmjax.sweeps.identity import identify
 from nmjax.sweeps.member import Member
 from nmjax.sweeps.processes import all_agree, on_first_process
@@ -81,7 +81,7 @@ def sweep(
     if store:
         chunk_size = _resume(store, collected, chunk_size)
     show = progress and jax.process_index() == 0
-    with Progress(space.size, "sweep", show=show, done=collected.members) as bar:
+    with progress_bar(space.size, "sweep", show=show, done=collected.members) as bar:
         if chunk_size is None or collected.members < space.size:
             began = perf_counter()
             runner = _compile(member, chunk_size, budget, devices)
@@ -93,8 +93,9 @@ def sweep(
                 chunks = [collected.add(collected.rerun(chunk, max_diagnoses)) for chunk in chunks]
                 if store:
                     on_first_process(partial(store.save, chunks, chunk_size))
-                failed = len(collected.failures)
-                bar.advance(sum(map(len, chunks)), f"{failed} failed" if failed else "")
+                if collected.failures:
+                    bar.set_postfix_str(f"{len(collected.failures)} failed", refresh=False)
+                bar.update(sum(map(len, chunks)))
 
     result = collected.result(chunk_size, compile_seconds)
     if result.failures:
@@ -108,7 +109,6 @@ class _Collected:
     def __init__(self, member: Member) -> None:
         self._member = member
         self._outputs = [np.empty((member.space.size, *x.shape), x.dtype) for x in member.outputs]
-        self._diagnosed = 0
         self.members = 0
         self.starts: set[int] = set()
         self.failures: dict[int, str] = {}
@@ -116,13 +116,12 @@ class _Collected:
     def rerun(self, chunk: Chunk, max_diagnoses: int) -> Chunk:
         if not failed_members(chunk):
             return chunk
-        diagnoses = max_diagnoses - self._diagnosed
+        diagnoses = max_diagnoses - len(self.failures)
         return on_first_process(partial(rerun_failed, chunk, self._member, diagnoses))
 
     def add(self, chunk: Chunk) -> Chunk:
         for whole, part in zip(self._outputs, chunk.outputs, strict=True):
             whole[chunk.start : chunk.start + len(chunk)] = part
-        self._diagnosed += count_diagnosed(chunk)
         self.members += len(chunk)
         self.starts.add(chunk.start)
         self.failures |= chunk.failures
@@ -151,19 +150,18 @@ class _Collected:
 def _check_options(fn: Any, chunk_size: Any, memory: Any, checkpoint: Any, diagnoses: Any) -> None:
     if not callable(fn):
         raise TypeError(f"`fn` must be a function of the parameters, but is a {type(fn).__name__}.")
-    if chunk_size is not None and (not isinstance(chunk_size, Integral) or int(chunk_size) < 1):
-        raise ValueError(f"`chunk_size` must be a positive integer, but got {chunk_size!r}.")
+    if chunk_size is not None:
+        as_count(chunk_size, "chunk_size")
     if chunk_size is not None and memory is not None:
         raise ValueError("`chunk_size` and `memory` both set the size of a chunk. Pass only one.")
     if checkpoint is not None and (not isinstance(checkpoint, str | os.PathLike) or not checkpoint):
         raise TypeError(f"`checkpoint` must be the path of a folder, but got {checkpoint!r}.")
-    if not isinstance(diagnoses, Integral) or int(diagnoses) < 0:
-        raise ValueError(f"`max_diagnoses` must be an integer from 0 up, but got {diagnoses!r}.")
+    as_count(diagnoses, "max_diagnoses", least=0)
 
 
 def _open_checkpoint(
     folder: str | os.PathLike[str] | None, member: Member, options: tuple[Any, ...]
-) -> Checkpoint | None:
+) -> SweepCheckpoint | None:
     """The checkpoint, if any, after making sure that all processes run the same sweep."""
     if folder is None and jax.process_count() == 1:
         return None
@@ -174,10 +172,10 @@ def _open_checkpoint(
             "function, constants, parameters and options. Seed random numbers, and load a saved "
             "bath if its fit differs between machines."
         )
-    return None if folder is None else Checkpoint(folder, identity)
+    return None if folder is None else SweepCheckpoint(folder, identity)
 
 
-def _resume(store: Checkpoint, collected: _Collected, chunk_size: int | None) -> int | None:
+def _resume(store: SweepCheckpoint, collected: _Collected, chunk_size: int | None) -> int | None:
     """Load the finished chunks, and return the chunk size with which to go on."""
     stored_size, starts = on_first_process(store.survey)
     if stored_size and chunk_size and stored_size != chunk_size:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import ExponentSum
-from nmjax.errors import is_traced
 
 ZIPPED_DIM = "point"
 

@@ -8,10 +8,11 @@ import optax
 import pytest
 from scipy.optimize import lsq_linear
 
+from nmjax._util.errors import SolverError
+from nmjax._util.tracing import require
 from nmjax.control import optimize
 from nmjax.control.descent import Descent
-from nmjax.errors import SolverError, require
-from nmjax.pulses import Gaussian, PiecewiseConstant
+from nmjax.model.pulses import Gaussian, PiecewiseConstant
 
 
 def run(loss, params, **options):

@@ -4,13 +4,14 @@ import pickle
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import nmjax as nm
-from nmjax.fitting import threads
 
 OHMIC = nm.Ohmic(0.5, 0.05 * np.pi, 1.0, 1.5)
 
@@ -164,15 +165,18 @@ def test_terms_gives_exactly_that_many():
 
 def test_a_first_fit_compiles_nothing_and_single_precision_keeps_its_promise():
     code = """
-import jax, numpy as np, nmjax as nm
+import sys, jax, numpy as np, nmjax as nm
 with jax.log_compiles(), jax.enable_x64(False):
     env = nm.Underdamped(0.5, 0.2, 1.0, 2.0)
     bath = nm.fit(env, t_max=50, tol=1e-5)
     assert bath.c.dtype == np.complex64
     assert nm.fit_report(bath, env, t_max=50).correlation_error < 1e-5
+    print("fitted", file=sys.stderr)
+    jax.jit(lambda x: x + 1)(1.0)
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert run.returncode == 0 and "Compiling" not in run.stderr, run.stderr
+    fitting, _, compiling = run.stderr.partition("fitted")
+    assert run.returncode == 0 and "Compiling" not in fitting and "Compiling" in compiling
 
 
 @pytest.mark.parametrize(
@@ -203,14 +207,21 @@ def test_bad_input(env, options, message):
 
 
 def test_the_blas_thread_count_is_given_back_also_after_a_failure():
-    get_count = threads._controls(threads.NUMPY)[0]
-    before = get_count()
-    with threads.one_thread():
+    def counts():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+    def spy(t):
+        during.update(counts())
+        return original(t)
+
+    during, original = set(), np.linalg.eigvals
+    with threadpoolctl.threadpool_limits(2), mock.patch("numpy.linalg.eigvals", spy):
+        assert counts() == {2}
         nm.fit(OHMIC, t_max=10)
-        assert get_count() == 1
-    with pytest.raises(nm.FitError):
-        nm.fit(OHMIC, t_max=10, max_terms=2)
-    assert get_count() == before
+        assert 1 in during and counts() == {2}
+        with pytest.raises(nm.FitError):
+            nm.fit(OHMIC, t_max=10, max_terms=2)
+        assert counts() == {2}
 
 
 def test_tracers_are_sent_to_project_but_constants_fit_under_jit():

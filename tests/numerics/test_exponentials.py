@@ -7,9 +7,9 @@ import pytest
 import scipy.linalg
 from models import central_difference, distance
 
-from nmjax.numerics.action import apply_exponential
-from nmjax.numerics.expm import expm
-from nmjax.numerics.propagate import propagate
+from nmjax.linalg.action import apply_exponential
+from nmjax.linalg.expm import expm
+from nmjax.linalg.propagate import propagate
 
 
 def generator(rng, size, turning):

@@ -20,7 +20,7 @@ from models import (
 )
 
 import nmjax as nm
-from nmjax.numerics import history
+from nmjax.integrate import history
 
 TIGHT = {"rtol": 1e-11, "atol": 1e-11}
 RNG = np.random.default_rng(1)

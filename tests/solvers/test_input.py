@@ -35,7 +35,7 @@ GROWING = jax.tree.map(jnp.negative, BATH)
         ({"couplings": [(SX, BATH)]}, TypeError, r"nm.Coupling\(Q, bath\)"),
         ({"couplings": None}, TypeError, "`couplings` must be a list"),
         ({"couplings": [nm.Coupling(SX, nm.Ohmic(1, 0.1, 1, 1))]}, TypeError, "nm.fit"),
-        ({"rho0": 2 * UP}, ValueError, "`rho0` is no state: its trace"),
+        ({"rho0": 2 * UP}, ValueError, "`rho0` is not a state: its trace"),
         ({"rho0": [1, 1]}, ValueError, "Normalise"),
         ({"rho0": np.diag([1.2, -0.2])}, ValueError, "negative eigenvalue"),
         ({"rho0": UP + LOWER}, ValueError, "`rho0` is not Hermitian"),

@@ -1,6 +1,6 @@
 import pytest
 
-from nmjax.atomic import atomic_write
+from nmjax._util.atomic import atomic_write
 
 
 def test_the_old_contents_stay_until_the_block_ends(tmp_path):

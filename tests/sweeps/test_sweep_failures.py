@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nmjax.errors import failures_as_nan, is_traced, require
+from nmjax._util.tracing import failures_as_nan, is_traced, require
 from nmjax.sweeps import sweep
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import temperature_study as study
 
-from nmjax.errors import is_traced
+from nmjax._util.tracing import is_traced
 from nmjax.sweeps.chunks import ChunkRunner
 
 pytestmark = pytest.mark.filterwarnings("ignore:1 of 21 members failed")

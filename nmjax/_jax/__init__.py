@@ -1,0 +1,1 @@
+"""Everything that leans on the internals of JAX or XLA. tests/internals checks each trick."""

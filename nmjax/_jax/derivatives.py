@@ -1,0 +1,183 @@
+"""Custom derivatives that serve forward mode, reverse mode and any mixture of the two.
+
+JAX cannot reverse a loop whose length depends on the data, and `jax.custom_vjp` rules out
+forward mode. A `DerivativeRule` states both directions, and derivatives of higher order
+follow from them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import PyTree
+
+from nmjax._jax.primitives import Flat, batched_like, linear_map
+
+
+def restrict(function: Callable, args: PyTree, perturbed: PyTree[bool]) -> tuple[Callable, PyTree]:
+    """`function` as a function of the moving leaves of `args` alone, and those leaves."""
+    active, fixed = eqx.partition(args, perturbed)
+    return lambda active: function(eqx.combine(active, fixed)), active
+
+
+def jvp_of(function: Callable, args: PyTree, perturbed: PyTree[bool], tangent: PyTree) -> PyTree:
+    """The derivative of `function(args)` along a tangent of the moving leaves."""
+    restricted, active = restrict(function, args, perturbed)
+    return jax.jvp(restricted, (active,), (tangent,))[1]
+
+
+def vjp_of(function: Callable, args: PyTree, perturbed: PyTree[bool], cotangent: PyTree) -> PyTree:
+    """The transpose of `jvp_of`."""
+    return jax.vjp(*restrict(function, args, perturbed))[1](cotangent)[0]
+
+
+class DerivativeRule(ABC):
+    """A function from a pytree to floating arrays, with both of its derivatives.
+
+    `perturbed` marks the leaves of `args` that vary, and tangents hold None at the others.
+    A rule closes over no traced value.
+    """
+
+    @abstractmethod
+    def value(self, args: PyTree) -> PyTree:
+        """The function itself."""
+
+    def record(self, args: PyTree) -> tuple[PyTree, PyTree]:
+        """The value, and the residuals: what the derivatives need to know of its computation."""
+        return self.value(args), None
+
+    def jvp(
+        self, args: PyTree, perturbed: PyTree[bool], residuals: PyTree, tangent: PyTree
+    ) -> PyTree:
+        """The Jacobian-vector product."""
+        return jvp_of(self.value, args, perturbed, tangent)
+
+    @abstractmethod
+    def vjp(
+        self, args: PyTree, perturbed: PyTree[bool], residuals: PyTree, cotangent: PyTree
+    ) -> PyTree:
+        """The vector-Jacobian product."""
+
+    def higher_order(self) -> "DerivativeRule":
+        """A rule whose `jvp` and `vjp` have forward derivatives, at fixed residuals."""
+        return self
+
+    def __call__(self, args: PyTree) -> PyTree:
+        return _value(self, jax.tree.map(jnp.asarray, args))
+
+    def with_residuals(self, args: PyTree) -> tuple[PyTree, PyTree]:
+        """A differentiable `record`."""
+        return _record(self, jax.tree.map(jnp.asarray, args))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(rule: DerivativeRule, args: PyTree) -> PyTree:
+    # JAX needs a value and its tangent to be batched alike, and `linear_map` batches all tangents.
+    return batched_like(rule.value(args), args)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _record(rule: DerivativeRule, args: PyTree) -> tuple[PyTree, PyTree]:
+    value, residuals = rule.record(args)
+    return batched_like(value, args), residuals
+
+
+@partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(
+    rule: DerivativeRule, primals: tuple[PyTree], tangents: tuple[PyTree]
+) -> tuple[Any, Any]:
+    (value, _), (tangent, _) = _record_jvp(rule, primals, tangents)
+    return value, tangent
+
+
+@partial(_record.defjvp, symbolic_zeros=True)
+def _record_jvp(
+    rule: DerivativeRule, primals: tuple[PyTree], tangents: tuple[PyTree]
+) -> tuple[Any, Any]:
+    (args,), (tangent,) = primals, tangents
+    perturbed = jax.tree.map(
+        lambda x, dx: eqx.is_inexact_array(x) and not isinstance(dx, SymbolicZero), args, tangent
+    )
+    value, residuals = _record(rule, args)
+    constants, constant_tree = jax.tree.flatten((args, residuals))
+    vector, vector_tree = jax.tree.flatten(eqx.filter(tangent, perturbed))
+    like, value_tree = jax.tree.flatten(value)
+
+    def flat(derivative: DerivativeRule, tree: Any) -> Flat:
+        def apply(constants: Any, vector: Any) -> list:
+            args, residuals = jax.tree.unflatten(constant_tree, constants)
+            vector = jax.tree.unflatten(tree, vector)
+            return jax.tree.leaves(derivative((args, jax.lax.stop_gradient(residuals), vector)))
+
+        return apply
+
+    forward = flat(_Derivative(rule, perturbed, is_forward=True), vector_tree)
+    backward = flat(_Derivative(rule, perturbed, is_forward=False), value_tree)
+    changed = jax.tree.unflatten(value_tree, linear_map(forward, backward, constants, vector, like))
+    return (value, residuals), (changed, zero_from_primal(residuals, symbolic_zeros=True))
+
+
+@dataclass(frozen=True, eq=False)
+class _Derivative(DerivativeRule):
+    """The JVP or the VJP of a rule, as a function of (args, residuals, vector)."""
+
+    rule: DerivativeRule
+    perturbed: PyTree[bool]
+    is_forward: bool
+
+    def value(self, args: PyTree) -> PyTree:
+        point, residuals, vector = args
+        apply = self.rule.jvp if self.is_forward else self.rule.vjp
+        return apply(point, self.perturbed, residuals, vector)
+
+    def higher_order(self) -> DerivativeRule:
+        return _Derivative(self.rule.higher_order(), self.perturbed, self.is_forward)
+
+    def jvp(
+        self, args: PyTree, perturbed: PyTree[bool], residuals: PyTree, tangent: PyTree
+    ) -> PyTree:
+        return jvp_of(self.higher_order().value, args, perturbed, tangent)
+
+    def vjp(
+        self, args: PyTree, perturbed: PyTree[bool], residuals: PyTree, cotangent: PyTree
+    ) -> PyTree:
+        (point, residuals, vector), rule = args, self.rule.higher_order()
+        direction, weight = (vector, cotangent) if self.is_forward else (cotangent, vector)
+        # Second derivatives are symmetric, so the JVP of a VJP stands in for the VJP of a JVP.
+        for_point = jvp_of(
+            lambda point: rule.vjp(point, perturbed[0], residuals, weight),
+            point,
+            self.perturbed,
+            direction,
+        )
+        transposed = _Derivative(rule, self.perturbed, not self.is_forward)
+        for_vector = eqx.filter(transposed.value((point, residuals, cotangent)), perturbed[2])
+        return for_point, jax.tree.map(lambda _: None, residuals), for_vector
+
+
+@dataclass(frozen=True, eq=False)
+class FirstOrderRule(DerivativeRule):
+    """`fast(args)`, whose derivatives hold to first order only; `general` gives the rest.
+
+    The two must agree in their derivative in each argument, and not merely in the sum.
+    """
+
+    fast: Callable
+    general: Callable
+
+    def value(self, args: PyTree) -> PyTree:
+        return self.fast(args)
+
+    def vjp(
+        self, args: PyTree, perturbed: PyTree[bool], residuals: PyTree, cotangent: PyTree
+    ) -> PyTree:
+        return vjp_of(self.fast, args, perturbed, cotangent)
+
+    def higher_order(self) -> DerivativeRule:
+        return FirstOrderRule(self.general, self.general)

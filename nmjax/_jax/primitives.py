@@ -1,0 +1,161 @@
+"""Operations that JAX lacks: a maximum over `vmap`, a bar to fusion, and a given transpose."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, ArrayLike, PyTree
+
+_unvmap_max = Primitive("unvmap_max")
+_unvmap_max.def_impl(lambda x: x)
+_unvmap_max.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_unvmap_max, lambda _context, x: [x])
+ad.primitive_jvps[_unvmap_max] = lambda values, tangents: (unvmap_max(*values), *tangents)
+batching.primitive_batchers[_unvmap_max] = lambda values, axes: (
+    _unvmap_max.bind(jnp.max(values[0], axis=axes[0])),
+    None,
+)
+
+
+def unvmap_max(x: ArrayLike) -> Array:
+    """An `x` with no derivative, or under `vmap` its largest value, which is then not batched.
+
+    A loop steered by shared values runs once for the whole batch, with no masking of its state.
+    Equinox has a function of this name, which takes only integers.
+    """
+    return _unvmap_max.bind(jnp.asarray(x))
+
+
+def _loop_that_never_runs(x: Array) -> Array:
+    hidden = jax.lax.optimization_barrier
+    return jax.lax.while_loop(lambda _: hidden(False), hidden, x)
+
+
+_fusion_barrier = Primitive("fusion_barrier")
+_fusion_barrier.def_impl(lambda x: x)
+_fusion_barrier.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_fusion_barrier, lambda _context, x: [x])
+mlir.register_lowering(
+    _fusion_barrier, mlir.lower_fun(_loop_that_never_runs, False), platform="cpu"
+)
+ad.deflinear2(_fusion_barrier, lambda cotangent, _: [fusion_barrier(cotangent)])
+batching.primitive_batchers[_fusion_barrier] = lambda values, axes: (fusion_barrier(*values), *axes)
+
+
+def fusion_barrier(x: Array) -> Array:
+    """`x`, computed once into memory, as are its tangent and its cotangent.
+
+    On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and it
+    drops `optimization_barrier` before it fuses. It cannot fuse across a loop.
+    """
+    return _fusion_barrier.bind(x)
+
+
+Flat = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+
+_linear_map = Primitive("linear_map")
+_linear_map.multiple_results = True
+
+
+def linear_map(
+    forward: Flat,
+    backward: Flat,
+    constants: Sequence[Array],
+    vector: Sequence[Array],
+    like: Sequence[Any],
+) -> list[Array]:
+    """`forward(constants, vector)`, shaped as `like`, with the transpose `backward`.
+
+    Neither function may close over a traced value.
+    """
+    shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
+    return _linear_map.bind(
+        *constants, *vector, forward=forward, backward=backward, split=len(constants), shapes=shapes
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_transpose(function: Callable, transposed: Callable, x: Array) -> Array:
+    """`function(x)`, for a linear function that closes over no traced value."""
+    return function(x)
+
+
+@with_transpose.defjvp
+def _with_transpose_jvp(
+    function: Callable, transposed: Callable, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    value = with_transpose(function, transposed, *primals)
+    forward, backward = (lambda _, x, f=f: [f(*x)] for f in (function, transposed))
+    return value, linear_map(forward, backward, [], tangents, [value])[0]
+
+
+def batched_like(values: PyTree, inputs: PyTree) -> PyTree:
+    """`values`, which `vmap` then treats as batched if any of `inputs` is."""
+    leaves, structure = jax.tree.flatten(values)
+
+    def same(_: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
+        return list(vector)
+
+    return structure.unflatten(linear_map(same, same, jax.tree.leaves(inputs), leaves, leaves))
+
+
+def _evaluate(*values: Array, forward: Flat, split: int, **_: Any) -> list[Array]:
+    return forward(values[:split], values[split:])
+
+
+def _differentiate(values: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
+    perturbed = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+
+    def of_moving(*moved: Array) -> list[Array]:
+        replaced = dict(zip(perturbed, moved, strict=True))
+        return _evaluate(*(replaced.get(i, x) for i, x in enumerate(values)), **params)
+
+    return jax.jvp(of_moving, [values[i] for i in perturbed], [tangents[i] for i in perturbed])
+
+
+def _transpose(
+    cotangents: Sequence[Any], *values: Any, forward: Flat, backward: Flat, split: int, **_: Any
+) -> list[Array | None]:
+    vector = values[split:]
+    like = [x.aval if ad.is_undefined_primal(x) else x for x in vector]
+    cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
+    pulled = linear_map(backward, forward, values[:split], cotangents, like)
+    wanted = [y if ad.is_undefined_primal(x) else None for x, y in zip(vector, pulled, strict=True)]
+    return [None] * split + wanted
+
+
+def _batch(
+    values: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    forward: Flat,
+    backward: Flat,
+    split: int,
+    shapes: Sequence[Any],
+) -> tuple[list[Array], list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(values, axes, strict=True) if axis is not None)
+    vector = [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(values[split:], axes[split:], strict=True)
+    ]
+
+    def batched(function: Flat) -> Flat:
+        mapped = jax.vmap(function, in_axes=(list(axes[:split]), 0), axis_size=size)
+        return lambda constants, vector: mapped(list(constants), list(vector))
+
+    like = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
+    result = linear_map(batched(forward), batched(backward), values[:split], vector, like)
+    return result, [0] * len(result)
+
+
+_linear_map.def_impl(_evaluate)
+_linear_map.def_abstract_eval(lambda *_values, shapes, **_: list(shapes))
+mlir.register_lowering(_linear_map, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_linear_map] = _differentiate
+ad.primitive_transposes[_linear_map] = _transpose
+batching.primitive_batchers[_linear_map] = _batch

@@ -1,0 +1,74 @@
+"""Fields of pytree classes: which have batch axes, and which cannot be traced."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+
+Tree = TypeVar("Tree")
+
+CORE_AXES = "nmjax_core_axes"
+
+
+def batch_field(core_axes: int | Callable[[Any, Any], int], **options: Any) -> Any:
+    """Declare a field whose arrays may have leading batch axes. No other field has any.
+
+    Args:
+        core_axes: How many trailing axes belong to one member of a batch: 2 for a matrix, 0 for
+            a number. Or a function of the field's owner and of one array that gives this.
+        options: Passed on to `equinox.field`.
+
+    Returns:
+        A dataclass field.
+
+    Examples:
+        >>> class Dephased(nm.Redfield):
+        ...     rate: jax.Array = nm.extend.batch_field(0, default=0.1)
+        >>> nm.solve(np.eye(2), [], [1, 0], [1.0], Dephased(rate=np.ones(3))).states.shape
+        (3, 1, 2, 2)
+    """
+    return eqx.field(metadata={CORE_AXES: core_axes}, **options)
+
+
+def with_fields(module: Tree, **values: Any) -> Tree:
+    """Copy a method or an equation with some fields changed, whatever its `__init__` takes.
+
+    Args:
+        module: The object, whose class the copy keeps.
+        values: The new value of each field.
+
+    Returns:
+        The copy.
+
+    Examples:
+        >>> nm.extend.with_fields(nm.HEOM(2), depth=3).name
+        'HEOM(3)'
+    """
+    changed = copy.copy(module)
+    for name, value in values.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+class Traceable(eqx.Module, Generic[Tree]):
+    """A pytree whose leaves other than arrays and floats are held static, so `jit` takes it."""
+
+    numbers: list[Any]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, tree: Tree) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.numbers = [x if _is_number(x) else None for x in leaves]
+        self.others = tuple(None if _is_number(x) else x for x in leaves)
+
+    @property
+    def tree(self) -> Tree:
+        pairs = zip(self.numbers, self.others, strict=True)
+        return self.structure.unflatten(x if other is None else other for x, other in pairs)
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, float | complex) or eqx.is_array(leaf)

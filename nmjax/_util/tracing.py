@@ -1,0 +1,99 @@
+"""Checks on values that may be traced, and what happens when one fails."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, ArrayLike, Int
+
+Tree = TypeVar("Tree")
+
+# Marks each check in a traced program, so that `sweep` sees a failure whose NaN was swallowed.
+CHECK_NAME = "nmjax_check"
+
+# A JAX context, so that a function jitted earlier is traced again when it changes.
+_on_failure = jax.make_user_context("raise")
+_recorded: list[str] = []
+
+
+def failures_as_nan() -> AbstractContextManager[None]:
+    """A context in which traced code turns a failure into NaN and does not raise.
+
+    Raising from compiled code takes a host callback, which keeps a program out of
+    `jax.export` and the persistent compilation cache, and lets one bad member stop a whole
+    `vmap`. Inside this context a failed result is all NaN and its `status` holds the cause.
+
+    Returns:
+        A context manager.
+
+    Examples:
+        >>> H = np.array([[[1, 0], [0, -1]], [[0, 1], [0, 0]]])  # The second is not Hermitian.
+        >>> with nm.failures_as_nan():
+        ...     result = nm.solve(H, [], [1, 0], [1.0])
+        >>> [nm.Status(code).name for code in result.status.tolist()]
+        ['OK', 'BAD_INPUT']
+    """
+    return _on_failure("nan")
+
+
+@contextmanager
+def recording_failures() -> Iterator[list[str]]:
+    """A context in which compiled code lists its failures' messages, and does not raise them.
+
+    JAX wraps an exception from compiled code in a traceback, from which the message cannot be had.
+    """
+    _recorded.clear()
+    with _on_failure("record" if is_raising() else "nan"):
+        yield _recorded
+    jax.effects_barrier()
+
+
+def is_raising() -> bool:
+    """False inside `failures_as_nan`."""
+    return _on_failure.value != "nan"
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
+    """`tree`, with NaN in its floating leaves and their derivatives where `ok` is false."""
+    ok = checkpoint_name(ok, CHECK_NAME) if is_traced(ok) else ok
+
+    def multiply(leaf: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            return leaf
+        # A product, because a select would leave a plausible zero as the derivative.
+        return leaf * jnp.where(ok, 1.0, jnp.nan)
+
+    return jax.tree.map(multiply, tree)
+
+
+def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) -> Tree:
+    """`value`, whose use raises `messages[index]` unless the traced `index` is negative."""
+    if _on_failure.value == "raise":
+        return eqx.branched_error_if(value, index >= 0, jnp.maximum(index, 0), messages)
+    if _on_failure.value == "record":
+        jax.debug.callback(lambda k: _recorded.append(messages[k]) if k >= 0 else None, index)
+    return value
+
+
+def require(value: Tree, ok: ArrayLike, message: str) -> Tree:
+    """Return `value` if all of `ok` holds, and raise `message` if not.
+
+    A traced `ok` is checked when the program runs, provided that the returned value is used.
+    """
+    if not is_traced(ok):
+        if not np.all(ok):
+            raise ValueError(message)
+        return value
+    ok = jnp.all(ok)
+    return raise_when_run(nan_unless(ok, value), jnp.where(ok, -1, 0), [message])

@@ -1,0 +1,1 @@
+"""Measures of states, rates, and models with exact solutions."""

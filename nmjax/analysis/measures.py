@@ -1,0 +1,239 @@
+"""Distances between states, and measures of how mixed and how physical they are.
+
+First derivatives hold at pure states and equal eigenvalues. Second derivatives are NaN at equal
+eigenvalues.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._util.arrays import as_array, is_hermitian, is_qobj
+from nmjax._util.precision import epsilon
+from nmjax._util.tracing import is_traced, require
+from nmjax.model.operators import as_operator, as_state
+
+Matrix = Complex[Array, "*batch d d"]
+
+# Ten times what the solvers' defaults allow, so that their states always pass.
+_TOLERANCE = 1e-5
+# For the trace and Hermiticity: amplitudes typed with five digits pass, as they do in `solve`.
+_SLACK = 1e-4
+
+
+def _rounding(size: int) -> float:
+    """Below this, an eigenvalue of a state cannot be told from zero."""
+    return 4 * size * epsilon()
+
+
+@jax.jit
+def _defects(matrix: Matrix) -> tuple[Array, Array]:
+    """Whether each matrix is Hermitian, and how far beyond rounding its trace is from 1."""
+    matrix = jax.lax.stop_gradient(matrix)
+    rounding = 1000 * epsilon() * abs(matrix).max((-2, -1))
+    return is_hermitian(matrix, _SLACK), abs(jnp.trace(matrix, axis1=-2, axis2=-1) - 1) - rounding
+
+
+def _hermitian(value: Any, name: str, *, is_state: bool = True) -> Matrix:
+    if getattr(value, "issuper", False):
+        raise TypeError(f"`{name}` is a superoperator. For a map, pass `choi_matrix({name})`.")
+    matrix = as_state(value, name)
+    is_symmetric, trace_error = _defects(matrix)
+    matrix = require(matrix, abs(trace_error) < jnp.inf, f"`{name}` holds NaN or inf.")
+    message = f"`{name}` is not Hermitian. A batch of kets needs the shape (..., d, 1)."
+    matrix = require(matrix, is_symmetric, message)
+    if not is_state:
+        return matrix
+    message = f"`{name}` is not normalised. Divide a ket by its norm, or a matrix by its trace."
+    return require(matrix, trace_error <= _SLACK, message)
+
+
+def _pair(rho: Any, sigma: Any) -> tuple[Matrix, Matrix]:
+    rho, sigma = _hermitian(rho, "rho"), _hermitian(sigma, "sigma")
+    paired = zip(rho.shape[::-1], sigma.shape[::-1], strict=False)
+    if rho.shape[-1] != sigma.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
+        raise ValueError(
+            "`rho` and `sigma` need the same dimension, and leading axes that broadcast, but as "
+            f"density matrices their shapes are {rho.shape} and {sigma.shape}."
+        )
+    return rho, sigma
+
+
+def _require_positive(value: Array, lowest: Array, name: str, tol: float) -> Array:
+    if not tol >= 0:
+        raise ValueError(f"`tol` must be >= 0, but got {tol}.")
+    found = "" if is_traced(lowest) else f" ({np.min(lowest, initial=0):.3g})"
+    return require(
+        value,
+        lowest >= -max(tol, 100 * epsilon()),
+        f"`{name}` has an eigenvalue{found} below -tol = {-tol:g}, so it is not a state. Use "
+        "`trace_distance` and `min_eigenvalue`, which need no positivity, or raise `tol` to "
+        "drop the negative eigenvalues.",
+    )
+
+
+def _compose(vectors: Matrix, values: Array) -> Matrix:
+    return (vectors * values[..., None, :]) @ vectors.mT.conj()
+
+
+@jax.custom_jvp
+def _positive_part(matrix: Matrix) -> Matrix:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return _compose(vectors, jnp.maximum(values, 0))
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    # Divided differences of max(λ, 0), because eigenvectors have no derivative at equal λ.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    clipped, is_kept = jnp.maximum(values, 0), values >= -_rounding(values.shape[-1])
+    straddles = is_kept[..., :, None] != is_kept[..., None, :]
+    gap = jnp.where(straddles, values[..., :, None] - values[..., None, :], 1)
+    rise = clipped[..., :, None] - clipped[..., None, :]
+    slope = jnp.where(straddles, rise / gap, is_kept[..., None])
+    rotated = vectors.mT.conj() @ tangents[0] @ vectors
+    return _compose(vectors, clipped), vectors @ (slope * rotated) @ vectors.mT.conj()
+
+
+def _square_root(state: Matrix) -> Matrix:
+    values, vectors = jnp.linalg.eigh(state)
+    # The root of a rounding error would cost a pure state half of its digits.
+    is_zero = values <= _rounding(values.shape[-1])
+    return _compose(vectors, jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, values))))
+
+
+@jax.custom_jvp
+def _overlap(rho: Matrix, sigma: Matrix) -> Array:
+    """The trace norm of √ρ √σ."""
+    root_rho, root_sigma = _square_root(jnp.stack([rho, sigma]))
+    return jnp.linalg.svdvals(root_rho @ root_sigma).sum(-1)
+
+
+@_overlap.defjvp
+def _overlap_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple:
+    # ∂F/∂σ = ½ √ρ (√ρ σ √ρ)^(−½) √ρ, inverted on its support: no root is differentiated.
+    root_rho, root_sigma = _square_root(jnp.stack(primals))
+    left, singular, right = jnp.linalg.svd(root_rho @ root_sigma, full_matrices=False)
+    is_zero = singular <= _rounding(singular.shape[-1])
+    weights = jnp.where(is_zero, 0, 0.5 / jnp.where(is_zero, 1, singular))
+    by_rho = _compose(root_sigma @ right.mT.conj(), weights)
+    by_sigma = _compose(root_rho @ left, weights)
+    change = by_rho.conj() * tangents[0] + by_sigma.conj() * tangents[1]
+    return singular.sum(-1), change.real.sum((-2, -1))
+
+
+@jax.jit
+def _lowest(matrix: Matrix) -> Array:
+    return jnp.linalg.eigvalsh(matrix)[..., 0]
+
+
+@jax.jit
+def _fidelity(rho: Matrix, sigma: Matrix) -> tuple[Array, list[Array]]:
+    # Batched LAPACK calls that run side by side can deadlock XLA's thread pool on a CPU, so the
+    # two states share each call, and each call depends on the one before.
+    pair = jnp.stack(jnp.broadcast_arrays(rho, sigma))
+    lowest = _lowest(jax.lax.stop_gradient(pair))
+    parts = _positive_part(pair + 0 * lowest[..., None, None])
+    states = parts / jnp.trace(parts, axis1=-2, axis2=-1).real[..., None, None]
+    return _overlap(*states), list(lowest)
+
+
+def fidelity(rho: Any, sigma: Any, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:
+    """F = Tr √(√ρ σ √ρ), which is |⟨ψ|φ⟩| for kets. It is not squared, as in QuTiP.
+
+    Args:
+        rho: A ket or a density matrix. Leading axes are a batch, and broadcast.
+        sigma: Another.
+        tol: An eigenvalue below −`tol` is an error. Smaller negative ones are dropped, and the
+            state is normalised again.
+
+    Examples:
+        >>> round(float(nm.fidelity([1, 0], np.eye(2) / 2)), 6)
+        0.707107
+    """
+    value, lowest = _fidelity(*_pair(rho, sigma))
+    value = _require_positive(value, lowest[0], "rho", tol)
+    return _require_positive(value, lowest[1], "sigma", tol)
+
+
+@jax.jit
+def _trace_distance(rho: Matrix, sigma: Matrix) -> Array:
+    return abs(jnp.linalg.eigvalsh(rho - sigma)).sum(-1) / 2
+
+
+def trace_distance(rho: Any, sigma: Any) -> Float[Array, "*batch"]:
+    """D = ½ Tr |ρ − σ|, for kets or density matrices whose leading axes broadcast.
+
+    It stays a true distance when a state has lost positivity, so it suits Redfield and TCL.
+
+    Examples:
+        >>> float(nm.trace_distance([1, 0], np.eye(2) / 2))
+        0.5
+    """
+    return _trace_distance(*_pair(rho, sigma))
+
+
+@jax.jit
+def _entropy(rho: Matrix) -> tuple[Array, Array]:
+    values = jnp.linalg.eigvalsh(rho)
+    is_zero = values <= _rounding(values.shape[-1])
+    kept = jnp.where(is_zero, 0, values)
+    weights = kept / kept.sum(-1, keepdims=True)
+    return (weights * jnp.log(1 / jnp.where(is_zero, 1, weights))).sum(-1), values[..., 0]
+
+
+def entropy(rho: Any, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:
+    """S = −Tr ρ ln ρ, in nats.
+
+    Args:
+        rho: A ket or a density matrix. Leading axes are a batch.
+        tol: As in `fidelity`.
+
+    Examples:
+        >>> round(float(nm.entropy(np.eye(2) / 2)), 6)
+        0.693147
+    """
+    value, lowest = _entropy(_hermitian(rho, "rho"))
+    return _require_positive(value, lowest, "rho", tol)
+
+
+def min_eigenvalue(rho: Any) -> Float[Array, "*batch"]:
+    """The smallest eigenvalue of a state or a Choi matrix: negative where positivity is lost.
+
+    Examples:
+        >>> round(float(nm.min_eigenvalue([[0.5, 0.6], [0.6, 0.5]])), 6)
+        -0.1
+    """
+    return _lowest(_hermitian(rho, "rho", is_state=False))
+
+
+def choi_matrix(superoperator: Any) -> Complex[Array, "*batch dd dd"]:
+    """Σ |i⟩⟨j| ⊗ Φ(|i⟩⟨j|), which is positive if and only if Φ is completely positive.
+
+    Its trace is d, as in QuTiP's `to_choi`.
+
+    Args:
+        superoperator: Φ as `dynamical_map` returns it: an array `(..., d², d²)` that acts on
+            `rho.reshape(d * d)`. A QuTiP superoperator, which stacks columns, is also accepted.
+
+    Examples:
+        >>> transposition = np.eye(4)[[0, 2, 1, 3]]
+        >>> round(float(nm.min_eigenvalue(nm.choi_matrix(transposition))), 6)
+        -1.0
+    """
+    if isinstance(superoperator, list | tuple) and any(map(is_qobj, superoperator)):
+        return jnp.stack([choi_matrix(member) for member in superoperator])
+    is_qutip = is_qobj(superoperator)
+    if is_qutip and getattr(superoperator, "superrep", None) != "super":
+        raise TypeError("A Qobj `superoperator` must be of type 'super'. Use `qutip.to_super`.")
+    matrix = as_operator(as_array(superoperator, "superoperator"), "superoperator")
+    *batch, size, _ = matrix.shape
+    d = math.isqrt(size)
+    if d * d != size:
+        raise ValueError(f"`superoperator` must have shape (..., d², d²), not {matrix.shape}.")
+    order = "...baji->...iajb" if is_qutip else "...abij->...iajb"
+    return jnp.einsum(order, matrix.reshape(*batch, d, d, d, d)).reshape(matrix.shape)

@@ -1,0 +1,1 @@
+"""Integrators for cascades of linear equations. They know no physics."""

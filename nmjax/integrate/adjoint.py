@@ -1,0 +1,208 @@
+"""Derivatives of a collocation run, with the logged substeps held fixed.
+
+Forward mode takes the substeps again and carries tangents along. Reverse mode is the discrete
+adjoint. If substep n maps the state by y′ = F(y, p) and gives the outputs o = G(y, p), then the
+cotangents obey, from the last substep to the first,
+
+    ȳ = (∂F/∂y)ᵀ ȳ′ + (∂G/∂y)ᵀ ō,    p̄ += (∂F/∂p)ᵀ ȳ′ + (∂G/∂p)ᵀ ō.
+
+This needs y at each substep, in reverse order. It comes from a tape of the latest steps. When the
+adjoint runs off the tape, the steps before are solved again from a checkpoint, in the manner of
+Griewank and Walther's Revolve, so that memory does not grow with the run.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict, vjp_of
+from nmjax._jax.primitives import unvmap_max
+from nmjax.integrate.collocation import Step, take_step
+from nmjax.integrate.history import DenseStep, History, Log, Snapshot, item_of, with_item
+from nmjax.integrate.ode import Cascade, Solution, SolverOptions, State, Values
+from nmjax.integrate.schedule import (
+    Outputs,
+    StepInterval,
+    advance,
+    block_size,
+    interval_to,
+    padded,
+    read,
+)
+from nmjax.integrate.stepping import integrate_adaptively
+
+Args = tuple[Cascade, Array, SolverOptions]
+
+
+@dataclass(frozen=True)
+class Collocation(DerivativeRule):
+    """The adaptive integration of (ode, ts, options)."""
+
+    reuses_history: bool = True
+
+    def value(self, args: Args) -> Solution:
+        return integrate_adaptively(*args, keep_log=False)[0]
+
+    def record(self, args: Args) -> tuple[Solution, Log | None]:
+        return integrate_adaptively(*args, keep_log=True)
+
+    def higher_order(self) -> DerivativeRule:
+        # Logged states carry no derivative of their own, which a second derivative needs.
+        return Collocation(reuses_history=False)
+
+    def jvp(self, args: Args, perturbed: PyTree[bool], residuals: Log, tangent: PyTree) -> Solution:
+        def replay(args: Args) -> Solution:
+            ode, ts, options = args
+
+            def substep(_: Any, carry: tuple[Snapshot, Outputs]) -> tuple[Snapshot, Outputs]:
+                point, interval, step = _repeat(args, residuals, carry[0])
+                return point, carry[1].extend(
+                    ode, padded(ts), block_size(ts), interval, step.values
+                )
+
+            first = Snapshot.first(ode), Outputs.empty(ode, ts)
+            last, outputs = jax.lax.fori_loop(0, residuals.substeps, substep, first)
+            final = last.state if options.keeps_final else None
+            return Solution(outputs.trimmed(ts), jnp.zeros(()), jnp.zeros(()), final)
+
+        return jvp_of(replay, args, perturbed, tangent)
+
+    def vjp(
+        self, args: Args, perturbed: PyTree[bool], residuals: Log, cotangent: Solution
+    ) -> PyTree:
+        ode, ts, _ = args
+        weights = jax.tree.map(
+            lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(block_size(ts), 0)]), cotangent.outputs
+        )
+
+        def reverse_step(carry: tuple[_Adjoint, History]) -> tuple[_Adjoint, History]:
+            adjoint, history = carry
+            history = _recompute(args, residuals, history, adjoint.index)
+            dense_step = item_of(history.tape, jnp.argmax(history.tape.holds(adjoint.index)))
+            reverse = partial(_reverse_substep, args, perturbed, residuals, weights, dense_step)
+            return jax.lax.while_loop(
+                lambda x: x.index >= dense_step.index, reverse, adjoint
+            ), history
+
+        start = Snapshot.first(ode)
+        history = residuals.history if self.reuses_history else History.beginning_at(start)
+        for_state = _zeros(start.state) if cotangent.final is None else cotangent.final
+        for_args = _zeros(eqx.filter(args, perturbed))
+        last = _Adjoint(residuals.substeps - 1, jnp.int32(len(ts)), for_state, for_args)
+        first, _ = jax.lax.while_loop(lambda x: x[0].index >= 0, reverse_step, (last, history))
+        from_start = vjp_of(lambda args: args[0].initial(), args, perturbed, first.for_state)
+        return _add(first.for_args, from_start)
+
+
+class _Adjoint(NamedTuple):
+    """The cotangents after substep `index`, from all but the first `unread` outputs."""
+
+    index: Int[Array, ""]
+    unread: Int[Array, ""]
+    for_state: State
+    for_args: PyTree
+
+
+def _reverse_substep(
+    args: Args,
+    perturbed: PyTree[bool],
+    log: Log,
+    weights: PyTree,
+    dense_step: DenseStep,
+    adjoint: _Adjoint,
+) -> _Adjoint:
+    """One step of the adjoint recursion.
+
+    The outputs inside the substep are interpolated from its nodes. So their cotangents are first
+    gathered onto the nodes, a block of times at a time from the latest. One vector-Jacobian
+    product through the substep then takes these, and the cotangent of its end, to its start.
+    """
+    (ode, ts, _), (index, unread, for_state, for_args) = args, adjoint
+    rebuild, active = restrict(lambda args: args, args, perturbed)
+    point, nodes = dense_step.part(index, log.size_indices[index])
+
+    def substep(active: PyTree, state: State) -> tuple:
+        _, interval, step = _repeat(rebuild(active), log, point._replace(state=state), nodes)
+        return step.state, interval, step.values
+
+    (_, interval, values), substep_vjp = jax.vjp(substep, active, point.state)
+    size = block_size(ts)
+    # A segment of no length at the very end holds no outputs.
+    start = jnp.where(interval.start >= ode.edges[-1], jnp.inf, interval.start)
+
+    def block_before(ts: Array, unread: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(jnp.append(jnp.full(size, -1.0), ts), unread, size)
+
+    def reverse_block(carry: tuple) -> tuple:
+        unread, sums = carry
+        is_inside = block_before(ts, unread) >= start
+
+        def outputs(active: PyTree, interval: StepInterval, values: PyTree) -> PyTree:
+            ode, ts, _ = rebuild(active)
+            return read(ode, interval, values, block_before(ts, unread), is_inside)
+
+        weight = jax.tree.map(
+            lambda x: is_inside * jax.lax.dynamic_slice_in_dim(x, unread, size, -1), weights
+        )
+        sums = _add(sums, jax.vjp(outputs, active, interval, values)[1](weight))
+        return unread - jnp.sum(is_inside, dtype=jnp.int32), sums
+
+    unread, (for_args, for_interval, for_values) = jax.lax.while_loop(
+        lambda carry: unvmap_max(block_before(ts, carry[0])[-1] >= start),
+        reverse_block,
+        (unread, (for_args, _zeros(interval), _zeros(values))),
+    )
+    from_substep, for_state = substep_vjp((for_state, for_interval, for_values))
+    return _Adjoint(index - 1, unread, for_state, _add(for_args, from_substep))
+
+
+def _repeat(
+    args: Args, log: Log, point: Snapshot, solved: dict[str, Values] | None = None
+) -> tuple[Snapshot, StepInterval, Step]:
+    (ode, _, options), (index, position, state) = args, point
+    interval, after = interval_to(
+        ode, position, advance(position.fraction, log.size_indices[index])[0]
+    )
+    step = take_step(ode, options, state, position.segment, interval, is_replay=True, solved=solved)
+    return Snapshot(index + 1, after, step.state), interval, step
+
+
+def _recompute(args: Args, log: Log, history: History, index: Int[Array, ""]) -> History:
+    """Get substep `index` on the tape, spreading checkpoints over the free slots on the way."""
+    slots, length = len(history.stack.index), len(history.tape.index)
+
+    def tape_substep(_: Any, carry: tuple[Snapshot, History]) -> tuple[Snapshot, History]:
+        point, history = carry
+        after, _, step = _repeat(args, log, point)
+        reached, substeps = advance(point.position.fraction, log.size_indices[point.index])
+        dense_step = DenseStep(point.index, substeps, point.position, reached, step.nodes)
+        return after, history.taped(point.index, dense_step)
+
+    # Each pass starts at the last checkpoint before `index`, and solves a whole number of tape
+    # lengths. If that reaches `index`, the tape holds it. If not, it leaves a new checkpoint.
+    def approach(history: History) -> History:
+        is_useful = (jnp.arange(slots) < history.height) & (history.stack.index <= index)
+        height = jnp.sum(is_useful, dtype=jnp.int32)
+        point, free = item_of(history.stack, height - 1), jnp.maximum(slots - height, 1)
+        tapes = (index - point.index) // length
+        # Gaps shrink with the free slots, so each fits whole when its turn comes.
+        gap = length * jnp.where(tapes <= free, 1, jnp.minimum(2 * tapes // free, tapes))
+        gap = jnp.minimum(gap, index + 1 - point.index)
+        point, history = jax.lax.fori_loop(0, gap, tape_substep, (point, history))
+        height = jnp.minimum(height + 1, slots)
+        return History(with_item(history.stack, height - 1, point), height, history.tape)
+
+    return jax.lax.while_loop(lambda history: ~history.tape.holds(index).any(), approach, history)
+
+
+def _add(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def _zeros(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)

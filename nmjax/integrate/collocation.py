@@ -1,0 +1,222 @@
+"""One collocation step through a cascade of linear equations.
+
+On a step of length h, collocation asks that y = y₀ + h ∫ (slope) hold at every node, with the
+integral taken of the polynomial through the slopes: y = y₀ + h f(y) M, for a constant matrix M.
+All the nodes are solved for at once, so each array operation works on a whole vector of times.
+
+With f(y) = −D y + A(y) + s and a diagonal D, Picard's iteration repeats y ← y₀ + h f(y) M. It
+diverges where hD is large. So the residual is first divided by 1 + hD M, which is elementwise in
+the eigenbasis of M. What is left converges at a rate set by hA alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from nmjax._jax.primitives import fusion_barrier, unvmap_max
+from nmjax._jax.products import times_matrix
+from nmjax._util.precision import epsilon
+from nmjax.integrate.ode import ALL, Cascade, LinearODE, SolverOptions, State, Values, structureless
+from nmjax.integrate.radau import tableau
+from nmjax.integrate.schedule import StepInterval
+from nmjax.linalg.matrices import max_norm
+
+# Picard's terms grow as (hA)ⁿ/n! before they fall. A step that needs more has lost digits to that.
+MAX_ITERATIONS = 48
+# A replayed step cannot be rejected, and a derivative may converge more slowly than the solution.
+_MAX_ITERATIONS_IN_REPLAY = 200
+# A share of rtol. Truncating the iteration errs at every step, and these errors add up.
+_ITERATION_TOLERANCE = 0.03
+# A change this many times the first guess would cost four digits to cancel.
+_DIVERGED = 1e4
+
+
+class Step(NamedTuple):
+    """The outcome of a step.
+
+    Attributes:
+        nodes: Each block at the nodes.
+        values: What `right_hand_side` returned at the nodes.
+        error: The estimated error over the tolerance. Blocks that hold NaN are left out.
+        iterations: The most that a block took, and `MAX_ITERATIONS` or more if one failed.
+        gain: If asked for, an estimate of the largest norm among the maps that are not stiff.
+    """
+
+    nodes: dict[str, Values]
+    values: PyTree
+    error: Float[Array, ""]
+    iterations: Int[Array, ""]
+    gain: Float[Array, ""]
+
+    @property
+    def state(self) -> State:
+        """Each block at the end."""
+        return {name: y[..., -1] for name, y in self.nodes.items()}
+
+
+def take_step(
+    ode: Cascade,
+    options: SolverOptions,
+    state: State,
+    segment: Int[Array, ""],
+    interval: StepInterval,
+    *,
+    is_replay: bool = False,
+    solved: dict[str, Values] | None = None,
+    with_gain: bool = False,
+) -> Step:
+    """Advance every block.
+
+    Only a replay can be differentiated. It cannot be rejected, so it fails with NaN. Given each
+    block `solved` at the nodes, it iterates for the derivatives alone.
+    """
+    nodes, (start, length, _) = tableau().nodes, interval
+    tolerance = jnp.maximum(_ITERATION_TOLERANCE * options.rtol, 8 * epsilon())
+    found, errors, counts, gains = {}, [jnp.zeros(())], [jnp.zeros((), jnp.int32)], [jnp.zeros(())]
+
+    def solve_block(name: str, block: LinearODE) -> Values:
+        before = state[name][..., None]
+        y = jnp.broadcast_to(before, (*before.shape[:-1], len(nodes)))
+        if block.source is not None:
+            y += length * times_matrix(jnp.broadcast_to(block.source, y.shape), tableau().integrate)
+        if not block.is_quadrature:
+            system = _System(block, length, tolerance, is_replay)
+            if solved is not None:
+                y = system.solved_by(y, solved[name])
+            elif is_replay:
+                y = system.solve_differentiably(y)
+            else:
+                y, count = system.solve(y)
+                counts.append(count)
+        if not is_replay and block.unit is not None:
+            # The first node holds the error estimate, in place of the known start: see `Tableau`.
+            size = jnp.maximum(max_norm(before), max_norm(y[..., -1]))
+            allowed = options.atol * block.unit + options.rtol * size
+            errors.append(max_norm(y[..., :1] - before) / allowed)
+        if with_gain:
+            probe = jnp.broadcast_to(structureless(before), y.shape)
+            gains.extend(map(max_norm, block.nonstiff_terms(probe)))
+        found[name] = jnp.where(nodes == 0, before, y)
+        return found[name]
+
+    values = ode.right_hand_side(start + length * nodes, segment, solve_block)
+    error, gain = reduce(jnp.fmax, errors), reduce(jnp.fmax, gains)
+    iterations = unvmap_max(reduce(jnp.maximum, counts))
+    return Step(found, values, error, iterations, gain)
+
+
+@dataclass(frozen=True)
+class _System:
+    """y = known + ∫ (the block's linear part)(y), at the nodes."""
+
+    block: LinearODE
+    length: Array
+    tolerance: Array
+    is_replay: bool
+
+    def solve(self, known: Values) -> tuple[Values, Array]:
+        """The solution, and the number of iterations."""
+        return self._invert(self._integral, tableau().to_modes, tableau().from_modes, known)
+
+    def solve_differentiably(self, known: Values) -> Values:
+        into, back = tableau().from_modes.T, tableau().to_modes.T
+        return jax.lax.custom_linear_solve(
+            self._left_side,
+            known,
+            lambda _, known: self.solve(known)[0],
+            lambda _, known: self._invert(self._transposed, into, back, known)[0],
+        )
+
+    def solved_by(self, known: Values, solution: Values) -> Values:
+        """`solution`, with the derivatives that it has as such."""
+        return jax.lax.custom_root(
+            lambda y: self._left_side(y) - known,
+            solution,
+            lambda _, solution: solution,
+            lambda _, change: self.solve_differentiably(change),
+        )
+
+    def _left_side(self, y: Values) -> Values:
+        return y - self._integral(y, with_tangent_only=True)
+
+    def _integral(self, y: Values, part: slice = ALL, with_tangent_only: bool = False) -> Values:
+        slope = self.block.linear_part(y, part, with_tangent_only)
+        return self.length * times_matrix(slope, tableau().integrate)
+
+    def _transposed(self, y: Values, part: slice = ALL) -> Values:
+        return jax.linear_transpose(self._integral, y)(y)[0][part]
+
+    def _invert(
+        self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values
+    ) -> tuple[Values, Array]:
+        diagonal, split, stopping = (
+            self.block.diagonal,
+            self.block.split,
+            (self.tolerance, self.is_replay),
+        )
+        if diagonal is None:
+            return _iterate(lambda y: known + apply(y), known, *stopping, is_stiff=False)
+        damping = fusion_barrier(1 / (1 + self.length * diagonal * tableau().eigenvalues))
+
+        def improved(y: Values, part: slice) -> Values:
+            modes = times_matrix(known[part] + apply(y, part) - y[part], into)
+            return y[part] + times_matrix(damping[part] * modes, back)
+
+        def improve(y: Values) -> Values:
+            if split is None:
+                return improved(y, ALL)
+            for part, first in ((slice(None, split), 0), (slice(split, None), split)):
+                y = fusion_barrier(
+                    jax.lax.dynamic_update_slice_in_dim(y, improved(y, part), first, 0)
+                )
+            return y
+
+        return _iterate(improve, known, *stopping, is_stiff=True)
+
+
+class _Iteration(NamedTuple):
+    y: Values
+    change: Float[Array, ""]
+    passes: Int[Array, ""]
+    is_unsettled: Bool[Array, ""]
+
+
+def _iterate(
+    improve: Callable[[Values], Values],
+    guess: Values,
+    tolerance: Array,
+    is_replay: bool,
+    is_stiff: bool,
+) -> tuple[Values, Array]:
+    """The fixed point of `improve`, and the number of passes that it took."""
+    limit = _MAX_ITERATIONS_IN_REPLAY if is_replay else MAX_ITERATIONS
+    size = max_norm(guess)
+    # The change is smooth in time, so a few nodes show its size.
+    sample = np.s_[..., :: (guess.shape[-1] - 1) // 3]
+
+    def repeat(last: _Iteration) -> _Iteration:
+        old = fusion_barrier(last.y[sample])
+        better = fusion_barrier(improve(last.y))
+        change = max_norm(better[sample] - old)
+        # Changes that shrink by a ratio q leave q/(1 − q) of the last, under 3q while q < 2/3.
+        left = change * jnp.fmin(1, 3 * change / last.change)
+        # Stiff decay leaves the solution far smaller than the first guess.
+        allowed = tolerance * (max_norm(better[sample]) if is_stiff else size)
+        # 0: settled, 1: go on, 2: diverged. NaN compares false, so a member of a batch that has
+        # failed holds nobody back.
+        outcome = unvmap_max((left > allowed).astype(jnp.int32) + (change > _DIVERGED * size))
+        # After the first pass of a stiff block, the change says nothing of the rate of convergence.
+        change = jnp.where(is_stiff & (last.passes == 0), 0, change)
+        return _Iteration(
+            better, change, jnp.where(outcome == 2, limit, last.passes + 1), outcome > 0
+        )
+
+    first = _Iteration(guess, jnp.zeros(()), jnp.int32(0), jnp.bool(True))
+    last = jax.lax.while_loop(lambda last: last.is_unsettled & (last.passes < limit), repeat, first)
+    return (jnp.where(last.is_unsettled, jnp.nan, last.y) if is_replay else last.y), last.passes

@@ -1,0 +1,250 @@
+"""Integrating a cascade with any of diffrax's adaptive solvers.
+
+Three things stand between a cascade and `diffrax.diffeqsolve`:
+
+- diffrax does not trust complex numbers and has one absolute tolerance, so each block becomes a
+  real array in its own unit.
+- It has no derivative in the time of a jump. So it runs on a clock s whose jumps are fixed, and
+  each segment's true length multiplies the slopes.
+- It controls the error of the solution alone, and a solution at rest allows steps that its
+  derivative does not. Under differentiation, probes that move as a derivative can share the steps.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int, PyTree
+
+from nmjax._jax.derivatives import DerivativeRule, jvp_of, vjp_of
+from nmjax._jax.primitives import unvmap_max
+from nmjax._jax.products import sum_of
+from nmjax._util.limits import require_memory
+from nmjax._util.precision import epsilon
+from nmjax.integrate import diffrax_options as choice
+from nmjax.integrate.adjoint import Args
+from nmjax.integrate.ode import (
+    BlockSolver,
+    Cascade,
+    LinearODE,
+    Solution,
+    SolverOptions,
+    State,
+    Values,
+    structureless,
+)
+
+# Probes this small hold a derivative to ten times the tolerance of the solution.
+_PROBE_SIZE = 0.1
+_WAVE, _PROBE = "probe wave", "probe of "
+
+
+class Diffrax(DerivativeRule):
+    """The integration of (ode, ts, options) by `options.solver`."""
+
+    def value(self, args: Args) -> Solution:
+        return _integrate(args, diffrax.ForwardMode(), with_probes=False)
+
+    def record(self, args: Args) -> tuple[Solution, None]:
+        # The derivatives' own steps, so that the result says whether they run out.
+        return _integrate(args, diffrax.ForwardMode()), None
+
+    def jvp(self, args: Args, perturbed: PyTree[bool], residuals: None, tangent: PyTree) -> PyTree:
+        run = partial(_integrate, adjoint=choice.forward_adjoint(args[2].adjoint))
+        return jvp_of(run, args, perturbed, tangent)
+
+    def vjp(
+        self, args: Args, perturbed: PyTree[bool], residuals: None, cotangent: Solution
+    ) -> PyTree:
+        run = partial(_integrate, adjoint=choice.reverse_adjoint(args[2].adjoint))
+        return vjp_of(run, args, perturbed, cotangent)
+
+
+class _Clock(NamedTuple):
+    """The variable s. Each segment's share of it is about its share of the run, and never zero.
+
+    Attributes:
+        edges: The ends of the segments in time.
+        knots: The same in s. They have no derivative, and a batch shares them.
+        last: The last segment that has any length.
+    """
+
+    edges: Float[Array, " segments+1"]
+    knots: Float[Array, " segments+1"]
+    last: Int[Array, ""]
+
+    @classmethod
+    def of(cls, ode: Cascade) -> "_Clock":
+        edges = stop_gradient(ode.edges)
+        # A far shorter segment would leave the controller with a step that takes long to regrow.
+        least = jnp.fmax(0.01 * stop_gradient(ode.first_step) / edges[-1], 1e3 * epsilon())
+        shares = unvmap_max(jnp.fmax(jnp.diff(edges) / edges[-1], least))
+        last = jnp.searchsorted(edges, edges[-1]).astype(jnp.int32) - 1
+        return cls(ode.edges, jnp.append(0, jnp.cumsum(shares)), last)
+
+    def segment(self, s: Any, last: Int[Array, ""]) -> Int[Array, ""]:
+        return jnp.minimum(jnp.sum(self.knots[1:-1] <= s, dtype=jnp.int32), last)
+
+    def speed(self, segment: Int[Array, "..."]) -> Float[Array, "..."]:
+        """dt/ds."""
+        return (jnp.diff(self.edges) / jnp.diff(self.knots))[segment]
+
+    def time(self, s: Any, segment: Int[Array, ""]) -> Float[Array, "1"]:
+        return (self.edges[segment] + (s - self.knots[segment]) * self.speed(segment))[None]
+
+    def position(self, ts: Float[Array, " times"]) -> Float[Array, " times"]:
+        segments = jnp.minimum(jnp.searchsorted(self.edges, ts, side="right") - 1, self.last)
+        s = self.knots[segments] + (ts - self.edges[segments]) / self.speed(segments)
+        # Rounding must not put a time past its segment.
+        return s - stop_gradient(jnp.maximum(s - self.knots[segments + 1], 0))
+
+
+class _RealSystem:
+    """A cascade as real arrays in units of one, with its probes."""
+
+    def __init__(self, ode: Cascade, with_probes: bool) -> None:
+        self.ode, self.clock, self.with_probes = ode, _Clock.of(ode), with_probes
+        blocks = ode.blocks()
+        self.units = {n: 1.0 if b.unit is None else b.unit for n, b in blocks.items()}
+        self.uncontrolled = {name for name, block in blocks.items() if block.unit is None}
+        self.like, self.own = ode.initial(), list(blocks)
+        if with_probes:
+            probes = {
+                _PROBE + name: _PROBE_SIZE * structureless(block.initial)
+                for name, block in blocks.items()
+                if not block.is_quadrature
+            }
+            probes[_WAVE] = jnp.array([_PROBE_SIZE, 0], complex)
+            self.like, self.units = self.like | probes, self.units | dict.fromkeys(probes, 1.0)
+
+    def to_real(self, name: str, y: Array) -> Array:
+        return (jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y) / self.units[name]
+
+    def from_real(self, name: str, y: Array) -> Array:
+        y = y * self.units[name]
+        return jax.lax.complex(y[0], y[1]) if jnp.iscomplexobj(self.like[name]) else y
+
+    def slopes(self, terms: Callable[[LinearODE, Values], list], s: Any, y: State, _: Any) -> State:
+        """dy/ds, of the `terms` of each block."""
+        segment = self.clock.segment(s, unvmap_max(self.clock.last))
+        t, speed, slopes = self.clock.time(s, segment), self.clock.speed(segment), {}
+
+        def solve_block(name: str, block: LinearODE) -> Values:
+            value = self.from_real(name, y[name])[..., None]
+            slope = sum_of(terms(block, value) or [jnp.zeros_like(value)])
+            slope = self.to_real(name, speed * jnp.broadcast_to(slope, value.shape)[..., 0])
+            slopes[name] = slope if name in self.own else stop_gradient(slope)
+            if _PROBE + name in y:
+                solve_block(_PROBE + name, dataclasses.replace(block, source=None))
+            return value
+
+        self.ode.right_hand_side(t, segment, solve_block)
+        if self.with_probes:
+            self._wave(t, solve_block)
+        return slopes
+
+    def _wave(self, t: Float[Array, "1"], solve_block: BlockSolver) -> None:
+        """The fastest oscillation, and the integral of a transient that has every time scale."""
+        first, frequency = self.ode.first_step / 6, self.ode.frequency(t[0])
+        source = _PROBE_SIZE * jnp.array([[0], [1]]) * first / (first + t) ** 2
+        diagonal = jnp.array([[1j], [0]]) * frequency
+        solve_block(_WAVE, LinearODE(self.like[_WAVE], source + 0j, diagonal=diagonal))
+
+    def outputs(self, s: Any, y: State, _: Any) -> PyTree:
+        segment = self.clock.segment(s, self.clock.last)
+        t = self.clock.time(s, segment)
+        values = self.ode.right_hand_side(
+            t, segment, lambda name, _: self.from_real(name, y[name])[..., None]
+        )
+        return jax.tree.map(lambda x: x[..., 0], self.ode.observe(t, values))
+
+    def final(self, s: Any, y: State, _: Any) -> State:
+        return {name: self.from_real(name, y[name]) for name in self.own}
+
+    def norm(self, y: State) -> Float[Array, ""]:
+        sizes = [abs(x).max(initial=0) for name, x in y.items() if name not in self.uncontrolled]
+        return jnp.stack(sizes).max()
+
+    def shared_norm(self, y: State) -> Float[Array, ""]:
+        """The norm of a whole batch, which then shares its steps. A failed member has no say."""
+        size = stop_gradient(self.norm(y))
+        return unvmap_max(jnp.where(jnp.isfinite(size), size, 0))
+
+
+def _nonstiff(block: LinearODE, y: Values) -> list[Values]:
+    source = [] if block.source is None else [block.source]
+    return block.nonstiff_terms(y, with_tangent_only=True) + source
+
+
+def _stiff(block: LinearODE, y: Values) -> list[Values]:
+    return [] if block.diagonal is None else [-block.diagonal * y]
+
+
+def _terms(system: _RealSystem, solver: Any) -> Any:
+    # These close over the equation, since diffrax warns of complex values in `args`.
+    def term(terms: Callable) -> diffrax.ODETerm:
+        return diffrax.ODETerm(lambda s, y, args: system.slopes(terms, s, y, args))
+
+    if choice.is_imex(solver):
+        return diffrax.MultiTerm(term(_nonstiff), term(_stiff))
+    return term(lambda block, y: _nonstiff(block, y) + _stiff(block, y))
+
+
+def _controller(system: _RealSystem, options: SolverOptions, save_at: Array) -> Any:
+    clock, is_implicit = system.clock, choice.is_implicit(options.solver)
+    fastest = stop_gradient(clock.speed(jnp.arange(len(clock.edges) - 1)).max())
+    controller = diffrax.PIDController(
+        rtol=options.rtol,
+        atol=options.atol,
+        dtmax=-unvmap_max(-jnp.fmin(options.max_step / fastest, 1)),
+        # An implicit solver rejects steps for ever once it meets NaN, unless they have a floor.
+        dtmin=epsilon() ** 2 if is_implicit else None,
+        force_dtmin=not is_implicit,
+        norm=(lambda y: system.norm(y)) if is_implicit else (lambda y: system.shared_norm(y)),
+    )
+    jumps = clock.knots[1:-1] if len(clock.knots) > 2 else None
+    stops = None if choice.interpolates_well(options.solver) else stop_gradient(save_at)
+    if jumps is None and stops is None:
+        return controller
+    return diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jumps)
+
+
+def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
+    ode, ts, options = args
+    system = _RealSystem(ode, with_probes)
+    clock, start = system.clock, {name: system.to_real(name, y) for name, y in system.like.items()}
+    if choice.is_implicit(options.solver):
+        unknowns = sum(y.size for y in start.values())
+        require_memory(
+            3 * unknowns**2,
+            f"The dense Jacobian of an implicit `solver`, for {unknowns:,} unknowns,",
+            "Use an explicit solver, or leave `solver` out: the default is implicit in the decay.",
+        )
+    save_at = clock.position(ts)
+    saves = [diffrax.SubSaveAt(ts=save_at, fn=lambda *x: system.outputs(*x))]
+    if options.keeps_final:
+        saves.append(diffrax.SubSaveAt(t1=True, fn=lambda *x: system.final(*x)))
+    first_step = stop_gradient(0.01 * ode.first_step / ode.edges[-1])
+    solution: Any = diffrax.diffeqsolve(
+        _terms(system, options.solver),
+        options.solver,
+        t0=0.0,
+        t1=clock.knots[unvmap_max(clock.last) + 1],
+        dt0=-unvmap_max(-jnp.fmin(first_step, 1)),
+        y0=start,
+        saveat=diffrax.SaveAt(subs=saves),
+        stepsize_controller=_controller(system, options, save_at),
+        adjoint=adjoint,
+        max_steps=options.max_steps,
+        throw=False,
+    )
+    outputs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), solution.ys[0])
+    final = jax.tree.map(lambda x: x[0], solution.ys[1]) if options.keeps_final else None
+    has_failed = jnp.asarray(solution.result != diffrax.RESULTS.successful)
+    steps = jnp.asarray(solution.stats["num_accepted_steps"])
+    return Solution(outputs, steps.astype(float), has_failed.astype(float), final)

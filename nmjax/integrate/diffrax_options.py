@@ -1,0 +1,84 @@
+"""Which of diffrax's solvers and adjoints nmjax can use, and why not the others."""
+
+from typing import Any, get_args, get_origin
+
+import diffrax
+
+# Their dense output is nearly of the order of their steps. The others must step onto each output.
+_INTERPOLATE_WELL = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
+
+
+def unwrapped(solver: Any) -> Any:
+    """The solver inside wrappers such as `HalfSolver`."""
+    return unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+
+
+def is_implicit(solver: Any) -> bool:
+    return isinstance(unwrapped(solver), diffrax.AbstractImplicitSolver)
+
+
+def is_imex(solver: Any) -> bool:
+    """Whether the solver takes an explicit and an implicit term."""
+    structure = solver.term_structure
+    is_pair = get_origin(structure) is diffrax.MultiTerm and is_implicit(solver)
+    return is_pair and len(get_args(get_args(structure)[0])) == 2
+
+
+def interpolates_well(solver: Any) -> bool:
+    return isinstance(solver, _INTERPOLATE_WELL)
+
+
+def require_supported(solver: Any, adjoint: Any) -> None:
+    """Refuse a `solver` or an `adjoint` that could not give a result with a known error."""
+    if solver is None:
+        raise ValueError(
+            "`adjoint` belongs to diffrax, so it needs a `solver` such as diffrax.Tsit5(). The "
+            "default integrator has both modes of differentiation, and no adjoint to choose."
+        )
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(
+            f"`solver` must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}."
+        )
+    name = type(unwrapped(solver)).__name__
+    if solver.term_structure is not diffrax.AbstractTerm and not is_imex(solver):
+        raise ValueError(
+            f"`solver` {name} is for stochastic or symplectic equations. Use one for ordinary "
+            "equations, such as diffrax.Tsit5() or, if they are stiff, diffrax.Kvaerno5()."
+        )
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(
+            f"`solver` {name} has no error estimate, so it cannot meet `rtol` and `atol`. Use an "
+            "adaptive solver such as diffrax.Tsit5(), or wrap this one in diffrax.HalfSolver."
+        )
+    if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
+        raise TypeError(
+            "`adjoint` must be a diffrax adjoint such as diffrax.RecursiveCheckpointAdjoint(), "
+            f"not {adjoint!r}."
+        )
+    if isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
+        raise ValueError(
+            f"`adjoint` {type(adjoint).__name__} does not suit a master equation: run backward, "
+            "decay turns into growth, and a trajectory is no fixed point. Use "
+            "RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint, or leave `adjoint` out."
+        )
+
+
+def forward_adjoint(adjoint: Any) -> Any:
+    """The adjoint with which to take a Jacobian-vector product."""
+    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
+        raise ValueError(
+            "`adjoint` RecursiveCheckpointAdjoint has no forward mode. Use jax.grad or "
+            "jax.jacrev, or leave `adjoint` out to have both modes."
+        )
+    return diffrax.ForwardMode() if adjoint is None else adjoint
+
+
+def reverse_adjoint(adjoint: Any) -> Any:
+    """The adjoint with which to take a vector-Jacobian product."""
+    if isinstance(adjoint, diffrax.ForwardMode):
+        raise ValueError(
+            "`adjoint` ForwardMode has no reverse mode. Use jax.jvp or jax.jacfwd, or leave "
+            "`adjoint` out to have both modes."
+        )
+    # With 64 checkpoints, a run of up to 2,000 steps is solved again only once.
+    return diffrax.RecursiveCheckpointAdjoint(64) if adjoint is None else adjoint

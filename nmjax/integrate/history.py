@@ -1,0 +1,131 @@
+"""What an integration keeps for its derivatives, in a fixed amount of memory."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from nmjax._jax.products import times_matrix
+from nmjax.integrate.ode import Cascade, State, Values
+from nmjax.integrate.radau import interpolation, tableau
+from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
+
+# Enough that most runs solve no step twice, and little enough for a batch of gradients.
+_STACK_BYTES = 2**24
+_TAPE_BYTES = 2**23
+
+Item = TypeVar("Item")
+
+
+class Snapshot(NamedTuple):
+    """All that is needed to go on from substep number `index`."""
+
+    index: Int[Array, ""]
+    position: Position
+    state: State
+
+    @classmethod
+    def first(cls, ode: Cascade) -> "Snapshot":
+        return cls(jnp.zeros((), jnp.int32), Position.first(), ode.initial())
+
+
+class DenseStep(NamedTuple):
+    """A solved step: some substeps from number `index` on, and each block at the step's nodes."""
+
+    index: Int[Array, ""]
+    substeps: Int[Array, ""]
+    position: Position
+    reached: Float[Array, ""]
+    nodes: dict[str, Values]
+
+    def holds(self, index: Int[Array, ""]) -> Bool[Array, "..."]:
+        return (self.index <= index) & (index < self.index + self.substeps)
+
+    def part(
+        self, index: Int[Array, ""], size_index: Int[Array, ""]
+    ) -> tuple[Snapshot, dict[str, Values]]:
+        """The start of one of the substeps, and each block at that substep's own nodes."""
+        segment, first = self.position
+        start = advance(first, size_index, index - self.index)[0]
+        fractions = start - first + (advance(start, size_index)[0] - start) * tableau().nodes
+        weights = interpolation(
+            fractions / jnp.where(self.reached > first, self.reached - first, 1)
+        )
+        nodes = {name: times_matrix(y, weights) for name, y in self.nodes.items()}
+        state = {name: y[..., 0] for name, y in nodes.items()}
+        return Snapshot(index, Position(segment, start), state), nodes
+
+
+class History(NamedTuple):
+    """A tape of the latest steps, and checkpoints from which to solve the others again.
+
+    Attributes:
+        stack: Snapshots in order of time, of which the first `height` are in use.
+    """
+
+    stack: Snapshot
+    height: Int[Array, ""]
+    tape: DenseStep
+
+    @classmethod
+    def beginning_at(cls, first: Snapshot) -> "History":
+        nodes = len(tableau().nodes)
+        size = sum(y.size * y.dtype.itemsize for y in first.state.values())
+        values = jax.tree.map(lambda y: jnp.zeros((*y.shape, nodes), y.dtype), first.state)
+        blank = DenseStep(first.index, first.index, first.position, jnp.zeros(()), values)
+        stack = _room_for(first, min(max(_STACK_BYTES // size, 32), 512))
+        tape = _room_for(blank, min(max(_TAPE_BYTES // (nodes * size), 1), 128))
+        return cls(with_item(stack, 0, first), jnp.ones((), jnp.int32), tape)
+
+    def taped(self, number: Int[Array, ""], dense_step: DenseStep) -> "History":
+        return self._replace(tape=with_item(self.tape, number % len(self.tape.index), dense_step))
+
+
+class Log(NamedTuple):
+    """The number of substeps of a run, the size index of each, and its history."""
+
+    substeps: Int[Array, ""]
+    size_indices: Int[Array, " slots"]
+    history: History
+
+    @classmethod
+    def beginning_at(cls, first: Snapshot, max_steps: int) -> "Log":
+        size_indices = jnp.zeros(max_steps + MAX_SUBSTEPS, jnp.int16)
+        return cls(first.index, size_indices, History.beginning_at(first))
+
+    def with_attempt(
+        self,
+        number: Int[Array, ""],
+        size_index: Int[Array, ""],
+        dense_step: DenseStep,
+        after: Snapshot,
+    ) -> "Log":
+        """Note an attempt at step `number`, after which the run stands at `after`.
+
+        The next attempt overwrites a rejected one. Whenever the tape has been filled once more,
+        a checkpoint is saved. That stops when the stack is half full: the adjoint needs the rest.
+        """
+        size_indices = jnp.full(MAX_SUBSTEPS, size_index)
+        size_indices = jax.lax.dynamic_update_slice_in_dim(
+            self.size_indices, size_indices, dense_step.index, 0
+        )
+        stack, height, tape = self.history.taped(number, dense_step)
+        is_due = (after.index > dense_step.index) & ((number + 1) % len(tape.index) == 0)
+        is_kept = is_due & (height < len(stack.index) // 2)
+        history = History(with_item(stack, height, after), height + is_kept, tape)
+        return Log(after.index, size_indices, history)
+
+
+def item_of(items: Item, slot: Int[Array, ""]) -> Item:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, keepdims=False), items)
+
+
+def with_item(items: Item, slot: Int[Array, ""] | int, item: Item) -> Item:
+    return jax.tree.map(
+        lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, slot, 0), items, item
+    )
+
+
+def _room_for(item: PyTree, slots: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), item)

@@ -1,0 +1,175 @@
+"""How an equation presents itself to an integrator: as a cascade of linear equations.
+
+Every master equation here is triangular. The bath's auxiliary operators obey linear equations
+that do not involve the state, and the state obeys a linear equation built from them. So the whole
+is not linear, but each block is once the blocks before it are known.
+
+A `Cascade` does not return slopes. It describes one block as a `LinearODE`, hands that to
+`solve_block` under a name, and gets the block's values back, from which it builds the next.
+Whoever supplies `solve_block` decides what solving means: a collocation step over many times at
+once, one evaluation of a Runge-Kutta stage, or the limit t → ∞.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
+
+from nmjax._jax.products import sum_of
+
+Values = Inexact[Array, "*shape times"]
+State = dict[str, Array]
+"""The value of each block at one time, by name."""
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class LinearODE:
+    """dy/dt = −diagonal y + apply(y) + blockwise(y) + source, with y(0) = initial.
+
+    Attributes:
+        initial: The value at the start. Everything else has one more axis, for the times.
+        source: The part that does not depend on y.
+        apply: A real-linear map that is not stiff.
+        diagonal: Elementwise decay rates, constant in time, which may be complex and stiff.
+        blockwise: A map like `apply`, which acts on each entry of the first axis by itself.
+        is_tangent_only: Whether `blockwise` is zero in value, and matters for derivatives alone.
+        unit: The size of y to which the absolute tolerance refers, or None for no error control.
+        split: With `diagonal`, where the first axis falls into two parts that mostly drive each
+            other. Updating them in turn, as Gauss-Seidel does, halves the iterations.
+    """
+
+    initial: Array
+    source: Values | None = None
+    apply: Callable[[Values], Values] | None = None
+    diagonal: Array | None = None
+    blockwise: Callable[[Values], Values] | None = None
+    is_tangent_only: bool = False
+    unit: ArrayLike | None = 1.0
+    split: int | None = None
+
+    @property
+    def is_quadrature(self) -> bool:
+        """Whether y is just the integral of `source`."""
+        return self.apply is None and self.diagonal is None and self.blockwise is None
+
+    def nonstiff_terms(
+        self, y: Values, part: slice = ALL, with_tangent_only: bool = False
+    ) -> list[Values]:
+        """`apply` and `blockwise`, on a part of the first axis."""
+        terms = [] if self.apply is None else [self.apply(y)[part]]
+        if self.blockwise is not None and (with_tangent_only or not self.is_tangent_only):
+            terms.append(self.blockwise(y[part]))
+        return terms
+
+    def linear_part(self, y: Values, part: slice = ALL, with_tangent_only: bool = True) -> Values:
+        """dy/dt without the source."""
+        terms = self.nonstiff_terms(y, part, with_tangent_only)
+        if self.diagonal is not None:
+            terms.append(-self.diagonal[part] * y[part])
+        return sum_of(terms) if terms else jnp.zeros_like(y)
+
+
+BlockSolver = Callable[[str, LinearODE], Values]
+"""Takes a block's name and equation, and returns its values with the times last."""
+
+
+class Cascade(eqx.Module):
+    """Linear blocks on [0, edges[-1]], with coefficients that are smooth between the edges."""
+
+    @property
+    @abstractmethod
+    def edges(self) -> Float[Array, " segments+1"]:
+        """Sorted times from zero to the end, which may repeat."""
+
+    @property
+    @abstractmethod
+    def first_step(self) -> Float[Array, ""]:
+        """A step short enough to see the fastest transient."""
+
+    @abstractmethod
+    def frequency(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """The fastest oscillation that a derivative can have, even where the solution has none."""
+
+    @abstractmethod
+    def right_hand_side(
+        self, t: Float[Array, " times"], segment: Int[Array, ""], solve_block: BlockSolver
+    ) -> PyTree:
+        """Solve each block, and return smooth functions of the solutions, with the times last."""
+
+    def observe(self, t: Float[Array, " times"], values: PyTree) -> PyTree:
+        """What to keep at the output times `t`, of the `values` that `right_hand_side` returns."""
+        return values
+
+    def blocks(self) -> dict[str, LinearODE]:
+        """The equation of each block at the start."""
+        found = {}
+
+        def note(name: str, block: LinearODE) -> Values:
+            if name in found:
+                raise ValueError(f"Two blocks of the equation are called {name!r}. Rename one.")
+            found[name] = block
+            return block.initial[..., None]
+
+        self.right_hand_side(self.edges[:1], jnp.zeros((), jnp.int32), note)
+        return found
+
+    def initial(self) -> State:
+        """The value of each block at the start."""
+        return {name: block.initial for name, block in self.blocks().items()}
+
+
+class SolverOptions(eqx.Module):
+    """The tolerances and limits of an integration, and the diffrax solver if there is one."""
+
+    rtol: float | Array
+    atol: float | Array
+    max_step: float | Array
+    max_steps: int = eqx.field(static=True)
+    solver: Any = eqx.field(static=True, default=None)
+    adjoint: Any = eqx.field(static=True, default=None)
+    keeps_final: bool = eqx.field(static=True, default=False)
+
+
+class Solution(NamedTuple):
+    """What an integrator returns. The counts are floats, as a derivative rule needs.
+
+    Attributes:
+        outputs: What `Cascade.observe` keeps, with the times last.
+        steps: The number of accepted steps.
+        unfinished: One if the run ended early, and zero if not.
+        final: With `SolverOptions.keeps_final`, every block at the last edge.
+    """
+
+    outputs: PyTree
+    steps: Float[Array, ""]
+    unfinished: Float[Array, ""]
+    final: State | None = None
+
+
+def stationary(block: LinearODE) -> Values:
+    """The limit t → ∞ of a block with a constant source, whose linear part is its `diagonal`."""
+    diagonal = block.diagonal
+    assert diagonal is not None and block.apply is None
+
+    def divide(_: Any, y: Values) -> Values:
+        return y / diagonal
+
+    return jax.lax.custom_linear_solve(
+        lambda y: -block.linear_part(y), block.source, divide, divide
+    )
+
+
+def structureless(like: Array) -> Array:
+    """Numbers of size one with no symmetry, which excite every mode of a linear map."""
+    # A quadratic phase at an irrational rate is as good as noise, and needs no random key.
+    index = jnp.arange(like.size, dtype=float).reshape(like.shape)
+    numbers = jnp.exp(1j * np.sqrt(2) * (index % 1009) ** 2)
+    return numbers if jnp.iscomplexobj(like) else numbers.real

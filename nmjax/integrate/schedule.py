@@ -1,0 +1,163 @@
+"""Where steps fall, and how the outputs inside them are read.
+
+The length of a substep is a fraction 2^(−k/8) of its segment, and the integer k is its size index.
+This has three uses. A run is logged in two bytes a substep. Substeps stretch with their segment,
+which gives derivatives in the edges. And nearby parameters get the same substeps, which keeps the
+result smooth in them.
+
+A step is one substep, unless derivatives need shorter ones than the solution does. It is then
+several, which the derivatives take one by one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from nmjax._jax.primitives import unvmap_max
+from nmjax._jax.products import times_matrix
+from nmjax.integrate.ode import Cascade
+from nmjax.integrate.radau import interpolation
+
+_SIZES_PER_HALVING = 8
+# A step of 2⁻⁷⁰ of its segment is lost in rounding, so a run that needs one has failed.
+LAST_SIZE_INDEX = 70 * _SIZES_PER_HALVING
+MAX_SUBSTEPS = 8
+
+
+class Position(NamedTuple):
+    """A segment, and the fraction of it that is done."""
+
+    segment: Int[Array, ""]
+    fraction: Float[Array, ""]
+
+    @classmethod
+    def first(cls) -> "Position":
+        return cls(jnp.zeros((), jnp.int32), jnp.zeros(()))
+
+
+class StepInterval(NamedTuple):
+    """A step in time. It holds the outputs before `horizon`, which is huge on the last step."""
+
+    start: Float[Array, ""]
+    length: Float[Array, ""]
+    horizon: Float[Array, ""]
+
+
+def size_index_for(ode: Cascade, position: Position, step: Float[Array, ""]) -> Int[Array, ""]:
+    """The index of the longest size that is no longer than `step`, for any member of a batch."""
+    edges = ode.edges
+    steps_in_segment = (edges[position.segment + 1] - edges[position.segment]) / step
+    size_index = jnp.ceil(_SIZES_PER_HALVING * jnp.log2(jnp.fmax(steps_in_segment, 1)))
+    return unvmap_max(jnp.minimum(size_index, LAST_SIZE_INDEX).astype(jnp.int16))
+
+
+def subdivided(
+    size_index: Int[Array, ""], finest: Int[Array, ""]
+) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """A size no longer than `finest`, and how many substeps of it fit into `size_index`."""
+    ratio = jnp.exp2((finest - size_index).astype(float) / _SIZES_PER_HALVING)
+    # A substep costs more than a step, so a shorter step beats a last substep that is half empty.
+    count = jnp.clip(jnp.floor(ratio + 0.3), 1, MAX_SUBSTEPS)
+    fitting = size_index + jnp.ceil(_SIZES_PER_HALVING * jnp.log2(count) - 0.01).astype(
+        size_index.dtype
+    )
+    return jnp.maximum(fitting, finest), count.astype(jnp.int32)
+
+
+def advance(
+    done: Float[Array, ""], size_index: Int[Array, ""], count: Int[Array, ""] | None = None
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The fraction done after one substep or `count`, and how many the segment had room for."""
+    fraction = jnp.exp2(-size_index.astype(float) / _SIZES_PER_HALVING)
+
+    def one_more(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, taken = carry
+        # The last two substeps share what is left, and 2% more spares a sliver at the end.
+        reached = done + jnp.minimum(fraction, (1 - done) / 2)
+        return jnp.where(1 - done <= 1.02 * fraction, 1, reached), taken + 1
+
+    first = done, jnp.zeros((), jnp.int32)
+    if count is None:
+        return one_more(first)
+    return jax.lax.while_loop(lambda carry: (carry[0] < 1) & (carry[1] < count), one_more, first)
+
+
+def interval_to(
+    ode: Cascade, position: Position, reached: Float[Array, ""]
+) -> tuple[StepInterval, Position]:
+    """The step from `position` to a later fraction of its segment, and where it leads."""
+    segment, done = position
+    edges, is_closing = ode.edges, reached >= 1
+    left, right = edges[segment], edges[segment + 1]
+    end = jnp.where(is_closing, right, left + reached * (right - left))
+    horizon = jnp.where(is_closing & ~(right < edges[-1]), jnp.finfo(end.dtype).max, end)
+    interval = StepInterval(
+        left + done * (right - left), (reached - done) * (right - left), horizon
+    )
+    return interval, Position(segment + is_closing, jnp.where(is_closing, 0, reached))
+
+
+def block_size(ts: Float[Array, " times"]) -> int:
+    """How many outputs are interpolated together. A step holds a few per cent of them."""
+    return min(max(len(ts) // 96 * 4, 4), 32, len(ts))
+
+
+def padded(ts: Float[Array, " times"]) -> Float[Array, " padded"]:
+    """`ts`, followed by one block of times that no step reaches."""
+    return jnp.append(ts, jnp.full(block_size(ts), jnp.inf))
+
+
+def read(
+    ode: Cascade, interval: StepInterval, values: PyTree, block: Array, is_inside: Array
+) -> PyTree:
+    """The outputs at the times `block`. Those that are not inside the step are mere filler."""
+    t = jnp.where(is_inside, block, interval.start)
+    weights = interpolation(
+        (t - interval.start) / jnp.where(interval.length > 0, interval.length, 1)
+    )
+    return ode.observe(t, jax.tree.map(lambda y: times_matrix(y, weights), values))
+
+
+class Outputs(NamedTuple):
+    """A padded buffer with the times last, and the number of them that are written."""
+
+    buffer: PyTree
+    count: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, ode: Cascade, ts: Float[Array, " times"]) -> "Outputs":
+        def first(ode: Cascade) -> PyTree:
+            t, segment = ode.edges[:1], Position.first().segment
+            return ode.observe(
+                t, ode.right_hand_side(t, segment, lambda _, block: block.initial[..., None])
+            )
+
+        size = len(ts) + block_size(ts)
+        buffer = jax.tree.map(
+            lambda x: jnp.zeros((*x.shape[:-1], size), x.dtype), jax.eval_shape(first, ode)
+        )
+        return cls(buffer, jnp.zeros((), jnp.int32))
+
+    def extend(
+        self, ode: Cascade, padded_ts: Array, size: int, interval: StepInterval, values: PyTree
+    ) -> "Outputs":
+        """Write the outputs that fall in a step. Later steps overwrite the filler after them."""
+
+        def write(outputs: Outputs) -> Outputs:
+            block = jax.lax.dynamic_slice_in_dim(padded_ts, outputs.count, size)
+            is_inside = block < interval.horizon
+            buffer = jax.tree.map(
+                lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, outputs.count, -1),
+                outputs.buffer,
+                read(ode, interval, values, block, is_inside),
+            )
+            return Outputs(buffer, outputs.count + jnp.sum(is_inside, dtype=jnp.int32))
+
+        return jax.lax.while_loop(
+            lambda outputs: unvmap_max(padded_ts[outputs.count] < interval.horizon), write, self
+        )
+
+    def trimmed(self, ts: Float[Array, " times"]) -> PyTree:
+        return jax.tree.map(lambda x: x[..., : len(ts)], self.buffer)

@@ -1,0 +1,155 @@
+"""The adaptive loop. Under `vmap` a batch shares its steps, and each member can reject one.
+
+The step-size control is that of Hairer and Wanner, Solving Ordinary Differential Equations II.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from nmjax._jax.primitives import unvmap_max
+from nmjax.integrate.collocation import MAX_ITERATIONS, Step, take_step
+from nmjax.integrate.history import DenseStep, Log, Snapshot
+from nmjax.integrate.ode import Cascade, Solution, SolverOptions
+from nmjax.integrate.radau import tableau
+from nmjax.integrate.schedule import (
+    LAST_SIZE_INDEX,
+    Outputs,
+    StepInterval,
+    advance,
+    block_size,
+    interval_to,
+    padded,
+    size_index_for,
+    subdivided,
+)
+
+# Picard's iteration needs more passes as steps grow, and its terms cancel more. Aiming well under
+# MAX_ITERATIONS leaves room for the count to rise from one step to the next without a rejection.
+_TARGET_ITERATIONS = 28
+# The usual bounds on the change of a step, and the usual safety factor (Hairer and Wanner, IV.8).
+_MIN_FACTOR, _MAX_FACTOR, _SAFETY = 0.2, 4.0, 0.9
+# Step sizes lie 9% apart. A substep that passes its limit by under two such sizes is kept.
+_SUBSTEP_SLACK = 1.15
+
+
+class _Progress(NamedTuple):
+    """The state of the loop.
+
+    Attributes:
+        point: Where the last accepted step ended.
+        proposal: The length for the next step.
+        longest_substep: The length that derivatives allow.
+        steps: The accepted steps.
+        effort: The substeps of all attempts, which `max_steps` limits.
+    """
+
+    point: Snapshot
+    proposal: Float[Array, ""]
+    longest_substep: Float[Array, ""]
+    steps: Int[Array, ""]
+    effort: Int[Array, ""]
+    is_finished: Bool[Array, ""]
+    outputs: Outputs
+    log: Log | None
+
+
+def integrate_adaptively(
+    ode: Cascade, ts: Float[Array, " times"], options: SolverOptions, *, keep_log: bool
+) -> tuple[Solution, Log | None]:
+    """Run to the last time. With `keep_log` the steps are split into substeps for derivatives."""
+    padded_ts, first = padded(ts), Snapshot.first(ode)
+
+    # One attempt rounds the proposed length down to the grid of step sizes, takes that step, and
+    # keeps it if the error is small enough in every member of a batch. A rejected step goes
+    # through the same code with nothing moved and no output inside it, so there is no branch.
+    #
+    # With a log, the step is also counted as a whole number of equal substeps, each short enough
+    # for any derivative. The solution is still computed in one step. Only the adjoint, which
+    # interpolates it, takes the substeps one by one.
+    def attempt(progress: _Progress) -> _Progress:
+        (index, position, state), log = progress.point, progress.log
+        wanted, count = jnp.minimum(progress.proposal, options.max_step), None
+        size_index = size_index_for(ode, position, wanted)
+        if keep_log:
+            finest = size_index_for(ode, position, progress.longest_substep)
+            size_index, count = subdivided(size_index, finest)
+        reached, substeps = advance(position.fraction, size_index, count)
+        interval, after = interval_to(ode, position, reached)
+        step = take_step(ode, options, state, position.segment, interval, with_gain=keep_log)
+        is_bad, factor = _judge(step)
+        longest_substep = progress.longest_substep
+        if keep_log:
+            substep, _ = interval_to(ode, position, advance(position.fraction, size_index)[0])
+            # A step that diverged overstates its gain, so substeps shrink no faster than steps.
+            longest_substep = jnp.fmax(
+                _longest_substep(ode, options, interval, step), _MIN_FACTOR * substep.length
+            )
+            is_bad |= substep.length > _SUBSTEP_SLACK * longest_substep
+        is_good = ~unvmap_max(is_bad)
+        point = _select(is_good, Snapshot(index + substeps, after, step.state), progress.point)
+        if log is not None:
+            dense_step = DenseStep(index, substeps, position, reached, step.nodes)
+            log = log.with_attempt(progress.steps, size_index, dense_step, point)
+        # A step that an edge cut short is no reason to shorten the next one.
+        floor = jnp.where(factor < 1, 0, progress.proposal)
+        proposal = jnp.maximum(interval.length * factor, floor)
+        interval = interval._replace(horizon=jnp.where(is_good, interval.horizon, -1))
+        return _Progress(
+            point=point,
+            proposal=proposal,
+            longest_substep=longest_substep,
+            steps=progress.steps + is_good,
+            effort=jnp.where(
+                size_index < LAST_SIZE_INDEX, progress.effort + substeps, options.max_steps
+            ),
+            is_finished=~unvmap_max(interval.horizon < jnp.finfo(ts.dtype).max),
+            outputs=progress.outputs.extend(ode, padded_ts, block_size(ts), interval, step.values),
+            log=log,
+        )
+
+    start = _Progress(
+        point=first,
+        proposal=ode.first_step,
+        longest_substep=ode.first_step,
+        steps=first.index,
+        effort=first.index,
+        is_finished=jnp.bool(False),
+        outputs=Outputs.empty(ode, ts),
+        log=Log.beginning_at(first, options.max_steps) if keep_log else None,
+    )
+    last = jax.lax.while_loop(
+        lambda progress: ~progress.is_finished & (progress.effort < options.max_steps),
+        attempt,
+        start,
+    )
+    substeps, unfinished = last.point.index.astype(float), (~last.is_finished).astype(float)
+    final = last.point.state if options.keeps_final else None
+    return Solution(last.outputs.trimmed(ts), substeps, unfinished, final), last.log
+
+
+def _judge(step: Step) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Whether to reject a step, and the factor for the length of the next."""
+    order = len(tableau().nodes)
+    is_bad = (step.error > 1) | (step.iterations >= MAX_ITERATIONS)
+    factor = jnp.minimum(_SAFETY * step.error ** (-1 / order), _TARGET_ITERATIONS / step.iterations)
+    return is_bad, jnp.clip(factor, _MIN_FACTOR, jnp.where(is_bad, 0.8, _MAX_FACTOR))
+
+
+def _longest_substep(
+    ode: Cascade, options: SolverOptions, interval: StepInterval, step: Step
+) -> Float[Array, ""]:
+    """A solution at rest allows steps that its derivative does not."""
+    order = len(tableau().nodes)
+    # On n nodes, a polynomial misses a wave of phase θ by about 2 (θ/4)ⁿ/n! ≈ (eθ/4n)ⁿ, which
+    # allows θ = 1.5 n rtol^(1/n). A derivative may err by a few hundred times rtol inside a step,
+    # as its errors do not add up there, and that gives the factor 2.25. The gain is a largest
+    # entry, which understates a map's norm about threefold.
+    phase = 2.25 * order * options.rtol ** (1 / order)
+    return phase / jnp.fmax(ode.frequency(interval.start), 3 * step.gain)
+
+
+def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

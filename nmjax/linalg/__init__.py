@@ -1,0 +1,1 @@
+"""Matrix algebra that knows no physics."""

@@ -1,0 +1,35 @@
+"""A map over a long axis in blocks, which bounds memory and keeps the work in cache."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+# Blocks fill whole vector registers.
+_LANES = 8
+
+
+def most_at_once(size: int) -> int:
+    """The most entries that `in_blocks` takes together. Two blocks are not worth a loop."""
+    return 2 * size
+
+
+def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, size: int) -> PyTree:
+    """`function(inputs)`, for a function that acts on each entry of a leading axis by itself.
+
+    A block has about `size` entries. Reverse mode recomputes it, and stores nothing.
+    """
+    length = len(jax.tree.leaves(inputs)[0])
+    if length <= most_at_once(size):
+        return function(inputs)
+    size = -(-length // -(-length // size))
+    size = size if size < _LANES else _LANES * -(-size // _LANES)
+    count = -(-length // size)
+
+    def split(x: Array) -> Array:
+        padding = [(0, count * size - length)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(count, size, *x.shape[1:])
+
+    outputs = jax.lax.map(jax.checkpoint(function), jax.tree.map(split, inputs))
+    return jax.tree.map(lambda y: y.reshape(count * size, *y.shape[2:])[:length], outputs)

@@ -1,0 +1,35 @@
+"""Maps between Hermitian matrices, as real matrices on the coordinates x = Re ρ + Im ρ.
+
+The coordinates are orthonormal, so Tr[A ρ] is their dot product, and real arithmetic is a quarter
+of the work of complex.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from nmjax.linalg.matrices import Stack
+
+
+def to_coordinates(rho: Stack) -> Float[Array, "*batch d*d times"]:
+    x = rho.real + rho.imag
+    return x.reshape(*x.shape[:-3], x.shape[-2] ** 2, x.shape[-1])
+
+
+def from_coordinates(x: Float[Array, "*batch d*d times"]) -> Stack:
+    size = round(x.shape[-2] ** 0.5)
+    x = x.reshape(*x.shape[:-2], size, size, x.shape[-1])
+    transposed = jnp.swapaxes(x, -3, -2)
+    return jax.lax.complex(x + transposed, x - transposed) / 2
+
+
+def hermitian_basis(size: int) -> Complex[Array, "d d d*d"]:
+    """The matrix of each coordinate, along the last axis."""
+    return from_coordinates(jnp.eye(size**2))
+
+
+def matrix_of(function: Callable[[Stack], Stack], size: int) -> Float[Array, "*batch d*d d*d"]:
+    """The matrix of a constant linear map, which may give several images of each input."""
+    return to_coordinates(function(hermitian_basis(size)))

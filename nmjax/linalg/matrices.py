@@ -1,0 +1,48 @@
+"""Algebra on stacks of matrices laid out as (..., row, column, time).
+
+With the times last, a product of small matrices is a few vector operations, which XLA fuses.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.products import product
+
+Stack = Inexact[Array, "*batch d d #times"]
+
+
+def dagger(a: Stack) -> Stack:
+    """The Hermitian conjugate."""
+    return jnp.swapaxes(a, -3, -2).conj()
+
+
+def plus_dagger(a: Stack) -> Stack:
+    """a + h.c."""
+    a = fusion_barrier(a)
+    return a + dagger(a)
+
+
+def commutator(a: Stack, b: Stack) -> Stack:
+    """ab − ba."""
+    return product(a, b) - product(b, a)
+
+
+def expectation(operator: Stack, state: Stack) -> Inexact[Array, "*batch times"]:
+    """Tr[operator state]."""
+    return jnp.sum(jnp.swapaxes(operator, -3, -2) * state, axis=(-3, -2))
+
+
+def traceless(a: Stack) -> Stack:
+    """`a` less its multiple of the identity."""
+    size = a.shape[-2]
+    mean = jnp.trace(a, axis1=-3, axis2=-2) / size
+    return a - jnp.eye(size)[:, :, None] * mean[..., None, None, :]
+
+
+def max_norm(a: Inexact[Array, "..."]) -> Float[Array, ""]:
+    """The largest real or imaginary part in size: a cheap norm, with no derivative."""
+    a = jax.lax.stop_gradient(a)
+    sizes = jnp.maximum(abs(a.real), abs(a.imag)) if jnp.iscomplexobj(a) else abs(a)
+    return jnp.max(sizes, initial=0.0)

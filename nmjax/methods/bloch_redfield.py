@@ -1,0 +1,83 @@
+"""The Redfield equation in the limit of long times, where it has no memory."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nmjax.integrate.ode import BlockSolver
+from nmjax.linalg.matrices import Stack
+from nmjax.methods.bath_method import SecondOrderMethod
+from nmjax.methods.equation import Equation
+from nmjax.methods.markov_limit import FOR_DRIVING, filtered_each, markov_coefficient
+from nmjax.methods.method import Method
+from nmjax.methods.redfield import RedfieldEquation
+from nmjax.model.frame import Frame, OperatorsAt
+from nmjax.model.problem import Problem, require_constant
+
+
+class BlochRedfield(SecondOrderMethod):
+    """The Redfield equation with Λ at t → ∞: no memory, and no secular approximation.
+
+        dρ/dt = −i[H, ρ] − ([Q, Λρ] + h.c.),    Λ_ab = G(E_b − E_a, ∞) Q_ab.
+
+    H must be constant. The bath may be an exact environment. States can lose positivity.
+
+    Attributes:
+        lamb_shift: Whether to keep −i[H_LS, ρ].
+        principal_part: False drops the imaginary part of every G(ω, ∞), as QuTiP's `brmesolve`
+            does, and gives its results at `sec_cutoff=-1`.
+
+    References:
+        Wangsness and Bloch, Phys. Rev. 89, 728 (1953). Redfield, IBM J. Res. Dev. 1, 19 (1957).
+
+    Examples:
+        >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> env = nm.Ohmic(T=0.0, alpha=0.01, wc=5.0, s=1.0)
+        >>> lifetime = 1 / env.power_spectrum(1.0)
+        >>> couplings = [nm.Coupling(sx, env)]
+        >>> result = nm.solve(sz / 2, couplings, [1, 0], [lifetime], nm.BlochRedfield())
+        >>> round(float(result.states[0, 0, 0].real), 6)  # 1/e
+        0.367879
+    """
+
+    lamb_shift: bool = eqx.field(default=True, static=True)
+    principal_part: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    @property
+    def name(self) -> str:
+        own = type(self).__name__
+        return super().name if self.principal_part else f"{own}(principal_part=False)"
+
+    @property
+    def memory_label(self) -> None:
+        return None
+
+    @property
+    def accuracy_rank(self) -> tuple[int, ...]:
+        return 2, self.lamb_shift
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        require_constant(problem, "BlochRedfield", FOR_DRIVING)
+        return self
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        frame, principal_part = Frame(problem, duration), self.principal_part
+        terms = frame.at().terms.members
+        filtered = filtered_each(
+            lambda term, w, B: markov_coefficient(term, w, B, principal_part),
+            [term._replace(A=None, B=None) for term in terms],
+            frame.h,
+            [term.B[..., 0] for term in terms],
+        )
+        return _BlochRedfieldEquation(frame, self.lamb_shift, jnp.stack(filtered)[..., None])
+
+
+class _BlochRedfieldEquation(RedfieldEquation):
+    is_markovian: ClassVar[bool] = True
+
+    constant: Stack
+
+    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> Stack:
+        return self.constant

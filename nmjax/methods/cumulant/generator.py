@@ -1,0 +1,100 @@
+"""The cumulant's generator K_t for a constant H, in closed form.
+
+In the eigenbasis an element of A turns as exp(iωt), and the interaction-picture Λ is
+Σ_k (R_k exp(iω′t) − T_k exp(−ν_k t)). Here R_k = c_k B/(ν_k + iω′) is the limit of X_k, and
+T_k = R_k − X_k(0) is its transient. The integral of their product is one term that oscillates at
+ω + ω′, less one decaying term for each k.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.products import matmul
+from nmjax._util.precision import epsilon
+from nmjax.linalg.eigenbasis import Eigensystem, daleckii_krein
+from nmjax.linalg.integrals import cis, phi, wave_integral
+from nmjax.linalg.matrices import Stack
+from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
+from nmjax.model.coupling_terms import CouplingTerms
+
+
+class CumulantGenerator:
+    """Holds what does not depend on time. `X` and `K` are the values that a run continues from.
+
+    Each `..._change` is the `Eigensystem.frequency_change` of its namesake, for derivatives.
+    """
+
+    def __init__(
+        self,
+        system: Eigensystem,
+        terms: CouplingTerms,
+        end: Array,
+        lamb_shift: bool,
+        X: Complex[Array, "exponents d d"] | None,
+        K: Float[Array, "d*d d*d"] | None,
+    ) -> None:
+        self.bohr, self.terms, self.lamb_shift, self.K = (
+            system.bohr[..., None],
+            terms,
+            lamb_shift,
+            K,
+        )
+
+        def change(operators: Stack) -> Stack:
+            return system.frequency_change(operators[..., 0])[..., None]
+
+        # The two terms cancel as ν → 0. A decay this slow changes nothing within the run.
+        slowest = epsilon() ** 0.5 / end
+        nu = terms.nu + jnp.where(terms.nu.real < slowest, slowest, 0)
+        self.nu, c = nu[:, None, None, None], terms.c[:, None, None, None]
+        A, B = terms.A, terms.B[terms.owner]
+        self.R = daleckii_krein(lambda w: c / (self.nu + 1j * w), self.bohr, B, change(B))
+        self.T = self.R if X is None else self.R - X[..., None]
+        self.markov = terms.with_white_noise(terms.by_term(self.R))
+        self.A_change, self.markov_change = change(A), change(self.markov)
+        self.pairs = fusion_barrier(pairs_of(A, self.markov).sum(axis=0))
+        moved = pairs_of(self.A_change, self.markov) + pairs_of(A, self.markov_change)
+        self.pairs_change = moved.sum(axis=0)
+
+    def at(self, t: Float[Array, " times"]) -> Float[Array, "d*d d*d times"]:
+        """K_t."""
+        owner, size = self.terms.owner, len(self.bohr) ** 2
+        phases, decays = fusion_barrier(cis(self.bohr * t)), fusion_barrier(jnp.exp(-self.nu * t))
+
+        def turned(w: Array) -> Array:
+            """exp(iωt), for the Bohr frequencies and to first order about them."""
+            return phases * (1 + 1j * (w - self.bohr) * t)
+
+        def oscillating(w: Array) -> Array:
+            return wave_integral(w[:, :, None, None] + self.bohr, t, pairs_of(turned(w), phases))
+
+        def decaying(w: Array) -> Array:
+            return t * phi((1j * w - self.nu) * t, decays * turned(w))
+
+        pairs = daleckii_krein(oscillating, self.bohr, self.pairs, self.pairs_change)
+        integrals = daleckii_krein(decaying, self.bohr, self.terms.A[owner], self.A_change[owner])
+        integrals = fusion_barrier(integrals).reshape(len(owner), size * len(t))
+        transient = matmul(self.T.reshape(len(owner), size).T, integrals).reshape(pairs.shape)
+        pairs -= jnp.moveaxis(transient, (0, 1), (2, 3))
+        added = dissipator_of(pairs, self.lamb_shift)
+        return added if self.K is None else self.K[..., None] + added
+
+    def slopes(self, t: Float[Array, " times"]) -> Float[Array, "couplings d*d d*d times"]:
+        """Each coupling's share of dK/dt."""
+
+        def turned(operators: Stack, change: Stack) -> Stack:
+            return daleckii_krein(
+                lambda w: fusion_barrier(cis(w * t)), self.bohr, operators, change
+            )
+
+        transient = self.terms.by_term(jnp.exp(-self.nu * t) * self.T)
+        filtered = fusion_barrier(turned(self.markov, self.markov_change) - transient)
+        pairs = pairs_of(fusion_barrier(turned(self.terms.A, self.A_change)), filtered)
+        return dissipator_of(self.terms.by_coupling(pairs), self.lamb_shift)
+
+    def filtered(self, t: Float[Array, " times"], evolve: Callable[[Stack], Stack]) -> Stack:
+        """Each X_k in the Schrödinger picture, to which `evolve` takes an operator."""
+        return self.R - jnp.exp(-self.nu * t) * evolve(self.T)

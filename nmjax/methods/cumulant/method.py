@@ -1,0 +1,74 @@
+"""The cumulant equation: the exponential of the integrated Redfield generator."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from nmjax._util.limits import require_memory, require_superoperator
+from nmjax.integrate.ode import SolverOptions
+from nmjax.methods.bath_method import SecondOrderMethod
+from nmjax.methods.cumulant.closed_form import in_closed_form
+from nmjax.methods.cumulant.equation import CumulantEquation
+from nmjax.methods.equation import Equation
+from nmjax.methods.method import Method
+from nmjax.methods.readout import RawSolution
+from nmjax.model.frame import Frame
+from nmjax.model.problem import Problem
+
+
+class Cumulant(SecondOrderMethod):
+    """The cumulant, or refined weak-coupling, equation. In the interaction picture,
+
+        ρ(t) = exp(K_t) ρ(0),    K_t = ∫₀^t L(s) ds,
+
+    where L is the generator of `Redfield`. It is of second order in the coupling, has memory, and
+    is completely positive for a physical bath. For a constant H, K_t has a closed form, so a late
+    time costs no more steps than an early one.
+
+    Its currents are the derivative of this map along each bath's share of dK/dt, and add up to
+    d⟨H⟩/dt exactly. But each falls as 1/t once the system has relaxed, so the cumulant carries
+    no steady current between baths: for transport, use `Redfield`.
+
+    Attributes:
+        lamb_shift: Whether to keep the Hamiltonian part of K_t.
+
+    References:
+        Alicki, Phys. Rev. A 40, 4077 (1989). Rivas, Phys. Rev. A 95, 042104 (2017). Suárez and
+        Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> sz, bath = np.diag([1.0, -1.0]), nm.ExponentSum(c=[0.1], nu=[2.0])
+        >>> plus = np.full((2, 2), 0.5)
+        >>> result = nm.solve(sz, [nm.Coupling(sz, bath)], plus, [5.0], method=nm.Cumulant())
+        >>> round(float(abs(result.states[0, 0, 1])), 6)  # exp(-0.9) / 2, nearly
+        0.203284
+    """
+
+    lamb_shift: bool = eqx.field(default=True, static=True)
+
+    @property
+    def accuracy_rank(self) -> tuple[int, ...]:
+        return 3, self.lamb_shift
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        self._require_exponents(problem)
+        require_superoperator(problem.dimension, "Cumulant")
+        nodes = 16 if problem.is_driven else 1
+        require_memory(
+            members
+            * problem.dimension**4
+            * nodes
+            * (6 + 3 * len(problem.baths) * problem.has_currents),
+            f"Cumulant in dimension {problem.dimension}",
+            "Truncate the system, use Redfield, or split a batch with `nm.sweep`.",
+        )
+        return self
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        return _WithClosedForm(Frame(problem, duration), self.lamb_shift)
+
+
+class _WithClosedForm(CumulantEquation):
+    def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
+        if self.frame.problem.is_driven or options.solver is not None:
+            return super().solve(elapsed, options)
+        return in_closed_form(self.frame.problem, self.lamb_shift, elapsed, options)

@@ -1,0 +1,182 @@
+"""The secular equation of Gorini, Kossakowski, Sudarshan and Lindblad, global and local."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.products import matmul, product
+from nmjax._util.fields import batch_field, with_fields
+from nmjax._util.limits import require_memory, require_superoperator
+from nmjax.integrate.ode import BlockSolver
+from nmjax.linalg.coordinates import from_coordinates, to_coordinates
+from nmjax.linalg.eigenbasis import Matrix, centred, differences, eigh
+from nmjax.linalg.matrices import Stack
+from nmjax.methods.bath_method import SecondOrderMethod
+from nmjax.methods.blocks import STATE, operator_block
+from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
+from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.methods.markov_limit import FOR_DRIVING, markov_coefficient, resolution
+from nmjax.methods.method import Method
+from nmjax.model.coupling_terms import CouplingTerms
+from nmjax.model.drives import Driven
+from nmjax.model.frame import Frame, OperatorsAt
+from nmjax.model.operators import as_operator
+from nmjax.model.problem import Problem, require_constant
+
+
+class _Secular(SecondOrderMethod):
+    """Jumps between the levels of some Hamiltonian, with only equal frequencies interfering."""
+
+    @abstractmethod
+    def _levels(self, problem: Problem) -> Matrix:
+        """The Hamiltonian whose Bohr frequencies the baths see."""
+
+    @property
+    def memory_label(self) -> None:
+        return None
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        require_superoperator(problem.dimension, self.name)
+        require_memory(
+            members * problem.dimension**4 * (len(problem.baths) + 2),
+            f"{self.name} in dimension {problem.dimension}",
+            "Truncate the system, or split a batch with `nm.sweep`.",
+        )
+        return self
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        h = centred(self._levels(problem))
+        h = (h + h.conj().T) / 2
+        energies, vectors = eigh(h, resolution(h))
+        frame, bohr = Frame(problem, duration, vectors), differences(energies)
+        is_secular = abs(stop_gradient(bohr[:, :, None, None] + bohr)) <= resolution(h)
+        # Rounding must not put a level's zero frequency on either side of a kink in S(ω).
+        bohr = jnp.where(abs(bohr) <= resolution(h), 0, bohr)
+        terms = frame.at().terms
+        pairs = zip(terms.members, frame.sampled().terms.members, strict=True)
+        G = [markov_coefficient(now, -bohr, abs(ever.B).max(axis=-1)) for now, ever in pairs]
+        equation = _SecularEquation(frame, self.lamb_shift, jnp.stack(G), is_secular)
+        if any(isinstance(operator, Driven) for operator in frame.operators[1:]):
+            return equation
+        return with_fields(equation, constant=equation.superoperators(terms)[..., 0])
+
+
+class _SecularEquation(Equation):
+    is_autonomous: ClassVar[bool] = True
+    is_markovian: ClassVar[bool] = True
+
+    lamb_shift: bool = eqx.field(static=True)
+    G: Complex[Array, "terms d d"]
+    is_secular: Array
+    constant: Float[Array, "couplings d*d d*d"] | None = None
+
+    def superoperators(self, terms: CouplingTerms) -> Float[Array, "couplings d*d d*d #times"]:
+        is_kept = jnp.stack([self.is_secular | (m.bath is None) for m in terms.members])
+        pairs = is_kept[..., None] * pairs_of(terms.A, self.G[..., None] * terms.B)
+        return dissipator_of(terms.by_coupling(pairs), self.lamb_shift)
+
+    def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
+        constant = self.constant
+        matrices = self.superoperators(now.terms) if constant is None else constant
+
+        def each(rho: Stack) -> Stack:
+            x = to_coordinates(rho)
+            if constant is None:
+                return from_coordinates(product(matrices, x[:, None])[:, :, 0])
+            return from_coordinates(matmul(constant, x))
+
+        block = operator_block(
+            now,
+            self.frame.rho0,
+            apply=lambda rho: each(rho).sum(axis=0),
+            matrix=None if constant is None else constant.sum(axis=0),
+        )
+        rho = solve_block(STATE, block)
+        return rho, lambda: each(rho)
+
+
+class GlobalGKLS(_Secular):
+    """The secular (Davies) equation in the eigenbasis of H, which relaxes to the Gibbs state.
+
+        dρ/dt = −i[H + H_LS, ρ] + Σ_ω S(ω) (Q_ω ρ Q_ω† − {Q_ω† Q_ω, ρ}/2),
+        H_LS = Σ_ω Im G(ω, ∞) Q_ω† Q_ω,
+
+    where Q_ω is the part of Q that lowers the energy by ω. It is completely positive. H must be
+    constant, and the bath may be an exact environment. Bohr frequencies within about 1e-9 of the
+    size of H count as equal, and the equation jumps as a degeneracy is lifted.
+
+    Attributes:
+        lamb_shift: Whether to keep −i[H_LS, ρ].
+
+    References:
+        Davies, Commun. Math. Phys. 39, 91 (1974).
+
+    Examples:
+        >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> env = nm.Ohmic(T=1.0, alpha=0.01, wc=5.0, s=1.0)
+        >>> result = nm.solve(sz / 2, [nm.Coupling(sx, env)], [1, 0], [1e4], nm.GlobalGKLS())
+        >>> round(float(result.expect(sz)[0]), 6)  # −tanh(1/2)
+        -0.462117
+    """
+
+    lamb_shift: bool = eqx.field(default=True, static=True)
+
+    @property
+    def accuracy_rank(self) -> tuple[int, ...]:
+        return 1, self.lamb_shift
+
+    def _levels(self, problem: Problem) -> Any:
+        return problem.H
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        require_constant(problem, "GlobalGKLS", FOR_DRIVING)
+        return super()._prepare(problem, members)
+
+
+class LocalGKLS(_Secular):
+    """GKLS with jumps between the levels of `H_local`, while all of H(t) moves the state.
+
+    The equation is that of `GlobalGKLS`, with each Q_ω taken in the eigenbasis of `H_local`. It
+    is completely positive and allows driving, but does not relax to the Gibbs state of H.
+
+    Attributes:
+        H_local: H without its couplings between subsystems and without driving, on the whole
+            Hilbert space: `(..., d, d)`.
+        lamb_shift: Whether to keep −i[H_LS, ρ].
+
+    References:
+        Hofer et al., New J. Phys. 19, 123037 (2017), compares the local and the global form.
+
+    Examples:
+        >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> couplings = [nm.Coupling(sx, nm.Ohmic(T=1.0, alpha=0.01, wc=5.0, s=1.0))]
+        >>> result = nm.solve(sz / 2, couplings, [1, 0], [1e4], nm.LocalGKLS(H_local=sz))
+        >>> round(float(result.expect(sz)[0]), 6)  # −tanh(1): the bath sees the gap of H_local.
+        -0.761594
+    """
+
+    H_local: Matrix = batch_field(2, converter=lambda value: as_operator(value, "H_local"))
+    lamb_shift: bool = eqx.field(default=True, static=True)
+
+    @property
+    def accuracy_rank(self) -> tuple[int, ...]:
+        return 0, self.lamb_shift
+
+    @property
+    def hermitian_fields(self) -> dict[str, Matrix]:
+        return {"H_local": self.H_local}
+
+    def _levels(self, problem: Problem) -> Matrix:
+        return self.H_local
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        if self.H_local.shape[-1] != problem.dimension:
+            raise ValueError(
+                f"`H_local` has dimension {self.H_local.shape[-1]}, but `H` has "
+                f"{problem.dimension}. Give the sum of the local terms on the whole Hilbert space."
+            )
+        return super()._prepare(problem, members)

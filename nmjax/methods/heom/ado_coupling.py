@@ -1,0 +1,118 @@
+"""How the levels of the hierarchy act on one another.
+
+Arrays of ADOs have the axes (ADO, ..., row, column, time). Each is scaled by Π 1/√(n! s²ⁿ), with
+s² the size of an exponent's amplitudes. That makes the couplings up and down equally strong (Shi
+et al., J. Chem. Phys. 130, 084105 (2009)), and ADO n then gains
+
+    from above:  −i Σ_k s_k √(n_k + 1) [A_k, σ_{n+k}],
+    from below:  −i Σ_k (√n_k / s_k) (c_k B_k σ_{n−k} − conj c_k′ σ_{n−k} B_k†).
+"""
+
+from itertools import groupby
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.products import product, sum_of
+from nmjax.linalg.matrices import Stack, commutator, dagger
+from nmjax.methods.heom.tables import HierarchyExponent, ado_tables
+from nmjax.model.coupling_terms import sum_runs
+from nmjax.model.frame import OperatorsAt
+
+SCALES = "scales"
+"""The name under which a final state keeps the s of each exponent."""
+
+
+def _lift(x: Array, like: Array) -> Array:
+    """Add trailing axes to `x`, so that it multiplies `like` along the leading ones."""
+    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
+def _across(operators: Stack, like: Stack) -> Stack:
+    """A stack of operators, shaped to give a new first axis in a product with `like`."""
+    return operators.reshape(len(operators), *(1,) * (like.ndim - 3), *operators.shape[1:])
+
+
+class ADOCoupling:
+    """The couplings at one set of times. Arrays over the exponents end in one of no amplitude."""
+
+    def __init__(
+        self, now: OperatorsAt, exponents: tuple[HierarchyExponent, ...], depth: int
+    ) -> None:
+        self.terms, self.tables = now.terms, ado_tables(exponents, depth)
+        self.owner, _, left, right = np.array([*exponents, (0, False, -1, -1)]).T
+        c, nu = jnp.append(self.terms.c, 0), jnp.append(self.terms.nu, 0)
+        self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
+        size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right]))
+        # The floor leaves an exponent with no amplitude its derivative.
+        scales = jnp.maximum(jnp.sqrt(size), now.scales.filtered)
+        self.scales = scales[:-1]
+        self.amplitudes = jnp.stack([-1j * c[left], 1j * c[right].conj()]) / scales
+        self.sides = np.stack([left >= 0, right >= 0])
+        runs = [(key, len(list(run))) for key, run in groupby(exponents, lambda x: x[:2])]
+        self.groups, self.group_sizes = [key for key, _ in runs], [size for _, size in runs]
+
+    def decay(self, rows: np.ndarray) -> Complex[Array, " rows"]:
+        """Σ n ν of each ADO."""
+        return self.nu[self.tables.multi_index[rows]].sum(axis=1)
+
+    def rescaled(self, ados: Array, rows: np.ndarray, scales: Float[Array, " exponents"]) -> Array:
+        """The ADOs `rows`, which another run kept with `scales`, in this run's scaling."""
+        factors = jnp.append(scales / self.scales, 1)[self.tables.multi_index[rows]].prod(axis=1)
+        # After a run of next to no length the factor can overflow, where the ADO is zero.
+        return _lift(jnp.minimum(factors, jnp.finfo(factors.dtype).max), ados) * ados
+
+    def from_above(self, ados: Stack, rows: np.ndarray, places: np.ndarray) -> Stack:
+        """−i[A, ·] of the neighbours above `rows`, with a first axis for each A or A†.
+
+        `places` gives the position in `ados` of each ADO of the hierarchy. The neighbours of all
+        exponents that share an A are summed first, so that there is one commutator for each A.
+        """
+        if not self.groups:
+            return jnp.zeros((0, len(rows), *ados.shape[1:]), ados.dtype)
+        neighbours = ados[places[self.tables.above[rows]].T]
+        weights = _lift((self.scales * self.tables.above_weight[rows]).T, neighbours)
+        weighted = jax.lax.complex(weights * neighbours.imag, -weights * neighbours.real)
+        sums = sum_runs(weighted, self.group_sizes)
+        A = self.terms.A
+        operators = jnp.stack([dagger(A[k]) if flip else A[k] for k, flip in self.groups])
+        return commutator(_across(operators, ados), sums)
+
+    def from_below(self, ados: Stack, rows: np.ndarray, places: np.ndarray) -> Stack:
+        """−i(cBσ − conj c σB†) of the neighbours below `rows`.
+
+        There are fewer ADOs below than above, so Bσ and σB† are formed for those, once for each
+        coupling term, in one table. An ADO at level n then gathers a row of it for each of the n
+        entries of its multi-index, and a second where that exponent acts from both sides. An
+        exponent that occurs m times has the weight 1/√m each time, which adds up to √m.
+        """
+        B = _across(self.terms.B, ados)
+        table = jnp.stack([product(B, ados), product(ados, dagger(B))])
+        table = fusion_barrier(table.reshape(2 * len(B) * len(ados), *table.shape[3:]))
+        entries, parts = self.tables.multi_index[rows], []
+        first_side = np.where(self.sides[0], 0, 1)[entries]
+        is_shared = (self.sides[0] & self.sides[1])[entries]
+        for side, is_used in ((first_side, entries < len(self.owner) - 1), (1, is_shared)):
+            block = side * len(B) + self.owner[entries]
+            index = block * len(ados) + places[self.tables.below[rows]]
+            weights = self.amplitudes[side, entries] * (is_used * self.tables.below_weight[rows])
+            for place in np.flatnonzero(is_used.any(axis=0)):
+                neighbours = table[np.where(is_used, index, 0)[:, place]]
+                parts.append(_lift(weights[:, place], neighbours) * neighbours)
+        return sum_of(parts) if parts else jnp.zeros((len(rows), *table.shape[1:]), table.dtype)
+
+    def lindblad(self, ados: Stack) -> Stack:
+        """The dissipator of each Lindblad operator, along a new first axis."""
+        L = _across(self.terms.B[self.terms.white], ados)
+        half = product(dagger(L), L) / 2
+        return product(product(L, ados), dagger(L)) - product(half, ados) - product(ados, half)
+
+    def by_coupling(self, from_baths: Stack, from_lindblad: Stack) -> Stack:
+        """Sums the first axes of `from_above` and `lindblad` over each coupling."""
+        owners = np.array([term for term, _ in self.groups] + list(self.terms.white))
+        ordered = jnp.concatenate([from_baths, from_lindblad])[np.argsort(owners, kind="stable")]
+        sizes = np.bincount(owners, minlength=len(self.terms.members)).tolist()
+        return self.terms.by_coupling(sum_runs(ordered, sizes))

@@ -1,0 +1,108 @@
+"""Coupling operators filtered by a function of the Bohr frequencies, as in the limit t → ∞."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PyTree
+
+from nmjax._jax.derivatives import FirstOrderRule
+from nmjax._util.fields import Traceable
+from nmjax._util.precision import epsilon
+from nmjax._util.tracing import nan_unless
+from nmjax.linalg.eigenbasis import (
+    Eigensystem,
+    Matrix,
+    daleckii_krein,
+    differences,
+    eigh,
+    into_basis,
+)
+from nmjax.linalg.matrices import max_norm
+from nmjax.model.couplings import CouplingTerm
+
+FOR_DRIVING = "Use Redfield, Cumulant, TCL, HEOM or LocalGKLS."
+
+
+def resolution(h: Matrix) -> Float[Array, ""]:
+    """Frequencies closer than this count as equal: about 1e-9 of H in double precision.
+
+    A true degeneracy is split by the error of H's entries, and this is the error that the test
+    of Hermiticity lets pass.
+    """
+    return epsilon() ** 0.57 * max_norm(h)
+
+
+def markov_coefficient(
+    term: CouplingTerm, w: Array, elements: Array, principal_part: bool = True
+) -> Array:
+    """G(ω, ∞), which turns the `elements` of B that lower the energy by ω into those of Λ."""
+    if term.bath is None:
+        return jnp.full(w.shape, 0.5 + 0j)
+    value = term.bath.half_fourier(w)
+    if not principal_part:
+        reverse = value if term.reverse is None else term.reverse.half_fourier(w)
+        value = (value + reverse.conj()) / 2
+    return _where_used(value, elements)
+
+
+def _where_used(value: Array, elements: Array) -> Array:
+    # A sub-Ohmic S(0) is infinite, which is harmless where the operator has no such element.
+    is_unused = abs(elements) <= 100 * epsilon() * max_norm(elements)
+    return jnp.where(is_unused & ~jnp.isfinite(value), 0, value)
+
+
+def filtered(
+    function: Callable[[Any, Array], Array], parameters: PyTree, H: Matrix, operator: Matrix
+) -> Complex[Array, "... d d"]:
+    """Σ_ω f(ω) A(ω), where A(ω) is the part of an operator that lowers the energy by ω.
+
+    In the eigenbasis of H, element (a, b) is multiplied by f(E_b − E_a). The first derivative in
+    H is right at equal levels too, by the Daleckii-Krein formula. The second is NaN there.
+
+    Args:
+        function: `f(parameters, w)`, elementwise in the `(d, d)` array `w`. It may add leading
+            axes. It must not close over traced values: pass those as `parameters`.
+        parameters: Any pytree, such as a bath.
+        H: A Hermitian matrix, `(d, d)`.
+        operator: A matrix in the same basis.
+
+    Returns:
+        The filtered operator in that basis, `(..., d, d)`.
+
+    Examples:
+        >>> H, sx = jnp.diag(jnp.array([1.0, 0j])), jnp.array([[0, 1], [1, 0j]])
+        >>> nm.extend.filtered(lambda k, w: k * (w > 0), 2.0, H, sx).real.tolist()
+        [[0.0, 0.0], [2.0, 0.0]]
+    """
+    return filtered_each(lambda p, w, _: function(p, w), [parameters], H, [operator])[0]
+
+
+def filtered_each(
+    function: Callable[[Any, Array, Array], Array],
+    parameters: list[PyTree],
+    H: Matrix,
+    operators: list[Matrix],
+) -> list[Array]:
+    """`filtered` of several operators in one eigenbasis. `function` also gets the elements."""
+
+    def apply(args: tuple[Matrix, Traceable, list[Matrix]], is_first_order: bool) -> list[Array]:
+        h, parameters, operators = args
+        system, found = Eigensystem.of(h, 10 * resolution(h)), []
+        bohr = differences(eigh(h, 10 * resolution(h))[0])
+        for own, operator in zip(parameters.tree, operators, strict=True):
+            B = into_basis(system.vectors, operator)
+
+            def f(w: Array, own: PyTree = own, B: Array = B) -> Array:
+                return function(own, -w, B)
+
+            if is_first_order:
+                found.append(daleckii_krein(f, system.bohr, B, system.frequency_change(B)))
+            else:
+                # Second derivatives divide by the square of a gap, so they need wider ones.
+                is_split = jnp.sum(abs(system.bohr) <= 1e3 * resolution(h)) == len(h)
+                found.append(nan_unless(is_split, f(bohr) * B))
+        return [into_basis(system.vectors.conj().T, x) for x in found]
+
+    rule = FirstOrderRule(lambda args: apply(args, True), lambda args: apply(args, False))
+    return rule((H, Traceable(parameters), operators))

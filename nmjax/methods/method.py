@@ -1,0 +1,141 @@
+"""The base of all methods. A method holds its equation, so `solve` need not tell them apart."""
+
+from collections.abc import Hashable
+from numbers import Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from nmjax._util.arrays import as_count
+from nmjax._util.precision import epsilon, is_double
+from nmjax._util.tracing import is_traced
+from nmjax.integrate.ode import SolverOptions
+from nmjax.methods.equation import Equation
+from nmjax.methods.readout import RawSolution
+from nmjax.model.drives import is_signal
+from nmjax.model.functions import TimeFunction
+from nmjax.model.problem import Problem
+
+# With 16 nodes a step, this samples a function about every 1/2,000 of the run.
+_STEPS_FOR_A_CALLABLE = 128
+# A jump that the integrator is not told of errs by more than it estimates.
+_CAUTION_FOR_A_CALLABLE = 0.03
+
+
+class Method(eqx.Module):
+    """A master equation and the options with which to solve it. The base of all methods.
+
+    Every method takes the keywords below. They act wherever it integrates in time. The cumulant
+    and the Markov equations of a small, undriven system are exponentiated instead, to rounding.
+    To write a method of your own, see `nmjax.extend`.
+
+    Attributes:
+        rtol: The error of a step, relative to the largest entry. The default is 5e-8, which
+            gives states to 1e-6; in single precision it is 1e-5.
+        atol: The absolute error of a step in the state, with the same default.
+        max_steps: The number of steps after which a run fails.
+        max_step: The longest step. By default there is none, unless an operator is given by a
+            function, whose narrow features could be missed: then it is 1/128 of the run.
+        solver: An adaptive diffrax solver, explicit or implicit, such as `diffrax.Tsit5()`, in
+            place of nmjax's collocation.
+        adjoint: With `solver`, how diffrax differentiates: `RecursiveCheckpointAdjoint`,
+            `ForwardMode` or `DirectAdjoint`. By default each mode gets the one that suits it.
+
+    Examples:
+        >>> nm.Redfield(rtol=1e-10).options["rtol"]
+        1e-10
+    """
+
+    rtol: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    atol: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    max_steps: int = eqx.field(default=1_000_000, kw_only=True, static=True)
+    max_step: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    solver: eqx.Module | None = eqx.field(default=None, kw_only=True, static=True)
+    adjoint: eqx.Module | None = eqx.field(default=None, kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        as_count(self.max_steps, "max_steps")
+        for name in ("rtol", "atol", "max_step"):
+            value: Any = getattr(self, name)
+            if value is None or is_traced(value):
+                continue
+            is_number = isinstance(value, Real) or getattr(value, "shape", None) == ()
+            if not (is_number and float(value) > 0):
+                raise ValueError(f"`{name}` must be a positive number, but got {value!r}.")
+        if self.solver is not None or self.adjoint is not None:
+            from nmjax.integrate.diffrax_options import require_supported  # A slow import.
+
+            require_supported(self.solver, self.adjoint)
+
+    @property
+    def name(self) -> str:
+        """A short label, which shows the options that change the equation."""
+        return type(self).__name__
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that all methods share."""
+        return {name: getattr(self, name) for name in Method.__dataclass_fields__}
+
+    @property
+    def memory_label(self) -> str | None:
+        """Methods with the same label can continue each other's runs. None is for no memory."""
+        return self.name
+
+    @property
+    def memory_layout(self) -> Hashable:
+        """Plain data on how `prepare` arranged the memory. It returns as `problem.start.layout`."""
+        return ()
+
+    @property
+    def accuracy_rank(self) -> tuple[int, ...]:
+        """`compare` measures against the method with the highest."""
+        return (-1,)
+
+    @property
+    def hermitian_fields(self) -> dict[str, Complex[Array, "*batch d d"]]:
+        """Matrices of this method that are checked as H is, by the names for messages."""
+        return {}
+
+    def prepare(self, problem: Problem, members: int) -> "Method":
+        """Refuse a problem, or return the method ready to compile for it. This runs on the host.
+
+        Args:
+            problem: The problem, with its batch axes.
+            members: How many members of the batch will be in memory at once.
+        """
+        return self
+
+    def equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        """The equation for one member of a batch, and a run of this length."""
+        raise ValueError(
+            f"`method` {self.name} states no equation. Define its `equation`, which steady states "
+            "need too, or else `evolve`."
+        )
+
+    def evolve(
+        self, problem: Problem, ts: Float[Array, " times"]
+    ) -> RawSolution | Complex[Array, "times d d"]:
+        """Solve one member of a batch. An override may return just the states."""
+        elapsed = ts - problem.t0
+        equation = self.equation(problem, elapsed[-1])
+        return equation.solve(elapsed, self._solver_options(problem, elapsed[-1]))
+
+    def _solver_options(self, problem: Problem, duration: Float[Array, ""]) -> SolverOptions:
+        default = 5e-8 if is_double() else 1e-5
+        rtol, atol = (
+            jnp.asarray(default if x is None else x, float) for x in (self.rtol, self.atol)
+        )
+        max_step, nodes = jnp.inf, jax.tree.leaves(problem, is_leaf=is_signal)
+        if any(isinstance(node, TimeFunction) for node in nodes):
+            rtol, atol = rtol * _CAUTION_FOR_A_CALLABLE, atol * _CAUTION_FOR_A_CALLABLE
+            max_step = jnp.where(duration > 0, duration, 1) * 1.001 / _STEPS_FOR_A_CALLABLE
+        max_step = jnp.asarray(max_step if self.max_step is None else self.max_step, float)
+        # A step's error estimate sums 16 nodes, each with its own rounding.
+        rtol = jnp.maximum(rtol, 16 * epsilon())
+        limits = rtol, atol, max_step, self.max_steps
+        options = SolverOptions(*limits, self.solver, self.adjoint, problem.store_final)
+        return jax.lax.stop_gradient(options)

@@ -1,0 +1,132 @@
+"""The Redfield equation, with its memory: the time-convolutionless equation of second order."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.products import sum_of
+from nmjax._util.fields import with_fields
+from nmjax._util.limits import require_memory
+from nmjax.integrate.ode import BlockSolver, SolverOptions
+from nmjax.linalg.coordinates import from_coordinates, to_coordinates
+from nmjax.linalg.eigenbasis import Rotation
+from nmjax.linalg.matrices import Stack
+from nmjax.methods.bath_method import SecondOrderMethod
+from nmjax.methods.blocks import STATE, Block
+from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
+from nmjax.methods.equation import Dissipators, Equation, StateAndShares, master_equation
+from nmjax.methods.method import Method
+from nmjax.methods.readout import RawSolution
+from nmjax.methods.second_order import (
+    decayed_amplitudes,
+    dissipators,
+    filtered_by_exponent,
+    filtered_by_term,
+)
+from nmjax.model.frame import Frame, OperatorsAt
+from nmjax.model.problem import Problem
+
+# Up to this dimension, a real d² by d² matrix is the cheapest form of the generator.
+_LARGEST_AS_MATRIX = 2
+
+
+class Redfield(SecondOrderMethod):
+    """The Redfield equation with time-dependent rates, which is TCL of second order.
+
+        dρ/dt = −i[H, ρ] − ([Q, Λ(t) ρ] + h.c.),    Λ(t) = ∫₀^t C(s) Q(−s) ds.
+
+    It makes no Markov or secular approximation, and takes any H(t). A step costs d³. States can
+    lose positivity: see `Result.min_eigenvalue`. The memory of a final state is "filtered", the
+    share of Λ of each exponent.
+
+    Attributes:
+        lamb_shift: Whether to keep −i[H_LS, ρ], with H_LS = (QΛ − Λ†Q)/2i.
+
+    References:
+        Redfield, IBM J. Res. Dev. 1, 19 (1957). Suárez and Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> sz, bath = np.diag([1.0, -1.0]), nm.ExponentSum(c=[0.1], nu=[2.0])
+        >>> plus = np.full((2, 2), 0.5)
+        >>> result = nm.solve(sz, [nm.Coupling(sz, bath)], plus, [5.0], method=nm.Redfield())
+        >>> round(float(abs(result.states[0, 0, 1])), 6)  # exp(-0.9) / 2, nearly
+        0.203284
+    """
+
+    lamb_shift: bool = eqx.field(default=True, static=True)
+
+    @property
+    def memory_label(self) -> str:
+        return "Redfield"
+
+    @property
+    def accuracy_rank(self) -> tuple[int, ...]:
+        return 4, self.lamb_shift
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        self._require_exponents(problem)
+        require_redfield_fits(problem, members)
+        return self
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        return RedfieldEquation(Frame(problem, duration), self.lamb_shift)
+
+
+def require_redfield_fits(problem: Problem, members: int) -> None:
+    # Each operator is held at the 16 nodes of a step, in a few working copies.
+    exponents = problem.exponents if problem.is_driven or problem.carries_memory else 0
+    require_memory(
+        members * 16 * (4 * len(problem.baths) + 4 + 6 * exponents) * problem.dimension**2,
+        f"Redfield in dimension {problem.dimension}",
+        "Truncate the system, or split a batch with `nm.sweep`.",
+    )
+
+
+class RedfieldEquation(Equation):
+    """Without driving, ρ is integrated in the interaction picture, where steps are longer."""
+
+    is_autonomous: ClassVar[bool] = True
+
+    lamb_shift: bool = eqx.field(static=True)
+    is_rotating: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> Stack:
+        """Λ of each coupling term, in the Schrödinger picture."""
+        terms = now.terms
+        if not self.is_rotating or self.frame.problem.carries_memory:
+            return filtered_by_term(terms, filtered_by_exponent(now, solve_block))
+        # For a constant H, dΛ/dt = C(t) B(−t). That costs m + d² for m exponents, and not m d².
+        source = terms.by_term(decayed_amplitudes(now)) * now.rotation.backward(terms.B)
+        block = Block(jnp.zeros_like(source[..., 0]), source=source, unit=now.scales.filtered)
+        return terms.with_white_noise(solve_block("filtered sum", block))
+
+    def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
+        terms, filtered = now.terms, self.filtered(now, solve_block)
+        if not self.is_rotating:
+            each = dissipators(terms, terms.A, filtered, self.lamb_shift)
+            return master_equation(now, solve_block, each)
+        A, filtered = (fusion_barrier(now.rotation.forward(x)) for x in (terms.A, filtered))
+        each = dissipators(terms, A, filtered, self.lamb_shift)
+        # Nothing is stiff here, so the state's real coordinates serve, at half the work.
+        apply = _on_coordinates(each, A, filtered, self.lamb_shift)
+        start = to_coordinates(self.frame.rho0[..., None])[:, 0]
+        rho = from_coordinates(solve_block(STATE, Block(start, apply=apply)))
+        return rho, lambda: terms.by_coupling(each(rho))
+
+    def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
+        is_rotating = not (self.frame.problem.is_driven or self.is_exponentiated(options))
+        return Equation.solve(with_fields(self, is_rotating=is_rotating), elapsed, options)
+
+    def to_schrodinger(self, elapsed: Float[Array, " times"], rho: Stack) -> Stack:
+        return Rotation(self.frame.h, elapsed).backward(rho) if self.is_rotating else rho
+
+
+def _on_coordinates(each: Dissipators, A: Stack, filtered: Stack, lamb_shift: bool) -> Callable:
+    if A.shape[-2] > _LARGEST_AS_MATRIX:
+        return lambda x: to_coordinates(sum_of(list(each(from_coordinates(x)))))
+    matrix = fusion_barrier(dissipator_of(sum_of(list(pairs_of(A, filtered))), lamb_shift))
+    return lambda x: sum_of([matrix[:, k] * x[k] for k in range(len(x))])

@@ -1,0 +1,62 @@
+"""The operator Λ and the dissipator that every equation of second order is built from.
+
+Λ(t) = ∫₀^t C(s) B(t − s) ds is the coupling operator B, moved by H and filtered by the bath. For
+C = Σ c exp(−νt) it is a sum of operators X, one for each exponent, that obey local equations.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.products import product
+from nmjax.integrate.ode import BlockSolver
+from nmjax.linalg.matrices import Stack, commutator, dagger, plus_dagger
+from nmjax.methods.blocks import operator_block
+from nmjax.methods.equation import Dissipators
+from nmjax.model.coupling_terms import CouplingTerms
+from nmjax.model.frame import OperatorsAt
+
+FILTERED = "filtered"
+"""The name of the block of the operators X."""
+
+
+def filtered_by_exponent(now: OperatorsAt, solve_block: BlockSolver) -> Stack:
+    """Each exponent's share X of Λ, from dX/dt = cB − νX − i[H, X]."""
+    terms = now.terms
+    source = terms.c[:, None, None, None] * terms.B[terms.owner]
+    initial, unit = jnp.zeros_like(source[..., 0]), now.scales.filtered
+    return solve_block(
+        FILTERED, operator_block(now, initial, decay=terms.nu, source=source, unit=unit)
+    )
+
+
+def filtered_by_term(terms: CouplingTerms, per_exponent: Stack) -> Stack:
+    """Λ of each coupling term."""
+    return terms.with_white_noise(terms.by_term(per_exponent))
+
+
+def decayed_amplitudes(now: OperatorsAt) -> Array:
+    """c exp(−νt) for each exponent, shaped to multiply operators."""
+    terms = now.terms
+    return (terms.c[:, None] * jnp.exp(-terms.nu[:, None] * now.elapsed))[:, None, None]
+
+
+def dissipators(terms: CouplingTerms, A: Stack, filtered: Stack, lamb_shift: bool) -> Dissipators:
+    """ρ → −[A, Λρ] + h.c. for each coupling term."""
+    loss = None if lamb_shift else product(A, filtered)
+
+    def apply(rho: Stack) -> Stack:
+        change = outer_commutator(terms, A, product(filtered, rho))
+        if loss is not None:
+            change += plus_dagger(product((loss - dagger(loss)) / 2, rho))
+        return change
+
+    return apply
+
+
+def outer_commutator(terms: CouplingTerms, A: Stack, inner: Stack) -> Stack:
+    """−[A, inner] + h.c."""
+    if terms.is_hermitian:
+        inner = fusion_barrier(inner)
+        return plus_dagger(product(A, dagger(inner) - inner))
+    return plus_dagger(commutator(inner, A))

@@ -1,0 +1,1 @@
+"""The time-convolutionless equations of order four and higher."""

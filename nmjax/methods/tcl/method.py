@@ -1,0 +1,102 @@
+"""The choice among the time-convolutionless equations."""
+
+from collections.abc import Hashable
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from nmjax._util.arrays import as_count
+from nmjax._util.fields import with_fields
+from nmjax._util.limits import require_memory
+from nmjax.methods.bath_method import BathMethod
+from nmjax.methods.equation import Equation
+from nmjax.methods.heom.tables import Pairing, conjugate_pairing, hierarchy_exponents
+from nmjax.methods.method import Method
+from nmjax.methods.redfield import RedfieldEquation, require_redfield_fits
+from nmjax.methods.tcl.fourth_order import FourthOrderEquation
+from nmjax.methods.tcl.recursion import RecursiveEquation, require_recursion_fits
+from nmjax.model.frame import Frame
+from nmjax.model.problem import Problem
+
+MAX_ORDER = 12
+
+
+class TCL(BathMethod):
+    """The time-convolutionless equation, to a given order in the coupling.
+
+        dρ/dt = −i[H, ρ] + (L₂(t) + L₄(t) + … + L_order(t)) ρ.
+
+    The error falls as the bath's strength to the power order/2 + 1. Order 2 is `Redfield`. Order
+    4 carries m d⁴ numbers for m exponents, and m² d² more under driving or when a run is
+    continued. Higher orders carry a map of d⁴ numbers for each auxiliary operator of the
+    hierarchy at depth order/2. States can lose positivity.
+
+    Attributes:
+        order: An even number from 2 to 12.
+
+    References:
+        Breuer, Kappler and Petruccione, Phys. Rev. A 59, 1633 (1999).
+
+    Examples:
+        >>> mode, lower = nm.ExponentSum(c=[0.02], nu=[0.5 + 1j]), np.array([[0, 0], [1, 0]])
+        >>> couplings = [nm.RotatingWaveCoupling(lower, mode)]
+        >>> result = nm.solve(lower.T @ lower, couplings, [1, 0], [10.0], nm.TCL(order=4))
+        >>> exact = nm.jaynes_cummings.population(mode, 1.0, [10.0])
+        >>> bool(abs(result.states[0, 0, 0] - exact[0]) < 2e-3)
+        True
+    """
+
+    order: int = eqx.field(default=4, static=True)
+    _pairing: Pairing = eqx.field(default=(), static=True, kw_only=True, repr=False)
+
+    def __check_init__(self) -> None:
+        if as_count(self.order, "order", 2) % 2 or self.order > MAX_ORDER:
+            raise ValueError(
+                f"`order` must be even and at most {MAX_ORDER}, but got {self.order}. Odd orders "
+                "vanish for a Gaussian bath, and beyond the limit HEOM is cheaper."
+            )
+
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__}{self.order}"
+
+    @property
+    def memory_label(self) -> str:
+        return "Redfield" if self.order == 2 else f"TCL{self.order}"
+
+    @property
+    def memory_layout(self) -> Hashable:
+        return self._pairing
+
+    @property
+    def accuracy_rank(self) -> tuple[int, ...]:
+        return 5, self.order
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        self._require_exponents(problem)
+        if self.order == 2:
+            require_redfield_fits(problem, members)
+            return self
+        self._require_bosons(problem)
+        if self.order > 4:
+            pairing = conjugate_pairing(problem)
+            count = len(hierarchy_exponents(problem, pairing))
+            require_recursion_fits(count, self.order, problem.dimension, members)
+            return with_fields(self, _pairing=pairing)
+        exponents, size = problem.exponents, problem.dimension**2
+        partners = exponents if problem.is_driven or problem.carries_memory else len(problem.baths)
+        require_memory(
+            members * 16 * 8 * exponents * size * (size + partners),
+            f"TCL4 with {exponents} terms in dimension {problem.dimension}",
+            "Fit with fewer terms, truncate the system, or split a batch with `nm.sweep`.",
+        )
+        return self
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        frame = Frame(problem, duration)
+        if self.order == 2:
+            return RedfieldEquation(frame, lamb_shift=True)
+        if self.order == 4:
+            return FourthOrderEquation(frame)
+        exponents = hierarchy_exponents(problem, self._pairing)
+        return RecursiveEquation(frame, exponents, self.order // 2)

@@ -1,0 +1,139 @@
+"""The two general ways from an equation to its trajectory: steps, or one matrix exponential."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from nmjax._util.fields import Traceable
+from nmjax.integrate.engines import integrate
+from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, State
+from nmjax.linalg.coordinates import from_coordinates, to_coordinates
+from nmjax.linalg.matrices import Stack, max_norm
+from nmjax.linalg.propagate import propagate
+from nmjax.methods.blocks import STATE, state_matrix
+from nmjax.methods.readout import Final, RawSolution, SavedValues, asymmetry, currents_of, read
+from nmjax.model.frame import Scales
+
+if TYPE_CHECKING:
+    from nmjax.methods.equation import Equation
+
+# Blocks that every driven run carries beside the equation's own, and counts afresh.
+_INTEGRATED_CURRENTS, _ASYMMETRY = "integrated currents", "asymmetry"
+
+
+def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> RawSolution:
+    """The solution of a constant equation whose only block is the state."""
+    frame = equation.frame
+
+    def solve_block(name: str, block: Any) -> Stack:
+        if name != STATE:
+            raise ValueError(
+                f"{type(equation).__name__} has the block {name!r} beside {STATE!r}, so it must "
+                "not set `is_markovian`."
+            )
+        start = to_coordinates(block.initial[..., None])[:, 0]
+        return from_coordinates(propagate(state_matrix(block, len(frame.h)), start, elapsed))
+
+    now = frame.at()
+    rho, shares = equation.generator(now, solve_block)
+    saved = read(frame, elapsed, rho, SavedValues(currents=currents_of(now, shares)))
+    return RawSolution(saved, final=Final.of(frame, rho, {}))
+
+
+def by_integration(
+    equation: "Equation", elapsed: Float[Array, " times"], options: SolverOptions
+) -> RawSolution:
+    """The solution of any equation, by adaptive steps."""
+    ode = _EquationODE(Traceable(equation), Scales(equation.frame))
+    saved, steps, unfinished, last = integrate(ode, elapsed, options)
+    if equation.frame.problem.store_states:
+        saved = ode.complete(elapsed, saved)
+    if last is None:
+        return RawSolution(saved, steps, unfinished)
+    # A run of no length is integrated over a sliver, which must not be kept.
+    last = jax.tree.map(lambda a, b: jnp.where(elapsed[-1] > 0, a, b), last, ode.initial())
+    return RawSolution(saved, steps, unfinished, ode.final(elapsed[-1:], last))
+
+
+class _EquationODE(Cascade):
+    """An equation as the integrators see it, with its currents and their integrals."""
+
+    wrapped: Traceable
+    scales: Scales
+
+    @property
+    def equation(self) -> "Equation":
+        return self.wrapped.tree
+
+    @property
+    def edges(self) -> Float[Array, " segments+1"]:
+        return self.equation.frame.edges
+
+    @property
+    def first_step(self) -> Float[Array, ""]:
+        # About one period of the fastest scale, which the 16 nodes of a step resolve.
+        return jnp.fmin(6 / (max_norm(self.scales.nu) + self.scales.frequency), self.edges[-1])
+
+    def frequency(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        nu = self.scales.nu
+        # An exponent rings until it has fallen to exp(−14) = 1e-6.
+        ringing = max_norm(jnp.where(nu.real * t < 14, nu.imag, 0))
+        return jnp.maximum(self.scales.frequency, ringing + self.scales.frequency / 2)
+
+    def right_hand_side(
+        self, t: Float[Array, " times"], segment: Int[Array, ""], solve_block: BlockSolver
+    ) -> SavedValues:
+        equation = self.equation
+        now = equation.frame.at(t, segment, self.scales)
+        rho, shares = equation.generator(now, solve_block)
+        saved = SavedValues(states=to_coordinates(rho), currents=currents_of(now, shares))
+        if not equation.frame.problem.is_driven:
+            return saved
+        if saved.currents is not None:
+            zero = jnp.zeros(saved.currents.shape[:2])
+            block = LinearODE(zero, source=saved.currents, unit=self.scales.energy)
+            saved = saved._replace(integrated_currents=solve_block(_INTEGRATED_CURRENTS, block))
+        # An integral tests an operator at every time at which it is used.
+        if (source := asymmetry(now)) is not None:
+            block = LinearODE(jnp.zeros(source.shape[:2]), source=source, unit=None)
+            saved = saved._replace(asymmetry=solve_block(_ASYMMETRY, block))
+        return saved
+
+    def observe(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
+        # States that are stored are completed after the loop, all at once.
+        return values if self.equation.frame.problem.store_states else self.complete(t, values)
+
+    def complete(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
+        equation = self.equation
+        rho = equation.to_schrodinger(t, from_coordinates(values.states))
+        return read(equation.frame, t, rho, values._replace(states=None))
+
+    def initial(self) -> State:
+        equation, blocks = self.equation, self.blocks()
+        state = {name: block.initial for name, block in blocks.items()}
+        start = equation.frame.problem.start
+        if start is None or not start.has_memory:
+            return state
+        now = equation.frame.at(scales=self.scales)
+        restored = equation.restore_memory(now, blocks, start.memory)  # pyright: ignore
+        for name, value in restored.items():
+            if value.shape != state[name].shape:
+                raise ValueError(
+                    f"The memory {name!r} of `rho0` has the shape {value.shape}, and this "
+                    f"equation needs {state[name].shape}. Continue with the method that made it."
+                )
+        return state | restored
+
+    def final(self, t: Float[Array, "1"], last: State) -> Final | None:
+        equation, blocks = self.equation, {}
+        now = equation.frame.at(t, scales=self.scales)
+
+        def look_up(name: str, block: Any) -> Stack:
+            blocks[name] = block
+            return last[name][..., None]
+
+        rho = equation.to_schrodinger(t, equation.generator(now, look_up)[0])
+        memory = equation.export_memory(now, blocks, {name: last[name] for name in blocks})
+        return Final.of(equation.frame, rho, memory)

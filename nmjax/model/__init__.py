@@ -1,0 +1,1 @@
+"""What the user describes: H, couplings, pulses and states, and the checks on them."""

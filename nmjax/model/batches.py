@@ -1,0 +1,82 @@
+"""Leading batch axes, broadcast as in NumPy and solved as one `vmap`."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import DictKey, GetAttrKey, SequenceKey
+from jaxtyping import PyTree
+
+from nmjax._util.fields import CORE_AXES
+from nmjax.linalg.blocks import in_blocks, most_at_once
+
+# Members that share their steps on a CPU. More would not stay in cache.
+_CPU_BLOCK = 64
+
+
+def _batch_axes(tree: PyTree, path: tuple, leaf: Any) -> tuple[int, ...]:
+    """The leading shape of a leaf, if the innermost field that holds it is a `batch_field`."""
+    node, owner, core = tree, None, None
+    for key in path:
+        if isinstance(key, GetAttrKey):
+            field = getattr(node, "__dataclass_fields__", {}).get(key.name)
+            owner, core = node, None if field is None else field.metadata.get(CORE_AXES)
+            node = getattr(node, key.name, None)
+        elif isinstance(key, SequenceKey | DictKey) and isinstance(node, list | tuple | dict):
+            node = node[key.idx if isinstance(key, SequenceKey) else key.key]  # pyright: ignore
+        else:
+            return ()
+    if core is None:
+        return ()
+    shape = getattr(leaf, "shape", ())
+    return shape[: max(len(shape) - (core if isinstance(core, int) else core(owner, leaf)), 0)]
+
+
+def _leading_shapes(tree: PyTree) -> list[tuple[Any, tuple[int, ...]]]:
+    return [(path, _batch_axes(tree, path, x)) for path, x in jax.tree.leaves_with_path(tree)]
+
+
+def batch_shape(tree: PyTree) -> tuple[int, ...]:
+    batched = [(path, shape) for path, shape in _leading_shapes(tree) if shape]
+    try:
+        shape = np.broadcast_shapes(*(shape for _, shape in batched))
+    except ValueError:
+        shape = (0,)
+    if 0 in shape:
+        found = (f"`{jax.tree_util.keystr(path[1:])[1:]}` has {shape}" for path, shape in batched)
+        raise ValueError(
+            f"Leading axes are a batch, which must broadcast and not be empty, but "
+            f"{', '.join(found)}. For every combination, give each its own axis with None."
+        )
+    return shape
+
+
+def _block_size(members: int) -> int:
+    return _CPU_BLOCK if jax.default_backend() == "cpu" else members
+
+
+def members_at_once(members: int) -> int:
+    """How many members of a batch are in memory together."""
+    return min(members, most_at_once(_block_size(members)))
+
+
+def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    """`function` of every member. What has no batch axes is computed once for all."""
+    shape = batch_shape(tree)
+    if not shape:
+        return function(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    flat = {}
+    for index, (_, leading) in enumerate(_leading_shapes(tree)):
+        if leading:
+            core = leaves[index].shape[len(leading) :]
+            flat[index] = jnp.broadcast_to(leaves[index], shape + core).reshape(prod(shape), *core)
+
+    def member(own: dict[int, Any]) -> PyTree:
+        return function(structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    outputs = in_blocks(jax.vmap(member), flat, _block_size(prod(shape)))
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), outputs)

@@ -1,0 +1,179 @@
+"""Checks on the values of the input, written once for NumPy and for traced arrays."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nmjax._jax.factorisations import frozen_eigh
+from nmjax._util.arrays import hermitian_tolerance, is_hermitian
+from nmjax.baths.exponents import ExponentSum
+from nmjax.model.couplings import CorrelatedCoupling, LeadCoupling, particle_number
+from nmjax.model.drives import Driven, is_signal, matrices
+from nmjax.model.problem import AFRESH, Problem
+
+# Loose enough for amplitudes typed with five digits, and for finite differences at a pure state.
+_STATE_TOLERANCE = 1e-4
+
+
+class Check(NamedTuple):
+    """`test(xp, *values)` says whether the values are good, with `xp` NumPy or jax.numpy."""
+
+    test: Callable[..., Any]
+    values: tuple
+    message: str
+
+
+def _size(matrix: Any) -> Any:
+    return abs(matrix).max(axis=(-2, -1))
+
+
+def _is_finite(xp: Any, *arrays: Any) -> Any:
+    return xp.isfinite(sum(array.sum() for array in arrays))
+
+
+def _is_hermitian(xp: Any, matrix: Any) -> Any:
+    return is_hermitian(matrix).all()
+
+
+def _has_unit_trace(xp: Any, rho: Any) -> Any:
+    return (abs(rho.trace(axis1=-2, axis2=-1) - 1) <= _STATE_TOLERANCE).all()
+
+
+def _is_positive(xp: Any, matrix: Any) -> Any:
+    eigenvalues = np.linalg.eigvalsh(matrix) if xp is np else frozen_eigh(matrix)[0]
+    return (eigenvalues >= -_STATE_TOLERANCE).all()
+
+
+def _decays(xp: Any, nu: Any) -> Any:
+    return (nu.real > 0).all()
+
+
+def are_times(xp: Any, ts: Any, t0: Any) -> Any:
+    return (ts[0] >= t0).all() & (ts[1:] >= ts[:-1]).all() & (ts[-1] < np.inf)
+
+
+def _are_same_baths(xp: Any, remembered: tuple, given: tuple) -> Any:
+    """Whether `c` and `nu` agree, to the rounding of a file from another precision."""
+    agree = []
+    for old, parts in zip(remembered, given, strict=True):
+        pieces = xp.split(old, np.cumsum([part.shape[-1] for part in parts])[:-1], axis=-1)
+        agree += [(abs(a - b) <= 1e-6 * abs(a)).all() for a, b in zip(pieces, parts, strict=True)]
+    return xp.array(agree).all()
+
+
+def _has_valid_edges(xp: Any, signal: Any) -> Any:
+    return ~jnp.isnan(signal.edges).any()
+
+
+def _counts_particles(xp: Any, number: Any, lowering: list, conserving: list) -> Any:
+    def is_small(residual: Any, matrix: Any) -> Any:
+        return (_size(residual) <= hermitian_tolerance() * _size(matrix) * _size(number)).all()
+
+    lowers = [is_small(number @ L - L @ number + L, L) for L in lowering]
+    return xp.array(
+        [True, *lowers, *(is_small(number @ H - H @ number, H) for H in conserving)]
+    ).all()
+
+
+def _matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Check]:
+    checks = []
+    if parts := matrices(operator):
+        checks.append(
+            Check(_is_finite, tuple(parts), f"`{name}` holds NaN or inf. Pass finite values.")
+        )
+    if must_be_hermitian and not isinstance(operator, Driven):
+        remedy = "Check its entries, or pass (M + M†)/2 if this is only rounding."
+        if ".Q" in name:
+            remedy += " For a ladder operator use nm.RotatingWaveCoupling or nm.Lindblad."
+        checks.append(Check(_is_hermitian, (operator,), f"`{name}` is not Hermitian. {remedy}"))
+    return checks
+
+
+def _coupling_checks(name: str, coupling: Any, problem: Problem) -> list[Check]:
+    checks = []
+    for key, operator in coupling.operators.items():
+        checks += _matrix_checks(f"{name}.{key}", operator, coupling.is_hermitian)
+    for bath in coupling.baths:
+        if isinstance(bath, ExponentSum):
+            about = f"The bath of `{name}`"
+            checks += [
+                Check(_is_finite, (bath.c, bath.nu), f"{about} has NaN or inf in `c` or `nu`."),
+                Check(
+                    _decays, (bath.nu,), f"{about} needs Re nu > 0. Drop terms that do not decay."
+                ),
+            ]
+    if isinstance(coupling, CorrelatedCoupling) and coupling.matrix is not None:
+        checks += _matrix_checks(f"{name}.matrix", coupling.matrix, True)
+        message = f"`{name}.matrix` has a negative eigenvalue, as no correlations can."
+        checks.append(Check(_is_positive, (coupling.matrix,), message))
+    if isinstance(coupling, LeadCoupling) and problem.has_currents:
+        message = (
+            f"The currents of `{name}` need an operator N with [N, L] = -L and [N, H] = 0. "
+            "Pass the system's total particle number as `number` to the LeadCoupling."
+        )
+        values = particle_number(coupling), matrices(coupling.L), matrices(problem.H)
+        checks.append(Check(_counts_particles, values, message))
+    return checks
+
+
+def _state_checks(problem: Problem) -> list[Check]:
+    state, start = (problem.rho0,), problem.start
+    if start is None:
+        remedy = (
+            "`rho0` is not Hermitian, so it is not a density matrix. To evolve another operator, "
+            "apply `dynamical_map` to it."
+        )
+        return [
+            *_matrix_checks("rho0", problem.rho0, False),
+            Check(_is_hermitian, state, remedy),
+            Check(
+                _has_unit_trace, state, "`rho0` is not a state: its trace is not 1. Normalise it."
+            ),
+            Check(_is_positive, state, "`rho0` is not a state: it has a negative eigenvalue."),
+        ]
+    # An equation of finite order may have left a negative eigenvalue, and can go on from it.
+    message = "`rho0` holds NaN or inf: the run that made it had failed."
+    checks = [Check(_is_finite, (start.state, *start.memory.values()), message)]
+    if start.has_memory and problem.exponents:
+        sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
+        given = [bath.c for bath in sums], [bath.nu for bath in sums]
+        message = (
+            "`rho0` remembers baths whose `c` or `nu` differ from those in `couplings`. Keep the "
+            f"same baths; to change a coupling's strength, scale its operator. {AFRESH}"
+        )
+        checks.append(Check(_are_same_baths, ((start.c, start.nu), given), message))
+    return checks
+
+
+def value_checks(problem: Problem, hermitian: dict[str, Any], ts: Any) -> list[Check]:
+    """Every check on the input, in the order in which their messages take precedence.
+
+    `hermitian` holds further matrices that must be Hermitian, by name.
+    """
+    checks = []
+    for name, matrix in ({"H": problem.H} | hermitian).items():
+        checks += _matrix_checks(name, matrix, True)
+    for index, coupling in enumerate(problem.couplings):
+        checks += _coupling_checks(f"couplings[{index}]", coupling, problem)
+    if problem.rho0 is not None:
+        checks += _state_checks(problem)
+    if problem.e_ops is not None:
+        checks += _matrix_checks("e_ops", problem.e_ops, False)
+    if ts is not None:
+        message = (
+            "`ts` must be finite (no NaN), sorted, and not before the start of the run. That is "
+            "`t0`, or the time of a final state in `rho0`. By default, the times are not negative."
+        )
+        checks.append(Check(_is_finite, (problem.t0,), "`t0` must be finite."))
+        checks.append(Check(are_times, (ts, problem.t0), message))
+    return checks
+
+
+def pulse_checks(problem: Problem) -> list[Check]:
+    """Checks that only JAX can make."""
+    message = "A pulse has NaN, a negative `duration` or `width`, or unsorted `times`."
+    signals = filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal))
+    return [Check(_has_valid_edges, (signal,), message) for signal in signals]

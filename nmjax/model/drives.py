@@ -1,0 +1,162 @@
+"""Operators that depend on time: a callable, or a constant part plus controls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int, PyTree
+
+from nmjax._jax.products import sum_of
+from nmjax._util.arrays import is_qobj
+from nmjax._util.fields import batch_field
+from nmjax.model.functions import TimeFunction
+from nmjax.model.operators import as_operator
+from nmjax.model.pulses import Pulse
+
+Signal = Pulse | TimeFunction
+
+
+class Driven(eqx.Module):
+    """constant + Σ signal(t) × control + function(t)."""
+
+    constant: Complex[Array, "*batch d d"] | None = batch_field(2)
+    controls: tuple[Complex[Array, "*batch d d"], ...] = batch_field(2)
+    signals: tuple[Any, ...]
+    function: Any
+
+
+Operator = Complex[Array, "*batch d d"] | Driven
+
+
+def as_drive(value: Any, name: str) -> Operator:
+    """A matrix as it is, and a callable or QuTiP's list form as `Driven`."""
+    if isinstance(value, Driven):
+        return value
+    if type(value).__name__ == "QobjEvo":
+        raise TypeError(
+            f"`{name}` is a QobjEvo, which JAX cannot trace. Pass the list that it was built "
+            "from, [H0, [H1, f], ...], with each f a pulse or a function written with jax.numpy."
+        )
+    if callable(value) and not is_qobj(value):
+        function = TimeFunction(value, name)
+        if len(function.shape) != 2 or function.shape[0] != function.shape[1]:
+            raise ValueError(
+                f"`{name}(t)` must return one square matrix, but its shape is {function.shape}. "
+                "For a batch, use jax.vmap or the form [H0, [H1, pulse], ...]."
+            )
+        return Driven(None, (), (), function)
+    if _is_control(value):
+        value = [value]
+    if not isinstance(value, list | tuple) or not any(map(_is_control, value)):
+        if isinstance(value, list) and value and all(map(is_qobj, value)):
+            value = sum_of(value)
+        return as_operator(value, name)
+    constants, controls, signals = [], [], []
+    for index, term in enumerate(value):
+        if _is_control(term):
+            controls.append(as_operator(term[0], f"{name}[{index}][0]"))
+            signals.append(_as_signal(term[1], f"{name}[{index}][1]"))
+        else:
+            constants.append(as_operator(term, f"{name}[{index}]"))
+    shapes = {matrix.shape[-2:] for matrix in constants + controls}
+    if len(shapes) > 1:
+        raise ValueError(f"The terms of `{name}` must have one shape, but got {sorted(shapes)}.")
+    return Driven(sum_of(constants) if constants else None, tuple(controls), tuple(signals), None)
+
+
+def _is_control(term: Any) -> bool:
+    """Whether this is a pair [operator, coefficient], and not a matrix or a list of terms."""
+    if not isinstance(term, list | tuple) or len(term) != 2:
+        return False
+    operator, coefficient = term
+    if isinstance(coefficient, str) or (callable(coefficient) and not is_qobj(coefficient)):
+        return True
+    is_matrix = is_qobj(operator) or getattr(operator, "ndim", 0) >= 2
+    return is_matrix and getattr(coefficient, "ndim", 2) < 2
+
+
+def _as_signal(value: Any, name: str) -> Signal:
+    if isinstance(value, Pulse):
+        return value
+    if not callable(value):
+        raise TypeError(
+            f"`{name}` must be a pulse or a function of t, but got {value!r:.60}. Write a string "
+            "as a function with jax.numpy, and samples as nm.PiecewiseConstant or jnp.interp."
+        )
+    function = TimeFunction(value, name)
+    if function.shape:
+        raise ValueError(f"`{name}` must return one number, but its shape is {function.shape}.")
+    return function
+
+
+def dimension(operator: Operator) -> int:
+    if isinstance(operator, Driven):
+        return (operator.controls[0] if operator.controls else operator.function).shape[-1]
+    return operator.shape[-1]
+
+
+def matrices(operator: Operator) -> list[Array]:
+    """The constant matrices that an operator is made of."""
+    if isinstance(operator, Driven):
+        return [*([] if operator.constant is None else [operator.constant]), *operator.controls]
+    return [operator]
+
+
+def map_matrices(function: Callable[[Array], Array], operator: Operator) -> Operator:
+    if not isinstance(operator, Driven):
+        return function(operator)
+    constant, controls = jax.tree.map(function, (operator.constant, operator.controls))
+    return Driven(constant, controls, operator.signals, operator.function)
+
+
+class Scheduled(eqx.Module):
+    """A signal on the clock of a run, which starts from zero at the user's time `t0`.
+
+    Attributes:
+        edges: The signal's edges on that clock.
+        passed: How many of them lie before each segment of the run.
+    """
+
+    signal: Signal
+    t0: Float[Array, ""]
+    edges: Float[Array, " edges"]
+    passed: Int[Array, " segments"]
+
+    def at(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array:
+        """Values with the times last: within one segment, or else wherever `t` falls."""
+        if segment is not None:
+            return self._piece(self.passed[segment], t)
+        if not len(self.edges):
+            return self._piece(self.passed[0], t)
+        pieces = jnp.searchsorted(self.edges, t, side="right")
+        return jax.vmap(lambda i, t: self._piece(i, t[None])[..., 0], out_axes=-1)(pieces, t)
+
+    def _piece(self, index: Array, t: Array) -> Array:
+        if isinstance(self.signal, Pulse):
+            return jnp.broadcast_to(self.signal.piece(index, self.t0 + t), t.shape)
+        last_passed = jnp.append(-jnp.inf, jax.lax.stop_gradient(self.edges))[index]
+        next_edge = jnp.append(jax.lax.stop_gradient(self.edges), jnp.finfo(t.dtype).max)[index]
+        return self.signal.near(self.t0 + (last_passed / 2 + next_edge / 2), self.t0 + t)
+
+
+def is_signal(node: Any) -> bool:
+    return isinstance(node, Signal)
+
+
+def schedule(
+    tree: PyTree, t0: Float[Array, ""], end: Float[Array, ""]
+) -> tuple[PyTree, Float[Array, " segments+1"]]:
+    """Replace each signal by its `Scheduled`, and give the edges of all, from zero to `end`."""
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_signal)
+    own = {index: node.edges - t0 for index, node in enumerate(nodes) if is_signal(node)}
+    edges = jnp.concatenate([jnp.zeros(0), *own.values()])
+    owners = jnp.array([index for index in own for _ in range(len(own[index]))], jnp.int32)
+    order = jnp.argsort(edges, stable=True)
+    for index in own:
+        passed = jnp.cumsum(jnp.append(False, owners[order] == index))
+        nodes[index] = Scheduled(nodes[index], t0, own[index], passed)
+    inner = jnp.where(edges[order] < end, edges[order], end)
+    edges = jnp.concatenate([jnp.zeros(1), jnp.where(inner < 0, 0, inner), end[None]])
+    return jax.tree.unflatten(structure, nodes), edges

@@ -1,0 +1,65 @@
+"""A state together with its memory, from which a run can continue."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Complex, Float
+
+from nmjax._util.fields import batch_field
+from nmjax._util.tables import PrintsAsTables, Table
+
+BathLayout = tuple[tuple[str, tuple[int, ...]], ...]
+"""For each coupling that has a bath: its class, and the number of exponents of each bath."""
+
+
+class ExtendedState(PrintsAsTables, eqx.Module):
+    """The density matrix at one time, with all that the equation remembers of the baths.
+
+    `solve(..., store_final=True)` gives one as `result.final`. Passed as `rho0`, it continues
+    the run. The baths and the method must stay the same, while H, the coupling operators and the
+    Lindblad operators may change. It can be saved, and differentiated through. Everything is in
+    the user's basis and the Schrödinger picture, with the batch axes first.
+
+    Attributes:
+        state: ρ, of shape `(..., d, d)`.
+        time: The time at which the run stopped.
+        memory: The equation's auxiliary arrays, by name. It is empty for a Markov method.
+        c: The amplitudes of all the baths that `memory` belongs to, `(..., exponents)`.
+        nu: Their exponents.
+        method: The `Method.memory_label` of the method that made it.
+        baths: The kind of each coupling that has a bath, and its numbers of exponents.
+        layout: The method's `memory_layout`.
+        dims: QuTiP's `dims`, if the run had any.
+
+    Examples:
+        >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> model = sz / 2, [nm.Coupling(sx, nm.ExponentSum(c=[0.01], nu=[1 + 1j]))]
+        >>> final = nm.solve(*model, [1, 0], [20.0], store_final=True).final
+        >>> float(final.time), final.memory["filtered"].shape
+        (20.0, (1, 2, 2))
+        >>> nm.solve(*model, final, [50.0]).expect(sz).round(3).tolist()
+        [-0.152]
+    """
+
+    state: Complex[Array, "*batch d d"] = batch_field(2)
+    time: Float[Array, ""] = batch_field(0)
+    memory: dict[str, Array] = batch_field(lambda self, x: x.ndim - self.state.ndim + 2)
+    c: Complex[Array, "*batch exponents"] = batch_field(1)
+    nu: Complex[Array, "*batch exponents"] = batch_field(1)
+    method: str | None = eqx.field(static=True)
+    baths: BathLayout = eqx.field(static=True)
+    layout: Any = eqx.field(static=True, default=())
+    dims: tuple[int, ...] | None = eqx.field(static=True, default=None)
+
+    __repr__ = PrintsAsTables.__repr__
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether there is anything to remember beside `state`."""
+        return any(x.size for x in self.memory.values())
+
+    def _tables(self) -> list[Table]:
+        arrays = {"state": self.state, **self.memory}
+        rows = [(name, f"shape {getattr(x, 'shape', x)}") for name, x in arrays.items()]
+        title = f"ExtendedState of {self.method or 'a method without memory'}"
+        return [Table(title, [("time", str(self.time)), *rows])]

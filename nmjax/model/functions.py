@@ -1,0 +1,78 @@
+"""A user's function of time, traced into a pytree."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.programs import Program
+from nmjax._util.arrays import as_array
+from nmjax._util.tracing import failures_as_nan
+from nmjax.model import pulses
+
+_NOT_TRACEABLE = (
+    "`{name}` must be a function of t that JAX can trace, but calling it failed with "
+    "{kind}: {error}\nUse jax.numpy in place of numpy and math, jnp.where in place of `if`, and "
+    "arrays (Qobj.full()) in place of Qobj; or write it as [H0, [H1, pulse], ...]."
+)
+
+
+class TimeFunction(eqx.Module):
+    """What the function closes over becomes leaves, so new values neither go stale nor recompile.
+
+    Pulses that it evaluates at `t` itself keep their edges.
+    """
+
+    numbers: list[Any]
+    program: Program = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, function: Callable, name: str) -> None:
+        extra = ({},) if _takes_qutip_args(function) else ()
+
+        def with_edges(t: Array, reference: Array) -> tuple[Array, Array]:
+            edges = [jnp.zeros(0)]
+
+            def intercept(pulse: pulses.Pulse, time: Any) -> Array | None:
+                if time is not t:
+                    return None
+                edges.append(pulse.edges)
+                return pulse.piece(jnp.searchsorted(edges[-1], reference, side="right"), t)
+
+            token = pulses.interceptor.set(intercept)
+            try:
+                value = function(t, *extra)
+            except (TypeError, jax.errors.JAXIndexError) as error:
+                reason = str(error).partition("\n")[0]
+                message = _NOT_TRACEABLE.format(name=name, kind=type(error).__name__, error=reason)
+                raise TypeError(message) from error
+            finally:
+                pulses.interceptor.reset(token)
+            return jnp.asarray(as_array(value, f"{name}(t)")), jnp.sort(jnp.concatenate(edges))
+
+        time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
+        with failures_as_nan():
+            closed, (value, _) = jax.make_jaxpr(with_edges, return_shape=True)(time, time)
+        self.program, self.numbers = Program.split(closed)
+        self.shape = value.shape
+
+    @property
+    def edges(self) -> Float[Array, " edges"]:
+        return self.program(*self.numbers, jnp.zeros(()), jnp.zeros(()))[1]
+
+    def near(self, reference: Array, t: Float[Array, " times"]) -> Complex[Array, "... times"]:
+        """The values at `t`, with each pulse on the piece that holds at the time `reference`."""
+        return jax.vmap(lambda t: self.program(*self.numbers, t, reference)[0], out_axes=-1)(t)
+
+
+def _takes_qutip_args(function: Callable) -> bool:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    second = parameters[1] if len(parameters) == 2 else None
+    return second is not None and str(second).partition(":")[0] == "args"

@@ -1,0 +1,205 @@
+"""Everything that a user asks to be solved, as one pytree with checked shapes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._util.arrays import as_array, is_qobj
+from nmjax._util.fields import batch_field, with_fields
+from nmjax._util.tracing import is_traced, require
+from nmjax.baths.exponents import ExponentSum
+from nmjax.model.couplings import AbstractCoupling, BosonicBath, LeadCoupling
+from nmjax.model.drives import Driven, Operator, as_drive, dimension
+from nmjax.model.extended_state import BathLayout, ExtendedState
+from nmjax.model.operators import as_operator, as_state
+
+AFRESH = "To join the baths afresh, pass its `.state` as `rho0`, and a `t0`."
+
+
+class Problem(eqx.Module):
+    """The model, the initial state, and what is to be reported, all in the user's basis.
+
+    `Method.prepare` sees it with its batch axes. `Method.equation` sees one member.
+
+    Attributes:
+        H: The Hamiltonian: a matrix `(d, d)`, unless it is driven.
+        couplings: The couplings.
+        rho0: The initial density matrix, or None for a steady state.
+        t0: The time at which this run starts.
+        start: The extended state that the run continues from, if any.
+        e_ops: The operators whose expectations are kept.
+        currents: Whether currents were asked for.
+        store_states: Whether the states are kept.
+        store_final: Whether the last state is kept with its memory.
+    """
+
+    H: Operator = batch_field(2)
+    couplings: tuple[AbstractCoupling, ...]
+    rho0: Complex[Array, "*batch d d"] | None = batch_field(2)
+    t0: Float[Array, ""] = batch_field(0)
+    start: ExtendedState | None
+    e_ops: Complex[Array, "ops d d"] | None
+    currents: bool = eqx.field(static=True)
+    store_states: bool = eqx.field(static=True)
+    store_final: bool = eqx.field(static=True)
+
+    @property
+    def dimension(self) -> int:
+        """The number of levels, d."""
+        return dimension(self.H)
+
+    @property
+    def operators(self) -> dict[str, Operator]:
+        """`H` and the couplings' operators, by the names that messages give them."""
+        named = {"H": self.H}
+        for index, coupling in enumerate(self.couplings):
+            named |= {f"couplings[{index}].{key}": x for key, x in coupling.operators.items()}
+        return named
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether any operator depends on time."""
+        return any(isinstance(operator, Driven) for operator in self.operators.values())
+
+    @property
+    def has_currents(self) -> bool:
+        """Work and heat come with every driven result, and they need the currents."""
+        return self.currents or self.is_driven
+
+    @property
+    def driven_hermitian(self) -> dict[str, int]:
+        """The driven operators that must be Hermitian: their names, and places in `operators`."""
+        required = [True] + [c.is_hermitian for c in self.couplings for _ in c.operators]
+        return {
+            name: index
+            for index, (name, operator) in enumerate(self.operators.items())
+            if required[index] and isinstance(operator, Driven)
+        }
+
+    @property
+    def carries_memory(self) -> bool:
+        """Whether memory comes from an earlier run, or goes to a later one."""
+        return self.store_final or (self.start is not None and self.start.has_memory)
+
+    @property
+    def baths(self) -> list[BosonicBath | None]:
+        """The bath of each coupling term, which is None for a Lindblad operator."""
+        return [bath for coupling in self.couplings for bath in coupling.baths]
+
+    @property
+    def bath_layout(self) -> BathLayout:
+        """The kinds and sizes of the baths, which a continued run must keep."""
+        return tuple(
+            (type(c).__name__, tuple(b.terms if isinstance(b, ExponentSum) else 0 for b in c.baths))
+            for c in self.couplings
+            if any(b is not None for b in c.baths)
+        )
+
+    @property
+    def exponents(self) -> int:
+        """The number of exponents of all the baths together."""
+        return sum(bath.terms for bath in self.baths if isinstance(bath, ExponentSum))
+
+    @property
+    def has_leads(self) -> bool:
+        """Whether any bath is fermionic."""
+        return any(isinstance(coupling, LeadCoupling) for coupling in self.couplings)
+
+
+def require_constant(problem: Problem, what: str, remedy: str) -> None:
+    """Refuse a problem that is driven.
+
+    Args:
+        problem: The problem.
+        what: Who refuses, such as a method's name.
+        remedy: A sentence on what to do instead.
+
+    Raises:
+        ValueError: If an operator depends on time. The message names it.
+    """
+    for name, operator in problem.operators.items():
+        if isinstance(operator, Driven):
+            raise ValueError(f"{what} takes no driving, but `{name}` depends on time. {remedy}")
+
+
+def make_problem(
+    H: Any,
+    couplings: Any,
+    rho0: Any = None,
+    e_ops: Any = None,
+    *,
+    t0: Any = 0.0,
+    currents: bool = False,
+    store_states: bool = True,
+    store_final: bool = False,
+) -> Problem:
+    """Convert what the user passed, and check that its shapes agree."""
+    start, t0 = rho0 if isinstance(rho0, ExtendedState) else None, as_array(t0, "t0", float)
+    if t0.ndim:
+        raise ValueError(f"`t0` must be one number, but its shape is {t0.shape}.")
+    if start is not None:
+        time = as_array(start.time, "rho0.time", float)
+        message = "`rho0` continues from its own time, so `t0` cannot be another. Leave `t0` out."
+        rho0, t0 = start.state, time if _is_default(t0) else require(time, t0 == time, message)
+        start = with_fields(start, time=t0)
+    problem = Problem(
+        as_drive(H, "H"),
+        _as_couplings(couplings),
+        None if rho0 is None else as_state(rho0, "rho0"),
+        t0,
+        start,
+        None if e_ops is None else _as_observables(e_ops),
+        bool(currents),
+        bool(store_states),
+        bool(store_final),
+    )
+    named = problem.operators | {"rho0": problem.rho0, "e_ops": problem.e_ops}
+    for index, coupling in enumerate(problem.couplings):
+        if isinstance(coupling, LeadCoupling):
+            named[f"couplings[{index}].number"] = coupling.number
+    for name, operator in named.items():
+        if operator is not None and dimension(operator) != problem.dimension:
+            raise ValueError(
+                f"`{name}` has dimension {dimension(operator)}, but `H` has {problem.dimension}: "
+                "their shapes must match. Extend a subsystem's operator with np.kron."
+            )
+    return problem
+
+
+def _is_default(t0: Array) -> bool:
+    return not is_traced(t0) and np.asarray(t0) == 0
+
+
+def _as_couplings(couplings: Any) -> tuple[AbstractCoupling, ...]:
+    if isinstance(couplings, AbstractCoupling):
+        return (couplings,)
+    if not isinstance(couplings, Sequence):
+        raise TypeError(
+            f"`couplings` must be a list such as [nm.Coupling(Q, bath)], or [] for no bath, "
+            f"but got {type(couplings).__name__}."
+        )
+    for index, coupling in enumerate(couplings):
+        if not isinstance(coupling, AbstractCoupling):
+            raise TypeError(
+                f"`couplings[{index}]` must be a coupling, but got {type(coupling).__name__}. "
+                "Write nm.Coupling(Q, bath), or nm.Lindblad(L) for a jump operator."
+            )
+    return tuple(couplings)
+
+
+def _as_observables(e_ops: Any) -> Complex[Array, "ops d d"]:
+    if is_qobj(e_ops) or getattr(e_ops, "ndim", None) == 2:
+        e_ops = [e_ops]
+    if isinstance(e_ops, dict) or not hasattr(e_ops, "__len__"):
+        raise TypeError(f"`e_ops` must be a list of operators, but got {type(e_ops).__name__}.")
+    operators = [as_operator(x, f"e_ops[{index}]") for index, x in enumerate(e_ops)]
+    shapes = {operator.shape for operator in operators}
+    if len(shapes) != 1 or operators[0].ndim != 2:
+        raise ValueError(
+            f"`e_ops` must be one or more matrices of one shape (d, d), but got {sorted(shapes)}."
+        )
+    return (jnp if is_traced(operators) else np).stack(operators)  # pyright: ignore

@@ -1,0 +1,1 @@
+"""Time evolution and steady states, written once for all methods, and their results."""

@@ -1,0 +1,44 @@
+"""Handing a state with its memory from one run to the next."""
+
+import jax.numpy as jnp
+
+from nmjax.methods.method import Method
+from nmjax.methods.readout import Final
+from nmjax.model.coupling_terms import joined
+from nmjax.model.extended_state import ExtendedState
+from nmjax.model.problem import AFRESH, Problem
+
+
+def extended_state(method: Method, problem: Problem, final: Final) -> ExtendedState:
+    """`final`, with what a later run needs to know of how it was made. Its time is still zero."""
+    baths = problem.baths if final.memory else []
+    return ExtendedState(
+        final.state,
+        jnp.zeros(()),
+        final.memory,
+        joined(baths, "c"),
+        joined(baths, "nu"),
+        method=method.memory_label,
+        baths=problem.bath_layout,
+        layout=method.memory_layout,
+    )
+
+
+def require_continuable(method: Method, problem: Problem) -> None:
+    """Refuse to go on from `problem.start` if its memory would be lost, or misread."""
+    start = problem.start
+    # A state that has met no bath has nothing to remember, and can begin any run.
+    if start is None or not (start.baths or start.has_memory):
+        return
+    if start.method != method.memory_label:
+        held = "no memory" if start.method is None else f"the memory of {start.method}"
+        raise ValueError(
+            f"`rho0` holds {held}, so `method` {method.name} cannot continue from it. Use the "
+            f"method that made it. {AFRESH}"
+        )
+    if start.has_memory and start.baths != problem.bath_layout:
+        raise ValueError(
+            f"`rho0` remembers other baths than those in `couplings`: the kinds and numbers of "
+            f"terms were {list(start.baths)}, and are now {list(problem.bath_layout)}. Keep the "
+            f"same baths in the same order; to switch one off, set its operator to zero. {AFRESH}"
+        )

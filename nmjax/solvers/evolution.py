@@ -1,0 +1,215 @@
+"""Time evolution: of one state, and of all states at once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex
+
+from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
+from nmjax._util.arrays import hermitian_tolerance
+from nmjax._util.fields import with_fields
+from nmjax._util.limits import require_superoperator
+from nmjax.linalg.coordinates import hermitian_basis
+from nmjax.methods.method import Method
+from nmjax.methods.readout import RawSolution
+from nmjax.model.couplings import CouplingsLike
+from nmjax.model.extended_state import ExtendedState
+from nmjax.model.operators import as_times
+from nmjax.model.problem import AFRESH, Problem, make_problem
+from nmjax.solvers.continuation import extended_state, require_continuable
+from nmjax.solvers.result import Result, SteadyState, qutip_dims
+from nmjax.solvers.runner import as_method, run
+from nmjax.solvers.status import Condition, Status
+from nmjax.solvers.thermodynamics import require_currents, thermodynamic_fields
+
+
+def solve(
+    H: TimeOperatorLike,
+    couplings: CouplingsLike,
+    rho0: StateLike | ExtendedState | SteadyState,
+    ts: NumbersLike,
+    method: Method | None = None,
+    e_ops: OperatorLike | None = None,
+    currents: bool = False,
+    *,
+    store_states: bool | None = None,
+    t0: ArrayLike = 0.0,
+    store_final: bool = False,
+) -> Result:
+    """Evolve a state that is coupled to Gaussian baths.
+
+        dρ/dt = −i[H(t), ρ] + Σ_k D_k(t) ρ,    ρ(t0) = rho0,
+
+    where `method` says what the share D_k of each coupling is. At `t0` the baths are in
+    equilibrium and uncorrelated with the system, unless `rho0` brings its own memory.
+
+    A call is compiled once for each set of shapes, and works under `jit`, `vmap` and either mode
+    of differentiation. Leading axes of `H`, `Q`, `c`, `nu` and `rho0` broadcast as in NumPy, and
+    such a batch is solved jointly.
+
+    Args:
+        H: A Hermitian matrix `(..., d, d)`, a function `t -> matrix`, or a list
+            `[H0, [H1, pulse_or_function], ...]`.
+        couplings: A list of `Coupling`, `RotatingWaveCoupling`, `CorrelatedCoupling`,
+            `LeadCoupling` and `Lindblad`. It may be empty.
+        rho0: A density matrix `(..., d, d)` or a ket. Or the `final` of an earlier result, which
+            continues that run from its last time. Or a `SteadyState`, with its memory.
+        ts: The output times, sorted, and none before the start.
+        method: The equation to solve. The default is `Redfield()`.
+        e_ops: A list of operators, whose expectations are kept in place of the states.
+        currents: Whether to compute each coupling's heat current. With driving they always are.
+        store_states: Whether to keep the states. The default is to, unless `e_ops` is given.
+        t0: The time at which the baths are joined. It may be negative. A final state has its own.
+        store_final: Whether to keep the last state with its memory, as `final`.
+
+    Returns:
+        A `Result`. Its `states` have the shape `(..., times, d, d)`, its `expectations`
+        `(..., times, e_ops)` and its `heat_currents` `(..., times, couplings)`.
+
+    Raises:
+        ValueError: For bad input. Under `jit`, the same message comes as a runtime error.
+        SolverError: If the integration fails. See `failures_as_nan` for failure as data.
+
+    Examples:
+        >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> bath = nm.ExponentSum(c=[0.01], nu=[1 + 1j])
+        >>> result = nm.solve(sz / 2, [nm.Coupling(sx, bath)], [1, 0], [0, 50], currents=True)
+        >>> result.expect(sz).round(3).tolist(), result.heat_currents.shape
+        ([1.0, -0.152], (2, 1))
+    """
+    if isinstance(e_ops, list | tuple) and not e_ops:
+        e_ops = None
+    if store_states is None:
+        store_states = e_ops is None
+    elif not store_states and e_ops is None and not store_final:
+        raise ValueError("`store_states=False` needs `e_ops`, or nothing would be kept.")
+    method, ts = as_method(method), as_times(ts)
+    wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
+    problem = make_problem(H, couplings, _as_start(rho0, t0, method), e_ops, t0=t0, **wanted)
+    require_continuable(method, problem)
+    size = len(ts) * (problem.dimension**2 if store_states else 1)
+    fields, status = run(_evolve, method, problem, ts, size=size)
+    dims = qutip_dims(H, rho0)
+    if store_final:
+        fields["final"] = with_fields(fields["final"], time=ts[-1], dims=dims)
+    return Result(
+        status=status, method=method.name, dims=dims, e_ops=problem.e_ops, times=ts, **fields
+    )
+
+
+def dynamical_map(
+    H: TimeOperatorLike,
+    couplings: CouplingsLike,
+    ts: NumbersLike,
+    method: Method | None = None,
+    *,
+    t0: ArrayLike = 0.0,
+) -> Complex[Array, "*batch times d*d d*d"]:
+    """The linear map Φ(t) with ρ(t) = Φ(t) ρ(t0), for every initial state at once.
+
+    `choi_matrix` of the result is positive if and only if the map is completely positive.
+
+    Args:
+        H: The Hamiltonian, as in `solve`.
+        couplings: The couplings, as in `solve`.
+        ts: The output times.
+        method: The equation to solve. The default is `Redfield()`.
+        t0: The time at which the baths are joined.
+
+    Returns:
+        Matrices `(..., times, d², d²)` that act on `rho.reshape(d * d)`. Rows are stacked, whereas
+        QuTiP stacks columns.
+
+    Examples:
+        >>> decay = nm.Lindblad([[0, 0], [1, 0]])
+        >>> maps = nm.dynamical_map(np.zeros((2, 2)), [decay], [np.log(2)])
+        >>> (maps[0] @ np.array([1, 0, 0, 0])).real.round(6).tolist()
+        [0.5, 0.0, 0.0, 0.5]
+    """
+    problem, ts = make_problem(H, couplings, t0=t0), as_times(ts)
+    require_superoperator(problem.dimension, "`dynamical_map`")
+    size, method = problem.dimension**2, as_method(method)
+    return run(_evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size)[0]
+
+
+def _as_start(rho0: Any, t0: Any, method: Method) -> Any:
+    """`rho0`, with a steady state replaced by its extended state at `t0`."""
+    if rho0 is None or isinstance(rho0, Result):
+        raise TypeError(
+            f"`rho0` must be a ket or a density matrix, but got {type(rho0).__name__}. To continue "
+            "a run, solve it with `store_final=True`, and pass its `final`."
+        )
+    if not isinstance(rho0, SteadyState):
+        return rho0
+    if rho0.extended is not None:
+        return with_fields(rho0.extended, time=t0)
+    if method.memory_label is not None:
+        raise ValueError(
+            f"`rho0` is a steady state that was kept without its memory, which {method.name} "
+            f"needs. Call `steady_state` again. {AFRESH}"
+        )
+    return rho0.state
+
+
+def _solve_member(method: Method, problem: Problem, ts: Array) -> RawSolution:
+    raw = method.evolve(problem, ts)
+    if isinstance(raw, RawSolution):
+        return raw
+    shape = (len(ts), problem.dimension, problem.dimension)
+    if getattr(raw, "shape", None) != shape:
+        raise TypeError(
+            f"`evolve` of {method.name} must return a RawSolution or states of the shape {shape}, "
+            f"but returned {type(raw).__name__} {getattr(raw, 'shape', '')}."
+        )
+    return RawSolution.of_states(problem, ts, raw)
+
+
+def _conditions(method: Method, problem: Problem, raw: RawSolution) -> list[Condition]:
+    conditions = []
+    for index, name in enumerate(problem.driven_hermitian):
+        asymmetry, size = raw.saved.asymmetry[:, index].max(axis=-1)
+        message = f"`{name}(t)` is not Hermitian at some time. Add the conjugate of each term."
+        is_asymmetric = asymmetry > hermitian_tolerance() ** 2 * size
+        not_finite = f"`{name}(t)` holds NaN or inf at some time of the run."
+        conditions.append(Condition(jnp.isfinite(size), Status.BAD_INPUT, not_finite))
+        conditions.append(Condition(~is_asymmetric, Status.BAD_INPUT, message))
+    message = (
+        f"The solver ran out of steps before the last time (max_steps = {method.max_steps:,}). "
+        "Raise `max_steps` or loosen `rtol` and `atol` in the method, and check that no function "
+        "of t is singular. For very long runs, Cumulant and the Markov methods take no steps."
+    )
+    return [*conditions, Condition(jnp.asarray(raw.unfinished) == 0, Status.OUT_OF_STEPS, message)]
+
+
+def _evolve(method: Method, problem: Problem, ts: Array) -> tuple[dict[str, Any], list[Condition]]:
+    raw = _solve_member(method, problem, ts)
+    if problem.currents:
+        require_currents(method, raw.saved)
+    fields = {"states": raw.saved.states, "expectations": raw.saved.expectations}
+    fields = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), fields)
+    fields |= thermodynamic_fields(problem, raw.saved)
+    fields["steps"] = jnp.asarray(raw.steps).astype(jnp.int32)
+    if problem.is_driven:
+        fields["rho0"] = problem.rho0
+    if problem.store_final:
+        if raw.final is None:
+            raise ValueError(
+                f"`store_final` cannot be used with {method.name}: its `evolve` returns states "
+                "and no memory, so a run cannot continue from them. Define its `equation`."
+            )
+        fields["final"] = extended_state(method, problem, raw.final)
+    return fields, _conditions(method, problem, raw)
+
+
+def _evolve_basis(method: Method, problem: Problem, ts: Array) -> tuple[Array, list[Condition]]:
+    basis = hermitian_basis(problem.dimension)
+
+    def evolve(rho0: Array) -> RawSolution:
+        return _solve_member(method, with_fields(problem, rho0=rho0), ts)
+
+    # Under vmap, whatever does not depend on the state is still computed once.
+    raw = jax.vmap(evolve, in_axes=-1)(basis)
+    maps = jnp.einsum("kabt,pqk->tabpq", raw.saved.states, basis.conj())
+    conditions = _conditions(method, problem, jax.tree.map(lambda x: x.real.max(axis=0), raw))
+    return maps.reshape(len(ts), problem.dimension**2, -1), conditions

@@ -1,0 +1,228 @@
+"""What `solve` and `steady_state` return."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from nmjax._util.aliases import NumbersLike, OperatorLike
+from nmjax._util.arrays import is_hermitian, is_qobj
+from nmjax._util.errors import import_extra
+from nmjax._util.tables import PrintsAsTables, Table
+from nmjax._util.tracing import is_traced
+from nmjax.analysis.measures import min_eigenvalue
+from nmjax.model.extended_state import ExtendedState
+from nmjax.model.operators import as_operator
+from nmjax.solvers.status import Status
+from nmjax.solvers.thermodynamics import entropy_production
+
+# The accuracy of states at the default tolerances.
+_ROUNDING = 1e-6
+
+
+class _Printed(PrintsAsTables, eqx.Module):
+    """A result that prints as a table, in a terminal and in Jupyter."""
+
+    method: eqx.AbstractVar[str]
+    status: eqx.AbstractVar[Array]
+
+    def _rows(self, states: Array | None) -> dict[str, str]:
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        rows = {
+            name: f"shape {value.shape}"
+            for name, value in values.items()
+            if hasattr(value, "shape") and name not in ("status", "steps", "e_ops", "rho0")
+        }
+        if values.get("final") is not None:
+            rows["final"] = "kept, with its memory"
+        if is_traced(self) or not hasattr(self.status, "shape"):
+            return rows
+        if steps := int(np.max(values.get("steps", 0))):
+            rows["steps"] = str(steps)
+        failures = np.asarray(self.status)[np.asarray(self.status) != Status.OK]
+        if failures.size:
+            names = ", ".join(Status(int(code)).name for code in np.unique(failures))
+            rows["status"] = f"{failures.size} of {self.status.size} failed: {names}"
+        good = np.zeros(0) if states is None else np.asarray(states)[np.asarray(self.status) == 0]
+        if good.size:
+            lowest = np.linalg.eigvalsh(good).min()
+            warning = "  (positivity is lost)" if lowest < -_ROUNDING else ""
+            rows["min_eigenvalue"] = f"{lowest:.3g}{warning}"
+        return rows
+
+    def _tables(self) -> list[Table]:
+        states = getattr(self, "states", getattr(self, "state", None))
+        return [Table(f"{type(self).__name__} of {self.method}", list(self._rows(states).items()))]
+
+
+class Result(_Printed):
+    """A trajectory. Arrays have the batch axes first, and what was not asked for is None.
+
+    Attributes:
+        times: The output times.
+        states: `(..., times, d, d)`, in the Schrödinger picture and the user's basis.
+        expectations: `(..., times, e_ops)`, complex.
+        heat_currents: `(..., times, couplings)`: Tr[H D_k(ρ)], positive into the system. For a
+            lead, μ times the particle current is taken off.
+        particle_currents: The same shape, if there are leads.
+        power: With driving, Tr[ρ dH/dt], `(..., times)`.
+        work: With driving, the work done on the system since this run began, sudden jumps of H
+            included. A continued run counts from its own start.
+        heat: With driving, the integral of `heat_currents` over the same time.
+        final: With `store_final`, the `ExtendedState` at the last time, to continue from.
+        e_ops: The operators of `expectations`.
+        rho0: With driving, the state at the start.
+        status: A `Status` for each member of the batch.
+        steps: The integrator's steps, which a batch shares; zero for a closed form.
+        method: The name of the method.
+        dims: QuTiP's `dims`, if `H` or `rho0` was a `Qobj`.
+
+    Examples:
+        >>> result = nm.solve(np.array([[0, 1], [1, 0]]), [], [1, 0], [0, np.pi / 2])
+        >>> result.states.shape, result.expect(np.diag([1, -1])).round(9).tolist()
+        ((2, 2, 2), [1.0, -1.0])
+    """
+
+    times: Float[Array, " times"]
+    status: Int[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    method: str = eqx.field(static=True)
+    dims: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    states: Complex[Array, "*batch times d d"] | None = None
+    expectations: Complex[Array, "*batch times ops"] | None = None
+    heat_currents: Float[Array, "*batch times couplings"] | None = None
+    particle_currents: Float[Array, "*batch times couplings"] | None = None
+    power: Float[Array, "*batch times"] | None = None
+    work: Float[Array, "*batch times"] | None = None
+    heat: Float[Array, "*batch times couplings"] | None = None
+    e_ops: Complex[Array, "ops d d"] | None = None
+    rho0: Complex[Array, "*batch d d"] | None = None
+    final: ExtendedState | None = None
+
+    __repr__ = PrintsAsTables.__repr__
+
+    def expect(self, op: OperatorLike) -> Array:
+        """Tr[op ρ(t)], of shape `(..., times)`. It is real if `op` is Hermitian and not traced.
+
+        Without stored states, `op` must be one of the `e_ops`.
+        """
+        op = as_operator(op, "op")
+        if self.states is not None:
+            return _expect(op, self.states, with_times=True)
+        e_ops, expectations = self.e_ops, self.expectations
+        is_known = e_ops is not None and not is_traced(op, e_ops)
+        if is_known and expectations is not None and op.shape == np.shape(e_ops)[-2:]:
+            known = np.asarray(e_ops).reshape(-1, *np.shape(e_ops)[-3:])
+            matches = np.flatnonzero((known == np.asarray(op)).all(axis=(0, 2, 3)))
+            if len(matches):
+                return _real_if_hermitian(op, expectations[..., matches[0]])
+        raise ValueError(
+            "The states were not stored, and `op` is not known to be one of the `e_ops`. Index "
+            "`expectations`, add it to `e_ops`, or solve with `store_states=True`."
+        )
+
+    @property
+    def min_eigenvalue(self) -> Float[Array, "*batch times"]:
+        """The smallest eigenvalue of each state. Below zero, the equation has lost positivity."""
+        return min_eigenvalue(self._stored_states("min_eigenvalue"))
+
+    def entropy_production(self, temperatures: NumbersLike) -> Float[Array, "*batch times"]:
+        """S(ρ(t)) − S(ρ(0)) − Σ heat/T, given the temperature of each coupling's bath."""
+        if self.heat is None or self.rho0 is None:
+            raise ValueError(
+                "Entropy production needs `heat`, which comes with driving. For a constant "
+                "Hamiltonian, pass it as a function: `lambda t: H`."
+            )
+        states = self._stored_states("entropy_production")
+        return entropy_production(states, self.rho0, self.heat, temperatures)
+
+    def to_qutip(self, dims: Sequence[int] | None = None) -> list:
+        """The states as a list of `Qobj`, nested for a batch. `dims` is a list such as [2, 2]."""
+        return _to_qutip(self._stored_states("to_qutip"), self.dims if dims is None else dims)
+
+    def _stored_states(self, what: str) -> Array:
+        if self.states is None:
+            raise ValueError(f"`{what}` needs the states. Solve with `store_states=True`.")
+        return self.states
+
+
+class SteadyState(_Printed):
+    """A stationary state. Arrays have the batch axes first.
+
+    Attributes:
+        state: `(..., d, d)`, in the user's basis.
+        heat_currents: `(..., couplings)`, positive into the system.
+        particle_currents: The same shape, if there are leads.
+        status: A `Status` for each member of the batch.
+        method: The name of the method.
+        dims: QuTiP's `dims`, if `H` was a `Qobj`.
+        extended: The state with its memory, which `solve` takes up if this is its `rho0`.
+
+    Examples:
+        >>> steady = nm.steady_state(np.diag([1, -1]), [nm.Lindblad([[0, 0], [1, 0]])])
+        >>> round(float(steady.expect(np.diag([1, -1]))), 9)
+        -1.0
+    """
+
+    state: Complex[Array, "*batch d d"]
+    heat_currents: Float[Array, "*batch couplings"]
+    status: Int[Array, "*batch"]
+    method: str = eqx.field(static=True)
+    dims: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    particle_currents: Float[Array, "*batch couplings"] | None = None
+    extended: ExtendedState | None = None
+
+    __repr__ = PrintsAsTables.__repr__
+
+    def expect(self, op: OperatorLike) -> Array:
+        """Tr[op ρ]. It is real if `op` is Hermitian and not traced."""
+        return _expect(as_operator(op, "op"), self.state, with_times=False)
+
+    @property
+    def min_eigenvalue(self) -> Float[Array, "*batch"]:
+        """The smallest eigenvalue. Below zero, the equation has lost positivity."""
+        return min_eigenvalue(self.state)
+
+    def to_qutip(self, dims: Sequence[int] | None = None) -> Any:
+        """The state as a `Qobj`, or nested lists of them for a batch."""
+        return _to_qutip(self.state, self.dims if dims is None else dims)
+
+
+def qutip_dims(*operators: Any) -> tuple[int, ...] | None:
+    """The subsystems' dimensions, from the first `Qobj` among operators and their list forms."""
+    for operator in operators:
+        if isinstance(operator, list | tuple):
+            if dims := qutip_dims(*operator):
+                return dims
+        elif is_qobj(operator):
+            return tuple(operator.dims[0])
+        elif isinstance(operator, ExtendedState | SteadyState):
+            return operator.dims
+    return None
+
+
+def _expect(op: Array, states: Array, with_times: bool) -> Array:
+    if op.shape[-1] != states.shape[-1]:
+        raise ValueError(
+            f"`op` has dimension {op.shape[-1]}, but the states have {states.shape[-1]}. "
+            "Extend a subsystem's operator with np.kron."
+        )
+    transposed = op.mT[..., None, :, :] if with_times else op.mT
+    return _real_if_hermitian(op, jnp.sum(transposed * states, axis=(-2, -1)))
+
+
+def _real_if_hermitian(op: Array, values: Array) -> Array:
+    if is_traced(op):
+        return values
+    return values.real if is_hermitian(np.asarray(op), 1e-12).all() else values
+
+
+def _to_qutip(states: Any, dims: Any) -> Any:
+    states = np.asarray(states)
+    if states.ndim > 2:
+        return [_to_qutip(state, dims) for state in states]
+    both = None if dims is None else [list(dims)] * 2
+    return import_extra("qutip", "qutip").Qobj(states, dims=both)

@@ -1,0 +1,126 @@
+"""Runs a computation on a problem: checked, batched, compiled, and never silently failed.
+
+Concrete input is checked on the host, before anything compiles, and a failure is read there too.
+So a plain call holds no host callback, which would keep it out of the compilation cache.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from nmjax._util.errors import SolverError
+from nmjax._util.fields import Traceable
+from nmjax._util.limits import require_memory
+from nmjax._util.tracing import failures_as_nan, is_raising, is_traced, nan_unless, raise_when_run
+from nmjax.methods.method import Method
+from nmjax.methods.redfield import Redfield
+from nmjax.model.batches import batch_shape, map_batch, members_at_once
+from nmjax.model.checks import are_times, pulse_checks, value_checks
+from nmjax.model.problem import Problem
+from nmjax.solvers.status import Condition, Status
+
+Computation = Callable[[Method, Problem, Any], tuple[PyTree, list[Condition]]]
+
+_NOT_FINITE = (
+    "The result holds NaN or inf. Check that every function of t is finite throughout, and that "
+    "S(w) is finite at the Bohr frequencies (a sub-Ohmic S(0) is not). If so, the equation is "
+    "unstable at this coupling: try Cumulant, or HEOM at a larger depth."
+)
+
+
+class _Causes(eqx.Module):
+    """The status and message of each condition, carried out of a compiled function."""
+
+    causes: tuple[tuple[Status, str], ...] = eqx.field(static=True)
+
+
+def as_method(method: Any) -> Method:
+    if method is None:
+        return Redfield()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be an instance such as nm.Redfield() or nm.HEOM(3), but got {method!r}."
+        )
+    return method
+
+
+def run(
+    compute: Computation, method: Method, problem: Problem, ts: Any, *, size: int, copies: int = 1
+) -> tuple[PyTree, Array]:
+    """The output of `compute` and its status, for every member of a batch.
+
+    The output of a member has about `size` numbers, and takes `copies` solutions to compute.
+    """
+    members = prod(batch_shape((method, problem)))
+    require_memory(
+        2 * members * size,
+        "The result",
+        "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
+    )
+    method = method.prepare(problem, members_at_once(members) * copies)
+    pending = []
+    for index, check in enumerate(value_checks(problem, method.hermitian_fields, ts)):
+        if is_traced(check.values) or (members > 1 and not is_raising()):
+            pending.append(index)
+            continue
+        with np.errstate(all="ignore"):
+            if not check.test(np, *jax.tree.map(np.asarray, check.values)):
+                raise ValueError(check.message)
+    output, status, first, causes = _compiled(
+        compute, tuple(pending), Traceable(method), problem, ts
+    )
+    if is_raising() and is_traced(first):
+        messages = [message for _, message in causes.causes]
+        output, status = raise_when_run((output, status), first.max(), messages)
+    elif is_raising():
+        _raise_first_failure(np.asarray(first), causes)
+    return output, status
+
+
+def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
+    failed = np.argwhere(first >= 0)
+    if not len(failed):
+        return
+    member = tuple(failed[0].tolist())
+    status, message = causes.causes[first[member]]
+    if member and status == Status.OUT_OF_STEPS:
+        message += " A batch shares its steps; `nm.sweep` keeps the members that can finish."
+    elif member:
+        message += (
+            f" This is member {member} of the batch, one of {len(failed)} that failed; "
+            "inside `with nm.failures_as_nan():` the others are kept."
+        )
+    raise (ValueError if status == Status.BAD_INPUT else SolverError)(message)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(
+    compute: Computation, pending: tuple[int, ...], method: Traceable, problem: Problem, ts: Any
+) -> tuple[PyTree, Array, Array, _Causes]:
+    def member(own: tuple[Method, Problem]) -> tuple[PyTree, Array, Array, _Causes]:
+        checks, t0 = value_checks(own[1], own[0].hermitian_fields, ts), own[1].t0
+        conditions = [
+            Condition(test(jnp, *jax.lax.stop_gradient(values)), Status.BAD_INPUT, message)
+            for test, values, message in [checks[i] for i in pending] + pulse_checks(own[1])
+        ]
+        # Bad times must not keep the integrator from reaching its end.
+        output, more = compute(
+            *own, None if ts is None else jnp.where(are_times(jnp, ts, t0), ts, t0)
+        )
+        is_finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(output)))
+        conditions += [*more, Condition(is_finite, Status.NOT_FINITE, _NOT_FINITE)]
+        ok = jnp.stack([each.ok for each in conditions])
+        first = jnp.where(ok.all(), -1, jnp.argmin(ok))
+        status = jnp.array([*(each.status for each in conditions), Status.OK], jnp.int32)[first]
+        causes = _Causes(tuple(each[1:] for each in conditions))
+        return nan_unless(ok.all(), output), status, first, causes
+
+    with failures_as_nan():
+        return map_batch(member, (method.tree, problem))

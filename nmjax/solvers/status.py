@@ -1,0 +1,34 @@
+"""Why a computation failed, as data."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+
+class Status(IntEnum):
+    """The values of a result's `status`. Inside `failures_as_nan`, all but OK come with NaN.
+
+    Attributes:
+        OK: The result stands.
+        BAD_INPUT: A check on the input failed.
+        OUT_OF_STEPS: The integrator reached `max_steps`.
+        NOT_FINITE: The result overflowed, or met NaN.
+        NOT_UNIQUE: There is more than one steady state.
+
+    Examples:
+        >>> bool(nm.solve(np.eye(2), [], [1, 0], [1.0]).status == nm.Status.OK)
+        True
+    """
+
+    OK = 0
+    BAD_INPUT = 1
+    OUT_OF_STEPS = 2
+    NOT_FINITE = 3
+    NOT_UNIQUE = 4
+
+
+class Condition(NamedTuple):
+    """A condition that a computation must meet, and what to say if it does not."""
+
+    ok: Any
+    status: Status
+    message: str
