@@ -5,6 +5,7 @@ import enum
 import importlib
 import inspect
 import json
+from typing import get_origin
 
 import nmjax as nm
 
@@ -56,7 +57,7 @@ def describe(path, value):
                 member = getattr(value, name, None)
                 yield f"{path}.{name}", parameters(member) if callable(member) else None
     else:
-        yield path, parameters(value) if callable(value) else None
+        yield path, parameters(value) if callable(value) and not get_origin(value) else None
 
 
 def interface():

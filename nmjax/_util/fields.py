@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -30,6 +30,14 @@ def batch_field(core_axes: int | Callable[[Any, Any], int], **options: Any) -> A
         (3, 1, 2, 2)
     """
     return eqx.field(metadata={CORE_AXES: core_axes}, **options)
+
+
+if TYPE_CHECKING:
+    # A type checker must be told that `batch_field` declares a field, and gives it no default.
+    @dataclass_transform(field_specifiers=(eqx.field, batch_field))
+    class Batchable: ...
+else:
+    Batchable = eqx.Module
 
 
 def with_fields(module: Tree, **values: Any) -> Tree:

@@ -82,7 +82,7 @@ def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) 
     if _on_failure.value == "raise":
         return eqx.branched_error_if(value, index >= 0, jnp.maximum(index, 0), messages)
     if _on_failure.value == "record":
-        jax.debug.callback(lambda k: _recorded.append(messages[k]) if k >= 0 else None, index)
+        jax.debug.callback(lambda k: _recorded.append(messages[int(k)]) if k >= 0 else None, index)
     return value
 
 

@@ -18,7 +18,7 @@ def _print_currents(shifted: nm.Result, unshifted: nm.Result) -> None:
     print("\nHeat currents into the system")
     print(f"{'':6}{'with the Lamb shift':>28}{'without':>28}")
     print(f"{'t':>6}" + "".join(f"{name:>14}" for name in _BATHS * 2))
-    currents = np.hstack([shifted.heat_currents, unshifted.heat_currents])
+    currents = np.hstack([np.asarray(result.heat_currents) for result in (shifted, unshifted)])
     for t in _PRINTED_TIMES:
         row = currents[abs(np.asarray(shifted.times) - t).argmin()]
         print(f"{t:6}" + "".join(f"{current:14.4e}" for current in row))
@@ -57,6 +57,7 @@ def run(figure: Path) -> None:
     def last_hot_current(T: jax.Array) -> tuple[jax.Array, nm.Result]:
         hot = nm.project(heat_transport(T_hot=T).envs[1], baths[1].nu, t_max=model.t_max)
         result = evolve(hot, lamb_shift=True)
+        assert result.heat_currents is not None
         return result.heat_currents[-1, 1], result
 
     print("Compiling the Redfield equation and its derivative...", flush=True)

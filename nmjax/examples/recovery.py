@@ -53,6 +53,7 @@ def bloch_vector(bath: nm.ExponentSum, times: np.ndarray) -> Float[Array, "times
     """The dynamics of H = (σz + σx)/2 from |0⟩, with σz on `bath`."""
     couplings = [nm.Coupling(_SZ, bath)]
     result = nm.solve((_SZ + _SX) / 2, couplings, [1, 0], times, e_ops=[_SX, _SY, _SZ])
+    assert result.expectations is not None
     return result.expectations.real
 
 

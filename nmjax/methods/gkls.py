@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.products import matmul, product
+from nmjax._util.aliases import OperatorLike
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.limits import require_memory, require_superoperator
 from nmjax.integrate.ode import BlockSolver
@@ -159,7 +160,7 @@ class LocalGKLS(_Secular):
         -0.761594
     """
 
-    H_local: Matrix = batch_field(2, converter=lambda value: as_operator(value, "H_local"))
+    H_local: OperatorLike = batch_field(2, converter=lambda value: as_operator(value, "H_local"))
     lamb_shift: bool = eqx.field(default=True, static=True)
 
     @property
@@ -167,16 +168,16 @@ class LocalGKLS(_Secular):
         return 0, self.lamb_shift
 
     @property
-    def hermitian_fields(self) -> dict[str, Matrix]:
+    def hermitian_fields(self) -> dict[str, Any]:
         return {"H_local": self.H_local}
 
-    def _levels(self, problem: Problem) -> Matrix:
+    def _levels(self, problem: Problem) -> Any:
         return self.H_local
 
     def _prepare(self, problem: Problem, members: int) -> Method:
-        if self.H_local.shape[-1] != problem.dimension:
+        if (size := self._levels(problem).shape[-1]) != problem.dimension:
             raise ValueError(
-                f"`H_local` has dimension {self.H_local.shape[-1]}, but `H` has "
+                f"`H_local` has dimension {size}, but `H` has "
                 f"{problem.dimension}. Give the sum of the local terms on the whole Hilbert space."
             )
         return super()._prepare(problem, members)

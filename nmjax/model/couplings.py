@@ -4,12 +4,11 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, Complex
 
 from nmjax._jax.products import sum_of
 from nmjax._util.aliases import OperatorLike, TimeOperatorLike
-from nmjax._util.fields import batch_field
+from nmjax._util.fields import Batchable, batch_field
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
@@ -38,7 +37,7 @@ class CouplingTerm(NamedTuple):
     reverse: BosonicBath | None = None
 
 
-class AbstractCoupling(eqx.Module):
+class AbstractCoupling(Batchable):
     """One entry of `couplings`, and one column of the currents."""
 
     is_hermitian: ClassVar[bool] = False

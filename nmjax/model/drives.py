@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from nmjax._jax.products import sum_of
 from nmjax._util.arrays import is_qobj
-from nmjax._util.fields import batch_field
+from nmjax._util.fields import Batchable, batch_field
 from nmjax.model.functions import TimeFunction
 from nmjax.model.operators import as_operator
 from nmjax.model.pulses import Pulse
@@ -18,7 +18,7 @@ from nmjax.model.pulses import Pulse
 Signal = Pulse | TimeFunction
 
 
-class Driven(eqx.Module):
+class Driven(Batchable):
     """constant + Σ signal(t) × control + function(t)."""
 
     constant: Complex[Array, "*batch d d"] | None = batch_field(2)
@@ -123,6 +123,11 @@ class Scheduled(eqx.Module):
     t0: Float[Array, ""]
     edges: Float[Array, " edges"]
     passed: Int[Array, " segments"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value."""
+        return () if isinstance(self.signal, Pulse) else self.signal.shape
 
     def at(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array:
         """Values with the times last: within one segment, or else wherever `t` falls."""

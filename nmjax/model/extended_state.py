@@ -5,14 +5,14 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
-from nmjax._util.fields import batch_field
+from nmjax._util.fields import Batchable, batch_field
 from nmjax._util.tables import PrintsAsTables, Table
 
 BathLayout = tuple[tuple[str, tuple[int, ...]], ...]
 """For each coupling that has a bath: its class, and the number of exponents of each bath."""
 
 
-class ExtendedState(PrintsAsTables, eqx.Module):
+class ExtendedState(PrintsAsTables, Batchable):
     """The density matrix at one time, with all that the equation remembers of the baths.
 
     `solve(..., store_final=True)` gives one as `result.final`. Passed as `rho0`, it continues

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._util.arrays import as_array, is_qobj
-from nmjax._util.fields import batch_field, with_fields
+from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.exponents import ExponentSum
 from nmjax.model.couplings import AbstractCoupling, BosonicBath, LeadCoupling
@@ -20,7 +20,7 @@ from nmjax.model.operators import as_operator, as_state
 AFRESH = "To join the baths afresh, pass its `.state` as `rho0`, and a `t0`."
 
 
-class Problem(eqx.Module):
+class Problem(Batchable):
     """The model, the initial state, and what is to be reported, all in the user's basis.
 
     `Method.prepare` sees it with its batch axes. `Method.equation` sees one member.

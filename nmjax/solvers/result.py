@@ -113,9 +113,9 @@ class Result(_Printed):
         if self.states is not None:
             return _expect(op, self.states, with_times=True)
         e_ops, expectations = self.e_ops, self.expectations
-        is_known = e_ops is not None and not is_traced(op, e_ops)
-        if is_known and expectations is not None and op.shape == np.shape(e_ops)[-2:]:
-            known = np.asarray(e_ops).reshape(-1, *np.shape(e_ops)[-3:])
+        if not (e_ops is None or expectations is None or is_traced(op, e_ops)):
+            known = np.asarray(e_ops).reshape(-1, *e_ops.shape[-3:])
+            known = known if op.shape == known.shape[-2:] else np.zeros((1, 0, *op.shape[-2:]))
             matches = np.flatnonzero((known == np.asarray(op)).all(axis=(0, 2, 3)))
             if len(matches):
                 return _real_if_hermitian(op, expectations[..., matches[0]])
