@@ -1,0 +1,134 @@
+"""Each primitive still does its job, and plain JAX still does not."""
+
+import re
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from models import distance
+
+from nmjax._jax.primitives import (
+    batched_like,
+    fusion_barrier,
+    linear_map,
+    unvmap_max,
+    with_transpose,
+)
+
+X = np.array([0.3, -1.2, 0.7])
+MATRIX = np.array([[1.0, 2, 0], [0, 3, 4], [5, 0, 6]])
+
+on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The barrier is for a CPU.")
+
+
+def compiled_text(function, *args):
+    return jax.jit(function).lower(*args).compile().as_text()
+
+
+def count(operation, text):
+    return len(re.findall(rf" {operation}\(", text))
+
+
+def used_twice(barrier, x):
+    cheap = barrier(x * x)
+    return cheap[1:] + x[:-1], cheap[::-1] - x
+
+
+@on_a_cpu
+@pytest.mark.user_settings
+def test_the_barrier_keeps_a_value_from_being_computed_twice():
+    text = compiled_text(partial(used_twice, fusion_barrier), np.ones(64))
+    assert (count("while", text), count("multiply", text)) == (1, 1)
+
+
+@on_a_cpu
+@pytest.mark.user_settings
+@pytest.mark.parametrize("barrier", [lambda x: x, jax.lax.optimization_barrier], ids=["no", "jax"])
+def test_without_the_barrier_a_value_is_computed_for_each_use(barrier):
+    # Once JAX's own barrier fails this test, it can replace ours.
+    text = compiled_text(partial(used_twice, barrier), np.ones(64))
+    assert (count("while", text), count("multiply", text)) == (0, 2)
+
+
+@on_a_cpu
+@pytest.mark.user_settings
+def test_the_barrier_is_an_identity_that_survives_every_transformation():
+    transformed = [
+        jax.vmap(fusion_barrier),
+        lambda x: jax.jvp(fusion_barrier, (jnp.zeros(3),), (x,))[1],
+        lambda x: jax.linear_transpose(fusion_barrier, X)(x)[0],
+    ]
+    for function in transformed:
+        compiled = jax.jit(function).lower(X).compile()
+        assert count("while", compiled.as_text()) == 1
+        assert distance(compiled(X), X) == 0
+
+
+def test_the_barrier_adds_no_loop_for_a_gpu():
+    traced = jax.jit(fusion_barrier).trace(X)
+    cpu, cuda = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
+    assert "while" in cpu and "while" not in cuda
+
+
+def test_unvmap_max_is_one_value_for_a_whole_batch():
+    assert unvmap_max(0.3) == 0.3
+    assert jax.vmap(unvmap_max, out_axes=None)(X) == X.max()
+    assert jax.vmap(jax.vmap(unvmap_max, out_axes=None), out_axes=None)(MATRIX) == MATRIX.max()
+    assert distance(jax.vmap(unvmap_max, 1, None)(MATRIX), MATRIX.max(axis=1)) == 0
+    with pytest.raises(ValueError, match="out_axes"):
+        jax.vmap(jnp.max, out_axes=None)(X)
+
+
+def test_a_loop_steered_by_unvmap_max_runs_once_for_a_batch():
+    def steps(shared, limit):
+        return jax.lax.while_loop(lambda n: n < shared(limit), lambda n: n + 1, 0)
+
+    limits = np.array([1.0, 4.0, 2.0])
+    assert jax.vmap(partial(steps, unvmap_max))(limits).tolist() == [4, 4, 4]
+    assert jax.vmap(partial(steps, lambda x: x))(limits).tolist() == [1, 4, 2]
+
+
+def squared(matrix, x):
+    """matrix² x, by a loop that JAX cannot reverse."""
+    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, matrix @ c[1]), (0, x))[1]
+
+
+def as_linear_map(matrix, x):
+    def forward(constants, vector):
+        return [squared(constants[0], *vector)]
+
+    def backward(constants, vector):
+        return [squared(constants[0].T, *vector)]
+
+    return linear_map(forward, backward, [matrix], [x], [x])[0]
+
+
+def test_a_given_transpose_reverses_a_loop():
+    forward, backward = (partial(squared, jnp.asarray(x)) for x in (MATRIX, MATRIX.T))
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert distance(mode(partial(with_transpose, forward, backward))(X), MATRIX @ MATRIX) == 0
+    with pytest.raises(ValueError, match="Reverse-mode"):
+        jax.jacrev(forward)(X)
+
+
+def test_a_linear_map_transposes_twice_and_batches_its_constants():
+    matrices, xs = np.stack([MATRIX, MATRIX.T + 1], axis=-1), np.stack([X, 2 * X + 1])
+    batched = partial(jax.vmap(as_linear_map, (2, 0)), matrices)
+    squares = np.einsum("abk,bck->kac", matrices, matrices)
+    transposed = jax.linear_transpose(batched, xs)
+    assert distance(transposed(xs)[0], np.einsum("kac,ka->kc", squares, xs)) < 1e-12
+    twice = jax.linear_transpose(lambda y: transposed(y)[0], xs)
+    assert distance(twice(xs)[0], np.einsum("kac,kc->ka", squares, xs)) < 1e-12
+
+
+def test_a_linear_map_has_a_forward_derivative_in_its_constants():
+    change = jax.jvp(lambda matrix: as_linear_map(matrix, X), (MATRIX,), (MATRIX.T,))[1]
+    assert distance(change, (MATRIX @ MATRIX.T + MATRIX.T @ MATRIX) @ X) < 1e-12
+
+
+def test_batched_like_gives_a_constant_the_batch_axis():
+    assert jax.vmap(lambda x: jnp.ones(2), out_axes=None)(X).shape == (2,)
+    with pytest.raises(ValueError, match="out_axes"):
+        jax.vmap(lambda x: batched_like(jnp.ones(2), x), out_axes=None)(X)
