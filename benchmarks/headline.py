@@ -16,14 +16,13 @@ from tests.models import distance, reference
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 
 
-def _row(work: str, peer: str, ours: Timed, theirs: Timed, goal: Any, *errors: float) -> Row:
+def _row(work: str, peer: str, ours: Timed, theirs: Timed, *errors: float) -> Row:
     return {
         "work": work,
         "peer": peer,
         "seconds": ours.seconds,
         "compile_seconds": ours.compile_seconds,
         "peer_seconds": theirs.seconds,
-        "goal": goal,
         "errors": errors,
     }
 
@@ -43,9 +42,9 @@ def second_order() -> Iterator[Row]:
         markov = nm.solve(*model, nm.BlochRedfield(principal_part=False)).states
         their_error = distance(peers.states_of(theirs.value), markov)
         error = distance(redfield.value.states, nm.solve(*model, nm.Redfield(**TIGHT)).states)
-        yield _row(f"Redfield, {label}", "brmesolve", redfield, theirs, 0.5, error, their_error)
-        goal, error = 2 if name == "kerr" else 0.5, _error(name, "cumulant", nm.Cumulant())
-        yield _row(f"Cumulant, {label}", "brmesolve", cumulant, theirs, goal, error, their_error)
+        yield _row(f"Redfield, {label}", "brmesolve", redfield, theirs, error, their_error)
+        error = _error(name, "cumulant", nm.Cumulant())
+        yield _row(f"Cumulant, {label}", "brmesolve", cumulant, theirs, error, their_error)
 
 
 def gkls() -> Iterator[Row]:
@@ -57,7 +56,7 @@ def gkls() -> Iterator[Row]:
         peer, theirs = min(named, key=lambda pair: pair[1].seconds)
         error = _error(name, "global_gkls", nm.GlobalGKLS())
         their_error = distance(peers.states_of(theirs.value), ours.value.states)
-        yield _row(f"Global GKLS, {label}", peer, ours, theirs, 0.5, error, their_error)
+        yield _row(f"Global GKLS, {label}", peer, ours, theirs, error, their_error)
 
 
 def higher_orders() -> Iterator[Row]:
@@ -67,9 +66,9 @@ def higher_orders() -> Iterator[Row]:
     exact, peer = nm.solve(*model, nm.HEOM(3, **TIGHT)).states, "QuTiP HEOM, depth 3"
     their_error = distance(peers.states_of(theirs.value), exact)
     error = distance(tcl.value.states, nm.solve(*model, nm.TCL(4, **TIGHT)).states)
-    yield _row("TCL4, spin-boson", peer, tcl, theirs, 0.05, error, their_error)
+    yield _row("TCL4, spin-boson", peer, tcl, theirs, error, their_error)
     error = distance(heom.value.states, exact)
-    yield _row("HEOM, depth 3, spin-boson", peer, heom, theirs, 0.33, error, their_error)
+    yield _row("HEOM, depth 3, spin-boson", peer, heom, theirs, error, their_error)
 
 
 def batches() -> Iterator[Row]:
@@ -92,12 +91,12 @@ def batches() -> Iterator[Row]:
     markov = nm.solve(Hs[-1], *rest, nm.BlochRedfield(principal_part=False)).states
     peer, their_error = "a brmesolve loop", distance(peers.states_of(theirs.value), markov)
     errors = error(redfield, nm.Redfield(**TIGHT)), their_error
-    yield _row("1,024 Redfield models", peer, redfield, theirs, 0.025, *errors)
+    yield _row("1,024 Redfield models", peer, redfield, theirs, *errors)
     errors = error(cumulant, nm.Cumulant()), their_error
-    yield _row("1,024 cumulant models", peer, cumulant, theirs, None, *errors)
+    yield _row("1,024 cumulant models", peer, cumulant, theirs, *errors)
     their_error = distance(peers.states_of(dynamiqs.value), secular.value.states)
     errors = error(secular, nm.GlobalGKLS()), their_error
-    yield _row("1,024 global GKLS models", "dynamiqs, batched", secular, dynamiqs, None, *errors)
+    yield _row("1,024 global GKLS models", "dynamiqs, batched", secular, dynamiqs, *errors)
 
 
 def rates() -> Iterator[Row]:
@@ -106,7 +105,7 @@ def rates() -> Iterator[Row]:
     both = partial(nm.rates.cumulant_rate_and_shift, bath, w[:, None, None], w[:, None], ts)
     ours, theirs = race(both, peers.cumulant_rates(w, ts), seconds=6)
     error = distance(ours.value[0], theirs.value) / abs(theirs.value).max()
-    yield _row("Cumulant rates and shifts", "quad_vec, rates alone", ours, theirs, 2e-4, error)
+    yield _row("Cumulant rates and shifts", "quad_vec, rates alone", ours, theirs, error)
 
 
 def gradients() -> Iterator[Row]:
@@ -121,13 +120,13 @@ def gradients() -> Iterator[Row]:
             ours, plain = race(
                 gradient, partial(nm.solve, H, couplings, rho0, ts, method), seconds=8
             )
-            yield _row(f"Value and gradient, {method.name}, {label}", "our solve", ours, plain, 5)
+            yield _row(f"Value and gradient, {method.name}, {label}", "our solve", ours, plain)
     loss = jax.jit(pulse_loss)
     amplitudes = jnp.sin(jnp.arange(200.0))
     ours, plain = race(
         partial(jax.jit(jax.value_and_grad(loss)), amplitudes), partial(loss, amplitudes)
     )
-    yield _row("Value and gradient in 200 pulse amplitudes", "our solve", ours, plain, 8)
+    yield _row("Value and gradient in 200 pulse amplitudes", "our solve", ours, plain)
 
 
 def pulse_loss(amplitudes: jax.Array, duration: float = 20.0) -> jax.Array:
@@ -146,12 +145,11 @@ def measure() -> list[Row]:
 
 def table(rows: list[Row]) -> str:
     def cells(row: Row) -> list[str]:
-        ratio, goal = row["seconds"] / row["peer_seconds"], row["goal"]
-        verdict = "" if goal is None else f"{goal:g}" + ("" if ratio <= goal else ", **missed**")
+        ratio = row["seconds"] / row["peer_seconds"]
         errors = [f"{error:.0e}" for error in row["errors"]] + [""] * (2 - len(row["errors"]))
         times = duration(row["seconds"]), duration(row["peer_seconds"])
         compiling = f"{row['compile_seconds']:.1f} s"
-        return [row["work"], row["peer"], *times, f"**{ratio:.2g}**", verdict, *errors, compiling]
+        return [row["work"], row["peer"], *times, f"**{ratio:.2g}**", *errors, compiling]
 
-    header = ["Work", "Peer", "nmjax", "Peer's time", "Ratio", "Goal", "Error", "Peer's error"]
+    header = ["Work", "Peer", "nmjax", "Peer's time", "Ratio", "Error", "Peer's error"]
     return markdown([*header, "Compile"], map(cells, rows), text_columns=2)

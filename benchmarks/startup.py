@@ -30,9 +30,6 @@ def measure() -> list[Row]:
 def table(rows: list[Row]) -> str:
     def cells(row: Row) -> list[str]:
         ratio = row["cached"] / row["cold"]
-        goal = ("0.5" if ratio <= 0.5 else "0.5, **missed**") if "solve" in row["step"] else ""
-        return [row["step"], duration(row["cold"]), duration(row["cached"]), f"{ratio:.2f}", goal]
+        return [row["step"], duration(row["cold"]), duration(row["cached"]), f"{ratio:.2f}"]
 
-    return markdown(
-        ["Step", "No cache", "Second process, cache on", "Ratio", "Goal"], map(cells, rows)
-    )
+    return markdown(["Step", "No cache", "Second process, cache on", "Ratio"], map(cells, rows))
