@@ -10,13 +10,18 @@ nav:
   - Choosing a method: methods.md
   - Baths: baths.md
   - Fits: fitting.md
+  - Continuing a run: continuing.md
+  - Integrators: integrators.md
   - Gradients and control: control.md
   - Sweeps and GPUs: sweeps.md
   - Files and commands: files.md
   - Coming from QuTiP: qutip.md
+  - Writing a method: extending.md
   - Theory: theory.md
   - Performance: performance.md
   - Reference: reference.md
+  - Glossary: glossary.md
+  - Bibliography: bibliography.md
   - Map of the code: contributing.md
 validation:
   anchors: warn
