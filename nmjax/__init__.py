@@ -5,7 +5,7 @@ from nmjax._util import precision as _precision  # noqa: F401
 
 # isort: split
 from nmjax import extend, jaynes_cummings, plot, rates
-from nmjax._util.errors import SolverError
+from nmjax._util.errors import AccuracyWarning, SolverError
 from nmjax._util.tracing import failures_as_nan
 from nmjax.analysis import quadrature
 from nmjax.analysis.measures import choi_matrix, entropy, fidelity, min_eigenvalue, trace_distance
@@ -62,6 +62,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HEOM",
     "TCL",
+    "AccuracyWarning",
     "BlochRedfield",
     "Comparison",
     "CorrelatedCoupling",

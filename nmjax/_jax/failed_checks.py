@@ -21,6 +21,7 @@ def with_visible_failures(program: ClosedJaxpr) -> ClosedJaxpr:
     checks = [step.outvars[0] for step in steps if _is_check(step)]
     if not checks:
         return program
+    # Steps are in the order of evaluation, so one pass finds all that depends on a check.
     checked = set(checks)
     for step in steps:
         if any(isinstance(atom, Var) and atom in checked for atom in step.invars):

@@ -25,6 +25,9 @@ def peak_bytes(program: Jaxpr, input_varies: Sequence[bool]) -> int:
     }
     alive = {var for var, varies in zip(program.invars, input_varies, strict=True) if varies}
     peak = bytes_of(var.aval for var in alive)
+    # A value is alive from the step that makes it to the last that reads it. During a step, the
+    # memory is that of the other live values, plus the larger of its own operands and results and
+    # the peak inside its body. A step that reads nothing varying is shared by all members.
     for step, eqn in enumerate(program.eqns):
         varies = [isinstance(var, Var) and var in alive for var in eqn.invars]
         if not any(varies):

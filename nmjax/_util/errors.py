@@ -21,6 +21,20 @@ class SolverError(RuntimeError):
     """
 
 
+class AccuracyWarning(UserWarning):
+    """A result may be wrong. The message gives the cause and the remedy.
+
+    Compiled code cannot warn, so under `jax.jit` a result carries its doubt as data. A `sweep`
+    marks each such member in `doubtful`, and warns once at its end.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", nm.AccuracyWarning)  # Stop at any doubt.
+        ...     result = nm.solve(np.diag([1, -1]), [], [1, 0], [1.0])
+    """
+
+
 @contextmanager
 def arguments_as_options(options: Mapping[str, str]) -> Iterator[None]:
     """A context in which messages name these arguments by their command-line options."""

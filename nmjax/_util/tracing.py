@@ -1,5 +1,7 @@
 """Checks on values that may be traced, and what happens when one fails."""
 
+import inspect
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
@@ -12,10 +14,14 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Int
 
+from nmjax._util.errors import AccuracyWarning
+
 Tree = TypeVar("Tree")
 
 # Marks each check in a traced program, so that `sweep` sees a failure whose NaN was swallowed.
 CHECK_NAME = "nmjax_check"
+# Followed by its message, marks each flag of `warn_when_run`.
+DOUBT_PREFIX = "nmjax_doubt: "
 
 # A JAX context, so that a function jitted earlier is traced again when it changes.
 _on_failure = jax.make_user_context("raise")
@@ -84,6 +90,32 @@ def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) 
     if _on_failure.value == "record":
         jax.debug.callback(lambda k: _recorded.append(messages[int(k)]) if k >= 0 else None, index)
     return value
+
+
+def warn_when_run(value: Tree, is_doubtful: ArrayLike, message: str) -> Tree:
+    """`value`, with an `AccuracyWarning` of `message` if any of `is_doubtful` holds.
+
+    A traced flag is only marked, for `sweep` to find, and needs no host callback.
+    """
+    if not is_traced(is_doubtful):
+        if np.any(is_doubtful):
+            warnings.warn(message, AccuracyWarning, stacklevel=_level_of_user())
+        return value
+    flag = checkpoint_name(jnp.any(is_doubtful), DOUBT_PREFIX + message)
+
+    def tied(leaf: Any) -> Any:
+        # The same either way. Differentiation would drop a mark on which nothing depends.
+        return jnp.where(flag, leaf, leaf) if is_traced(leaf) else leaf
+
+    return jax.tree.map(tied, value)
+
+
+def _level_of_user() -> int:
+    """The `stacklevel`, for the caller, of the nearest code outside nmjax and JAX."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("nmjax", "jax"):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def require(value: Tree, ok: ArrayLike, message: str) -> Tree:

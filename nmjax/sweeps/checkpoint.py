@@ -34,7 +34,8 @@ def _read_chunk(path: Path, header: dict[str, Any]) -> Chunk | None:
             outputs = [archive[f"arr_{k}"] for k in range(header["outputs"])]
     except _DAMAGE:
         return None
-    return Chunk(header["start"], outputs, dict(header["failures"]))
+    doubts = {number: tuple(messages) for number, messages in header.get("doubts", ())}
+    return Chunk(header["start"], outputs, dict(header["failures"]), doubts)
 
 
 def finished_members(folder: Path) -> SweepResult:
@@ -58,6 +59,7 @@ def finished_members(folder: Path) -> SweepResult:
     members = np.concatenate([chunk.start + np.arange(len(chunk)) for chunk in chunks])
     outputs = tuple(map(np.concatenate, zip(*(chunk.outputs for chunk in chunks), strict=True)))
     failures = [failure for chunk in chunks for failure in chunk.failures.items()]
+    doubts = [doubt for chunk in chunks for doubt in chunk.doubts.items()]
     return SweepResult(
         values=outputs[0] if len(outputs) == 1 else outputs,
         gradients={},
@@ -67,6 +69,7 @@ def finished_members(folder: Path) -> SweepResult:
         failures={(int(np.searchsorted(members, number)),): cause for number, cause in failures},
         chunk_size=kinds.pop()[1],
         compile_seconds=0.0,
+        doubts={(int(np.searchsorted(members, number)),): why for number, why in doubts},
     )
 
 
@@ -108,6 +111,7 @@ class SweepCheckpoint:
                 "start": chunk.start,
                 "outputs": len(chunk.outputs),
                 "failures": list(chunk.failures.items()),
+                "doubts": list(chunk.doubts.items()),
             }
             with atomic_write(self._path(chunk.start)) as file:
                 np.savez(file, *chunk.outputs, header=np.bytes_(json.dumps(header)))
@@ -136,6 +140,7 @@ class SweepCheckpoint:
             raise ValueError(
                 f"The checkpoint {self._folder} belongs to a different sweep: {path.name} differs "
                 f"in the {changed[0]}.{versions} Pass another folder as `checkpoint`, or delete "
-                "this one to start again. `nm.load` of this folder gives its finished values."
+                f"this one to start again. `nm.load({str(self._folder)!r})` reads its finished "
+                "values."
             )
         return header

@@ -18,11 +18,12 @@ _BY_MEMBER = PartitionSpec("members")
 
 @dataclass
 class Chunk:
-    """The outputs of consecutive members from `start` on, and why any of them failed."""
+    """The outputs of consecutive members from `start` on, with their failures and doubts."""
 
     start: int
     outputs: list[np.ndarray]
     failures: dict[int, str] = field(default_factory=dict)
+    doubts: dict[int, tuple[str, ...]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.outputs[0])
@@ -96,10 +97,12 @@ class ChunkRunner:
             for x in self._member.arguments(numbers)
         ]
         outputs = [to_host(output) for output in self._compiled(*inputs)]
-        return [
-            Chunk(start, [x[k * size : k * size + min(size, total - start)] for x in outputs])
-            for k, start in enumerate(starts)
-        ]
+        chunks = []
+        for k, start in enumerate(starts):
+            own = [x[k * size : k * size + min(size, total - start)] for x in outputs]
+            own, doubts = self._member.split_doubts(own, start)
+            chunks.append(Chunk(start, own, doubts=doubts))
+        return chunks
 
 
 def _sharding(devices: Sequence[Any]) -> NamedSharding:

@@ -49,7 +49,7 @@ def to_dataset(
             parameter_axes[name] = _own_axes(name, given.ndim - 1)
             label = name if given.ndim == 1 else f"{name}_values"
             coordinates[label] = ((space.dim_of(name), *parameter_axes[name]), given)
-    variables = {name: (space.dims, mark) for name, mark in marks.items()}
+    variables = {}
 
     def axes_of(name: str, count: int) -> tuple[str, ...]:
         known = _FIELD_AXES.get(type(values), {}).get(name, ())
@@ -61,6 +61,8 @@ def to_dataset(
             name += "_"
         variables[name] = ((*space.dims, *axes), array)
 
+    for name, mark in marks.items():
+        add(name, (), mark)
     if isinstance(values, Result):
         times = np.reshape(values.times, (space.size, -1))
         if (times == times[0]).all():

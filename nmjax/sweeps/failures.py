@@ -1,5 +1,6 @@
 """Finding the members of a chunk that failed, why they did, and which can be saved."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,34 +27,42 @@ def rerun_failed(chunk: Chunk, member: Member, diagnoses: int) -> Chunk:
     A plain call raises an error with the cause, but is slow. After `diagnoses` members have
     failed that way, the rest run compiled, which tells only whether they fail.
     """
-    repaired = Chunk(chunk.start, [output.copy() for output in chunk.outputs])
+    repaired = Chunk(chunk.start, [x.copy() for x in chunk.outputs], doubts=dict(chunk.doubts))
     for number in failed_members(chunk):
-        outputs, cause = _rerun(member, number, diagnose=len(repaired.failures) < diagnoses)
+        outputs, cause, doubts = _rerun(member, number, len(repaired.failures) < diagnoses)
         for stacked, output in zip(repaired.outputs, outputs, strict=False):
             stacked[number - chunk.start] = output
+        repaired.doubts.pop(number, None)  # These were judged from NaN.
         if cause:
             repaired.failures[number] = cause
+        elif doubts:
+            repaired.doubts[number] = doubts
     return repaired
 
 
-def _rerun(member: Member, number: int, diagnose: bool) -> tuple[list[np.ndarray], str]:
-    """A member's outputs, if it has any, and the cause of its failure, if it has one."""
+def _rerun(
+    member: Member, number: int, diagnose: bool
+) -> tuple[list[np.ndarray], str, tuple[str, ...]]:
+    """A member's outputs, the cause of its failure and its doubts, as far as it has them."""
     if not diagnose:
-        outputs = member.run_alone(number)
+        outputs, doubts = member.run_alone(number)
         cause = _describe_nonfinite(outputs, member.labels)
-        return outputs, cause and f"{cause} {_UNDIAGNOSED}"
+        return outputs, cause and f"{cause} {_UNDIAGNOSED}", doubts
     try:
-        with recording_failures() as messages:
+        # Tracing has given the function's warnings already, and the flags give this member's own.
+        with recording_failures() as messages, warnings.catch_warnings(action="ignore"):
             outputs = member.run_eagerly(number)
     except Exception as error:  # Whatever one member raises, the others must go on.
-        return [], f"{type(error).__name__}: {error}"
+        return [], f"{type(error).__name__}: {error}", ()
     if messages:
-        return [], messages[0]
+        return [], messages[0], ()
     if not is_raising():  # Then a plain call can fail unseen, and only `program` shows it.
         outputs = []
-    if len(outputs) < len(member.outputs):
-        outputs += member.run_alone(number)[len(outputs) :]
-    return outputs, _describe_nonfinite(outputs, member.labels)
+    doubts = ()
+    if len(outputs) < len(member.outputs) or member.messages:
+        compiled, doubts = member.run_alone(number)
+        outputs += compiled[len(outputs) :]
+    return outputs, _describe_nonfinite(outputs, member.labels), doubts
 
 
 def _describe_nonfinite(outputs: Sequence[np.ndarray], labels: Sequence[str]) -> str:

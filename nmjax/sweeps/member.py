@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax._jax.doubts import with_doubts
 from nmjax._jax.failed_checks import with_visible_failures
 from nmjax._jax.programs import as_function
 from nmjax._util.tracing import failures_as_nan, is_traced
@@ -28,8 +30,10 @@ class Member:
 
     Attributes:
         program: From the leaves of the parameters to those of the value, then of the gradients.
+            If there are `messages`, an array with a flag for each comes first.
+        messages: The accuracy warnings that a member can get.
         inputs: The shape and type of each input of `program`.
-        outputs: The same for each output.
+        outputs: The same for each output but the flags.
         labels: A name for each output, for messages.
     """
 
@@ -44,12 +48,13 @@ class Member:
         ]
         with failures_as_nan():
             self._trace()
+            self.program, self.messages = with_doubts(self.program)
             self.program = with_visible_failures(self.program)
             if grad:
                 self.program = with_jacobians(self.program, [names.index(name) for name in grad])
         self.outputs = [
             jax.ShapeDtypeStruct(aval.shape, aval.dtype)  # pyright: ignore
-            for aval in self.program.out_avals
+            for aval in self.program.out_avals[bool(self.messages) :]
         ]
         values = [
             (f"value{jax.tree_util.keystr(path)}", is_inexact(leaf))
@@ -69,10 +74,22 @@ class Member:
         arrays, _ = self._call(*map(jnp.asarray, self.arguments(number)))
         return [np.asarray(leaf) for leaf in jax.tree.leaves(arrays)]
 
-    def run_alone(self, number: int) -> list[np.ndarray]:
-        """One member's outputs, compiled, with NaN for a failure."""
+    def run_alone(self, number: int) -> tuple[list[np.ndarray], tuple[str, ...]]:
+        """One member's outputs, compiled, with NaN for a failure, and its accuracy warnings."""
         with failures_as_nan():
-            return jax.device_get(self.jitted(*self.arguments(number)))
+            outputs = jax.device_get(self.jitted(*self.arguments(number)))
+        stacked, doubts = self.split_doubts([x[None] for x in outputs], number)
+        return [x[0] for x in stacked], doubts.get(number, ())
+
+    def split_doubts(
+        self, stacked: list[np.ndarray], start: int
+    ) -> tuple[list[np.ndarray], dict[int, tuple[str, ...]]]:
+        """What `program` gave for the members from `start` on, as outputs and warnings."""
+        if not self.messages:
+            return stacked, {}
+        flags, *outputs = stacked
+        doubtful = np.flatnonzero(flags.any(axis=1)).tolist()
+        return outputs, {start + k: tuple(compress(self.messages, flags[k])) for k in doubtful}
 
     @cached_property
     def jitted(self) -> Any:

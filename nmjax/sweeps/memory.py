@@ -11,10 +11,15 @@ import jax
 from nmjax._jax.peak_memory import bytes_of, peak_bytes
 from nmjax.sweeps.member import Member
 
+# Small beside a laptop's memory, even with one device for each core.
 _HOST_BUDGET = 256 * 10**6
+# Leaves room for the user's own arrays, and for a failed member's second program.
 _SHARE_OF_ACCELERATOR = 0.25
 # Larger chunks leave a CPU's cache, and only make progress and checkpoints coarser.
 _MOST_MEMBERS_ON_CPU = 1024
+# The bar moves and a checkpoint is written once a round, so a crash loses about a tenth at most.
+# More rounds would leave a GPU idle on more of the sweeps that fit in it whole.
+_ROUNDS = 10
 # Too low an estimate costs a second compilation. The lowest seen was 0.87 of the truth.
 _MARGIN = 1.25
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -60,7 +65,8 @@ def members_within(budget: int, member: Member, devices: Sequence[Any]) -> int:
     needed = math.ceil(_MARGIN * peak_bytes(program, [True] * len(program.invars)))
     if jax.process_count() > 1:  # Every device receives the outputs of all.
         needed += len(devices) * bytes_of(member.outputs)
-    most = max(1, budget // max(1, needed))
+    share = math.ceil(member.space.size / (_ROUNDS * len(devices)))
+    most = max(1, min(share, budget // max(1, needed)))
     return min(most, _MOST_MEMBERS_ON_CPU) if devices[0].platform == "cpu" else most
 
 

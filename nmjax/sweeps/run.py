@@ -9,8 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from nmjax._util.arrays import as_count
+from nmjax._util.errors import AccuracyWarning
 from nmjax._util.progress import progress_bar
 from nmjax.sweeps import memory as sizing
 from nmjax.sweeps.checkpoint import SweepCheckpoint
@@ -20,27 +22,29 @@ from nmjax.sweeps.failures import failed_members, rerun_failed
 from nmjax.sweeps.identity import identify
 from nmjax.sweeps.member import Member
 from nmjax.sweeps.processes import all_agree, on_first_process
-from nmjax.sweeps.result import SweepResult, describe_failures
-from nmjax.sweeps.space import make_space
+from nmjax.sweeps.result import SweepResult, describe_doubts, describe_failures
+from nmjax.sweeps.space import ValuesLike, make_space
 
 
 def sweep(
-    fn: Callable[..., Any],
-    grid: Mapping[str, Any] | None = None,
+    fn: Callable[..., PyTree],
+    grid: Mapping[str, ValuesLike] | None = None,
     *,
-    zipped: Mapping[str, Any] | None = None,
+    zipped: Mapping[str, ValuesLike] | None = None,
     grad: str | Sequence[str] | bool = False,
     chunk_size: int | None = None,
     memory: float | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,  # pyright: ignore
     max_diagnoses: int = 100,
     progress: bool = True,
 ) -> SweepResult:
     """Evaluate `fn` over many parameter values: compiled once, in chunks, on every device.
 
     A member whose outputs hold NaN or inf is run again alone. If it still fails, it is listed
-    with its cause in `failures`, the others are kept, and the sweep ends with one warning.
+    with its cause in `failures`, the others are kept, and the sweep ends with one warning. A
+    member whose result may be inaccurate keeps its values and is marked in `doubtful`, and the
+    sweep ends with one `AccuracyWarning`.
 
     Args:
         fn: Takes the parameters of one member by keyword, and returns an array, a `Result` or
@@ -49,15 +53,24 @@ def sweep(
             are a list or an array of numbers, operators or baths.
         zipped: Parameters of equal length that vary together, on one last axis called "point".
         grad: The real parameters by which to differentiate `fn`, or True for all.
-        chunk_size: The number of members that a device computes together. By default, as many
-            as fit in `memory`.
+        chunk_size: The number of members that a device computes together. By default, a tenth
+            of the device's share of the sweep, or as many as fit in `memory` if that is fewer.
         memory: What a chunk may use on its device, in bytes or as a text such as "2 GB". The
             default is 256 MB on a CPU and a quarter of a GPU's memory.
         checkpoint: A folder that receives each finished chunk. The same call resumes from it,
-            and a different sweep is refused.
+            and a different sweep is refused. `load` reads the finished values in any case.
         devices: The devices to use. By default all, in all processes of `jax.distributed`.
         max_diagnoses: The most failures whose cause is looked up, each by a plain call of `fn`.
         progress: Whether to show a progress bar on stderr.
+
+    Returns:
+        A `SweepResult`. An array of shape `s` that `fn` returns has the shape `(*axes, *s)` in
+        `values`, and `(*axes, *s, *p)` in the gradient by a parameter of shape `p`.
+
+    Raises:
+        TypeError: JAX cannot trace `fn`, or `sweep` is itself being traced.
+        ValueError: The checkpoint belongs to a different sweep.
+        MemoryError: The results do not fit in this machine, or one member not in `memory`.
 
     Examples:
         >>> def rate(T, w):
@@ -93,13 +106,14 @@ def sweep(
                 chunks = [collected.add(collected.rerun(chunk, max_diagnoses)) for chunk in chunks]
                 if store:
                     on_first_process(partial(store.save, chunks, chunk_size))
-                if collected.failures:
-                    bar.set_postfix_str(f"{len(collected.failures)} failed", refresh=False)
+                bar.set_postfix_str(collected.tally(), refresh=False)
                 bar.update(sum(map(len, chunks)))
 
     result = collected.result(chunk_size, compile_seconds)
     if result.failures:
         warnings.warn(describe_failures(result), RuntimeWarning, stacklevel=2)
+    if result.doubts:
+        warnings.warn(describe_doubts(result), AccuracyWarning, stacklevel=2)
     return result
 
 
@@ -112,6 +126,11 @@ class _Collected:
         self.members = 0
         self.starts: set[int] = set()
         self.failures: dict[int, str] = {}
+        self.doubts: dict[int, tuple[str, ...]] = {}
+
+    def tally(self) -> str:
+        counts = {"failed": len(self.failures), "doubtful": len(self.doubts)}
+        return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
 
     def rerun(self, chunk: Chunk, max_diagnoses: int) -> Chunk:
         if not failed_members(chunk):
@@ -125,25 +144,30 @@ class _Collected:
         self.members += len(chunk)
         self.starts.add(chunk.start)
         self.failures |= chunk.failures
+        self.doubts |= chunk.doubts
         return chunk
 
     def result(self, chunk_size: int, compile_seconds: float) -> SweepResult:
         space = self._member.space
         outputs = [x.reshape(*space.shape, *x.shape[1:]) for x in self._outputs]
         values, gradients = self._member.unflatten(outputs)
-        failures = {
-            tuple(map(int, np.unravel_index(number, space.shape))): cause
-            for number, cause in sorted(self.failures.items())
-        }
+
+        def by_index(by_number: dict[int, Any]) -> dict[tuple[int, ...], Any]:
+            return {
+                tuple(map(int, np.unravel_index(number, space.shape))): entry
+                for number, entry in sorted(by_number.items())
+            }
+
         return SweepResult(
             values=values,
             gradients=gradients,
             parameters=space.parameters,
             dims=space.dims,
             shape=space.shape,
-            failures=failures,
+            failures=by_index(self.failures),
             chunk_size=chunk_size,
             compile_seconds=compile_seconds,
+            doubts=by_index(self.doubts),
         )
 
 
@@ -208,7 +232,8 @@ def _compile(
                 f"One member needs {sizing.format_bytes(needed)}, but `memory` allows "
                 f"{sizing.format_bytes(limit)}. Raise `memory`, or make the model smaller."
             )
-        # The estimate was too low, which costs another compilation.
+        # The estimate was too low, which costs another compilation. Aim a fifth below the limit,
+        # since part of the memory does not shrink with the chunk.
         most = max(1, int(0.8 * size * limit / needed))
 
 

@@ -10,10 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import ExponentSum
 
 ZIPPED_DIM = "point"
+
+ValuesLike = NumbersLike | Sequence[OperatorLike | eqx.Module] | eqx.Module
+"""A list or an array of numbers, operators or baths, or a batched bath."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 import nmjax as nm
+from nmjax._util.tracing import warn_when_run
 from nmjax.sweeps import sweep
 from nmjax.sweeps.chunks import ChunkRunner
 
@@ -45,7 +46,7 @@ def report(path, result, **facts):
 
 def on_four_devices(folder):
     jax.config.update("jax_num_cpu_devices", 4)
-    report(folder / "report", run(), devices=jax.device_count())
+    report(folder / "report", run(chunk_size=4), devices=jax.device_count())
 
 
 def killed_half_way(folder):
@@ -83,15 +84,21 @@ def as_one_of_two_processes(folder, port, rank):
             run(lambda T: 2 * T, **options)
         except ValueError as error:
             refusals.append(str(error))
-    doubled = partial(run, lambda T: 2 * T, chunk_size=4, checkpoint=own / "doubled")
+
+    def double(T):
+        return warn_when_run(2 * T, T > 1.95, "Too hot.")
+
+    doubled = partial(run, double, chunk_size=4, checkpoint=own / "doubled")
     doubled()
     if rank == "0":
         min((own / "doubled").iterdir()).unlink()
+    resumed = doubled()
     report(
         folder / f"report-{rank}",
         result,
         refusals=refusals,
-        resumed=doubled().values,
+        resumed=resumed.values,
+        doubts=resumed.doubts,
         addresses={socket.laddr.ip for socket in psutil.Process().net_connections()},
     )
 

@@ -1,15 +1,18 @@
 """A checkpoint gives back what was finished, and only to the sweep that wrote it."""
 
 import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import nmjax as nm
 from nmjax.sweeps import sweep
 from nmjax.sweeps.chunks import ChunkRunner
 
+DATA = Path(__file__).parents[1] / "data"
 XS = np.arange(1.0, 11.0)
 
 
@@ -108,6 +111,35 @@ def test_causes_survive_a_resume(tmp_path):
         with pytest.warns(RuntimeWarning):
             result = run(tmp_path, lambda x: jnp.log(x - 1))
         assert result.failures == {(0,): "NaN or inf in value."}
+
+
+def test_a_checkpoint_with_larger_chunks_than_the_default_keeps_them(tmp_path, computed):
+    run(tmp_path, chunk_size=10)
+    assert run(tmp_path).chunk_size == 10 and computed == [0]
+
+
+def test_a_checkpoint_of_the_release_gives_its_finished_values():
+    loaded = nm.load(DATA / "version_1_sweep")
+    members = [0, 1, 2, 3, 8]
+    products = np.outer([1, 2, 3], [10, 20, 30]).ravel()
+    assert loaded.parameters["member"].tolist() == members and loaded.chunk_size == 4
+    np.testing.assert_array_equal(loaded.values, products[members, None] + np.arange(2))
+    assert not loaded.failed.any() and not loaded.doubtful.any()
+
+
+def test_a_checkpoint_of_the_release_gives_its_gradients_and_failures():
+    loaded = nm.load(DATA / "version_1_sweep_with_gradients")
+    expected = [[1, np.nan, 3], [1, 16, 81], [1 / 2, np.nan, 1 / 6], [2, -8, 18]]
+    np.testing.assert_allclose(loaded.values, expected, rtol=1e-15)
+    assert list(loaded.failures) == [(1,)] and "root" in loaded.failures[(1,)]
+
+
+def test_a_checkpoint_that_cannot_be_resumed_says_how_to_read_it(tmp_path):
+    folder = shutil.copytree(DATA / "version_1_sweep", tmp_path / "old")
+    grid = {"x": [1.0, 2.0, 3.0], "y": [10.0, 20.0, 30.0]}
+    with pytest.raises(ValueError, match=r"`nm\.load\('.*old'\)` reads its finished values"):
+        sweep(lambda x, y: x * y - jnp.arange(2), grid, checkpoint=folder, progress=False)
+    assert contents(folder) == contents(DATA / "version_1_sweep")
 
 
 def test_a_path_that_is_not_a_folder_is_refused_before_any_work(tmp_path, computed):

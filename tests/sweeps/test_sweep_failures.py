@@ -61,7 +61,7 @@ def test_members_that_shared_a_failure_are_recovered(max_diagnoses):
     def square(x):
         return contagious_smooth(require(x, x > 0, "no")) ** 2
 
-    result = failing(square, [1.0, -1.0, 3.0], grad="x", max_diagnoses=max_diagnoses)
+    result = failing(square, [1.0, -1.0, 3.0], grad="x", chunk_size=3, max_diagnoses=max_diagnoses)
     assert list(result.failures) == [(1,)]
     np.testing.assert_array_equal(result.values, [1, np.nan, 9])
     np.testing.assert_array_equal(result.gradients["x"], [2, np.nan, 6])

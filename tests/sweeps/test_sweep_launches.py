@@ -84,7 +84,7 @@ def test_four_devices_with_an_uneven_batch(unbroken, tmp_path):
     codes, logs = launch(["devices", tmp_path])
     assert codes == [0], logs
     report = pickle.loads((tmp_path / "report").read_bytes())
-    assert (report["devices"], report["chunk_size"]) == (4, 6)
+    assert (report["devices"], report["chunk_size"]) == (4, 4)
     assert report["failures"] == unbroken.failures
     # Other chunks take other steps, so these agree to the solver's tolerance and not to the bit.
     np.testing.assert_allclose(report["states"], unbroken.values.states, atol=1e-6, rtol=0)
@@ -101,6 +101,7 @@ def test_two_processes(unbroken, tmp_path):
         np.testing.assert_array_equal(report["states"], unbroken.values.states)
         assert report["failures"] == unbroken.failures
         np.testing.assert_array_equal(report["resumed"], 2 * study.TEMPERATURES)
+        assert report["doubts"] == {(20,): ("Too hot.",)}
         disagreed, foreign = report["refusals"]
         assert "given different sweeps" in disagreed and "belongs to a different sweep" in foreign
         assert {ip.removeprefix("::ffff:") for ip in report["addresses"]} == {study.LOOPBACK}

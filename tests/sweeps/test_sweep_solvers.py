@@ -36,6 +36,6 @@ def test_a_member_that_uses_up_the_shared_steps_fails_alone():
         return jnp.nan_to_num(states)  # Hides the failure, as a threshold would.
 
     with pytest.warns(RuntimeWarning, match="ran out of steps"):
-        result = nm.sweep(states, {"scale": [0.5, 1e5, 1.0]}, progress=False)
+        result = nm.sweep(states, {"scale": [0.5, 1e5, 1.0]}, chunk_size=3, progress=False)
     assert list(result.failures) == [(1,)] and np.isnan(result.values[1]).all()
     assert distance(result.values[2], states(1.0)) < 1e-6

@@ -93,12 +93,20 @@ def test_chunks_fit_the_memory_budget():
     def largest(x):
         return jnp.sort(jnp.sin(x * jnp.arange(1000.0)))[-2]  # 8 kB that cannot be fused away
 
-    xs = np.linspace(1, 2, 200)
+    xs = np.linspace(1, 2, 2000)
     small, large = (quietly(largest, {"x": xs}, memory=size) for size in ("100 kB", 1e6))
     assert 2 <= small.chunk_size <= 12 < 20 <= large.chunk_size <= 125
     np.testing.assert_allclose(small.values, np.sort(np.sin(xs[:, None] * np.arange(1000)))[:, -2])
     with pytest.raises(MemoryError, match=r"One member needs .* kB, but `memory` allows 1 kB"):
         quietly(largest, {"x": xs}, memory=1000)
+
+
+@pytest.mark.parametrize(("members", "chunks"), [(3, 3), (20, 10), (995, 10), (20_480, 20)])
+def test_the_default_chunk_leaves_several_checkpoints(members, chunks, tmp_path):
+    xs = np.arange(float(members))
+    result = quietly(lambda x: 2 * x, {"x": xs}, checkpoint=tmp_path, devices=jax.devices()[:1])
+    assert len(list(tmp_path.iterdir())) == chunks
+    np.testing.assert_array_equal(result.values, 2 * xs)
 
 
 def test_the_compiler_corrects_a_low_estimate_of_memory():
