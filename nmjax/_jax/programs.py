@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ class Program:
 
     jaxpr: Any = field(compare=False, repr=False)
     key: str
+    callables: tuple[Any, ...] = field(repr=False)
 
     @classmethod
     def split(cls, closed: ClosedJaxpr) -> tuple["Program", list[Any]]:
@@ -48,11 +50,63 @@ class Program:
         jaxpr = Jaxpr(
             [], [*variables, *jaxpr.invars], jaxpr.outvars, steps, jaxpr.effects, debug_info
         )
-        text = re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr))
-        return cls(jaxpr, digest(text, constants(jaxpr))), numbers
+        # The text of a program shows neither a host callback nor a rule for a derivative. The
+        # first compares by identity, and the second by the program of the derivative.
+        shown = jaxpr
+        if any(_is_derivative_rule(step) for step in _steps(jaxpr)):
+            shown = _with_derivative(jaxpr)
+        callables = tuple(_callables(jaxpr, with_rules=shown is None))
+        shown = jaxpr if shown is None else shown
+        callables += tuple(_callables(shown, with_rules=False))
+        text = re.sub(r" at 0x[0-9a-f]+", "", str(shown))
+        return cls(jaxpr, digest(text, constants(shown)), callables), numbers
 
     def __call__(self, *inputs: Any) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+
+
+def _inner_programs(step: Any) -> Iterator[ClosedJaxpr | Jaxpr]:
+    for parameter in step.params.values():
+        for inner in parameter if isinstance(parameter, tuple) else [parameter]:
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield inner
+
+
+def _steps(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+    """The equations at every depth of a program."""
+    for step in program.eqns:
+        yield step
+        for inner in _inner_programs(step):
+            yield from _steps(inner)
+
+
+def _is_derivative_rule(step: Any) -> bool:
+    return step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def _callables(program: ClosedJaxpr | Jaxpr, with_rules: bool) -> Iterator[Any]:
+    """The Python functions that a program holds."""
+    for step in _steps(program):
+        if with_rules or not _is_derivative_rule(step):
+            values = step.params.values()
+            yield from (x for x in values if callable(x) or hasattr(x, "call_wrapped"))
+
+
+def _with_derivative(jaxpr: Jaxpr) -> ClosedJaxpr | None:
+    """The program of the value and its derivative in every input, if it has one."""
+
+    def both(*inputs: Array) -> Any:
+        moving, fixed = eqx.partition(list(inputs), eqx.is_inexact_array)
+
+        def value(moving: list) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, [], *eqx.combine(moving, fixed))
+
+        return jax.jvp(value, (moving,), (moving,))
+
+    try:
+        return jax.make_jaxpr(both)(*(x.aval for x in jaxpr.invars))
+    except (TypeError, ValueError, NotImplementedError):
+        return None
 
 
 def constants(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
@@ -63,10 +117,8 @@ def constants(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
     for used in [*(eqn.invars for eqn in program.eqns), program.outvars]:
         yield from (atom.val for atom in used if isinstance(atom, Literal))
     for eqn in program.eqns:
-        for parameter in eqn.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else [parameter]:
-                if isinstance(inner, ClosedJaxpr | Jaxpr):
-                    yield from constants(inner)
+        for inner in _inner_programs(eqn):
+            yield from constants(inner)
 
 
 def digest(text: str, arrays: Iterable[Any] = ()) -> str:

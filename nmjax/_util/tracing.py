@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Int
 
 from nmjax._util.errors import AccuracyWarning
@@ -26,6 +28,7 @@ DOUBT_PREFIX = "nmjax_doubt: "
 # A JAX context, so that a function jitted earlier is traced again when it changes.
 _on_failure = jax.make_user_context("raise")
 _recorded: list[str] = []
+_LIBRARIES = ("nmjax", "jax", "equinox")
 
 
 def failures_as_nan() -> AbstractContextManager[None]:
@@ -83,6 +86,36 @@ def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(multiply, tree)
 
 
+def nan_derivatives_unless(ok: Array, outputs: Tree, inputs: Any) -> Tree:
+    """`outputs`, whose derivative in every one of `inputs` is NaN where `ok` is false.
+
+    A bad input may have been replaced by a harmless one, which leaves it a derivative of zero.
+    Under `jit` of `grad` nothing else need be computed, so no check would ever be seen to fail.
+    """
+    return _tied(ok, outputs, eqx.filter(inputs, eqx.is_inexact_array))
+
+
+@jax.custom_jvp
+def _tied(ok: Array, outputs: Tree, inputs: Any) -> Tree:
+    return outputs
+
+
+@partial(_tied.defjvp, symbolic_zeros=True)
+def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (ok, outputs, _), (_, changes, moves) = primals, tangents
+    moved = [x.sum() for x in jax.tree.leaves(moves) if not isinstance(x, SymbolicZero)]
+    poison = jnp.where(ok, 0.0, jnp.nan) * sum(x.real + x.imag for x in moved)
+
+    def changed(value: Array, change: Any) -> Any:
+        if not eqx.is_inexact_array(value):
+            return change
+        return jnp.broadcast_to(poison, value.shape).astype(value.dtype) + (
+            0 if isinstance(change, SymbolicZero) else change
+        )
+
+    return _tied(*primals), jax.tree.map(changed, outputs, changes)
+
+
 def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) -> Tree:
     """`value`, whose use raises `messages[index]` unless the traced `index` is negative."""
     if _on_failure.value == "raise":
@@ -99,7 +132,7 @@ def warn_when_run(value: Tree, is_doubtful: ArrayLike, message: str) -> Tree:
     """
     if not is_traced(is_doubtful):
         if np.any(is_doubtful):
-            warnings.warn(message, AccuracyWarning, stacklevel=_level_of_user())
+            warn_user(message, AccuracyWarning)
         return value
     flag = checkpoint_name(jnp.any(is_doubtful), DOUBT_PREFIX + message)
 
@@ -110,10 +143,15 @@ def warn_when_run(value: Tree, is_doubtful: ArrayLike, message: str) -> Tree:
     return jax.tree.map(tied, value)
 
 
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's own code."""
+    warnings.warn(message, category, stacklevel=_level_of_user())
+
+
 def _level_of_user() -> int:
     """The `stacklevel`, for the caller, of the nearest code outside nmjax and JAX."""
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("nmjax", "jax"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     return level
 

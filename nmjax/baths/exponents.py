@@ -1,12 +1,15 @@
 """A correlation function written as a sum of decaying exponentials."""
 
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from nmjax._util.fields import batch_field
+from nmjax._util.aliases import NumbersLike
+from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.tracing import require
 from nmjax.baths.backend import Bath, Values, as_jax, numbers
 
@@ -17,11 +20,39 @@ def _as_terms(value: Any, name: str) -> Values:
     return terms if terms.ndim else terms[None]
 
 
-class ExponentSum(Bath):
-    """C(t) = Σ c exp(−ν t) for t ≥ 0, with Re ν > 0, and C(−t) = conj C(t).
+@dataclass(frozen=True, eq=False)
+class FitOrigin:
+    """What a fit stands for, from which the solvers tell whether it serves a job.
 
-    Terms run along the last axis. Leading axes of `c` and `nu` are a batch, and broadcast.
-    Every method returns the batch shape followed by the shape of its argument.
+    Attributes:
+        sources: The exact baths, one for each row of `c`.
+        c: The amplitudes of the fit.
+        nu: Its exponents.
+        t_max: The end of the window of the fit, or zero if it had none.
+        error: The largest |ΔC| in the window, relative to C at its start.
+        area: ∫ |ΔC| dt over the window.
+    """
+
+    sources: tuple[Any, ...]
+    c: np.ndarray
+    nu: np.ndarray
+    t_max: float = 0.0
+    error: float = math.inf
+    area: float = math.inf
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+
+class ExponentSum(Bath):
+    """C(t) = Σ c exp(−ν t) for t ≥ 0, and C(−t) = conj C(t).
+
+    Every method returns the batch shape followed by the shape of its argument. A sum that came
+    from `fit` remembers its environment, so that a solver can warn when the fit is not good
+    enough. `ExponentSum(bath.c, bath.nu)` is the same sum taken as exact.
+
+    Args:
+        c: The amplitudes, `(..., terms)`. Leading axes are a batch, and broadcast.
+        nu: The exponents, `(..., terms)`, with Re ν ≥ 0. An undamped mode, with Re ν = 0, can be
+            evolved in time, but has no Markov limit and no steady state.
 
     Examples:
         >>> bath = nm.ExponentSum(c=[0.1], nu=[2.0])
@@ -32,7 +63,7 @@ class ExponentSum(Bath):
     c: Complex[Array, "*#batch terms"] = batch_field(1)
     nu: Complex[Array, "*#batch terms"] = batch_field(1)
 
-    def __init__(self, c: Any, nu: Any) -> None:
+    def __init__(self, c: NumbersLike, nu: NumbersLike) -> None:
         c, nu = _as_terms(c, "c"), _as_terms(nu, "nu")
         paired = zip(c.shape[::-1], nu.shape[::-1], strict=False)
         if c.shape[-1] != nu.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
@@ -42,15 +73,25 @@ class ExponentSum(Bath):
             )
         self.c = as_jax(require(c, abs(c) < np.inf, "`c` holds NaN or inf. Pass finite values."))
         message = (
-            "`nu` must be finite with Re nu > 0, since a term is c exp(-nu t). "
-            "Drop the terms that do not decay, or check the sign of `nu`."
+            "`nu` must be finite with Re nu > 0, or 0 for an undamped mode, since a term is "
+            "c exp(-nu t). Drop the terms that grow, or check the sign of `nu`."
         )
-        self.nu = as_jax(require(nu, (nu.real > 0) & (abs(nu) < np.inf), message))
+        self.nu = as_jax(require(nu, (nu.real >= 0) & (abs(nu) < np.inf), message))
 
     @property
     def terms(self) -> int:
         """The number of exponentials."""
         return self.c.shape[-1]
+
+    @property
+    def origins(self) -> tuple[FitOrigin, ...]:
+        """What the fits in this sum stand for. It is empty for a sum that is exact as it is."""
+        return self.__dict__.get("_origins", ())
+
+    def with_origins(self, *origins: FitOrigin) -> "ExponentSum":
+        """The same sum, marked as a fit."""
+        # No field, so the leaves stay `c` and `nu`, and whatever changes those drops the mark.
+        return with_fields(self, _origins=origins)
 
     def __add__(self, other: "ExponentSum") -> "ExponentSum":
         """Two independent baths on one operator: the terms of both."""
@@ -61,7 +102,8 @@ class ExponentSum(Bath):
             batch = jnp.broadcast_shapes(a.shape[:-1], b.shape[:-1])
             return jnp.concatenate([jnp.broadcast_to(x, batch + x.shape[-1:]) for x in (a, b)], -1)
 
-        return ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu))
+        both = ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu))
+        return both.with_origins(*self.origins, *other.origins)
 
     @property
     def reorganisation_energy(self) -> Float[Array, "..."]:

@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from nmjax._jax.primitives import fusion_barrier, unvmap_max
 from nmjax._jax.products import times_matrix
 from nmjax._util.precision import epsilon
+from nmjax.integrate.newton import step_inverse
 from nmjax.integrate.ode import ALL, Cascade, LinearODE, SolverOptions, State, Values, structureless
 from nmjax.integrate.radau import tableau
 from nmjax.integrate.schedule import StepInterval
@@ -85,8 +86,9 @@ def take_step(
         y = jnp.broadcast_to(before, (*before.shape[:-1], len(nodes)))
         if block.source is not None:
             y += length * times_matrix(jnp.broadcast_to(block.source, y.shape), tableau().integrate)
+        is_inverted = options.is_stiff and block.apply is not None
         if not block.is_quadrature:
-            system = _System(block, length, tolerance, is_replay)
+            system = _System(block, length, tolerance, is_replay, is_inverted)
             if solved is not None:
                 y = system.solved_by(y, solved[name])
             elif is_replay:
@@ -99,7 +101,7 @@ def take_step(
             size = jnp.maximum(max_norm(before), max_norm(y[..., -1]))
             allowed = options.atol * block.unit + options.rtol * size
             errors.append(max_norm(y[..., :1] - before) / allowed)
-        if with_gain:
+        if with_gain and not is_inverted:
             probe = jnp.broadcast_to(structureless(before), y.shape)
             gains.extend(map(max_norm, block.nonstiff_terms(probe)))
         found[name] = jnp.where(nodes == 0, before, y)
@@ -119,18 +121,24 @@ class _System:
     length: Array
     tolerance: Array
     is_replay: bool
+    is_inverted: bool
 
     def solve(self, known: Values) -> tuple[Values, Array]:
         """The solution, and the number of iterations."""
+        if self.is_inverted:
+            return self._newton(self._integral, False, known)
         return self._invert(self._integral, tableau().to_modes, tableau().from_modes, known)
 
     def solve_differentiably(self, known: Values) -> Values:
         into, back = tableau().from_modes.T, tableau().to_modes.T
+
+        def solve_transposed(_: Callable, known: Values) -> Values:
+            if self.is_inverted:
+                return self._newton(self._transposed, True, known)[0]
+            return self._invert(self._transposed, into, back, known)[0]
+
         return jax.lax.custom_linear_solve(
-            self._left_side,
-            known,
-            lambda _, known: self.solve(known)[0],
-            lambda _, known: self._invert(self._transposed, into, back, known)[0],
+            self._left_side, known, lambda _, known: self.solve(known)[0], solve_transposed
         )
 
     def solved_by(self, known: Values, solution: Values) -> Values:
@@ -151,6 +159,20 @@ class _System:
 
     def _transposed(self, y: Values, part: slice = ALL) -> Values:
         return jax.linear_transpose(self._integral, y)(y)[0][part]
+
+    def _newton(self, apply: Callable, is_transposed: bool, known: Values) -> tuple[Values, Array]:
+        """Newton's iteration, with the block's whole matrix as it is in the middle of the step."""
+        inverse, norm = step_inverse(self.block, self.length, known)
+        if is_transposed:
+            transposed = jax.linear_transpose(inverse, known)
+            inverse = lambda y: transposed(y)[0]  # noqa: E731
+        # The residual is a difference of terms of this size, and cannot fall below their rounding.
+        tolerance = jnp.maximum(self.tolerance, 8 * epsilon() * norm)
+
+        def improve(y: Values) -> Values:
+            return y + inverse(known + apply(y) - y)
+
+        return _iterate(improve, known, tolerance, self.is_replay, is_stiff=True)
 
     def _invert(
         self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values

@@ -208,7 +208,9 @@ def _controller(system: _RealSystem, options: SolverOptions, save_at: Array) -> 
         norm=(lambda y: system.norm(y)) if is_implicit else (lambda y: system.shared_norm(y)),
     )
     jumps = clock.knots[1:-1] if len(clock.knots) > 2 else None
-    stops = None if choice.interpolates_well(options.solver) else stop_gradient(save_at)
+    has_narrow_features = jax.eval_shape(lambda: system.ode.witness(save_at, None)) is not None
+    is_free = choice.interpolates_well(options.solver) and not has_narrow_features
+    stops = None if is_free else stop_gradient(save_at)
     if jumps is None and stops is None:
         return controller
     return diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jumps)

@@ -108,6 +108,13 @@ class Cascade(eqx.Module):
         """What to keep at the output times `t`, of the `values` that `right_hand_side` returns."""
         return values
 
+    def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
+        """Coefficients that may have features narrower than a step, `(coefficients, times)`.
+
+        No step passes over a feature that shows at an output time.
+        """
+        return None
+
     def blocks(self) -> dict[str, LinearODE]:
         """The equation of each block at the start."""
         found = {}
@@ -127,7 +134,12 @@ class Cascade(eqx.Module):
 
 
 class SolverOptions(eqx.Module):
-    """The tolerances and limits of an integration, and the diffrax solver if there is one."""
+    """The tolerances and limits of an integration, and the diffrax solver if there is one.
+
+    Attributes:
+        keeps_final: Whether to return every block at the last time.
+        is_stiff: Whether collocation inverts the whole matrix of each block that has an `apply`.
+    """
 
     rtol: float | Array
     atol: float | Array
@@ -136,6 +148,7 @@ class SolverOptions(eqx.Module):
     solver: Any = eqx.field(static=True, default=None)
     adjoint: Any = eqx.field(static=True, default=None)
     keeps_final: bool = eqx.field(static=True, default=False)
+    is_stiff: bool = eqx.field(static=True, default=False)
 
 
 class Solution(NamedTuple):
@@ -157,7 +170,11 @@ class Solution(NamedTuple):
 def stationary(block: LinearODE) -> Values:
     """The limit t → ∞ of a block with a constant source, whose linear part is its `diagonal`."""
     diagonal = block.diagonal
-    assert diagonal is not None and block.apply is None
+    if diagonal is None or block.apply is not None:
+        raise ValueError(
+            "A steady state needs each block of the memory to have a `decay` and no `apply`. "
+            "Use `solve` to a long time."
+        )
 
     def divide(_: Any, y: Values) -> Values:
         return y / diagonal

@@ -25,6 +25,7 @@ from nmjax.integrate.schedule import (
     size_index_for,
     subdivided,
 )
+from nmjax.integrate.witness import Witness
 
 # Picard's iteration needs more passes as steps grow, and its terms cancel more. Aiming well under
 # MAX_ITERATIONS leaves room for the count to rise from one step to the next without a rejection.
@@ -61,6 +62,7 @@ def integrate_adaptively(
 ) -> tuple[Solution, Log | None]:
     """Run to the last time. With `keep_log` the steps are split into substeps for derivatives."""
     padded_ts, first = padded(ts), Snapshot.first(ode)
+    witness = Witness.of(ode, ts)
 
     # One attempt rounds the proposed length down to the grid of step sizes, takes that step, and
     # keeps it if the error is small enough in every member of a batch. A rejected step goes
@@ -80,6 +82,11 @@ def integrate_adaptively(
         interval, after = interval_to(ode, position, reached)
         step = take_step(ode, options, state, position.segment, interval, with_gain=keep_log)
         is_bad, factor = _judge(step)
+        if witness is not None:
+            is_blind = witness.is_passed_over(
+                ode, position.segment, interval, progress.outputs.count
+            )
+            is_bad, factor = is_bad | is_blind, jnp.where(is_blind, _MIN_FACTOR, factor)
         longest_substep = progress.longest_substep
         if keep_log:
             substep, _ = interval_to(ode, position, advance(position.fraction, size_index)[0])

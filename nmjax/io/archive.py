@@ -16,6 +16,7 @@ import numpy as np
 from nmjax import baths
 from nmjax._util.atomic import atomic_write
 from nmjax._util.tracing import is_traced
+from nmjax.baths.exponents import FitOrigin
 from nmjax.baths.leads import LeadPart
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
@@ -30,7 +31,7 @@ FORMAT = "nmjax"
 # Raise this when a saved class gains, loses or renames a field, and convert older files in `load`.
 VERSION = 2
 # The fields that each version added. A file from before has them as None.
-_ADDED_FIELDS = {2: {"Result": ["final"], "SteadyState": ["extended"]}}
+_ADDED_FIELDS = {2: {"Result": ["final", "baths"], "SteadyState": ["extended", "baths"]}}
 
 # A file can name only these classes, so that loading one never runs foreign code.
 SAVED_CLASSES: dict[str, type] = {
@@ -80,7 +81,10 @@ def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
     if SAVED_CLASSES.get(kind.__name__) is kind:
         names = [field.name for field in dataclasses.fields(kind)]
         fields = {n: _describe(getattr(value, n), arrays, f"{place}.{n}") for n in names}
-        return {"class": kind.__name__, "fields": fields}
+        entry = {"class": kind.__name__, "fields": fields}
+        if origins := getattr(value, "origins", ()):
+            entry["origins"] = [_describe_origin(origin, arrays, place) for origin in origins]
+        return entry
     if is_traced(value):
         raise TypeError(f"`{place}` is traced. Call `save` outside `jit`, `vmap` and `grad`.")
     if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufcU":
@@ -92,6 +96,15 @@ def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
         f"`{place}` holds a {kind.__name__}, which cannot be saved. `save` takes baths, results, "
         "pulses, arrays, numbers and strings, and dicts, lists and tuples of these."
     )
+
+
+def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: str) -> Any:
+    values = {x.name: getattr(origin, x.name) for x in dataclasses.fields(origin) if x.init}
+    try:
+        return _describe(values, arrays, place)
+    except TypeError:
+        # An environment of the user's own class cannot be saved. The fit then keeps its window.
+        return _describe(values | {"sources": ()}, arrays, place)
 
 
 def _instance(kind: type, fields: dict[str, Any]) -> Any:
@@ -135,7 +148,9 @@ def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
             values = {field: _rebuild(item, arrays, version) for field, item in fields.items()}
             for later in range(version + 1, VERSION + 1):
                 values |= dict.fromkeys(_ADDED_FIELDS[later].get(name, ()))
-            return _instance(SAVED_CLASSES[name], values)
+            instance = _instance(SAVED_CLASSES[name], values)
+            origins = [FitOrigin(**_rebuild(x, arrays, version)) for x in entry.get("origins", ())]
+            return instance.with_origins(*origins) if origins else instance
     raise ValueError(f"it has the unknown entry {entry!r:.60}")
 
 

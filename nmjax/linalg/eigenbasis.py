@@ -12,9 +12,10 @@ from nmjax._jax.derivatives import FirstOrderRule
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul, product
+from nmjax._util.precision import epsilon
 from nmjax.linalg.expm import expm
 from nmjax.linalg.integrals import cis, wave_integral
-from nmjax.linalg.matrices import Stack, commutator, dagger, traceless
+from nmjax.linalg.matrices import Stack, commutator, dagger, max_norm, traceless
 
 Matrix = Complex[Array, "d d"]
 
@@ -27,6 +28,11 @@ def differences(energies: Float[Array, " d"]) -> Float[Array, "d d"]:
 def centred(h: Matrix) -> Matrix:
     """`h` without its trace, which has no effect and would only cost digits."""
     return traceless(h[..., None])[..., 0]
+
+
+def rounding_of(h: Matrix) -> Float[Array, ""]:
+    """How far rounding can move the eigenvalues of `h`, as a few matrix products leave it."""
+    return 16 * len(h) ** 0.5 * epsilon() * max_norm(h)
 
 
 def into_basis(vectors: Matrix, operator: Complex[Array, "*batch d d"]) -> Array:

@@ -15,7 +15,7 @@ Stack = Inexact[Array, "*batch d d #times"]
 
 def dagger(a: Stack) -> Stack:
     """The Hermitian conjugate."""
-    return jnp.swapaxes(a, -3, -2).conj()
+    return a.swapaxes(-3, -2).conj()
 
 
 def plus_dagger(a: Stack) -> Stack:

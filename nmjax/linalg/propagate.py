@@ -9,8 +9,8 @@ from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
 from nmjax.linalg.expm import TAYLOR_RADIUS, TAYLOR_TERMS, expm1, one_norm
 
-# With more binary digits, fewer than three decimal ones would be left to a phase.
-_DIGITS = 44
+# With more binary digits, rounding could make an oscillation grow or decay.
+_DIGITS = 50
 
 
 def propagate(

@@ -5,7 +5,6 @@ from abc import abstractmethod
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from nmjax.baths.environment import Environment
 from nmjax.methods.closed_system import ClosedSystem
 from nmjax.methods.equation import Equation
 from nmjax.methods.method import Method
@@ -30,13 +29,8 @@ class BathMethod(Method):
     @abstractmethod
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation: ...
 
-    def _require_exponents(self, problem: Problem) -> None:
-        for index, coupling in enumerate(problem.couplings):
-            if any(isinstance(bath, Environment) for bath in coupling.baths):
-                raise TypeError(
-                    f"{self.name} needs a sum of exponentials, but `couplings[{index}]` has an "
-                    "exact environment. Pass `nm.fit(env, t_max=ts[-1])` in its place."
-                )
+    def needs_exponents(self, is_steady: bool) -> bool:
+        return self.memory_label is not None
 
     def _require_bosons(self, problem: Problem) -> None:
         if problem.has_leads:

@@ -1,19 +1,14 @@
 """The Redfield equation in the limit of long times, where it has no memory."""
 
-from typing import ClassVar
-
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nmjax.integrate.ode import BlockSolver
-from nmjax.linalg.matrices import Stack
 from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.equation import Equation
-from nmjax.methods.markov_limit import FOR_DRIVING, filtered_each, markov_coefficient
+from nmjax.methods.markov_limit import FOR_DRIVING
 from nmjax.methods.method import Method
-from nmjax.methods.redfield import RedfieldEquation
-from nmjax.model.frame import Frame, OperatorsAt
+from nmjax.methods.redfield import LongTimeEquation
+from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem, require_constant
 
 
@@ -63,21 +58,4 @@ class BlochRedfield(SecondOrderMethod):
         return self
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        frame, principal_part = Frame(problem, duration), self.principal_part
-        terms = frame.at().terms.members
-        filtered = filtered_each(
-            lambda term, w, B: markov_coefficient(term, w, B, principal_part),
-            [term._replace(A=None, B=None) for term in terms],
-            frame.h,
-            [term.B[..., 0] for term in terms],
-        )
-        return _BlochRedfieldEquation(frame, self.lamb_shift, jnp.stack(filtered)[..., None])
-
-
-class _BlochRedfieldEquation(RedfieldEquation):
-    is_markovian: ClassVar[bool] = True
-
-    constant: Stack
-
-    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> Stack:
-        return self.constant
+        return LongTimeEquation.of(Frame(problem, duration), self.lamb_shift, self.principal_part)

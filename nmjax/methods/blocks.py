@@ -99,8 +99,9 @@ def _swap_pairs(maps: Array, later_axes: int = 1) -> Array:
     return jnp.moveaxis(maps, (first, first + 1), (first + 2, first + 3))
 
 
-def state_matrix(block: Block, size: int) -> Float[Array, "d*d d*d"]:
-    """The constant linear part of the state's block, as a matrix on its real coordinates."""
-    if block.matrix is None:
-        return matrix_of(block.linear_part, size)
-    return block.matrix + matrix_of(dataclasses.replace(block, apply=None).linear_part, size)
+def state_matrices(block: Block, size: int) -> tuple[Float[Array, "d*d d*d"], ...]:
+    """The constant equation of the state, on its real coordinates: all but `apply`, and `apply`."""
+    rest = matrix_of(dataclasses.replace(block, apply=None).linear_part, size)
+    if block.apply is None:
+        return rest, jnp.zeros_like(rest)
+    return rest, matrix_of(block.apply, size) if block.matrix is None else block.matrix

@@ -8,7 +8,7 @@ from nmjax.integrate.ode import BlockSolver, SolverOptions
 from nmjax.linalg.eigenbasis import Rotation
 from nmjax.methods.blocks import STATE, operator_block
 from nmjax.methods.equation import Equation, StateAndShares
-from nmjax.methods.readout import Final, RawSolution, SavedValues, currents_of, read
+from nmjax.methods.readout import Final, RawSolution, currents_of, read
 from nmjax.model.frame import OperatorsAt
 
 
@@ -26,5 +26,5 @@ class ClosedSystem(Equation):
         if frame.problem.is_driven:
             return super().solve(elapsed, options)
         rho = Rotation(frame.h, elapsed).backward(frame.rho0[..., None])
-        known = SavedValues(currents=currents_of(frame.at(), lambda: rho[None][:0]))
+        known = currents_of(frame.at(), lambda: rho[None][:0])
         return RawSolution(read(frame, elapsed, rho, known), final=Final.of(frame, rho, {}))

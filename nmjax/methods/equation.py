@@ -20,13 +20,13 @@ from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.matrices import Stack
 from nmjax.methods import trajectory
 from nmjax.methods.blocks import STATE, Block, in_basis, operator_block
-from nmjax.methods.readout import RawSolution
+from nmjax.methods.readout import RawSolution, Shares
 from nmjax.model.frame import Frame, OperatorsAt
 
 Dissipators = Callable[[Stack], Stack]
 """Takes ρ to shares of dρ/dt, along a new first axis."""
 
-StateAndShares = tuple[Stack, Callable[[], Stack] | None]
+StateAndShares = tuple[Stack, Shares | None]
 """ρ, and a function that gives each coupling's share of dρ/dt, or None if there is none."""
 
 # Above this, the d⁶ of squaring a superoperator costs more than the d³ steps of a typical run.

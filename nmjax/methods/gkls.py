@@ -1,6 +1,5 @@
 """The secular equation of Gorini, Kossakowski, Sudarshan and Lindblad, global and local."""
 
-from abc import abstractmethod
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,13 +7,14 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.products import matmul, product
 from nmjax._util.aliases import OperatorLike
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.limits import require_memory, require_superoperator
 from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
-from nmjax.linalg.eigenbasis import Matrix, centred, differences, eigh
+from nmjax.linalg.eigenbasis import centred, differences, eigh, rounding_of
 from nmjax.linalg.matrices import Stack
 from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, operator_block
@@ -32,10 +32,6 @@ from nmjax.model.problem import Problem, require_constant
 class _Secular(SecondOrderMethod):
     """Jumps between the levels of some Hamiltonian, with only equal frequencies interfering."""
 
-    @abstractmethod
-    def _levels(self, problem: Problem) -> Matrix:
-        """The Hamiltonian whose Bohr frequencies the baths see."""
-
     @property
     def memory_label(self) -> None:
         return None
@@ -50,20 +46,35 @@ class _Secular(SecondOrderMethod):
         return self
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        h = centred(self._levels(problem))
-        h = (h + h.conj().T) / 2
-        energies, vectors = eigh(h, resolution(h))
+        levels: Any = self.levels(problem)
+        h, rounding = centred(levels + levels.conj().T) / 2, rounding_of(levels)
+        frozen = stop_gradient(Frame(problem, duration, frozen_eigh(h)[1]))
+        rates = _largest_rates(frozen, differences(frozen_eigh(h)[0]))
+        # Entries typed to ten digits split a true degeneracy by more than rounding does. That is
+        # told from a true splitting, such as a Zeeman one under optical levels, by the rates.
+        tolerance = jnp.fmax(jnp.fmin(1e-3 * rates.min(), resolution(h)), rounding)
+        energies, vectors = eigh(h, tolerance)
         frame, bohr = Frame(problem, duration, vectors), differences(energies)
-        is_secular = abs(stop_gradient(bohr[:, :, None, None] + bohr)) <= resolution(h)
+        is_secular = abs(stop_gradient(bohr[:, :, None, None] + bohr)) <= tolerance
         # Rounding must not put a level's zero frequency on either side of a kink in S(ω).
-        bohr = jnp.where(abs(bohr) <= resolution(h), 0, bohr)
-        terms = frame.at().terms
-        pairs = zip(terms.members, frame.sampled().terms.members, strict=True)
-        G = [markov_coefficient(now, -bohr, abs(ever.B).max(axis=-1)) for now, ever in pairs]
-        equation = _SecularEquation(frame, self.lamb_shift, jnp.stack(G), is_secular)
+        terms, G = frame.at().terms, _coefficients(frame, jnp.where(abs(bohr) <= rounding, 0, bohr))
+        equation = _SecularEquation(frame, self.lamb_shift, G, is_secular)
         if any(isinstance(operator, Driven) for operator in frame.operators[1:]):
             return equation
         return with_fields(equation, constant=equation.superoperators(terms)[..., 0])
+
+
+def _coefficients(frame: Frame, bohr: Float[Array, "d d"]) -> Complex[Array, "terms d d"]:
+    """G(ω, ∞) for each element of each coupling term."""
+    pairs = zip(frame.at().terms.members, frame.sampled().terms.members, strict=True)
+    return jnp.stack([markov_coefficient(now, -bohr, abs(x.B).max(axis=-1)) for now, x in pairs])
+
+
+def _largest_rates(frame: Frame, bohr: Float[Array, "d d"]) -> Float[Array, " terms"]:
+    """The largest rate of each coupling term, or infinity if it has none."""
+    sizes = abs(frame.sampled().terms.B).max(axis=-1)
+    rates = jnp.nan_to_num(sizes**2 * abs(_coefficients(frame, stop_gradient(bohr))), posinf=0)
+    return jnp.where(rates.max(axis=(1, 2)) > 0, rates.max(axis=(1, 2)), jnp.inf)
 
 
 class _SecularEquation(Equation):
@@ -107,8 +118,9 @@ class GlobalGKLS(_Secular):
         H_LS = Σ_ω Im G(ω, ∞) Q_ω† Q_ω,
 
     where Q_ω is the part of Q that lowers the energy by ω. It is completely positive. H must be
-    constant, and the bath may be an exact environment. Bohr frequencies within about 1e-9 of the
-    size of H count as equal, and the equation jumps as a degeneracy is lifted.
+    constant, and the bath may be an exact environment. Bohr frequencies count as equal within
+    rounding, or within both 1e-9 of H and 1e-3 of the rates. The equation jumps as a degeneracy
+    is lifted.
 
     Attributes:
         lamb_shift: Whether to keep −i[H_LS, ρ].
@@ -129,9 +141,6 @@ class GlobalGKLS(_Secular):
     @property
     def accuracy_rank(self) -> tuple[int, ...]:
         return 1, self.lamb_shift
-
-    def _levels(self, problem: Problem) -> Any:
-        return problem.H
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_constant(problem, "GlobalGKLS", FOR_DRIVING)
@@ -171,11 +180,11 @@ class LocalGKLS(_Secular):
     def hermitian_fields(self) -> dict[str, Any]:
         return {"H_local": self.H_local}
 
-    def _levels(self, problem: Problem) -> Any:
+    def levels(self, problem: Problem) -> Any:
         return self.H_local
 
     def _prepare(self, problem: Problem, members: int) -> Method:
-        if (size := self._levels(problem).shape[-1]) != problem.dimension:
+        if (size := self.levels(problem).shape[-1]) != problem.dimension:
             raise ValueError(
                 f"`H_local` has dimension {size}, but `H` has "
                 f"{problem.dimension}. Give the sum of the local terms on the whole Hilbert space."

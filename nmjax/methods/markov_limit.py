@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, PyTree
 
 from nmjax._jax.derivatives import FirstOrderRule
+from nmjax._jax.factorisations import frozen_eigh
 from nmjax._util.fields import Traceable
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import nan_unless
@@ -17,6 +20,7 @@ from nmjax.linalg.eigenbasis import (
     differences,
     eigh,
     into_basis,
+    rounding_of,
 )
 from nmjax.linalg.matrices import max_norm
 from nmjax.model.couplings import CouplingTerm
@@ -25,7 +29,7 @@ FOR_DRIVING = "Use Redfield, Cumulant, TCL, HEOM or LocalGKLS."
 
 
 def resolution(h: Matrix) -> Float[Array, ""]:
-    """Frequencies closer than this count as equal: about 1e-9 of H in double precision.
+    """The most by which equal frequencies can differ: about 1e-9 of H in double precision.
 
     A true degeneracy is split by the error of H's entries, and this is the error that the test
     of Hermiticity lets pass.
@@ -78,6 +82,22 @@ def filtered(
     return filtered_each(lambda p, w, _: function(p, w), [parameters], H, [operator])[0]
 
 
+def _unresolved_gap(
+    function: Callable, parameters: list[PyTree], h: Matrix, operators: list[Matrix]
+) -> Float[Array, ""]:
+    """The gap under which a divided difference of `function` is better replaced by its slope.
+
+    It is 1e-8 of the scale on which the function changes, which can lie far under that of H.
+    """
+    parameters, h, operators = stop_gradient((Traceable(parameters), h, operators))
+    w, scale = -differences(frozen_eigh(h)[0]), max_norm(h)
+    for own, B in zip(parameters.tree, operators, strict=True):
+        both = jax.jvp(lambda w, own=own, B=B: function(own, w, B), (w,), (jnp.ones_like(w),))
+        size, slope = (max_norm(jnp.where(jnp.isfinite(x), x, 0)) for x in both)
+        scale = jnp.fmin(scale, size / slope)
+    return jnp.maximum(10 * epsilon() ** 0.57 * scale, 100 * rounding_of(h))
+
+
 def filtered_each(
     function: Callable[[Any, Array, Array], Array],
     parameters: list[PyTree],
@@ -88,8 +108,8 @@ def filtered_each(
 
     def apply(args: tuple[Matrix, Traceable, list[Matrix]], is_first_order: bool) -> list[Array]:
         h, parameters, operators = args
-        system, found = Eigensystem.of(h, 10 * resolution(h)), []
-        bohr = differences(eigh(h, 10 * resolution(h))[0])
+        close, found = _unresolved_gap(function, parameters.tree, h, operators), []
+        system, bohr = Eigensystem.of(h, close), differences(eigh(h, close)[0])
         for own, operator in zip(parameters.tree, operators, strict=True):
             B = into_basis(system.vectors, operator)
 
@@ -100,7 +120,7 @@ def filtered_each(
                 found.append(daleckii_krein(f, system.bohr, B, system.frequency_change(B)))
             else:
                 # Second derivatives divide by the square of a gap, so they need wider ones.
-                is_split = jnp.sum(abs(system.bohr) <= 1e3 * resolution(h)) == len(h)
+                is_split = jnp.sum(abs(system.bohr) <= 100 * close) == len(h)
                 found.append(nan_unless(is_split, f(bohr) * B))
         return [into_basis(system.vectors.conj().T, x) for x in found]
 

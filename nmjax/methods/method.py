@@ -15,7 +15,7 @@ from nmjax._util.tracing import is_traced
 from nmjax.integrate.ode import SolverOptions
 from nmjax.methods.equation import Equation
 from nmjax.methods.readout import RawSolution
-from nmjax.model.drives import is_signal
+from nmjax.model.drives import Operator, is_signal
 from nmjax.model.functions import TimeFunction
 from nmjax.model.problem import Problem
 
@@ -43,6 +43,8 @@ class Method(eqx.Module):
             place of nmjax's collocation.
         adjoint: With `solver`, how diffrax differentiates: `RecursiveCheckpointAdjoint`,
             `ForwardMode` or `DirectAdjoint`. By default each mode gets the one that suits it.
+        stiff: Whether collocation treats the whole equation of the state implicitly, as a very
+            fast Lindblad rate needs. By default it does where concrete input shows that it pays.
 
     Examples:
         >>> nm.Redfield(rtol=1e-10).options["rtol"]
@@ -55,9 +57,12 @@ class Method(eqx.Module):
     max_step: ArrayLike | None = eqx.field(default=None, kw_only=True)
     solver: eqx.Module | None = eqx.field(default=None, kw_only=True, static=True)
     adjoint: eqx.Module | None = eqx.field(default=None, kw_only=True, static=True)
+    stiff: bool | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
         as_count(self.max_steps, "max_steps")
+        if not isinstance(self.stiff, bool | None):
+            raise TypeError(f"`stiff` must be True, False or None, but got {self.stiff!r}.")
         for name in ("rtol", "atol", "max_step"):
             value: Any = getattr(self, name)
             if value is None or is_traced(value):
@@ -89,6 +94,29 @@ class Method(eqx.Module):
     def memory_layout(self) -> Hashable:
         """Plain data on how `prepare` arranged the memory. It returns as `problem.start.layout`."""
         return ()
+
+    def needs_exponents(self, is_steady: bool) -> bool:
+        """Whether environments are to be fitted before `prepare` sees them. By default, no."""
+        return False
+
+    def levels(self, problem: Problem) -> Operator:
+        """The Hamiltonian whose Bohr frequencies the baths see, for judging a fit."""
+        return problem.H
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the equation follows C(t) in time, and does not take G(ω, ∞) from the start."""
+        return self.needs_exponents(is_steady=False)
+
+    @property
+    def is_beyond_second_order(self) -> bool:
+        """Whether the bath acts at other frequencies than the Bohr frequencies too."""
+        return False
+
+    @property
+    def has_hierarchy(self) -> bool:
+        """Whether its size is set by the distinct exponents of C and of its conjugate."""
+        return False
 
     @property
     def accuracy_rank(self) -> tuple[int, ...]:
@@ -137,5 +165,7 @@ class Method(eqx.Module):
         # A step's error estimate sums 16 nodes, each with its own rounding.
         rtol = jnp.maximum(rtol, 16 * epsilon())
         limits = rtol, atol, max_step, self.max_steps
-        options = SolverOptions(*limits, self.solver, self.adjoint, problem.store_final)
+        options = SolverOptions(
+            *limits, self.solver, self.adjoint, problem.store_final, bool(self.stiff)
+        )
         return jax.lax.stop_gradient(options)

@@ -1,6 +1,7 @@
 """What is reported of a state: the same for every method."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,9 @@ class SavedValues(NamedTuple):
         currents: The currents of energy and, if there are leads, of particles.
         integrated_currents: Their integrals from the start of the run.
         energy: ⟨H(t)⟩ less its value at the start.
+        power: Tr[ρ dH/dt]. An equation with currents of its own first puts here what they miss.
         asymmetry: How far each driven operator that must be Hermitian has been from it.
+        defect: How far the state is from being one.
     """
 
     states: Any = None
@@ -34,6 +37,11 @@ class SavedValues(NamedTuple):
     energy: Any = None
     power: Any = None
     asymmetry: Any = None
+    defect: Any = None
+
+
+Shares = Callable[[], Stack | SavedValues]
+"""Gives each coupling's share of dρ/dt, or else the `currents` themselves."""
 
 
 class Final(NamedTuple):
@@ -76,25 +84,48 @@ class RawSolution(NamedTuple):
         return cls(read(frame, ts - problem.t0, rho, known))
 
 
-def currents_of(now: OperatorsAt, shares: Callable[[], Stack] | None) -> Currents | None:
-    """The currents into the system, if they are wanted and each coupling has a share of dρ/dt."""
+def currents_of(now: OperatorsAt, shares: Shares | None) -> SavedValues:
+    """The currents into the system, if they are wanted and the equation can give them."""
     problem = now.frame.problem
     if shares is None or not problem.has_currents:
-        return None
+        return SavedValues()
     each = shares()
-    return currents(now.frame, now.H, each) if len(each) == len(problem.couplings) else None
+    if isinstance(each, SavedValues):
+        return each
+    if len(each) != len(problem.couplings):
+        return SavedValues()
+    return SavedValues(currents=expectation(carried(now.frame, now.H), each).real)
 
 
-def currents(frame: Frame, H: Stack, shares: Stack) -> Currents:
-    """Tr[H share] for each coupling, and Tr[N share] if there are leads."""
-    kinds = [expectation(H, shares).real]
-    if frame.problem.has_leads:
-        numbers = [
-            particle_number(coupling) if isinstance(coupling, LeadCoupling) else 0 * frame.h
-            for coupling in frame.problem.couplings
-        ]
-        kinds.append(expectation(frame.into(jnp.stack(numbers))[..., None], shares).real)
-    return jnp.stack(kinds)
+def carried(frame: Frame, H: Stack) -> Complex[Array, "kinds #couplings d d #times"]:
+    """What the currents carry: H and, if there are leads, each coupling's particle number."""
+    if not frame.problem.has_leads:
+        return H[None, None]
+    numbers = [
+        particle_number(coupling) if isinstance(coupling, LeadCoupling) else 0 * frame.h
+        for coupling in frame.problem.couplings
+    ]
+    return jnp.stack(jnp.broadcast_arrays(H, frame.into(jnp.stack(numbers))[..., None]))
+
+
+def defect(rho: Stack) -> Float[Array, " times"]:
+    """How far a population, the trace or the purity lies outside its range."""
+    rho = jax.lax.stop_gradient(rho)
+    populations = jnp.diagonal(rho, axis1=-3, axis2=-2).real
+    # An eigenvalue −x of a qubit, in any basis, gives a purity of about 1 + 2x.
+    impurity = (squared_modulus(rho).sum(axis=(-3, -2)) - 1) / 2
+    lost = abs(populations.sum(axis=-1) - 1)
+    return jnp.maximum(jnp.maximum(-populations.min(axis=-1), lost), impurity)
+
+
+def _outside_range(operators: Complex[Array, "ops d d"], values: Array) -> Float[Array, " times"]:
+    """How far expectations lie outside Gershgorin's bounds, as a share of the range."""
+    operators, values = jax.lax.stop_gradient((operators, values.real))
+    centres = jnp.diagonal(operators, axis1=-2, axis2=-1).real
+    radii = abs(operators + operators.mT.conj()).sum(axis=-1) / 2 - abs(centres)
+    low, high = (centres - radii).min(-1, keepdims=True), (centres + radii).max(-1, keepdims=True)
+    width = jnp.maximum(high - low, 1e-3 * abs(high)) + 1e-30
+    return (jnp.maximum(low - values, values - high) / width).max(axis=0)
 
 
 def asymmetry(now: OperatorsAt) -> Float[Array, "2 operators times"] | None:
@@ -109,13 +140,18 @@ def asymmetry(now: OperatorsAt) -> Float[Array, "2 operators times"] | None:
 def read(frame: Frame, t: Float[Array, " times"], rho: Stack, known: SavedValues) -> SavedValues:
     """Complete `known` from the states `rho`, in the Schrödinger picture and the frame's basis."""
     problem = frame.problem
+    defects = [defect(rho)]
     if problem.store_states:
         known = known._replace(states=frame.out_of(rho))
+        defects.append(-jax.lax.stop_gradient(jnp.diagonal(known.states).real).min(axis=-1))
     if problem.e_ops is not None:
         known = known._replace(expectations=expectation(frame.into(problem.e_ops)[..., None], rho))
+        defects.append(_outside_range(problem.e_ops, known.expectations))
     if problem.is_driven:
         H, slope = jax.jvp(lambda t: frame.at(t).operators[0], (t,), (jnp.ones_like(t),))
         start = expectation(frame.at().operators[0], frame.rho0[..., None])
         energy, power = (expectation(H, rho) - start).real, expectation(slope, rho).real
-        known = known._replace(energy=energy, power=power)
-    return known
+        known = known._replace(
+            energy=energy, power=power + (0 if known.power is None else known.power)
+        )
+    return known._replace(defect=reduce(jnp.maximum, defects))

@@ -11,7 +11,9 @@ from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import sum_of
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
-from nmjax.integrate.ode import BlockSolver, SolverOptions
+from nmjax.baths.environment import Environment
+from nmjax.baths.exponents import ExponentSum
+from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Rotation
 from nmjax.linalg.matrices import Stack
@@ -19,9 +21,11 @@ from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, Block
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares, master_equation
+from nmjax.methods.markov_limit import filtered_each, markov_coefficient
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
 from nmjax.methods.second_order import (
+    FILTERED,
     decayed_amplitudes,
     dissipators,
     filtered_by_exponent,
@@ -32,6 +36,8 @@ from nmjax.model.problem import Problem
 
 # Up to this dimension, a real d² by d² matrix is the cheapest form of the generator.
 _LARGEST_AS_MATRIX = 2
+
+STEADY_HAMILTONIAN, _STEADY_OPERATORS = "steady_hamiltonian", "steady_operators"
 
 
 class Redfield(SecondOrderMethod):
@@ -67,13 +73,22 @@ class Redfield(SecondOrderMethod):
     def accuracy_rank(self) -> tuple[int, ...]:
         return 4, self.lamb_shift
 
+    def needs_exponents(self, is_steady: bool) -> bool:
+        return not is_steady
+
     def _prepare(self, problem: Problem, members: int) -> Method:
-        self._require_exponents(problem)
         require_redfield_fits(problem, members)
         return self
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        return RedfieldEquation(Frame(problem, duration), self.lamb_shift)
+        return redfield_equation(Frame(problem, duration), self.lamb_shift)
+
+
+def redfield_equation(frame: Frame, lamb_shift: bool) -> Equation:
+    """The equation. Only a steady state comes with environments, and it needs no more than G."""
+    if any(isinstance(bath, Environment) for bath in frame.problem.baths):
+        return with_fields(LongTimeEquation.of(frame, lamb_shift), is_limit_of_memory=True)
+    return RedfieldEquation(frame, lamb_shift)
 
 
 def require_redfield_fits(problem: Problem, members: int) -> None:
@@ -118,11 +133,63 @@ class RedfieldEquation(Equation):
         return rho, lambda: terms.by_coupling(each(rho))
 
     def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
-        is_rotating = not (self.frame.problem.is_driven or self.is_exponentiated(options))
+        # A stiff dissipator must stand still, to be treated implicitly.
+        is_still = (
+            self.frame.problem.is_driven or options.is_stiff or self.is_exponentiated(options)
+        )
+        is_rotating = not is_still
         return Equation.solve(with_fields(self, is_rotating=is_rotating), elapsed, options)
 
     def to_schrodinger(self, elapsed: Float[Array, " times"], rho: Stack) -> Stack:
         return Rotation(self.frame.h, elapsed).backward(rho) if self.is_rotating else rho
+
+    def restore_memory(self, now: OperatorsAt, blocks: dict[str, Block], memory: State) -> State:
+        if STEADY_HAMILTONIAN not in memory:
+            return super().restore_memory(now, blocks, memory)
+
+        def limits(bath: ExponentSum, w: Array, _: Array) -> Array:
+            return bath.c[:, None, None] / (bath.nu[:, None, None] - 1j * w)
+
+        baths = [term.bath for term in now.terms.members if term.bath is not None]
+        X = filtered_each(
+            limits, baths, memory[STEADY_HAMILTONIAN], list(memory[_STEADY_OPERATORS])
+        )
+        return {FILTERED: self.frame.into(jnp.concatenate(X))}
+
+
+class LongTimeEquation(RedfieldEquation):
+    """The Redfield equation with Λ at t → ∞.
+
+    Attributes:
+        is_limit_of_memory: Whether a run with memory may start from its steady state. With no
+            exponents to keep X for, it then remembers the H and the B from which X follows.
+    """
+
+    is_markovian: ClassVar[bool] = True
+
+    constant: Stack
+    is_limit_of_memory: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    @classmethod
+    def of(cls, frame: Frame, lamb_shift: bool, principal_part: bool = True) -> "LongTimeEquation":
+        terms = frame.at().terms.members
+        filtered = filtered_each(
+            lambda term, w, B: markov_coefficient(term, w, B, principal_part),
+            [term._replace(A=None, B=None) for term in terms],
+            frame.h,
+            [term.B[..., 0] for term in terms],
+        )
+        return cls(frame, lamb_shift, jnp.stack(filtered)[..., None])
+
+    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> Stack:
+        return self.constant
+
+    def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State:
+        if not self.is_limit_of_memory:
+            return {}
+        inner = jnp.stack([term.B for term in now.terms.members if term.bath is not None])
+        kept = {STEADY_HAMILTONIAN: now.H, _STEADY_OPERATORS: inner}
+        return {name: self.frame.out_of(x)[..., 0] for name, x in kept.items()}
 
 
 def _on_coordinates(each: Dissipators, A: Stack, filtered: Stack, lamb_shift: bool) -> Callable:

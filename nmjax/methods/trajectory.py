@@ -4,17 +4,22 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
 from nmjax._util.fields import Traceable
+from nmjax._util.precision import epsilon, is_double
+from nmjax._util.tracing import nan_unless
 from nmjax.integrate.engines import integrate
-from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, State
+from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, State, structureless
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.matrices import Stack, max_norm
 from nmjax.linalg.propagate import propagate
-from nmjax.methods.blocks import STATE, state_matrix
+from nmjax.methods.blocks import STATE, state_matrices
 from nmjax.methods.readout import Final, RawSolution, SavedValues, asymmetry, currents_of, read
+from nmjax.model.drives import Driven
 from nmjax.model.frame import Scales
+from nmjax.model.functions import TimeFunction
 
 if TYPE_CHECKING:
     from nmjax.methods.equation import Equation
@@ -34,11 +39,15 @@ def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> Raw
                 "not set `is_markovian`."
             )
         start = to_coordinates(block.initial[..., None])[:, 0]
-        return from_coordinates(propagate(state_matrix(block, len(frame.h)), start, elapsed))
+        unitary, dissipative = state_matrices(block, len(frame.h))
+        return from_coordinates(propagate(unitary + dissipative, start, elapsed))
 
     now = frame.at()
     rho, shares = equation.generator(now, solve_block)
-    saved = read(frame, elapsed, rho, SavedValues(currents=currents_of(now, shares)))
+    # A phase ωt is known to εωt. Populations do not mind, but a coherence must keep three digits.
+    blur = epsilon() * elapsed * abs(stop_gradient(frame.frozen_bohr[..., None] * rho))
+    is_sharp = blur.max() < 1e-3 if is_double() else jnp.array(True)
+    saved = read(frame, elapsed, nan_unless(is_sharp, rho), currents_of(now, shares))
     return RawSolution(saved, final=Final.of(frame, rho, {}))
 
 
@@ -88,7 +97,7 @@ class _EquationODE(Cascade):
         equation = self.equation
         now = equation.frame.at(t, segment, self.scales)
         rho, shares = equation.generator(now, solve_block)
-        saved = SavedValues(states=to_coordinates(rho), currents=currents_of(now, shares))
+        saved = currents_of(now, shares)._replace(states=to_coordinates(rho))
         if not equation.frame.problem.is_driven:
             return saved
         if saved.currents is not None:
@@ -100,6 +109,16 @@ class _EquationODE(Cascade):
             block = LinearODE(jnp.zeros(source.shape[:2]), source=source, unit=None)
             saved = saved._replace(asymmetry=solve_block(_ASYMMETRY, block))
         return saved
+
+    def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
+        drives = [x for x in self.equation.frame.operators if isinstance(x, Driven)]
+        signals = [x for drive in drives for x in (*drive.signals, drive.function) if x is not None]
+        values = [x.at(t, segment) for x in signals if isinstance(x.signal, TimeFunction)]
+        if not values:
+            return None
+        # One mixture of the elements of a matrix shows a feature in any of them.
+        flat = [x.reshape(-1, len(t)) for x in values]
+        return jnp.stack([(structureless(x[:, :1]) * x).sum(axis=0) for x in flat])
 
     def observe(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
         # States that are stored are completed after the loop, all at once.

@@ -51,6 +51,10 @@ def _decays(xp: Any, nu: Any) -> Any:
     return (nu.real > 0).all()
 
 
+def _does_not_grow(xp: Any, nu: Any) -> Any:
+    return (nu.real >= 0).all()
+
+
 def are_times(xp: Any, ts: Any, t0: Any) -> Any:
     return (ts[0] >= t0).all() & (ts[1:] >= ts[:-1]).all() & (ts[-1] < np.inf)
 
@@ -92,7 +96,7 @@ def _matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Ch
     return checks
 
 
-def _coupling_checks(name: str, coupling: Any, problem: Problem) -> list[Check]:
+def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: bool) -> list[Check]:
     checks = []
     for key, operator in coupling.operators.items():
         checks += _matrix_checks(f"{name}.{key}", operator, coupling.is_hermitian)
@@ -102,9 +106,16 @@ def _coupling_checks(name: str, coupling: Any, problem: Problem) -> list[Check]:
             checks += [
                 Check(_is_finite, (bath.c, bath.nu), f"{about} has NaN or inf in `c` or `nu`."),
                 Check(
-                    _decays, (bath.nu,), f"{about} needs Re nu > 0. Drop terms that do not decay."
+                    _does_not_grow,
+                    (bath.nu,),
+                    f"{about} needs Re nu > 0, or 0 for an undamped mode. Drop terms that grow.",
                 ),
             ]
+            message = (
+                f"{about} has an undamped mode, which has no Markov limit and no steady state. "
+                "Give it Re nu > 0, or `solve` with Redfield, Cumulant, TCL or HEOM."
+            )
+            checks += [Check(_decays, (bath.nu,), message)] * must_decay
     if isinstance(coupling, CorrelatedCoupling) and coupling.matrix is not None:
         checks += _matrix_checks(f"{name}.matrix", coupling.matrix, True)
         message = f"`{name}.matrix` has a negative eigenvalue, as no correlations can."
@@ -137,7 +148,7 @@ def _state_checks(problem: Problem) -> list[Check]:
     # An equation of finite order may have left a negative eigenvalue, and can go on from it.
     message = "`rho0` holds NaN or inf: the run that made it had failed."
     checks = [Check(_is_finite, (start.state, *start.memory.values()), message)]
-    if start.has_memory and problem.exponents:
+    if start.c.size and problem.exponents:
         sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
         given = [bath.c for bath in sums], [bath.nu for bath in sums]
         message = (
@@ -148,7 +159,9 @@ def _state_checks(problem: Problem) -> list[Check]:
     return checks
 
 
-def value_checks(problem: Problem, hermitian: dict[str, Any], ts: Any) -> list[Check]:
+def value_checks(
+    problem: Problem, hermitian: dict[str, Any], ts: Any, is_markov: bool
+) -> list[Check]:
     """Every check on the input, in the order in which their messages take precedence.
 
     `hermitian` holds further matrices that must be Hermitian, by name.
@@ -157,7 +170,9 @@ def value_checks(problem: Problem, hermitian: dict[str, Any], ts: Any) -> list[C
     for name, matrix in ({"H": problem.H} | hermitian).items():
         checks += _matrix_checks(name, matrix, True)
     for index, coupling in enumerate(problem.couplings):
-        checks += _coupling_checks(f"couplings[{index}]", coupling, problem)
+        checks += _coupling_checks(
+            f"couplings[{index}]", coupling, problem, is_markov or ts is None
+        )
     if problem.rho0 is not None:
         checks += _state_checks(problem)
     if problem.e_ops is not None:

@@ -8,13 +8,14 @@ from jaxtyping import Array, Complex
 
 from nmjax._jax.products import sum_of
 from nmjax._util.aliases import OperatorLike, TimeOperatorLike
-from nmjax._util.fields import Batchable, batch_field
+from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.model.drives import Driven, Operator, as_drive
 from nmjax.model.operators import as_operator
+from nmjax.model.qutip_slips import note_qutip_form
 
 BosonicBath = ExponentSum | Environment
 
@@ -56,6 +57,15 @@ class AbstractCoupling(Batchable):
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
         """The terms, given the values of `operators`."""
 
+    def with_baths(self, baths: list[BosonicBath | None]) -> "AbstractCoupling":
+        """The same coupling, with another bath for each term."""
+        return self
+
+    @property
+    def given_bath(self) -> Any:
+        """The bath or baths, in the form in which the constructor takes them."""
+        return None
+
     def channels(self, *operators: Stack) -> list[CouplingTerm]:
         # The released name of `terms`.
         return self.terms(*operators)
@@ -67,7 +77,7 @@ CouplingsLike = AbstractCoupling | Sequence[AbstractCoupling]
 
 def _as_bath(bath: Any, name: str) -> BosonicBath:
     if not isinstance(bath, BosonicBath):
-        remedy = "Use `nm.fit(env, t_max=...)`, or `nm.from_qutip` for a QuTiP environment."
+        remedy = "Use one such as `nm.Ohmic`, or `nm.from_qutip` for a QuTiP environment."
         if isinstance(bath, Lead | LeadExponents):
             remedy = "Join a fermionic lead with `nm.LeadCoupling`."
         raise TypeError(
@@ -83,7 +93,7 @@ class Coupling(AbstractCoupling):
     Args:
         Q: A Hermitian matrix. It may depend on time in any of the ways that `H` may, which
             switches the bath on and off and keeps its memory.
-        bath: An `ExponentSum`. The Markov methods also take an exact environment.
+        bath: An environment, which is fitted where the method needs it, or an `ExponentSum`.
 
     Examples:
         >>> coupling = nm.Coupling([[0, 1], [1, 0]], nm.ExponentSum(c=[0.01], nu=[1 + 1j]))
@@ -98,6 +108,7 @@ class Coupling(AbstractCoupling):
 
     def __init__(self, Q: TimeOperatorLike, bath: BosonicBath) -> None:
         self.Q, self.bath = as_drive(Q, "Q"), _as_bath(bath, "bath")
+        note_qutip_form(self, Q=Q)
 
     @property
     def operators(self) -> dict[str, Operator]:
@@ -109,6 +120,13 @@ class Coupling(AbstractCoupling):
 
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
         return [CouplingTerm(operators[0], operators[0], self.bath)]
+
+    def with_baths(self, baths: list[BosonicBath | None]) -> AbstractCoupling:
+        return with_fields(self, bath=baths[0])
+
+    @property
+    def given_bath(self) -> BosonicBath:
+        return self.bath
 
 
 def _exchange(lowering: Stack, baths: list[BosonicBath | None]) -> list[CouplingTerm]:
@@ -141,6 +159,7 @@ class RotatingWaveCoupling(AbstractCoupling):
     ) -> None:
         self.L, self.emission = as_drive(L, "L"), _as_bath(emission, "emission")
         self.absorption = None if absorption is None else _as_bath(absorption, "absorption")
+        note_qutip_form(self, L=L)
 
     @property
     def operators(self) -> dict[str, Operator]:
@@ -149,6 +168,13 @@ class RotatingWaveCoupling(AbstractCoupling):
     @property
     def baths(self) -> list[BosonicBath | None]:
         return [self.emission] if self.absorption is None else [self.emission, self.absorption]
+
+    def with_baths(self, baths: list[BosonicBath | None]) -> AbstractCoupling:
+        return with_fields(self, **dict(zip(("emission", "absorption"), baths, strict=False)))
+
+    @property
+    def given_bath(self) -> tuple[BosonicBath, BosonicBath | None]:
+        return self.emission, self.absorption
 
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
         return _exchange(operators[0], self.baths)
@@ -161,7 +187,7 @@ class LeadCoupling(AbstractCoupling):
 
     Args:
         L: The annihilation operator of the level that the lead touches.
-        lead: What `fit` returns for a lead. The Markov methods also take an exact lead.
+        lead: An exact lead, which is fitted where the method needs it, or a fit of one.
         number: The system's particle number, for the currents. The default, L†L normalised,
             serves where H conserves that level's own occupation.
 
@@ -183,10 +209,11 @@ class LeadCoupling(AbstractCoupling):
         if not isinstance(lead, Lead | LeadExponents):
             raise TypeError(
                 f"`lead` must be a lead or its fit, but got {type(lead).__name__}. "
-                "Use `nm.fit(nm.LorentzianLead(...), t_max=...)`."
+                "Use one such as `nm.LorentzianLead`."
             )
         self.L, self.lead = as_drive(L, "L"), lead
         self.number = None if number is None else as_operator(number, "number")
+        note_qutip_form(self, L=L)
 
     @property
     def operators(self) -> dict[str, Operator]:
@@ -195,6 +222,17 @@ class LeadCoupling(AbstractCoupling):
     @property
     def baths(self) -> list[BosonicBath | None]:
         return [self.lead.emission, self.lead.absorption]
+
+    def with_baths(self, baths: list[Any]) -> AbstractCoupling:
+        # An exact lead is replaced only whole. Until then, its parts stand in a fit's place.
+        lead = object.__new__(LeadExponents)
+        return with_fields(
+            self, lead=with_fields(lead, emission=baths[0], absorption=baths[1], mu=self.lead.mu)
+        )
+
+    @property
+    def given_bath(self) -> Lead | LeadExponents:
+        return self.lead
 
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
         return _exchange(operators[0], self.baths)
@@ -242,6 +280,7 @@ class CorrelatedCoupling(AbstractCoupling):
         matrix: OperatorLike | None = None,
     ) -> None:
         self.Qs = tuple(as_drive(Q, f"Qs[{i}]") for i, Q in enumerate(Qs))
+        note_qutip_form(self, **{f"Qs[{i}]": Q for i, Q in enumerate(Qs)})
         size = len(self.Qs)
         self.matrix = None if matrix is None else as_operator(matrix, "matrix")
         if self.matrix is not None:
@@ -272,6 +311,18 @@ class CorrelatedCoupling(AbstractCoupling):
             return [bath for row in self.bath for bath in row if bath is not None]
         return [self.bath] * len(self.Qs)
 
+    def with_baths(self, baths: list[BosonicBath | None]) -> AbstractCoupling:
+        if not isinstance(self.bath, tuple):
+            return with_fields(self, bath=baths[0])
+        new = iter(baths)
+        return with_fields(
+            self, bath=tuple(tuple(x and next(new) for x in row) for row in self.bath)
+        )
+
+    @property
+    def given_bath(self) -> Any:
+        return self.bath
+
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
         indexed, bath, matrix = list(enumerate(operators)), self.bath, self.matrix
         if isinstance(bath, tuple):
@@ -281,7 +332,9 @@ class CorrelatedCoupling(AbstractCoupling):
             ]
         assert matrix is not None
         return [
-            CouplingTerm(A, sum_of([matrix[i, j] * B for j, B in indexed]), bath)
+            CouplingTerm(
+                A, sum_of([matrix[..., i, j, None, None, None] * B for j, B in indexed]), bath
+            )
             for i, A in indexed
         ]
 
@@ -307,6 +360,7 @@ class Lindblad(AbstractCoupling):
 
     def __init__(self, L: TimeOperatorLike) -> None:
         self.L = as_drive(L, "L")
+        note_qutip_form(self, L=L)
 
     @property
     def operators(self) -> dict[str, Operator]:

@@ -23,6 +23,7 @@ class ExtendedState(PrintsAsTables, Batchable):
     Attributes:
         state: ρ, of shape `(..., d, d)`.
         time: The time at which the run stopped.
+        age: For how long the baths had been joined by then.
         memory: The equation's auxiliary arrays, by name. It is empty for a Markov method.
         c: The amplitudes of all the baths that `memory` belongs to, `(..., exponents)`.
         nu: Their exponents.
@@ -43,6 +44,7 @@ class ExtendedState(PrintsAsTables, Batchable):
 
     state: Complex[Array, "*batch d d"] = batch_field(2)
     time: Float[Array, ""] = batch_field(0)
+    age: Float[Array, ""] = batch_field(0)
     memory: dict[str, Array] = batch_field(lambda self, x: x.ndim - self.state.ndim + 2)
     c: Complex[Array, "*batch exponents"] = batch_field(1)
     nu: Complex[Array, "*batch exponents"] = batch_field(1)

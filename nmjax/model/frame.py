@@ -198,6 +198,8 @@ class OperatorsAt:
     def terms(self) -> CouplingTerms:
         """The terms of all the couplings, of which there must be at least one."""
         couplings = self.frame.problem.couplings
+        if not couplings:
+            raise ValueError("This method needs at least one coupling, but `couplings` is empty.")
         values, members, counts = iter(self.operators[1:]), [], []
         for coupling in couplings:
             own = [next(values) for _ in coupling.operators]

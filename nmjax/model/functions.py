@@ -1,18 +1,19 @@
 """A user's function of time, traced into a pytree."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.programs import Program
 from nmjax._util.arrays import as_array
 from nmjax._util.tracing import failures_as_nan
 from nmjax.model import pulses
+from nmjax.model.qutip_slips import qutip_arguments
 
 _NOT_TRACEABLE = (
     "`{name}` must be a function of t that JAX can trace, but calling it failed with "
@@ -32,7 +33,7 @@ class TimeFunction(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, function: Callable, name: str) -> None:
-        extra = ({},) if _takes_qutip_args(function) else ()
+        extra = qutip_arguments(function, name)
 
         def with_edges(t: Array, reference: Array) -> tuple[Array, Array]:
             edges = [jnp.zeros(0)]
@@ -57,7 +58,8 @@ class TimeFunction(eqx.Module):
         time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
         with failures_as_nan():
             closed, (value, _) = jax.make_jaxpr(with_edges, return_shape=True)(time, time)
-        self.program, self.numbers = Program.split(closed)
+        self.program, numbers = Program.split(closed)
+        self.numbers = [x.copy() if isinstance(x, np.ndarray) else x for x in numbers]
         self.shape = value.shape
 
     @property
@@ -67,12 +69,3 @@ class TimeFunction(eqx.Module):
     def near(self, reference: Array, t: Float[Array, " times"]) -> Complex[Array, "... times"]:
         """The values at `t`, with each pulse on the piece that holds at the time `reference`."""
         return jax.vmap(lambda t: self.program(*self.numbers, t, reference)[0], out_axes=-1)(t)
-
-
-def _takes_qutip_args(function: Callable) -> bool:
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    second = parameters[1] if len(parameters) == 2 else None
-    return second is not None and str(second).partition(":")[0] == "args"

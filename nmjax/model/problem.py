@@ -16,6 +16,7 @@ from nmjax.model.couplings import AbstractCoupling, BosonicBath, LeadCoupling
 from nmjax.model.drives import Driven, Operator, as_drive, dimension
 from nmjax.model.extended_state import BathLayout, ExtendedState
 from nmjax.model.operators import as_operator, as_state
+from nmjax.model.qutip_slips import warn_of_other_tensor_order
 
 AFRESH = "To join the baths afresh, pass its `.state` as `rho0`, and a `t0`."
 
@@ -89,6 +90,12 @@ class Problem(Batchable):
     def baths(self) -> list[BosonicBath | None]:
         """The bath of each coupling term, which is None for a Lindblad operator."""
         return [bath for coupling in self.couplings for bath in coupling.baths]
+
+    def with_baths(self, baths: list[BosonicBath | None]) -> "Problem":
+        """The same problem, with another bath for each coupling term."""
+        new = iter(baths)
+        couplings = tuple(c.with_baths([next(new) for _ in c.baths]) for c in self.couplings)
+        return with_fields(self, couplings=couplings)
 
     @property
     def bath_layout(self) -> BathLayout:
@@ -167,6 +174,7 @@ def make_problem(
                 f"`{name}` has dimension {dimension(operator)}, but `H` has {problem.dimension}: "
                 "their shapes must match. Extend a subsystem's operator with np.kron."
             )
+    warn_of_other_tensor_order({"H": H, "rho0": rho0, "e_ops": e_ops}, problem.couplings)
     return problem
 
 

@@ -4,16 +4,18 @@ import jax.numpy as jnp
 
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final
+from nmjax.methods.redfield import STEADY_HAMILTONIAN
 from nmjax.model.coupling_terms import joined
 from nmjax.model.extended_state import ExtendedState
 from nmjax.model.problem import AFRESH, Problem
 
 
 def extended_state(method: Method, problem: Problem, final: Final) -> ExtendedState:
-    """`final`, with what a later run needs to know of how it was made. Its time is still zero."""
-    baths = problem.baths if final.memory else []
+    """`final`, with what a later run needs to know of how it was made. Its times are still zero."""
+    baths = problem.baths if final.memory and STEADY_HAMILTONIAN not in final.memory else []
     return ExtendedState(
         final.state,
+        jnp.zeros(()),
         jnp.zeros(()),
         final.memory,
         joined(baths, "c"),
@@ -36,7 +38,12 @@ def require_continuable(method: Method, problem: Problem) -> None:
             f"`rho0` holds {held}, so `method` {method.name} cannot continue from it. Use the "
             f"method that made it. {AFRESH}"
         )
-    if start.has_memory and start.baths != problem.bath_layout:
+    # The steady state of an exact bath has a memory for any fit of it.
+    old, new = (
+        layout if start.c.size else [(kind, len(sizes)) for kind, sizes in layout]
+        for layout in (start.baths, problem.bath_layout)
+    )
+    if start.has_memory and old != new:
         raise ValueError(
             f"`rho0` remembers other baths than those in `couplings`: the kinds and numbers of "
             f"terms were {list(start.baths)}, and are now {list(problem.bath_layout)}. Keep the "

@@ -17,9 +17,10 @@ from nmjax.model.couplings import CouplingsLike
 from nmjax.model.extended_state import ExtendedState
 from nmjax.model.operators import as_times
 from nmjax.model.problem import AFRESH, Problem, make_problem
-from nmjax.solvers.continuation import extended_state, require_continuable
-from nmjax.solvers.result import Result, SteadyState, qutip_dims
-from nmjax.solvers.runner import as_method, run
+from nmjax.model.qutip_slips import qutip_dims
+from nmjax.solvers.continuation import extended_state
+from nmjax.solvers.result import Result, SteadyState
+from nmjax.solvers.runner import Computed, as_method, run
 from nmjax.solvers.status import Condition, Status
 from nmjax.solvers.thermodynamics import require_currents, thermodynamic_fields
 
@@ -52,7 +53,8 @@ def solve(
         H: A Hermitian matrix `(..., d, d)`, a function `t -> matrix`, or a list
             `[H0, [H1, pulse_or_function], ...]`.
         couplings: A list of `Coupling`, `RotatingWaveCoupling`, `CorrelatedCoupling`,
-            `LeadCoupling` and `Lindblad`. It may be empty.
+            `LeadCoupling` and `Lindblad`. It may be empty. An environment or a lead in one is
+            fitted for this run, so that the fit moves the states by under 1e-5.
         rho0: A density matrix `(..., d, d)` or a ket. Or the `final` of an earlier result, which
             continues that run from its last time. Or a `SteadyState`, with its memory.
         ts: The output times, sorted, and none before the start.
@@ -71,6 +73,10 @@ def solve(
         ValueError: For bad input. Under `jit`, the same message comes as a runtime error.
         SolverError: If the integration fails. See `failures_as_nan` for failure as data.
 
+    Warns:
+        AccuracyWarning: If the result is no state, or a given fit is not good enough for this
+            run. Under `jit`, the result's `status` says so.
+
     Examples:
         >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
         >>> bath = nm.ExponentSum(c=[0.01], nu=[1 + 1j])
@@ -87,12 +93,13 @@ def solve(
     method, ts = as_method(method), as_times(ts)
     wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
     problem = make_problem(H, couplings, _as_start(rho0, t0, method), e_ops, t0=t0, **wanted)
-    require_continuable(method, problem)
     size = len(ts) * (problem.dimension**2 if store_states else 1)
-    fields, status = run(_evolve, method, problem, ts, size=size)
+    fields, status, fields["baths"] = run(_evolve, method, problem, ts, size=size)
     dims = qutip_dims(H, rho0)
     if store_final:
-        fields["final"] = with_fields(fields["final"], time=ts[-1], dims=dims)
+        start = problem.start
+        age = ts[-1] - problem.t0 + (start.age if start is not None and start.has_memory else 0)
+        fields["final"] = with_fields(fields["final"], time=ts[-1], age=age, dims=dims)
     return Result(
         status=status, method=method.name, dims=dims, e_ops=problem.e_ops, times=ts, **fields
     )
@@ -177,12 +184,13 @@ def _conditions(method: Method, problem: Problem, raw: RawSolution) -> list[Cond
     message = (
         f"The solver ran out of steps before the last time (max_steps = {method.max_steps:,}). "
         "Raise `max_steps` or loosen `rtol` and `atol` in the method, and check that no function "
-        "of t is singular. For very long runs, Cumulant and the Markov methods take no steps."
+        "of t is singular. Under `jit`, a very fast Lindblad rate needs `stiff=True`. "
+        "For very long runs, Cumulant and the Markov methods take no steps."
     )
     return [*conditions, Condition(jnp.asarray(raw.unfinished) == 0, Status.OUT_OF_STEPS, message)]
 
 
-def _evolve(method: Method, problem: Problem, ts: Array) -> tuple[dict[str, Any], list[Condition]]:
+def _evolve(method: Method, problem: Problem, ts: Array) -> Computed:
     raw = _solve_member(method, problem, ts)
     if problem.currents:
         require_currents(method, raw.saved)
@@ -199,10 +207,10 @@ def _evolve(method: Method, problem: Problem, ts: Array) -> tuple[dict[str, Any]
                 "and no memory, so a run cannot continue from them. Define its `equation`."
             )
         fields["final"] = extended_state(method, problem, raw.final)
-    return fields, _conditions(method, problem, raw)
+    return Computed(fields, _conditions(method, problem, raw), raw.saved.defect.max())
 
 
-def _evolve_basis(method: Method, problem: Problem, ts: Array) -> tuple[Array, list[Condition]]:
+def _evolve_basis(method: Method, problem: Problem, ts: Array) -> Computed:
     basis = hermitian_basis(problem.dimension)
 
     def evolve(rho0: Array) -> RawSolution:
@@ -212,4 +220,6 @@ def _evolve_basis(method: Method, problem: Problem, ts: Array) -> tuple[Array, l
     raw = jax.vmap(evolve, in_axes=-1)(basis)
     maps = jnp.einsum("kabt,pqk->tabpq", raw.saved.states, basis.conj())
     conditions = _conditions(method, problem, jax.tree.map(lambda x: x.real.max(axis=0), raw))
-    return maps.reshape(len(ts), problem.dimension**2, -1), conditions
+    # Those members of the basis that lie on the diagonal are states.
+    defect = raw.saved.defect[:: problem.dimension + 1].max()
+    return Computed(maps.reshape(len(ts), problem.dimension**2, -1), conditions, defect)

@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from nmjax._util.aliases import NumbersLike, OperatorLike
-from nmjax._util.arrays import is_hermitian, is_qobj
+from nmjax._util.arrays import is_hermitian
 from nmjax._util.errors import import_extra
 from nmjax._util.tables import PrintsAsTables, Table
 from nmjax._util.tracing import is_traced
 from nmjax.analysis.measures import min_eigenvalue
+from nmjax.baths.exponents import ExponentSum
 from nmjax.model.extended_state import ExtendedState
 from nmjax.model.operators import as_operator
 from nmjax.solvers.status import Status
@@ -38,6 +40,10 @@ class _Printed(PrintsAsTables, eqx.Module):
         }
         if values.get("final") is not None:
             rows["final"] = "kept, with its memory"
+        if values.get("baths") is not None:
+            sums = jax.tree.leaves(values["baths"], lambda x: isinstance(x, ExponentSum))
+            terms = ", ".join(str(x.terms) for x in sums if isinstance(x, ExponentSum))
+            rows["baths"] = f"fitted, with {terms} terms"
         if is_traced(self) or not hasattr(self.status, "shape"):
             return rows
         if steps := int(np.max(values.get("steps", 0))):
@@ -45,8 +51,9 @@ class _Printed(PrintsAsTables, eqx.Module):
         failures = np.asarray(self.status)[np.asarray(self.status) != Status.OK]
         if failures.size:
             names = ", ".join(Status(int(code)).name for code in np.unique(failures))
-            rows["status"] = f"{failures.size} of {self.status.size} failed: {names}"
-        good = np.zeros(0) if states is None else np.asarray(states)[np.asarray(self.status) == 0]
+            rows["status"] = f"{failures.size} of {self.status.size} not OK: {names}"
+        is_kept = np.isin(self.status, [Status.OK, Status.NOT_A_STATE, Status.POOR_FIT])
+        good = np.zeros(0) if states is None else np.asarray(states)[is_kept]
         if good.size:
             lowest = np.linalg.eigvalsh(good).min()
             warning = "  (positivity is lost)" if lowest < -_ROUNDING else ""
@@ -73,6 +80,9 @@ class Result(_Printed):
             included. A continued run counts from its own start.
         heat: With driving, the integral of `heat_currents` over the same time.
         final: With `store_final`, the `ExtendedState` at the last time, to continue from.
+        baths: If environments were fitted, the bath of each coupling as the run used it, for reuse
+            under `jit`. It is an `ExponentSum`, `LeadExponents` for a lead, the pair (emission,
+            absorption) for a rotating wave, and None for a Lindblad operator.
         e_ops: The operators of `expectations`.
         rho0: With driving, the state at the start.
         status: A `Status` for each member of the batch.
@@ -101,6 +111,7 @@ class Result(_Printed):
     e_ops: Complex[Array, "ops d d"] | None = None
     rho0: Complex[Array, "*batch d d"] | None = None
     final: ExtendedState | None = None
+    baths: tuple[Any, ...] | None = None
 
     __repr__ = PrintsAsTables.__repr__
 
@@ -160,6 +171,7 @@ class SteadyState(_Printed):
         method: The name of the method.
         dims: QuTiP's `dims`, if `H` was a `Qobj`.
         extended: The state with its memory, which `solve` takes up if this is its `rho0`.
+        baths: If environments were fitted, the bath of each coupling, as in `Result`.
 
     Examples:
         >>> steady = nm.steady_state(np.diag([1, -1]), [nm.Lindblad([[0, 0], [1, 0]])])
@@ -174,6 +186,7 @@ class SteadyState(_Printed):
     dims: tuple[int, ...] | None = eqx.field(static=True, default=None)
     particle_currents: Float[Array, "*batch couplings"] | None = None
     extended: ExtendedState | None = None
+    baths: tuple[Any, ...] | None = None
 
     __repr__ = PrintsAsTables.__repr__
 
@@ -189,19 +202,6 @@ class SteadyState(_Printed):
     def to_qutip(self, dims: Sequence[int] | None = None) -> Any:
         """The state as a `Qobj`, or nested lists of them for a batch."""
         return _to_qutip(self.state, self.dims if dims is None else dims)
-
-
-def qutip_dims(*operators: Any) -> tuple[int, ...] | None:
-    """The subsystems' dimensions, from the first `Qobj` among operators and their list forms."""
-    for operator in operators:
-        if isinstance(operator, list | tuple):
-            if dims := qutip_dims(*operator):
-                return dims
-        elif is_qobj(operator):
-            return tuple(operator.dims[0])
-        elif isinstance(operator, ExtendedState | SteadyState):
-            return operator.dims
-    return None
 
 
 def _expect(op: Array, states: Array, with_times: bool) -> Array:

@@ -7,7 +7,7 @@ So a plain call holds no host callback, which would keep it out of the compilati
 from collections.abc import Callable
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,22 +16,52 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from nmjax._util.errors import SolverError
-from nmjax._util.fields import Traceable
-from nmjax._util.limits import require_memory
-from nmjax._util.tracing import failures_as_nan, is_raising, is_traced, nan_unless, raise_when_run
+from nmjax._util.fields import Traceable, with_fields
+from nmjax._util.limits import memory_tally, require_memory
+from nmjax._util.tracing import (
+    failures_as_nan,
+    is_raising,
+    is_traced,
+    nan_derivatives_unless,
+    nan_unless,
+    raise_when_run,
+)
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
 from nmjax.model.batches import batch_shape, map_batch, members_at_once
-from nmjax.model.checks import are_times, pulse_checks, value_checks
+from nmjax.model.checks import Check, are_times, pulse_checks, value_checks
 from nmjax.model.problem import Problem
+from nmjax.solvers.bath_fitting import needs_fitting, with_fitted_baths
+from nmjax.solvers.continuation import require_continuable
+from nmjax.solvers.doubts import fit_doubts, state_doubt, with_doubts
+from nmjax.solvers.exposure import Exposure, is_stiff
+from nmjax.solvers.fit_error import fits_in
 from nmjax.solvers.status import Condition, Status
 
-Computation = Callable[[Method, Problem, Any], tuple[PyTree, list[Condition]]]
+
+class Computed(NamedTuple):
+    """The output for one member, the conditions that it must meet, and its `readout.defect`."""
+
+    output: PyTree
+    conditions: list[Condition]
+    defect: Array
+
+
+class Outcome(NamedTuple):
+    """The output and the status of every member, and the baths if any were fitted."""
+
+    output: PyTree
+    status: Array
+    baths: tuple[Any, ...] | None
+
+
+Computation = Callable[[Method, Problem, Any], Computed]
 
 _NOT_FINITE = (
     "The result holds NaN or inf. Check that every function of t is finite throughout, and that "
     "S(w) is finite at the Bohr frequencies (a sub-Ohmic S(0) is not). If so, the equation is "
-    "unstable at this coupling: try Cumulant, or HEOM at a larger depth."
+    "unstable at this coupling: try Cumulant, or HEOM at a larger depth. A phase of over 1e13 "
+    "radians is lost to rounding: go to a rotating frame."
 )
 
 
@@ -53,35 +83,58 @@ def as_method(method: Any) -> Method:
 
 def run(
     compute: Computation, method: Method, problem: Problem, ts: Any, *, size: int, copies: int = 1
-) -> tuple[PyTree, Array]:
-    """The output of `compute` and its status, for every member of a batch.
+) -> Outcome:
+    """`compute` for every member of a batch.
 
     The output of a member has about `size` numbers, and takes `copies` solutions to compute.
     """
     members = prod(batch_shape((method, problem)))
-    require_memory(
-        2 * members * size,
-        "The result",
-        "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
+    exposure, baths, is_certain = Exposure(method, problem, ts), None, False
+    has_fits = bool(fits_in(problem))
+    if needs_fitting(exposure):
+        _check_on_host(method, with_fields(problem, start=None, rho0=None), ts, members)
+        problem, is_certain = with_fitted_baths(exposure)
+        exposure, is_certain = Exposure(method, problem, ts), is_certain and not has_fits
+        baths = tuple(coupling.given_bath for coupling in problem.couplings)
+    require_continuable(method, problem)
+    if method.stiff is None and is_stiff(exposure):
+        method = with_fields(method, stiff=True)
+    with memory_tally():
+        require_memory(
+            2 * members * size,
+            "The result",
+            "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
+        )
+        method = method.prepare(problem, members_at_once(members) * copies)
+    pending = _check_on_host(method, problem, ts, members)
+    output, status, first, defect, causes = _compiled(
+        compute, pending, Traceable(method), problem, ts
     )
-    method = method.prepare(problem, members_at_once(members) * copies)
+    # The program is running by now, so the host can judge the fits in the meantime.
+    doubts = [] if is_certain else fit_doubts(exposure, baths is not None and not has_fits)
+    if is_raising() and is_traced(first):
+        messages = [message for _, message in causes.causes]
+        output, status = raise_when_run((output, status), first.max(), messages)
+    elif is_raising():
+        _raise_first_failure(np.asarray(first), causes)
+    return Outcome(*with_doubts(output, status, [*doubts, state_doubt(defect)]), baths)
+
+
+def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
+    return value_checks(problem, method.hermitian_fields, ts, method.memory_label is None)
+
+
+def _check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:
+    """Raise for bad concrete input, and return the numbers of the checks that are left."""
     pending = []
-    for index, check in enumerate(value_checks(problem, method.hermitian_fields, ts)):
+    for index, check in enumerate(_checks(method, problem, ts)):
         if is_traced(check.values) or (members > 1 and not is_raising()):
             pending.append(index)
             continue
         with np.errstate(all="ignore"):
             if not check.test(np, *jax.tree.map(np.asarray, check.values)):
                 raise ValueError(check.message)
-    output, status, first, causes = _compiled(
-        compute, tuple(pending), Traceable(method), problem, ts
-    )
-    if is_raising() and is_traced(first):
-        messages = [message for _, message in causes.causes]
-        output, status = raise_when_run((output, status), first.max(), messages)
-    elif is_raising():
-        _raise_first_failure(np.asarray(first), causes)
-    return output, status
+    return tuple(pending)
 
 
 def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
@@ -103,15 +156,15 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
 @partial(jax.jit, static_argnums=(0, 1))
 def _compiled(
     compute: Computation, pending: tuple[int, ...], method: Traceable, problem: Problem, ts: Any
-) -> tuple[PyTree, Array, Array, _Causes]:
-    def member(own: tuple[Method, Problem]) -> tuple[PyTree, Array, Array, _Causes]:
-        checks, t0 = value_checks(own[1], own[0].hermitian_fields, ts), own[1].t0
+) -> tuple[PyTree, Array, Array, Array, _Causes]:
+    def member(own: tuple[Method, Problem]) -> tuple[PyTree, Array, Array, Array, _Causes]:
+        checks, t0 = _checks(*own, ts), own[1].t0
         conditions = [
             Condition(test(jnp, *jax.lax.stop_gradient(values)), Status.BAD_INPUT, message)
             for test, values, message in [checks[i] for i in pending] + pulse_checks(own[1])
         ]
         # Bad times must not keep the integrator from reaching its end.
-        output, more = compute(
+        output, more, defect = compute(
             *own, None if ts is None else jnp.where(are_times(jnp, ts, t0), ts, t0)
         )
         is_finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(output)))
@@ -120,7 +173,8 @@ def _compiled(
         first = jnp.where(ok.all(), -1, jnp.argmin(ok))
         status = jnp.array([*(each.status for each in conditions), Status.OK], jnp.int32)[first]
         causes = _Causes(tuple(each[1:] for each in conditions))
-        return nan_unless(ok.all(), output), status, first, causes
+        output = nan_derivatives_unless(ok.all(), nan_unless(ok.all(), output), (own, ts))
+        return output, status, first, jax.lax.stop_gradient(defect), causes
 
     with failures_as_nan():
         return map_batch(member, (method.tree, problem))

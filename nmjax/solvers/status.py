@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 
 class Status(IntEnum):
-    """The values of a result's `status`. Inside `failures_as_nan`, all but OK come with NaN.
+    """The values of a result's `status`.
+
+    The failures raise, or come with NaN inside `failures_as_nan`. The last two are doubts: the
+    values are kept, and an `AccuracyWarning` is raised outside `jit`.
 
     Attributes:
         OK: The result stands.
@@ -13,6 +16,8 @@ class Status(IntEnum):
         OUT_OF_STEPS: The integrator reached `max_steps`.
         NOT_FINITE: The result overflowed, or met NaN.
         NOT_UNIQUE: There is more than one steady state.
+        NOT_A_STATE: A population, the purity or the trace is well outside its range.
+        POOR_FIT: The run outlasts the bath's fit, or the fit's error could move it by over 1e-3.
 
     Examples:
         >>> bool(nm.solve(np.eye(2), [], [1, 0], [1.0]).status == nm.Status.OK)
@@ -24,6 +29,8 @@ class Status(IntEnum):
     OUT_OF_STEPS = 2
     NOT_FINITE = 3
     NOT_UNIQUE = 4
+    NOT_A_STATE = 5
+    POOR_FIT = 6
 
 
 class Condition(NamedTuple):

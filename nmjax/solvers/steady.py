@@ -14,15 +14,18 @@ from nmjax._util.limits import require_superoperator
 from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates
+from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.matrices import Stack, max_norm
-from nmjax.methods.blocks import STATE, state_matrix
+from nmjax.methods.blocks import STATE, Block, state_matrices
 from nmjax.methods.method import Method
-from nmjax.methods.readout import Final, SavedValues, currents_of
+from nmjax.methods.readout import Final, currents_of, defect
 from nmjax.model.couplings import CouplingsLike
+from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem, make_problem, require_constant
+from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
-from nmjax.solvers.result import SteadyState, qutip_dims
-from nmjax.solvers.runner import as_method, run
+from nmjax.solvers.result import SteadyState
+from nmjax.solvers.runner import Computed, as_method, run
 from nmjax.solvers.status import Condition, Status
 from nmjax.solvers.thermodynamics import thermodynamic_fields
 
@@ -41,8 +44,8 @@ def steady_state(
         L(∞) ρ = 0,    Tr ρ = 1.
 
     It is found by one LU factorisation, and has implicit derivatives. It depends on S(ω) at the
-    Bohr frequencies, so fit the bath over its whole decay and check the fit there with
-    `fit_report`. Batch axes are as in `solve`.
+    Bohr frequencies, so the methods of second order take an environment as it is, with no fit.
+    Batch axes are as in `solve`.
 
     Args:
         H: A Hermitian matrix `(..., d, d)`.
@@ -56,6 +59,9 @@ def steady_state(
     Raises:
         SolverError: If the steady state is not unique.
 
+    Warns:
+        AccuracyWarning: If the result is no state, or a given fit could move it by over 1e-3.
+
     Examples:
         >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
         >>> env = nm.Ohmic(T=1.0, alpha=0.01, wc=5.0, s=1.0)
@@ -67,13 +73,15 @@ def steady_state(
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
     require_superoperator(problem.dimension, "`steady_state`")
     size = problem.dimension**4 * (len(problem.baths) + 1)
-    fields, status = run(_steady_state, method, problem, None, size=size)
+    fields, status, fields["baths"] = run(_steady_state, method, problem, None, size=size)
     dims = qutip_dims(H)
-    fields["extended"] = with_fields(fields["extended"], time=np.zeros(()), dims=dims)
+    fields["extended"] = with_fields(
+        fields["extended"], time=np.zeros(()), age=np.array(np.inf), dims=dims
+    )
     return SteadyState(status=status, method=method.name, dims=dims, **fields)
 
 
-def _steady_state(method: Method, problem: Problem, _: None) -> tuple[dict, list[Condition]]:
+def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
     equation = method.equation(problem, jnp.ones(()))
     if not equation.is_autonomous:
         raise ValueError(
@@ -84,7 +92,7 @@ def _steady_state(method: Method, problem: Problem, _: None) -> tuple[dict, list
 
     def solve_block(name: str, block: Any) -> Stack:
         if name == STATE:
-            x, is_unique = _null_vector(state_matrix(block, problem.dimension))
+            x, is_unique = _null_vector(block, equation.frame)
             conditions.append(Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE))
             value = from_coordinates(x)
         else:
@@ -95,20 +103,30 @@ def _steady_state(method: Method, problem: Problem, _: None) -> tuple[dict, list
     rho, shares = equation.generator(now, solve_block)
     final = Final.of(equation.frame, rho, equation.export_memory(now, blocks, values))
     assert final is not None
-    currents = thermodynamic_fields(problem, SavedValues(currents=currents_of(now, shares)))
+    currents = thermodynamic_fields(problem, currents_of(now, shares))
     fields = {"state": final.state, "extended": extended_state(method, problem, final)}
-    return fields | {"heat_currents": None} | jax.tree.map(lambda x: x[0], currents), conditions
+    fields |= {"heat_currents": None} | jax.tree.map(lambda x: x[0], currents)
+    return Computed(
+        fields, conditions, jnp.append(defect(rho), defect(final.state[..., None])).max()
+    )
 
 
-def _null_vector(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n 1"], Bool[Array, ""]]:
-    """The zero mode of a generator with trace one, and whether it is the only one."""
-    size = round(len(matrix) ** 0.5)
-    scale = jnp.where(max_norm(matrix) > 0, max_norm(matrix), 1)
-    # The generator has no trace, so adding a term that fixes the trace moves only its zero mode.
-    trace = jnp.eye(size).ravel()
-    bordered = matrix / scale + jnp.outer(trace, trace) / size
+def _null_vector(block: Block, frame: Frame) -> tuple[Float[Array, "n 1"], Bool[Array, ""]]:
+    """The zero mode of the state's generator with trace one, and whether it is the only one.
+
+    Frequencies can lie 1e13 above the rates, so each equation is scaled by its own largest entry.
+    """
+    size, H = len(frame.h), frame.problem.H
+    unitary, dissipative = state_matrices(block, size)
+    # What rounding has left of a degeneracy must not pass for a slow rate.
+    rounding = jnp.maximum(rounding_of(H), rounding_of(frame.h))  # pyright: ignore
+    unitary -= jax.lax.stop_gradient(jnp.where(abs(unitary) < rounding, unitary, 0))
+    matrix, trace = unitary + dissipative, jnp.eye(size).ravel()
+    scales = jnp.maximum(abs(jax.lax.stop_gradient(matrix)).max(axis=1), max_norm(dissipative))
+    # The equations of the populations add up to zero, so that of the lowest gives way to the trace.
+    matrix = (matrix / jnp.where(scales > 0, scales, 1)[:, None]).at[0].set(trace)
     probes = jnp.sin(jnp.arange(1.0, 2 * size**2 + 1) ** 2).reshape(size**2, 2)
-    solutions = solve_linear(bordered, jnp.column_stack([trace / size, probes]))
+    solutions = solve_linear(matrix, jnp.column_stack([jnp.eye(size**2, 1), probes]), refined=True)
     # A second zero mode would blow up the solution for almost any right-hand side, to about 1/ε.
     # Below this bound, the state still has three digits.
     is_unique = (max_norm(solutions[:, 1:]) < epsilon() ** -0.8) | ~jnp.isfinite(matrix).all()

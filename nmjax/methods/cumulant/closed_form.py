@@ -14,16 +14,17 @@ from nmjax.linalg.action import Recording, apply_exponential
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Eigensystem, Rotation, centred
+from nmjax.methods.cumulant import heat
 from nmjax.methods.cumulant.equation import (
     CUMULANT,
+    WEIGHTS,
     CumulantEquation,
     exported,
     free_state,
     restored,
-    state_and_shares,
 )
 from nmjax.methods.cumulant.generator import CumulantGenerator
-from nmjax.methods.readout import Final, RawSolution, SavedValues, currents, read
+from nmjax.methods.readout import Final, RawSolution, SavedValues, carried, read
 from nmjax.methods.second_order import FILTERED
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem
@@ -79,28 +80,40 @@ class _ClosedForm(DerivativeRule):
         start = problem.start
         memory = restored(frame, start.memory) if start is not None and start.has_memory else {}
         earlier = memory.get(FILTERED), memory.get(CUMULANT)
-        generator = CumulantGenerator(system, frame.at().terms, end, self.lamb_shift, *earlier)
+        terms, has_heat = frame.at().terms, problem.currents or problem.store_final
+        generator = CumulantGenerator(system, terms, end, self.lamb_shift, *earlier, has_heat)
         h, rho0 = jnp.diag(frame.frozen_energies) + system.shift, free_state(frame)
         x = to_coordinates(rho0[..., None])[:, 0]
 
+        quantities = carried(frame, h[..., None])
+
+        def weights(shares: Array) -> heat.Weights:
+            before = memory[WEIGHTS][..., None] if memory else 0
+            return before + heat.weights_of(quantities, shares)
+
         def at(block: tuple[Array, Recording | None]) -> tuple[SavedValues, Recording | None]:
-            (t, recording), K = block, generator.at(block[0])
+            (t, recording), (K, shares) = block, generator.at(block[0])
+            state, recording = apply_exponential(K, x, recording)
+            rho, known = from_coordinates(state), SavedValues()
             if problem.currents:
-                rho, shares = state_and_shares(K, generator.slopes(t), rho0)
-                known = SavedValues(currents=currents(frame, h[..., None], shares))
-            else:
-                state, recording = apply_exponential(K, x, recording)
-                rho, known = from_coordinates(state), SavedValues()
+                slopes = generator.slopes(t)
+                rates, mean = (
+                    heat.weights_of(quantities, slopes),
+                    heat.mean_state(K, slopes.sum(0), x),
+                )
+                known = SavedValues(currents=heat.currents(weights(shares), rates, *mean))
             saved = read(frame, t, Rotation(h, t).backward(rho), known)
             return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), saved), recording
 
         size = problem.dimension**2
-        block = max(_BLOCK_NUMBERS // (size * (size + problem.exponents)), 1)
+        block = max(_BLOCK_NUMBERS // (size * (size * len(generator.pairs) + problem.exponents)), 1)
         saved, recording = in_blocks(at, (ts, recording), block)
         saved, final = jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), saved), None
         if problem.store_final:
-            K, evolve = generator.at(ts[-1:]), Rotation(h, ts[-1:]).backward
+            (K, shares), evolve = generator.at(ts[-1:]), Rotation(h, ts[-1:]).backward
             X = generator.filtered(ts[-1:], evolve)[..., 0]
             rho = evolve(from_coordinates(apply_exponential(K, x)[0]))
-            final = Final.of(frame, rho, exported(frame, evolve, X, K[..., 0]))
+            final = Final.of(
+                frame, rho, exported(frame, evolve, X, K[..., 0], weights(shares)[..., 0])
+            )
         return (saved, final), recording

@@ -21,12 +21,15 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.methods.blocks import STATE, Block, operator_block
+from nmjax.methods.cumulant import heat
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.methods.readout import SavedValues, carried
 from nmjax.methods.second_order import FILTERED, filtered_by_exponent, filtered_by_term
 from nmjax.model.frame import Frame, OperatorsAt
 
 CUMULANT, _FREE_STATE, _PROPAGATOR = "cumulant", "free_state", "propagator"
+WEIGHTS = "heat_weights"
 
 
 class CumulantEquation(Equation):
@@ -45,33 +48,44 @@ class CumulantEquation(Equation):
         pairs = terms.by_coupling(pairs_of(A, filtered))
         slopes = fusion_barrier(dissipator_of(pairs, self.lamb_shift))
         K = solve_block(CUMULANT, Block(jnp.zeros((size**2, size**2)), source=slopes.sum(axis=0)))
-        shares = _turned(U, state_and_shares(K, slopes, free_state(self.frame))[1])
+        x, slope = to_coordinates(free_state(self.frame)[..., None])[:, 0], slopes.sum(axis=0)
+        change = jax.jvp(lambda K: apply_exponential(K, x)[0], (K,), (slope,))[1]
+        currents = SavedValues()
+        if self.frame.problem.has_currents or self.frame.problem.carries_memory:
+            inner = _turned(dagger(U), carried(self.frame, now.H))
+            rates = heat.weights_of(inner, slopes)
+            block = Block(jnp.zeros(rates.shape[:-1]), source=rates, unit=now.scales.energy)
+            weights, (mean, motion) = solve_block(WEIGHTS, block), heat.mean_state(K, slope, x)
+            power = _power_through_baths(inner[0, :1], K, weights[0].sum(axis=0), motion)
+            currents = SavedValues(
+                currents=heat.currents(weights, rates, mean, motion), power=power
+            )
         # As a block, the state has its error controlled between the nodes too.
-        block = operator_block(now, self.frame.rho0, source=shares.sum(axis=0))
-        return solve_block(STATE, block), lambda: shares
+        block = operator_block(now, self.frame.rho0, source=_turned(U, from_coordinates(change)))
+        return solve_block(STATE, block), lambda: currents
 
     def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State:
         evolve = partial(_turned, state[_PROPAGATOR][..., None])
-        return exported(self.frame, evolve, state[FILTERED], state[CUMULANT])
+        return exported(self.frame, evolve, state[FILTERED], state[CUMULANT], state[WEIGHTS])
 
     def restore_memory(self, now: OperatorsAt, blocks: dict[str, Block], memory: State) -> State:
         return restored(self.frame, memory)
 
 
+def _power_through_baths(H: Stack, K: Array, weight: Array, change: Array) -> Array:
+    """d⟨H⟩/dt − Σ J_b − Tr[ρ dH/dt], which the drive supplies as well.
+
+    It is of fourth order in the coupling, and vanishes while H has been constant.
+    """
+    constant = heat.weights_of(H[None], K[None])[0, 0]
+    # What is within the integrator's error of that case is taken for it.
+    is_noise = abs(constant - weight).max(axis=0) <= 1e-7 * abs(constant).max(axis=0)
+    power = jnp.sum((constant - weight) * change, axis=0)
+    return power - jax.lax.stop_gradient(jnp.where(is_noise, power, 0))
+
+
 def _turned(U: Stack, operators: Stack) -> Stack:
     return product(product(U, operators), dagger(U))
-
-
-def state_and_shares(
-    K: Float[Array, "n n times"], slopes: Float[Array, "couplings n n times"], rho0: Matrix
-) -> tuple[Stack, Stack]:
-    """The interaction-picture state, and its derivative along each of the slopes of K."""
-    start = to_coordinates(rho0[..., None])[:, 0]
-
-    def state(K: Array) -> Stack:
-        return from_coordinates(apply_exponential(K, start)[0])
-
-    return jax.vmap(lambda slope: jax.jvp(state, (K,), (slope,)), out_axes=(None, 0))(slopes)
 
 
 def free_state(frame: Frame) -> Matrix:
@@ -82,7 +96,9 @@ def free_state(frame: Frame) -> Matrix:
     return frame.into(start.memory[_FREE_STATE])
 
 
-def exported(frame: Frame, evolve: Callable[[Stack], Stack], X: Array, K: Array) -> State:
+def exported(
+    frame: Frame, evolve: Callable[[Stack], Stack], X: Array, K: Array, weights: Array
+) -> State:
     """The memory in the user's basis. `evolve` takes an operator to the Schrödinger picture."""
 
     def outward(operators: Stack) -> Stack:
@@ -91,16 +107,18 @@ def exported(frame: Frame, evolve: Callable[[Stack], Stack], X: Array, K: Array)
     return {
         FILTERED: frame.out_of(X[..., None])[..., 0],
         CUMULANT: _transformed(outward, K),
+        WEIGHTS: outward(from_coordinates(weights[..., None]))[..., 0],
         _FREE_STATE: outward(free_state(frame)[..., None])[..., 0],
     }
 
 
 def restored(frame: Frame, memory: State) -> State:
-    """X and K in the frame's basis."""
+    """X, K and the weights of the heat in the frame's basis."""
     inward = partial(_turned, dagger(frame.vectors[..., None]))
     return {
         FILTERED: frame.into(memory[FILTERED]),
         CUMULANT: _transformed(inward, memory[CUMULANT]),
+        WEIGHTS: to_coordinates(frame.into(memory[WEIGHTS])[..., None])[..., 0],
     }
 
 

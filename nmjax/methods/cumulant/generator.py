@@ -9,20 +9,22 @@ T_k = R_k − X_k(0) is its transient. The integral of their product is one term
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.primitives import fusion_barrier
-from nmjax._jax.products import matmul
+from nmjax._jax.products import matmul, sum_of
 from nmjax._util.precision import epsilon
 from nmjax.linalg.eigenbasis import Eigensystem, daleckii_krein
 from nmjax.linalg.integrals import cis, phi, wave_integral
 from nmjax.linalg.matrices import Stack
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
-from nmjax.model.coupling_terms import CouplingTerms
+from nmjax.model.coupling_terms import CouplingTerms, sum_runs
 
 
 class CumulantGenerator:
     """Holds what does not depend on time. `X` and `K` are the values that a run continues from.
+    With `by_coupling`, the share of each coupling is kept apart, as its heat needs.
 
     Each `..._change` is the `Eigensystem.frequency_change` of its namesake, for derivatives.
     """
@@ -35,13 +37,12 @@ class CumulantGenerator:
         lamb_shift: bool,
         X: Complex[Array, "exponents d d"] | None,
         K: Float[Array, "d*d d*d"] | None,
+        by_coupling: bool,
     ) -> None:
-        self.bohr, self.terms, self.lamb_shift, self.K = (
-            system.bohr[..., None],
-            terms,
-            lamb_shift,
-            K,
-        )
+        self.bohr, self.terms = system.bohr[..., None], terms
+        self.lamb_shift, self.K = lamb_shift, 0.0 if K is None else K[..., None]
+        groups = terms.per_coupling if by_coupling else [len(terms.members)]
+        self.group = np.repeat(np.arange(len(groups)), groups)[terms.owner]
 
         def change(operators: Stack) -> Stack:
             return system.frequency_change(operators[..., 0])[..., None]
@@ -55,12 +56,12 @@ class CumulantGenerator:
         self.T = self.R if X is None else self.R - X[..., None]
         self.markov = terms.with_white_noise(terms.by_term(self.R))
         self.A_change, self.markov_change = change(A), change(self.markov)
-        self.pairs = fusion_barrier(pairs_of(A, self.markov).sum(axis=0))
+        self.pairs = fusion_barrier(sum_runs(pairs_of(A, self.markov), groups))
         moved = pairs_of(self.A_change, self.markov) + pairs_of(A, self.markov_change)
-        self.pairs_change = moved.sum(axis=0)
+        self.pairs_change = sum_runs(moved, groups)
 
-    def at(self, t: Float[Array, " times"]) -> Float[Array, "d*d d*d times"]:
-        """K_t."""
+    def at(self, t: Float[Array, " times"]) -> tuple[Float[Array, "d*d d*d times"], Array]:
+        """K_t, and along a first axis the shares of what this run has added to it."""
         owner, size = self.terms.owner, len(self.bohr) ** 2
         phases, decays = fusion_barrier(cis(self.bohr * t)), fusion_barrier(jnp.exp(-self.nu * t))
 
@@ -77,10 +78,11 @@ class CumulantGenerator:
         pairs = daleckii_krein(oscillating, self.bohr, self.pairs, self.pairs_change)
         integrals = daleckii_krein(decaying, self.bohr, self.terms.A[owner], self.A_change[owner])
         integrals = fusion_barrier(integrals).reshape(len(owner), size * len(t))
-        transient = matmul(self.T.reshape(len(owner), size).T, integrals).reshape(pairs.shape)
-        pairs -= jnp.moveaxis(transient, (0, 1), (2, 3))
+        is_own = np.arange(len(pairs))[:, None, None] == self.group
+        T = (is_own * self.T.reshape(len(owner), size).T).reshape(len(pairs) * size, len(owner))
+        pairs -= jnp.moveaxis(matmul(T, integrals).reshape(pairs.shape), (1, 2), (3, 4))
         added = dissipator_of(pairs, self.lamb_shift)
-        return added if self.K is None else self.K[..., None] + added
+        return self.K + sum_of(list(added)), added
 
     def slopes(self, t: Float[Array, " times"]) -> Float[Array, "couplings d*d d*d times"]:
         """Each coupling's share of dK/dt."""

@@ -7,7 +7,7 @@ from nmjax._util.limits import require_memory, require_superoperator
 from nmjax.integrate.ode import SolverOptions
 from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.cumulant.closed_form import in_closed_form
-from nmjax.methods.cumulant.equation import CumulantEquation
+from nmjax.methods.cumulant.equation import WEIGHTS, CumulantEquation
 from nmjax.methods.equation import Equation
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
@@ -24,9 +24,8 @@ class Cumulant(SecondOrderMethod):
     is completely positive for a physical bath. For a constant H, K_t has a closed form, so a late
     time costs no more steps than an early one.
 
-    Its currents are the derivative of this map along each bath's share of dK/dt, and add up to
-    d⟨H⟩/dt exactly. But each falls as 1/t once the system has relaxed, so the cumulant carries
-    no steady current between baths: for transport, use `Redfield`.
+    Bath b has given the heat Tr[H K_b φ(K) ρ(0)], with K_b its share of K and φ(K) = (e^K − 1)/K.
+    The currents add up to d⟨H⟩/dt, and at late times tend to those of `GlobalGKLS`.
 
     Attributes:
         lamb_shift: Whether to keep the Hamiltonian part of K_t.
@@ -50,8 +49,14 @@ class Cumulant(SecondOrderMethod):
         return 3, self.lamb_shift
 
     def _prepare(self, problem: Problem, members: int) -> Method:
-        self._require_exponents(problem)
         require_superoperator(problem.dimension, "Cumulant")
+        start = problem.start
+        if start is not None and start.has_memory:
+            if (count := start.memory[WEIGHTS].shape[-3]) != len(problem.couplings):
+                raise ValueError(
+                    f"Cumulant remembers the heat of each of the {count} couplings of `rho0`, so "
+                    "`couplings` must have as many. To switch one off, set its operator to zero."
+                )
         nodes = 16 if problem.is_driven else 1
         require_memory(
             members

@@ -82,8 +82,15 @@ class HEOM(BathMethod):
     def accuracy_rank(self) -> tuple[int, ...]:
         return 6, self.depth
 
+    @property
+    def is_beyond_second_order(self) -> bool:
+        return True
+
+    @property
+    def has_hierarchy(self) -> bool:
+        return True
+
     def _prepare(self, problem: Problem, members: int) -> Method:
-        self._require_exponents(problem)
         self._require_bosons(problem)
         pairing = conjugate_pairing(problem)
         exponents = len(hierarchy_exponents(problem, pairing))

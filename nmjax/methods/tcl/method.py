@@ -12,7 +12,7 @@ from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.heom.tables import Pairing, conjugate_pairing, hierarchy_exponents
 from nmjax.methods.method import Method
-from nmjax.methods.redfield import RedfieldEquation, require_redfield_fits
+from nmjax.methods.redfield import redfield_equation, require_redfield_fits
 from nmjax.methods.tcl.fourth_order import FourthOrderEquation
 from nmjax.methods.tcl.recursion import RecursiveEquation, require_recursion_fits
 from nmjax.model.frame import Frame
@@ -72,8 +72,18 @@ class TCL(BathMethod):
     def accuracy_rank(self) -> tuple[int, ...]:
         return 5, self.order
 
+    def needs_exponents(self, is_steady: bool) -> bool:
+        return self.order > 2 or not is_steady
+
+    @property
+    def is_beyond_second_order(self) -> bool:
+        return self.order > 2
+
+    @property
+    def has_hierarchy(self) -> bool:
+        return self.order > 4
+
     def _prepare(self, problem: Problem, members: int) -> Method:
-        self._require_exponents(problem)
         if self.order == 2:
             require_redfield_fits(problem, members)
             return self
@@ -95,7 +105,7 @@ class TCL(BathMethod):
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
         frame = Frame(problem, duration)
         if self.order == 2:
-            return RedfieldEquation(frame, lamb_shift=True)
+            return redfield_equation(frame, lamb_shift=True)
         if self.order == 4:
             return FourthOrderEquation(frame)
         exponents = hierarchy_exponents(problem, self._pairing)

@@ -1,0 +1,152 @@
+"""A rational function Σ c/(ν + s) through weighted samples, by vector fitting.
+
+With trial exponents ν, the samples f are matched by a quotient N/σ of two sums over 1/(ν + s).
+Multiplied out, N − fσ = 0 is linear in the coefficients of both. The zeros of σ are then better
+exponents, and a few rounds of this converge.
+
+Gustavsen and Semlyen, IEEE Trans. Power Deliv. 14, 1052 (1999); Gustavsen, ibid. 21, 1587 (2006).
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+# Rounds after each change in the number of terms. The last exponents are a good start.
+_ROUNDS = 3
+# Keeps columns that rounding cannot tell apart from giving amplitudes that cancel.
+_RIDGE = 1e-14
+
+
+class Rational(NamedTuple):
+    """A fit, its weighted misfit at each sample, and the error that this amounts to."""
+
+    c: np.ndarray
+    nu: np.ndarray
+    misfit: np.ndarray
+    error: float
+
+
+class RationalProblem(NamedTuple):
+    """Samples to be fitted.
+
+    Attributes:
+        s: The points, with Re s > 0.
+        values: The function there.
+        weights: What a unit of misfit costs at each.
+        measure: The error of a fit, from the size of its weighted misfits.
+        least_decay: The smallest Re ν that the samples resolve, as a function of Im ν.
+        is_closed: Whether each ν must be real or come with its conjugate, as suits a hierarchy.
+    """
+
+    s: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    measure: Callable[[np.ndarray], float]
+    least_decay: Callable[[np.ndarray], np.ndarray]
+    is_closed: bool
+
+
+def _triangle(problem: RationalProblem, nu: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, ...]:
+    """R of the weighted basis, scaled to unit columns, beside the columns `more`; and the scales."""
+    basis = problem.weights[:, None] / (problem.s[:, None] + nu)
+    norms = np.linalg.norm(basis, axis=0)
+    rows = np.hstack([basis / norms, problem.weights[:, None] * more])
+    return np.linalg.qr(np.vstack([rows, _RIDGE * np.eye(nu.size, rows.shape[1])]), "r"), norms
+
+
+def with_amplitudes(problem: RationalProblem, nu: np.ndarray) -> Rational:
+    """The least-squares fit on fixed exponents."""
+    R, norms = _triangle(problem, nu, problem.values[:, None])
+    c = np.linalg.solve(R[: nu.size, : nu.size], R[: nu.size, -1]) / norms
+    misfit = problem.weights * abs(1 / (problem.s[:, None] + nu) @ c - problem.values)
+    return Rational(c, nu, misfit, np.nan_to_num(problem.measure(misfit), nan=np.inf))
+
+
+def _arranged(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
+    """Exponents that decay and that the samples resolve, the fastest first."""
+    nu = nu[nu.imag >= 0] if problem.is_closed else nu
+    nu = nu * np.minimum(1, abs(problem.s).max() / np.maximum(abs(nu), 1e-300))
+    least = problem.least_decay(nu.imag)
+    least = np.maximum(least, problem.least_decay(-nu.imag)) if problem.is_closed else least
+    nu = np.maximum(abs(nu.real), least) + 1j * nu.imag
+    nu = np.append(nu, nu[nu.imag > 0].conj()) if problem.is_closed else nu
+    # In this order the eigenvalue solver keeps the digits of the slow ones.
+    return nu[np.argsort(-abs(nu), kind="stable")]
+
+
+def _real_form(nu: np.ndarray) -> np.ndarray:
+    """The matrix that takes real numbers to coefficients that are conjugate where ν are."""
+    form, upper = np.eye(nu.size, dtype=complex), np.flatnonzero(nu.imag > 0)
+    lower = np.flatnonzero(nu.imag < 0)
+    form[lower, upper], form[upper, lower], form[lower, lower] = 1, 1j, -1j
+    return form
+
+
+def _relocated(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
+    """The zeros of σ = d₀ + Σ d/(ν + s), whose mean over the samples is held at one."""
+    size, form = nu.size, _real_form(nu) if problem.is_closed else np.eye(nu.size)
+    sigma = np.column_stack([1 / (problem.s[:, None] + nu) @ form, np.ones_like(problem.s)])
+    scales = abs(sigma).max(0)
+    sigma /= scales
+    rows = _triangle(problem, nu, problem.values[:, None] * sigma)[0][size:, size:]
+    mean, stiffness = sigma.mean(0), np.linalg.norm(rows) + 1e-300
+    if problem.is_closed:
+        rows, mean = np.vstack([rows.real, rows.imag]), mean.real
+    rows = np.vstack([mean, rows / stiffness])
+    d = np.linalg.lstsq(rows, np.eye(len(rows))[0], rcond=1e-15)[0] / scales
+    if not abs(d[-1]) > 1e-200:
+        return nu
+    matrix = np.linalg.solve(form, nu[:, None] * form) + np.outer(d[:-1] / d[-1], form.sum(0))
+    return np.linalg.eigvals(matrix.real if problem.is_closed else matrix).astype(complex)
+
+
+def polished(problem: RationalProblem, nu: np.ndarray, rounds: int = _ROUNDS) -> Rational:
+    """The best fit of a few rounds that start from `nu`."""
+    # Exponents need far fewer samples than the test of a fit does.
+    stride = int(np.clip(problem.s.size // (20 * nu.size), 1, 3))
+    s, values, weights = (x[::stride] for x in problem[:3])
+    thinned, nu = problem._replace(s=s, values=values, weights=weights), _arranged(problem, nu)
+    fits = []
+    for _ in range(rounds):
+        nu = _arranged(problem, _relocated(thinned, nu))
+        fits.append(with_amplitudes(problem, nu))
+    return min(fits, key=lambda fit: fit.error)
+
+
+def _new_exponents(problem: RationalProblem, misfit: np.ndarray, count: int) -> np.ndarray:
+    """Exponents beside the worst samples, each in another place."""
+    misfit, found = misfit.copy(), []
+    for _ in range(count):
+        frequency = -problem.s[np.argmax(misfit)].imag
+        width = problem.s[0].real + 5 * problem.least_decay(np.array(frequency))
+        misfit[abs(problem.s.imag + frequency) < 2 * width] *= 1e-3
+        width *= 1 + 0.1 * len(found)
+        # A real exponent costs half of a pair, and two of them can still move off the axis.
+        is_broad = problem.is_closed and width > 0.1 * abs(frequency)
+        found.append(np.hypot(width, frequency) if is_broad else width + 1j * frequency)
+    found = np.array(found, complex)
+    return found.real + 1j * abs(found.imag) if problem.is_closed else found
+
+
+def ever_larger_fits(problem: RationalProblem, most: int) -> Iterator[Rational]:
+    """Fits with more and more terms, until these run out or stop helping."""
+    nu, misfit = np.zeros(0, complex), problem.weights * abs(problem.values)
+    best, last_progress = np.inf, 0
+    while nu.size < min(most, 12 + 1.5 * last_progress):
+        fit = polished(problem, np.append(nu, _new_exponents(problem, misfit, 1 + nu.size // 8)))
+        yield fit
+        nu, misfit = fit.nu, fit.misfit
+        if fit.error < 0.5 * best:
+            best, last_progress = fit.error, nu.size
+
+
+def fewest_poles(problem: RationalProblem, tol: float, most: int) -> Rational:
+    """A small fit within `tol`, or the most accurate one if none is."""
+    best = None
+    for fit in ever_larger_fits(problem, most):
+        best = fit if best is None or fit.error < best.error else best
+        if best.error <= tol:
+            break
+    assert best is not None
+    return best

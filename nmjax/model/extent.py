@@ -1,0 +1,64 @@
+"""The size and the frequency of a driven operator over a run, estimated before it is solved."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nmjax._jax.products import sum_of
+from nmjax.model.drives import Driven, Signal, schedule
+
+# As many as the integrator takes of a function in a quarter of a run. They are evaluated in
+# blocks, since each may be a large matrix.
+_SAMPLES, _BLOCK = 512, 32
+
+
+class Extent(NamedTuple):
+    """An operator over a run.
+
+    Attributes:
+        mean: Its mean, `(..., d, d)`.
+        swing: A bound on how far each element strays from that.
+        frequency: About the highest frequency of that motion.
+    """
+
+    mean: Any
+    swing: Any = 0.0
+    frequency: Any = 0.0
+
+
+@jax.jit
+def extent_of_drive(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
+    """The extent in a run that starts at `t0`, and has outputs after `elapsed`. No derivative."""
+    operator, t0, elapsed = jax.lax.stop_gradient((operator, t0, elapsed))
+    parts = [] if operator.constant is None else [Extent(operator.constant)]
+    for control, signal in zip(operator.controls, operator.signals, strict=True):
+        mean, swing, frequency = _extent_of_signal(signal, t0, elapsed)
+        parts.append(Extent(mean * control, swing * abs(control), frequency))
+    if operator.function is not None:
+        parts.append(_extent_of_signal(operator.function, t0, elapsed))
+    means, swings, frequencies = zip(*parts, strict=True)
+    return Extent(sum_of(list(means)), sum_of(list(swings)), jnp.array(frequencies).max())
+
+
+def _extent_of_signal(signal: Signal, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
+    end = jnp.maximum(elapsed[-1], 1e-30)
+    scheduled, edges = schedule(signal, t0, end)
+    # The golden ratio keeps the samples out of step with any periodic drive. A narrow pulse
+    # shows between its edges, or at an output time.
+    spread = end * (jnp.arange(1, _SAMPLES + 1) * 0.6180339887 % 1)
+    t = jnp.concatenate([spread, (edges[1:] + edges[:-1]) / 2, elapsed[:: 1 + len(elapsed) // 512]])
+    blocks = jnp.pad(t, (0, -len(t) % _BLOCK), mode="wrap").reshape(-1, _BLOCK)
+    mean = scheduled.at(spread[:_BLOCK], None).mean(axis=-1)
+
+    def largest(so_far: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
+        value, slope = jax.jvp(lambda t: scheduled.at(t, None), (t,), (jnp.ones_like(t),))
+        speed = jnp.where(jnp.isfinite(slope), abs(slope), 0).max()
+        swing = abs(value - mean[..., None]).max(axis=-1)
+        return (jnp.maximum(so_far[0], swing), jnp.maximum(so_far[1], speed)), None
+
+    swing, speed = jax.lax.scan(largest, (jnp.zeros(mean.shape), jnp.zeros(())), blocks)[0]
+    pieces = jnp.diff(edges)
+    jumps = jnp.pi / jnp.where(pieces > 1e-9 * end, pieces, end).min()
+    return Extent(mean, swing, jnp.maximum(speed / jnp.maximum(swing.max(), 1e-30), jumps))

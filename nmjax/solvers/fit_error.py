@@ -1,0 +1,214 @@
+"""How far the error of a fit can move a result.
+
+The estimate comes from a model that is cheap and has the same sensitivities: the secular equation
+of second order, in the eigenbasis of H. A jump b → a has the probability 2|Q_ab|² Re E(ω, t), and
+each coherence decays as exp(−K_ab), with K a sum of such E (see `fitting/error_table.py`). The
+errors of the table are put into it with their worst signs.
+
+Under driving there are no sharp frequencies, and the worst error in their band counts.
+
+Concrete problems are judged in NumPy. Traced ones get the same formulas in their program.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nmjax._jax.factorisations import frozen_eigh, solve_linear
+from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Namespace, Values, namespace
+from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.fitting.error_table import ErrorTable
+from nmjax.model.problem import Problem
+from nmjax.solvers.exposure import Exposure, frozen
+
+# The secular model and the table each miss the true error by some tens of per cent.
+_MARGIN = 1.5
+# The error is estimated at this many output times spread evenly, and as many geometrically.
+_TIMES = 6
+
+
+def fits_in(problem: Problem) -> list[tuple[int, FitOrigin]]:
+    """Each fit in a problem, after the number of its coupling term."""
+    baths = enumerate(problem.baths)
+    return [(k, x) for k, bath in baths if isinstance(bath, ExponentSum) for x in bath.origins]
+
+
+def quick_bound(exposure: Exposure) -> float:
+    """A bound that needs no table: 2‖Q‖² t ∫|ΔC|, for a run inside the window of each fit."""
+    duration, fits = exposure.age + exposure.elapsed[-1], fits_in(exposure.problem)
+    if is_traced(duration) or not exposure.method.has_memory:
+        return np.inf
+    if any(duration > origin.t_max * (1 + 1e-9) for _, origin in fits):
+        return np.inf
+    strengths = exposure.strengths
+    if is_traced(strengths):
+        return np.inf
+    return 2 * duration * sum(strengths[k].max() * origin.area for k, origin in fits)
+
+
+class _Lookup(NamedTuple):
+    """A fit's table at the chosen times.
+
+    Attributes:
+        values: The rate of the bath and the two errors, with the axes (3, times, frequencies).
+        fastest: The rate of relaxation that a stronger coupling cannot exceed.
+    """
+
+    frequencies: Values
+    values: Values
+    fastest: Values
+
+    @classmethod
+    def of(cls, origin: FitOrigin, since_joined: Values, may_be_strong: bool) -> "_Lookup":
+        table, xp = ErrorTable.of(origin), namespace(since_joined)
+        rows, knots = np.arange(len(table.times) + 1), np.append(table.times, 4 * table.times[-1])
+        inside = xp.clip(since_joined, knots[0], knots[-1])
+        position = xp.interp(xp.log(inside), np.log(knots), rows.astype(float))
+        weights = xp.maximum(1 - abs(position[:, None] - rows), 0)
+        if xp is np:
+            rows = np.flatnonzero((weights > 1e-9).any(0))
+        # Quanta that go back and forth are lost at half the rate of the bath's own decay.
+        sizes = abs(table.c).max(0) / abs(table.nu).clip(1e-300)
+        fastest = (
+            0.5 * sizes @ table.nu.real / sizes.sum().clip(1e-300) if may_be_strong else np.inf
+        )
+        return cls(table.frequencies, weights[:, rows] @ table.rows(rows), fastest)
+
+    def at(self, xp: Namespace, w: Values) -> Values:
+        """The values at the frequencies `(..., d, d)`, with the axes (3, ..., times, d, d)."""
+        grid = self.frequencies
+        left = xp.clip(xp.searchsorted(grid, w, side="right") - 1, 0, len(grid) - 2)
+        share = xp.clip((w - grid[left]) / xp.maximum(grid[left + 1] - grid[left], 1e-37), 0, 1)
+        values = self.values[..., left] * (1 - share) + self.values[..., left + 1] * share
+        return xp.moveaxis(values, 1, -3)
+
+
+def fit_error(exposure: Exposure) -> Values:
+    """The estimated error in the entries of the states, for each member of a batch."""
+    problem, method, count = exposure.problem, exposure.method, len(exposure.elapsed)
+    picks = np.r_[np.geomspace(1, count, _TIMES), np.linspace(1, count, _TIMES)]
+    t = exposure.elapsed[np.unique(picks.round().astype(int)) - 1]
+    since_joined = exposure.age + t if method.has_memory else np.full(len(t), np.inf)
+    lookups: list[list[_Lookup]] = [[] for _ in problem.baths]
+    for term, origin in filter(lambda fit: fit[1].sources, fits_in(problem)):
+        lookups[term].append(_Lookup.of(origin, since_joined, method.is_beyond_second_order))
+    if not any(lookups):
+        return np.zeros(())
+    if exposure.is_driven:
+        formula, arguments = _in_band, (lookups, exposure.strengths, exposure.band, t)
+    else:
+        is_known = exposure.levels is problem.H and problem.rho0 is not None
+        rho0 = frozen(problem.rho0) if is_known else None
+        operators = [(x.A, x.B, 0.5 * (x.bath is None)) for x in exposure.terms]
+        formula, arguments = _secular, (lookups, operators, exposure.H.mean, rho0, t)
+    if is_traced(arguments):
+        return _compiled(formula, *arguments)
+    with np.errstate(all="ignore"):
+        return formula(np, *arguments)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled(formula: partial, *arguments: Values) -> Values:
+    return formula(jnp, *arguments)
+
+
+def _eigenbasis(xp: Namespace, H: Values, operators: list[Values], end: Values) -> tuple:
+    """The energy that each jump b → a gives up, and the vectors. Couplings split equal levels."""
+    split = sum((A + A.conj().mT) / (k + 1.3) for k, A in enumerate(operators))
+    scale = xp.maximum(1e3 * np.finfo(H.dtype).eps * abs(H).max(), 1e-9 / xp.clip(end, 1e-20, 1e20))
+    H = xp.nan_to_num(H + scale * split / xp.maximum(abs(split).max(), 1e-30))
+    eigh = np.linalg.eigh if xp is np else jnp.vectorize(frozen_eigh, signature="(d,d)->(d),(d,d)")
+    energies, vectors = eigh(H)
+    w = energies[..., None, :] - energies[..., None]
+    return xp.where(abs(w) < 3 * H.shape[-1] * scale, 0, w), vectors
+
+
+def _secular(
+    xp: Namespace,
+    lookups: list[list[_Lookup]],
+    operators: list[tuple[Values, Values, float]],
+    H: Values,
+    rho0: Values | None,
+    t: Values,
+) -> Values:
+    """`operators` holds A, B and the rate of white noise. Without `rho0`, any state is meant."""
+    size, others = H.shape[-1], 1 - np.eye(H.shape[-1])
+    w, V = _eigenbasis(xp, H, [A for A, _, _ in operators], t[-1])
+    # Rates of jumps and of dephasing: that of the baths, its error, and the error of the shift.
+    jumps, dephasing = [0.0] * 3, [0.0] * 3
+    for own, (A, B, white) in zip(lookups, operators, strict=True):
+        A, B = ((V.conj().mT @ x @ V)[..., None, :, :] for x in (A, B))
+        a, b = (xp.diagonal(x, 0, -2, -1)[..., None] for x in (A, B))
+        across, apart = abs(A.mT * B) * others, abs(a - a.mT)
+        weights = apart * abs(b - b.mT), apart * abs(b - b.mT), apart * abs(b + b.mT)
+        jumps[0], dephasing[0] = jumps[0] + white * across, dephasing[0] + white * weights[0]
+        for lookup in own:
+            for k, values in enumerate(lookup.at(xp, w)):
+                # Several fits in one sum may stand for the same bath, so their rates are averaged.
+                share, limit = (1, np.inf) if k else (1 / len(own), lookup.fastest)
+                jumps[k] = jumps[k] + xp.minimum(share * values * across, limit)
+                dephasing[k] = dephasing[k] + share * values[..., :1, :1] * weights[k]
+
+    if rho0 is None:
+        sizes, start = 0.5, np.eye(size)[:, [0, size - 1]]
+    else:
+        sizes = abs(V.conj().mT @ rho0 @ V)[..., None, :, :]
+        start = xp.diagonal(sizes, 0, -2, -1)[..., None]
+    is_steady, t = xp.isinf(t)[:, None, None], xp.maximum(t, 1e-30)[:, None, None]
+    losses = [x.sum(axis=-2)[..., None] for x in jumps]
+    decay, real, imaginary = (t * (x + x.mT + y) for x, y in zip(losses, dephasing, strict=True))
+    change = xp.exp(xp.minimum(real - decay, 0.7)) * (xp.minimum(imaginary, 2) - xp.expm1(-real))
+    coherences = xp.where(is_steady, 0, sizes * others * change)
+    populations = _population_error(xp, 2 * jumps[0], 2 * jumps[1], 1 / t, start)
+    worst = xp.maximum(coherences.max(axis=(-2, -1)), populations.max(axis=(-2, -1)))
+    return _MARGIN * worst.max(axis=-1)
+
+
+def _population_error(
+    xp: Namespace, rates: Values, errors: Values, inverse_time: Values, start: Values
+) -> Values:
+    """The change of p = (1 − Wt)⁻¹ p₀, when the errors of the rates all push toward the ground.
+
+    This one implicit step has the same limits as exp(Wt) p₀, at short times and at long ones.
+    """
+    size = rates.shape[-1]
+    identity, is_first = np.eye(size), np.arange(size)[:, None] == 0
+    floor = 100 * np.finfo(rates.dtype).eps * (rates + errors).max(axis=(-2, -1), keepdims=True)
+    inverse_time = xp.maximum(inverse_time, floor + 1e-30)
+    solve = (
+        np.linalg.solve if xp is np else jnp.vectorize(solve_linear, signature="(n,n),(n,k)->(n,k)")
+    )
+
+    def generator(rates: Values) -> Values:
+        return rates - identity * rates.sum(axis=-2, keepdims=True)
+
+    # The first equation gives way to that of the trace, which stays well posed as t → ∞.
+    matrix = xp.nan_to_num(
+        xp.where(is_first, 1.0, inverse_time * identity - generator(rates)), nan=1
+    )
+    scale = abs(matrix).max(axis=-1, keepdims=True)
+
+    def solved(source: Values, total: float) -> Values:
+        return abs(solve(matrix / scale, xp.where(is_first, total, source) / scale))
+
+    downhill = np.sign(np.arange(size) - np.arange(size)[:, None])
+    return xp.minimum(solved(generator(errors * downhill) @ solved(inverse_time * start, 1), 0), 1)
+
+
+def _in_band(
+    xp: Namespace, lookups: list[list[_Lookup]], strengths: list[Values], band: Values, t: Values
+) -> Values:
+    error, rate = 0.0, 0.0
+    for own, strength in zip(lookups, strengths, strict=True):
+        for w, (exact, real, imaginary), fastest in own:
+            worst = xp.where(abs(w) <= band, xp.maximum(real, imaginary), 0).max(axis=-1)
+            error = error + 2 * strength[..., None] * worst
+            # The state forgets earlier errors, at a rate that depends on where the drive takes it.
+            sampled = xp.interp(band * np.linspace(-1, 1, 17), w, exact[-1])
+            typical = strength[..., None] * xp.median(sampled + sampled[::-1]) / len(own)
+            rate = rate + xp.minimum(typical, fastest)
+    return xp.minimum(error * t / (1 + rate * t), 1).max(axis=-1)
