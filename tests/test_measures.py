@@ -94,6 +94,18 @@ def test_gradients_equal_finite_differences(first, second):
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
 
 
+def test_second_derivatives_equal_finite_differences():
+    rng = np.random.default_rng(5)
+    start, end = np.array([random_state(rng, 3) for _ in range(4)]).reshape(2, 2, 3, 3)
+
+    def measures(x):
+        return all_measures(*(start + x * (end - start)))
+
+    h = 1e-4
+    expected = (measures(0.5 + h) - 2 * measures(0.5) + measures(0.5 - h)) / h**2
+    np.testing.assert_allclose(jax.jit(jax.hessian(measures))(0.5), expected, rtol=1e-5)
+
+
 def test_fidelity_to_a_ket_is_differentiable_as_a_pure_state_starts_to_mix():
     def depolarised(p):
         return fidelity((1 - p) * np.diag([1.0, 0, 0]) + p * np.eye(3) / 3, [0.6, 0.8, 0])

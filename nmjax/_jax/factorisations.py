@@ -2,17 +2,20 @@
 
 There a batched LAPACK call waits on XLA's thread pool from inside it, so as many calls side by
 side as there are cores deadlock. These take the members of a batch one at a time instead.
+No other module may call a JAX factorisation, and a test checks that.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
+
+Square = Inexact[Array, "*batch d d"]
 
 
 def _one_at_a_time(function: Callable) -> Callable:
@@ -41,7 +44,7 @@ def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[A
     return _one_at_a_time(lambda h: tuple(jnp.linalg.eigh(h)))(jax.lax.stop_gradient(h))
 
 
-def solve_linear(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def solve_linear(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     """matrix⁻¹ b, with implicit derivatives that reuse the factorisation."""
     factorise = _one_at_a_time(lambda matrix: jax.scipy.linalg.lu_factor(matrix))
     factors = factorise(jax.lax.stop_gradient(matrix))
@@ -52,3 +55,90 @@ def solve_linear(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[A
 
     matvec = partial(jnp.matmul, matrix, precision="highest")
     return jax.lax.custom_linear_solve(matvec, b, solver(0), solver(1))
+
+
+def _each_matrix(factorise: Callable, matrices: Array) -> tuple[Array, ...]:
+    """The factors of each matrix, where leading axes are a batch just as those of `vmap` are."""
+    guarded, batch = _one_at_a_time(lambda matrix: tuple(factorise(matrix))), matrices.shape[:-2]
+    if not batch:
+        return guarded(matrices)
+    factors = jax.vmap(guarded)(matrices.reshape(-1, *matrices.shape[-2:]))
+    return tuple(x.reshape(batch + x.shape[1:]) for x in factors)
+
+
+# JAX's own derivative rules would call LAPACK on the whole batch. Each rule below calls the guarded
+# function and otherwise only multiplies, so it can be transposed and differentiated again.
+
+
+def _product(*matrices: Array) -> Array:
+    return reduce(partial(jnp.matmul, precision="highest"), matrices)
+
+
+def _adjoint(matrix: Array) -> Array:
+    return matrix.mT.conj()
+
+
+def _diagonal(matrix: Array) -> Array:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def _inverse_gaps(values: Array) -> Array:
+    """1 / (values[j] − values[i]) off the diagonal, and zero on it."""
+    eye = jnp.eye(values.shape[-1], dtype=values.dtype)
+    return 1 / (values[..., None, :] - values[..., :, None] + eye) - eye
+
+
+@jax.custom_jvp
+def eigh(h: Square) -> tuple[Float[Array, "*batch d"], Square]:
+    """Eigenvalues and eigenvectors. The vectors have no derivative at equal eigenvalues."""
+    values, vectors = _each_matrix(jnp.linalg.eigh, h)
+    return values, vectors
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    # First-order perturbation theory: dλ_j = ⟨j|dh|j⟩ and d|j⟩ = Σ_i |i⟩⟨i|dh|j⟩ / (λ_j − λ_i).
+    (values, vectors), (dh,) = eigh(*primals), tangents
+    rotated = _product(_adjoint(vectors), (dh + _adjoint(dh)) / 2, vectors)
+    turned = _product(vectors, _inverse_gaps(values) * rotated)
+    return (values, vectors), (_diagonal(rotated).real, turned)
+
+
+@jax.custom_jvp
+def svd(a: Square) -> tuple[Square, Float[Array, "*batch d"], Square]:
+    """U, s and V† of a square matrix. U and V have no derivative at equal singular values."""
+    u, s, vh = _each_matrix(partial(jnp.linalg.svd, full_matrices=False), a)
+    return u, s, vh
+
+
+@svd.defjvp
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    # P = U† da V = Ω_U s + ds − s Ω_V, with the anti-Hermitian Ω_U = U† dU and Ω_V = V† dV. The
+    # entries (i, j) and (j, i) fix both off the diagonal. The phase on the diagonal goes to U.
+    u, s, vh = svd(*primals)
+    p = _product(_adjoint(u), tangents[0], _adjoint(vh))
+    gaps, ps, sp = _inverse_gaps(s**2), p * s[..., None, :], s[..., :, None] * p
+    inverse = jnp.where(s == 0, 0, 1 / jnp.where(s == 0, 1, s))
+    phase = (p - _adjoint(p)) / 2 * (jnp.eye(s.shape[-1], dtype=s.dtype) * inverse[..., None, :])
+    du = _product(u, gaps * (ps + _adjoint(ps)) + phase)
+    dvh = _product(_adjoint(gaps * (sp + _adjoint(sp))), vh)
+    return (u, s, vh), (du, _diagonal(p).real, dvh)
+
+
+@jax.custom_jvp
+def qr(a: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m n"], Inexact[Array, "n n"]]:
+    """The thin QR factorisation of a matrix with independent columns."""
+    q, r = _each_matrix(jnp.linalg.qr, a)
+    return q, r
+
+
+@qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    # Y = Q† da R⁻¹ = Ω + dR R⁻¹. The last term is upper triangular with a real diagonal, so the
+    # rest of Y fixes the anti-Hermitian Ω = Q† dQ.
+    q, r = qr(*primals)
+    x = solve_linear(r.T, tangents[0].T).T
+    y = _product(_adjoint(q), x)
+    lower = jnp.tril(y, -1) + jnp.diag(_diagonal(y)) / 2
+    upper = y - (lower - _adjoint(lower))
+    return (q, r), (x - _product(q, upper), _product(upper, r))

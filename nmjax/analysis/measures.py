@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.factorisations import eigh, svd
+from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import as_array, is_hermitian, is_qobj
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced, require
@@ -82,14 +84,14 @@ def _compose(vectors: Matrix, values: Array) -> Matrix:
 
 @jax.custom_jvp
 def _positive_part(matrix: Matrix) -> Matrix:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return _compose(vectors, jnp.maximum(values, 0))
 
 
 @_positive_part.defjvp
 def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Divided differences of max(λ, 0), because eigenvectors have no derivative at equal λ.
-    values, vectors = jnp.linalg.eigh(primals[0])
+    values, vectors = eigh(primals[0])
     clipped, is_kept = jnp.maximum(values, 0), values >= -_rounding(values.shape[-1])
     straddles = is_kept[..., :, None] != is_kept[..., None, :]
     gap = jnp.where(straddles, values[..., :, None] - values[..., None, :], 1)
@@ -100,7 +102,7 @@ def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple
 
 
 def _square_root(state: Matrix) -> Matrix:
-    values, vectors = jnp.linalg.eigh(state)
+    values, vectors = eigh(state)
     # The root of a rounding error would cost a pure state half of its digits.
     is_zero = values <= _rounding(values.shape[-1])
     return _compose(vectors, jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, values))))
@@ -110,14 +112,14 @@ def _square_root(state: Matrix) -> Matrix:
 def _overlap(rho: Matrix, sigma: Matrix) -> Array:
     """The trace norm of √ρ √σ."""
     root_rho, root_sigma = _square_root(jnp.stack([rho, sigma]))
-    return jnp.linalg.svdvals(root_rho @ root_sigma).sum(-1)
+    return svd(root_rho @ root_sigma)[1].sum(-1)
 
 
 @_overlap.defjvp
 def _overlap_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple:
     # ∂F/∂σ = ½ √ρ (√ρ σ √ρ)^(−½) √ρ, inverted on its support: no root is differentiated.
     root_rho, root_sigma = _square_root(jnp.stack(primals))
-    left, singular, right = jnp.linalg.svd(root_rho @ root_sigma, full_matrices=False)
+    left, singular, right = svd(root_rho @ root_sigma)
     is_zero = singular <= _rounding(singular.shape[-1])
     weights = jnp.where(is_zero, 0, 0.5 / jnp.where(is_zero, 1, singular))
     by_rho = _compose(root_sigma @ right.mT.conj(), weights)
@@ -128,28 +130,37 @@ def _overlap_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
 
 @jax.jit
 def _lowest(matrix: Matrix) -> Array:
-    return jnp.linalg.eigvalsh(matrix)[..., 0]
+    return eigh(matrix)[0][..., 0]
 
 
 @jax.jit
 def _fidelity(rho: Matrix, sigma: Matrix) -> tuple[Array, list[Array]]:
-    # Batched LAPACK calls that run side by side can deadlock XLA's thread pool on a CPU, so the
-    # two states share each call, and each call depends on the one before.
     pair = jnp.stack(jnp.broadcast_arrays(rho, sigma))
     lowest = _lowest(jax.lax.stop_gradient(pair))
-    parts = _positive_part(pair + 0 * lowest[..., None, None])
+    parts = _positive_part(pair)
     states = parts / jnp.trace(parts, axis1=-2, axis2=-1).real[..., None, None]
     return _overlap(*states), list(lowest)
 
 
-def fidelity(rho: Any, sigma: Any, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:
+def fidelity(
+    rho: StateLike, sigma: StateLike, *, tol: float = _TOLERANCE
+) -> Float[Array, "*batch"]:
     """F = Tr √(√ρ σ √ρ), which is |⟨ψ|φ⟩| for kets. It is not squared, as in QuTiP.
 
     Args:
         rho: A ket or a density matrix. Leading axes are a batch, and broadcast.
-        sigma: Another.
+        sigma: The state to compare it with, in any of the same forms.
         tol: An eigenvalue below −`tol` is an error. Smaller negative ones are dropped, and the
             state is normalised again.
+
+    Returns:
+        F, from 0 to 1, with the shape of the batch.
+
+    Raises:
+        ValueError: If a state is not Hermitian, not normalised or not positive.
+
+    References:
+        R. Jozsa, J. Mod. Opt. 41, 2315 (1994), whose fidelity is the square of this one.
 
     Examples:
         >>> round(float(nm.fidelity([1, 0], np.eye(2) / 2)), 6)
@@ -162,13 +173,20 @@ def fidelity(rho: Any, sigma: Any, *, tol: float = _TOLERANCE) -> Float[Array, "
 
 @jax.jit
 def _trace_distance(rho: Matrix, sigma: Matrix) -> Array:
-    return abs(jnp.linalg.eigvalsh(rho - sigma)).sum(-1) / 2
+    return abs(eigh(rho - sigma)[0]).sum(-1) / 2
 
 
-def trace_distance(rho: Any, sigma: Any) -> Float[Array, "*batch"]:
+def trace_distance(rho: StateLike, sigma: StateLike) -> Float[Array, "*batch"]:
     """D = ½ Tr |ρ − σ|, for kets or density matrices whose leading axes broadcast.
 
     It stays a true distance when a state has lost positivity, so it suits Redfield and TCL.
+
+    Args:
+        rho: A ket or a density matrix. Leading axes are a batch, and broadcast.
+        sigma: The state to compare it with, in any of the same forms.
+
+    Returns:
+        D, with the shape of the batch. It is at most 1 if both states are positive.
 
     Examples:
         >>> float(nm.trace_distance([1, 0], np.eye(2) / 2))
@@ -179,19 +197,25 @@ def trace_distance(rho: Any, sigma: Any) -> Float[Array, "*batch"]:
 
 @jax.jit
 def _entropy(rho: Matrix) -> tuple[Array, Array]:
-    values = jnp.linalg.eigvalsh(rho)
+    values = eigh(rho)[0]
     is_zero = values <= _rounding(values.shape[-1])
     kept = jnp.where(is_zero, 0, values)
     weights = kept / kept.sum(-1, keepdims=True)
     return (weights * jnp.log(1 / jnp.where(is_zero, 1, weights))).sum(-1), values[..., 0]
 
 
-def entropy(rho: Any, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:
+def entropy(rho: StateLike, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:
     """S = −Tr ρ ln ρ, in nats.
 
     Args:
         rho: A ket or a density matrix. Leading axes are a batch.
-        tol: As in `fidelity`.
+        tol: An eigenvalue below −`tol` is an error. Smaller negative ones are dropped.
+
+    Returns:
+        The von Neumann entropy, with the shape of the batch.
+
+    Raises:
+        ValueError: If the state is not Hermitian, not normalised or not positive.
 
     Examples:
         >>> round(float(nm.entropy(np.eye(2) / 2)), 6)
@@ -201,8 +225,14 @@ def entropy(rho: Any, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:
     return _require_positive(value, lowest, "rho", tol)
 
 
-def min_eigenvalue(rho: Any) -> Float[Array, "*batch"]:
+def min_eigenvalue(rho: StateLike) -> Float[Array, "*batch"]:
     """The smallest eigenvalue of a state or a Choi matrix: negative where positivity is lost.
+
+    Args:
+        rho: A Hermitian matrix `(..., d, d)` of any trace, or a ket.
+
+    Returns:
+        The eigenvalue, with the shape of the batch.
 
     Examples:
         >>> round(float(nm.min_eigenvalue([[0.5, 0.6], [0.6, 0.5]])), 6)
@@ -211,7 +241,7 @@ def min_eigenvalue(rho: Any) -> Float[Array, "*batch"]:
     return _lowest(_hermitian(rho, "rho", is_state=False))
 
 
-def choi_matrix(superoperator: Any) -> Complex[Array, "*batch dd dd"]:
+def choi_matrix(superoperator: OperatorLike) -> Complex[Array, "*batch dd dd"]:
     """Σ |i⟩⟨j| ⊗ Φ(|i⟩⟨j|), which is positive if and only if Φ is completely positive.
 
     Its trace is d, as in QuTiP's `to_choi`.
@@ -219,6 +249,12 @@ def choi_matrix(superoperator: Any) -> Complex[Array, "*batch dd dd"]:
     Args:
         superoperator: Φ as `dynamical_map` returns it: an array `(..., d², d²)` that acts on
             `rho.reshape(d * d)`. A QuTiP superoperator, which stacks columns, is also accepted.
+
+    Returns:
+        The Choi matrix, of shape `(..., d², d²)`.
+
+    References:
+        M.-D. Choi, Linear Algebra Appl. 10, 285 (1975).
 
     Examples:
         >>> transposition = np.eye(4)[[0, 2, 1, 3]]

@@ -24,6 +24,7 @@ Namespace = Any
 Values = Any
 """An array of either namespace."""
 
+# The numbers in one block of a long evaluation: 8 MB if complex, which bounds the memory.
 _BLOCK = 1 << 19
 
 
@@ -86,13 +87,13 @@ def require_unbatched(env: Any) -> None:
         raise ValueError("This environment has batch axes. Use it inside `jax.vmap`.")
 
 
-def spoiled_by(tree: Any, value: Tree) -> Tree:
+def propagate_nan(tree: Any, value: Tree) -> Tree:
     """`value`, or NaN if a failed check has left NaN in `tree`, which a `where` could swallow."""
     return nan_unless(~jnp.isnan(sum(abs(leaf).sum() for leaf in jax.tree.leaves(tree))), value)
 
 
 def _apply(owner: Any, formula: str, *args: Array) -> Array:
-    return spoiled_by(owner, getattr(owner, formula)(jnp, *args))
+    return propagate_nan(owner, getattr(owner, formula)(jnp, *args))
 
 
 _apply_compiled = jax.jit(_apply, static_argnums=1)

@@ -1,14 +1,17 @@
 """`project`: new amplitudes for fixed rates, as a traceable function of the environment."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from nmjax._jax.factorisations import qr, solve_linear
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
 from nmjax._util.threads import one_thread
 from nmjax._util.tracing import is_traced, require
@@ -17,13 +20,14 @@ from nmjax.baths.backend import (
     Values,
     as_jax,
     constant,
+    numbers,
     on_host,
     parameter,
+    propagate_nan,
     readable,
-    spoiled_by,
 )
 from nmjax.baths.exponents import ExponentSum
-from nmjax.baths.leads import LeadExponents
+from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.fitting import arguments
 from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, onset_of
@@ -36,6 +40,7 @@ _FEWEST_SAMPLES, _MOST_SAMPLES, _TRACED_SAMPLES = 256, 8192, 1024
 def _sample_density(xp: Namespace, nu: Values, span: Values) -> tuple[Values, Values]:
     """Times, and the samples needed up to each: 8 an e-fold, and 2 a radian of any live term."""
     t = xp.geomspace(0.02 * xp.minimum(1 / abs(nu).max(), span), span, 200)
+    # A term counts as live for 12 e-folds, until it has fallen to 6e-6.
     rate = xp.where(t[:, None] * nu.real < 12, abs(nu.imag), 0.0).max(1)
     needed = xp.cumsum((8 / t + 2 * rate)[:-1] * xp.diff(t))
     return xp.concatenate([xp.zeros(1), t]), xp.concatenate([np.array([0.0, 4.0]), 4 + needed])
@@ -55,8 +60,10 @@ def _amplitudes(
     )
     values = xp.vstack([EARLY_WEIGHTS @ sampled[: early.size], sampled[early.size :]])
     basis = decays(xp, nu, xp.concatenate([xp.zeros(1), t]), t_min)
-    Q, R = xp.linalg.qr(xp.vstack([basis, _RIDGE * math.sqrt(size) * np.eye(nu.size)]))
-    c = xp.linalg.solve(R, Q[: size + 1].conj().T @ values)
+    # QR, since the normal equations would square a condition number of up to 1/_RIDGE.
+    factorise, solve = (np.linalg.qr, np.linalg.solve) if xp is np else (qr, solve_linear)
+    Q, R = factorise(xp.vstack([basis, _RIDGE * math.sqrt(size) * np.eye(nu.size)]))
+    c = solve(R, Q[: size + 1].conj().T @ values)
     scale = xp.maximum(abs(values[1]), 1e-3 * abs(values).max(0))
     error = abs(basis @ c - values).max(0) / xp.where(scale > 0, scale, 1.0)
     return c.T, constant(xp, error)
@@ -64,7 +71,7 @@ def _amplitudes(
 
 @partial(jax.jit, static_argnums=0)
 def _amplitudes_compiled(size: int, *problem: Any) -> tuple[Values, Values]:
-    return spoiled_by(problem, _amplitudes(jnp, size, *problem))
+    return propagate_nan(problem, _amplitudes(jnp, size, *problem))
 
 
 def _sample_count(nu: Values, t_max: Values) -> int:
@@ -77,8 +84,13 @@ def _sample_count(nu: Values, t_max: Values) -> int:
 
 
 def project(
-    env: Any, nu: Any, *, t_max: ArrayLike, tol: float | None = None, t_min: ArrayLike | None = None
-) -> Any:
+    env: Source | Lead | Sequence[Source | Lead],
+    nu: NumbersLike | ExponentSum | LeadExponents,
+    *,
+    t_max: ArrayLike,
+    tol: float | None = None,
+    t_min: ArrayLike | None = None,
+) -> ExponentSum | LeadExponents:
     """The sum of exponentials with the rates `nu` that is closest to C(t) on [0, t_max].
 
     This is linear least squares on a graded grid, so that `jit`, `vmap` and `grad` reach the
@@ -90,10 +102,13 @@ def project(
         nu: The rates, or an earlier fit to take them from. A lead needs its `LeadExponents`.
         t_max: The last time that matters.
         tol: If given, an error above it, measured as in `fit`, is a failure.
-        t_min: As in `fit`.
+        t_min: The first time at which C(t) is followed, for a bath whose C(0) diverges. See `fit`.
 
     Returns:
-        An `ExponentSum`, or for a lead `LeadExponents`.
+        An `ExponentSum`, or for a lead `LeadExponents`. For a list, `c` is `(len(env), terms)`.
+
+    Raises:
+        ValueError: If the error exceeds `tol`, or `t_max` lies past the end of a given C(t).
 
     Examples:
         >>> def env(T):
@@ -109,11 +124,14 @@ def project(
             raise TypeError("For a lead, `nu` must be the LeadExponents of an earlier `fit`.")
         return arguments.for_both_parts(
             env,
-            lambda part, name: project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min),
+            lambda part, name: cast(
+                ExponentSum, project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min)
+            ),
         )
     sources = arguments.as_sources(env)
     if not isinstance(nu, ExponentSum):
-        nu = ExponentSum(np.zeros(np.shape(nu)), nu)
+        given = numbers(nu, "nu", complex)
+        nu = ExponentSum(np.zeros(given.shape), given)
     if (rates := nu.nu).ndim != 1:
         raise ValueError(f"`nu` must be one vector of rates, but has shape {rates.shape}.")
     as_count(rates.size, "len(nu)", most=arguments.MAX_TERMS)
