@@ -7,6 +7,7 @@ from nmjax.baths.fmo import fmo_environment
 from nmjax.baths.functions import SpectralDensity
 from nmjax.baths.leads import Lead, LeadExponents, LorentzianLead, TabulatedLead
 from nmjax.baths.models import DrudeLorentz, Ohmic, Underdamped
+from nmjax.baths.spectra import PowerSpectrum
 from nmjax.baths.tables import Tabulated, TabulatedSpectrum
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "LeadExponents",
     "LorentzianLead",
     "Ohmic",
+    "PowerSpectrum",
     "SpectralDensity",
     "Tabulated",
     "TabulatedCorrelation",

@@ -59,6 +59,9 @@ def resolve(
 
     panels, error = sample(edges[:-1], edges[1:])
     before = np.full(error.shape, np.inf)
+    # Halving a panel cuts the error of a smooth function by 2¹⁶, and that at a kink by 2. An error
+    # that stays above 0.6 of its parent's is therefore noise, if small, or else a jump, which is
+    # halved until the panel's ends differ only by rounding.
     while True:
         is_noise = (error > 0.6 * before) & (error < noise * _largest(abs(panels.values).max(-1)))
         divisible = panels.half > 1e-13 * np.abs(panels.middle)

@@ -1,17 +1,22 @@
 """Environments given by their correlation function."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import require
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, constant, parameter, readable
 from nmjax.baths.environment import Correlator, Environment
-from nmjax.baths.functions import MAX_PIECES, TracedFunctionError, closes_over_tracers, sampler
+from nmjax.baths.functions import (
+    MAX_PIECES,
+    BathFunction,
+    TracedFunctionError,
+    closes_over_tracers,
+    sampler,
+)
 from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.panels import Panels
 
@@ -42,8 +47,8 @@ class TemporalEnvironment(Environment):
 class TabulatedCorrelation(TemporalEnvironment):
     """C(t) from samples, joined by a cubic, and zero after the last.
 
-    A fit is judged at the samples themselves. S and G mean something only if C has decayed by
-    the end of the table.
+    A fit is judged at the samples themselves. The table should reach a time by which C has
+    decayed: S and G are transforms of the truncated C, and ring if it ends on a large value.
 
     Args:
         t: Times ≥ 0 that include 0, in any order and at any spacing. At most 200,000.
@@ -58,7 +63,7 @@ class TabulatedCorrelation(TemporalEnvironment):
     t: Float[Array, " rows"]
     C: Complex[Array, " rows"]
 
-    def __init__(self, t: Any, C: Any) -> None:
+    def __init__(self, t: NumbersLike, C: NumbersLike) -> None:
         t, self.C = checked_table(t, C, ("t", "C"), half_axis=True, dtype=complex)
         first = readable(t)[0]
         self.t = require(t, first == 0, "`t` must include 0, where C(t) sets the scale of a fit.")
@@ -74,11 +79,16 @@ class CorrelationFunction(TemporalEnvironment):
     """C(t) from a function on [0, t_max], and zero after it.
 
     The function is sampled once, into polynomial pieces good to about 1e-12, and is not kept.
-    S and G mean something only if C has decayed by `t_max`.
+    C should have decayed by `t_max`: S and G are transforms of the truncated C, and ring if it
+    ends on a large value.
 
     Args:
         C: The correlation function, for NumPy, JAX or scalars. Im C(0) need not be zero.
         t_max: The last time.
+
+    Raises:
+        ValueError: If `C` is not finite, or too rough to resolve.
+        TypeError: If `C` depends on values that `jit` or `vmap` traces.
 
     Examples:
         >>> env = nm.CorrelationFunction(lambda t: np.exp(-2 * t), t_max=20)
@@ -89,7 +99,7 @@ class CorrelationFunction(TemporalEnvironment):
     edges: Float[Array, " pieces+1"]
     values: Complex[Array, "pieces nodes"]
 
-    def __init__(self, C: Callable[[Any], Any], t_max: float) -> None:
+    def __init__(self, C: BathFunction, t_max: float) -> None:
         sample, t_max = sampler(C, "C", complex), float(parameter(t_max, "t_max", "> 0"))
 
         def checked(t: np.ndarray) -> np.ndarray:
@@ -98,6 +108,8 @@ class CorrelationFunction(TemporalEnvironment):
                 raise ValueError(f"`C` must be finite, but C({t[bad][0]:.6g}) = {values[bad][0]}.")
             return values
 
+        # Even probes find a late, narrow peak. The first mesh crowds towards t = 0, where C is
+        # fastest, and bisection stops at 1e-15 of the range, where times are all rounding.
         probes = np.linspace(0, t_max, 1 << 14)
         try:
             at_probes = checked(probes)

@@ -14,27 +14,60 @@ Correlator = Callable[[Values], Values]
 
 
 class Environment(Bath):
-    """An exact Gaussian bath, which answers the same questions as an `ExponentSum`.
+    """The base class of exact Gaussian baths. It has the same methods as an `ExponentSum`.
 
     Every environment is a pytree of arrays. It can be built from tracers, and passed through
     `jit`, `vmap` and `grad`. Each method returns the shape of its argument. The sum `a + b` is
     two independent baths on one operator.
+
+    Examples:
+        >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0)
+        >>> isinstance(env, nm.Environment), env.correlation(np.zeros((2, 3))).shape
+        (True, (2, 3))
     """
 
     def spectral_density(self, w: ArrayLike) -> Float[Array, "..."]:
-        """J(ω) = [S(ω) − S(−ω)] / 2, which is odd."""
+        """J(ω) = [S(ω) − S(−ω)] / 2, which is odd.
+
+        Args:
+            w: Frequencies, of any shape.
+
+        Returns:
+            A real array with the shape of `w`.
+        """
         return as_jax(evaluate(self, "_density", numbers(w, "w")))
 
     def power_spectrum(self, w: ArrayLike) -> Float[Array, "..."]:
-        """S(ω) = ∫ exp(iωt) C(t) dt: the rate at which the bath takes up the energy ω."""
+        """S(ω) = ∫ exp(iωt) C(t) dt: the rate at which the bath takes up the energy ω.
+
+        Args:
+            w: Frequencies, of any shape.
+
+        Returns:
+            A real array with the shape of `w`.
+        """
         return as_jax(evaluate(self, "_spectrum", numbers(w, "w")))
 
     def correlation(self, t: ArrayLike) -> Complex[Array, "..."]:
-        """C(t) = ⟨B(t) B(0)⟩, with C(−t) = conj C(t)."""
+        """C(t) = ⟨B(t) B(0)⟩, with C(−t) = conj C(t).
+
+        Args:
+            t: Times of either sign, of any shape.
+
+        Returns:
+            A complex array with the shape of `t`.
+        """
         return as_jax(evaluate(self, "_correlation", numbers(t, "t")))
 
     def half_fourier(self, w: ArrayLike) -> Complex[Array, "..."]:
-        """G(ω, ∞) = ∫₀^∞ exp(iωt) C(t) dt: half the Markov rate, plus i times the Lamb shift."""
+        """G(ω, ∞) = ∫₀^∞ exp(iωt) C(t) dt: half the Markov rate, plus i times the Lamb shift.
+
+        Args:
+            w: Frequencies, of any shape.
+
+        Returns:
+            A complex array with the shape of `w`.
+        """
         return as_jax(evaluate(self, "_half_fourier", numbers(w, "w")))
 
     @property
@@ -96,6 +129,7 @@ class SpectralEnvironment(Environment):
     def _correlator(self, xp: Namespace) -> Correlator:
         panels, diverges = self._panels(xp), self._onset(xp) > 0
         # A 1/ω tail that stopped short at the mesh's end would ring in dC/dt, however far out.
+        # This factor takes it smoothly down to exp(−30) at the two ends.
         fade = xp.exp(-60 * diverges * abs(panels.nodes) / (panels.right[-1] - panels.left[0]))
         faded = panels._replace(values=panels.values * fade / (2 * np.pi))
         return lambda t: faded.fourier(xp, t) + xp.where((t == 0) & diverges, np.inf, 0.0)
@@ -109,6 +143,9 @@ class SpectralEnvironment(Environment):
 
 class EnvironmentSum(Environment):
     """Independent baths on one operator, whose J, S and C add. `a + b` makes one.
+
+    Args:
+        parts: One or more environments. Their temperatures may differ.
 
     Examples:
         >>> env = nm.DrudeLorentz(T=1, lam=0.1, gamma=2) + nm.Ohmic(T=0, alpha=np.pi, wc=1, s=1)

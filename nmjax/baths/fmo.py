@@ -29,6 +29,13 @@ def fmo_environment(T: ArrayLike, *, unit: float = 1.0, scale: float = math.pi) 
             physical bath, in which each mode adds its frequency times its Huang-Rhys factor to
             the reorganisation energy.
 
+    Returns:
+        The bath as a `SpectralDensity`, in the chosen unit.
+
+    References:
+        J. Adolphs and T. Renger, Biophys. J. 91, 2778 (2006).
+        M. Rätsep and A. Freiberg, J. Lumin. 127, 251 (2007).
+
     Examples:
         >>> round(float(nm.fmo_environment(T=208.5).reorganisation_energy))
         232

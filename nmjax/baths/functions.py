@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers, parameter, readable
 from nmjax.baths.models import ONSET
 from nmjax.baths.panels import Panels
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
+
+BathFunction = Callable[[Values], Values]
+"""A function of frequency or of time, written for NumPy arrays, JAX arrays or single numbers."""
 
 MAX_PIECES = 20_000
 # Every unit of energy from joules to hertz lies well inside this scan.
@@ -27,12 +31,12 @@ class TracedFunctionError(Exception):
     """The function's values depend on a tracer and cannot be read."""
 
 
-def sampler(f: Callable[[Any], Any], name: str, dtype: type) -> Callable[[np.ndarray], np.ndarray]:
+def sampler(f: BathFunction, name: str, dtype: type) -> Callable[[np.ndarray], np.ndarray]:
     """`f` as a map between NumPy vectors, whether it is written for JAX, NumPy or scalars."""
     if not callable(f):
+        table = {"J": "Tabulated", "S": "TabulatedSpectrum", "C": "TabulatedCorrelation"}[name]
         raise TypeError(
-            f"`{name}` must be a function, but got {type(f).__name__}. For samples use "
-            f"`{'Tabulated' if dtype is float else 'TabulatedCorrelation'}`."
+            f"`{name}` must be a function, but got {type(f).__name__}. For samples use `{table}`."
         )
 
     def one(x: float) -> Any:
@@ -63,12 +67,28 @@ def sampler(f: Callable[[Any], Any], name: str, dtype: type) -> Callable[[np.nda
     return sample
 
 
-def _octaves(low: float, high: float, breakpoints: np.ndarray, step: float = 1.0) -> np.ndarray:
+def octaves(low: float, high: float, breakpoints: np.ndarray, step: float = 1.0) -> np.ndarray:
+    """Edges from `low` to `high`, at most `step` octaves apart, and the breakpoints between."""
     edges = np.geomspace(low, high, math.ceil(math.log2(high / low) / step) + 1)
     return np.union1d(edges, breakpoints[(breakpoints > low) & (breakpoints < high)])
 
 
-def _power_law(xp: Namespace, w: Values, J: Values) -> Values:
+def scan_points(w_max: float | None, breakpoints: np.ndarray) -> np.ndarray:
+    """The positive frequencies at which a function is first read, to find its features."""
+    scan = np.union1d(_SCAN, breakpoints[breakpoints > 0])
+    return scan if w_max is None else np.r_[scan[scan < w_max], w_max]
+
+
+def fixed_edges(
+    w_max: float | None, breakpoints: np.ndarray, lowest: float = 2.0**-40
+) -> np.ndarray:
+    """The mesh for a traced function: half octaves over some 25 decades, and the breakpoints."""
+    positive = breakpoints[breakpoints > 0]
+    high = w_max or positive.max(initial=2.0**45)
+    return octaves(positive.min(initial=lowest), high, positive, 0.5)
+
+
+def power_law(xp: Namespace, w: Values, J: Values) -> Values:
     """The exponent of J between the first and last of some points, snapped to a whole number."""
     present = (J[0] > 0) & (J[-1] > 0)
     rise = xp.where(present, J[-1], 1.0) / xp.where(present, J[0], 1.0)
@@ -92,9 +112,11 @@ def _support(w: np.ndarray, J: np.ndarray, is_cut: bool) -> tuple[float, float]:
     weight = J if J[0] < 1e-3 * J.max() else J * w
     share = np.cumsum(weight) / weight.sum()
     median = w[np.searchsorted(share, 0.5)]
+    # Below `low` a power law stands in for J. It holds 1e-8 of the weight, so that its own
+    # relative error of 1e-7 is lost in rounding. A fractional power converges more slowly.
     low = np.clip(w[np.searchsorted(share, 1e-8)], 1e-16 * median, 1e-7 * median)
     octave = slice(start := int(np.searchsorted(w, low)), start + 256)
-    if _power_law(np, w[octave], J[octave]) % 1:
+    if power_law(np, w[octave], J[octave]) % 1:
         low = min(low, 1e-14 * median)
     beyond = np.cumsum((J * w)[::-1])[::-1]
     high = 2 * w[beyond > 1e-15 * beyond[0]][-1]
@@ -104,9 +126,7 @@ def _support(w: np.ndarray, J: np.ndarray, is_cut: bool) -> tuple[float, float]:
 def _resolved(
     sample: Callable[[np.ndarray], np.ndarray], w_max: float | None, breakpoints: np.ndarray
 ) -> Panels:
-    scan = np.union1d(_SCAN, breakpoints[breakpoints > 0])
-    if w_max is not None:
-        scan = np.r_[scan[scan < w_max], w_max]
+    scan = scan_points(w_max, breakpoints)
     scanned = sample(scan)
     # Overflow far out in the scan is harmless. Inside the support, `checked` reports it.
     finite = np.where(np.isfinite(scanned), scanned, 0.0)
@@ -122,6 +142,7 @@ def _resolved(
         return np.maximum(J, 0.0)
 
     def allowed(panels: Panels) -> np.ndarray:
+        # Twelve digits, unless the error is below 1e-14 of both C(0) and the reorganisation energy.
         area, middle = panels.integrals, panels.middle
         negligible = 1e-14 * np.minimum(area.sum(), (area / middle).sum() * middle) / panels.half
         return np.maximum(1e-12 * panels.values.max(-1), negligible)
@@ -130,7 +151,7 @@ def _resolved(
     try:
         return resolve(
             lambda w: checked(w, sample(w)),
-            _octaves(low, high, breakpoints),
+            octaves(low, high, breakpoints),
             allowed,
             probes=scan[inside],
             at_probes=checked(scan[inside], scanned[inside]),
@@ -143,9 +164,7 @@ def _resolved(
 
 def _on_fixed_mesh(J: Callable, w_max: float | None, breakpoints: np.ndarray) -> Panels:
     """Sample a traced J, to which no mesh can adapt, and check at run time that this sufficed."""
-    positive = breakpoints[breakpoints > 0]
-    high = w_max or positive.max(initial=2.0**45)
-    panels = Panels.sample(J, _octaves(positive.min(initial=2.0**-40), high, positive, 0.5))
+    panels = Panels.sample(J, fixed_edges(w_max, breakpoints))
     friction = panels._replace(values=panels.values / panels.nodes)
     error = (friction.roughness * friction.half).sum()
     if w_max is None:
@@ -175,6 +194,10 @@ class SpectralDensity(ThermalEnvironment):
         w_max: A hard cutoff, above which J is zero and is never called.
         breakpoints: Frequencies of features that a scan in steps of 0.3% could miss.
 
+    Raises:
+        ValueError: If `J` is negative, not finite or too rough to resolve, if it does not
+            fall off at high frequency, or if it does not vanish at ω = 0 although T > 0.
+
     Examples:
         >>> env = nm.SpectralDensity(lambda w: np.pi * w * np.exp(-(w**2)), T=0.2)
         >>> round(float(env.reorganisation_energy) / np.sqrt(np.pi).item(), 9)
@@ -187,12 +210,12 @@ class SpectralDensity(ThermalEnvironment):
 
     def __init__(
         self,
-        J: Callable[[Any], Any],
+        J: BathFunction,
         T: ArrayLike,
         *,
         includes_pi: bool = True,
         w_max: float | None = None,
-        breakpoints: Any = (),
+        breakpoints: NumbersLike = (),
     ) -> None:
         T = parameter(T, "T", ">= 0")
         sample, hints = sampler(J, "J", float), np.ravel(numbers(breakpoints, "breakpoints"))
@@ -203,7 +226,7 @@ class SpectralDensity(ThermalEnvironment):
                 panels = panels._replace(values=J(panels.nodes))
         except TracedFunctionError:
             panels = _on_fixed_mesh(J, w_max, hints)
-        power = _power_law(namespace(panels.values), panels.nodes[0], panels.values[0])
+        power = power_law(namespace(panels.values), panels.nodes[0], panels.values[0])
         self.T = require(
             T,
             (power > 0) | ((power > -1) & (readable(T) == 0)),
@@ -218,7 +241,7 @@ class SpectralDensity(ThermalEnvironment):
         return Panels(self.edges[:-1], self.edges[1:], self.values)
 
     def _power(self, xp: Namespace) -> Values:
-        return _power_law(xp, self._pieces.nodes[0], self.values[0])
+        return power_law(xp, self._pieces.nodes[0], self.values[0])
 
     def _friction(self, xp: Namespace, w: Values) -> Values:
         low, power = self.edges[0], self._power(xp)
@@ -235,13 +258,14 @@ class SpectralDensity(ThermalEnvironment):
         share = xp.cumsum(pieces.integrals / pieces.middle)
         median = pieces.middle[xp.argmax(share >= share[-1] / 2)]
         end = self.edges[-1]
+        # A mesh that is this long and still has weight at its end holds a tail of 1/ω.
         diverges = (end > 1e9 * median) & (
             self.values[-1, -1] * end > 1e-4 * pieces.integrals.sum()
         )
         return xp.where(diverges, ONSET / median, 0.0)
 
 
-def closes_over_tracers(f: Callable[[Any], Any], point: float) -> bool:
+def closes_over_tracers(f: BathFunction, point: float) -> bool:
     """Whether the values of `f` carry derivatives."""
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         try:

@@ -60,6 +60,8 @@ def _slopes(xp: Namespace, x: Values, y: Values) -> Values:
     step, rise = x[others] - x[:, None], y[others] - y[:, None]
     same = np.eye(size - 1, dtype=bool)
     gaps = xp.where(same, 1.0, step[:, None, :] - step[:, :, None])
+    # The derivative of Lagrange's polynomial at a row is Σ_j secant_j Π_{m≠j} h_m / (h_m − h_j),
+    # where h are the steps to its neighbours.
     slopes = (rise / step * xp.where(same, 1.0, step[:, None, :] / gaps).prod(-1)).sum(-1)
 
     # Noise between two close rows must not swing the curve across a wide interval beside them.

@@ -1,12 +1,12 @@
 """Fermionic leads, exact and fitted."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.fields import batch_field
 from nmjax._util.tracing import require
 from nmjax.baths.backend import (
@@ -27,6 +27,7 @@ from nmjax.baths.panels import graded_edges
 
 def fermi(xp: Namespace, energy: Values, T: Values) -> Values:
     """1 / (exp(energy/T) + 1), with finite derivatives at T = 0."""
+    # Beyond 700 T the exponential leaves the range of double precision.
     frozen = abs(energy) >= 700 * T
     x = xp.where(frozen, 0.0, energy) / xp.where(frozen, 1.0, T)
     decay = xp.exp(xp.where(x > 0, -x, x))
@@ -37,13 +38,25 @@ class Lead(Bath):
     """An exact fermionic lead at temperature `T` and chemical potential `mu`.
 
     J(ω) = 2π Σ g² δ(ω − ω_k) is the rate at which a level of energy ω decays into it.
+
+    Examples:
+        >>> lead = nm.LorentzianLead(T=0.0, mu=0.0, gamma=0.02, W=10)
+        >>> isinstance(lead, nm.Lead), float(lead.emission.power_spectrum(-1.0))
+        (True, 0.0)
     """
 
     T: eqx.AbstractVar[Float[Array, ""]]
     mu: eqx.AbstractVar[Float[Array, ""]]
 
     def spectral_density(self, w: ArrayLike) -> Float[Array, "..."]:
-        """J(ω)."""
+        """J(ω).
+
+        Args:
+            w: Energies, of any shape.
+
+        Returns:
+            A real array with the shape of `w`.
+        """
         return as_jax(evaluate(self, "_density", numbers(w, "w")))
 
     @property
@@ -133,6 +146,7 @@ class LorentzianLead(Lead):
         # Features that nearly coincide would leave slivers between them.
         features = [(xp.zeros(()), self._fermi_width(xp, width))]
         features.append((xp.maximum(abs(offset), width), width))
+        # The tail beyond 1e12 W holds 1e-12 of C(0).
         edges = graded_edges(xp, features, 1e12 * self.W + 1e3 * abs(offset))
         return self.mu + xp.where(offset < 0, -edges[::-1], edges)
 
@@ -146,6 +160,9 @@ class TabulatedLead(Lead):
         T: The temperature, ≥ 0.
         mu: The chemical potential.
 
+    Raises:
+        ValueError: If a value is negative or not finite, or one frequency has two values.
+
     Examples:
         >>> lead = nm.TabulatedLead([-5.0, 5.0], [0.1, 0.1], T=0, mu=1)
         >>> lead.emission.power_spectrum([0.0, 2.0]).tolist()
@@ -157,7 +174,7 @@ class TabulatedLead(Lead):
     T: Float[Array, ""]
     mu: Float[Array, ""]
 
-    def __init__(self, w: Any, J: Any, T: ArrayLike, mu: ArrayLike) -> None:
+    def __init__(self, w: NumbersLike, J: NumbersLike, T: ArrayLike, mu: ArrayLike) -> None:
         self.w, self.J = checked_table(w, J, ("w", "J"), half_axis=False)
         self.T = parameter(T, "T", ">= 0")
         self.mu = parameter(mu, "mu")
@@ -178,6 +195,11 @@ class LeadExponents(Bath):
         emission: The exponents of S(ω) = J(ω) (1 − f(ω)).
         absorption: The exponents of S(ω) = J(−ω) f(−ω).
         mu: The chemical potential, which heat currents need. Its axes are a batch.
+
+    Examples:
+        >>> half = nm.ExponentSum(c=0.05, nu=1.0)
+        >>> float(nm.LeadExponents(half, half, mu=0.0).spectral_density(0.0))
+        0.2
     """
 
     emission: ExponentSum
@@ -196,5 +218,12 @@ class LeadExponents(Bath):
         self.mu = as_jax(require(mu, abs(mu) < np.inf, "`mu` must be finite."))
 
     def spectral_density(self, w: ArrayLike) -> Float[Array, "..."]:
-        """J(ω) = S_emission(ω) + S_absorption(−ω)."""
+        """J(ω) = S_emission(ω) + S_absorption(−ω).
+
+        Args:
+            w: Energies, of any shape.
+
+        Returns:
+            A real array with the batch shape, then the shape of `w`.
+        """
         return self.emission.power_spectrum(w) + self.absorption.power_spectrum(-numbers(w, "w"))

@@ -26,13 +26,18 @@ def _gamma(xp: Namespace, x: Values) -> Values:
 
 
 class Ohmic(ThermalEnvironment):
-    """J(ω) = α ω^s ω_c^(1−s) exp(−ω/ω_c).
+    """A thermal bath with a power law and an exponential cutoff.
+
+        J(ω) = α ω^s ω_c^(1−s) exp(−ω/ω_c)
 
     Args:
         T: The temperature, ≥ 0.
         alpha: The coupling strength α.
         wc: The cutoff frequency.
         s: Any power > 0. Below 1, S(0) is infinite at T > 0.
+
+    References:
+        A. J. Leggett et al., Rev. Mod. Phys. 59, 1 (1987), whose α is normalised differently.
 
     Examples:
         >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0, s=1.0)
@@ -61,6 +66,8 @@ class Ohmic(ThermalEnvironment):
         return xp.where(self.alpha > 0, self.s, 1.0)
 
     def _edges(self, xp: Namespace) -> Values:
+        # A fractional power needs panels that shrink much further towards ω = 0 than a whole one.
+        # At the far end, J has fallen by about exp(−40), which is rounding.
         depth = xp.where(self.s == xp.round(self.s), 1e-4, 1e-14)
         width = xp.maximum(depth * self._thermal_width(xp, self.wc), 1e-17 * self.wc)
         return graded_edges(xp, [(xp.zeros(()), width)], (40 + 3 * self.s) * self.wc)
@@ -72,7 +79,9 @@ class Ohmic(ThermalEnvironment):
         return partial(self._closed_form, xp)
 
     def _closed_form(self, xp: Namespace, t: Values) -> Values:
-        # Expanding n(ω) in powers of exp(−ω/T) gives a Hurwitz zeta function.
+        # Expanding n(ω) in powers of exp(−ω/T) gives a Hurwitz zeta function:
+        #     C(t) ∝ z^−p + 2 Re Σ_k (z + k ω_c/T)^−p,  z = 1 + iω_c t,  p = s + 1,  k = 1, 2, …
+        # The first terms are summed, and the Euler-Maclaurin formula gives the rest.
         p, z, warm = self.s + 1, 1 + 1j * self.wc * t, 1e-17 * self.wc < self.T
         step = self.wc / xp.where(warm, self.T, self.wc)
         direct = xp.exp(-p * xp.log(z[..., None] + step * np.arange(1, _DIRECT_TERMS))).sum(-1)
@@ -90,7 +99,9 @@ class Ohmic(ThermalEnvironment):
 
 
 class DrudeLorentz(ThermalEnvironment):
-    """J(ω) = 2 λ γ ω / (γ² + ω²).
+    """The thermal bath of an overdamped oscillator.
+
+        J(ω) = 2 λ γ ω / (γ² + ω²)
 
     Re C(t) diverges like −log t, so `correlation(0)` is infinite. A fit follows C(t) from
     t = 0.01/γ on, and matches its integral before that: see `fit`.
@@ -132,7 +143,9 @@ class DrudeLorentz(ThermalEnvironment):
 
 
 class Underdamped(ThermalEnvironment):
-    """J(ω) = λ² Γ ω / ((ω₀² − ω²)² + Γ² ω²), also for critical damping (Γ = 2ω₀) and beyond.
+    """The thermal bath of one damped mode. It also holds at and beyond critical damping, Γ = 2ω₀.
+
+        J(ω) = λ² Γ ω / ((ω₀² − ω²)² + Γ² ω²)
 
     Args:
         T: The temperature, ≥ 0.
@@ -165,6 +178,7 @@ class Underdamped(ThermalEnvironment):
         peak = xp.minimum(self.gamma, self.w0) / 2
         origin = self._thermal_width(xp, self.w0 * xp.minimum(self.w0 / self.gamma, 0.5))
         features = [(-self.w0, peak), (xp.zeros(()), origin), (self.w0, peak)]
+        # J falls like 1/ω³, so the tail beyond this mesh holds about 1e-12 of C(0).
         return graded_edges(xp, features, 1e6 * (self.w0 + self.gamma))
 
     def _reorganisation(self, xp: Namespace) -> Values:

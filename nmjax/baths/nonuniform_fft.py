@@ -19,6 +19,8 @@ def exponential_sum(x: np.ndarray, a: np.ndarray, t: np.ndarray) -> np.ndarray:
     below = np.floor(s / step).astype(int)
     needed, where = np.unique(below[:, None] + _STENCIL, return_inverse=True)
 
+    # With x t = (BIN_WIDTH · bin + offset) s, the sum is Σ_j (−is)^j / j! times the discrete
+    # Fourier transform, over the bins, of the j-th moment Σ a offset^j of each bin.
     offsets, slots = position - BIN_WIDTH * bins, bins % size
     on_grid, factor = np.zeros(needed.size, complex), np.ones(needed.size, complex)
     for j in range(_TERMS):

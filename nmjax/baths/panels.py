@@ -126,7 +126,8 @@ class Panels(NamedTuple):
         size = np.abs(self.values).max(-1) * self.half
         panels, longest = self.select(~(size <= 1e-18 * size.sum())), np.abs(t).max(initial=0.0)
         narrow = panels.half * longest <= _FINE_REACH
-        # A long table has so many panels that an FFT over all of them is cheaper.
+        # A long table has so many panels that an FFT over all of them is cheaper. The test below
+        # compares rough costs, in units of one panel at one time; both ways give the same value.
         bins = np.ptp(panels.middle[narrow]) * longest / BIN_WIDTH if narrow.any() else 0.0
         if not (longest > 0 and narrow.sum() * (t.size - 12) > 20 * bins + 5000):
             return panels._fourier_by_panel(np, t)
@@ -145,6 +146,9 @@ class Panels(NamedTuple):
         return np.concatenate(nodes, axis=None), np.concatenate(masses, axis=None)
 
     def _fourier_by_panel(self, xp: Namespace, t: Values) -> Values:
+        # On a panel, x = middle + half·u and k = half·t, and the integrand is p(u) exp(−iku).
+        # For small k it is the series Σ_j (−ik)^j ∫ p u^j du / j!. For large k, integrating by
+        # parts until p runs out gives (i/k) Σ_j (−i/k)^j [p^(j)(u) exp(−iku)] between u = ±1.
         half, powers = self.half, self.powers
         moments, at_left, at_right = (
             half[:, None] * (powers @ table)
@@ -166,6 +170,9 @@ class Panels(NamedTuple):
 
     def hilbert(self, xp: Namespace, w: Values) -> Values:
         """The principal value of ∫ f(x) / (w − x) dx, for panels without gaps."""
+        # With the pole at z in a panel's own coordinate u, adding and subtracting p(z) gives
+        #     ∫ p(u)/(z − u) du = p(z) log|(z + 1)/(z − 1)| − ∫ (p(z) − p(u))/(z − u) du,
+        # whose last term is a polynomial in z. A far pole makes it cancel, and takes Gauss's rule.
         empty = self.half <= 0
         half, powers = xp.where(empty, 1.0, self.half), self.powers
         quotients, weighted = powers @ _QUOTIENTS, self.values * WEIGHTS

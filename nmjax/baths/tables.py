@@ -1,11 +1,11 @@
 """Environments from samples of J(ω) or S(ω)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import Namespace, Values, as_jax, constant, namespace, parameter, readable
 from nmjax.baths.environment import SpectralEnvironment
@@ -13,6 +13,7 @@ from nmjax.baths.interpolation import checked_table, cubic
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
 
 # The Bose factor needs panels that shrink towards ω = 0, whatever the table's spacing is.
+# The factor 2/e keeps these edges off the rows of an evenly spaced table.
 _OCTAVES = 2.0 ** -np.arange(1, 31) / math.e * 2
 
 
@@ -29,6 +30,9 @@ class Tabulated(ThermalEnvironment):
         includes_pi: True if J = π Σ g² δ(ω − ω_k), as in QuTiP. False if J = Σ g² δ(ω − ω_k):
             it is then multiplied by π.
 
+    Raises:
+        ValueError: If a value is negative or not finite, or one frequency has two values.
+
     Examples:
         >>> w = np.linspace(0, 30, 601)
         >>> env = nm.Tabulated(w, np.pi * w * np.exp(-w), T=0.5)
@@ -40,7 +44,9 @@ class Tabulated(ThermalEnvironment):
     J: Float[Array, " rows"]
     T: Float[Array, ""]
 
-    def __init__(self, w: Any, J: Any, T: ArrayLike, *, includes_pi: bool = True) -> None:
+    def __init__(
+        self, w: NumbersLike, J: NumbersLike, T: ArrayLike, *, includes_pi: bool = True
+    ) -> None:
         table = checked_table(w, J, ("w", "J"), half_axis=True)
         w, J = map(readable, table)
         if not is_traced(w) and 0 < w[0] <= max(2 * (w[1] - w[0]), 0.01 * w[-1]):
@@ -72,6 +78,9 @@ class TabulatedSpectrum(SpectralEnvironment):
         w: Frequencies, in any order and at any spacing. At most 200,000.
         S: The power spectrum at each, ≥ 0.
 
+    Raises:
+        ValueError: If a value is negative or not finite, or one frequency has two values.
+
     Examples:
         >>> w = np.linspace(-8, 10, 361)
         >>> env = nm.TabulatedSpectrum(w, np.sqrt(2 * np.pi) * np.exp(-((w - 1) ** 2) / 2))
@@ -82,7 +91,7 @@ class TabulatedSpectrum(SpectralEnvironment):
     w: Float[Array, " rows"]
     S: Float[Array, " rows"]
 
-    def __init__(self, w: Any, S: Any) -> None:
+    def __init__(self, w: NumbersLike, S: NumbersLike) -> None:
         self.w, self.S = checked_table(w, S, ("w", "S"), half_axis=False)
 
     def _spectrum(self, xp: Namespace, w: Values) -> Values:

@@ -19,6 +19,7 @@ def magnitude(xp: Namespace, w: Values) -> Values:
 def bose_weight(xp: Namespace, w: Values, T: Values) -> Values:
     """ω (n(ω) + 1), with finite derivatives at ω = 0 and T = 0."""
     size = abs(w)
+    # Below 0.01 T the series is exact to rounding, and above 700 T exp(−ω/T) underflows.
     classical, frozen = size <= 0.01 * T, size > 700 * T
     x = xp.where(classical, w, 0.0) / xp.where(T > 0, T, 1.0)
     series = w / 2 + T * (1 + x**2 / 12 - x**4 / 720)
@@ -28,10 +29,15 @@ def bose_weight(xp: Namespace, w: Values, T: Values) -> Values:
     return xp.where(classical, series, xp.maximum(w, 0.0) + thermal)
 
 
+def origin_weight(xp: Namespace, power: Values) -> Values:
+    """The exact integral of x^power over [0, 1], divided by what Gauss's rule gives for it."""
+    power = xp.clip(power, -1 + 1e-12, 20.0)
+    return 2 / ((power + 1) * (((NODES + 1) / 2) ** power @ WEIGHTS))
+
+
 def _weigh_origin(xp: Namespace, panels: Panels, power: Values) -> Panels:
     """Rescale the two panels at ω = 0, where f ~ |ω|^power, so that their integrals are right."""
-    power = xp.clip(power, -1 + 1e-12, 20.0)
-    factor = 2 / ((power + 1) * (((NODES + 1) / 2) ** power @ WEIGHTS))
+    factor = origin_weight(xp, power)
     at_origin = (panels.left == 0) | (panels.right == 0)
     return panels._replace(values=panels.values * xp.where(at_origin, factor, 1.0)[:, None])
 

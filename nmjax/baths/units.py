@@ -2,9 +2,10 @@
 
 import math
 import re
-from typing import Any
+from typing import overload
 
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 __all__ = ["convert", "is_energy"]
 
@@ -56,11 +57,28 @@ def _measure(unit: str) -> tuple[str, float]:
 
 
 def is_energy(unit: str) -> bool:
-    """Whether `unit` is an energy, a temperature or a frequency, and not a time."""
+    """Whether `unit` is an energy, a temperature or a frequency, and not a time.
+
+    Args:
+        unit: Any unit that `convert` takes.
+
+    Returns:
+        False for a time, and True for the rest.
+
+    Examples:
+        >>> nm.units.is_energy("K"), nm.units.is_energy("hbar/meV")
+        (True, False)
+    """
     return _measure(unit)[0] == "energy"
 
 
-def convert(value: Any, unit: str, to: str) -> Any:
+@overload
+def convert(value: float, unit: str, to: str) -> float: ...
+@overload
+def convert(value: Array, unit: str, to: str) -> Array: ...
+@overload
+def convert(value: np.ndarray | list | tuple, unit: str, to: str) -> np.ndarray: ...
+def convert(value: ArrayLike | list | tuple, unit: str, to: str) -> ArrayLike:
     """Express an energy or a time, given in `unit`, in the unit `to`.
 
     Temperatures and frequencies count as energies: E = k_B T for K, E = h f for Hz, and
@@ -72,6 +90,12 @@ def convert(value: Any, unit: str, to: str) -> Any:
             `mK`) or a time (`s` to `fs`, or `hbar/` and an energy). A multiple may lead, as in
             `"100 cm^-1"`.
         to: A unit of the same kind.
+
+    Returns:
+        The value in the unit `to`, with the same shape.
+
+    Raises:
+        ValueError: If a unit is unknown, or one is an energy and the other a time.
 
     Examples:
         >>> round(nm.units.convert(300, "K", "cm^-1"), 2)

@@ -42,6 +42,7 @@ SAVED_CLASSES: dict[str, type] = {
         baths.DrudeLorentz,
         baths.Underdamped,
         baths.SpectralDensity,
+        baths.PowerSpectrum,
         baths.Tabulated,
         baths.TabulatedSpectrum,
         baths.TabulatedCorrelation,

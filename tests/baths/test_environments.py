@@ -221,7 +221,7 @@ def test_sums():
         (lambda: nm.DrudeLorentz(0.1, 0.1, 0), "`gamma`"),
         (lambda: nm.Underdamped(np.inf, 0.1, 1, 1), "`T`"),
         (lambda: nm.Underdamped([0.1, 0.2], 0.1, 1, 1), "vmap"),
-        (lambda: nm.Underdamped("cold", 0.1, 1, 1), "`T` must hold real numbers"),
+        (lambda: nm.Underdamped("cold", 0.1, 1, 1), "`T` must be an array of real numbers"),
         (lambda: ENVIRONMENTS["ohmic"].correlation(1j), "`t` must hold real numbers"),
         (lambda: ENVIRONMENTS["ohmic"].power_spectrum(np.nan), "NaN or inf"),
         (lambda: nm.ExponentSum([1.0], [-1.0]), "Re nu > 0"),
