@@ -7,18 +7,20 @@ import numpy as np
 
 from nmjax._util.errors import import_extra
 from nmjax.baths import (
-    CorrelationFunction,
     DrudeLorentz,
     Environment,
     ExponentSum,
+    Lead,
     LeadExponents,
     LorentzianLead,
     Ohmic,
-    SpectralDensity,
     Underdamped,
 )
+from nmjax.io.qutip_functions import bosonic_environment, fermionic_environment, user_methods
 
-Bath = ExponentSum | LeadExponents | Environment | LorentzianLead
+Bath = ExponentSum | LeadExponents | Environment | Lead
+QutipEnvironment = Any
+"""A QuTiP environment or HEOM bath. QuTiP is optional, so its classes cannot be named here."""
 
 # QuTiP's class for each of ours, and its names for our arguments, in order.
 _MODELS: dict[type, tuple[str, tuple[str, ...]]] = {
@@ -64,6 +66,8 @@ def _exact_environment(env: Environment) -> Any:
     """A QuTiP environment that asks `env`, whose C(t) is more accurate than QuTiP's FFT."""
 
     class NmjaxEnvironment(_qutip_class("BosonicEnvironment")):
+        nmjax_environment = env
+
         def spectral_density(self, w: Any) -> Any:
             return np.where(np.asarray(w) > 0, env.spectral_density(w), 0.0)[()]
 
@@ -78,13 +82,23 @@ def _exact_environment(env: Environment) -> Any:
     return NmjaxEnvironment(T=temperatures.pop() if len(temperatures) == 1 else None)
 
 
-def to_qutip(bath: Bath) -> Any:
+def to_qutip(bath: Bath) -> QutipEnvironment:
     """The QuTiP environment with the same C(t). Needs the `qutip` extra.
 
     Exponents become an `ExponentialBosonicEnvironment` or `ExponentialFermionicEnvironment`,
     ready for QuTiP's `HEOMSolver`. That expands Re C and Im C apart, so each complex ν brings its
     conjugate along. A standard model becomes QuTiP's class of the same parameters, and any other
     environment a `BosonicEnvironment`.
+
+    Args:
+        bath: Exponents without batch axes, an environment, a `LorentzianLead` or a fitted
+            lead.
+
+    Returns:
+        A subclass of QuTiP's `BosonicEnvironment` or `FermionicEnvironment`.
+
+    Raises:
+        ValueError: If `bath` is a batch.
 
     Examples:
         >>> nm.to_qutip(nm.ExponentSum(c=0.5 - 0.1j, nu=1.0)).correlation_function(0.0)
@@ -114,31 +128,81 @@ def to_qutip(bath: Bath) -> Any:
 
 def _exponent_sum(exponents: Iterable[Any]) -> ExponentSum:
     terms = _merged((term.coefficient, term.exponent) for term in exponents)
-    terms = {nu: c for nu, c in terms.items() if c != 0} or terms
+    # QuTiP pads a fermionic bath with terms whose c and ν are both zero.
+    terms = {nu: c for nu, c in terms.items() if c != 0} or {nu or 1: 0 for nu in terms or [1]}
     return ExponentSum(list(terms.values()), list(terms))
 
 
-def _sampled(env: Any) -> Environment:
-    """One of QuTiP's environments that is given by a function or by samples."""
-    if getattr(env, "tMax", None) is not None:
-        return CorrelationFunction(env.correlation_function, env.tMax)
-    if env.T is not None:
-        ours = SpectralDensity(env.spectral_density, env.T, w_max=getattr(env, "wMax", None))
-        w = np.outer([-1, 1], ours.edges[:-1]).ravel()
-        theirs = env.power_spectrum(w)
-        if np.allclose(ours.power_spectrum(w), theirs, rtol=1e-4, atol=1e-6 * np.max(theirs)):
-            return ours
+def _fermi_level(emission: ExponentSum, absorption: ExponentSum) -> float | None:
+    """μ of a Matsubara or Padé expansion, which QuTiP's `LorentzianBath` does not keep.
+
+    The poles of the Fermi function all have Im ν = μ, and there both directions are equally fast.
+    """
+    nu = np.asarray(emission.nu)
+    mu = nu[nu.real.argmax()].imag
+    rates = float(emission.power_spectrum(mu)), float(absorption.power_spectrum(-mu))
+    is_expansion = (nu.imag == mu).sum() > 1 and np.isclose(*rates, rtol=1e-6, atol=0)
+    return float(mu) if is_expansion else None
+
+
+def _chemical_potential(*candidates: float | None) -> float:
+    for mu in candidates:
+        if mu is not None:
+            return mu
     raise ValueError(
-        "`env` has no temperature, or a power spectrum that is not thermal. Give it `T` or `tMax`, "
-        "or pass its samples to `TabulatedSpectrum`."
+        "`env` has no chemical potential, which heat currents need. Pass `from_qutip(env, mu=...)`."
     )
 
 
-def from_qutip(env: Any) -> Bath:
-    """The nmjax bath of a QuTiP environment. Needs the `qutip` extra.
+def _from_exponents(env: Any, mu: float | None) -> ExponentSum | LeadExponents:
+    operators = [x.Q for x in env.exponents if getattr(x, "Q", None) is not None]
+    kinds = {x.fermionic for x in env.exponents}
+    if len(kinds) > 1 or any(operators[0] != Q for Q in operators):
+        raise ValueError(
+            "The exponents of `env` belong to different coupling operators, or mix bosons with "
+            "fermions. Make one bath of each, and give each its own coupling."
+        )
+    if True not in kinds:
+        return _exponent_sum(env.exponents)
+    emission, absorption = (
+        _exponent_sum(x for x in env.exponents if x.type.name == sign) for sign in "-+"
+    )
+    return LeadExponents(
+        emission, absorption, _chemical_potential(mu, _fermi_level(emission, absorption))
+    )
 
-    An exponential environment becomes an `ExponentSum` or `LeadExponents`, and a standard model
-    keeps its parameters. Any other becomes a `SpectralDensity` or a `CorrelationFunction`.
+
+def _has_correlation(model: Any, env: Any, method: str) -> bool:
+    """Whether a subclass's `method` is just another way to compute the standard model's C(t)."""
+    if isinstance(model, Lead):
+        part, frequency = model.absorption if method.endswith("plus") else model.emission, env.W
+    else:
+        part, frequency = model, max(getattr(env, name, 0) for name in ("wc", "gamma", "w0"))
+    t = np.geomspace(0.3, 30, 24) / frequency
+    ours = np.asarray(part.correlation(t))
+    # QuTiP's own sums and transforms have about three digits.
+    return np.allclose(getattr(env, method)(t), ours, rtol=0, atol=1e-3 * abs(ours).max())
+
+
+def from_qutip(env: QutipEnvironment, *, mu: float | None = None) -> Bath:
+    """The nmjax bath of a QuTiP environment or HEOM bath. Needs the `qutip` extra.
+
+    A subclass is read from the methods that it defines itself. One of `OhmicEnvironment` with its
+    own `spectral_density`, for example, becomes a `SpectralDensity` of that function.
+
+    Args:
+        env: A bosonic or fermionic environment, or a bath of `qutip.solver.heom`. A HEOM bath's
+            operator `Q` and its terminator are not part of the result: put `Q` in the coupling.
+        mu: The chemical potential of a fermionic bath that does not hold one, such as a
+            `FermionicBath`. That of a `LorentzianBath` is found from its exponents.
+
+    Returns:
+        An `ExponentSum` or `LeadExponents` for exponents, the same model for a standard model, a
+        `SpectralDensity`, `PowerSpectrum` or `CorrelationFunction` for a function, and a table
+        for samples or for a lead with its own J.
+
+    Raises:
+        ValueError: If `env` lacks the `T`, `mu` or `tMax` that its kind needs.
 
     Examples:
         >>> import qutip
@@ -146,23 +210,31 @@ def from_qutip(env: Any) -> Bath:
         DrudeLorentz(T=1, lam=0.1, gamma=2)
     """
     classes = import_extra("qutip.core.environment", "qutip")
+    heom = import_extra("qutip.solver.heom", "qutip")
 
     def is_a(name: str) -> bool:
         return isinstance(env, getattr(classes, name, ()))
 
-    for ours, (name, arguments) in _MODELS.items():
-        if is_a(name):
-            return ours(*(getattr(env, argument) for argument in arguments))
-    if is_a("ExponentialBosonicEnvironment"):
-        return _exponent_sum(env.exponents)
-    if is_a("ExponentialFermionicEnvironment"):
-        if env.mu is None:
-            raise ValueError("`env` has no chemical potential, which heat needs. Set `env.mu`.")
-        emission, absorption = ([x for x in env.exponents if x.type.name == s] for s in "-+")
-        return LeadExponents(_exponent_sum(emission), _exponent_sum(absorption), env.mu)
-    if is_a("BosonicEnvironment"):
-        return _sampled(env)
-    raise TypeError(
-        f"`env` must be a QuTiP environment, but got {type(env).__name__}. `approximate` returns "
-        "a pair for its fitting methods: pass the first of the two."
-    )
+    if not (
+        is_a("BosonicEnvironment") or is_a("FermionicEnvironment") or isinstance(env, heom.Bath)
+    ):
+        raise TypeError(
+            f"`env` must be a QuTiP environment or HEOM bath, but got {type(env).__name__}. "
+            "`approximate` returns a pair for its fitting methods: pass the first of the two."
+        )
+    own, stored = user_methods(env), getattr(env, "mu", None)
+    if mu is not None and (is_a("BosonicEnvironment") or stored not in (None, mu)):
+        raise ValueError("`mu` is only for a fermionic bath that has none of its own. Drop it.")
+    mu = stored if mu is None else mu
+    if hasattr(env, "nmjax_environment"):
+        return env.nmjax_environment
+    for kind, (name, arguments) in _MODELS.items():
+        if is_a(name) and all(method.startswith("correlation_function") for method in own):
+            model = kind(*(getattr(env, argument) for argument in arguments))
+            if all(_has_correlation(model, env, method) for method in own):
+                return model
+    if hasattr(env, "exponents") and own <= {"spectral_density"}:
+        return _from_exponents(env, mu)
+    if is_a("FermionicEnvironment"):
+        return fermionic_environment(env, _chemical_potential(mu))
+    return bosonic_environment(env)

@@ -71,9 +71,21 @@ def read_spectral_density(
         decimal: The decimal mark, `"."` or `","`. Needed only for a number like 1,234 that the
             rest of the file does not explain.
 
+    Returns:
+        A `Tabulated` environment.
+
     Raises:
         ValueError: With the number of the line, if a value is ambiguous, negative, missing or
             not a number.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "J.csv")
+        ...     _ = path.write_text("w;J\\n0;0\\n1;0,5\\n2;0\\n")
+        ...     env = nm.read_spectral_density(path, T=0.1)
+        >>> float(env.spectral_density(1.0))
+        0.5
     """
     if to is not None and unit is None:
         raise ValueError(

@@ -86,6 +86,7 @@ def test_what_cannot_be_converted_is_refused():
         from_qutip((to_qutip(BATH), {}))
     with pytest.raises(ValueError, match="no temperature"):
         from_qutip(qutip.BosonicEnvironment.from_spectral_density(lambda w: w * np.exp(-w)))
-    driven = qutip.BosonicEnvironment.from_power_spectrum(lambda w: np.exp(-((w - 1) ** 2)), T=9)
-    with pytest.raises(ValueError, match="not thermal"):
-        from_qutip(driven)
+    with pytest.raises(ValueError, match=r"Set `env\.tMax`"):
+        from_qutip(qutip.BosonicEnvironment.from_correlation_function(lambda t: np.exp(-t)))
+    with pytest.raises(ValueError, match="only for a fermionic bath"):
+        from_qutip(to_qutip(BATH), mu=1.0)
