@@ -8,9 +8,10 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from nmjax._util.errors import import_extra
-from nmjax.baths import ExponentSum, Lead, LeadExponents
+from nmjax.baths import Environment, ExponentSum, Lead, LeadExponents
 from nmjax.baths.backend import parameter
 from nmjax.control import OptimizeResult
 from nmjax.solvers.comparing import Comparison
@@ -32,6 +33,9 @@ __all__ = [
     "sweep",
 ]
 
+Drawable = Environment | ExponentSum | Lead | LeadExponents
+
+# More than a figure has pixels across.
 _POINTS = 2000
 # A longer legend would hide the curves.
 _MOST_LABELS = 20
@@ -77,22 +81,77 @@ def _draw_baths(ax: "Axes", method: str, x: np.ndarray, bath: Any, env: Any) -> 
     return ax
 
 
-def correlation(bath: Any, env: Any = None, *, t_max: float, ax: "Axes | None" = None) -> "Axes":
-    """C(t) on [0, t_max] of a bath or an environment, or of a fit `bath` over its exact `env`."""
+def correlation(
+    bath: Drawable, env: Drawable | None = None, *, t_max: float, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the real and imaginary parts of C(t) from 0 to `t_max`.
+
+    Args:
+        bath: An environment, or the exponents of a fit.
+        env: The exact bath, to draw the fit `bath` dashed on top of it.
+        t_max: The last time.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0)
+        >>> len(nm.plot.correlation(env, t_max=10).lines)
+        2
+        >>> plt.close()
+    """
     ts = np.linspace(0, float(parameter(t_max, "t_max", "> 0")), _POINTS)
     return _draw_baths(_axis(ax, "$t$", "$C(t)$"), "correlation", ts, bath, env)
 
 
-def power_spectrum(bath: Any, env: Any = None, *, w_max: float, ax: "Axes | None" = None) -> "Axes":
-    """S(ω) on [−w_max, w_max]. The other arguments are those of `correlation`."""
+def power_spectrum(
+    bath: Drawable, env: Drawable | None = None, *, w_max: float, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw S(ω) from −`w_max` to `w_max`.
+
+    Args:
+        bath: An environment, or the exponents of a fit.
+        env: The exact bath, to draw the fit `bath` dashed on top of it.
+        w_max: The highest frequency.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0)
+        >>> len(nm.plot.power_spectrum(env, w_max=5).lines)
+        1
+        >>> plt.close()
+    """
     ws = np.linspace(-1, 1, _POINTS) * float(parameter(w_max, "w_max", "> 0"))
     return _draw_baths(_axis(ax, r"$\omega$", r"$S(\omega)$"), "power_spectrum", ws, bath, env)
 
 
 def spectral_density(
-    bath: Any, env: Any = None, *, w_max: float, ax: "Axes | None" = None
+    bath: Drawable, env: Drawable | None = None, *, w_max: float, ax: "Axes | None" = None
 ) -> "Axes":
-    """J(ω) on [0, w_max], or from −w_max for a lead. The rest is as in `correlation`."""
+    """Draw J(ω) up to `w_max`: from 0, or for a lead from −`w_max`.
+
+    Args:
+        bath: An environment, a lead, or a fit of either.
+        env: The exact bath, to draw the fit `bath` dashed on top of it.
+        w_max: The highest frequency.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0)
+        >>> len(nm.plot.spectral_density(env, w_max=5).lines)
+        1
+        >>> plt.close()
+    """
     start = -1 if isinstance(bath, Lead | LeadExponents) else 0
     ws = np.linspace(start, 1, _POINTS) * float(parameter(w_max, "w_max", "> 0"))
     return _draw_baths(_axis(ax, r"$\omega$", r"$J(\omega)$"), "spectral_density", ws, bath, env)
@@ -129,7 +188,23 @@ def _elements(result: Result, pairs: Iterable[Sequence[int]], name: str) -> list
 def populations(
     result: Result, levels: Iterable[int] | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The diagonal of ρ(t) in the basis that H was given in: all `levels`, or those listed."""
+    """Draw the diagonal of ρ(t), in the basis that H was given in.
+
+    Args:
+        result: One run of `solve`, with its states.
+        levels: The levels to draw, counted from 0. The default is all.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> result = nm.solve(np.array([[0, 1], [1, 0]]), [], [1, 0], np.linspace(0, 3, 31))
+        >>> len(nm.plot.populations(result).lines)
+        2
+        >>> plt.close()
+    """
     if levels is None:
         levels = range(_states(result).shape[-1])
     elements = _elements(result, ((level, level) for level in levels), "levels")
@@ -140,7 +215,23 @@ def populations(
 def coherences(
     result: Result, pairs: Iterable[Sequence[int]] | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """|ρ_ab(t)| for the listed `pairs` (a, b), or for the six that grow largest."""
+    """Draw the size |ρ_ab(t)| of entries off the diagonal.
+
+    Args:
+        result: One run of `solve`, with its states.
+        pairs: The entries (a, b) to draw. The default is the six that grow largest.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> result = nm.solve(np.array([[0, 1], [1, 0]]), [], [1, 0], np.linspace(0, 3, 31))
+        >>> len(nm.plot.coherences(result).lines)
+        1
+        >>> plt.close()
+    """
     if pairs is None:
         peaks = abs(_states(result)).max(axis=0)
         above = itertools.combinations(range(len(peaks)), 2)
@@ -152,7 +243,24 @@ def coherences(
 def heat_currents(
     result: Result, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The heat that flows from each bath into the system. `labels` name the couplings."""
+    """Draw the heat that flows from each bath into the system.
+
+    Args:
+        result: One run of `solve` with `currents=True`.
+        labels: A name for each coupling.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> decay = nm.Lindblad([[0, 0], [1, 0]])
+        >>> result = nm.solve(np.diag([1, 0]), [decay], [1, 0], [0.0, 1.0], currents=True)
+        >>> nm.plot.heat_currents(result, ["decay"]).lines[0].get_label()
+        'decay'
+        >>> plt.close()
+    """
     currents = _one_run(result, "heat_currents", 2, "Pass `currents=True` to `solve`.").T
     labels = [f"bath {k}" for k in range(len(currents))] if labels is None else labels
     if len(labels) != len(currents):
@@ -164,7 +272,23 @@ def heat_currents(
 
 
 def comparison(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
-    """The trace distance of each method of `compare` from the reference, against time."""
+    """The trace distance of each method of `compare` from the reference, against time.
+
+    Args:
+        result: What `compare` returns for one model.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> sz, bath = np.diag([1.0, -1.0]), nm.ExponentSum(c=[0.1], nu=[2.0])
+        >>> model = sz, [nm.Coupling(sz, bath)], np.full((2, 2), 0.5), [5.0]
+        >>> nm.plot.comparison(nm.compare(*model, [nm.Cumulant(), nm.Redfield()])).get_ylabel()
+        'trace distance from Redfield'
+        >>> plt.close()
+    """
     ax = _axis(ax, "$t$", f"trace distance from {result.reference}")
     curves = {name: np.asarray(distance) for name, distance in result.distances.items()}
     curves.pop(result.reference, None)
@@ -202,7 +326,11 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
 
 
 def sweep(
-    result: SweepResult, values: Any = None, *, label: str = "value", ax: "Axes | None" = None
+    result: SweepResult,
+    values: ArrayLike | None = None,
+    *,
+    label: str = "value",
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """A sweep over one parameter as a line, or over two as a map. Failed members are left blank.
 
@@ -212,9 +340,19 @@ def sweep(
             `result.gradients["T"]`. The default is `result.values`.
         label: What the values are.
         ax: The axis to draw on.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> result = nm.sweep(lambda x: x**2, {"x": np.arange(4.0)}, progress=False)
+        >>> nm.plot.sweep(result).get_xlabel()
+        'x'
+        >>> plt.close()
     """
-    values = result.values if values is None else values
-    if np.shape(values) != result.shape or np.asarray(values).dtype.kind not in "biuf":
+    given: Any = result.values if values is None else values
+    if np.shape(given) != result.shape or np.asarray(given).dtype.kind not in "biuf":
         raise ValueError(
             f"`values` must be one real number for each member, of shape {result.shape}. Pick them "
             "out of `result.values`, as in `plot.sweep(result, result.values[..., -1].real)`."
@@ -227,7 +365,7 @@ def sweep(
             "`result.to_xarray()`."
         )
     order = np.ix_(*(np.argsort(points) for _, points in axes))
-    values = np.where(result.failed, np.nan, values).squeeze()[order]
+    values = np.where(result.failed, np.nan, given).squeeze()[order]
     names, (x, *others) = [name for name, _ in axes], [np.sort(points) for _, points in axes]
     ax = _axis(ax, names[0], names[1] if others else label)
     ax.set_xscale(_scale(x))
@@ -245,7 +383,22 @@ def sweep(
 
 
 def optimization(result: OptimizeResult, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss at each step of `optimize`: the best start in colour, and any others in grey."""
+    """The loss at each step of `optimize`: the best start in colour, and any others in grey.
+
+    Args:
+        result: What `optimize` returns.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> result = nm.optimize(lambda x: (x - 1) ** 2, 0.0, progress=False)
+        >>> nm.plot.optimization(result).get_ylabel()
+        'loss'
+        >>> plt.close()
+    """
     ax = _axis(ax, "step", "loss")
     if len(result.histories) > 1:
         ax.plot(result.histories.T, color="0.75", linewidth=1)[0].set_label("other starts")

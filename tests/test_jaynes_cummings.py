@@ -103,7 +103,8 @@ def test_gradients_equal_finite_differences(function):
 
 def test_bad_input_is_refused():
     for order in (3, 0, 22, 4.0):
-        with pytest.raises(ValueError, match="`order` must be even"):
+        message = "even" if order == 3 else "an integer from 2 to 20"
+        with pytest.raises(ValueError, match=f"`order` must be {message}"):
             jc.population(BATH, W0, TS, order=order)
     with pytest.raises(ValueError, match="`w0` holds NaN"):
         jc.population(BATH, np.nan, TS)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array, as_count
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import require
@@ -64,6 +65,9 @@ class _Expansion(Cascade):
     def right_hand_side(
         self, t: Array, segment: Array, solve_block: BlockSolver
     ) -> tuple[Array, Array]:
+        # With r_k = c_k ∫₀^t exp(−z_k (t − s)) a(s) ds / a(t), the amplitude obeys ȧ/a = −Σ r, and
+        # differentiating r_k gives the equation above. Its part of order n + 1 in c is linear, with
+        # the source Σ_m r_k^(m) Σ r^(n − m) from the lower orders, and is TCL's order 2(n + 1).
         block = partial(
             LinearODE, jnp.zeros_like(self.c), diagonal=self.z[:, None], unit=1 / self.end
         )
@@ -109,7 +113,7 @@ def _tcl(kernel: ExponentSum, ts: Any, order: int, rtol: float, atol: float) -> 
 def amplitude(
     bath: ExponentSum,
     w0: ArrayLike,
-    ts: Any,
+    ts: NumbersLike,
     *,
     order: int | None = None,
     rtol: float = 1e-8,
@@ -121,12 +125,24 @@ def amplitude(
     Schrödinger picture.
 
     Args:
-        bath: C(t).
-        w0: The qubit's frequency.
-        ts: Times ≥ 0.
+        bath: The exponents of C(t) = ⟨B(t) B†(0)⟩. Leading axes are a batch.
+        w0: The qubit's frequency. Its axes broadcast with that batch.
+        ts: Times ≥ 0, in any order.
         order: None for the exact solution, or an even TCL order up to 20. Order 2 is Redfield.
         rtol: The relative tolerance of the TCL integration. The exact solution needs none.
         atol: Its absolute tolerance, in the logarithm of a.
+
+    Returns:
+        The complex amplitude, of shape `(..., times)`.
+
+    References:
+        H.-P. Breuer and F. Petruccione, The Theory of Open Quantum Systems (Oxford, 2002),
+        chapter 10.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=2.0 + 5.0j)  # a = (1 + t) exp(−t)
+        >>> round(nm.jaynes_cummings.amplitude(bath, 5.0, [1.0]).real.item(), 6)
+        0.735759
     """
     kernel = _kernel(bath, w0)
     if order is None:
@@ -139,13 +155,25 @@ def amplitude(
 def population(
     bath: ExponentSum,
     w0: ArrayLike,
-    ts: Any,
+    ts: NumbersLike,
     *,
     order: int | None = None,
     rtol: float = 1e-8,
     atol: float = 1e-10,
 ) -> Series:
-    """ρ_ee(t) = |a(t)|² of a qubit that starts excited. The arguments are those of `amplitude`.
+    """ρ_ee(t) = |a(t)|² of a qubit that starts excited.
+
+    Args:
+        bath: The exponents of C(t) = ⟨B(t) B†(0)⟩. Leading axes are a batch.
+        w0: The qubit's frequency. Its axes broadcast with that batch.
+        ts: Times ≥ 0, in any order.
+        order: None for the exact solution, or an even TCL order up to 20. Order 2 is
+            Redfield.
+        rtol: The relative tolerance of the TCL integration. The exact solution needs none.
+        atol: Its absolute tolerance, in the logarithm of the amplitude.
+
+    Returns:
+        The excited population, of shape `(..., times)`.
 
     Examples:
         >>> bath = nm.ExponentSum(c=1.0, nu=2.0 + 5.0j)
@@ -159,16 +187,32 @@ def population(
 def rate_and_shift(
     bath: ExponentSum,
     w0: ArrayLike,
-    ts: Any,
+    ts: NumbersLike,
     *,
     order: int | None = None,
     rtol: float = 1e-8,
     atol: float = 1e-10,
 ) -> tuple[Series, Series]:
-    """γ(t) and S(t), where γ + iS = −2 ȧ/a. The arguments are those of `amplitude`.
+    """γ(t) and S(t), where γ + iS = −2 ȧ/a.
 
     With `order`, they are the sums of all TCL terms up to it. The exact ones have a pole wherever
     the amplitude passes through zero.
+
+    Args:
+        bath: The exponents of C(t) = ⟨B(t) B†(0)⟩. Leading axes are a batch.
+        w0: The qubit's frequency. Its axes broadcast with that batch.
+        ts: Times ≥ 0, in any order.
+        order: None for the exact solution, or an even TCL order up to 20. Order 2 is
+            Redfield.
+        rtol: The relative tolerance of the TCL integration. The exact solution needs none.
+        atol: Its absolute tolerance, in the logarithm of the amplitude.
+
+    Returns:
+        The decay rate γ and the Lamb shift S, each real and of shape `(..., times)`.
+
+    References:
+        H.-P. Breuer and F. Petruccione, The Theory of Open Quantum Systems (Oxford, 2002),
+        chapter 10.
 
     Examples:
         >>> bath = nm.ExponentSum(c=1.0, nu=2.0 + 5.0j)
@@ -203,11 +247,12 @@ def _fourth_order(kernel: ExponentSum, ts: Array) -> tuple[Array, Array]:
         pairs = (rise - t * decay)[..., :, None] + decay[..., :, None] * rise[..., None, :] - mixed
         return jnp.sum(markov[..., :, None] * markov[..., None, :] * pairs, axis=(-2, -1))
 
+    # 2¹⁸ pairs of terms at a time are 4 MB, which bounds the memory for any number of times.
     values = jax.lax.map(jax.checkpoint(at), ts, batch_size=max(1, 2**18 // gap.size))
     return jnp.moveaxis(values, 0, -1), abs(markov / z).sum(-1)
 
 
-def fourth_order_term(bath: ExponentSum, w0: ArrayLike, ts: Any) -> tuple[Series, Series]:
+def fourth_order_term(bath: ExponentSum, w0: ArrayLike, ts: NumbersLike) -> tuple[Series, Series]:
     """What the fourth order adds to γ(t) and S(t), in closed form.
 
     With f(t) = C(t) exp(iω₀t), z = ν − iω₀ and e_k = exp(−z_k t),
@@ -217,6 +262,18 @@ def fourth_order_term(bath: ExponentSum, w0: ArrayLike, ts: Any) -> tuple[Series
                                    − (e_l − e_k)/(z_k − z_l)].
 
     This corrects the terms with k ≠ l in Suárez and Horodecki, arXiv:2506.22346.
+
+    Args:
+        bath: The exponents of C(t) = ⟨B(t) B†(0)⟩. Leading axes are a batch.
+        w0: The qubit's frequency. Its axes broadcast with that batch.
+        ts: Times ≥ 0, in any order.
+
+    Returns:
+        γ₄ and S₄, each real and of shape `(..., times)`.
+
+    Raises:
+        ValueError: If a term is so nearly undamped and resonant that the formula loses its
+            digits.
 
     Examples:
         >>> bath = nm.ExponentSum(c=1.0, nu=2.0 + 5.0j)

@@ -55,6 +55,7 @@ def _resolved(bath: Source, t: np.ndarray) -> Panels:
     bath, last = on_host(bath), t.max()
     C = correlator(np, bath)
     onset = float(bath._onset(np)) if isinstance(bath, Environment) else 0.0
+    # The first panel cannot resolve a logarithm, so it is made too short to matter.
     first = 1e-13 * min(t[t > 0].min(), onset or np.inf)
     edges = np.r_[0, np.geomspace(first, last, math.ceil(math.log2(last / first)))]
     scale = np.abs(C(np.maximum(edges, onset))).max()
@@ -100,6 +101,7 @@ def _redfield_terms(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> 
 def _chi(C: Panels, w: np.ndarray, w2: np.ndarray) -> np.ndarray:
     """∫₀^t exp(i(ω − ω′)s) G(ω′, s) ds, where t is the end of `C`."""
     t, gaps = C.right[-1], w - w2
+    # By parts, χ = [exp(i(ω − ω′)t) G(ω′, t) − G(ω, t)] / i(ω − ω′). It loses a digit at 0.1.
     close = np.abs(gaps * t) < 0.1
     chi = np.exp(1j * gaps * t) * C.fourier(np, -w2) - C.fourier(np, -w)
     chi /= 1j * np.where(close, 1.0, gaps)
@@ -124,6 +126,14 @@ def _cumulant_terms(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> 
 def G(bath: Source, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
     """G(ω, t) = ∫₀^t exp(iωs) C(s) ds.
 
+    Args:
+        bath: An exact environment, or one sum of exponentials.
+        w: The frequency ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the broadcast shape of the frequencies and times.
+
     Examples:
         >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0, s=1.0)
         >>> fitted = nm.rates.G(nm.fit(env, t_max=10), 1.0, 5.0)
@@ -134,36 +144,156 @@ def G(bath: Source, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
 
 
 def redfield_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
-    """exp(i(ω − ω′)t) [G(ω′, t) + conj G(ω, t)]."""
+    """The rate of the time-dependent Redfield equation, in the interaction picture.
+
+        γ(ω, ω′, t) = exp(i(ω − ω′)t) [G(ω′, t) + conj G(ω, t)]
+
+    At ω = ω′ it tends to S(ω) at late times.
+
+    Args:
+        bath: An exact environment, or one sum of exponentials.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the broadcast shape of the frequencies and times.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.quadrature.redfield_rate(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        1.0
+    """
     return redfield_rate_and_shift(bath, w, w2, t)[0]
 
 
 def redfield_shift(
     bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
-    """exp(i(ω − ω′)t) [G(ω′, t) − conj G(ω, t)] / 2i."""
+    """The Lamb shift of the time-dependent Redfield equation, in the interaction picture.
+
+        exp(i(ω − ω′)t) [G(ω′, t) − conj G(ω, t)] / 2i
+
+    Args:
+        bath: An exact environment, or one sum of exponentials.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the broadcast shape of the frequencies and times.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.quadrature.redfield_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        0.5
+    """
     return redfield_rate_and_shift(bath, w, w2, t)[1]
 
 
 def cumulant_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
-    """Γ(ω, ω′, t), the integral of `redfield_rate` from 0 to t."""
+    """The rate of the cumulant equation, which is the integral of `redfield_rate`.
+
+        Γ(ω, ω′, t) = ∫₀^t γ(ω, ω′, s) ds
+
+    Args:
+        bath: An exact environment, or one sum of exponentials.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the broadcast shape of the frequencies and times.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.quadrature.cumulant_rate(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        20.0
+    """
     return cumulant_rate_and_shift(bath, w, w2, t)[0]
 
 
 def cumulant_shift(
     bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
-    """ξ(ω, ω′, t), the integral of `redfield_shift` from 0 to t."""
+    """The Lamb shift ξ(ω, ω′, t) of the cumulant equation.
+
+    It is the integral of `redfield_shift` from 0 to t.
+
+    Args:
+        bath: An exact environment, or one sum of exponentials.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the broadcast shape of the frequencies and times.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.quadrature.cumulant_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        9.5
+    """
     return cumulant_rate_and_shift(bath, w, w2, t)[1]
 
 
 def redfield_rate_and_shift(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
-    """`redfield_rate` and `redfield_shift`, for the cost of one."""
+    """`redfield_rate` and `redfield_shift`, for the cost of one.
+
+    Args:
+        bath: An exact environment, or one sum of exponentials.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        The rate and the shift: two complex arrays, each with the broadcast shape of the
+        frequencies and times.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.quadrature.redfield_rate_and_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        [1.0, 0.5]
+    """
     return _rate_and_shift(*_redfield_terms(bath, w, w2, t))
 
 
 def cumulant_rate_and_shift(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
-    """`cumulant_rate` and `cumulant_shift`, for the cost of one."""
+    """`cumulant_rate` and `cumulant_shift`, for the cost of one.
+
+    Args:
+        bath: An exact environment, or one sum of exponentials.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        The rate and the shift: two complex arrays, each with the broadcast shape of the
+        frequencies and times.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.quadrature.cumulant_rate_and_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        [20.0, 9.5]
+    """
     return _rate_and_shift(*_cumulant_terms(bath, w, w2, t))
 
 

@@ -18,6 +18,15 @@ Pair = tuple[Complex[Array, "..."], Complex[Array, "..."]]
 def G(bath: ExponentSum, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
     """G(ω, t) = ∫₀^t exp(iωs) C(s) ds.
 
+    Args:
+        bath: The exponents of C(t). Leading axes are a batch.
+        w: The frequency ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the bath's batch axes, then the broadcast shape of the other
+        arguments.
+
     Examples:
         >>> bath = nm.ExponentSum(c=[1.0], nu=[2.0])
         >>> complex(nm.rates.G(bath, w=0.0, t=100.0))
@@ -29,38 +38,162 @@ def G(bath: ExponentSum, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
 def redfield_rate(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
-    """γ(ω, ω′, t) = exp(i(ω − ω′)t) [G(ω′, t) + conj G(ω, t)], which tends to S(ω) at ω = ω′."""
+    """The rate of the time-dependent Redfield equation, in the interaction picture.
+
+        γ(ω, ω′, t) = exp(i(ω − ω′)t) [G(ω′, t) + conj G(ω, t)]
+
+    At ω = ω′ it tends to S(ω) at late times.
+
+    Args:
+        bath: The exponents of C(t). Leading axes are a batch.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the bath's batch axes, then the broadcast shape of the other
+        arguments.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.rates.redfield_rate(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        1.0
+    """
     return redfield_rate_and_shift(bath, w, w2, t)[0]
 
 
 def redfield_shift(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
-    """exp(i(ω − ω′)t) [G(ω′, t) − conj G(ω, t)] / 2i."""
+    """The Lamb shift of the time-dependent Redfield equation, in the interaction picture.
+
+        exp(i(ω − ω′)t) [G(ω′, t) − conj G(ω, t)] / 2i
+
+    Args:
+        bath: The exponents of C(t). Leading axes are a batch.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the bath's batch axes, then the broadcast shape of the other
+        arguments.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.rates.redfield_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        0.5
+    """
     return redfield_rate_and_shift(bath, w, w2, t)[1]
 
 
 def cumulant_rate(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
-    """Γ(ω, ω′, t): the integral of `redfield_rate` from 0 to t."""
+    """The rate of the cumulant equation, which is the integral of `redfield_rate`.
+
+        Γ(ω, ω′, t) = ∫₀^t γ(ω, ω′, s) ds
+
+    Args:
+        bath: The exponents of C(t). Leading axes are a batch.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the bath's batch axes, then the broadcast shape of the other
+        arguments.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.rates.cumulant_rate(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        20.0
+    """
     return cumulant_rate_and_shift(bath, w, w2, t)[0]
 
 
 def cumulant_shift(
     bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike
 ) -> Complex[Array, "..."]:
-    """ξ(ω, ω′, t): the integral of `redfield_shift` from 0 to t."""
+    """The Lamb shift ξ(ω, ω′, t) of the cumulant equation.
+
+    It is the integral of `redfield_shift` from 0 to t.
+
+    Args:
+        bath: The exponents of C(t). Leading axes are a batch.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        A complex array with the bath's batch axes, then the broadcast shape of the other
+        arguments.
+
+    References:
+        G. Suárez and M. Horodecki, arXiv:2506.22346.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.rates.cumulant_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        9.5
+    """
     return cumulant_rate_and_shift(bath, w, w2, t)[1]
 
 
 def redfield_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
-    """`redfield_rate` and `redfield_shift`, for the cost of one."""
+    """`redfield_rate` and `redfield_shift`, for the cost of one.
+
+    Args:
+        bath: The exponents of C(t). Leading axes are a batch.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        The rate and the shift: two complex arrays, each with the bath's batch axes, then the
+        broadcast shape of the other arguments.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.rates.redfield_rate_and_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        [1.0, 0.5]
+    """
     return _redfield(*_checked(bath, t, w=w, w2=w2))
 
 
 def cumulant_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
-    """`cumulant_rate` and `cumulant_shift`, for the cost of one."""
+    """`cumulant_rate` and `cumulant_shift`, for the cost of one.
+
+    Args:
+        bath: The exponents of C(t). Leading axes are a batch.
+        w: The Bohr frequency ω.
+        w2: The second Bohr frequency ω′. The secular terms have ω′ = ω.
+        t: Times ≥ 0 since the bath was joined.
+
+    Returns:
+        The rate and the shift: two complex arrays, each with the bath's batch axes, then the
+        broadcast shape of the other arguments.
+
+    Examples:
+        >>> bath = nm.ExponentSum(c=1.0, nu=1.0)
+        >>> value = nm.rates.cumulant_rate_and_shift(bath, w=1.0, w2=1.0, t=20.0)
+        >>> np.real(np.array(value)).round(6).tolist()
+        [20.0, 9.5]
+    """
     return _cumulant(*_checked(bath, t, w=w, w2=w2))
 
 
@@ -107,6 +240,9 @@ def _redfield(bath: ExponentSum, w: Array, w2: Array, t: Array) -> tuple[Array, 
 def _cumulant(bath: ExponentSum, w: Array, w2: Array, t: Array) -> tuple[Array, Array]:
     c, nu = _terms(bath, w, w2, t)
 
+    # One term has G(ω′, s) = c s φ((iω′ − ν)s), with φ(z) = (e^z − 1)/z. Its integral against
+    # exp(i(ω − ω′)s) is c t² times the divided difference of φ between (iω − ν)t and (iω′ − ν)t.
+    # exp(−νt) and exp(iωt) are made apart, since each needs fewer axes than their product.
     decay = fusion_barrier(jnp.exp(-nu * t))
     y, y2 = ((1j * x - nu) * t for x in (w, w2))
     at_y, at_y2 = (

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.products import matmul
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array
 from nmjax._util.precision import is_double
 from nmjax._util.tracing import require
@@ -21,13 +21,13 @@ from nmjax.model.operators import as_times
 MAX_UNKNOWNS = 2000
 
 
-def any_order_times(ts: Any) -> Float[Array, " times"]:
+def any_order_times(ts: NumbersLike) -> Float[Array, " times"]:
     """A vector of finite times ≥ 0, which need not be sorted."""
     ts = as_times(ts)
     return require(ts, (ts >= 0) & (ts < np.inf), "`ts` must be finite and >= 0.")
 
 
-def require_exponents(value: Any, name: str) -> None:
+def require_exponents(value: NumbersLike, name: str) -> None:
     """Refuse a bath that has not been fitted."""
     if not isinstance(value, ExponentSum):
         raise TypeError(
@@ -42,6 +42,7 @@ def _embed(c: Array, nu: Array, A: Array) -> Complex[Array, "*batch size size"]:
     `c` is (*batch, n, n, terms). `nu` has one row if all rows share it, and then n times fewer
     integrals are needed.
     """
+    # u_k = ∫₀^t exp(−ν_k (t − s)) y(s) ds obeys u̇_k = y − ν_k u_k, and then ẏ = A y − Σ c_k u_k.
     *batch, n, _, terms = c.shape
     rows = nu.shape[-3]
     # With the integrals scaled by a frequency, every block has the same unit and a like size.
@@ -64,7 +65,7 @@ def _solve(c: Array, nu: Array, A: Array, y0: Array, ts: Array) -> tuple[Array, 
     # A rate is a ratio, so a solution that has decayed must keep its relative accuracy.
     solve = partial(propagate, ts=ts, keeps_small_values=True)
     states = jnp.vectorize(solve, signature="(n,n),(n)->(n,t)")(M, start)
-    # Each squaring doubles the error of rounding. These many leave five digits, or three in single.
+    # Each squaring doubles the error of rounding. This many leave five digits, or three in single.
     is_accurate = halvings(one_norm(M) * ts.max()) < (36 if is_double() else 14)
     y, slope = states[..., :n, :].mT, matmul(M[..., :n, :], states).mT
     return y, slope, is_accurate, jnp.isfinite(y).all()
@@ -89,7 +90,9 @@ def _as_matrices(kernel: ExponentSum, y0: Array, A: Array) -> tuple[Array, Array
     return c, nu, A, y0
 
 
-def solution_and_slope(kernel: ExponentSum, y0: Any, ts: Any, A: Any) -> tuple[Array, Array]:
+def solution_and_slope(
+    kernel: ExponentSum, y0: NumbersLike, ts: NumbersLike, A: NumbersLike
+) -> tuple[Array, Array]:
     """What `volterra` returns, and its time derivative."""
     require_exponents(kernel, "kernel")
     y0, A, ts = as_array(y0, "y0"), as_array(A, "A"), any_order_times(ts)
@@ -123,7 +126,9 @@ def solution_and_slope(kernel: ExponentSum, y0: Any, ts: Any, A: Any) -> tuple[A
     return (y[..., 0], slope[..., 0]) if y0.ndim == 0 else (y, slope)
 
 
-def volterra(kernel: ExponentSum, y0: Any, ts: Any, *, A: Any = 0.0) -> Complex[Array, "..."]:
+def volterra(
+    kernel: ExponentSum, y0: NumbersLike, ts: NumbersLike, *, A: NumbersLike = 0.0
+) -> Complex[Array, "..."]:
     """Solve ẏ(t) = A y(t) − ∫₀^t K(t − s) y(s) ds, with K(t) = Σ c exp(−νt).
 
     Each exponential adds one unknown for each component of y. The resulting linear system is
@@ -139,6 +144,10 @@ def volterra(kernel: ExponentSum, y0: Any, ts: Any, *, A: Any = 0.0) -> Complex[
 
     Returns:
         y, of shape `(..., times)` or `(..., times, n)`.
+
+    Raises:
+        ValueError: If the system is too large, or the solution overflows or is lost in
+            rounding.
 
     Examples:
         >>> y = nm.volterra(nm.ExponentSum(c=1.0, nu=2.0), 1.0, [0.0, 1.0])  # (1 + t) exp(−t)

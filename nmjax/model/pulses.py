@@ -1,7 +1,7 @@
 """Control amplitudes u(t), as pytrees that tell the integrator where to end its steps."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array
 from nmjax._util.tracing import is_traced, require
 
 Bounds = tuple[float, float]
+BoundsLike = float | Sequence[float] | np.ndarray
+"""`(lower, upper)`, or one number b for `(-b, b)`."""
 
-# Lets a solver see the pulses that a function of time calls, and answer for them.
+# While a solver traces a function of time, this hook collects the edges of each pulse that the
+# function calls, and supplies the value of the piece that the current step lies in.
 interceptor: ContextVar[Callable[["Pulse", Any], Array | None] | None] = ContextVar(
     "interceptor", default=None
 )
@@ -94,6 +98,19 @@ class Pulse(eqx.Module):
 
     `pulse(t)` evaluates it at any array of times, and takes the later value at a jump. For a
     new shape, subclass this with array fields and define `edges` and `piece`.
+
+    Examples:
+        >>> class Step(nm.Pulse):
+        ...     time: jax.Array
+        ...
+        ...     @property
+        ...     def edges(self):
+        ...         return self.time[None]
+        ...
+        ...     def piece(self, index, t):
+        ...         return jnp.full(jnp.shape(t), 1.0) * index
+        >>> Step(jnp.array(2.0))(np.array([1.0, 3.0])).tolist()
+        [0.0, 1.0]
     """
 
     @property
@@ -103,7 +120,16 @@ class Pulse(eqx.Module):
 
     @abc.abstractmethod
     def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, "..."]:
-        """The smooth piece that holds once `index` edges have passed, at the times `t`."""
+        """One smooth piece of the pulse.
+
+        Args:
+            index: How many edges have passed: 0 before the first, and `len(edges)` after the
+                last.
+            t: Times of any shape. The piece's formula is used even outside its own interval.
+
+        Returns:
+            The amplitude, with the shape of `t`.
+        """
 
     @property
     def limits(self) -> dict[str, Bounds]:
@@ -143,12 +169,12 @@ class PiecewiseConstant(Pulse):
 
     def __init__(
         self,
-        amplitudes: Any,
-        duration: Any = None,
+        amplitudes: NumbersLike,
+        duration: NumbersLike | None = None,
         *,
-        start: Any = None,
-        times: Any = None,
-        bounds: Any = None,
+        start: ArrayLike | None = None,
+        times: NumbersLike | None = None,
+        bounds: BoundsLike | None = None,
     ) -> None:
         self.amplitudes = jnp.asarray(_as_real(amplitudes, "amplitudes", (1,)))
         self.bounds = _as_bounds(bounds)
@@ -224,13 +250,21 @@ class Spline(_Windowed):
         start: The time of the first.
         bounds: `(lower, upper)`, or `b` for `(-b, b)`. Amplitudes beyond them are clipped.
 
+    References:
+        C. de Boor, A Practical Guide to Splines (Springer, 1978).
+
     Examples:
         >>> nm.Spline([0.0, 3.0, 0.0], duration=2.0)(1.0).round(12).item()
         2.0
     """
 
     def __init__(
-        self, amplitudes: Any, duration: Any, *, start: Any = 0.0, bounds: Any = None
+        self,
+        amplitudes: NumbersLike,
+        duration: NumbersLike,
+        *,
+        start: ArrayLike = 0.0,
+        bounds: BoundsLike | None = None,
     ) -> None:
         super().__init__(amplitudes, duration, start, bounds)
         if len(self.amplitudes) < 2:
@@ -274,7 +308,12 @@ class Fourier(_Windowed):
     """
 
     def __init__(
-        self, amplitudes: Any, duration: Any, *, start: Any = 0.0, bounds: Any = None
+        self,
+        amplitudes: NumbersLike,
+        duration: NumbersLike,
+        *,
+        start: ArrayLike = 0.0,
+        bounds: BoundsLike | None = None,
     ) -> None:
         super().__init__(amplitudes, duration, start, bounds)
         lower, upper = self.bounds
@@ -331,7 +370,14 @@ class Gaussian(Pulse):
     width: Float[Array, ""]
     bounds: Bounds = eqx.field(static=True)
 
-    def __init__(self, amplitude: Any, center: Any, width: Any, *, bounds: Any = None) -> None:
+    def __init__(
+        self,
+        amplitude: ArrayLike,
+        center: ArrayLike,
+        width: ArrayLike,
+        *,
+        bounds: BoundsLike | None = None,
+    ) -> None:
         width = _as_real(width, "width", (0,))
         if not is_traced(width) and width <= 0:
             raise ValueError(_BAD_WIDTH)
