@@ -27,7 +27,7 @@ def any_order_times(ts: NumbersLike) -> Float[Array, " times"]:
     return require(ts, (ts >= 0) & (ts < np.inf), "`ts` must be finite and >= 0.")
 
 
-def require_exponents(value: NumbersLike, name: str) -> None:
+def require_exponents(value: object, name: str) -> None:
     """Refuse a bath that has not been fitted."""
     if not isinstance(value, ExponentSum):
         raise TypeError(
@@ -95,10 +95,10 @@ def solution_and_slope(
 ) -> tuple[Array, Array]:
     """What `volterra` returns, and its time derivative."""
     require_exponents(kernel, "kernel")
-    y0, A, ts = as_array(y0, "y0"), as_array(A, "A"), any_order_times(ts)
-    y0 = require(y0, abs(y0) < np.inf, "`y0` holds NaN or inf.")
-    A = require(A, abs(A) < np.inf, "`A` holds NaN or inf.")
-    c, nu, A, vector = _as_matrices(kernel, y0, A)
+    start, local, ts = as_array(y0, "y0"), as_array(A, "A"), any_order_times(ts)
+    start = require(start, abs(start) < np.inf, "`y0` holds NaN or inf.")
+    local = require(local, abs(local) < np.inf, "`A` holds NaN or inf.")
+    c, nu, A, vector = _as_matrices(kernel, start, local)
     batches = c.shape[:-3], nu.shape[:-3], A.shape[:-2], vector.shape[:-1]
     try:
         batch = np.broadcast_shapes(*batches)
@@ -123,7 +123,7 @@ def solution_and_slope(
         "or 2e3 in single precision) that rounding would spoil the solution. Shorten `ts`.",
     )
     y, slope = require(both, is_finite, "The solution grows until it overflows. Shorten `ts`.")
-    return (y[..., 0], slope[..., 0]) if y0.ndim == 0 else (y, slope)
+    return (y[..., 0], slope[..., 0]) if start.ndim == 0 else (y, slope)
 
 
 def volterra(

@@ -103,7 +103,8 @@ def _support(w: np.ndarray, J: np.ndarray, is_cut: bool) -> tuple[float, float]:
             "`J` is zero, or not finite, at every frequency tried. If it is one very narrow "
             "peak, name its position in `breakpoints`."
         )
-    if not is_cut and J[-256:].max() > 1e-4 * J.max():
+    overflows = J.max() > 1e250  # The rest of the scan was then inf, and has been set to zero.
+    if overflows or (not is_cut and J[-256:].max() > 1e-4 * J.max()):
         raise ValueError(
             "`J` does not fall off at high frequency, so that C(t) does not exist. Give it a "
             "cutoff, or pass `w_max`."

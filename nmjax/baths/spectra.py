@@ -55,6 +55,11 @@ def _support(w: np.ndarray, S: np.ndarray, is_cut: bool) -> tuple[float, float]:
             "`S` is zero, or not finite, at every frequency tried. If it is one very narrow "
             "peak, name its position in `breakpoints`."
         )
+    if not weight.max() < 1e280:
+        raise ValueError(
+            "`S` grows until it overflows. It is called at both signs of w, so write a cutoff as "
+            "exp(-abs(w)), or use `np.where(w > 0, ..., 0)`."
+        )
     if not is_cut and weight[-1] > max(1.01 * weight[-_WINDOW], 1e-15 * weight.max()):
         raise ValueError(
             "`S` falls more slowly than 1/|w| at high frequency, so that C(t) does not exist. "

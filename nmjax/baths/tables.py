@@ -48,16 +48,16 @@ class Tabulated(ThermalEnvironment):
         self, w: NumbersLike, J: NumbersLike, T: ArrayLike, *, includes_pi: bool = True
     ) -> None:
         table = checked_table(w, J, ("w", "J"), half_axis=True)
-        w, J = map(readable, table)
-        if not is_traced(w) and 0 < w[0] <= max(2 * (w[1] - w[0]), 0.01 * w[-1]):
-            w, J = np.r_[0.0, w], namespace(J).concatenate([np.zeros(1), J])
+        x, y = map(readable, table)
+        if not is_traced(x) and 0 < x[0] <= max(2 * (x[1] - x[0]), 0.01 * x[-1]):
+            x, y = np.r_[0.0, x], namespace(y).concatenate([np.zeros(1), y])
         T = parameter(T, "T", ">= 0")
         self.T = require(
             T,
-            (w[0] > 0) | (J[0] == 0) | (readable(T) == 0),
+            (x[0] > 0) | (y[0] == 0) | (readable(T) == 0),
             "`J` is not zero at w = 0, which makes C(t) infinite at T > 0. Set that row to zero.",
         )
-        self.w, self.J = as_jax(w), as_jax(J if includes_pi else np.pi * J)
+        self.w, self.J = as_jax(x), as_jax(y if includes_pi else np.pi * y)
 
     def _friction(self, xp: Namespace, w: Values) -> Values:
         return cubic(xp, self.w, self.J, w, over_x=True)

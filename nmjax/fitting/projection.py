@@ -1,9 +1,9 @@
 """`project`: new amplitudes for fixed rates, as a traceable function of the environment."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,8 @@ def _amplitudes(
     values = xp.vstack([EARLY_WEIGHTS @ sampled[: early.size], sampled[early.size :]])
     basis = decays(xp, nu, xp.concatenate([xp.zeros(1), t]), t_min)
     # QR, since the normal equations would square a condition number of up to 1/_RIDGE.
-    factorise, solve = (np.linalg.qr, np.linalg.solve) if xp is np else (qr, solve_linear)
+    routines: list[Callable] = [np.linalg.qr, np.linalg.solve] if xp is np else [qr, solve_linear]
+    factorise, solve = routines
     Q, R = factorise(xp.vstack([basis, _RIDGE * math.sqrt(size) * np.eye(nu.size)]))
     c = solve(R, Q[: size + 1].conj().T @ values)
     scale = xp.maximum(abs(values[1]), 1e-3 * abs(values).max(0))
@@ -83,6 +84,24 @@ def _sample_count(nu: Values, t_max: Values) -> int:
     )
 
 
+@overload
+def project(
+    env: Source | Sequence[Source],
+    nu: NumbersLike | ExponentSum,
+    *,
+    t_max: ArrayLike,
+    tol: float | None = None,
+    t_min: ArrayLike | None = None,
+) -> ExponentSum: ...
+@overload
+def project(
+    env: Lead | Sequence[Lead],
+    nu: LeadExponents,
+    *,
+    t_max: ArrayLike,
+    tol: float | None = None,
+    t_min: ArrayLike | None = None,
+) -> LeadExponents: ...
 def project(
     env: Source | Lead | Sequence[Source | Lead],
     nu: NumbersLike | ExponentSum | LeadExponents,
@@ -124,9 +143,7 @@ def project(
             raise TypeError("For a lead, `nu` must be the LeadExponents of an earlier `fit`.")
         return arguments.for_both_parts(
             env,
-            lambda part, name: cast(
-                ExponentSum, project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min)
-            ),
+            lambda part, name: project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min),
         )
     sources = arguments.as_sources(env)
     if not isinstance(nu, ExponentSum):

@@ -139,9 +139,9 @@ def _fermi_level(emission: ExponentSum, absorption: ExponentSum) -> float | None
     The poles of the Fermi function all have Im ν = μ, and there both directions are equally fast.
     """
     nu = np.asarray(emission.nu)
-    mu = nu[nu.real.argmax()].imag
+    mu = np.imag(nu)[np.real(nu).argmax()]
     rates = float(emission.power_spectrum(mu)), float(absorption.power_spectrum(-mu))
-    is_expansion = (nu.imag == mu).sum() > 1 and np.isclose(*rates, rtol=1e-6, atol=0)
+    is_expansion = (np.imag(nu) == mu).sum() > 1 and np.isclose(*rates, rtol=1e-6, atol=0)
     return float(mu) if is_expansion else None
 
 

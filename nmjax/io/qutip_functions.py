@@ -118,8 +118,8 @@ def _from_spectrum(env: Any, knots: np.ndarray | None) -> Environment:
         thermal = _thermal(env, density, knots)
     except ValueError:
         return ours
-    areas = [float(x.correlation(0.0).real) for x in (thermal, ours)]
-    return thermal if _has_spectrum(thermal, env) and np.isclose(*areas, 1e-4, 0) else ours
+    area, whole = (float(x.correlation(0.0).real) for x in (thermal, ours))
+    return thermal if _has_spectrum(thermal, env) and np.isclose(area, whole, 1e-4, 0) else ours
 
 
 def _from_correlation(env: Any, knots: np.ndarray | None) -> Environment:

@@ -190,15 +190,15 @@ class PiecewiseConstant(Pulse):
                     f"{self.duration.size}. Switching times go in `times=`."
                 )
             return
-        times = _as_real(times, "times", (1,))
-        if len(times) != pieces + 1:
+        edges = _as_real(times, "times", (1,))
+        if len(edges) != pieces + 1:
             raise ValueError(
                 f"`times` must have {pieces + 1} entries, the start and then the end of each of "
-                f"the {pieces} pieces, but has {len(times)}."
+                f"the {pieces} pieces, but has {len(edges)}."
             )
-        if not is_traced(times) and np.any(np.diff(times) < 0):
+        if not is_traced(edges) and np.any(np.diff(edges) < 0):
             raise ValueError(_UNSORTED_TIMES)
-        self.duration, self.start, self.times = None, None, jnp.asarray(times)
+        self.duration, self.start, self.times = None, None, jnp.asarray(edges)
 
     @property
     def edges(self) -> Float[Array, " edges"]:
@@ -378,12 +378,12 @@ class Gaussian(Pulse):
         *,
         bounds: BoundsLike | None = None,
     ) -> None:
-        width = _as_real(width, "width", (0,))
-        if not is_traced(width) and width <= 0:
+        sigma = _as_real(width, "width", (0,))
+        if not is_traced(sigma) and sigma <= 0:
             raise ValueError(_BAD_WIDTH)
         self.amplitude = jnp.asarray(_as_real(amplitude, "amplitude", (0,)))
         self.center = jnp.asarray(_as_real(center, "center", (0,)))
-        self.width = jnp.asarray(width)
+        self.width = jnp.asarray(sigma)
         self.bounds = _as_bounds(bounds)
         if not self.bounds[0] <= 0 <= self.bounds[1]:
             raise ValueError(

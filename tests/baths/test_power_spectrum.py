@@ -61,6 +61,7 @@ def test_steps_cutoffs_and_slow_noise():
         (lambda w: 1.0, "pass `w_max`"),
         (lambda w: np.exp(-abs(w)) / abs(w), "low cutoff"),
         (lambda w: w * np.exp(-abs(w)), r"must be finite and >= 0, but S\(-"),
+        (lambda w: w * np.exp(-w), "both signs"),
         (lambda w: 0 * w, "breakpoints"),
         (np.ones(3), "TabulatedSpectrum"),
     ],
@@ -68,6 +69,11 @@ def test_steps_cutoffs_and_slow_noise():
 def test_what_is_no_spectrum_is_refused(S, message):
     with pytest.raises((ValueError, TypeError), match=message):
         nm.PowerSpectrum(S)
+
+
+def test_a_spectral_density_that_overflows_is_refused_too():
+    with pytest.raises(ValueError, match="does not fall off"):
+        nm.SpectralDensity(lambda w: w * np.exp(w), T=1)
 
 
 def test_it_can_be_fitted_solved_and_saved(tmp_path):
