@@ -1,4 +1,4 @@
-"""AAA: the rates are the poles of a rational approximation of S(ω)."""
+"""AAA: the exponents are the poles of a rational approximation of S(ω)."""
 
 import warnings
 from typing import Any

@@ -16,7 +16,7 @@ MAX_TERMS = 500
 
 
 def is_list(env: Any) -> bool:
-    """Whether `env` is several environments, to be fitted on shared rates."""
+    """Whether `env` is several environments, to be fitted on shared exponents."""
     return isinstance(env, list | tuple)
 
 
@@ -88,7 +88,7 @@ def interval(sources: list[Source], t_max: Any, t_min: Any) -> tuple[float, floa
 
 
 def require_fit_of(bath: Any, sources: list[Source]) -> None:
-    """Check that `bath` has one vector of rates, and a row of amplitudes for each source."""
+    """Check that `bath` has one vector of exponents, and a row of amplitudes for each source."""
     if not isinstance(bath, ExponentSum):
         raise TypeError(
             f"`bath` must be an ExponentSum, but got {type(bath).__name__}. The fit comes first, "

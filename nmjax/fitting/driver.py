@@ -20,8 +20,10 @@ from nmjax.fitting import arguments, auto, nlsq, series
 from nmjax.fitting.aaa import aaa
 from nmjax.fitting.espira import espira1, espira2
 from nmjax.fitting.esprit import esprit
+from nmjax.fitting.hankel import HankelPencil
 from nmjax.fitting.prony import prony
 from nmjax.fitting.search import Attempt, fewest_terms
+from nmjax.fitting.tail import continued
 from nmjax.fitting.target import Candidate, Target, build_target
 from nmjax.fitting.uniform import on_even_grids
 
@@ -74,6 +76,7 @@ _ATTEMPTS: dict[str, Callable[..., Attempt]] = {
 }
 METHODS = ("auto", *_ATTEMPTS)
 _SERIES, _COSTLY = ("matsubara", "pade"), ("nlsq-correlation", "nlsq-spectrum")
+_ON_EVEN_GRIDS = ("prony", "esprit", "espira-1", "espira-2")
 
 
 def _run(
@@ -100,7 +103,14 @@ def _run(
         return attempt(terms)
     # A series is cheap, and makes no progress until it has passed the bath's own poles.
     patience = most if method in _SERIES else 4 if method in _COSTLY else 8
-    return fewest_terms(attempt, tol, first=least, least=least, most=most, patience=patience)
+    search = partial(fewest_terms, attempt, tol, most=most, patience=patience)
+    best = search(first=least, least=least)
+    if best.error > tol and method in _ON_EVEN_GRIDS:
+        # The error stays at the height of a late peak until there are nearly enough terms for it.
+        order = HankelPencil(continued(target, 0.3 * tol), most).order(3 * tol)
+        if order > best.nu.size:
+            best = min(best, search(first=order), key=lambda found: found.error)
+    return best
 
 
 def _failure(bath: ExponentSum, error: float, tol: float, method: str, most: int) -> FitError:
@@ -145,9 +155,9 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     """Find C(t) ≈ Σ c exp(−νt) with max |ΔC(t)| ≤ tol |C(0)| on all of [0, t_max].
 
     Where C(0) diverges, as for `DrudeLorentz`, the bound is tol |C(t_min)|. It holds for C on
-    [t_min, t_max] and for the mean of C over [0, t_min], so that rates lose no weight.
+    [t_min, t_max] and for the mean of C over [0, t_min], so that exponents lose no weight.
 
-    The rates are chosen on the host. Under `jit`, `grad` or `vmap` use `project`, or
+    The exponents are chosen on the host. Under `jit`, `grad` or `vmap` use `project`, or
     "matsubara" or "pade" with `terms`.
 
     Args:
@@ -159,7 +169,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
             "nlsq-correlation", "nlsq-spectrum" or "nlsq-density".
         terms: The number of terms. It replaces `tol`: ask `fit_report` for the error.
         max_terms: The most terms to spend on meeting `tol`, up to 500.
-        t_min: The default is 0, or 0.01/γ where C(0) diverges. A later one gives slower rates.
+        t_min: The default is 0, or 0.01/γ where C(0) diverges. A later one gives slower exponents.
         guess: The start of an "nlsq" method: an `ExponentSum`, or for "nlsq-density" an
             `Underdamped` or a sum of them.
         bounds: Limits for an "nlsq" method, as `{name: (low, high)}`. The names are "c_real",
@@ -184,7 +194,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     if options and not method.startswith("nlsq"):
         raise ValueError(f'`guess` and `bounds` belong to the "nlsq" methods, not to "{method}".')
     if arguments.is_list(env) and method != "auto":
-        raise ValueError('A list of environments needs method="auto", which can share its rates.')
+        raise ValueError('A list of environments needs method="auto", which can share its exponents.')
     terms = None if terms is None else as_count(terms, "terms", most=arguments.MAX_TERMS)
     max_terms, tol = (
         as_count(max_terms, "max_terms", most=arguments.MAX_TERMS),

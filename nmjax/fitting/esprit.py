@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nmjax.fitting.hankel import leading_svd
+from nmjax.fitting.hankel import leading_svd, shift_eigenvalues
 from nmjax.fitting.uniform import Ratios
 
 _RANK_STEP = 32
@@ -21,6 +21,6 @@ def esprit(samples: np.ndarray) -> Ratios:
 
     def ratios(terms: int) -> list[np.ndarray]:
         U = vectors(-(-terms // _RANK_STEP) * _RANK_STEP)[:, :terms]
-        return [np.linalg.eigvals(np.linalg.lstsq(U[:-1], U[1:])[0])]
+        return [shift_eigenvalues(U)]
 
     return ratios

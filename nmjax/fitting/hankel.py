@@ -1,4 +1,4 @@
-"""Rates of any order from one singular value decomposition of C(t + t′) on a graded grid."""
+"""Exponents of any order from one singular value decomposition of C(t + t′) on a graded grid."""
 
 import numpy as np
 
@@ -19,6 +19,16 @@ def leading_svd(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, 
     return span @ U, sigma, Vh
 
 
+def shift_eigenvalues(U: np.ndarray) -> np.ndarray:
+    """The ratios z of the sequences z^k that span the columns of `U`, which a shift preserves."""
+    return np.linalg.eigvals(np.linalg.lstsq(U[:-1], U[1:])[0])
+
+
+def exponents_of(z: np.ndarray, step: float) -> np.ndarray:
+    """Decaying exponents from the ratios z = exp(−ν step) of samples."""
+    return decaying(-np.log(np.where(np.abs(z) > 1e-12, z, 1e-12) + 0j) / step)
+
+
 def _resampled(t: np.ndarray, count: int) -> np.ndarray:
     """A grid of the same grading with `count` points, or with as many as are allowed."""
     t = np.interp(np.linspace(0, t.size - 1, count), np.arange(t.size), np.sort(t))
@@ -30,26 +40,32 @@ def _resampled(t: np.ndarray, count: int) -> np.ndarray:
     ]
 
 
-def _hankel(target: Target, t: np.ndarray, derivative: bool) -> np.ndarray:
+def _hankel(target: Target, t: np.ndarray, derivative: bool, real: bool) -> np.ndarray:
     """C(t + t′) or its derivative, with the matrices of all sources side by side."""
     upper = np.triu_indices(t.size)
     blocks = np.empty((len(target.sources), t.size, t.size), complex)
     blocks[:, *upper] = blocks[:, *upper[::-1]] = target.at(t[upper[0]] + t[upper[1]], derivative)
-    return np.hstack(list(blocks))
+    return np.hstack([*blocks.real, *blocks.imag] if real else list(blocks))
 
 
 class HankelPencil:
     """For a sum of exponentials, −ν are the eigenvalues of the pencil (Ċ(t + t′), C(t + t′)).
 
     That holds on any grid, so that a graded one covers many decades of time with few points.
+
+    Args:
+        target: What is fitted. The times t + t′ cover its window, or twice that if C is continued.
+        most_terms: The highest order that will be asked for.
+        real: Whether to treat Re C and Im C as two real functions. The pencil is then real, and
+            its exponents are exactly real or in exact conjugate pairs.
     """
 
-    def __init__(self, target: Target, most_terms: int) -> None:
+    def __init__(self, target: Target, most_terms: int, real: bool = False) -> None:
         t = target.times(4)
-        t = t[t <= 0.5 + target.t_min / 2] - target.t_min / 2
+        t = t[t <= (1 if target.continuation else 0.5) + target.t_min / 2] - target.t_min / 2
         t = _resampled(t, max(t.size, _FEWEST_POINTS))
         while True:
-            U, sigma, Vh = leading_svd(_hankel(target, t, derivative=False), most_terms)
+            U, sigma, Vh = leading_svd(_hankel(target, t, False, real), most_terms)
             # A matrix of nearly full rank means that the grid limits the order, and not C.
             crowded = 2 * t.size // 3
             if (
@@ -60,21 +76,21 @@ class HankelPencil:
                 break
             t = _resampled(t, 2 * t.size)
         self.sigma = np.maximum(sigma, 1e-16 * sigma[0] + 1e-300)
-        root, slopes = np.sqrt(self.sigma), _hankel(target, t, derivative=True)
+        root, slopes = np.sqrt(self.sigma), _hankel(target, t, True, real)
         self._generator = (U.conj().T @ slopes @ Vh.conj().T) / np.outer(root, root)
 
     def order(self, level: float) -> int:
         """About how many terms bring the error down to `level`."""
         return max(1, int(np.sum(self.sigma > level)))
 
-    def eigenrates(self, terms: int) -> np.ndarray:
-        """The rates of the model truncated to `terms`, or to as many as the grid can give."""
+    def raw_exponents(self, terms: int) -> np.ndarray:
+        """The exponents of the model truncated to `terms`, or to as many as the grid can give."""
         return -np.linalg.eigvals(self._generator[:terms, :terms])
 
     def grows(self, terms: int) -> bool:
         """Whether some of those terms grow."""
-        return bool((np.real(self.eigenrates(terms)) <= 0).any())
+        return bool((np.real(self.raw_exponents(terms)) <= 0).any())
 
-    def rates(self, terms: int) -> np.ndarray:
-        """Those rates, all made to decay."""
-        return decaying(self.eigenrates(terms))
+    def exponents(self, terms: int) -> np.ndarray:
+        """Those exponents, all made to decay."""
+        return decaying(self.raw_exponents(terms))

@@ -47,7 +47,7 @@ def _limits(
         if not np.all(limits[0, row] < limits[1, row]):
             raise ValueError(
                 f'`bounds["{name}"]` must be (low, high) with low < high, '
-                f"each one number or {terms} of them. Rates and widths must be able to exceed 0."
+                f"each one number or {terms} of them. Exponents and widths must be able to exceed 0."
             )
     return limits
 
@@ -78,7 +78,7 @@ def _fit_exponents(target: Target, model: Model, guess: Any, bounds: Bounds | No
 
     def attempt(terms: int) -> Candidate:
         if guess is None:
-            c, nu, _ = amplitudes(target, HankelPencil(target, terms).rates(terms), 1e-12)
+            c, nu, _ = amplitudes(target, HankelPencil(target, terms).exponents(terms), 1e-12)
         else:
             c, nu, _ = target.scaled(guess)
         start = np.array([c[:, 0].real, c[:, 0].imag, nu.real, nu.imag])

@@ -1,4 +1,4 @@
-"""`refit`: gradient refinement of the amplitudes and rates together."""
+"""`refit`: gradient refinement of the amplitudes and exponents together."""
 
 from typing import Any, NamedTuple
 

@@ -1,7 +1,7 @@
 """What a fit aims at: samples of C(t), in units that make the problem of order one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -30,10 +30,13 @@ class OscillationError(ValueError):
     """C(t) has more detail than a fit can follow."""
 
 
-def onset_of(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
+def default_t_min(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
     """The default `t_min`, which is zero unless some C(0) diverges."""
     onsets = [s._onset(xp) if isinstance(s, Environment) else xp.zeros(()) for s in sources]
     return xp.minimum(earliest_onset(xp, xp.stack(onsets)), 0.01 * t_max)
+
+
+onset_of = default_t_min
 
 
 def decays(xp: Namespace, nu: Values, t: Values, t_min: Values) -> Values:
@@ -77,6 +80,8 @@ class Target:
         panels: An interpolant far more accurate than the fit.
         fitted: The samples that are fitted.
         checked: The denser samples on which errors are measured.
+        tail_weight: The weight of any samples beyond t = 1, which bound the fit there.
+        continuation: C at times beyond 1, with a row for each source, if it has been continued.
     """
 
     sources: Sequence[Source]
@@ -87,12 +92,16 @@ class Target:
     panels: Panels
     fitted: Samples
     checked: Samples
+    tail_weight: float | None = None
+    continuation: Callable[[np.ndarray, bool], np.ndarray] | None = None
 
     def at(self, t: np.ndarray, derivative: bool = False) -> np.ndarray:
         """C or its derivative, with a leading axis for the sources."""
-        t = np.clip(t, self.panels.left[0], self.panels.right[-1])
-        blocks = np.array_split(t.ravel(), 1 + t.size * len(self.sources) // 20_000)
+        inside = np.clip(t.ravel(), self.panels.left[0], self.panels.right[-1])
+        blocks = np.array_split(inside, 1 + t.size * len(self.sources) // 20_000)
         values = np.hstack([self.panels.at(np, block, derivative) for block in blocks])
+        if self.continuation is not None and (beyond := t.ravel() > 1).any():
+            values[:, beyond] = self.continuation(t.ravel()[beyond], derivative)
         return values.reshape(-1, *t.shape)
 
     def times(self, per_panel: float) -> np.ndarray:
@@ -101,7 +110,10 @@ class Target:
 
     def basis(self, nu: Values, t: np.ndarray) -> np.ndarray:
         """The value of each exponential at each sample."""
-        return decays(np, nu, t, self.t_min) if self.t_min else np.exp(-t[:, None] * nu)
+        basis = decays(np, nu, t, self.t_min) if self.t_min else np.exp(-t[:, None] * nu)
+        if self.tail_weight is not None:
+            basis[t > 1 + 1e-6] *= self.tail_weight
+        return basis
 
     def slopes(self, nu: Values, basis: np.ndarray) -> np.ndarray:
         """The derivative in ν of the `basis` at the fitted samples."""
@@ -178,7 +190,7 @@ def build_target(
     sources, accuracy = on_host(list(sources)), max(0.01 * tol, 2e-14)
     if len(sources) == 1 and isinstance(sources[0], TabulatedCorrelation) and not t_min:
         return _from_table(sources[0], t_max, accuracy)
-    start = (float(onset_of(np, sources, t_max)) if t_min is None else t_min) / t_max
+    start = (float(default_t_min(np, sources, t_max)) if t_min is None else t_min) / t_max
 
     functions = [correlator(np, source) for source in sources]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmjax.baths.backend import Values
+from nmjax.fitting.conjugates import UNPAIRED, symmetrised
 from nmjax.fitting.target import Candidate, Target
 
 # Penalties, in units of the error aimed at: on the size of the amplitudes, which solvers lose
@@ -16,7 +17,7 @@ _DESCENT_STEPS, _LAWSON_STEPS = 80, 20
 
 
 def decaying(nu: Values) -> np.ndarray:
-    """Proposed rates in a target's units, with those that grow reflected."""
+    """Proposed exponents in a target's units, with those that grow reflected."""
     nu = np.where(np.isfinite(nu), nu, 1.0)
     return np.maximum(np.abs(nu.real), 1e-6) + 1j * nu.imag
 
@@ -32,7 +33,7 @@ def _triangle(target: Target, nu: Values, ridge: float) -> Values:
 
 
 def amplitudes(target: Target, nu: Values, ridge: float = 1e-14) -> Candidate:
-    """The least-squares amplitudes of fixed rates."""
+    """The least-squares amplitudes of fixed exponents."""
     R = _triangle(target, nu, ridge)
     return target.judge(np.linalg.solve(R[: nu.size, : nu.size], R[: nu.size, nu.size :]), nu)
 
@@ -59,10 +60,11 @@ class _Problem(NamedTuple):
     weights: np.ndarray
     level: float
     ridge: float
+    partners: np.ndarray | None
 
 
 def _expand(problem: _Problem, nu: Values) -> _Point:
-    target, weights, level, ridge = problem
+    target, weights, level, ridge, partners = problem
     (t, values), m = target.fitted, nu.size
     basis = target.basis(nu, t)
     slopes = target.slopes(nu, basis) * nu.real
@@ -81,19 +83,28 @@ def _expand(problem: _Problem, nu: Values) -> _Point:
     curvature[np.arange(m), np.arange(m)] += stiffness * (excess != 0)
     cost = float((np.abs(residual) ** 2).sum() + stiffness * excess @ excess)
     gradient = np.concatenate([pull.real + stiffness * excess, pull.imag])
+    if partners is not None:
+        # Conjugation swaps partners and flips the sign of δ Im ν. The model is projected on the
+        # steps that this leaves unchanged, which are those that keep the symmetry.
+        paired = partners != UNPAIRED
+        index = np.where(paired, partners, np.arange(m))
+        index, sign = np.r_[index, m + index], np.r_[np.ones(m), np.where(paired, -1, 1)]
+        gradient = (gradient + sign * gradient[index]) / 2
+        curvature = (curvature + sign * curvature[:, index]) / 2
+        curvature = (curvature + sign[:, None] * curvature[index]) / 2
     return _Point(nu, c, np.abs(basis @ c - values).max(1), cost, gradient, curvature)
 
 
 def _step(problem: _Problem, point: _Point, damping: float) -> tuple[_Point, float]:
     """One step downhill and the next damping, or the same point if there is no way down."""
-    m = point.nu.size
+    m, partners = point.nu.size, problem.partners
     for _ in range(8):
         # Damping in units of the cost makes a trust region on the relative change of each rate.
         shift = damping * point.cost + 1e-15 * point.curvature.diagonal() + 1e-300
         move = -np.linalg.solve(point.curvature + np.diag(shift), point.gradient)
         move /= max(1.0, np.abs(move[:m]).max())
         nu = point.nu.real * np.exp(move[:m]) + 1j * (point.nu.imag + point.nu.real * move[m:])
-        trial = _expand(problem, nu)
+        trial = _expand(problem, nu if partners is None else symmetrised(nu, partners))
         if trial.cost < point.cost:
             promised = -2 * point.gradient @ move - move @ point.curvature @ move
             gain = (point.cost - trial.cost) / promised
@@ -102,15 +113,16 @@ def _step(problem: _Problem, point: _Point, damping: float) -> tuple[_Point, flo
     return point, damping
 
 
-def polish(target: Target, nu: Values, goal: float | None, ridge: float = RIDGE) -> Candidate:
-    """Move the rates to lower the largest error, until it is below `goal` or stops falling.
+def optimise(target: Target, nu: Values, goal: float | None, ridge: float = RIDGE, partners: np.ndarray | None = None) -> Candidate:
+    """Move the exponents to lower the largest error, until it is below `goal` or stops falling.
 
     Least squares comes first. Lawson's reweighting then evens the error out, if that could
-    reach the goal. Without a goal both run to their end.
+    reach the goal. Without a goal both run to their end. With `partners`, exponents that are real
+    or conjugate stay so.
     """
     size, damping = target.fitted.t.size, 1.0
     level = goal or max(0.1 * amplitudes(target, nu, 1e-12).error, 1e-14)
-    problem = _Problem(target, np.full(size, 1 / size), level, ridge)
+    problem = _Problem(target, np.full(size, 1 / size), level, ridge, partners)
     best = point = _expand(problem, nu)
     enough, stalls = 0.9 * (goal or 0.0), 0
     for _ in range(_DESCENT_STEPS):
@@ -139,12 +151,12 @@ def polish(target: Target, nu: Values, goal: float | None, ridge: float = RIDGE)
     result = target.judge(best.c, best.nu)
     if result.error > max(1.5 * best.error, goal or 1e-12) and size < target.checked.t.size // 2:
         # The fit swings between the samples, where C itself is too smooth to have asked for more.
-        return polish(target.with_worst_samples(result), best.nu, goal, ridge)
+        return optimise(target.with_worst_samples(result), best.nu, goal, ridge, partners)
     return result
 
 
 def without_weakest(target: Target, nu: Values, terms: int, level: float) -> np.ndarray:
-    """Drop rates until `terms` are left, each time the one that least raises the squared error."""
+    """Drop exponents until `terms` are left, each time the one that least raises the squared error."""
     R: Values = _triangle(target, nu, RIDGE * level)
     while (m := nu.size) > terms:
         inverse = np.linalg.inv(R[:m, :m])

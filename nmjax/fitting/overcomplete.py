@@ -1,4 +1,4 @@
-"""Rates that decay, for a C(t) that still rings at `t_max` and whose own pencil gives growth."""
+"""Exponents that decay, for a C(t) that still rings at `t_max` and whose own pencil gives growth."""
 
 from collections.abc import Iterator
 
@@ -10,11 +10,11 @@ from nmjax.fitting.hankel import HankelPencil
 from nmjax.fitting.target import OscillationError, Target, build_target
 from nmjax.fitting.varpro import RIDGE, amplitudes, decaying
 
-_MOST_RATES = 600
+_MOST_EXPONENTS = 600
 
 
 def _from_longer_windows(target: Target, level: float, most: int) -> Iterator[np.ndarray]:
-    """The bath's own rates, which show once the window has let it decay."""
+    """The bath's own exponents, which show once the window has let it decay."""
     reach, stretch = min(map(horizon, target.sources)) / target.t_max, 1.0
     while stretch < 50 and reach > 1.2 * stretch:
         stretch = min(4 * stretch, reach)
@@ -27,10 +27,10 @@ def _from_longer_windows(target: Target, level: float, most: int) -> Iterator[np
         pencil = HankelPencil(longer, 2 * most)
         if (terms := pencil.order(0.3 * level)) >= 2 * most:
             return
-        yield pencil.rates(terms) / stretch
+        yield pencil.exponents(terms) / stretch
 
 
-def _with_comb(nu: Values, level: float) -> np.ndarray:
+def _with_fourier_exponents(nu: Values, level: float) -> np.ndarray:
     """Replace each growing term by a Fourier series, of twice the window's period, around it."""
     growing = nu[nu.real <= 0]
     reach = np.minimum(-growing.real, 20) - 1.5 * np.log(level)
@@ -39,17 +39,17 @@ def _with_comb(nu: Values, level: float) -> np.ndarray:
     return np.r_[decaying(nu[nu.real > 0]), 1 + 1j * np.pi * teeth]
 
 
-def ample_rates(target: Target, nu: Values, level: float, most: int) -> np.ndarray:
-    """Decaying rates, more than are needed, that do what the partly growing `nu` do to `level`."""
+def overcomplete_exponents(target: Target, nu: Values, level: float, most: int) -> np.ndarray:
+    """Decaying exponents, more than are needed, that do what the partly growing `nu` do to `level`."""
 
-    def error(rates: np.ndarray) -> float:
-        return amplitudes(target, rates, RIDGE * level).error
+    def error(exponents: np.ndarray) -> float:
+        return amplitudes(target, exponents, RIDGE * level).error
 
     tried = [decaying(nu)]
-    for rates in _from_longer_windows(target, level, most):
-        if error(rates) < 2 * level:
-            return rates
-        tried.append(rates)
-    if (comb := _with_comb(nu, level)).size <= _MOST_RATES:
+    for exponents in _from_longer_windows(target, level, most):
+        if error(exponents) < 2 * level:
+            return exponents
+        tried.append(exponents)
+    if (comb := _with_fourier_exponents(nu, level)).size <= _MOST_EXPONENTS:
         tried.append(comb)
     return min(tried, key=error)

@@ -1,0 +1,105 @@
+"""Trading a fit's complex exponents for real ones and conjugate pairs, where they do as well.
+
+An unconstrained fit has no reason to put an exponent exactly on the real axis, even where the
+bath's own exponents lie there. Three constrained fits are tried:
+
+1. A set that is closed under conjugation, from the real pencil of Re C and Im C.
+2. Failing that, the given set, with the exponents that are nearly real or paired made exactly so.
+3. Two real exponents in place of each pair that decays faster than it oscillates.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nmjax.baths.backend import Values
+from nmjax.fitting.conjugates import UNPAIRED, hierarchy_indices, partners_of, symmetrised
+from nmjax.fitting.hankel import HankelPencil
+from nmjax.fitting.pencil_fit import MOST_CANCELLATION, cancellation, padded
+from nmjax.fitting.tail import exceeded_ceiling
+from nmjax.fitting.target import Candidate, Target
+from nmjax.fitting.varpro import RIDGE, optimise
+
+_Attempt = Callable[[Values], Candidate | None]
+"""The optimised fit from some exponents, keeping their symmetry, or None if it is too poor."""
+
+# Values of |Im ν| / Re ν that may be an accident of the fit: a bold guess, then a safe one.
+_NEARLY_REAL = (0.2, 0.01)
+
+
+def _closed_under_conjugation(
+    target: Target, terms: int, most: int, level: float, attempt: _Attempt
+) -> Candidate | None:
+    free, real = (HankelPencil(target, most, real=flag) for flag in (False, True))
+    # The difference of the two ranks tells, to within one, how many more terms this takes.
+    more = real.order(level) - free.order(level)
+    for count in range(terms + max(more - 1, 0), most + 1):
+        if found := attempt(padded(real.exponents(min(count, real.order(0.01 * level))), count)):
+            return found
+    return None
+
+
+def _snapped(nu: Values, most_indices: int, attempt: _Attempt) -> Candidate | None:
+    """A fit with at most `most_indices`, from `nu` with its near symmetries made exact."""
+    tried = partners_of(nu)
+    for tolerance in _NEARLY_REAL:
+        partners = partners_of(nu, tolerance)
+        start = symmetrised(nu, partners)
+        is_new, tried = (partners != tried).any(), partners
+        if is_new and hierarchy_indices(start) <= most_indices and (found := attempt(start)):
+            return found
+    return None
+
+
+def _with_pairs_split(best: Candidate, most: int, attempt: _Attempt) -> Candidate:
+    while True:
+        nu, partners = best.nu, partners_of(best.nu)
+        slope = np.where((partners != UNPAIRED) & (nu.imag > 0), nu.imag / nu.real, np.inf)
+        if slope[k := np.argmin(slope)] > 1:
+            return best
+        others, spread = np.delete(nu, [k, partners[k]]), max(slope[k], 0.1)
+        for count in range(2, min(3, most - others.size) + 1):
+            reals = nu[k].real * np.exp(spread * np.linspace(-1, 1, count))
+            if found := attempt(np.r_[others, reals]):
+                best = found
+                break
+        else:
+            return best
+
+
+def with_real_exponents(
+    target: Target, held: Target, best: Candidate, tolerances: tuple[float, float], most: int
+) -> Candidate:
+    """A fit that has as many real or paired exponents as were found, or else `best`.
+
+    Args:
+        target: What is fitted on [0, t_max].
+        held: The same, with samples beyond `t_max` if `best` needed them.
+        best: The unconstrained fit.
+        tolerances: The error allowed if no exponent is left unpaired, and if some are.
+        most: The most terms. The size of a hierarchy never rises either.
+    """
+    indices = hierarchy_indices(best.nu)
+    most = min(most, indices)
+    allowed = max(MOST_CANCELLATION, 1.5 * cancellation(best))
+    # A fit that needs amplitudes which cancel must not be charged the full penalty for them.
+    ridge = RIDGE * MOST_CANCELLATION / allowed
+
+    def attempt(nu: Values) -> Candidate | None:
+        if hierarchy_indices(nu) > indices:
+            return None
+        partners = partners_of(nu)
+        tol = tolerances[int(UNPAIRED in partners)]
+        found = optimise(held, nu, tol, ridge, partners)
+        is_good = found.error <= tol and cancellation(found) <= allowed
+        return found if is_good and not exceeded_ceiling(target, found, tol) else None
+
+    closed = _closed_under_conjugation(held, best.nu.size, most, tolerances[0], attempt)
+    if closed is None:
+        best = _snapped(best.nu, indices - 1, attempt) or best
+    elif closed.nu.size > best.nu.size:
+        # The further terms may be no more than the idle conjugates of unpaired exponents.
+        best = _snapped(best.nu, closed.nu.size, attempt) or closed
+    else:
+        best = closed
+    return _with_pairs_split(best, most, attempt)
