@@ -1,4 +1,11 @@
-"""AAA: the exponents are the poles of a rational approximation of S(ω)."""
+"""AAA: the exponents are the poles of a rational approximation of S(ω).
+
+A term c exp(−νt) adds 2 Re[c / (ν − iω)] to S, which has poles at ω = −iν and at its conjugate.
+
+References:
+    Nakatsukasa, Sète and Trefethen, SIAM J. Sci. Comput. 40, A1494 (2018).
+    Xu, Yan, Shi, Ankerhold and Stockburger, Phys. Rev. Lett. 129, 230601 (2022).
+"""
 
 import warnings
 from typing import Any

@@ -12,7 +12,7 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, horizon
 
-MAX_TERMS = 500
+MAX_TERMS = 500  # A step of the optimiser costs the cube of this.
 
 
 def is_list(env: Any) -> bool:

@@ -1,6 +1,7 @@
 """`fit`: from an environment to a sum of exponentials."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, overload
@@ -21,13 +22,13 @@ from nmjax.fitting.aaa import aaa
 from nmjax.fitting.espira import espira1, espira2
 from nmjax.fitting.esprit import esprit
 from nmjax.fitting.hankel import HankelPencil
-from nmjax.fitting.prony import prony
+from nmjax.fitting.prony import approximate_prony, prony
 from nmjax.fitting.search import Attempt, fewest_terms
-from nmjax.fitting.tail import continued
+from nmjax.fitting.tail import continued, exceeded_ceiling
 from nmjax.fitting.target import Candidate, Target, build_target
 from nmjax.fitting.uniform import on_even_grids
 
-MIN_TOL = 1e-12
+MIN_TOL = 1e-12  # C(t) itself is computed to about a hundredth of this.
 
 
 class FitError(SolverError):
@@ -37,9 +38,18 @@ class FitError(SolverError):
         error: The smallest error that was reached, in the measure of `tol`.
         bath: The fit that reached it.
         summary: The message, without its pointer to `bath`.
+
+    Examples:
+        >>> try:
+        ...     nm.fit(nm.Ohmic(T=0.5, alpha=0.1, wc=1.0, s=1.0), t_max=20, max_terms=3)
+        ... except nm.FitError as failure:
+        ...     print(failure.bath.terms, failure.error > 1e-6)
+        3 True
     """
 
-    def __init__(self, message: str, error: float = math.inf, bath: Any = None) -> None:
+    def __init__(
+        self, message: str, error: float = math.inf, bath: ExponentSum | None = None
+    ) -> None:
         pointer = "" if bath is None else " That fit is this exception's `.bath`."
         super().__init__(message + pointer)
         self.summary, self.error, self.bath = message, error, bath
@@ -65,7 +75,7 @@ def _series_attempt(target: Target, pade: bool) -> Attempt:
 _ATTEMPTS: dict[str, Callable[..., Attempt]] = {
     "matsubara": partial(_series_attempt, pade=False),
     "pade": partial(_series_attempt, pade=True),
-    "prony": partial(on_even_grids, prepare=prony),
+    "prony": partial(on_even_grids, prepare=prony, on_long_grid=approximate_prony),
     "esprit": partial(on_even_grids, prepare=esprit),
     "espira-1": partial(on_even_grids, prepare=espira1),
     "espira-2": partial(on_even_grids, prepare=espira2),
@@ -116,6 +126,7 @@ def _run(
 def _failure(bath: ExponentSum, error: float, tol: float, method: str, most: int) -> FitError:
     remedies = []
     if error < 0.3:
+        # A search with another goal takes another path, so the advice has a margin.
         unit = 10.0 ** math.floor(math.log10(1.3 * error))
         looser = math.ceil(1.3 * error / unit) * unit
         remedies.append(f"Pass {setting('tol', f'{looser:.0e}')}, which it can meet.")
@@ -136,12 +147,45 @@ def _failure(bath: ExponentSum, error: float, tol: float, method: str, most: int
     )
 
 
+def _warn_of_ringing(target: Target, best: Candidate, error: float) -> None:
+    # The search keeps a fit that rings only if no other one meets the tolerance.
+    if exceeded_ceiling(target, best, 3 * max(error, 1e-10)):
+        warnings.warn(
+            f"The fit rings after {argument('t_max')}: it grows again where the bath does not, so "
+            "its S(ω) and any longer run are wrong. Raise "
+            f"{argument('max_terms')} or {argument('terms')}, or loosen {argument('tol')}.",
+            stacklevel=5,
+        )
+
+
 @overload
-def fit(env: Source | Sequence[Source], **options: Any) -> ExponentSum: ...
+def fit(
+    env: Source | Sequence[Source],
+    *,
+    t_max: float | None = ...,
+    tol: float = ...,
+    method: str = ...,
+    terms: int | None = ...,
+    max_terms: int = ...,
+    t_min: float | None = ...,
+    guess: nlsq.Guess | None = ...,
+    bounds: nlsq.Bounds | None = ...,
+) -> ExponentSum: ...
 @overload
-def fit(env: Lead | Sequence[Lead], **options: Any) -> LeadExponents: ...
-def fit(  # pyright: ignore[reportInconsistentOverload]
-    env: Any,
+def fit(
+    env: Lead | Sequence[Lead],
+    *,
+    t_max: float | None = ...,
+    tol: float = ...,
+    method: str = ...,
+    terms: int | None = ...,
+    max_terms: int = ...,
+    t_min: float | None = ...,
+    guess: nlsq.Guess | None = ...,
+    bounds: nlsq.Bounds | None = ...,
+) -> LeadExponents: ...
+def fit(
+    env: Source | Lead | Sequence[Source] | Sequence[Lead],
     *,
     t_max: float | None = None,
     tol: float = 1e-6,
@@ -149,13 +193,19 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     terms: int | None = None,
     max_terms: int = 150,
     t_min: float | None = None,
-    guess: Any = None,
+    guess: nlsq.Guess | None = None,
     bounds: nlsq.Bounds | None = None,
 ) -> ExponentSum | LeadExponents:
-    """Find C(t) ≈ Σ c exp(−νt) with max |ΔC(t)| ≤ tol |C(0)| on all of [0, t_max].
+    """Write a bath's correlation function as a sum of decaying exponentials.
+
+        C(t) ≈ Σ_k c_k exp(−ν_k t),    max |ΔC(t)| ≤ tol |C(0)| on [0, t_max].
 
     Where C(0) diverges, as for `DrudeLorentz`, the bound is tol |C(t_min)|. It holds for C on
-    [t_min, t_max] and for the mean of C over [0, t_min], so that exponents lose no weight.
+    [t_min, t_max] and for the mean of C over [0, t_min], so that the integral of C stays right.
+
+    The default method also keeps the fit from ringing or growing after `t_max`. It returns real
+    exponents and exact conjugate pairs where they cost at most two more terms, since those make
+    a hierarchy smaller.
 
     The exponents are chosen on the host. Under `jit`, `grad` or `vmap` use `project`, or
     "matsubara" or "pade" with `terms`.
@@ -169,7 +219,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
             "nlsq-correlation", "nlsq-spectrum" or "nlsq-density".
         terms: The number of terms. It replaces `tol`: ask `fit_report` for the error.
         max_terms: The most terms to spend on meeting `tol`, up to 500.
-        t_min: The default is 0, or 0.01/γ where C(0) diverges. A later one gives slower exponents.
+        t_min: The default is 0, or 0.01/γ where C(0) diverges. A later one gives smaller ν.
         guess: The start of an "nlsq" method: an `ExponentSum`, or for "nlsq-density" an
             `Underdamped` or a sum of them.
         bounds: Limits for an "nlsq" method, as `{name: (low, high)}`. The names are "c_real",
@@ -177,15 +227,35 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
             and "w0".
 
     Returns:
-        An `ExponentSum`, or for a lead `LeadExponents`.
+        An `ExponentSum` with `c` and `nu` of shape `(terms,)`. For a list, `c` has the shape
+        `(len(env), terms)`. A lead gives `LeadExponents`, with such a sum for each of its parts.
 
     Raises:
         FitError: If `tol` is not met. It holds the best fit and its error.
+        TypeError: If `env` is traced, or is no environment.
+
+    References:
+        "auto": Hua and Sarkar, IEEE Trans. Acoust. Speech Signal Process. 38, 814 (1990), for
+        the pencil. Golub and Pereyra, SIAM J. Numer. Anal. 10, 413 (1973), for variable
+        projection. Lawson, thesis, UCLA (1961), for the reweighting.
+
+        "pade": Hu, Xu and Yan, J. Chem. Phys. 133, 101106 (2010).
+
+        "prony": de Prony, J. Éc. Polytech. 1, cahier 2, 24 (1795). Beylkin and Monzón, Appl.
+        Comput. Harmon. Anal. 19, 17 (2005).
+
+        "esprit": Roy and Kailath, IEEE Trans. Acoust. Speech Signal Process. 37, 984 (1989).
+
+        "espira-1", "espira-2": Derevianko, Plonka and Petz, IMA J. Numer. Anal. 43, 789 (2023).
+
+        "aaa": Nakatsukasa, Sète and Trefethen, SIAM J. Sci. Comput. 40, A1494 (2018).
 
     Examples:
         >>> env = nm.Ohmic(T=0.5, alpha=0.157, wc=1.0, s=1.5)
         >>> bath = nm.fit(env, t_max=100, tol=1e-6)
         >>> bool(abs(bath.correlation(3.0) - env.correlation(3.0)) < 1e-6 * env.correlation(0).real)
+        True
+        >>> bool(np.isreal(nm.fit(nm.DrudeLorentz(T=0.5, lam=0.1, gamma=0.5), t_max=50).nu).all())
         True
     """
     if method not in METHODS:
@@ -194,7 +264,9 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     if options and not method.startswith("nlsq"):
         raise ValueError(f'`guess` and `bounds` belong to the "nlsq" methods, not to "{method}".')
     if arguments.is_list(env) and method != "auto":
-        raise ValueError('A list of environments needs method="auto", which can share its exponents.')
+        raise ValueError(
+            'A list of environments needs method="auto", which can share its exponents.'
+        )
     terms = None if terms is None else as_count(terms, "terms", most=arguments.MAX_TERMS)
     max_terms, tol = (
         as_count(max_terms, "max_terms", most=arguments.MAX_TERMS),
@@ -219,6 +291,8 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
         bath = target.unscaled(best, batched=arguments.is_list(part))
         if not terms and (error := target.scaled(bath).error) > 0.985 * tol:
             raise _failure(bath, error, tol, method, max_terms)
+        if method == "auto":
+            _warn_of_ringing(target, best, best.error if terms else tol)
         return bath
 
     return arguments.for_both_parts(env, fit_part) if arguments.is_lead(env) else fit_part(env)

@@ -1,4 +1,11 @@
-"""ESPIRA: the ratios are the poles of a rational function through the samples' DFT."""
+"""ESPIRA: the ratios are the poles of a rational function through the samples' DFT.
+
+The DFT of N samples Σ c z^k is a geometric sum. At the N-th roots of unity x it equals
+x Σ c (1 − z^N) / (x − z), a rational function whose poles are the ratios z = exp(−ν Δt).
+
+References:
+    Derevianko, Plonka and Petz, IMA J. Numer. Anal. 43, 789 (2023).
+"""
 
 from typing import Any
 

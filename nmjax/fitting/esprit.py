@@ -1,4 +1,11 @@
-"""ESPRIT: the ratios shift the leading singular vectors of a Hankel matrix by one sample."""
+"""ESPRIT: the ratios shift the leading singular vectors of a Hankel matrix by one sample.
+
+If C_k = Σ c z^k, the columns of the matrix C_{j+k} span the sequences z^j. For a basis U of that
+span, U[1:] = U[:-1] Φ, and the eigenvalues of Φ are the ratios z = exp(−ν Δt).
+
+References:
+    Roy and Kailath, IEEE Trans. Acoust. Speech Signal Process. 37, 984 (1989).
+"""
 
 from functools import cache
 
@@ -8,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from nmjax.fitting.hankel import leading_svd, shift_eigenvalues
 from nmjax.fitting.uniform import Ratios
 
-_RANK_STEP = 32
+_RANK_STEP = 32  # A search tries many numbers of terms, and these share one decomposition.
 
 
 def esprit(samples: np.ndarray) -> Ratios:

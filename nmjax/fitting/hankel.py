@@ -1,10 +1,20 @@
-"""Exponents of any order from one singular value decomposition of C(t + t′) on a graded grid."""
+"""Exponents of any order from one singular value decomposition of C(t + t′) on a graded grid.
+
+If C = Σ c exp(−νt), then C(t + t′) = E diag(c) Eᵀ and Ċ(t + t′) = E diag(−νc) Eᵀ, where
+E = exp(−νt). With C(t + t′) = U Σ V†, the eigenvalues of Σ^(−1/2) U† Ċ V Σ^(−1/2) are therefore −ν.
+Its leading m × m block gives a fit of m terms, with an error near the next singular value. This
+is the matrix pencil method, with a derivative in place of a shift by one sample.
+
+References:
+    Hua and Sarkar, IEEE Trans. Acoust. Speech Signal Process. 38, 814 (1990).
+"""
 
 import numpy as np
 
 from nmjax.fitting.target import Target
 from nmjax.fitting.varpro import decaying
 
+# The upper limit keeps the decomposition to about a second, and leaves room for 500 terms.
 _FEWEST_POINTS, _MOST_POINTS = 40, 900
 
 
@@ -12,6 +22,7 @@ def leading_svd(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, 
     """At least `rank` singular triplets, from a seeded random sketch if the matrix is large."""
     if min(matrix.shape) < 2 * rank + 40:
         return np.linalg.svd(matrix, full_matrices=False)
+    # Halko, Martinsson and Tropp, SIAM Rev. 53, 217 (2011): 20 spare columns and one power step.
     sketch = np.random.default_rng(0).standard_normal((matrix.shape[1], rank + 20))
     span = np.linalg.qr(matrix @ sketch)[0]
     span = np.linalg.qr(matrix @ np.linalg.qr(matrix.conj().T @ span)[0])[0]

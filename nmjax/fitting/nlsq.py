@@ -1,4 +1,8 @@
-"""Nonlinear least squares on C(t), S(ω) or J(ω), with guesses and bounds."""
+"""Nonlinear least squares on C(t), S(ω) or J(ω), with guesses and bounds, by SciPy.
+
+References:
+    Meier and Tannor, J. Chem. Phys. 111, 3365 (1999), for the fit of J by damped modes.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -6,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.errors import argument
 from nmjax._util.threads import SCIPY, one_thread
 from nmjax.baths.backend import on_host
-from nmjax.baths.environment import EnvironmentSum
+from nmjax.baths.environment import Environment, EnvironmentSum
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.models import Underdamped
 from nmjax.baths.thermal import ThermalEnvironment
@@ -20,11 +25,16 @@ from nmjax.fitting.series import damped_mode, expansion
 from nmjax.fitting.target import Candidate, Target
 from nmjax.fitting.varpro import amplitudes
 
-Bounds = Mapping[str, tuple[Any, Any]]
+Bounds = Mapping[str, tuple[NumbersLike, NumbersLike]]
+"""The limits `(low, high)` of each kind of parameter, for all terms or for each."""
+
+Guess = ExponentSum | Environment
+"""A start: exponents, or for a fit of J an `Underdamped` or a sum of them."""
+
 Model = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Residuals and their Jacobian, from parameters with a row for each kind and a column a term."""
 
-MAX_MODES = 12
+MAX_MODES = 12  # Each further mode costs another nonlinear fit of all of them.
 
 
 def _limits(
@@ -47,7 +57,7 @@ def _limits(
         if not np.all(limits[0, row] < limits[1, row]):
             raise ValueError(
                 f'`bounds["{name}"]` must be (low, high) with low < high, '
-                f"each one number or {terms} of them. Exponents and widths must be able to exceed 0."
+                f"each one number or {terms} of them. Re ν and widths must be able to exceed 0."
             )
     return limits
 
@@ -88,7 +98,9 @@ def _fit_exponents(target: Target, model: Model, guess: Any, bounds: Bounds | No
     return attempt
 
 
-def nlsq_correlation(target: Target, guess: Any = None, bounds: Bounds | None = None) -> Attempt:
+def nlsq_correlation(
+    target: Target, guess: Guess | None = None, bounds: Bounds | None = None
+) -> Attempt:
     """Fit Σ c exp(−νt) to C(t)."""
     t, values = target.fitted
 
@@ -108,7 +120,9 @@ def _weighted_grid(target: Target) -> tuple[np.ndarray, np.ndarray]:
     return w, np.sqrt(np.gradient(w) * np.hypot(w, 1))
 
 
-def nlsq_spectrum(target: Target, guess: Any = None, bounds: Bounds | None = None) -> Attempt:
+def nlsq_spectrum(
+    target: Target, guess: Guess | None = None, bounds: Bounds | None = None
+) -> Attempt:
     """Fit 2 Re Σ c / (ν − iω) to S(ω)."""
     w, weights = _weighted_grid(target)
     S = scaled_spectrum(target, w)[:, 0] * weights
@@ -130,7 +144,9 @@ def guessed_modes(guess: Any) -> list[Underdamped]:
     return on_host(list(modes))  # pyright: ignore[reportReturnType]
 
 
-def nlsq_density(target: Target, guess: Any = None, bounds: Bounds | None = None) -> Attempt:
+def nlsq_density(
+    target: Target, guess: Guess | None = None, bounds: Bounds | None = None
+) -> Attempt:
     """Fit damped modes to J(ω). Each gives two terms, and they share the Padé terms."""
     env, rate = target.sources[0], 1 / target.t_max
     parts = env.parts if isinstance(env, EnvironmentSum) else [env]

@@ -1,4 +1,7 @@
-"""Exponents that decay, for a C(t) that still rings at `t_max` and whose own pencil gives growth."""
+"""More decaying exponents than a fit needs, for a C(t) whose own pencil gives growing ones.
+
+That happens if C still oscillates at `t_max`, or has a late peak. The fit prunes the set.
+"""
 
 from collections.abc import Iterator
 
@@ -10,7 +13,7 @@ from nmjax.fitting.hankel import HankelPencil
 from nmjax.fitting.target import OscillationError, Target, build_target
 from nmjax.fitting.varpro import RIDGE, amplitudes, decaying
 
-_MOST_EXPONENTS = 600
+_MOST_EXPONENTS = 600  # Pruning costs the fourth power of their number.
 
 
 def _from_longer_windows(target: Target, level: float, most: int) -> Iterator[np.ndarray]:
@@ -33,14 +36,16 @@ def _from_longer_windows(target: Target, level: float, most: int) -> Iterator[np
 def _with_fourier_exponents(nu: Values, level: float) -> np.ndarray:
     """Replace each growing term by a Fourier series, of twice the window's period, around it."""
     growing = nu[nu.real <= 0]
+    # With a window that is smooth outside [0, 1], the Fourier coefficients of a term fall off
+    # about exponentially, beyond a width set by its growth.
     reach = np.minimum(-growing.real, 20) - 1.5 * np.log(level)
     ranges = np.round(np.array([growing.imag - reach, growing.imag + reach]).T / np.pi)
-    teeth = np.unique(np.concatenate([np.arange(low, high + 1) for low, high in ranges]))
-    return np.r_[decaying(nu[nu.real > 0]), 1 + 1j * np.pi * teeth]
+    harmonics = np.unique(np.concatenate([np.arange(low, high + 1) for low, high in ranges]))
+    return np.r_[decaying(nu[nu.real > 0]), 1 + 1j * np.pi * harmonics]
 
 
 def overcomplete_exponents(target: Target, nu: Values, level: float, most: int) -> np.ndarray:
-    """Decaying exponents, more than are needed, that do what the partly growing `nu` do to `level`."""
+    """Decaying exponents that fit the target to `level`, as the partly growing `nu` do."""
 
     def error(exponents: np.ndarray) -> float:
         return amplitudes(target, exponents, RIDGE * level).error
@@ -50,6 +55,6 @@ def overcomplete_exponents(target: Target, nu: Values, level: float, most: int) 
         if error(exponents) < 2 * level:
             return exponents
         tried.append(exponents)
-    if (comb := _with_fourier_exponents(nu, level)).size <= _MOST_EXPONENTS:
-        tried.append(comb)
+    if (fourier := _with_fourier_exponents(nu, level)).size <= _MOST_EXPONENTS:
+        tried.append(fourier)
     return min(tried, key=error)

@@ -1,4 +1,4 @@
-"""The default method: exponents from a Hankel pencil on a graded grid, polished and pruned."""
+"""A fit with free complex exponents: a Hankel pencil's, optimised by variable projection."""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -6,15 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from nmjax.fitting.hankel import HankelPencil
-from nmjax.fitting.search import fewest_terms
 from nmjax.fitting.overcomplete import overcomplete_exponents
+from nmjax.fitting.search import fewest_terms
 from nmjax.fitting.target import Candidate, Target
 from nmjax.fitting.varpro import RIDGE, amplitudes, optimise, without_weakest
 
 # Some functions, such as a late Gaussian peak, cannot be had without amplitudes that cancel.
 # The penalty on them gives way only when it alone stands between the fit and its goal.
 _WEAKER_RIDGES = (1e-2 * RIDGE, 1e-5 * RIDGE)
-MOST_CANCELLATION = 20.0  # Σ|c| / |C(0)|
+MOST_CANCELLATION = 20.0  # Of Σ|c| / |C(0)|. Solvers then lose about one digit.
 
 
 def _better(a: Candidate, b: Candidate) -> Candidate:
@@ -27,11 +27,12 @@ def _is_limited_by_ridge(candidate: Candidate, ridge: float, level: float) -> bo
 
 
 def cancellation(candidate: Candidate) -> float:
+    """Σ|c| / |C(0)|, of the source for which it is largest."""
     return np.abs(candidate.c).sum(0).max()
 
 
 def _with_less_cancellation(target: Target, best: Candidate, tol: float, most: int) -> Candidate:
-    """Spend further terms beside amplitudes that cancel, for as long as each one halves them."""
+    """Add terms to a cluster whose amplitudes cancel, for as long as each one halves them."""
     while cancellation(best) > MOST_CANCELLATION and best.nu.size < most:
         # k exponents on a circle of radius r mimic t exp(−νt) to r^k, with amplitudes of 1/r.
         largest = best.nu[np.argmax(np.abs(best.c).max(1))]
@@ -48,7 +49,7 @@ def _with_less_cancellation(target: Target, best: Candidate, tol: float, most: i
 
 def padded(nu: np.ndarray, terms: int) -> np.ndarray:
     """Add spare exponents, beyond what the samples can tell apart, up to the promised number."""
-    return np.r_[nu, np.geomspace(1, np.abs(nu).max() + 2, terms - nu.size)]
+    return np.r_[nu, np.geomspace(1, np.abs(nu).max(initial=0) + 2, max(terms - nu.size, 0))]
 
 
 def with_terms(target: Target, terms: int) -> Candidate:
@@ -62,9 +63,12 @@ def with_terms(target: Target, terms: int) -> Candidate:
         ridge = weaker
         if (freer := optimise(target, nu, None, ridge)).error < 0.5 * best.error:
             best = freer
+    # The next singular value is the error to expect. A fit misses it if growing terms were needed.
     level = max(pencil.sigma[terms:].max(initial=0.0), 1e-10)
     if best.error > 2 * level and pencil.grows(terms):
-        overcomplete = overcomplete_exponents(target, pencil.raw_exponents(terms), level, max(terms, 75))
+        overcomplete = overcomplete_exponents(
+            target, pencil.raw_exponents(terms), level, max(terms, 75)
+        )
         nu = padded(without_weakest(target, overcomplete, terms, level), terms)
         best = _better(best, optimise(target, nu, None))
     return best
@@ -73,9 +77,9 @@ def with_terms(target: Target, terms: int) -> Candidate:
 def _search(
     target: Target, exponents: Callable[[int], np.ndarray], tol: float, first: int, most: int
 ) -> Candidate:
-    """The fewest terms that meet `tol`, starting each polish from `exponents(terms)`."""
+    """The fewest terms that meet `tol`, starting each attempt from `exponents(terms)`."""
     if first > 25:
-        # Each polish is costly here, so that the start is chosen without one.
+        # Optimising so many terms is slow, so the search starts where least squares comes close.
         def is_close(terms: int) -> bool:
             return amplitudes(target, exponents(terms), RIDGE * tol).error < 1.5 * tol
 
@@ -110,11 +114,14 @@ def _by_pruning(target: Target, overcomplete: np.ndarray, tol: float, most: int)
 def to_tolerance(target: Target, tol: float, most: int) -> Candidate:
     """The fewest terms found that meet `tol`, or the most accurate fit if none do."""
     pencil = HankelPencil(target, most)
+    # The singular values predict the error to about a factor 3, which brackets the order.
     first, spare = (min(most, pencil.order(level)) for level in (3 * tol, 0.3 * tol))
     grows = first < most and pencil.grows(spare)
     best = amplitudes(target, pencil.exponents(spare), RIDGE * tol)
+    # A long search from exponents that had to be reflected, and are now far off, is wasted.
     if not grows or first <= 25 or best.error < 30 * tol:
         best = _search(target, pencil.exponents, tol, first, min(most, pencil.sigma.size))
+    # If the reflection cost the tolerance or a quarter more terms, prune a larger set instead.
     if grows and (best.error > tol or best.nu.size > 1.25 * spare + 1):
         overcomplete = overcomplete_exponents(target, pencil.raw_exponents(spare), tol, most)
         if amplitudes(target, overcomplete, RIDGE * tol).error < max(0.5 * best.error, 3 * tol):

@@ -6,6 +6,8 @@ bath's own exponents lie there. Three constrained fits are tried:
 1. A set that is closed under conjugation, from the real pencil of Re C and Im C.
 2. Failing that, the given set, with the exponents that are nearly real or paired made exactly so.
 3. Two real exponents in place of each pair that decays faster than it oscillates.
+
+If that took more terms, the weak member of a pair is dropped again where the fit can spare it.
 """
 
 from collections.abc import Callable
@@ -30,35 +32,52 @@ _NEARLY_REAL = (0.2, 0.01)
 def _closed_under_conjugation(
     target: Target, terms: int, most: int, level: float, attempt: _Attempt
 ) -> Candidate | None:
+    """A fit of `terms` to `most` exponents that are all real or paired."""
     free, real = (HankelPencil(target, most, real=flag) for flag in (False, True))
     # The difference of the two ranks tells, to within one, how many more terms this takes.
     more = real.order(level) - free.order(level)
+    # Orders beyond a hundredth of the tolerance would follow the errors of the samples.
+    rank = real.order(0.01 * level)
     for count in range(terms + max(more - 1, 0), most + 1):
-        if found := attempt(padded(real.exponents(min(count, real.order(0.01 * level))), count)):
+        if found := attempt(padded(real.exponents(min(count, rank)), count)):
             return found
     return None
 
 
-def _snapped(nu: Values, most_indices: int, attempt: _Attempt) -> Candidate | None:
-    """A fit with at most `most_indices`, from `nu` with its near symmetries made exact."""
+def _snapped(nu: Values, attempt: _Attempt) -> Candidate | None:
+    """A fit from `nu` with its near symmetries made exact."""
     tried = partners_of(nu)
     for tolerance in _NEARLY_REAL:
         partners = partners_of(nu, tolerance)
-        start = symmetrised(nu, partners)
         is_new, tried = (partners != tried).any(), partners
-        if is_new and hierarchy_indices(start) <= most_indices and (found := attempt(start)):
+        if is_new and (found := attempt(symmetrised(nu, partners))):
             return found
     return None
 
 
+def _without_idle_conjugates(best: Candidate, terms: int, attempt: _Attempt) -> Candidate:
+    """Drop weak members of pairs down to `terms`, which leaves the size of a hierarchy as it is."""
+    while best.nu.size > terms:
+        members = np.flatnonzero((partners_of(best.nu) != UNPAIRED) & (best.nu.imag != 0))
+        weakest = members[np.argsort(np.abs(best.c[members]).max(1))[:2]]
+        fits = (attempt(np.delete(best.nu, k)) for k in weakest)
+        if (found := next(filter(None, fits), None)) is None:
+            break
+        best = found
+    return best
+
+
 def _with_pairs_split(best: Candidate, most: int, attempt: _Attempt) -> Candidate:
+    """Replace pairs by real exponents, the most damped first, until one resists."""
     while True:
         nu, partners = best.nu, partners_of(best.nu)
         slope = np.where((partners != UNPAIRED) & (nu.imag > 0), nu.imag / nu.real, np.inf)
         if slope[k := np.argmin(slope)] > 1:
             return best
+        # The real exponents start as far apart as the pair was, and never on top of each other.
         others, spread = np.delete(nu, [k, partners[k]]), max(slope[k], 0.1)
-        for count in range(2, min(3, most - others.size) + 1):
+        # A third term is spent only if it leaves no complex exponent.
+        for count in range(2, min(2 if others.imag.any() else 3, most - others.size) + 1):
             reals = nu[k].real * np.exp(spread * np.linspace(-1, 1, count))
             if found := attempt(np.r_[others, reals]):
                 best = found
@@ -79,7 +98,7 @@ def with_real_exponents(
         tolerances: The error allowed if no exponent is left unpaired, and if some are.
         most: The most terms. The size of a hierarchy never rises either.
     """
-    indices = hierarchy_indices(best.nu)
+    terms, indices = best.nu.size, hierarchy_indices(best.nu)
     most = min(most, indices)
     allowed = max(MOST_CANCELLATION, 1.5 * cancellation(best))
     # A fit that needs amplitudes which cancel must not be charged the full penalty for them.
@@ -94,12 +113,6 @@ def with_real_exponents(
         is_good = found.error <= tol and cancellation(found) <= allowed
         return found if is_good and not exceeded_ceiling(target, found, tol) else None
 
-    closed = _closed_under_conjugation(held, best.nu.size, most, tolerances[0], attempt)
-    if closed is None:
-        best = _snapped(best.nu, indices - 1, attempt) or best
-    elif closed.nu.size > best.nu.size:
-        # The further terms may be no more than the idle conjugates of unpaired exponents.
-        best = _snapped(best.nu, closed.nu.size, attempt) or closed
-    else:
-        best = closed
-    return _with_pairs_split(best, most, attempt)
+    closed = _closed_under_conjugation(held, terms, most, tolerances[0], attempt)
+    best = _with_pairs_split(closed or _snapped(best.nu, attempt) or best, most, attempt)
+    return _without_idle_conjugates(best, terms, attempt)

@@ -1,19 +1,25 @@
 """`refit`: gradient refinement of the amplitudes and exponents together."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
 from nmjax._util.threads import SCIPY, one_thread
 from nmjax.baths.backend import Namespace, Values, parameter
-from nmjax.baths.leads import LeadExponents
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.leads import Lead, LeadExponents
+from nmjax.baths.sources import Source
 from nmjax.fitting import arguments
 from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
 from nmjax.fitting.target import Candidate, Target, build_target, decays
+
+_Fit = TypeVar("_Fit", ExponentSum, LeadExponents)
 
 # Each round minimises a p-norm of the errors. The later ones come close to the largest error.
 _NORMS = (2, 2, 2, 2, 4, 8, 16, 32)
@@ -55,6 +61,7 @@ def _descend(start: Array, data: _Data, norm: Array, steps: Array) -> Array:
     import optax
 
     # Exponentials are so nearly dependent that plain coordinates would take a million steps.
+    # With QR of the errors' Jacobian, the coordinates y = R δx make its columns orthonormal.
     size = jnp.linalg.norm(_errors(jnp, start, data))
     slopes = jax.jacfwd(_errors, 1)(jnp, start, data).reshape(-1, start.size) / size
     # The damping keeps a unit step from changing any term by more than its own size.
@@ -101,16 +108,16 @@ def _data(target: Target, nu: Values, w: np.ndarray, weights: list[float]) -> _D
 
 
 def refit(
-    bath: Any,
-    env: Any,
+    bath: _Fit,
+    env: Source | Lead | Sequence[Source] | Sequence[Lead],
     *,
     t_max: float | None = None,
-    frequencies: Any = (),
+    frequencies: NumbersLike = (),
     spectrum_weight: float = 1.0,
     positivity_weight: float = 0.0,
     steps: int = 800,
     t_min: float | None = None,
-) -> Any:
+) -> _Fit:
     """Refine `c` and `nu` by compiled L-BFGS, keeping the number of terms and Re ν > 0.
 
     It lowers the largest of three errors, and returns `bath` itself if it cannot:
@@ -119,7 +126,8 @@ def refit(
         spectrum_weight · max |ΔS(frequencies)| / max S
         positivity_weight · max (−S) / max S
 
-    With either of the last two, the error in C may rise in exchange.
+    With either of the last two, the error in C may rise in exchange. All exponents move freely, so
+    real ones and conjugate pairs do not stay so, and a hierarchy may grow.
 
     Args:
         bath: The fit to start from.
@@ -130,6 +138,12 @@ def refit(
         positivity_weight: The weight of negative S, at any frequency.
         steps: The number of gradient steps.
         t_min: As in `fit`.
+
+    Returns:
+        A fit of the same type and shapes as `bath`.
+
+    References:
+        Liu and Nocedal, Math. Program. 45, 503 (1989), for L-BFGS.
 
     Examples:
         >>> env = nm.Ohmic(T=0.5, alpha=0.1, wc=1.0, s=1.0)
@@ -171,4 +185,5 @@ def refit(
         return refit_part(env, bath)
     if not isinstance(bath, LeadExponents):
         raise TypeError("For a lead, `bath` must be the LeadExponents of an earlier `fit`.")
-    return arguments.for_both_parts(env, lambda part, name: refit_part(part, getattr(bath, name)))
+    parts = arguments.for_both_parts(env, lambda part, name: refit_part(part, getattr(bath, name)))
+    return cast(_Fit, parts)

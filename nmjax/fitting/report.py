@@ -1,23 +1,19 @@
-"""`fit_report`: how good a fit is, and what its error can do to the rates."""
+"""`FitReport`: the errors of a fit, and their tables."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from nmjax._util.arrays import as_count
-from nmjax._util.errors import import_extra
 from nmjax._util.tables import PrintsAsTables, Table
-from nmjax._util.threads import one_thread
-from nmjax.baths.backend import Values, on_host
-from nmjax.baths.exponents import ExponentSum
-from nmjax.baths.leads import Lead
-from nmjax.baths.panels import WEIGHTS, gauss_nodes
-from nmjax.baths.sources import Source, correlator, spectrum
-from nmjax.fitting import arguments
-from nmjax.fitting.frequencies import frequency_grid
-from nmjax.fitting.target import Target, build_target
+from nmjax.baths.backend import Values
+from nmjax.fitting.report_plot import plot_report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Curves(NamedTuple):
@@ -57,6 +53,15 @@ class FitReport(PrintsAsTables):
         cumulant_estimate: π t sup |ΔS|, likewise.
         correlations: `x`, `exact` and `fitted` values of C.
         spectra: The same of S.
+
+    References:
+        Suárez and Horodecki, arXiv:2506.22346, for the estimates.
+
+    Examples:
+        >>> exact, bath = nm.ExponentSum([1.0], [2.0]), nm.ExponentSum([1.01], [2.0])
+        >>> report = nm.fit_report(bath, exact, t_max=10)
+        >>> round(report.correlation_error, 4), round(report.redfield_bound, 4)
+        (0.01, 0.005)
     """
 
     terms: int
@@ -83,6 +88,12 @@ class FitReport(PrintsAsTables):
         For order 2n it is A^(n−1) [π ε_S t^(2n−2)/(2n−2)! + (n−1) ε_C t^(2n−1)/(2n−1)!], with
         A = ∫|S| dω and the largest errors ε of S and C. The paper prints the second term with
         t^(2n−3), which lacks a double time integral and is not a rate.
+
+        Args:
+            order: The even order of the equation, up to 40.
+
+        Returns:
+            The estimate at `t_max`. It is not a bound.
         """
         n, odd = divmod(as_count(order, "order", most=40), 2)
         if odd:
@@ -119,156 +130,13 @@ class FitReport(PrintsAsTables):
             tables.append(Table("At given frequencies", [header, *rows], True))
         return tables
 
-    def plot(self, axes: Any = None) -> Any:
-        """Draw C and S, each above its error, and return the 2 × 2 array of axes.
+    def plot(self, axes: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
+        """Draw C and S, each above its error.
 
         Args:
             axes: Four matplotlib axes to draw on. The default is a new figure.
+
+        Returns:
+            The axes, as an array of shape `(2, 2)`.
         """
-        if axes is None:
-            pyplot = import_extra("matplotlib.pyplot", "plot")
-            axes = pyplot.subplots(2, 2, figsize=(9, 5.5), sharex="col", layout="constrained")[1]
-        if np.size(axes) != 4:
-            raise ValueError(f"`axes` must hold four axes, but holds {np.size(axes)}.")
-        axes = np.reshape(axes, (2, 2))
-        (C_axis, S_axis), (C_error, S_error) = axes
-        dashes = {"color": "black", "linestyle": "--", "linewidth": 1}
-
-        t, exact, fitted = self.correlations
-        C_axis.plot(t, exact.real, label="Re, exact")
-        C_axis.plot(t, exact.imag, label="Im, exact")
-        C_axis.plot(t, fitted.real, label="fit", **dashes)
-        C_axis.plot(t, fitted.imag, **dashes)
-        moved = t[np.abs(exact - exact[0]) > 0.1 * np.abs(exact[0])]
-        for axis in (C_axis, C_error):
-            axis.set_xscale("log")
-            axis.set_xlim(self.t_min or moved.min(initial=self.t_max) / 10, self.t_max)
-
-        w, exact, fitted = self.spectra
-        weight = np.cumsum(np.abs(exact) * np.gradient(w)) if self.t_min == 0 else None
-        tall = np.flatnonzero(np.abs(exact) >= 0.03 * np.abs(exact).max())[[0, -1]]
-        if weight is not None and not np.isfinite(self.spectrum_error):
-            tall = np.searchsorted(weight, np.array([0.01, 0.99]) * weight[-1])
-        low, high = w[tall] + np.array([-0.3, 0.3]) * np.ptp(w[tall])
-        shown = (w >= low) & (w <= high)
-        S_axis.plot(w[shown], exact[shown], label="exact")
-        S_axis.plot(w[shown], fitted[shown], label="fit", **dashes)
-
-        floor = np.finfo(float).tiny
-        C_error.semilogy(
-            t, self.correlations.error.clip(1e-3 * self.correlations.error.max() + floor)
-        )
-        S_error.semilogy(w[shown], self.spectra.error[shown] + floor)
-        C_axis.set(ylabel="$C(t)$")
-        S_axis.set(ylabel=r"$S(\omega)$")
-        C_error.set(xlabel="$t$", ylabel=r"$|\Delta C|$")
-        S_error.set(xlabel=r"$\omega$", ylabel=r"$|\Delta S|$")
-        C_axis.legend()
-        S_axis.legend()
-        return axes
-
-
-def _spectra(target: Target, bath: ExponentSum, w: np.ndarray) -> Curves:
-    """S on a grid that also resolves every pole of the fit, where its error peaks."""
-    beside_poles = bath.nu.imag + bath.nu.real * np.sinh(np.linspace(-3, 3, 41))[:, None]
-    grid = frequency_grid(target, per_decade=100, most_even=4000) / target.t_max
-    grid = np.unique(np.r_[0.0, grid, np.ravel(beside_poles), w, -w])
-    return Curves(grid, spectrum(target.sources[0], grid), spectrum(bath, grid))
-
-
-def _integrated_error(target: Target, bath: ExponentSum, late: Curves) -> tuple[float, float]:
-    """∫ |ΔC| ds and ∫ (t_max − s) |ΔC| ds, from 0 even if the fit starts later."""
-    early = 0.0
-    if target.t_min:
-        edges = target.t_min * target.t_max * np.geomspace(1e-10, 1, 60)
-        s = gauss_nodes(edges[:-1], edges[1:])
-        error = np.abs(correlator(np, bath)(s) - correlator(np, target.sources[0])(s))
-        early = np.diff(edges) / 2 @ (error @ WEIGHTS)
-    plain = np.trapezoid(late.error, late.x)
-    weighted = np.trapezoid((target.t_max - late.x) * late.error, late.x)
-    return float(early + plain), float(target.t_max * early + weighted)
-
-
-def _at_frequencies(env: Source, bath: ExponentSum, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The relative error of each rate, and the error of its ratio to the reverse rate."""
-    exact, fitted = (spectrum(source, np.array([w, -w])) for source in (env, bath))
-    order = np.argsort(exact, axis=0)
-    with np.errstate(all="ignore"):
-        rates = np.abs(fitted[0] / exact[0] - 1)
-        ratios = [np.divide(*np.take_along_axis(S, order, 0)) for S in (exact, fitted)]
-        balance = np.abs(ratios[1] - ratios[0])
-    # 0/0 means that the exact bath has no such transition, and so nothing to violate.
-    return np.where(np.isnan(rates), 0.0, rates), np.where(np.isnan(balance), 0.0, balance)
-
-
-@one_thread()
-def fit_report(
-    bath: ExponentSum,
-    env: Source,
-    *,
-    t_max: float | None = None,
-    frequencies: Any = (),
-    t_min: float | None = None,
-) -> FitReport:
-    """Measure a fit's errors in C and S, its physicality, and the bounds on the rates' errors.
-
-    Args:
-        bath: The fit.
-        env: The environment that it stands for. For a lead, report on `emission` and
-            `absorption` in turn.
-        t_max: The last time that matters.
-        frequencies: Where to check the rate and detailed balance: the Bohr frequencies.
-        t_min: As in `fit`.
-
-    Examples:
-        >>> env = nm.Underdamped(T=1.0, lam=0.2, gamma=1.0, w0=1.2)
-        >>> report = nm.fit_report(nm.fit(env, t_max=20), env, t_max=20, frequencies=[1.0])
-        >>> report.correlation_error < 1e-6
-        True
-    """
-    if isinstance(env, Lead) or arguments.is_list(env):
-        raise TypeError(
-            "`env` must be one environment. For a lead, use `fit_report(bath.emission, "
-            "lead.emission, ...)`, and the same with `absorption`."
-        )
-    sources = arguments.as_sources(env)
-    arguments.require_fit_of(bath, sources)
-    arguments.require_concrete("fit_report", bath, env, t_max, frequencies)
-    w, span = arguments.frequency_list(frequencies), arguments.interval(sources, t_max, t_min)
-    bath = on_host(ExponentSum(np.ravel(bath.c), bath.nu))
-    # The interpolant must be far more accurate than the fit, but no more: that costs time.
-    spot = span[0] * np.geomspace(1e-4, 1, 100)
-    exact = correlator(np, on_host(sources[0]))(spot)
-    rough = np.abs(correlator(np, bath)(spot) - exact)[50:].max() / (np.abs(exact).max() or 1.0)
-    target = build_target(sources, *span, tol=min(1e-4, rough))
-    t_max, scale = target.t_max, float(target.scale[0])
-
-    followed = target.checked.t >= target.t_min
-    t, exact = target.checked.t[followed] * t_max, target.checked.values[followed, 0] * scale
-    correlations = Curves(t, exact, correlator(np, bath)(t))
-    integrated, twice_integrated = _integrated_error(target, bath, correlations)
-
-    everywhere = _spectra(target, bath, w)
-    largest = float(everywhere.error.max())
-    spectra = Curves(*(column[np.isfinite(everywhere.exact)] for column in everywhere))
-    lowest = int(np.argmin(spectra.fitted))
-    rate_errors, detailed_balance = _at_frequencies(target.sources[0], bath, w)
-    return FitReport(
-        terms=bath.terms,
-        t_min=target.t_min * t_max,
-        t_max=t_max,
-        correlation_error=target.scaled(bath).error,
-        spectrum_error=largest / (float(np.abs(spectra.exact).max()) or 1.0),
-        most_negative_spectrum=min(float(spectra.fitted[lowest]), 0.0),
-        most_negative_at=float(spectra.x[lowest]),
-        cancellation=float(np.abs(bath.c).sum() / scale),
-        frequencies=w,
-        rate_errors=rate_errors,
-        detailed_balance=detailed_balance,
-        redfield_bound=integrated,
-        cumulant_bound=min(t_max * largest, 2 * twice_integrated),
-        redfield_estimate=np.pi * largest,
-        cumulant_estimate=np.pi * t_max * largest,
-        correlations=correlations,
-        spectra=spectra,
-    )
+        return plot_report(self, axes)

@@ -26,6 +26,7 @@ def fewest_terms(
         idle = 0 if candidate.error < 0.9 * best.error else idle + 1
         best = min(best, candidate, key=lambda found: found.error)
 
+    # Growing strides cost few attempts both if the first success is nearly minimal and if not.
     stride = 1.0
     while terms - failed > 1:
         fewer = max(terms - int(stride), (terms + failed + 1) // 2 if stride > 1 else 0)

@@ -1,7 +1,12 @@
 """Matsubara and Padé series: the residues of S(ω) exp(−iωt), in closed form.
 
 With ω = −iν, a rational bath has S = N(ν) B(ν) / Π(ν − p), where B is n + 1 or 1 − f. Each
-bath pole p and each thermal pole of B gives one term.
+bath pole p and each thermal pole of B gives one term. The Matsubara series keeps the first poles
+of B itself. The Padé spectrum decomposition takes those of its [N−1/N] approximant, which
+converges much faster.
+
+References:
+    Hu, Xu and Yan, J. Chem. Phys. 133, 101106 (2010).
 """
 
 from collections.abc import Callable
@@ -70,6 +75,7 @@ def _pade_poles(count: int, fermionic: bool) -> tuple[np.ndarray, np.ndarray]:
 
 def _bose_times(xp: Namespace, x: Values) -> Values:
     """x / (1 − exp(ix)), for complex x near zero or far from the real axis."""
+    # Below 0.01 the Taylor series is good to rounding. The flip keeps exp from overflowing.
     small, flip = abs(x) < 1e-2, x.imag < 0
     y = xp.where(small, 1.0, x)
     decay = xp.exp(1j * xp.where(flip, -y, y))
@@ -84,21 +90,25 @@ def expansion(xp: Namespace, bath: RationalBath, thermal: int, pade: bool) -> tu
         positions, weights = _pade_poles(count, bath.fermionic)
     else:
         positions, weights = np.pi * (2 * np.arange(1, count + 1) - bath.fermionic), None
-    rates = T * positions
-    # A pair's sum depends on its half-gap through the square, whose derivative is kept.
-    half, wider = (bath.poles[:, None] - rates) / 2, constant(xp, 1j * _SPLIT * rates)
+    thermal_nu = T * positions
+    # A bath pole that meets a thermal one is moved apart from it, about their midpoint. The sum
+    # of the two terms depends on the square of their half-gap, so the move keeps the derivative
+    # of that square, and gradients stay right.
+    half, wider = (bath.poles[:, None] - thermal_nu) / 2, constant(xp, 1j * _SPLIT * thermal_nu)
     moved = wider + (half**2 - constant(xp, half**2)) / (2 * wider)
-    nudge = xp.where(abs(half) < _SPLIT / 4 * rates, moved - half, 0.0)
-    q = xp.concatenate([bath.poles + nudge.sum(1), rates - nudge.sum(0)])
+    nudge = xp.where(abs(half) < _SPLIT / 4 * thermal_nu, moved - half, 0.0)
+    q = xp.concatenate([bath.poles + nudge.sum(1), thermal_nu - nudge.sum(0)])
 
-    # B times the distance to its nearest pole is regular. The other factors are near one.
-    offsets = q[:, None] - rates
+    # The amplitude at each pole q is the residue −N(q) B(q) Π(q − thermal) / Π(q − other poles).
+    # B(q) is infinite at a thermal pole, so it is multiplied by the distance to the nearest one
+    # in closed form. The remaining factors are paired into ratios near one, which cannot overflow.
+    offsets = q[:, None] - thermal_nu
     nearest = xp.argmin(abs(offsets), axis=1)[:, None] == np.arange(count)
     distance, offsets = (offsets * nearest).sum(1), xp.where(nearest, 1.0, offsets)
     if weights is None:
         regular = T * _bose_times(xp, distance / T)
     else:
-        fractions = xp.where(nearest, 1.0, distance[:, None] / offsets) / (q[:, None] + rates)
+        fractions = xp.where(nearest, 1.0, distance[:, None] / offsets) / (q[:, None] + thermal_nu)
         regular = distance * (0.5 + (0 if bath.fermionic else 1j * T / q))
         regular = regular + 2j * T * q * (fractions @ weights)
     gaps = xp.where(np.eye(q.size, dtype=bool), 1.0, q[:, None] - q)

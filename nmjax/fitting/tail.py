@@ -23,7 +23,8 @@ from nmjax.fitting.target import Candidate, Samples, Target
 # The last parts of the window from which the size of C is read, and from which C is continued.
 # A quarter spans the nodes of a beat. The shorter ones serve when a peak comes later than that.
 _LAST_PARTS = (0.25, 0.1, 0.03)
-_LATE_SAMPLES = 96
+_LATE_SAMPLES = 96  # Enough for ESPRIT to find 32 terms.
+_ROUGHEST_JOINT = 0.1  # A larger jump would be a late feature of its own.
 
 
 def _times(nu: Values, per_radian: float) -> np.ndarray:
@@ -67,7 +68,8 @@ def _ceiling(target: Target, size: float, error: float) -> float:
 
 def exceeded_ceiling(target: Target, candidate: Candidate, error: float) -> float | None:
     """The bound on |fit| beyond `t_max` if a fit with this error breaks it, and otherwise None."""
-    beyond, late = _size_beyond(candidate), _late_size(target)
+    # A fit that was held to the ceiling at some times may pass it a little between them.
+    beyond, late = _size_beyond(candidate) / 1.15, _late_size(target)
     if beyond <= _ceiling(target, late, error):
         return None
     ceiling = _ceiling(target, max(late, _true_size_beyond(target)), error)
@@ -98,14 +100,19 @@ def _extrapolation(t: np.ndarray, values: np.ndarray, level: float) -> _Continua
 
 
 def continued(target: Target, level: float) -> Target:
-    """The target with a C that goes on past t = 1 and decays, if one joins on within `level`."""
-    ceiling = _ceiling(target, _late_size(target), level)
-    for part in _LAST_PARTS:
-        t = np.linspace(1 - part, 1, _LATE_SAMPLES)
-        later, between = _extrapolation(t, target.at(t), level), (t[1:] + t[:-1]) / 2
-        joins = np.abs(later(between) - target.at(between)).max() < level
-        if joins and np.abs(later(np.linspace(1, 2, 400))).max() < ceiling:
-            return replace(target, continuation=later)
+    """The target with a C that goes on past t = 1 and decays, if such a one can be joined on.
+
+    The joint is good to `level` if possible. Noise in a table may allow only a rougher one.
+    """
+    while level < _ROUGHEST_JOINT:
+        ceiling = _ceiling(target, _late_size(target), level)
+        for part in _LAST_PARTS:
+            t = np.linspace(1 - part, 1, _LATE_SAMPLES)
+            later, between = _extrapolation(t, target.at(t), level), (t[1:] + t[:-1]) / 2
+            joins = np.abs(later(between) - target.at(between)).max() < level
+            if joins and np.abs(later(np.linspace(1, 2, 400))).max() < ceiling:
+                return replace(target, continuation=later)
+        level *= 10
     return target
 
 
@@ -117,5 +124,6 @@ def with_tail(target: Target, nu: Values, weight: float) -> Target:
         zeros = np.zeros((t.size, len(target.sources)))
         return Samples(np.r_[samples.t, t], np.vstack([samples.values, zeros]))
 
+    # Beats last for many periods, so that the fit can do with fewer samples than its check.
     fitted, checked = extended(target.fitted, 0.5), extended(target.checked, 4)
     return replace(target, fitted=fitted, checked=checked, tail_weight=weight)

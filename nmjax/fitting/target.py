@@ -16,10 +16,10 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.panels import NODES, WEIGHTS, Panels
 from nmjax.baths.sources import Source, correlator, may_revive
 
-MAX_PANELS = 2_000
-_PROBES = 2_000
-_CHECKS_PER_PANEL = 64
-_MOST_FITTED_SAMPLES = 3_000
+MAX_PANELS = 2_000  # A few periods each, which is more than 500 terms can follow.
+_PROBES = 2_000  # Even samples, which find a revival that falls between the nodes of a panel.
+_CHECKS_PER_PANEL = 64  # Four to a node, so that the error cannot peak far between them.
+_MOST_FITTED_SAMPLES = 3_000  # Of a table. All its rows are still checked.
 
 # A rule for the mean over [0, 1], whose substitution t = u⁵ tames a logarithm at t = 0.
 EARLY_NODES = ((NODES + 1) / 2) ** 5
@@ -36,7 +36,7 @@ def default_t_min(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Va
     return xp.minimum(earliest_onset(xp, xp.stack(onsets)), 0.01 * t_max)
 
 
-onset_of = default_t_min
+onset_of = default_t_min  # The name under which `projection` imports it.
 
 
 def decays(xp: Namespace, nu: Values, t: Values, t_min: Values) -> Values:
@@ -197,6 +197,7 @@ def build_target(
     def exact(t: np.ndarray) -> np.ndarray:
         return np.stack([C(t * t_max) for C in functions])
 
+    # The first mesh is in octaves, from an eighth of the time in which C changes by a fifth.
     scan = np.r_[start, 4.0 ** np.arange(-26, 1)]
     scanned = exact(scan := scan[scan >= start])
     if not np.isfinite(scanned).all():
@@ -233,6 +234,7 @@ def build_target(
             Samples(t, values) if mean is None else Samples(np.r_[0, t], np.vstack([mean, values]))
         )
 
+    # Fast terms can hide a spike before the first sample, so the samples crowd towards the start.
     near_start = start + panels.half[0] * 2.0 ** -np.arange(2, 16, 0.25)
     fitted = np.union1d(
         _graded_times(panels, 14 if panels.left.size < 60 else 9), near_start[:20:4]

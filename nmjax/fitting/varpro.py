@@ -1,4 +1,15 @@
-"""Variable projection: c by linear least squares, and ν by Levenberg-Marquardt steps."""
+"""Variable projection: c by linear least squares, and ν by Levenberg-Marquardt steps.
+
+For fixed ν the best c is linear in C, which leaves a cost |(1 − P(ν)) C|², where P projects on the
+exponentials. Kaufman's Jacobian of that residual is −(1 − P) (∂ exp(−νt)/∂ν) c. Lawson's iteration
+then multiplies each sample's weight by its error, which leads from least squares towards the
+smallest maximum error.
+
+References:
+    Golub and Pereyra, SIAM J. Numer. Anal. 10, 413 (1973).
+    Kaufman, BIT 15, 49 (1975).
+    Lawson, Contributions to the Theory of Linear Least Maximum Approximation, thesis, UCLA (1961).
+"""
 
 from typing import NamedTuple
 
@@ -9,11 +20,11 @@ from nmjax.fitting.conjugates import UNPAIRED, symmetrised
 from nmjax.fitting.target import Candidate, Target
 
 # Penalties, in units of the error aimed at: on the size of the amplitudes, which solvers lose
-# digits to, and on each e-fold by which a rate leaves the range that the samples can see.
+# digits to, and on each e-fold by which Re ν leaves the range that the samples can see.
 RIDGE = 0.01
 _RANGE_PENALTY = 0.1
-_SLOWEST = 0.5
-_DESCENT_STEPS, _LAWSON_STEPS = 80, 20
+_SLOWEST = 0.5  # Slower terms look constant on [0, 1], but put a spike into S.
+_DESCENT_STEPS, _LAWSON_STEPS = 80, 20  # Upper limits: both loops usually stop by themselves.
 
 
 def decaying(nu: Values) -> np.ndarray:
@@ -69,7 +80,9 @@ def _expand(problem: _Problem, nu: Values) -> _Point:
     basis = target.basis(nu, t)
     slopes = target.slopes(nu, basis) * nu.real
     rows = np.hstack([basis, slopes, values]) * np.sqrt(weights)[:, None]
-    # One factorisation gives the amplitudes, the residual and Kaufman's Jacobian.
+    # In R of [basis, slopes, values], the first m rows give the amplitudes. The other rows hold
+    # the slopes and the values with the basis projected out: Kaufman's Jacobian (up to a factor c
+    # on each column) and the residual.
     R = _factor(rows, m, ridge * level)
     c = np.linalg.solve(R[:m, :m], R[:m, 2 * m :])
     projected, residual = R[m:, m : 2 * m], R[m:, 2 * m :]
@@ -77,6 +90,7 @@ def _expand(problem: _Problem, nu: Values) -> _Point:
     pull = -(c.conj() * (projected.conj().T @ residual)).sum(1)
     curvature = np.vstack([np.hstack([gram.real, -gram.imag]), np.hstack([gram.imag, gram.real])])
 
+    # A faster term has decayed by the first sample.
     fastest = 3 / (target.t_min / 4 or t[1])
     excess = np.log(nu.real / np.clip(nu.real, _SLOWEST, fastest))
     stiffness = (_RANGE_PENALTY * level) ** 2
@@ -98,10 +112,13 @@ def _expand(problem: _Problem, nu: Values) -> _Point:
 def _step(problem: _Problem, point: _Point, damping: float) -> tuple[_Point, float]:
     """One step downhill and the next damping, or the same point if there is no way down."""
     m, partners = point.nu.size, problem.partners
+    # Levenberg-Marquardt: the damping falls if the cost drops as the quadratic model promised, and
+    # rises if not. Eight failures raise it a millionfold, so that the point is then a minimum.
     for _ in range(8):
-        # Damping in units of the cost makes a trust region on the relative change of each rate.
+        # Damping in units of the cost makes a trust region on the relative change of each ν.
         shift = damping * point.cost + 1e-15 * point.curvature.diagonal() + 1e-300
         move = -np.linalg.solve(point.curvature + np.diag(shift), point.gradient)
+        # No step changes Re ν by more than a factor e.
         move /= max(1.0, np.abs(move[:m]).max())
         nu = point.nu.real * np.exp(move[:m]) + 1j * (point.nu.imag + point.nu.real * move[m:])
         trial = _expand(problem, nu if partners is None else symmetrised(nu, partners))
@@ -113,7 +130,13 @@ def _step(problem: _Problem, point: _Point, damping: float) -> tuple[_Point, flo
     return point, damping
 
 
-def optimise(target: Target, nu: Values, goal: float | None, ridge: float = RIDGE, partners: np.ndarray | None = None) -> Candidate:
+def optimise(
+    target: Target,
+    nu: Values,
+    goal: float | None,
+    ridge: float = RIDGE,
+    partners: np.ndarray | None = None,
+) -> Candidate:
     """Move the exponents to lower the largest error, until it is below `goal` or stops falling.
 
     Least squares comes first. Lawson's reweighting then evens the error out, if that could
@@ -124,6 +147,7 @@ def optimise(target: Target, nu: Values, goal: float | None, ridge: float = RIDG
     level = goal or max(0.1 * amplitudes(target, nu, 1e-12).error, 1e-14)
     problem = _Problem(target, np.full(size, 1 / size), level, ridge, partners)
     best = point = _expand(problem, nu)
+    # The margin of a tenth is for the checked samples, which lie between the fitted ones.
     enough, stalls = 0.9 * (goal or 0.0), 0
     for _ in range(_DESCENT_STEPS):
         before = point.cost
@@ -144,6 +168,7 @@ def optimise(target: Target, nu: Values, goal: float | None, ridge: float = RIDG
         floor = np.sqrt(problem.weights @ point.misfit**2)
         if best.error < max(enough, 1.02 * floor, 1e-14) or floor > (goal or np.inf):
             break
+        # A hundredth of the weight stays even, or a sample that once had no error would be lost.
         weights = problem.weights * point.misfit
         problem = problem._replace(weights=0.99 * weights / weights.sum() + 0.01 / size)
         point, damping = _step(problem, _expand(problem, point.nu), min(damping, 10.0))
@@ -156,8 +181,9 @@ def optimise(target: Target, nu: Values, goal: float | None, ridge: float = RIDG
 
 
 def without_weakest(target: Target, nu: Values, terms: int, level: float) -> np.ndarray:
-    """Drop exponents until `terms` are left, each time the one that least raises the squared error."""
+    """Drop exponents until `terms` are left, each time the one that is missed least."""
     R: Values = _triangle(target, nu, RIDGE * level)
+    # Without term k, the squared error of a least-squares fit rises by |c_k|² / [(R†R)⁻¹]_kk.
     while (m := nu.size) > terms:
         inverse = np.linalg.inv(R[:m, :m])
         loss = (np.abs(inverse @ R[:m, m:]) ** 2).sum(1) / (np.abs(inverse) ** 2).sum(1)

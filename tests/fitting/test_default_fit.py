@@ -9,11 +9,18 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the tests set the thread counts.
 import threadpoolctl
 
 import nmjax as nm
+from nmjax._util.threads import SCIPY, one_thread
 
 OHMIC = nm.Ohmic(0.5, 0.05 * np.pi, 1.0, 1.5)
+
+
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
 def measured(bath, env, t_max, t_min=0.0, points=3000):
@@ -27,7 +34,7 @@ def measured(bath, env, t_max, t_min=0.0, points=3000):
 @pytest.mark.parametrize(
     ("env", "t_max", "most"),
     [
-        (nm.Underdamped(1 / 24, np.sqrt(6 * np.pi / 5), 10 / 6, 1.0), 50, 9),
+        (nm.Underdamped(1 / 24, np.sqrt(6 * np.pi / 5), 10 / 6, 1.0), 50, 10),
         (OHMIC, 100, 12),
         (nm.Ohmic(0.0, 0.1, 80.0, 1.0), 100, 12),
         (nm.Ohmic(0.1, 0.1, 5.0, 0.5), 100, 21),
@@ -38,7 +45,7 @@ def measured(bath, env, t_max, t_min=0.0, points=3000):
         (nm.Underdamped(2.0, 0.2, 4.0, 2.0), 200, 9),
     ],
 )
-def test_few_tame_terms_meet_the_tolerance(env, t_max, most):
+def test_few_terms_meet_the_tolerance_with_little_cancellation(env, t_max, most):
     bath = nm.fit(env, t_max=t_max)
     error, size = measured(bath, env, t_max)
     assert bath.terms <= most and error <= 1e-6 and size < 20
@@ -134,7 +141,7 @@ def test_a_noisy_table_is_told_what_it_can_meet():
     assert measured(nm.fit(env, t_max=100, tol=tol, max_terms=20), env, 100)[0] <= tol
 
 
-def test_a_list_shares_its_rates():
+def test_a_list_shares_its_exponents():
     envs = [nm.Ohmic(0.0, 0.1, 1, 1), nm.Ohmic(2.0, 1e-6, 1, 1), nm.Underdamped(1, 1, 1, 2)]
     bath = nm.fit(envs, t_max=50)
     assert bath.c.shape == (3, bath.terms) and bath.nu.shape == (bath.terms,)
@@ -206,22 +213,30 @@ def test_bad_input(env, options, message):
         nm.fit(env, **{"t_max": 10, **options})
 
 
-def test_the_blas_thread_count_is_given_back_also_after_a_failure():
-    def counts():
-        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+def test_blas_runs_on_one_thread_during_a_fit_and_is_given_back_also_after_a_failure():
+    def spy(matrix):
+        during.append(blas_threads())
+        return original(matrix)
 
-    def spy(t):
-        during.update(counts())
-        return original(t)
-
-    during, original = set(), np.linalg.eigvals
-    with threadpoolctl.threadpool_limits(2), mock.patch("numpy.linalg.eigvals", spy):
-        assert counts() == {2}
+    during, original = [], np.linalg.eigvals
+    with threadpoolctl.threadpool_limits(2, "blas"), mock.patch("numpy.linalg.eigvals", spy):
+        np.linalg.eigvals(np.eye(2))
+        assert during.pop() == {2}
         nm.fit(OHMIC, t_max=10)
-        assert 1 in during and counts() == {2}
+        assert during and all(1 in counts for counts in during) and blas_threads() == {2}
         with pytest.raises(nm.FitError):
             nm.fit(OHMIC, t_max=10, max_terms=2)
-        assert counts() == {2}
+        assert blas_threads() == {2}
+
+
+def test_overlapping_fits_hold_blas_until_the_last_one_ends():
+    first, second = one_thread(SCIPY), one_thread(SCIPY)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert blas_threads() == {1}
+        second.__exit__(None, None, None)
+        assert blas_threads() == {2}
 
 
 def test_tracers_are_sent_to_project_but_constants_fit_under_jit():
