@@ -148,8 +148,9 @@ def _failure(bath: ExponentSum, error: float, tol: float, method: str, most: int
 
 
 def _warn_of_ringing(target: Target, best: Candidate, error: float) -> None:
-    # The search keeps a fit that rings only if no other one meets the tolerance.
-    if exceeded_ceiling(target, best, 3 * max(error, 1e-10)):
+    # The search keeps a fit that rings only if no other one meets the tolerance. Echoes of the
+    # order of the default tolerance, or of the fit's own error, are not worth a warning.
+    if exceeded_ceiling(target, best, 3 * max(error, 1e-6)):
         warnings.warn(
             f"The fit rings after {argument('t_max')}: it grows again where the bath does not, so "
             "its S(ω) and any longer run are wrong. Raise "

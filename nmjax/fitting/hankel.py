@@ -56,7 +56,7 @@ def _hankel(target: Target, t: np.ndarray, derivative: bool, real: bool) -> np.n
     upper = np.triu_indices(t.size)
     blocks = np.empty((len(target.sources), t.size, t.size), complex)
     blocks[:, *upper] = blocks[:, *upper[::-1]] = target.at(t[upper[0]] + t[upper[1]], derivative)
-    return np.hstack([*blocks.real, *blocks.imag] if real else list(blocks))
+    return np.hstack([*np.real(blocks), *np.imag(blocks)] if real else list(blocks))
 
 
 class HankelPencil:

@@ -77,7 +77,7 @@ def _with_pairs_split(best: Candidate, most: int, attempt: _Attempt) -> Candidat
         # The real exponents start as far apart as the pair was, and never on top of each other.
         others, spread = np.delete(nu, [k, partners[k]]), max(slope[k], 0.1)
         # A third term is spent only if it leaves no complex exponent.
-        for count in range(2, min(2 if others.imag.any() else 3, most - others.size) + 1):
+        for count in range(2, min(2 if np.imag(others).any() else 3, most - others.size) + 1):
             reals = nu[k].real * np.exp(spread * np.linspace(-1, 1, count))
             if found := attempt(np.r_[others, reals]):
                 best = found

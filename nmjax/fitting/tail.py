@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from nmjax.baths.backend import Values
 from nmjax.baths.sources import correlator, horizon
 from nmjax.fitting.hankel import exponents_of, shift_eigenvalues
-from nmjax.fitting.target import Candidate, Samples, Target
+from nmjax.fitting.target import Candidate, Samples, Tail, Target
 
 # The last parts of the window from which the size of C is read, and from which C is continued.
 # A quarter spans the nodes of a beat. The shorter ones serve when a peak comes later than that.
@@ -118,12 +118,13 @@ def continued(target: Target, level: float) -> Target:
 
 def with_tail(target: Target, nu: Values, weight: float) -> Target:
     """The target with samples beyond t = 1, at which `weight` |fit| counts as an error."""
+    start = target.checked.t[-1]  # The last row of a table may lie a little beyond 1.
 
     def extended(samples: Samples, per_radian: float) -> Samples:
-        t = _times(nu, per_radian)
+        t = start * _times(nu, per_radian)
         zeros = np.zeros((t.size, len(target.sources)))
         return Samples(np.r_[samples.t, t], np.vstack([samples.values, zeros]))
 
     # Beats last for many periods, so that the fit can do with fewer samples than its check.
     fitted, checked = extended(target.fitted, 0.5), extended(target.checked, 4)
-    return replace(target, fitted=fitted, checked=checked, tail_weight=weight)
+    return replace(target, fitted=fitted, checked=checked, tail=Tail(start, weight))

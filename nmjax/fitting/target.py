@@ -53,6 +53,13 @@ class Samples(NamedTuple):
     values: np.ndarray
 
 
+class Tail(NamedTuple):
+    """At samples after `start`, `weight` |fit| counts as an error."""
+
+    start: float
+    weight: float
+
+
 class Candidate(NamedTuple):
     """Exponents in a target's units, with `c` of shape (terms, sources), and their error."""
 
@@ -80,7 +87,7 @@ class Target:
         panels: An interpolant far more accurate than the fit.
         fitted: The samples that are fitted.
         checked: The denser samples on which errors are measured.
-        tail_weight: The weight of any samples beyond t = 1, which bound the fit there.
+        tail: Marks the samples after the window, which bound the fit there, if there are any.
         continuation: C at times beyond 1, with a row for each source, if it has been continued.
     """
 
@@ -92,7 +99,7 @@ class Target:
     panels: Panels
     fitted: Samples
     checked: Samples
-    tail_weight: float | None = None
+    tail: Tail | None = None
     continuation: Callable[[np.ndarray, bool], np.ndarray] | None = None
 
     def at(self, t: np.ndarray, derivative: bool = False) -> np.ndarray:
@@ -111,8 +118,8 @@ class Target:
     def basis(self, nu: Values, t: np.ndarray) -> np.ndarray:
         """The value of each exponential at each sample."""
         basis = decays(np, nu, t, self.t_min) if self.t_min else np.exp(-t[:, None] * nu)
-        if self.tail_weight is not None:
-            basis[t > 1 + 1e-6] *= self.tail_weight
+        if self.tail is not None:
+            basis[t > self.tail.start] *= self.tail.weight
         return basis
 
     def slopes(self, nu: Values, basis: np.ndarray) -> np.ndarray:

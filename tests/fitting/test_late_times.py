@@ -86,7 +86,7 @@ def test_a_bath_that_revives_by_itself_keeps_its_exponents():
 def test_a_fit_that_can_only_ring_says_so(monkeypatch):
     def no_room(target, *arguments):
         found = original(target, *arguments)
-        return found if target.tail_weight is None else found._replace(error=1.0)
+        return found if target.tail is None else found._replace(error=1.0)
 
     original = pencil_fit.to_tolerance
     monkeypatch.setattr(pencil_fit, "to_tolerance", no_room)
