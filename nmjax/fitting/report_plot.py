@@ -7,7 +7,7 @@ import numpy as np
 from nmjax._util.errors import import_extra
 
 if TYPE_CHECKING:
-    from nmjax.fitting.report import FitReport
+    from nmjax.fitting.report_tables import FitReport
 
 
 def plot_report(report: "FitReport", axes: Any) -> np.ndarray:
