@@ -20,13 +20,16 @@ from nmjax.fitting.hankel import HankelPencil
 from nmjax.fitting.pencil_fit import MOST_CANCELLATION, cancellation, padded
 from nmjax.fitting.tail import exceeded_ceiling
 from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.varpro import RIDGE, optimise
+from nmjax.fitting.varpro import RIDGE, amplitudes, optimise
 
 _Attempt = Callable[[Values], Candidate | None]
 """The optimised fit from some exponents, keeping their symmetry, or None if it is too poor."""
 
 # Values of |Im ν| / Re ν that may be an accident of the fit: a bold guess, then a safe one.
 _NEARLY_REAL = (0.2, 0.01)
+# Optimising seldom gains more than this factor on the error of its start. A start that is all
+# real is tried in any case, since it would give the smallest hierarchy.
+_HOPELESS = 1000
 
 
 def _closed_under_conjugation(
@@ -46,12 +49,12 @@ def _closed_under_conjugation(
 
 def _snapped(nu: Values, attempt: _Attempt) -> Candidate | None:
     """A fit from `nu` with its near symmetries made exact."""
-    tried = partners_of(nu)
+    indices = {hierarchy_indices(nu)}
     for tolerance in _NEARLY_REAL:
-        partners = partners_of(nu, tolerance)
-        is_new, tried = (partners != tried).any(), partners
-        if is_new and (found := attempt(symmetrised(nu, partners))):
+        start = symmetrised(nu, partners_of(nu, tolerance))
+        if hierarchy_indices(start) not in indices and (found := attempt(start)):
             return found
+        indices.add(hierarchy_indices(start))
     return None
 
 
@@ -109,6 +112,8 @@ def with_real_exponents(
             return None
         partners = partners_of(nu)
         tol = tolerances[int(UNPAIRED in partners)]
+        if np.imag(nu).any() and amplitudes(held, nu).error > _HOPELESS * tol:
+            return None
         found = optimise(held, nu, tol, ridge, partners)
         is_good = found.error <= tol and cancellation(found) <= allowed
         return found if is_good and not exceeded_ceiling(target, found, tol) else None
