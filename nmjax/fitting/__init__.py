@@ -3,6 +3,7 @@
 from nmjax.fitting.driver import FitError, fit
 from nmjax.fitting.projection import project
 from nmjax.fitting.refinement import refit
-from nmjax.fitting.report import FitReport, fit_report
+from nmjax.fitting.report import fit_report
+from nmjax.fitting.report_tables import FitReport
 
 __all__ = ["FitError", "FitReport", "fit", "fit_report", "project", "refit"]

@@ -1,7 +1,7 @@
 """What a fit aims at: samples of C(t), in units that make the problem of order one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,10 +16,10 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.panels import NODES, WEIGHTS, Panels
 from nmjax.baths.sources import Source, correlator, may_revive
 
-MAX_PANELS = 2_000
-_PROBES = 2_000
-_CHECKS_PER_PANEL = 64
-_MOST_FITTED_SAMPLES = 3_000
+MAX_PANELS = 2_000  # A few periods each, which is more than 500 terms can follow.
+_PROBES = 2_000  # Even samples, which find a revival that falls between the nodes of a panel.
+_CHECKS_PER_PANEL = 64  # Four to a node, so that the error cannot peak far between them.
+_MOST_FITTED_SAMPLES = 3_000  # Of a table. All its rows are still checked.
 
 # A rule for the mean over [0, 1], whose substitution t = u⁵ tames a logarithm at t = 0.
 EARLY_NODES = ((NODES + 1) / 2) ** 5
@@ -30,10 +30,13 @@ class OscillationError(ValueError):
     """C(t) has more detail than a fit can follow."""
 
 
-def onset_of(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
+def default_t_min(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
     """The default `t_min`, which is zero unless some C(0) diverges."""
     onsets = [s._onset(xp) if isinstance(s, Environment) else xp.zeros(()) for s in sources]
     return xp.minimum(earliest_onset(xp, xp.stack(onsets)), 0.01 * t_max)
+
+
+onset_of = default_t_min  # The name under which `projection` imports it.
 
 
 def decays(xp: Namespace, nu: Values, t: Values, t_min: Values) -> Values:
@@ -48,6 +51,13 @@ class Samples(NamedTuple):
 
     t: np.ndarray
     values: np.ndarray
+
+
+class Tail(NamedTuple):
+    """At samples after `start`, `weight` |fit| counts as an error."""
+
+    start: float
+    weight: float
 
 
 class Candidate(NamedTuple):
@@ -77,6 +87,8 @@ class Target:
         panels: An interpolant far more accurate than the fit.
         fitted: The samples that are fitted.
         checked: The denser samples on which errors are measured.
+        tail: Marks the samples after the window, which bound the fit there, if there are any.
+        continuation: C at times beyond 1, with a row for each source, if it has been continued.
     """
 
     sources: Sequence[Source]
@@ -87,12 +99,16 @@ class Target:
     panels: Panels
     fitted: Samples
     checked: Samples
+    tail: Tail | None = None
+    continuation: Callable[[np.ndarray, bool], np.ndarray] | None = None
 
     def at(self, t: np.ndarray, derivative: bool = False) -> np.ndarray:
         """C or its derivative, with a leading axis for the sources."""
-        t = np.clip(t, self.panels.left[0], self.panels.right[-1])
-        blocks = np.array_split(t.ravel(), 1 + t.size * len(self.sources) // 20_000)
+        inside = np.clip(t.ravel(), self.panels.left[0], self.panels.right[-1])
+        blocks = np.array_split(inside, 1 + t.size * len(self.sources) // 20_000)
         values = np.hstack([self.panels.at(np, block, derivative) for block in blocks])
+        if self.continuation is not None and (beyond := t.ravel() > 1).any():
+            values[:, beyond] = self.continuation(t.ravel()[beyond], derivative)
         return values.reshape(-1, *t.shape)
 
     def times(self, per_panel: float) -> np.ndarray:
@@ -101,7 +117,10 @@ class Target:
 
     def basis(self, nu: Values, t: np.ndarray) -> np.ndarray:
         """The value of each exponential at each sample."""
-        return decays(np, nu, t, self.t_min) if self.t_min else np.exp(-t[:, None] * nu)
+        basis = decays(np, nu, t, self.t_min) if self.t_min else np.exp(-t[:, None] * nu)
+        if self.tail is not None:
+            basis[t > self.tail.start] *= self.tail.weight
+        return basis
 
     def slopes(self, nu: Values, basis: np.ndarray) -> np.ndarray:
         """The derivative in ν of the `basis` at the fitted samples."""
@@ -178,13 +197,14 @@ def build_target(
     sources, accuracy = on_host(list(sources)), max(0.01 * tol, 2e-14)
     if len(sources) == 1 and isinstance(sources[0], TabulatedCorrelation) and not t_min:
         return _from_table(sources[0], t_max, accuracy)
-    start = (float(onset_of(np, sources, t_max)) if t_min is None else t_min) / t_max
+    start = (float(default_t_min(np, sources, t_max)) if t_min is None else t_min) / t_max
 
     functions = [correlator(np, source) for source in sources]
 
     def exact(t: np.ndarray) -> np.ndarray:
         return np.stack([C(t * t_max) for C in functions])
 
+    # The first mesh is in octaves, from an eighth of the time in which C changes by a fifth.
     scan = np.r_[start, 4.0 ** np.arange(-26, 1)]
     scanned = exact(scan := scan[scan >= start])
     if not np.isfinite(scanned).all():
@@ -221,6 +241,7 @@ def build_target(
             Samples(t, values) if mean is None else Samples(np.r_[0, t], np.vstack([mean, values]))
         )
 
+    # Fast terms can hide a spike before the first sample, so the samples crowd towards the start.
     near_start = start + panels.half[0] * 2.0 ** -np.arange(2, 16, 0.25)
     fitted = np.union1d(
         _graded_times(panels, 14 if panels.left.size < 60 else 9), near_start[:20:4]
