@@ -68,7 +68,8 @@ def _run(messages: Sequence[str], program: Any, *inputs: Array) -> tuple[Flags, 
 
 def _apply(step: JaxprEqn, parent: Jaxpr, inputs: list[Array]) -> list[Array]:
     """Evaluate one step as it stands."""
-    ins, outs = ([Var(atom.aval) for atom in atoms] for atoms in (step.invars, step.outvars))
+    ins: list[Any] = [Var(atom.aval) for atom in step.invars]
+    outs = [Var(var.aval) for var in step.outvars]
     about = parent.debug_info._replace(arg_names=None, result_paths=None)
     alone = Jaxpr([], ins, outs, [step.replace(invars=ins, outvars=outs)], step.effects, about)
     return jaxpr_as_fun(ClosedJaxpr(alone, []))(*inputs)

@@ -14,6 +14,10 @@ from nmjax.control.parameters import Parameters
 _FORMAT = "nmjax optimize 1"
 
 
+def _layout(leaf: np.ndarray) -> tuple[tuple[int, ...], bool]:
+    return leaf.shape, leaf.dtype.kind == "V"
+
+
 class OptimizeCheckpoint:
     """Saves the state of every start, and restores it only into the same problem."""
 
@@ -43,10 +47,15 @@ class OptimizeCheckpoint:
                 raise self._refusal(f"is from a run with other {what}")
         fresh, structure = jax.tree.flatten(self._fresh)
         leaves = [saved[f"state {k}"] for k in range(len(fresh))]
-        if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in fresh]:
+        if list(map(_layout, leaves)) != list(map(_layout, fresh)):
             raise self._refusal("is from a run with other optimiser settings")
+        # NumPy saves bfloat16 as raw bytes.
+        leaves = [
+            leaf.view(like.dtype) if leaf.dtype.kind == "V" else leaf.astype(like.dtype)
+            for leaf, like in zip(leaves, fresh, strict=True)
+        ]
         runs = jax.tree.unflatten(structure, leaves)
-        self._check_loss(runs, descent)
+        self._check_loss(runs, saved["histories"], descent)
         return runs, saved["histories"]
 
     def _read(self) -> dict[str, np.ndarray]:
@@ -59,15 +68,15 @@ class OptimizeCheckpoint:
             raise self._refusal("is not a checkpoint of this version of `optimize`")
         return saved
 
-    def _check_loss(self, runs: Runs, descent: Descent) -> None:
+    def _check_loss(self, runs: Runs, histories: np.ndarray, descent: Descent) -> None:
         """A function cannot be saved, so compare its value at the best saved point."""
         best = int(np.argmin(runs.best_loss))
         then = runs.best_loss[best]
         if not np.isfinite(then):
             return
-        only_best = np.arange(len(runs.x)) == best
-        now = descent.advance(runs._replace(x=runs.best_x), only_best).loss[best]
-        if not np.isclose(now, then, rtol=1e-6, atol=1e-12):
+        now = descent.loss_at(np.asarray(runs.best_x[best]))
+        # Another machine may take other steps in a solve, and round a loss near zero differently.
+        if not np.isclose(now, then, rtol=1e-6, atol=1e-12 * abs(histories[best, 0])):
             raise self._refusal(
                 f"is from a run with another loss: its best point gave {then:.8g}, and now "
                 f"gives {now:.8g}"

@@ -1,16 +1,27 @@
-"""The compiled step, which advances every start and keeps the best point of each."""
+"""One step of every start: the compiled part, and what is decided about each start after it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax._util.tracing import failures_as_nan
-from nmjax.control.optimizers import as_optimizer
+from nmjax.control import scales
+from nmjax.control.lbfgs import Lbfgs
+from nmjax.control.optimizers import LearningRate, OptimizerLike, as_optimizer
 from nmjax.control.parameters import Parameters, Vector
+
+# An optax optimiser hovers near its minimum. It has stalled if this share of its fall is left.
+_SHARE_LEFT = 0.01
+# L-BFGS checks its units after this many steps, and each time that the count has doubled. By then
+# most small problems have converged, and a few probes add little to the cost of the rest.
+_REVIEW = 50
+# New units cost L-BFGS its memory. This imbalance is a condition number of 1,000, which costs more.
+_IMBALANCE = 30.0
 
 
 class Runs(NamedTuple):
@@ -18,7 +29,7 @@ class Runs(NamedTuple):
 
     x: Array
     """The next point to evaluate or, after a failure, the point that failed."""
-    optimizer_state: Any
+    optimizer_state: PyTree
     best_x: Array
     best_loss: Array
     steps: Array
@@ -30,42 +41,78 @@ class Runs(NamedTuple):
     gradient: Array
 
 
+def _take(runs: Runs, starts: int | np.ndarray) -> Runs:
+    return jax.tree.map(lambda leaf: leaf[starts], runs)
+
+
 class Descent:
-    """Evaluates the loss and its gradient, and moves to the optimiser's next point."""
+    """Evaluates the loss and its gradient, and moves to the optimiser's next point.
+
+    Attributes:
+        fresh: The state of every start before its first step.
+    """
 
     def __init__(
         self,
-        loss: Callable[[Any], Any],
+        loss: Callable[[PyTree], Any],
         space: Parameters,
-        optimizer: Any,
-        learning_rate: Any,
+        points: Float[np.ndarray, "starts parameters"],
+        optimizer: OptimizerLike,
+        learning_rate: LearningRate | None,
         tol: float,
+        patience: int,
     ) -> None:
-        self._loss, self._space, self._tol = loss, space, tol
-        self._optimizer = as_optimizer(optimizer, learning_rate, space, self._objective)
-        self._compiled = jax.jit(self._advance_all)
-
-    def begin(self, points: Float[np.ndarray, "starts parameters"]) -> Runs:
-        """The state before the first step."""
-
-        def begin_one(x: Vector) -> Runs:
-            zero: Int[Array, ""] = jnp.zeros((), int)
-            unknown = jnp.full((), np.inf, float)
-            state = self._optimizer.init(x)
-            return Runs(x, state, x, unknown, zero, unknown, zero, zero > 0, unknown, 0 * x)
-
-        return jax.device_get(jax.jit(jax.vmap(begin_one))(points))
-
-    def advance(self, runs: Runs, live: Bool[np.ndarray, " starts"]) -> Runs:
-        """One step of each live start."""
+        self._loss, self._space, self._tol, self._patience = loss, space, tol, patience
+        self._optimizer = as_optimizer(optimizer, learning_rate, space, self._objective, points[0])
+        self._errors: dict[bytes, Exception] = {}
+        self.fresh: Runs = jax.device_get(jax.jit(jax.vmap(self._begin_one))(points))
+        # Traced now, so that a loss or an optimiser that cannot work is refused at once.
+        self._step = jax.jit(self._advance_one)
         try:
             with failures_as_nan():
-                return jax.device_get(self._compiled(runs, live))
+                self._traced = self._step.trace(_take(self.fresh, 0))
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "`loss` cannot be traced by JAX, so it has no gradient. On the parameters, use "
                 "jax.numpy in place of numpy, math and float(), and jnp.where in place of `if`."
             ) from error
+
+    def advance(self, runs: Runs, live: Bool[np.ndarray, " starts"]) -> Runs:
+        """One step of each live start. No start's failure reaches another."""
+        # On a CPU, vmap gains nothing on adaptive solves, and would go on paying for ended starts.
+        is_batched = jax.default_backend() != "cpu" and live.sum() > 1
+        together = self._step_together(runs, live) if is_batched else None
+        advanced = jax.tree.map(np.array, runs)
+        for start in np.flatnonzero(live).tolist():
+            # A batch of solves shares its steps, so a start that fails there is tried alone.
+            if together is None or together.failed[start]:
+                run = self._step_alone(_take(runs, start))
+            else:
+                run = _take(together, start)
+            leaves = jax.tree.leaves(self._rescaled(run))
+            for stacked, leaf in zip(jax.tree.leaves(advanced), leaves, strict=True):
+                stacked[start] = leaf
+        return advanced
+
+    def loss_at(self, x: scales.Point) -> float:
+        """The loss as the compiled step computes it."""
+        return self._evaluate(x)[0]
+
+    def explain_stall(self, runs: Runs, start: int, first_loss: float) -> str | None:
+        """Why a start that has stopped improving is at no minimum, or None if it is at one."""
+        if isinstance(self._optimizer, Lbfgs):  # `_rescaled` has looked already.
+            return None
+        x, loss = np.asarray(runs.best_x[start]), float(runs.best_loss[start])
+        held = self._optimizer.frozen(jnp.asarray(x))
+        found = scales.survey(self._evaluate, self._space, x, np.ones_like(x), self._tol, held)
+        if found.gain <= _SHARE_LEFT * (first_loss - loss):
+            return None
+        return (
+            f"the loss stopped falling, but moving {self._space.names_where(found.x != x)} by "
+            f"{abs(found.x - x).max():.2g} lowers it to {loss - found.gain:.6g}. The learning rate "
+            'does not suit the scale of the parameters or of the loss. Change it, or use "lbfgs", '
+            "which measures the scales."
+        )
 
     def explain_failure(self, x: Vector, loss: float, gradient: Vector) -> str:
         """Why the step at `x` gave no finite loss, gradient or next point."""
@@ -73,10 +120,12 @@ class Descent:
             try:
                 # Outside the compiled step, the same code raises with the cause and the remedy.
                 self._loss(self._space.to_params(x))
-            except Exception as error:
-                return f"the loss is {loss}. {type(error).__name__}: {error}"
+            except Exception as cause:
+                return f"the loss is {loss}. {type(cause).__name__}: {cause}"
             except KeyboardInterrupt:  # Giving up on the cause must not lose the result.
                 return f"the loss is {loss}."
+            if error := self._errors.get(x.tobytes()):
+                return f"the step raised {type(error).__name__}: {error}"
             return f"the loss is {loss}. Use `bounds` to keep the parameters where it is finite."
         if not np.isfinite(gradient).all():
             return (
@@ -85,6 +134,74 @@ class Descent:
                 "a jnp.where."
             )
         return "the optimiser's update is not finite. Lower its learning rate."
+
+    def _rescaled(self, run: Runs) -> Runs:
+        """`run`, or L-BFGS begun again in measured units if poor ones are holding it back.
+
+        It looks before it gives up, now and then in a long run, and on its first step or a failure
+        if the units seem wrong. Nothing is remembered outside `run`, so resuming changes nothing.
+        """
+        if not isinstance(self._optimizer, Lbfgs):
+            return run
+        state, steps = run.optimizer_state, int(run.steps)
+        is_stalled = run.stale_steps >= self._patience and not run.failed
+        is_slow = steps % _REVIEW == 0 and (steps // _REVIEW).bit_count() == 1 and not run.failed
+        is_suspect = (steps == 1) != run.failed and scales.look_unequal(
+            self._space, state.x, state.loss, state.gradient, state.units
+        )
+        if not (is_stalled or is_slow or is_suspect):
+            return run
+        x = np.asarray(run.best_x)
+        found = scales.survey(self._evaluate, self._space, x, state.units, self._tol)
+        were_far = is_suspect and scales.is_far(found.units / state.units)
+        if not (found.gain and (is_stalled or were_far or found.imbalance > _IMBALANCE)):
+            return run
+        return run._replace(
+            x=found.x,
+            optimizer_state=self._optimizer.restarted(state, found.units),
+            stale_steps=0,
+            failed=False,
+            loss=np.inf if run.failed else run.loss,  # In a history, NaN is the end of a start.
+        )
+
+    def _evaluate(self, x: scales.Point) -> tuple[float, scales.Point]:
+        run = self._step_alone(_take(self.fresh, 0)._replace(x=x))
+        return float(run.loss), np.asarray(run.gradient)
+
+    @cached_property
+    def _alone(self) -> Callable[[Runs], Runs]:
+        with failures_as_nan():
+            return self._traced.lower().compile()
+
+    @cached_property
+    def _together(self) -> Callable[[Runs], Runs]:
+        with failures_as_nan():
+            return jax.jit(jax.vmap(self._step)).lower(self.fresh).compile()
+
+    def _step_alone(self, run: Runs) -> Runs:
+        compiled = self._alone
+        try:
+            return jax.device_get(compiled(run))
+        except Exception as error:  # A callback in the loss can raise anything.
+            self._errors[run.x.tobytes()] = error
+            unknown = np.nan * run.x
+            return run._replace(steps=run.steps + 1, failed=True, loss=np.nan, gradient=unknown)
+
+    def _step_together(self, runs: Runs, live: Bool[np.ndarray, " starts"]) -> Runs | None:
+        """All starts in one batch, or None if that raises."""
+        compiled = self._together
+        # The place of an ended start repeats a live one, since its own point may be too hard.
+        starts = np.where(live, np.arange(len(live)), live.argmax())
+        try:
+            return jax.device_get(compiled(_take(runs, starts)))
+        except Exception:  # Each start then runs alone, which shows whose error it is.
+            return None
+
+    def _begin_one(self, x: Vector) -> Runs:
+        zero: Int[Array, ""] = jnp.zeros((), int)
+        unknown = jnp.full((), np.inf, float)
+        state = self._optimizer.init(x)
+        return Runs(x, state, x, unknown, zero, unknown, zero, zero > 0, unknown, 0 * x)
 
     def _objective(self, x: Vector) -> Float[Array, ""]:
         value = self._loss(self._space.to_params(x))
@@ -119,12 +236,3 @@ class Descent:
             loss=loss,
             gradient=gradient,
         )
-
-    def _advance_all(self, runs: Runs, live: Bool[Array, " starts"]) -> Runs:
-        def advance_if_live(pair: tuple[Runs, Array]) -> Runs:
-            run, is_live = pair
-            return jax.lax.cond(is_live, self._advance_one, lambda run: run, run)
-
-        # On a CPU, vmap gains nothing on adaptive solves, and would go on paying for ended starts.
-        together = None if jax.default_backend() == "cpu" else len(live)
-        return jax.lax.map(advance_if_live, (runs, live), batch_size=together)

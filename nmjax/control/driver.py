@@ -2,16 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from nmjax._util.arrays import as_count
 from nmjax.control.checkpoint import OptimizeCheckpoint
 from nmjax.control.descent import Descent
-from nmjax.control.parameters import Parameters
+from nmjax.control.optimizers import LearningRate, OptimizerLike
+from nmjax.control.parameters import BoundLike, Parameters
 from nmjax.control.result import OptimizeResult
 from nmjax.control.search import Search, Stopping
 from nmjax.control.starts import starting_points
@@ -21,15 +22,15 @@ _LBFGS_PATIENCE, _OPTAX_PATIENCE = 10, 100
 
 
 def optimize(
-    loss: Callable[[Any], Any],
-    params: Any,
+    loss: Callable[[PyTree], ArrayLike],
+    params: PyTree,
     *,
-    optimizer: Any = "lbfgs",
-    learning_rate: Any = None,
+    optimizer: OptimizerLike = "lbfgs",
+    learning_rate: LearningRate | None = None,
     steps: int = 200,
     vary: str | Iterable[str] | None = None,
-    bounds: Any = None,
-    starts: int | Sequence[Any] = 1,
+    bounds: BoundLike | Mapping[str, BoundLike] | None = None,
+    starts: int | Sequence[PyTree] = 1,
     seed: int = 0,
     target: float | None = None,
     tol: float = 1e-8,
@@ -39,6 +40,10 @@ def optimize(
 ) -> OptimizeResult:
     """Minimise `loss(params)` along its gradient, and return the best parameters seen.
 
+    It seeks a local minimum of loss(p) with lower ≤ p ≤ upper. The default optimiser is L-BFGS,
+    for which the parameters and the loss may be in any units: it measures the scale of each leaf
+    when they seem far apart or the run is long, and again before it reports convergence.
+
     A loss or gradient that stops being finite ends its start, and Ctrl-C ends them all. Either
     way the best parameters so far come back, with a warning that gives the step and the cause.
 
@@ -46,8 +51,10 @@ def optimize(
         loss: A function that JAX can trace, from the parameters to one real number.
         params: The starting point: any pytree, such as an array, a pulse or a dict of them.
         optimizer: "lbfgs", "adam" or any optax optimiser.
-        learning_rate: For "adam", a number or an optax schedule. The default is 0.02.
-        steps: The most evaluations of the loss and its gradient, for each start.
+        learning_rate: For "adam", a number or an optax schedule. The default is 0.02, times the
+            size of any leaf that is above 1e3 or below 1e-3.
+        steps: The most steps for each start. A step evaluates the loss and its gradient once.
+            Measuring the scales takes a few more evaluations for each leaf.
         vary: The names of the leaves to optimise: dict keys, fields, or dotted paths such as
             "drive.amplitudes". By default every float varies except the timing of a pulse
             (`duration`, `start`, `times`, `center`, `width`), which moves only when named.
@@ -63,8 +70,18 @@ def optimize(
         checkpoint: A file that is saved every few seconds. If it exists, the run resumes from it.
         progress: Whether to show a progress bar on stderr.
 
+    Returns:
+        An `OptimizeResult`. Its `params` have the structure and shapes of the argument, and its
+        `histories` the shape `(starts, steps taken)`.
+
     Raises:
         SolverError: The loss is finite at none of the starting points.
+        TypeError: JAX cannot trace the loss, or the optimiser needs more than a gradient.
+        ValueError: The checkpoint is damaged, or belongs to another problem.
+
+    References:
+        D. C. Liu and J. Nocedal, Math. Program. 45, 503 (1989), for L-BFGS.
+        D. P. Kingma and J. Ba, arXiv:1412.6980, for Adam.
 
     Examples:
         >>> loss = lambda p: (p["x"] - 3) ** 2 + (p["y"] - p["x"]) ** 2
@@ -84,10 +101,10 @@ def optimize(
             "floats to optimise them, or name the other leaves in `vary`.",
             stacklevel=2,
         )
-    descent = Descent(loss, space, optimizer, learning_rate, tol)
-    runs = descent.begin(starting_points(space, params, starts, seed))
-    file = None if checkpoint is None else OptimizeCheckpoint(checkpoint, space, runs)
-    search = Search(descent, runs, stopping, file)
+    points = starting_points(space, params, starts, seed)
+    descent = Descent(loss, space, points, optimizer, learning_rate, tol, stopping.patience)
+    file = None if checkpoint is None else OptimizeCheckpoint(checkpoint, space, descent.fresh)
+    search = Search(descent, descent.fresh, stopping, file)
     search.run(progress)
     trouble = search.trouble()
     result = search.result(space, trouble)

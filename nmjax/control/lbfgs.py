@@ -2,6 +2,9 @@
 
 optax's L-BFGS knows no bounds, and its line search compiles a second copy of the loss. Here the
 trials of the line search are steps of the outer loop.
+
+References:
+    J. Nocedal and S. J. Wright, Numerical Optimization, 2nd ed. (Springer, 2006), chapters 3 and 7.
 """
 
 from typing import NamedTuple
@@ -11,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from nmjax.control.parameters import Parameters, Vector
+from nmjax.control.parameters import FAR, Parameters, Vector
 
+# The top of the usual range, 3 to 20, since a pair costs nothing beside a solve.
 _MEMORY = 20
-# Wolfe's two conditions.
+# Wolfe's two conditions, with the textbook's constants for quasi-Newton methods.
 _SUFFICIENT_DECREASE, _SUFFICIENT_CURVATURE = 1e-4, 0.9
 # A step is at most this many times the longest in memory, since a wild trial can fail a solve.
 _GROWTH = 4.0
+# In units. Nothing is known of the curvature yet, and three growths reach beyond a whole unit.
 _FIRST_STEP = 0.05
 
 
@@ -36,11 +41,6 @@ class LbfgsState(NamedTuple):
     length: Float[Array, ""]
 
 
-def pinned(space: Parameters, x: Vector, gradient: Vector) -> Bool[Array, " parameters"]:
-    """The entries that sit on a bound with the loss falling beyond it."""
-    return ((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0))
-
-
 def _ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient, or zero unless the denominator is positive."""
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
@@ -53,6 +53,11 @@ def _direction(state: LbfgsState, free: Bool[Array, " parameters"]) -> Vector:
     curvatures = jnp.sum(moves * changes, axis=1)
     weights = _ratio(jnp.ones(()), curvatures)
 
+    # With s a move, y the change of the gradient over it and w = 1/(s·y), BFGS updates the inverse
+    # Hessian to H' = (1 − w s yᵀ) H (1 − w y sᵀ) + w s sᵀ. Unrolled over the memory, `strip`
+    # applies the right-hand factors to the gradient, newest first. The oldest H is the number
+    # s·y/y·y. Then `restore` applies the left-hand factors and adds the last terms, oldest first.
+    # A pair with no positive curvature has w = 0, and drops out.
     def strip(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, Array]:
         move, change, weight = pair
         share = weight * (move @ vector)
@@ -85,11 +90,16 @@ class Lbfgs:
         unknown = jnp.full((), np.inf, float)
         return LbfgsState(self._units(x), x, unknown, 0 * x, memory, memory, jnp.ones(()))
 
+    def restarted(self, state: LbfgsState, units: np.ndarray) -> LbfgsState:
+        """A state on the host that has forgotten all, and measures in new units."""
+        blank = jax.tree.map(np.zeros_like, state)
+        return blank._replace(units=units, loss=blank.loss + np.inf, length=blank.length + 1)
+
     def _units(self, x: Vector) -> Vector:
-        """The size of each leaf, but at least 1, unless its bounds are closer than that."""
+        """A first guess: the size of each leaf, but at least 1, unless its bounds are closer."""
         sizes = self._space.leaf_sizes(x)
-        # A leaf of zeros says nothing of its size, and gets the largest.
-        sizes = jnp.maximum(jnp.where(sizes > 0, sizes, sizes.max()), 1)
+        # A leaf of zeros says nothing of its size, and gets the largest that is not far from 1.
+        sizes = jnp.maximum(jnp.where(sizes > 0, sizes, jnp.where(sizes > FAR, 0, sizes).max()), 1)
         widths = self._space.upper - self._space.lower
         return jnp.minimum(sizes, np.where(widths > 0, widths, 1))
 
@@ -116,8 +126,10 @@ class Lbfgs:
             remember(state.changes, change * state.units),
             jnp.where(too_short & (move @ change <= 0), _GROWTH * state.length, 1.0),
         )
+        # The parabola through the two losses and the first slope has its minimum at this fraction
+        # of the move. The usual limits keep a poor parabola from stalling the search.
         parabola_minimum = _ratio(-slope, 2 * (loss - state.loss - slope))
         retreated = state._replace(length=state.length * jnp.clip(parabola_minimum, 0.1, 0.5))
         state = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), advanced, retreated)
-        free = ~pinned(self._space, state.x, state.gradient)
+        free = ~self._space.pinned(state.x, state.gradient)
         return state.x + state.length * _direction(state, free), state

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import as_array
 from nmjax._util.tracing import is_traced, require
 from nmjax.analysis.measures import fidelity
@@ -16,16 +16,25 @@ from nmjax.solvers.result import Result
 
 __all__ = ["gate_infidelity", "heat", "state_infidelity", "work"]
 
+# Lets through a target that was typed with seven digits, or rounded to single precision.
 _TOLERANCE = 1e-6
 _NEEDS_DRIVING = "It comes with driving: for a constant Hamiltonian, pass `lambda t: H`."
 
 
-def state_infidelity(result: Result, target: Any) -> Float[Array, "*batch"]:
+def state_infidelity(result: Result, target: StateLike) -> Float[Array, "*batch"]:
     """1 − ⟨ψ|ρ|ψ⟩ at the last time, or 1 − F(ρ, σ)² for a mixed target σ.
 
     Args:
         result: What `solve` returned, with its states.
         target: A normalised ket, or a density matrix.
+
+    Returns:
+        The infidelity, with the batch shape of `result` and `target`.
+
+    Examples:
+        >>> result = nm.solve([[0, 1], [1, 0]], [], [1, 0], [np.pi / 4])
+        >>> round(float(nm.losses.state_infidelity(result, [0, 1])), 6)
+        0.5
     """
     state = _field(result, "states", "Solve with `store_states=True`.")[..., -1, :, :]
     sigma = as_state(target, "target")
@@ -47,15 +56,24 @@ def _is_pure(sigma: np.ndarray) -> bool:
 
 
 def gate_infidelity(
-    maps: Any, target: Any, *, levels: Sequence[int] | None = None
+    maps: OperatorLike, target: OperatorLike, *, levels: Sequence[int] | None = None
 ) -> Float[Array, "*batch"]:
     """1 − ∫ dψ ⟨ψ|U† Φ(|ψ⟩⟨ψ|) U|ψ⟩, the error of a gate averaged over all pure states.
+
+    For a gate on n levels this is 1 − (Tr[S_U† S] + Tr Φ(1)) / (n (n + 1)), where S and S_U are the
+    matrices of the map Φ and of the gate, restricted to those levels.
 
     Args:
         maps: What `dynamical_map` returned, `(..., times, d², d²)`, of which the last time is
             judged. One map `(d², d²)` is also accepted.
         target: The unitary U, in the frame of the Hamiltonian. Its global phase does not matter.
         levels: The basis states that U acts on, if the system has more. Leakage counts as error.
+
+    Returns:
+        The infidelity, with the batch shape of `maps` and `target`.
+
+    References:
+        L. H. Pedersen, N. M. Møller and K. Mølmer, Phys. Lett. A 367, 47 (2007).
 
     Examples:
         >>> round(float(nm.losses.gate_infidelity(np.eye(4), [[0, 1], [1, 0]])), 6)
@@ -91,10 +109,20 @@ def _as_levels(levels: Sequence[int] | None, d: int, size: int) -> np.ndarray:
 def work(result: Result, *, since: int | None = None) -> Float[Array, "*batch"]:
     """The work done on the system up to the last time. An engine makes it negative.
 
+    W = ∫ Tr[ρ dH/dt] dt, plus Tr[ρ ΔH] at each jump of H.
+
     Args:
         result: What `solve` returned for a driven system.
         since: The index of the output time to count from, such as the start of the last cycle.
-            The default is to count from t = 0.
+            The default is to count from the start of the run.
+
+    Returns:
+        The work, with the batch shape of `result`.
+
+    Examples:
+        >>> result = nm.solve(lambda t: t * jnp.diag(jnp.array([1.0, 0.0])), [], [1, 0], [1.0, 3.0])
+        >>> [round(float(nm.losses.work(result, since=k)), 6) for k in (None, 0)]
+        [3.0, 2.0]
     """
     return _gain(_field(result, "work", _NEEDS_DRIVING), since)
 
@@ -102,10 +130,21 @@ def work(result: Result, *, since: int | None = None) -> Float[Array, "*batch"]:
 def heat(result: Result, coupling: int = 0, *, since: int | None = None) -> Float[Array, "*batch"]:
     """The heat that one bath has given to the system. To cool that bath, minimise its negative.
 
+    Q = ∫ Tr[H D(ρ)] dt, where D(ρ) is the part of dρ/dt that this bath causes.
+
     Args:
         result: What `solve` returned for a driven system.
         coupling: The position of the bath in `couplings`.
         since: As in `work`.
+
+    Returns:
+        The heat, with the batch shape of `result`.
+
+    Examples:
+        >>> H, decay = jnp.diag(jnp.array([1.0, 0.0])), nm.Lindblad([[0, 0], [1, 0]])
+        >>> result = nm.solve(lambda t: H, [decay], [1, 0], [np.log(2)])
+        >>> round(float(nm.losses.heat(result)), 4)
+        -0.5
     """
     heats = _field(result, "heat", _NEEDS_DRIVING)
     return _gain(heats[..., _as_index(coupling, heats.shape[-1], "coupling")], since)

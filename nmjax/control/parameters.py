@@ -7,12 +7,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import is_traced
 from nmjax.model.pulses import Bounds, Pulse
 
 Vector = Float[Array, " parameters"]
+
+BoundLike = float | tuple[NumbersLike | None, NumbersLike | None]
+"""`(lower, upper)` with None for an open end, or `b` for `(-b, b)`."""
+
+# Scales that differ by more than this are far apart. L-BFGS makes up such a factor in a few steps,
+# since it retreats tenfold and advances fourfold in each.
+FAR = 1e3
 
 # A loss usually fixes its output times, so these fields of a pulse move only on request.
 _TIMING = ("duration", "start", "times", "center", "width")
@@ -176,6 +184,15 @@ class Parameters:
     def leaf_sizes(self, x: Vector) -> Vector:
         """For each entry of `x`, the largest magnitude in its leaf."""
         return jax.ops.segment_max(jnp.abs(x), self._owners, len(self._leaves))[self._owners]
+
+    def leaf_entries(self) -> list[Bool[np.ndarray, " parameters"]]:
+        """For each leaf that has any, which entries of the vector are its own."""
+        return [self._owners == owner for owner in np.unique(self._owners)]
+
+    def pinned(self, x: Any, gradient: Any) -> Any:
+        """The entries that sit on a bound with the loss falling beyond it, in NumPy or JAX."""
+        lower, upper = self.lower.astype(x.dtype), self.upper.astype(x.dtype)
+        return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
 
     def names_where(self, entries: np.ndarray) -> str:
         """The leaves that own the marked entries of the vector."""

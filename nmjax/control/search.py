@@ -1,5 +1,6 @@
 """The loop over steps: when it stops, what it records and how it reports its end."""
 
+from contextlib import suppress
 from time import monotonic
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from nmjax.control.descent import Descent, Runs
 from nmjax.control.parameters import Parameters
 from nmjax.control.result import OptimizeResult
 
+# A save waits for the disk, which takes longer than a step of a small model.
 _SECONDS_BETWEEN_SAVES = 2.0
 
 
@@ -87,7 +89,7 @@ class Search:
         self._saved_at = monotonic()
 
     def trouble(self) -> dict[int | None, str]:
-        """A sentence for each start that failed, and under None for an end to them all."""
+        """A sentence for each start that failed or stalled, and under None for an end to all."""
         runs, sentences = self._runs, {}
         if self._cut_short is not None:
             error = self._cut_short
@@ -99,6 +101,13 @@ class Search:
             loss = float(runs.loss[start])
             cause = self._descent.explain_failure(runs.x[start], loss, runs.gradient[start])
             sentences[start] = f"{who} at step {runs.steps[start] - 1}: {cause}"
+        best = int(np.argmin(runs.best_loss))
+        is_stale = runs.stale_steps[best] >= self._stopping.patience
+        claims_minimum = is_stale and runs.best_loss[best] > self._stopping.target
+        if claims_minimum and not sentences.keys() & {None, best}:
+            with suppress(KeyboardInterrupt):  # Giving up on the check must not lose the result.
+                if cause := self._descent.explain_stall(runs, best, self._losses[best][0]):
+                    sentences[best] = f"Stalled at step {runs.steps[best] - 1}: {cause}"
         return sentences
 
     def result(self, space: Parameters, trouble: dict[int | None, str]) -> OptimizeResult:

@@ -133,6 +133,39 @@ def test_starts_give_the_same_when_vectorised(monkeypatch):
     np.testing.assert_allclose(run(valley, START, **options).histories, in_turn.histories)
 
 
+@jax.custom_batching.custom_vmap
+def contagious(x):
+    """The identity, but one NaN spoils its whole batch, as a shared step limit does."""
+    return x
+
+
+contagious.def_vmap(lambda size, batched, x: (x + 0 * x.sum(), True))
+shares_steps = jax.custom_jvp(contagious)
+shares_steps.defjvp(lambda x, dx: (contagious(*x), dx[0]))
+
+
+def test_a_hard_start_does_not_fail_the_others_of_its_batch(monkeypatch):
+    def loss(x):
+        return bowl(shares_steps(x + 0 * jnp.log(5 - x)))
+
+    assert np.isnan(jax.vmap(loss)(jnp.array([0.0, 6.0]))).all()
+    alone, step_alone = [], Descent._step_alone
+    monkeypatch.setattr(Descent, "_step_alone", lambda *a: alone.append(1) or step_alone(*a))
+    monkeypatch.setattr(jax, "default_backend", lambda: "accelerator")
+    with pytest.warns(RuntimeWarning, match="^Start 1 failed at step 0"):
+        result = run(loss, 0.0, starts=[6.0, 1.0], optimizer=optax.sgd(0.25), steps=4)
+    np.testing.assert_allclose(result.histories[[0, 2]], np.outer([9, 4], 0.25 ** np.arange(4)))
+    assert len(alone) == 3  # After its first step, the batch goes on without the hard start.
+
+
+@pytest.mark.parametrize("backend", ["cpu", "accelerator"])
+def test_an_error_in_one_start_does_not_end_the_others(monkeypatch, backend):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    with pytest.warns(RuntimeWarning, match="(?s)^Start 0 failed at step 0.*Out of range"):
+        result = run(lambda x: bowl(eqx.error_if(x, x > 5, "Out of range.")), 6.0, starts=[0.0])
+    assert result.status == "converged" and result.params == pytest.approx(3)
+
+
 def test_a_target_stops_early_and_the_bar_shows_the_loss(capsys):
     result = optimize(valley, START, target=1e-2)
     assert result.history[-1] <= 1e-2 < result.history[:-1].min()
@@ -174,7 +207,7 @@ def test_ctrl_c_keeps_the_best_and_a_resumed_run_is_identical(tmp_path, monkeypa
     assert part.status == "interrupted" and part.loss == whole.histories[:, :5].min()
     assert valley(part.params) == pytest.approx(part.loss)
 
-    press_ctrl_c(monkeypatch, after=8)  # Seven steps are left, and one call checks the loss.
+    press_ctrl_c(monkeypatch, after=7)  # Seven steps are left.
     resumed = run(valley, START, checkpoint=tmp_path / "run", **options)
     assert resumed.status == "max_steps"
     np.testing.assert_array_equal(resumed.histories, whole.histories)

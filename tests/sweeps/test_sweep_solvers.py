@@ -1,11 +1,13 @@
 """Sweeps of real solves: gradients, labels and failures that the solver shares in a batch."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import SX, SZ, UP, central_difference, distance
 
 import nmjax as nm
+from nmjax._util.tracing import warn_when_run
 
 TS = np.linspace(0, 5, 4)
 
@@ -19,7 +21,13 @@ def test_the_gradient_of_a_result_matches_finite_differences_and_has_labelled_ax
     def currents(coupling):
         return relax(1.0, coupling, method=nm.BlochRedfield(), currents=True)
 
-    result = nm.sweep(currents, {"coupling": [0.02, 0.05]}, grad=True, progress=False)
+    @jax.jit
+    def judged(coupling):
+        return warn_when_run(currents(coupling), coupling > 0.03, "Too strong.")
+
+    with pytest.warns(nm.AccuracyWarning, match="coupling=0.05: Too strong"):
+        result = nm.sweep(judged, {"coupling": [0.02, 0.05]}, grad=True, progress=False)
+    assert result.doubtful.tolist() == [False, True]
     expected = central_difference(lambda x: currents(x[0]).states, np.array([0.05]))[..., 0]
     assert distance(result.gradients["coupling"].states[1], expected) < 1e-7
     assert result.values.expect(SZ).shape == (2, 4)
