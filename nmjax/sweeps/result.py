@@ -59,7 +59,7 @@ class SweepResult:
     @property
     def doubtful(self) -> Bool[np.ndarray, "*shape"]:
         """Which members have values that may be inaccurate. `doubts` says why."""
-        return self._by_member(dict.fromkeys(self.doubts or (), True), False, bool)
+        return self._by_member(dict.fromkeys(self.doubts, True), False, bool)
 
     def parameters_at(self, index: int | tuple[int, ...]) -> dict[str, PyTree[np.ndarray]]:
         """The keyword arguments that the function got for one member.
@@ -95,7 +95,7 @@ class SweepResult:
         Returns:
             The dataset, in which each variable has the sweep's `dims` first.
         """
-        doubts = {index: " ".join(messages) for index, messages in (self.doubts or {}).items()}
+        doubts = {index: " ".join(messages) for index, messages in self.doubts.items()}
         marks = {
             "failed": self.failed,
             "cause": self._by_member(self.failures, "", object),

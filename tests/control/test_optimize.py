@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from contagion import contagious_smooth
 from scipy.optimize import lsq_linear
 
 from nmjax._util.errors import SolverError
@@ -133,20 +134,9 @@ def test_starts_give_the_same_when_vectorised(monkeypatch):
     np.testing.assert_allclose(run(valley, START, **options).histories, in_turn.histories)
 
 
-@jax.custom_batching.custom_vmap
-def contagious(x):
-    """The identity, but one NaN spoils its whole batch, as a shared step limit does."""
-    return x
-
-
-contagious.def_vmap(lambda size, batched, x: (x + 0 * x.sum(), True))
-shares_steps = jax.custom_jvp(contagious)
-shares_steps.defjvp(lambda x, dx: (contagious(*x), dx[0]))
-
-
 def test_a_hard_start_does_not_fail_the_others_of_its_batch(monkeypatch):
     def loss(x):
-        return bowl(shares_steps(x + 0 * jnp.log(5 - x)))
+        return bowl(contagious_smooth(x + 0 * jnp.log(5 - x)))
 
     assert np.isnan(jax.vmap(loss)(jnp.array([0.0, 6.0]))).all()
     alone, step_alone = [], Descent._step_alone

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from test_sweep_failures import contagious
+from contagion import contagious
 
 import nmjax as nm
 from nmjax._util.tracing import require, warn_when_run

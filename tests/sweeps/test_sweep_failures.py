@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from contagion import contagious_smooth
 
 from nmjax._util.tracing import failures_as_nan, is_traced, require
 from nmjax.sweeps import sweep
@@ -11,17 +12,6 @@ from nmjax.sweeps import sweep
 
 def root(x):
     return jnp.sqrt(require(x, x >= 0, "`x` is negative."))
-
-
-@jax.custom_batching.custom_vmap
-def contagious(x):
-    """The identity, but one NaN spoils its whole batch, as a shared step limit might."""
-    return x
-
-
-contagious.def_vmap(lambda size, batched, x: (x + 0 * x.sum(), True))
-contagious_smooth = jax.custom_jvp(contagious)
-contagious_smooth.defjvp(lambda x, dx: (contagious(*x), dx[0]))
 
 
 def failing(fn, xs, **options):
