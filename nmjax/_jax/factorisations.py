@@ -44,14 +44,25 @@ def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[A
     return _one_at_a_time(lambda h: tuple(jnp.linalg.eigh(h)))(jax.lax.stop_gradient(h))
 
 
-def solve_linear(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
-    """matrix⁻¹ b, with implicit derivatives that reuse the factorisation."""
+def solve_linear(
+    matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"], *, refined: bool = False
+) -> Inexact[Array, "n k"]:
+    """matrix⁻¹ b, with implicit derivatives that reuse the factorisation.
+
+    `refined` solves again for the residual, which gives small entries their relative accuracy
+    (Skeel, Math. Comp. 35, 817 (1980)).
+    """
     factorise = _one_at_a_time(lambda matrix: jax.scipy.linalg.lu_factor(matrix))
     factors = factorise(jax.lax.stop_gradient(matrix))
 
     def solver(trans: int) -> Callable:
         solve = _one_at_a_time(lambda factors, b: jax.scipy.linalg.lu_solve(factors, b, trans))
-        return lambda _, b: solve(factors, b)
+
+        def solved(apply: Callable, b: Array) -> Array:
+            x = solve(factors, b)
+            return x + solve(factors, b - apply(x)) if refined else x
+
+        return solved
 
     matvec = partial(jnp.matmul, matrix, precision="highest")
     return jax.lax.custom_linear_solve(matvec, b, solver(0), solver(1))

@@ -1,19 +1,51 @@
 """Refusals of work that is too large, made before anything is allocated."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 MAX_SUPEROPERATOR_DIMENSION = 64
 _DEFAULT_GIB = 8.0
 
 
+class Need(NamedTuple):
+    """The arguments of one call of `require_memory`."""
+
+    numbers: float
+    what: str
+    remedy: str
+
+
+_needs: ContextVar[list[Need] | None] = ContextVar("needs", default=None)
+
+
+def memory_limit() -> float:
+    """How many complex numbers may be held at once."""
+    return float(os.environ.get("NMJAX_MEMORY_GIB", _DEFAULT_GIB)) * 2**30 / 16
+
+
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse `what` if it needs this many complex numbers at once and they would not fit."""
-    needed, limit = 16 * numbers / 2**30, float(os.environ.get("NMJAX_MEMORY_GIB", _DEFAULT_GIB))
-    if needed > limit:
+    if numbers > memory_limit():
+        needed, limit = (16 * x / 2**30 for x in (numbers, memory_limit()))
         raise ValueError(
             f"{what} would need about {needed:,.3g} GiB of memory, past the limit of {limit:g} "
             f"GiB. {remedy} If the machine has more, set NMJAX_MEMORY_GIB."
         )
+    if (needs := _needs.get()) is not None:
+        needs.append(Need(numbers, what, remedy))
+
+
+@contextmanager
+def memory_tally() -> Iterator[list[Need]]:
+    """A context that lists what `require_memory` has let pass, since it may be needed together."""
+    token = _needs.set(needs := [])
+    try:
+        yield needs
+    finally:
+        _needs.reset(token)
 
 
 def require_superoperator(dimension: int, what: str) -> None:

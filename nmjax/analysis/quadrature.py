@@ -16,7 +16,7 @@ from nmjax.baths.backend import as_jax, numbers, on_host
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.panels import Panels, gauss_nodes
-from nmjax.baths.sources import Source, correlator, may_revive
+from nmjax.baths.sources import Source, correlator, has_revivals
 
 __all__ = [
     "G",
@@ -54,17 +54,17 @@ def _resolved(bath: Source, t: np.ndarray) -> Panels:
     """C on [0, max t], on a mesh that reaches far enough towards 0 for a logarithm there."""
     bath, last = on_host(bath), t.max()
     C = correlator(np, bath)
-    onset = float(bath._onset(np)) if isinstance(bath, Environment) else 0.0
+    t_min = float(bath._t_min(np)) if isinstance(bath, Environment) else 0.0
     # The first panel cannot resolve a logarithm, so it is made too short to matter.
-    first = 1e-13 * min(t[t > 0].min(), onset or np.inf)
+    first = 1e-13 * min(t[t > 0].min(), t_min or np.inf)
     edges = np.r_[0, np.geomspace(first, last, math.ceil(math.log2(last / first)))]
-    scale = np.abs(C(np.maximum(edges, onset))).max()
-    probes = np.linspace(0, last, 2001)[1:] if may_revive(bath) else np.empty(0)
+    scale = np.abs(C(np.maximum(edges, t_min))).max()
+    probes = np.linspace(0, last, 2001)[1:] if has_revivals(bath) else np.empty(0)
     try:
         return resolve(
             C,
             edges,
-            lambda panels: 1e-12 * scale * np.maximum(1, 1e3 * onset / panels.half),
+            lambda panels: 1e-12 * scale * np.maximum(1, 1e3 * t_min / panels.half),
             probes=probes,
             at_probes=C(probes),
             limit=_MAX_PANELS,

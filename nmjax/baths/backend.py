@@ -28,7 +28,7 @@ Values = Any
 _BLOCK = 1 << 19
 
 
-class Bath(eqx.Module):
+class HashableModule(eqx.Module):
     """A pytree whose methods can be handed to `jax.jit`, which needs to hash them."""
 
     def __hash__(self) -> int:

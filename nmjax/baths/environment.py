@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from nmjax.baths.backend import Bath, Namespace, Values, as_jax, evaluate, namespace, numbers
+from nmjax.baths.backend import (
+    HashableModule,
+    Namespace,
+    Values,
+    as_jax,
+    evaluate,
+    namespace,
+    numbers,
+)
 from nmjax.baths.panels import Panels
 
 Correlator = Callable[[Values], Values]
 
 
-class Environment(Bath):
+class Environment(HashableModule):
     """The base class of exact Gaussian baths. It has the same methods as an `ExponentSum`.
 
     Every environment is a pytree of arrays. It can be built from tracers, and passed through
@@ -103,7 +111,7 @@ class Environment(Bath):
     def _reorganisation(self, xp: Namespace) -> Values:
         return -self._half_fourier(xp, xp.zeros(())).imag
 
-    def _onset(self, xp: Namespace) -> Values:
+    def _t_min(self, xp: Namespace) -> Values:
         """Zero if C(0) is finite. If not, the short time from which a fit follows C(t)."""
         return xp.zeros(())
 
@@ -111,7 +119,7 @@ class Environment(Bath):
         """The last time at which C(t) is known. It is traced only if the times are."""
         return np.inf
 
-    def _may_revive(self) -> bool:
+    def _has_revivals(self) -> bool:
         """Whether C(t) could have a narrow peak at a late time."""
         return True
 
@@ -127,7 +135,7 @@ class SpectralEnvironment(Environment):
         return Panels.sample(lambda w: self._spectrum(xp, w), self._edges(xp))
 
     def _correlator(self, xp: Namespace) -> Correlator:
-        panels, diverges = self._panels(xp), self._onset(xp) > 0
+        panels, diverges = self._panels(xp), self._t_min(xp) > 0
         # A 1/ω tail that stopped short at the mesh's end would ring in dC/dt, however far out.
         # This factor takes it smoothly down to exp(−30) at the two ends.
         fade = xp.exp(-60 * diverges * abs(panels.nodes) / (panels.right[-1] - panels.left[0]))
@@ -190,20 +198,20 @@ class EnvironmentSum(Environment):
     def _reorganisation(self, xp: Namespace) -> Values:
         return sum(part._reorganisation(xp) for part in self.parts)
 
-    def _onset(self, xp: Namespace) -> Values:
-        return earliest_onset(xp, xp.stack([part._onset(xp) for part in self.parts]))
+    def _t_min(self, xp: Namespace) -> Values:
+        return earliest_t_min(xp, xp.stack([part._t_min(xp) for part in self.parts]))
 
     def _horizon(self) -> Values:
         ends = [part._horizon() for part in self.parts]
         return namespace(ends).asarray(ends).min()
 
-    def _may_revive(self) -> bool:
-        return any(part._may_revive() for part in self.parts)
+    def _has_revivals(self) -> bool:
+        return any(part._has_revivals() for part in self.parts)
 
 
-def earliest_onset(xp: Namespace, onsets: Values) -> Values:
-    """The smallest onset that is not zero, or zero if all are."""
-    return xp.where(onsets > 0, onsets, onsets.max()).min()
+def earliest_t_min(xp: Namespace, t_mins: Values) -> Values:
+    """The smallest of the times that is not zero, or zero if all are."""
+    return xp.where(t_mins > 0, t_mins, t_mins.max()).min()
 
 
 def describe(module: Any) -> str:

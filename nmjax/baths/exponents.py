@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.tracing import require
-from nmjax.baths.backend import Bath, Values, as_jax, numbers
+from nmjax.baths.backend import HashableModule, Values, as_jax, numbers
 
 
 def _as_terms(value: Any, name: str) -> Values:
@@ -42,7 +42,7 @@ class FitOrigin:
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
 
-class ExponentSum(Bath):
+class ExponentSum(HashableModule):
     """C(t) = Σ c exp(−ν t) for t ≥ 0, and C(−t) = conj C(t).
 
     Every method returns the batch shape followed by the shape of its argument. A sum that came

@@ -13,7 +13,7 @@ from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers, parameter, readable
-from nmjax.baths.models import ONSET
+from nmjax.baths.models import T_MIN_SHARE
 from nmjax.baths.panels import Panels
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
 
@@ -254,7 +254,7 @@ class SpectralDensity(ThermalEnvironment):
     def _edges(self, xp: Namespace) -> Values:
         return mirrored(xp, self.edges)
 
-    def _onset(self, xp: Namespace) -> Values:
+    def _t_min(self, xp: Namespace) -> Values:
         pieces = self._pieces
         share = xp.cumsum(pieces.integrals / pieces.middle)
         median = pieces.middle[xp.argmax(share >= share[-1] / 2)]
@@ -263,7 +263,7 @@ class SpectralDensity(ThermalEnvironment):
         diverges = (end > 1e9 * median) & (
             self.values[-1, -1] * end > 1e-4 * pieces.integrals.sum()
         )
-        return xp.where(diverges, ONSET / median, 0.0)
+        return xp.where(diverges, T_MIN_SHARE / median, 0.0)
 
 
 def closes_over_tracers(f: BathFunction, point: float) -> bool:

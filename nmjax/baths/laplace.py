@@ -12,7 +12,6 @@ from nmjax.baths.backend import on_host
 from nmjax.baths.correlations import TemporalEnvironment
 from nmjax.baths.environment import EnvironmentSum, SpectralEnvironment
 from nmjax.baths.exponents import ExponentSum
-from nmjax.baths.panels import _FAR, _QUOTIENTS, NODES, ORDER, WEIGHTS, Panels, _horner, map_entries
 from nmjax.baths.sources import Source, half_fourier
 
 Transform = Callable[[np.ndarray], np.ndarray]
@@ -30,26 +29,6 @@ def laplace_transform(source: Source) -> Transform:
     panels = source._panels(np)
     panels = panels.select(panels.half > 0)
     if isinstance(source, TemporalEnvironment):
-        return lambda z: panels._fourier_by_panel(np, -z)
+        return lambda z: panels.fourier_by_panel(np, -z)
     panels = panels.select(panels.values.any(axis=-1))
-    return lambda z: 1j / (2 * np.pi) * cauchy(panels, z)
-
-
-def cauchy(self: Panels, z: np.ndarray) -> np.ndarray:
-    """∫ f(x) / (z − x) dx for Im z > 0, on the host."""
-    powers, weighted = self.powers, self.values * WEIGHTS
-    quotients = powers @ _QUOTIENTS
-
-    def block(z: np.ndarray) -> np.ndarray:
-        local = (z[:, None] - self.middle) / self.half
-        gaps = local.real[..., None] - NODES
-        shares = weighted / (gaps**2 + local.imag[..., None] ** 2)
-        value = np.einsum("zpn,zpn->zp", shares, gaps) - 1j * local.imag * shares.sum(-1)
-        point, panel = np.nonzero(abs(local) < _FAR)
-        near = local[point, panel]
-        logarithm = np.log((z[point] - self.left[panel]) / (z[point] - self.right[panel]))
-        value[point, panel] = _horner(powers[panel], near) * logarithm
-        value[point, panel] -= _horner(quotients[panel], near)
-        return value.sum(-1)
-
-    return map_entries(np, block, z, 4 * ORDER * self.half.size)
+    return lambda z: 1j / (2 * np.pi) * panels.cauchy(z)

@@ -10,7 +10,7 @@ from nmjax._util.aliases import NumbersLike
 from nmjax._util.fields import batch_field
 from nmjax._util.tracing import require
 from nmjax.baths.backend import (
-    Bath,
+    HashableModule,
     Namespace,
     Values,
     as_jax,
@@ -34,7 +34,7 @@ def fermi(xp: Namespace, energy: Values, T: Values) -> Values:
     return xp.where(frozen, (1 - xp.sign(energy)) / 2, xp.where(x > 0, decay, 1.0) / (1 + decay))
 
 
-class Lead(Bath):
+class Lead(HashableModule):
     """An exact fermionic lead at temperature `T` and chemical potential `mu`.
 
     J(ω) = 2π Σ g² δ(ω − ω_k) is the rate at which a level of energy ω decays into it.
@@ -98,7 +98,7 @@ class LeadPart(SpectralEnvironment):
         # At T = 0 the step of S moves with mu, so that the mesh must carry its derivative.
         return self.sign * self.lead._edges(xp)[:: self.sign]
 
-    def _may_revive(self) -> bool:
+    def _has_revivals(self) -> bool:
         return not isinstance(self.lead, LorentzianLead)
 
 
@@ -188,7 +188,7 @@ class TabulatedLead(Lead):
         return xp.sort(xp.concatenate([constant(xp, self.w), self.mu + step]))
 
 
-class LeadExponents(Bath):
+class LeadExponents(HashableModule):
     """A fitted lead, as `fit(lead, ...)` returns it.
 
     Attributes:

@@ -13,7 +13,7 @@ from nmjax.baths.environment import Correlator
 from nmjax.baths.panels import graded_edges
 from nmjax.baths.thermal import ThermalEnvironment
 
-ONSET = 0.01
+T_MIN_SHARE = 0.01
 """Where C(0) diverges, a fit follows C(t) from this fraction of the cutoff's time scale on."""
 
 # B_2k / (2k)!, and the terms that are summed before the Euler-Maclaurin formula takes over.
@@ -94,7 +94,7 @@ class Ohmic(ThermalEnvironment):
         thermal = xp.where(warm, 2 * (direct + tail * xp.exp(-p * xp.log(last))).real, 0.0)
         return self.alpha * self.wc**2 * _gamma(xp, p) / np.pi * (xp.exp(-p * xp.log(z)) + thermal)
 
-    def _may_revive(self) -> bool:
+    def _has_revivals(self) -> bool:
         return False
 
 
@@ -135,10 +135,10 @@ class DrudeLorentz(ThermalEnvironment):
     def _reorganisation(self, xp: Namespace) -> Values:
         return self.lam
 
-    def _onset(self, xp: Namespace) -> Values:
-        return ONSET / self.gamma * (self.lam > 0)
+    def _t_min(self, xp: Namespace) -> Values:
+        return T_MIN_SHARE / self.gamma * (self.lam > 0)
 
-    def _may_revive(self) -> bool:
+    def _has_revivals(self) -> bool:
         return False
 
 
@@ -184,5 +184,5 @@ class Underdamped(ThermalEnvironment):
     def _reorganisation(self, xp: Namespace) -> Values:
         return (self.lam / self.w0) ** 2 / 2
 
-    def _may_revive(self) -> bool:
+    def _has_revivals(self) -> bool:
         return False

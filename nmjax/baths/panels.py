@@ -122,7 +122,7 @@ class Panels(NamedTuple):
     def fourier(self, xp: Namespace, t: Values) -> Values:
         """∫ f(x) exp(−ixt) dx."""
         if xp is not np:
-            return self._fourier_by_panel(xp, t)
+            return self.fourier_by_panel(xp, t)
         size = np.abs(self.values).max(-1) * self.half
         panels, longest = self.select(~(size <= 1e-18 * size.sum())), np.abs(t).max(initial=0.0)
         narrow = panels.half * longest <= _FINE_REACH
@@ -130,9 +130,9 @@ class Panels(NamedTuple):
         # compares rough costs, in units of one panel at one time; both ways give the same value.
         bins = np.ptp(panels.middle[narrow]) * longest / BIN_WIDTH if narrow.any() else 0.0
         if not (longest > 0 and narrow.sum() * (t.size - 12) > 20 * bins + 5000):
-            return panels._fourier_by_panel(np, t)
+            return panels.fourier_by_panel(np, t)
         pooled = exponential_sum(*panels.select(narrow)._point_masses(longest), t)
-        return pooled + panels.select(~narrow)._fourier_by_panel(np, t)
+        return pooled + panels.select(~narrow).fourier_by_panel(np, t)
 
     def _point_masses(self, longest: float) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights that stand for f against exp(−ixt), up to the `longest` time."""
@@ -145,7 +145,8 @@ class Panels(NamedTuple):
         )
         return np.concatenate(nodes, axis=None), np.concatenate(masses, axis=None)
 
-    def _fourier_by_panel(self, xp: Namespace, t: Values) -> Values:
+    def fourier_by_panel(self, xp: Namespace, t: Values) -> Values:
+        """`fourier` with no FFT, which also takes complex `t`."""
         # On a panel, x = middle + half·u and k = half·t, and the integrand is p(u) exp(−iku).
         # For small k it is the series Σ_j (−ik)^j ∫ p u^j du / j!. For large k, integrating by
         # parts until p runs out gives (i/k) Σ_j (−i/k)^j [p^(j)(u) exp(−iku)] between u = ±1.
@@ -192,6 +193,25 @@ class Panels(NamedTuple):
             return xp.where(empty, 0.0, xp.where(near, close, far)).sum(-1)
 
         return map_entries(xp, block, w, ORDER * half.size)
+
+    def cauchy(self, z: np.ndarray) -> np.ndarray:
+        """∫ f(x) / (z − x) dx for Im z > 0, on the host."""
+        powers, weighted = self.powers, self.values * WEIGHTS
+        quotients = powers @ _QUOTIENTS
+
+        def block(z: np.ndarray) -> np.ndarray:
+            local = (z[:, None] - self.middle) / self.half
+            gaps = local.real[..., None] - NODES
+            shares = weighted / (gaps**2 + local.imag[..., None] ** 2)
+            value = np.einsum("zpn,zpn->zp", shares, gaps) - 1j * local.imag * shares.sum(-1)
+            point, panel = np.nonzero(abs(local) < _FAR)
+            near = local[point, panel]
+            logarithm = np.log((z[point] - self.left[panel]) / (z[point] - self.right[panel]))
+            value[point, panel] = _horner(powers[panel], near) * logarithm
+            value[point, panel] -= _horner(quotients[panel], near)
+            return value.sum(-1)
+
+        return map_entries(np, block, z, 4 * ORDER * self.half.size)
 
 
 def graded_edges(xp: Namespace, features: Sequence[tuple[Values, Values]], reach: Values) -> Values:

@@ -30,9 +30,9 @@ def spectrum(source: Source, w: np.ndarray) -> np.ndarray:
     return source._spectrum(np, w)
 
 
-def may_revive(source: Source) -> bool:
+def has_revivals(source: Source) -> bool:
     """Whether C(t) could have a narrow peak at a late time, which only a dense scan finds."""
-    return isinstance(source, ExponentSum) or source._may_revive()
+    return isinstance(source, ExponentSum) or source._has_revivals()
 
 
 def horizon(source: Source) -> Values:

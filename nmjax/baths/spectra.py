@@ -22,7 +22,7 @@ from nmjax.baths.functions import (
     sampler,
     scan_points,
 )
-from nmjax.baths.models import ONSET
+from nmjax.baths.models import T_MIN_SHARE
 from nmjax.baths.panels import ORDER, Panels, gauss_nodes
 from nmjax.baths.thermal import mirrored, origin_weight
 
@@ -258,10 +258,10 @@ class PowerSpectrum(SpectralEnvironment):
         value = panels.at(xp, w) + xp.where(w == 0, limits.mean() - ends[0], 0.0)
         return xp.where(value < 0, 0.0, value)
 
-    def _onset(self, xp: Namespace) -> Values:
+    def _t_min(self, xp: Namespace) -> Values:
         panels, end = self._panels(xp), self.edges[-1]
         both = (self.values + self.values[::-1]).mean(-1)
         scale = _frequency_scale(xp, panels.middle, both)
         # A mesh that is this long and still has weight at its end holds a tail of 1/ω.
         diverges = (end > 1e9 * scale) & (both[-1] * end > 1e-4 * panels.integrals.sum())
-        return xp.where(diverges, ONSET / scale, 0.0)
+        return xp.where(diverges, T_MIN_SHARE / scale, 0.0)

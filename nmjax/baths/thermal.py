@@ -109,11 +109,11 @@ class OneSided(SpectralEnvironment):
         middle = panels.left.size // 2
         return panels.select(slice(middle, None) if self.sign > 0 else slice(middle))
 
-    def _onset(self, xp: Namespace) -> Values:
-        return self.source._onset(xp) * (self.sign > 0)
+    def _t_min(self, xp: Namespace) -> Values:
+        return self.source._t_min(xp) * (self.sign > 0)
 
-    def _may_revive(self) -> bool:
-        return self.source._may_revive()
+    def _has_revivals(self) -> bool:
+        return self.source._has_revivals()
 
 
 def mirrored(xp: Namespace, edges: Values) -> Values:

@@ -1,7 +1,6 @@
 """`fit`: from an environment to a sum of exponentials."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, overload
@@ -9,12 +8,12 @@ from typing import Any, overload
 import numpy as np
 
 from nmjax._util.arrays import as_count
-from nmjax._util.errors import SolverError, argument, setting
+from nmjax._util.errors import AccuracyWarning, SolverError, argument, setting
 from nmjax._util.precision import is_double
 from nmjax._util.threads import one_thread
-from nmjax._util.tracing import require
+from nmjax._util.tracing import require, warn_user
 from nmjax.baths.backend import as_jax, namespace, on_host
-from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source
 from nmjax.fitting import arguments, auto, nlsq, series
@@ -65,7 +64,8 @@ def _series(source: Source, terms: int, pade: bool, checked: bool = True) -> Exp
     c, nu = series.expansion(xp, bath, thermal, pade)
     if checked and not pade:
         c = series.require_complete(xp, bath, thermal, c)
-    return ExponentSum(as_jax(c), as_jax(nu))
+    found = ExponentSum(as_jax(c), as_jax(nu))
+    return found.with_origins(FitOrigin((source,), c, nu)) if xp is np else found
 
 
 def _series_attempt(target: Target, pade: bool) -> Attempt:
@@ -151,11 +151,11 @@ def _warn_of_ringing(target: Target, best: Candidate, error: float) -> None:
     # The search keeps a fit that rings only if no other one meets the tolerance. Echoes of the
     # order of the default tolerance, or of the fit's own error, are not worth a warning.
     if exceeded_ceiling(target, best, 3 * max(error, 1e-6)):
-        warnings.warn(
+        warn_user(
             f"The fit rings after {argument('t_max')}: it grows again where the bath does not, so "
             "its S(ω) and any longer run are wrong. Raise "
             f"{argument('max_terms')} or {argument('terms')}, or loosen {argument('tol')}.",
-            stacklevel=5,
+            AccuracyWarning,
         )
 
 

@@ -72,7 +72,7 @@ class ErrorTable:
                 exact, fitted = self._exact_and_fitted(index)
                 error = fitted - exact
                 row = np.stack([exact.real.min(0), abs(error.real).max(0), abs(error.imag).max(0)])
-                # A sub-Ohmic S(0) is infinite, and no fit comes closer to it than to its neighbours.
+                # A sub-Ohmic S(0) is infinite, and counts as its largest finite neighbour.
                 is_finite = np.isfinite(row)
                 largest = np.where(is_finite, row, 0).max(1, keepdims=True)
                 self._rows[index] = np.maximum(np.where(is_finite, row, largest), 0)

@@ -26,11 +26,11 @@ from nmjax.baths.backend import (
     propagate_nan,
     readable,
 )
-from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.fitting import arguments
-from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, onset_of
+from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, default_t_min
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
 _RIDGE = 1e-11
@@ -50,7 +50,7 @@ def _amplitudes(
     xp: Namespace, size: int, sources: list[Source], nu: Values, t_max: Values, t_min: Values
 ) -> tuple[Values, Values]:
     """The least-squares `c`, with a row for each source, and each row's relative error."""
-    t_min = constant(xp, onset_of(xp, sources, t_max) if t_min is None else t_min)
+    t_min = constant(xp, default_t_min(xp, sources, t_max) if t_min is None else t_min)
     times, needed = _sample_density(xp, nu, t_max - t_min)
     t = t_min + constant(xp, xp.interp(np.linspace(0, 1, size) * needed[-1], needed, times))
     # Where C(0) is finite the mean is that value again, which does no harm.
@@ -174,4 +174,8 @@ def project(
             f"These rates cannot fit `env` to tol={tol:g}{reached}. Take `nu` from a `fit` of a "
             "list of environments that covers this one, or loosen `tol`.",
         )
-    return ExponentSum(as_jax(c if arguments.is_list(env) else c[0]), rates)
+    bath = ExponentSum(as_jax(c if arguments.is_list(env) else c[0]), rates)
+    if is_traced(c):
+        return bath
+    window = float(span[0]), error.max()
+    return bath.with_origins(FitOrigin(tuple(sources), c, np.asarray(rates), *window))

@@ -11,10 +11,10 @@ from nmjax._util.errors import argument
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, on_host
 from nmjax.baths.correlations import TabulatedCorrelation
-from nmjax.baths.environment import Environment, earliest_onset
-from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.environment import Environment, earliest_t_min
+from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.panels import NODES, WEIGHTS, Panels
-from nmjax.baths.sources import Source, correlator, may_revive
+from nmjax.baths.sources import Source, correlator, has_revivals
 
 MAX_PANELS = 2_000  # A few periods each, which is more than 500 terms can follow.
 _PROBES = 2_000  # Even samples, which find a revival that falls between the nodes of a panel.
@@ -32,11 +32,8 @@ class OscillationError(ValueError):
 
 def default_t_min(xp: Namespace, sources: Sequence[Source], t_max: Values) -> Values:
     """The default `t_min`, which is zero unless some C(0) diverges."""
-    onsets = [s._onset(xp) if isinstance(s, Environment) else xp.zeros(()) for s in sources]
-    return xp.minimum(earliest_onset(xp, xp.stack(onsets)), 0.01 * t_max)
-
-
-onset_of = default_t_min  # The name under which `projection` imports it.
+    t_mins = [s._t_min(xp) if isinstance(s, Environment) else xp.zeros(()) for s in sources]
+    return xp.minimum(earliest_t_min(xp, xp.stack(t_mins)), 0.01 * t_max)
 
 
 def decays(xp: Namespace, nu: Values, t: Values, t_min: Values) -> Values:
@@ -153,10 +150,15 @@ class Target:
         return self.judge(np.atleast_2d(c).T / self.scale, nu * self.t_max)
 
     def unscaled(self, candidate: Candidate, batched: bool) -> ExponentSum:
-        """A candidate in the user's units, slowest term first."""
+        """A candidate in the user's units, slowest term first, which remembers this target."""
         order = np.argsort(candidate.nu.real, kind="stable")
         c, nu = (candidate.c[order] * self.scale).T, candidate.nu[order] / self.t_max
-        return ExponentSum(as_jax(c if batched else c[0]), as_jax(nu))
+        t = self.checked.t[self.checked.t <= 1]
+        misfit = np.abs(self.misfit(candidate.c, candidate.nu))[: t.size]
+        # Before t_min only the mean of a diverging C is right, and it errs by a third of its size.
+        area = (np.trapezoid(misfit, t, axis=0) + self.t_min / 3) * self.scale * self.t_max
+        origin = FitOrigin(tuple(self.sources), c, nu, self.t_max, misfit.max(), area.max())
+        return ExponentSum(as_jax(c if batched else c[0]), as_jax(nu)).with_origins(origin)
 
 
 def _graded_times(panels: Panels, per_panel: float) -> np.ndarray:
@@ -213,7 +215,7 @@ def build_target(
     has_moved = (np.abs(scanned - scanned[:, :1]) > 0.2 * scale[:, None]).any(0)
     first = start or scan[has_moved].min(initial=1.0) / 8
     edges = np.unique(np.r_[start, np.geomspace(first, 1, math.ceil(-math.log2(first)) + 1)])
-    revives = any(map(may_revive, sources))
+    revives = any(map(has_revivals, sources))
     probes = np.linspace(start, 1, _PROBES if revives else 0)
     try:
         panels = resolve(

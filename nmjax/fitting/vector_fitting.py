@@ -48,7 +48,7 @@ class RationalProblem(NamedTuple):
 
 
 def _triangle(problem: RationalProblem, nu: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, ...]:
-    """R of the weighted basis, scaled to unit columns, beside the columns `more`; and the scales."""
+    """R of the weighted basis in unit columns, beside the columns `more`; and the scales."""
     basis = problem.weights[:, None] / (problem.s[:, None] + nu)
     norms = np.linalg.norm(basis, axis=0)
     rows = np.hstack([basis / norms, problem.weights[:, None] * more])

@@ -14,6 +14,7 @@ from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
 # Enough that most runs solve no step twice, and little enough for a batch of gradients.
 _STACK_BYTES = 2**24
 _TAPE_BYTES = 2**23
+HISTORY_BYTES = _STACK_BYTES + _TAPE_BYTES
 
 Item = TypeVar("Item")
 

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-7
 
 
 class Witness(NamedTuple):
-    """The output times and `Cascade.witness` at them, both padded by a window that no step holds."""
+    """The output times and `Cascade.witness` at them, padded by a window that no step holds."""
 
     ts: Float[Array, " padded"]
     values: Inexact[Array, "coefficients padded"]

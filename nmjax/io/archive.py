@@ -1,5 +1,6 @@
 """Saving baths and results: a NumPy .npz archive of arrays, with a JSON manifest."""
 
+import copy
 import dataclasses
 import inspect
 import json
@@ -30,8 +31,14 @@ from nmjax.sweeps.checkpoint import finished_members
 FORMAT = "nmjax"
 # Raise this when a saved class gains, loses or renames a field, and convert older files in `load`.
 VERSION = 2
-# The fields that each version added. A file from before has them as None.
-_ADDED_FIELDS = {2: {"Result": ["final", "baths"], "SteadyState": ["extended", "baths"]}}
+# The fields that each version added, with their values in a file from before.
+_ADDED_FIELDS = {
+    2: {
+        "Result": {"final": None, "baths": None},
+        "SteadyState": {"extended": None, "baths": None},
+        "SweepResult": {"doubts": {}},
+    }
+}
 
 # A file can name only these classes, so that loading one never runs foreign code.
 SAVED_CLASSES: dict[str, type] = {
@@ -148,7 +155,7 @@ def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
         case {"class": name, "fields": dict(fields)} if name in SAVED_CLASSES:
             values = {field: _rebuild(item, arrays, version) for field, item in fields.items()}
             for later in range(version + 1, VERSION + 1):
-                values |= dict.fromkeys(_ADDED_FIELDS[later].get(name, ()))
+                values |= copy.deepcopy(_ADDED_FIELDS[later].get(name, {}))
             instance = _instance(SAVED_CLASSES[name], values)
             origins = [FitOrigin(**_rebuild(x, arrays, version)) for x in entry.get("origins", ())]
             return instance.with_origins(*origins) if origins else instance

@@ -32,7 +32,7 @@ _KEPT_FITS = 128
 
 _RECIPE = """\
 {method} needs a fit of the environment in `couplings[{index}]`, and a fit is chosen on the host. \
-But `jit`, `grad`, `vmap` or `sweep` is tracing {what}. Solve once outside, and reuse that fit inside:
+But `jit`, `grad`, `vmap` or `sweep` is tracing {what}. Solve once outside, and reuse its fit:
     bath = nm.solve(H, [nm.Coupling(Q, env)], rho0, ts).baths[0]  # outside
     nm.solve(H, [nm.Coupling(Q, bath)], rho0, ts)  # inside
 To vary the environment itself, use `nm.project(traced_env, bath, t_max=ts[-1])` for `bath`."""

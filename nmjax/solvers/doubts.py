@@ -120,6 +120,4 @@ def _described(message: str, size: np.ndarray, is_raised: Values) -> str:
     if not sizes.ndim:
         return text
     worst = tuple(map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
-    return (
-        f"{text} This is member {worst} of the batch, the worst of {is_raised.sum()}: see `status`."
-    )
+    return f"{text} This is member {worst} of the batch, the worst of {is_raised.sum()}."

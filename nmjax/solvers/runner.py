@@ -36,6 +36,7 @@ from nmjax.solvers.continuation import require_continuable
 from nmjax.solvers.doubts import fit_doubts, state_doubt, with_doubts
 from nmjax.solvers.exposure import Exposure, is_stiff
 from nmjax.solvers.fit_error import fits_in
+from nmjax.solvers.memory import called_within_memory
 from nmjax.solvers.status import Condition, Status
 
 
@@ -99,16 +100,16 @@ def run(
     require_continuable(method, problem)
     if method.stiff is None and is_stiff(exposure):
         method = with_fields(method, stiff=True)
-    with memory_tally():
+    with memory_tally() as needs:
         require_memory(
             2 * members * size,
             "The result",
             "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
         )
-        method = method.prepare(problem, members_at_once(members) * copies)
+        method = method.prepare(problem, at_once := members_at_once(members) * copies)
     pending = _check_on_host(method, problem, ts, members)
-    output, status, first, defect, causes = _compiled(
-        compute, pending, Traceable(method), problem, ts
+    output, status, first, defect, causes = called_within_memory(
+        _compiled, (compute, pending), (Traceable(method), problem, ts), needs, at_once
     )
     # The program is running by now, so the host can judge the fits in the meantime.
     doubts = [] if is_certain else fit_doubts(exposure, baths is not None and not has_fits)

@@ -51,12 +51,12 @@ class Cumulant(SecondOrderMethod):
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_superoperator(problem.dimension, "Cumulant")
         start = problem.start
-        if start is not None and start.has_memory:
-            if (count := start.memory[WEIGHTS].shape[-3]) != len(problem.couplings):
-                raise ValueError(
-                    f"Cumulant remembers the heat of each of the {count} couplings of `rho0`, so "
-                    "`couplings` must have as many. To switch one off, set its operator to zero."
-                )
+        count = start.memory[WEIGHTS].shape[-3] if start is not None and start.has_memory else None
+        if count not in (None, len(problem.couplings)):
+            raise ValueError(
+                f"Cumulant remembers the heat of each of the {count} couplings of `rho0`, so "
+                "`couplings` must have as many. To switch one off, set its operator to zero."
+            )
         nodes = 16 if problem.is_driven else 1
         require_memory(
             members

@@ -1,0 +1,100 @@
+"""The memory of a large run, by the compiler's own count, before anything is allocated.
+
+A method's formula refuses the hopeless at once, but cannot know what XLA will keep. So a run whose
+formula comes near the limit is also judged by its compiled program, and so is its gradient.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+from jaxtyping import PyTree
+
+from nmjax._jax.primitives import with_transpose
+from nmjax._util.limits import Need, memory_limit, require_memory
+from nmjax._util.tracing import is_traced
+from nmjax.integrate.history import HISTORY_BYTES
+
+# No program was seen to need more than a quarter of these multiples of its formula.
+_DOUBTED, _DOUBTED_IN_REVERSE = 20, 100
+# The process holds this much more than the compiler counts, mostly in freed blocks.
+_OVERHEAD = 1.15
+
+
+def _require_fits(compiled: Any, need: Need) -> None:
+    if (counted := compiled.memory_analysis()) is not None:
+        size = counted.temp_size_in_bytes + counted.output_size_in_bytes
+        require_memory(_OVERHEAD * (size + counted.argument_size_in_bytes) / 16, *need[1:])
+
+
+def _abstract(tree: PyTree) -> PyTree:
+    def described(x: Any) -> Any:
+        kind = jax.typeof(x)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(described, tree)
+
+
+def called_within_memory(
+    program: Any, static: tuple, arguments: tuple, needs: list[Need], members: int
+) -> PyTree:
+    """`program(*static, *arguments)`, for a jitted program, unless it or its gradient cannot fit.
+
+    Args:
+        program: The jitted function.
+        static: Its static arguments, which come first.
+        arguments: The others.
+        needs: What the formulas say that it needs.
+        members: How many members of a batch are solved at once.
+    """
+    total, largest, is_abstract = (
+        sum(need.numbers for need in needs),
+        max(needs),
+        is_traced(arguments),
+    )
+    if _DOUBTED * total > memory_limit():
+        with jax.core.eval_context():
+            given = _abstract(arguments) if is_abstract else arguments
+            _require_fits(program.lower(*static, *given).compile(), largest)
+    outputs = program(*static, *arguments)
+    in_reverse = _DOUBTED_IN_REVERSE * total + 2 * members * HISTORY_BYTES / 16
+    if not is_abstract or in_reverse <= memory_limit():
+        return outputs
+    need = largest._replace(what=f"The gradient through this run ({largest.what.rstrip(',')})")
+    moves = jax.tree.map(lambda x: is_traced(x) and eqx.is_inexact_array(x), arguments)
+    check = _gradient_check(lambda x: program(*static, *x)[0], _abstract(arguments), moves, need)
+    first = jax.tree.map(
+        lambda x: with_transpose(_same, check, x) if eqx.is_inexact_array(x) else x, outputs[0]
+    )
+    return first, *outputs[1:]
+
+
+def _same(x: Any) -> Any:
+    return x
+
+
+def _gradient_check(function: Callable, shapes: PyTree, moves: PyTree, need: Need) -> Callable:
+    """The identity on a cotangent, which first refuses a gradient that cannot fit."""
+
+    def gradient(arguments: PyTree) -> PyTree:
+        moving, fixed = eqx.partition(arguments, moves)
+
+        def floats(moving: PyTree) -> PyTree:
+            return eqx.filter(function(eqx.combine(moving, fixed)), eqx.is_inexact_array)
+
+        outputs, backward = jax.vjp(floats, moving)
+        return backward(outputs)
+
+    @cache
+    def compiled() -> Any:
+        with jax.core.eval_context():
+            return jax.jit(gradient).lower(shapes).compile()
+
+    def check(cotangent: Any) -> Any:
+        _require_fits(compiled(), need)
+        return cotangent
+
+    return check
