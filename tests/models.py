@@ -1,10 +1,12 @@
 """Reference models, random models and finite differences, which tests and benchmarks share."""
 
 import json
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 
 import nmjax as nm
@@ -63,6 +65,21 @@ def central_difference(function, x, step=1e-3):
         near, far = (np.asarray(function(x + k * move) - function(x - k * move)) for k in (1, 2))
         columns.append((8 * near - far) / (12 * step))
     return np.stack(columns, axis=-1)
+
+
+@contextmanager
+def lowered_programs():
+    """Lists an event for each program that JAX lowers, which it does before any cache is asked."""
+    events = []
+
+    def note(name, *_, **__):
+        events.extend([name] * ("mlir" in name))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def qutip_baths(couplings):

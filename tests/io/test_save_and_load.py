@@ -80,7 +80,10 @@ def path(tmp_path):
 
 
 def test_every_class_survives_a_round_trip(path):
-    value, met = [baths(), results()], set()
+    state, c = jnp.eye(2) / 2, BATH.c[0]
+    final = nm.ExtendedState(state, 1.0, 2.0, {"x": state}, c, BATH.nu, "Redfield", (("a", (2,)),))
+    newer = [final, nm.PowerSpectrum(lambda w: np.exp(-(w**2)))]
+    value, met = [baths(), results(), newer], set()
     nm.save(path, value)
     assert_same(nm.load(path), value, met)
     assert met >= set(SAVED_CLASSES.values())
@@ -143,7 +146,7 @@ def test_foreign_files_are_refused(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "version 2 .* Upgrade nmjax"),
+        ({"version": 3}, "version 3 .* Upgrade nmjax"),
         ({"value": {"class": "Path", "fields": {}}}, "unknown entry"),
         ({"value": {"class": "Ohmic", "fields": {}}}, "wrong fields"),
         ({"value": {"class": "ExponentSum", "fields": {"c": 1, "nu": -1}}}, "Re nu > 0"),

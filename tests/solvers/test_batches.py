@@ -4,7 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import LOWER, PLUS, SX, SY, SZ, UP, central_difference, distance, random_state
+from models import (
+    LOWER,
+    PLUS,
+    SX,
+    SY,
+    SZ,
+    UP,
+    central_difference,
+    distance,
+    lowered_programs,
+    random_state,
+)
 
 import nmjax as nm
 
@@ -91,18 +102,22 @@ def test_the_gradient_of_a_map():
     assert distance(jax.grad(loss)(x), central_difference(loss, x, step=0.01)) < 1e-6
 
 
-@pytest.mark.parametrize("method", [nm.Redfield, nm.Cumulant])
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
 def test_new_values_do_not_recompile(method):
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    nm.solve(SZ, [nm.Coupling(SX, BATH)], UP, TS, method(), currents=True)
-    bath, H = nm.ExponentSum([1e-3, 0], [2, 3 + 1j]), jnp.asarray(SY)
-    events.clear()
-    nm.solve(
-        H, (nm.Coupling([[1, 0], [0, 0]], bath),), [0, 1], list(2 * TS), method(), currents=True
-    )
-    nm.solve(SZ, [nm.Coupling(SX, bath)], PLUS, np.arange(9), method(), currents=True)
-    assert not [name for name in events if "mlir" in name or "backend_compile" in name]
+    """The hierarchy's size depends on which exponents are real, so that pattern is kept."""
+    nm.solve(SZ, [nm.Coupling(SX, BATH)], UP, TS, method, currents=True)
+    bath, H = nm.ExponentSum([1e-3, 0], [3 + 1j, 2]), jnp.asarray(SY)
+    with lowered_programs() as programs:
+        coupling = nm.Coupling([[1, 0], [0, 0]], bath)
+        nm.solve(H, (coupling,), [0, 1], list(2 * TS), method, currents=True)
+        nm.solve(SZ, [nm.Coupling(SX, bath)], PLUS, np.arange(9), method, currents=True)
+    assert not programs
+
+
+def test_a_new_shape_is_seen_to_compile():
+    with lowered_programs() as programs:
+        nm.solve(np.eye(5), [], np.eye(5)[0], np.arange(13.0))
+    assert programs
 
 
 def test_a_failed_member_leaves_the_others_whole():

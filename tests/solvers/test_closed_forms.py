@@ -55,13 +55,11 @@ def test_the_run_starts_at_zero_whatever_the_first_time(method):
     assert distance(at_zero.states, PLUS) < 1e-14
 
 
-@pytest.mark.parametrize(
-    "method", [nm.Redfield(), nm.Cumulant(), nm.GlobalGKLS()], ids=lambda m: m.name
-)
-@pytest.mark.parametrize("couplings", [[], [nm.Coupling(SX, nm.ExponentSum([0, 0], [1, 2]))]])
-def test_nothing_is_damped_without_a_bath(method, couplings):
-    ts = np.linspace(0, 1e7, len(TS))
-    result = nm.solve(SZ / 2, couplings, PLUS, ts, method)
+@pytest.mark.parametrize("method", [None, nm.Redfield(), nm.Cumulant(), nm.GlobalGKLS()])
+def test_nothing_is_damped_without_a_bath(method):
+    """With no couplings every method is a closed system, so an empty bath runs its own code."""
+    ts, empty = np.linspace(0, 1e7, len(TS)), nm.Coupling(SX, nm.ExponentSum([0, 0], [1, 2]))
+    result = nm.solve(SZ / 2, [empty] if method else [], PLUS, ts, method)
     assert distance(result.states[:, 0, 1], 0.5 * np.exp(-1j * ts)) < 1e-8
 
 

@@ -16,6 +16,7 @@ from models import (
     UP,
     central_difference,
     distance,
+    lowered_programs,
     qutip_hierarchy,
     reference,
     scaled,
@@ -191,19 +192,17 @@ def test_entropy_production_of_a_thermal_relaxation():
 
 
 def test_a_function_is_traced_afresh_but_compiled_once():
-    settings, compiled = {"rabi": 0.3}, []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, *_, **__: compiled.append(name)
-    )
+    settings, counts = {}, []
 
     def H(t):
         return settings["rabi"] * SX * jnp.ones_like(t)
 
-    for rabi in (0.3, 0.4, 0.5):
-        settings["rabi"] = rabi
-        compiled.clear()
-        assert distance(nm.solve(H, [], UP, TS).expect(SZ), np.cos(2 * rabi * TS)) < 1e-8
-    assert not [name for name in compiled if "backend_compile" in name]
+    for settings["rabi"] in (0.3, 0.4, 0.5):
+        with lowered_programs() as programs:
+            result = nm.solve(H, [], UP, TS)
+        assert distance(result.expect(SZ), np.cos(2 * settings["rabi"] * TS)) < 1e-8
+        counts.append(len(programs))
+    assert counts[0] > 0 and counts[1:] == [0, 0]
 
 
 @pytest.mark.parametrize(

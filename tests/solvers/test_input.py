@@ -34,7 +34,6 @@ GROWING = jax.tree.map(jnp.negative, BATH)
         ({"couplings": [nm.Coupling(SX, GROWING)]}, ValueError, "Re nu > 0"),
         ({"couplings": [(SX, BATH)]}, TypeError, r"nm.Coupling\(Q, bath\)"),
         ({"couplings": None}, TypeError, "`couplings` must be a list"),
-        ({"couplings": [nm.Coupling(SX, nm.Ohmic(1, 0.1, 1, 1))]}, TypeError, "nm.fit"),
         ({"rho0": 2 * UP}, ValueError, "`rho0` is not a state: its trace"),
         ({"rho0": [1, 1]}, ValueError, "Normalise"),
         ({"rho0": np.diag([1.2, -0.2])}, ValueError, "negative eigenvalue"),
@@ -152,7 +151,8 @@ def test_expectations_with_and_without_states():
 
 def test_a_result_shows_lost_positivity():
     strong = nm.ExponentSum([0.8, 0], [0.2 + 1j, 1])
-    result = nm.solve(**GOOD | {"couplings": [nm.Coupling(SX + SZ, strong)]})
+    with pytest.warns(nm.AccuracyWarning, match="not a density matrix"):
+        result = nm.solve(**GOOD | {"couplings": [nm.Coupling(SX + SZ, strong)]})
     assert result.min_eigenvalue.min() < -1e-3
     assert "positivity is lost" in repr(result) and "positivity is lost" in result._repr_html_()
     assert "positivity" not in repr(nm.solve(**GOOD))

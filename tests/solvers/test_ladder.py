@@ -18,6 +18,7 @@ from models import (
     random_state,
     scaled,
 )
+from scipy.integrate import solve_ivp
 
 import nmjax as nm
 
@@ -210,22 +211,37 @@ def test_seven_site_fmo_in_wavenumbers():
     ] + [-53.5, -2.2, -9.6, 6.0, -70.7, -17.0, -63.3, 81.1, -1.3, 39.7]
     H = np.diag([12410.0, 12530, 12210, 12320, 12480, 12630, 12440]) + upper + upper.T
     ts = np.linspace(0, 0.188, 5)  # 1 ps
-    bath = nm.fit(nm.DrudeLorentz(T=208.5, lam=35, gamma=106), t_max=ts[-1])
-    couplings = [nm.Coupling(np.diag(site), bath) for site in np.eye(7)]
-    methods = [nm.GlobalGKLS(), nm.Cumulant(), nm.Redfield()]
-    for method in methods:
-        populations = np.diagonal(nm.solve(H, couplings, np.eye(7)[0], ts, method).states, 0, 1, 2)
-        assert distance(populations.sum(axis=1), 1) < 1e-9
-        assert 0.15 < populations[-1, 2].real < 0.45
+    env = nm.DrudeLorentz(T=208.5, lam=35, gamma=106)
+    couplings = [nm.Coupling(np.diag(site), env) for site in np.eye(7)]
+    ours = nm.solve(H, couplings, np.eye(7)[0], ts, nm.BlochRedfield(principal_part=False))
+    a_ops = [(qutip.Qobj(c.Q), qutip.DrudeLorentzEnvironment(208.5, 35, 106)) for c in couplings]
+    options = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6}
+    theirs = qutip.brmesolve(
+        qutip.Qobj(H), qutip.basis(7, 0).proj(), ts, a_ops, sec_cutoff=-1, options=options
+    )
+    assert distance(ours.states, [state.full() for state in theirs.states]) < 1e-7
+
+    def slope(t, rho):
+        """Redfield's equation in the eigenbasis, with G(ω, t) from a long Padé series."""
+        rho, z = rho.reshape(7, 7), nu[:, None, None] + 1j * (energies[:, None] - energies)
+        filtered = Qs * np.sum(-c[:, None, None] * np.expm1(-z * t) / z, axis=0)
+        half = np.sum(filtered @ rho @ Qs - Qs @ filtered @ rho, axis=0)
+        return (half + half.conj().T - 1j * (energies[:, None] - energies) * rho).ravel()
+
+    series, (energies, V) = nm.fit(env, method="pade", terms=200), np.linalg.eigh(H)
+    c, nu, Qs = np.asarray(series.c), np.asarray(series.nu), V[:, :, None] * V[:, None, :]
+    literal = solve_ivp(slope, ts[[0, -1]], Qs[0].ravel() + 0j, "DOP853", ts, rtol=1e-9, atol=1e-10)
+    ours = nm.solve(H, couplings, np.eye(7)[0], ts)
+    assert distance(ours.states, V @ literal.y.T.reshape(-1, 7, 7) @ V.T) < 1e-5
 
 
 def test_compare_lists_a_method_that_refuses():
-    couplings = [nm.Coupling(SX, nm.Ohmic(T=0.7, alpha=0.1, wc=2.0, s=1.0))]
+    couplings = [nm.Coupling(SX, nm.ExponentSum([0.01], [1j]))]
     methods = {"secular": nm.GlobalGKLS(), "memory": nm.Redfield()}
-    comparison = nm.compare(SZ, couplings, UP, TS, methods, reference="secular")
-    assert list(comparison.results) == ["secular"]
-    assert "nm.fit" in comparison.failures["memory"] and "memory failed" in repr(comparison)
-    with pytest.raises(TypeError, match="nm.fit"):
-        nm.compare(SZ, couplings, UP, TS, methods)
+    comparison = nm.compare(SZ, couplings, UP, TS, methods)
+    assert list(comparison.results) == ["memory"]
+    assert "undamped" in comparison.failures["secular"] and "secular failed" in repr(comparison)
+    with pytest.raises(ValueError, match="undamped"):
+        nm.compare(SZ, couplings, UP, TS, methods, reference="secular")
     with pytest.raises(ValueError, match="`reference`"):
         nm.compare(SZ, couplings, UP, TS, methods, reference="best")

@@ -8,6 +8,8 @@ from models import REFERENCES, distance, reference
 
 import nmjax as nm
 
+pytestmark = pytest.mark.user_settings
+
 
 def solved(name, method, **options):
     model = reference(name)
@@ -16,7 +18,7 @@ def solved(name, method, **options):
 
 @pytest.mark.parametrize("name", REFERENCES)
 @pytest.mark.parametrize("lamb_shift", [True, False])
-@pytest.mark.parametrize(("method", "tolerance"), [(nm.Redfield, 1e-6), (nm.Cumulant, 1e-9)])
+@pytest.mark.parametrize(("method", "tolerance"), [(nm.Redfield, 1e-8), (nm.Cumulant, 1e-9)])
 def test_second_order_states_and_currents(name, lamb_shift, method, tolerance):
     key = method.__name__.lower() + ("" if lamb_shift else "_no_lamb_shift")
     result, expected = (
@@ -38,13 +40,13 @@ def test_markov_states(name, key, method):
 @pytest.mark.parametrize("name", ["spin_boson", "degenerate"])
 def test_tcl4_states(name):
     expected = reference(name).expected["tcl4"]["states"]
-    assert distance(solved(name, nm.TCL(order=4)).states, expected) < 1e-6
+    assert distance(solved(name, nm.TCL(order=4)).states, expected) < 1e-8
 
 
 @pytest.mark.parametrize("name", ["spin_boson", "heat_transport", "degenerate"])
 def test_heom_states(name):
     expected = reference(name).expected["heom"]
-    assert distance(solved(name, nm.HEOM(expected["depth"])).states, expected["states"]) < 1e-6
+    assert distance(solved(name, nm.HEOM(expected["depth"])).states, expected["states"]) < 1e-8
 
 
 @pytest.mark.parametrize(("key", "method"), [("redfield", nm.Redfield), ("tcl4", nm.TCL)])
