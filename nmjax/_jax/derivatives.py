@@ -64,6 +64,10 @@ class DerivativeRule(ABC):
     ) -> PyTree:
         """The vector-Jacobian product."""
 
+    def for_derivative(self, perturbed: PyTree[bool]) -> "DerivativeRule":
+        """The rule to use once it is known which arguments vary."""
+        return self
+
     def higher_order(self) -> "DerivativeRule":
         """A rule whose `jvp` and `vjp` have forward derivatives, at fixed residuals."""
         return self
@@ -104,6 +108,7 @@ def _record_jvp(
     perturbed = jax.tree.map(
         lambda x, dx: eqx.is_inexact_array(x) and not isinstance(dx, SymbolicZero), args, tangent
     )
+    rule = rule.for_derivative(perturbed)
     value, residuals = _record(rule, args)
     constants, constant_tree = jax.tree.flatten((args, residuals))
     vector, vector_tree = jax.tree.flatten(eqx.filter(tangent, perturbed))

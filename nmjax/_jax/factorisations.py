@@ -10,6 +10,7 @@ from functools import partial, reduce
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax.custom_batching import custom_vmap
@@ -37,6 +38,16 @@ def _one_at_a_time(function: Callable) -> Callable:
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def one_member_at_a_time(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, which may close over batched values and factorise, but has no derivative."""
+    traced = jax.make_jaxpr(function)(x)
+
+    def closed(constants: list, x: Array) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
+
+    return _one_at_a_time(closed)(list(map(jnp.asarray, traced.consts)), x)
 
 
 def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[Array, "d d"]]:

@@ -1,14 +1,17 @@
 """A correlation function written as a sum of decaying exponentials."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax._util.aliases import NumbersLike
+from nmjax._util.arrays import as_count
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.tracing import require
 from nmjax.baths.backend import HashableModule, Values, as_jax, numbers
@@ -31,6 +34,7 @@ class FitOrigin:
         t_max: The end of the window of the fit, or zero if it had none.
         error: The largest |ΔC| in the window, relative to C at its start.
         area: ∫ |ΔC| dt over the window.
+        samples: For a fit of G(z), the points −iz and their weights.
     """
 
     sources: tuple[Any, ...]
@@ -39,6 +43,7 @@ class FitOrigin:
     t_max: float = 0.0
     error: float = math.inf
     area: float = math.inf
+    samples: tuple[np.ndarray, np.ndarray] | None = None
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
 
@@ -53,6 +58,9 @@ class ExponentSum(HashableModule):
         c: The amplitudes, `(..., terms)`. Leading axes are a batch, and broadcast.
         nu: The exponents, `(..., terms)`, with Re ν ≥ 0. An undamped mode, with Re ν = 0, can be
             evolved in time, but has no Markov limit and no steady state.
+        depth_costs: For `HEOM`, how much of the depth each quantum of each term takes. The default
+            is one. A weak term can take more, which makes the hierarchy smaller. Zero marks a term
+            so fast that it is kept as white noise of the rate c/ν, a terminator.
 
     Examples:
         >>> bath = nm.ExponentSum(c=[0.1], nu=[2.0])
@@ -62,9 +70,19 @@ class ExponentSum(HashableModule):
 
     c: Complex[Array, "*#batch terms"] = batch_field(1)
     nu: Complex[Array, "*#batch terms"] = batch_field(1)
+    depth_costs: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
-    def __init__(self, c: NumbersLike, nu: NumbersLike) -> None:
+    def __init__(
+        self, c: NumbersLike, nu: NumbersLike, *, depth_costs: Sequence[int] | None = None
+    ) -> None:
         c, nu = _as_terms(c, "c"), _as_terms(nu, "nu")
+        given = [1] * nu.shape[-1] if depth_costs is None else depth_costs
+        costs = tuple(as_count(cost, "depth_costs", 0) for cost in given)
+        if len(costs) != nu.shape[-1]:
+            raise ValueError(
+                f"`depth_costs` needs one number for each of the {nu.shape[-1]} terms."
+            )
+        self.depth_costs = None if set(costs) <= {1} else costs
         paired = zip(c.shape[::-1], nu.shape[::-1], strict=False)
         if c.shape[-1] != nu.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
             raise ValueError(
@@ -102,7 +120,8 @@ class ExponentSum(HashableModule):
             batch = jnp.broadcast_shapes(a.shape[:-1], b.shape[:-1])
             return jnp.concatenate([jnp.broadcast_to(x, batch + x.shape[-1:]) for x in (a, b)], -1)
 
-        both = ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu))
+        costs = [cost for x in (self, other) for cost in x.depth_costs or [1] * x.terms]
+        both = ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu), depth_costs=costs)
         return both.with_origins(*self.origins, *other.origins)
 
     @property

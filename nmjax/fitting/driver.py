@@ -25,6 +25,7 @@ from nmjax.fitting.prony import approximate_prony, prony
 from nmjax.fitting.search import Attempt, fewest_terms
 from nmjax.fitting.tail import continued, exceeded_ceiling
 from nmjax.fitting.target import Candidate, Target, build_target
+from nmjax.fitting.terminator import with_terminator
 from nmjax.fitting.uniform import on_even_grids
 
 MIN_TOL = 1e-12  # C(t) itself is computed to about a hundredth of this.
@@ -171,6 +172,7 @@ def fit(
     t_min: float | None = ...,
     guess: nlsq.Guess | None = ...,
     bounds: nlsq.Bounds | None = ...,
+    terminator: bool = ...,
 ) -> ExponentSum: ...
 @overload
 def fit(
@@ -184,6 +186,7 @@ def fit(
     t_min: float | None = ...,
     guess: nlsq.Guess | None = ...,
     bounds: nlsq.Bounds | None = ...,
+    terminator: bool = ...,
 ) -> LeadExponents: ...
 def fit(
     env: Source | Lead | Sequence[Source] | Sequence[Lead],
@@ -196,6 +199,7 @@ def fit(
     t_min: float | None = None,
     guess: nlsq.Guess | None = None,
     bounds: nlsq.Bounds | None = None,
+    terminator: bool = False,
 ) -> ExponentSum | LeadExponents:
     """Write a bath's correlation function as a sum of decaying exponentials.
 
@@ -226,6 +230,8 @@ def fit(
         bounds: Limits for an "nlsq" method, as `{name: (low, high)}`. The names are "c_real",
             "c_imag", "nu_real" and "nu_imag", or for "nlsq-density" "strength" (λ²), "gamma"
             and "w0".
+        terminator: Whether to add one very fast term that makes ∫₀^∞ C dt exact. `HEOM` keeps it
+            as white noise, at no cost. It suits a series whose missing terms are all fast.
 
     Returns:
         An `ExponentSum` with `c` and `nu` of shape `(terms,)`. For a list, `c` has the shape
@@ -296,4 +302,8 @@ def fit(
             _warn_of_ringing(target, best, best.error if terms else tol)
         return bath
 
-    return arguments.for_both_parts(env, fit_part) if arguments.is_lead(env) else fit_part(env)
+    if not terminator:
+        return arguments.for_both_parts(env, fit_part) if arguments.is_lead(env) else fit_part(env)
+    if arguments.is_lead(env) or arguments.is_list(env):
+        raise ValueError("`terminator` needs one bosonic environment, and no lead or list.")
+    return with_terminator(fit_part(env), env)  # pyright: ignore

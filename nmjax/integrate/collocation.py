@@ -23,7 +23,7 @@ from nmjax._jax.primitives import fusion_barrier, unvmap_max
 from nmjax._jax.products import times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.newton import step_inverse
-from nmjax.integrate.ode import ALL, Cascade, LinearODE, SolverOptions, State, Values, structureless
+from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values, structureless
 from nmjax.integrate.radau import tableau
 from nmjax.integrate.schedule import StepInterval
 from nmjax.linalg.matrices import max_norm
@@ -153,12 +153,12 @@ class _System:
     def _left_side(self, y: Values) -> Values:
         return y - self._integral(y, with_tangent_only=True)
 
-    def _integral(self, y: Values, part: slice = ALL, with_tangent_only: bool = False) -> Values:
-        slope = self.block.linear_part(y, part, with_tangent_only)
+    def _integral(self, y: Values, with_tangent_only: bool = False) -> Values:
+        slope = self.block.linear_part(y, with_tangent_only)
         return self.length * times_matrix(slope, tableau().integrate)
 
-    def _transposed(self, y: Values, part: slice = ALL) -> Values:
-        return jax.linear_transpose(self._integral, y)(y)[0][part]
+    def _transposed(self, y: Values) -> Values:
+        return jax.linear_transpose(self._integral, y)(y)[0]
 
     def _newton(self, apply: Callable, is_transposed: bool, known: Values) -> tuple[Values, Array]:
         """Newton's iteration, with the block's whole matrix as it is in the middle of the step."""
@@ -177,27 +177,14 @@ class _System:
     def _invert(
         self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values
     ) -> tuple[Values, Array]:
-        diagonal, split, stopping = (
-            self.block.diagonal,
-            self.block.split,
-            (self.tolerance, self.is_replay),
-        )
+        diagonal, stopping = self.block.diagonal, (self.tolerance, self.is_replay)
         if diagonal is None:
             return _iterate(lambda y: known + apply(y), known, *stopping, is_stiff=False)
         damping = fusion_barrier(1 / (1 + self.length * diagonal * tableau().eigenvalues))
 
-        def improved(y: Values, part: slice) -> Values:
-            modes = times_matrix(known[part] + apply(y, part) - y[part], into)
-            return y[part] + times_matrix(damping[part] * modes, back)
-
         def improve(y: Values) -> Values:
-            if split is None:
-                return improved(y, ALL)
-            for part, first in ((slice(None, split), 0), (slice(split, None), split)):
-                y = fusion_barrier(
-                    jax.lax.dynamic_update_slice_in_dim(y, improved(y, part), first, 0)
-                )
-            return y
+            change = times_matrix(damping * times_matrix(known + apply(y) - y, into), back)
+            return y + (change if jnp.iscomplexobj(y) else change.real)
 
         return _iterate(improve, known, *stopping, is_stiff=True)
 

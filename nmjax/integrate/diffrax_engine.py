@@ -12,6 +12,7 @@ Three things stand between a cascade and `diffrax.diffeqsolve`:
 
 import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,13 +22,14 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
-from nmjax._jax.derivatives import DerivativeRule, jvp_of, vjp_of
+from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict, vjp_of
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import sum_of
 from nmjax._util.limits import require_memory
 from nmjax._util.precision import epsilon
 from nmjax.integrate import diffrax_options as choice
 from nmjax.integrate.adjoint import Args
+from nmjax.integrate.faber import Faber
 from nmjax.integrate.ode import (
     BlockSolver,
     Cascade,
@@ -44,23 +46,42 @@ _PROBE_SIZE = 0.1
 _WAVE, _PROBE = "probe wave", "probe of "
 
 
+@dataclass(frozen=True, eq=False)
 class Diffrax(DerivativeRule):
-    """The integration of (ode, ts, options) by `options.solver`."""
+    """The integration of (ode, ts, options) by `options.solver`.
+
+    Attributes:
+        perturbed: The arguments in which it is being differentiated. Its residuals are then
+            diffrax's own, so that reverse mode does not solve the equation a second time.
+    """
+
+    perturbed: PyTree[bool] = None
 
     def value(self, args: Args) -> Solution:
-        return _integrate(args, diffrax.ForwardMode(), with_probes=False)
+        return _integrate(args, None, with_probes=False)
 
-    def record(self, args: Args) -> tuple[Solution, None]:
+    def for_derivative(self, perturbed: PyTree[bool]) -> DerivativeRule:
+        return Diffrax(perturbed) if self.perturbed is None else self
+
+    def higher_order(self) -> DerivativeRule:
+        return Diffrax()
+
+    def record(self, args: Args) -> tuple[Solution, Any]:
         # The derivatives' own steps, so that the result says whether they run out.
-        return _integrate(args, diffrax.ForwardMode()), None
+        if isinstance(args[2].adjoint, diffrax.ForwardMode):
+            return _integrate(args, None), None
+        run = partial(_integrate, adjoint=choice.reverse_adjoint(args[2].adjoint))
+        return jax.vjp(*restrict(run, args, self.perturbed))
 
-    def jvp(self, args: Args, perturbed: PyTree[bool], residuals: None, tangent: PyTree) -> PyTree:
+    def jvp(self, args: Args, perturbed: PyTree[bool], residuals: Any, tangent: PyTree) -> PyTree:
         run = partial(_integrate, adjoint=choice.forward_adjoint(args[2].adjoint))
         return jvp_of(run, args, perturbed, tangent)
 
     def vjp(
-        self, args: Args, perturbed: PyTree[bool], residuals: None, cotangent: Solution
+        self, args: Args, perturbed: PyTree[bool], residuals: Any, cotangent: Solution
     ) -> PyTree:
+        if residuals is not None and jax.tree.leaves(perturbed) == jax.tree.leaves(self.perturbed):
+            return residuals(cotangent)[0]
         run = partial(_integrate, adjoint=choice.reverse_adjoint(args[2].adjoint))
         return vjp_of(run, args, perturbed, cotangent)
 
@@ -129,7 +150,7 @@ class _RealSystem:
         y = y * self.units[name]
         return jax.lax.complex(y[0], y[1]) if jnp.iscomplexobj(self.like[name]) else y
 
-    def slopes(self, terms: Callable[[LinearODE, Values], list], s: Any, y: State, _: Any) -> State:
+    def slopes(self, terms: Callable[[LinearODE, Values], list], s: Any, y: State) -> State:
         """dy/ds, of the `terms` of each block."""
         segment = self.clock.segment(s, unvmap_max(self.clock.last))
         t, speed, slopes = self.clock.time(s, segment), self.clock.speed(segment), {}
@@ -155,7 +176,7 @@ class _RealSystem:
         diagonal = jnp.array([[1j], [0]]) * frequency
         solve_block(_WAVE, LinearODE(self.like[_WAVE], source + 0j, diagonal=diagonal))
 
-    def outputs(self, s: Any, y: State, _: Any) -> PyTree:
+    def outputs(self, s: Any, y: State) -> PyTree:
         segment = self.clock.segment(s, self.clock.last)
         t = self.clock.time(s, segment)
         values = self.ode.right_hand_side(
@@ -163,17 +184,11 @@ class _RealSystem:
         )
         return jax.tree.map(lambda x: x[..., 0], self.ode.observe(t, values))
 
-    def final(self, s: Any, y: State, _: Any) -> State:
+    def final(self, y: State) -> State:
         return {name: self.from_real(name, y[name]) for name in self.own}
 
-    def norm(self, y: State) -> Float[Array, ""]:
-        sizes = [abs(x).max(initial=0) for name, x in y.items() if name not in self.uncontrolled]
-        return jnp.stack(sizes).max()
-
-    def shared_norm(self, y: State) -> Float[Array, ""]:
-        """The norm of a whole batch, which then shares its steps. A failed member has no say."""
-        size = stop_gradient(self.norm(y))
-        return unvmap_max(jnp.where(jnp.isfinite(size), size, 0))
+    def controlled(self, y: State) -> list[Array]:
+        return [x for name, x in y.items() if name not in self.uncontrolled]
 
 
 def _nonstiff(block: LinearODE, y: Values) -> list[Values]:
@@ -185,19 +200,83 @@ def _stiff(block: LinearODE, y: Values) -> list[Values]:
     return [] if block.diagonal is None else [-block.diagonal * y]
 
 
-def _terms(system: _RealSystem, solver: Any) -> Any:
-    # These close over the equation, since diffrax warns of complex values in `args`.
+class _Setup(NamedTuple):
+    """What `diffeqsolve` is given, with functions of (s, y, args) for what is saved."""
+
+    terms: Any
+    solver: Any
+    start: PyTree
+    first_step: Float[Array, ""]
+    controlled: Callable[[PyTree], list[Array]]
+    outputs: Callable
+    final: Callable
+
+
+def _for_any_solver(ode: Cascade, solver: Any, with_probes: bool) -> _Setup:
+    system = _RealSystem(ode, with_probes)
+    start = {name: system.to_real(name, y) for name, y in system.like.items()}
+    if choice.is_implicit(solver):
+        unknowns = sum(y.size for y in start.values())
+        require_memory(
+            3 * unknowns**2,
+            f"The dense Jacobian of an implicit `solver`, for {unknowns:,} unknowns,",
+            "Use an explicit solver, or leave `solver` out: the default is implicit in the decay.",
+        )
+
     def term(terms: Callable) -> diffrax.ODETerm:
-        return diffrax.ODETerm(lambda s, y, args: system.slopes(terms, s, y, args))
+        # This closes over the equation, since diffrax warns of complex values in `args`. diffrax
+        # traces it many times, and `jit` makes that once.
+        slopes = jax.jit(lambda s, y: system.slopes(terms, s, y))
+        return diffrax.ODETerm(lambda s, y, _: slopes(jnp.asarray(s, float), y))
 
+    terms = term(lambda block, y: _nonstiff(block, y) + _stiff(block, y))
     if choice.is_imex(solver):
-        return diffrax.MultiTerm(term(_nonstiff), term(_stiff))
-    return term(lambda block, y: _nonstiff(block, y) + _stiff(block, y))
+        terms = diffrax.MultiTerm(term(_nonstiff), term(_stiff))
+    outputs = jax.jit(lambda s, y: system.outputs(s, y))
+    saved = lambda s, y, _: outputs(jnp.asarray(s, float), y), lambda _, y, __: system.final(y)
+    return _Setup(terms, solver, start, 0.01 * ode.first_step, system.controlled, *saved)
 
 
-def _controller(system: _RealSystem, options: SolverOptions, save_at: Array) -> Any:
-    clock, is_implicit = system.clock, choice.is_implicit(options.solver)
+def _for_faber(ode: Cascade, solver: Faber) -> _Setup:
+    clock, blocks, start = _Clock.of(ode), ode.blocks(), ode.initial()
+
+    def locate(s0: Any, s1: Any) -> tuple[Cascade, Array, Array]:
+        segment = clock.segment((s0 + s1) / 2, unvmap_max(clock.last))
+        return ode, segment, (s1 - s0) * clock.speed(segment)
+
+    def outputs(s: Any, y: PyTree, _: Any) -> PyTree:
+        values = jax.tree.map(lambda x: x[..., None], y["values"])
+        kept = ode.observe(clock.time(s, clock.segment(s, clock.last)), values)
+        return jax.tree.map(lambda x: x[..., 0], kept)
+
+    shapes = jax.eval_shape(
+        lambda: ode.right_hand_side(ode.edges[:1], clock.last, lambda n, _: start[n][..., None])
+    )
+    values = jax.tree.map(lambda x: jnp.zeros(x.shape[:-1], x.dtype), shapes)
+    name, bounds = next((name, block.bounds) for name, block in blocks.items() if block.bounds)
+    return _Setup(
+        diffrax.ODETerm(lambda s, y, _: y),
+        Faber(solver.degree, locate),
+        {"blocks": start, "values": values, "probe": jnp.zeros(())},
+        solver.first_step(bounds()),
+        lambda y: [y["blocks"][name], y["probe"]],
+        outputs,
+        lambda s, y, _: y["blocks"],
+    )
+
+
+def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Array) -> Any:
+    clock, is_implicit = _Clock.of(ode), choice.is_implicit(setup.solver)
+
+    def norm(y: PyTree) -> Float[Array, ""]:
+        size = jnp.stack([abs(x).max(initial=0) for x in setup.controlled(y)]).max()
+        if is_implicit:
+            return size
+        # A whole batch shares its steps. A member that has failed has no say.
+        return unvmap_max(jnp.where(jnp.isfinite(size := stop_gradient(size)), size, 0))
+
     fastest = stop_gradient(clock.speed(jnp.arange(len(clock.edges) - 1)).max())
+    is_faber = isinstance(setup.solver, Faber)
     controller = diffrax.PIDController(
         rtol=options.rtol,
         atol=options.atol,
@@ -205,42 +284,39 @@ def _controller(system: _RealSystem, options: SolverOptions, save_at: Array) -> 
         # An implicit solver rejects steps for ever once it meets NaN, unless they have a floor.
         dtmin=epsilon() ** 2 if is_implicit else None,
         force_dtmin=not is_implicit,
-        norm=(lambda y: system.norm(y)) if is_implicit else (lambda y: system.shared_norm(y)),
+        norm=norm,
+        # The error of a polynomial of high degree rises so steeply that it needs little margin.
+        **({"safety": 0.96, "factormax": 2.0} if is_faber else {}),
     )
     jumps = clock.knots[1:-1] if len(clock.knots) > 2 else None
-    has_narrow_features = jax.eval_shape(lambda: system.ode.witness(save_at, None)) is not None
-    is_free = choice.interpolates_well(options.solver) and not has_narrow_features
-    stops = None if is_free else stop_gradient(save_at)
-    if jumps is None and stops is None:
+    has_narrow_features = jax.eval_shape(lambda: ode.witness(save_at, None)) is not None
+    is_free = is_faber or (choice.interpolates_well(setup.solver) and not has_narrow_features)
+    if jumps is None and is_free:
         return controller
+    stops = None if is_free else stop_gradient(save_at)
     return diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jumps)
 
 
 def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
+    """Without an `adjoint`, the loop has no derivative to prepare for."""
     ode, ts, options = args
-    system = _RealSystem(ode, with_probes)
-    clock, start = system.clock, {name: system.to_real(name, y) for name, y in system.like.items()}
-    if choice.is_implicit(options.solver):
-        unknowns = sum(y.size for y in start.values())
-        require_memory(
-            3 * unknowns**2,
-            f"The dense Jacobian of an implicit `solver`, for {unknowns:,} unknowns,",
-            "Use an explicit solver, or leave `solver` out: the default is implicit in the decay.",
-        )
+    clock, solver = _Clock.of(ode), options.solver
+    is_faber = isinstance(solver, Faber)
+    setup = _for_faber(ode, solver) if is_faber else _for_any_solver(ode, solver, with_probes)
     save_at = clock.position(ts)
-    saves = [diffrax.SubSaveAt(ts=save_at, fn=lambda *x: system.outputs(*x))]
+    saves = [diffrax.SubSaveAt(ts=save_at, fn=setup.outputs)]
     if options.keeps_final:
-        saves.append(diffrax.SubSaveAt(t1=True, fn=lambda *x: system.final(*x)))
-    first_step = stop_gradient(0.01 * ode.first_step / ode.edges[-1])
+        saves.append(diffrax.SubSaveAt(t1=True, fn=setup.final))
+    solver, adjoint = choice.compatible(setup.solver, adjoint or diffrax.ForwardMode())
     solution: Any = diffrax.diffeqsolve(
-        _terms(system, options.solver),
-        options.solver,
+        setup.terms,
+        solver,
         t0=0.0,
         t1=clock.knots[unvmap_max(clock.last) + 1],
-        dt0=-unvmap_max(-jnp.fmin(first_step, 1)),
-        y0=start,
+        dt0=-unvmap_max(-jnp.fmin(stop_gradient(setup.first_step / ode.edges[-1]), 1)),
+        y0=setup.start,
         saveat=diffrax.SaveAt(subs=saves),
-        stepsize_controller=_controller(system, options, save_at),
+        stepsize_controller=_controller(setup, ode, options, save_at),
         adjoint=adjoint,
         max_steps=options.max_steps,
         throw=False,

@@ -3,6 +3,9 @@
 from typing import Any, get_args, get_origin
 
 import diffrax
+import equinox as eqx
+
+from nmjax._util.fields import with_fields
 
 # Their dense output is nearly of the order of their steps. The others must step onto each output.
 _INTERPOLATE_WELL = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
@@ -61,6 +64,32 @@ def require_supported(solver: Any, adjoint: Any) -> None:
             "decay turns into growth, and a trajectory is no fixed point. Use "
             "RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint, or leave `adjoint` out."
         )
+
+
+def compatible(solver: Any, adjoint: Any) -> tuple[Any, Any]:
+    """The solver and the adjoint, in a form in which diffrax takes them together."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver) and isinstance(
+        adjoint, diffrax.ForwardMode
+    ):
+        # ForwardMode looks for the stages of a wrapped solver on its wrapper, and fails.
+        return solver, _WrappedForwardMode()
+    return solver, adjoint
+
+
+class _WrappedForwardMode(diffrax.AbstractAdjoint):
+    def loop(self, *, solver: Any, **rest: Any) -> Any:  # pyright: ignore
+        if isinstance(unwrapped(solver), diffrax.AbstractRungeKutta):
+            solver = eqx.tree_at(unwrapped, solver, with_fields(unwrapped(solver), scan_kind="lax"))
+        return diffrax.ForwardMode().loop(solver=_Opaque(solver), **rest)
+
+
+class _Opaque(eqx.Module):
+    """A solver whose class cannot be told."""
+
+    solver: Any
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__dict__["solver"], name)
 
 
 def forward_adjoint(adjoint: Any) -> Any:

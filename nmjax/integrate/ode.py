@@ -27,7 +27,13 @@ Values = Inexact[Array, "*shape times"]
 State = dict[str, Array]
 """The value of each block at one time, by name."""
 
-ALL = slice(None)
+
+class SpectralBounds(NamedTuple):
+    """The fastest decay of a linear map, its highest frequency, and the highest that lasts."""
+
+    decay: Float[Array, ""]
+    frequency: Float[Array, ""]
+    slow_frequency: Float[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -42,8 +48,9 @@ class LinearODE:
         blockwise: A map like `apply`, which acts on each entry of the first axis by itself.
         is_tangent_only: Whether `blockwise` is zero in value, and matters for derivatives alone.
         unit: The size of y to which the absolute tolerance refers, or None for no error control.
-        split: With `diagonal`, where the first axis falls into two parts that mostly drive each
-            other. Updating them in turn, as Gauss-Seidel does, halves the iterations.
+        observed: How many entries of the first axis the rest of the cascade reads, if not all. A
+            solver may return just those.
+        bounds: Gives bounds on the spectrum, which a polynomial in the generator needs.
     """
 
     initial: Array
@@ -53,27 +60,26 @@ class LinearODE:
     blockwise: Callable[[Values], Values] | None = None
     is_tangent_only: bool = False
     unit: ArrayLike | None = 1.0
-    split: int | None = None
+    observed: int | None = None
+    bounds: Callable[[], SpectralBounds] | None = None
 
     @property
     def is_quadrature(self) -> bool:
         """Whether y is just the integral of `source`."""
         return self.apply is None and self.diagonal is None and self.blockwise is None
 
-    def nonstiff_terms(
-        self, y: Values, part: slice = ALL, with_tangent_only: bool = False
-    ) -> list[Values]:
-        """`apply` and `blockwise`, on a part of the first axis."""
-        terms = [] if self.apply is None else [self.apply(y)[part]]
+    def nonstiff_terms(self, y: Values, with_tangent_only: bool = False) -> list[Values]:
+        """`apply` and `blockwise`."""
+        terms = [] if self.apply is None else [self.apply(y)]
         if self.blockwise is not None and (with_tangent_only or not self.is_tangent_only):
-            terms.append(self.blockwise(y[part]))
+            terms.append(self.blockwise(y))
         return terms
 
-    def linear_part(self, y: Values, part: slice = ALL, with_tangent_only: bool = True) -> Values:
+    def linear_part(self, y: Values, with_tangent_only: bool = True) -> Values:
         """dy/dt without the source."""
-        terms = self.nonstiff_terms(y, part, with_tangent_only)
+        terms = self.nonstiff_terms(y, with_tangent_only)
         if self.diagonal is not None:
-            terms.append(-self.diagonal[part] * y[part])
+            terms.append(-self.diagonal * y)
         return sum_of(terms) if terms else jnp.zeros_like(y)
 
 

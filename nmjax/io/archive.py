@@ -31,11 +31,13 @@ from nmjax.sweeps.checkpoint import finished_members
 FORMAT = "nmjax"
 # Raise this when a saved class gains, loses or renames a field, and convert older files in `load`.
 VERSION = 2
+_OF_BATHS = "baths", "depth", "error_estimate", "bath_heat_currents", "interaction_energy"
 # The fields that each version added, with their values in a file from before.
 _ADDED_FIELDS = {
     2: {
-        "Result": {"final": None, "baths": None},
-        "SteadyState": {"extended": None, "baths": None},
+        "ExponentSum": {"depth_costs": None},
+        "Result": dict.fromkeys(["final", *_OF_BATHS, "bath_heat", "total_work"]),
+        "SteadyState": dict.fromkeys(["extended", *_OF_BATHS]),
         "SweepResult": {"doubts": {}},
     }
 }

@@ -1,8 +1,9 @@
 """The blocks of an extended state: operators, or maps of operators, that turn with H."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,6 +18,21 @@ STATE = "rho"
 """The name of the block that holds the density matrix."""
 
 Contents = Literal["operators", "maps", "numbers"]
+
+
+class Preconditioner(NamedTuple):
+    """An approximate solver of −L y = r, for a large block whose first row is the state.
+
+    Attributes:
+        unitary, dissipative: The generator of the state once the other rows are eliminated.
+        reduced: From r, the solution in the other rows at zero state, and the source of the state.
+        completed: From that solution and the state, all of y.
+    """
+
+    unitary: Float[Array, "d*d d*d"]
+    dissipative: Float[Array, "d*d d*d"]
+    reduced: Callable[[Array], tuple[Array, Array]]
+    completed: Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -35,10 +51,13 @@ class Block(LinearODE):
             the last axes (a, b). Maps have (p, q, a, b), for element (a, b) of the image of
             |p⟩⟨q|. Numbers do not change.
         matrix: If it is at hand, `apply` as a matrix on the real coordinates of a state.
+        preconditioner: For a block that holds the state and its memory together, what a steady
+            state needs.
     """
 
     holds: Contents = "operators"
     matrix: Float[Array, "d*d d*d"] | None = None
+    preconditioner: Callable[[], Preconditioner] | None = None
 
 
 def operator_block(

@@ -1,8 +1,8 @@
 """The base of all methods. A method holds its equation, so `solve` need not tell them apart."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from nmjax._util.tracing import is_traced
 from nmjax.integrate.ode import SolverOptions
 from nmjax.methods.equation import Equation
 from nmjax.methods.readout import RawSolution
+from nmjax.model.checks import Check
 from nmjax.model.drives import Operator, is_signal
 from nmjax.model.functions import TimeFunction
 from nmjax.model.problem import Problem
@@ -23,6 +24,14 @@ from nmjax.model.problem import Problem
 _STEPS_FOR_A_CALLABLE = 128
 # A jump that the integrator is not told of errs by more than it estimates.
 _CAUTION_FOR_A_CALLABLE = 0.03
+
+
+class RunScales(NamedTuple):
+    """The length of a run, a bound on its frequencies, and that of its drives. NaN is unknown."""
+
+    duration: float
+    band: float
+    drive: float
 
 
 class Method(eqx.Module):
@@ -119,7 +128,7 @@ class Method(eqx.Module):
         return False
 
     @property
-    def accuracy_rank(self) -> tuple[int, ...]:
+    def accuracy_rank(self) -> tuple[float, ...]:
         """`compare` measures against the method with the highest."""
         return (-1,)
 
@@ -127,6 +136,14 @@ class Method(eqx.Module):
     def hermitian_fields(self) -> dict[str, Complex[Array, "*batch d d"]]:
         """Matrices of this method that are checked as H is, by the names for messages."""
         return {}
+
+    def checks(self, problem: Problem) -> list[Check]:
+        """Further conditions on the values of the input, of the method that `prepare` returned."""
+        return []
+
+    def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> "Method":
+        """The method with choices that change only its speed. This runs before `prepare`."""
+        return self
 
     def prepare(self, problem: Problem, members: int) -> "Method":
         """Refuse a problem, or return the method ready to compile for it. This runs on the host.

@@ -27,6 +27,7 @@ class SavedValues(NamedTuple):
         energy: ⟨H(t)⟩ less its value at the start.
         power: Tr[ρ dH/dt]. An equation with currents of its own first puts here what they miss.
         asymmetry: How far each driven operator that must be Hermitian has been from it.
+        bath_currents, interaction: −d⟨H_B⟩/dt and ⟨H_I⟩ of each coupling.
         defect: How far the state is from being one.
     """
 
@@ -38,6 +39,9 @@ class SavedValues(NamedTuple):
     power: Any = None
     asymmetry: Any = None
     defect: Any = None
+    bath_currents: Any = None
+    interaction: Any = None
+    integrated_bath_currents: Any = None
 
 
 Shares = Callable[[], Stack | SavedValues]
@@ -66,12 +70,14 @@ class RawSolution(NamedTuple):
         steps: The number of steps.
         unfinished: One if the run ended early, and zero if not.
         final: The last state and its memory, if they were asked for.
+        first_interaction: The sum of ⟨H_I⟩ at the start.
     """
 
     saved: SavedValues
     steps: Any = 0.0
     unfinished: Any = 0.0
     final: Final | None = None
+    first_interaction: Any = 0.0
 
     @classmethod
     def of_states(

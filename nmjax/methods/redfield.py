@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nmjax._jax.primitives import fusion_barrier
-from nmjax._jax.products import sum_of
+from nmjax._jax.products import product, sum_of
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
 from nmjax.baths.environment import Environment
@@ -16,14 +16,14 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Rotation
-from nmjax.linalg.matrices import Stack
+from nmjax.linalg.matrices import Stack, commutator, expectation
 from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, Block
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares, master_equation
 from nmjax.methods.markov_limit import filtered_each, markov_coefficient
 from nmjax.methods.method import Method
-from nmjax.methods.readout import RawSolution
+from nmjax.methods.readout import RawSolution, SavedValues, currents_of
 from nmjax.methods.second_order import (
     FILTERED,
     decayed_amplitudes,
@@ -109,28 +109,51 @@ class RedfieldEquation(Equation):
     lamb_shift: bool = eqx.field(static=True)
     is_rotating: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> Stack:
-        """Λ of each coupling term, in the Schrödinger picture."""
+    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> tuple[Stack, Callable]:
+        """Λ of each coupling term in the Schrödinger picture, and a function that gives dΛ/dt."""
         terms = now.terms
         if not self.is_rotating or self.frame.problem.carries_memory:
-            return filtered_by_term(terms, filtered_by_exponent(now, solve_block))
+            X = filtered_by_exponent(now, solve_block)
+            c, nu = terms.c[:, None, None, None], terms.nu[:, None, None, None]
+
+            def slope() -> Stack:
+                turning = -1j * commutator(now.H, terms.by_term(X))
+                return terms.by_term(c * terms.B[terms.owner] - nu * X) + turning
+
+            return filtered_by_term(terms, X), slope
         # For a constant H, dΛ/dt = C(t) B(−t). That costs m + d² for m exponents, and not m d².
         source = terms.by_term(decayed_amplitudes(now)) * now.rotation.backward(terms.B)
         block = Block(jnp.zeros_like(source[..., 0]), source=source, unit=now.scales.filtered)
-        return terms.with_white_noise(solve_block("filtered sum", block))
+        return terms.with_white_noise(solve_block("filtered sum", block)), lambda: source
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        terms, filtered = now.terms, self.filtered(now, solve_block)
-        if not self.is_rotating:
-            each = dissipators(terms, terms.A, filtered, self.lamb_shift)
-            return master_equation(now, solve_block, each)
-        A, filtered = (fusion_barrier(now.rotation.forward(x)) for x in (terms.A, filtered))
+        terms, (filtered, slope) = now.terms, self.filtered(now, solve_block)
+        A, turned = terms.A, now.rotation.forward if self.is_rotating else lambda x: x
+        if self.is_rotating:
+            A, filtered = (fusion_barrier(turned(x)) for x in (A, filtered))
         each = dissipators(terms, A, filtered, self.lamb_shift)
-        # Nothing is stiff here, so the state's real coordinates serve, at half the work.
-        apply = _on_coordinates(each, A, filtered, self.lamb_shift)
-        start = to_coordinates(self.frame.rho0[..., None])[:, 0]
-        rho = from_coordinates(solve_block(STATE, Block(start, apply=apply)))
-        return rho, lambda: terms.by_coupling(each(rho))
+        if self.is_rotating:
+            # Nothing is stiff here, so the state's real coordinates serve, at half the work.
+            apply = _on_coordinates(each, A, filtered, self.lamb_shift)
+            start = to_coordinates(self.frame.rho0[..., None])[:, 0]
+            rho = from_coordinates(solve_block(STATE, Block(start, apply=apply)))
+        else:
+            rho = master_equation(now, solve_block, each)[0]
+
+        def currents() -> SavedValues:
+            shares = each(rho)
+            saved = currents_of(now, lambda: terms.by_coupling(shares))
+            if not self.frame.problem.currents:
+                return saved
+            # ⟨H_I⟩ = 2 Im Tr[AΛρ]. A bath gives what the system takes, and what this gains at
+            # fixed A. Traces are the same in either picture.
+            change = shares.sum(axis=0) - 1j * commutator(now.H, rho)
+            inner = product(turned(slope()), rho) + product(filtered, change)
+            energy, gain = (2 * expectation(A, x).imag for x in (product(filtered, rho), inner))
+            lost = saved.currents[0] + terms.by_coupling(gain)
+            return saved._replace(bath_currents=lost, interaction=terms.by_coupling(energy))
+
+        return rho, currents
 
     def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
         # A stiff dissipator must stand still, to be treated implicitly.
@@ -181,8 +204,8 @@ class LongTimeEquation(RedfieldEquation):
         )
         return cls(frame, lamb_shift, jnp.stack(filtered)[..., None])
 
-    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> Stack:
-        return self.constant
+    def filtered(self, now: OperatorsAt, solve_block: BlockSolver) -> tuple[Stack, Callable]:
+        return self.constant, lambda: jnp.zeros_like(self.constant)
 
     def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State:
         if not self.is_limit_of_memory:

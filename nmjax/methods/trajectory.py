@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from nmjax.methods.equation import Equation
 
 # Blocks that every driven run carries beside the equation's own, and counts afresh.
-_INTEGRATED_CURRENTS, _ASYMMETRY = "integrated currents", "asymmetry"
+_INTEGRATED_CURRENTS, _BATH_HEAT, _ASYMMETRY = "integrated currents", "bath heat", "asymmetry"
 
 
 def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> RawSolution:
@@ -59,11 +59,16 @@ def by_integration(
     saved, steps, unfinished, last = integrate(ode, elapsed, options)
     if equation.frame.problem.store_states:
         saved = ode.complete(elapsed, saved)
+    solution = RawSolution(saved, steps, unfinished)
+    if saved.integrated_bath_currents is not None and equation.frame.problem.start is not None:
+        start, segment = ode.initial(), jnp.sum(ode.edges[1:-1] <= 0, dtype=jnp.int32)
+        first = ode.right_hand_side(jnp.zeros(1), segment, lambda name, _: start[name][..., None])
+        solution = solution._replace(first_interaction=first.interaction.sum())
     if last is None:
-        return RawSolution(saved, steps, unfinished)
+        return solution
     # A run of no length is integrated over a sliver, which must not be kept.
     last = jax.tree.map(lambda a, b: jnp.where(elapsed[-1] > 0, a, b), last, ode.initial())
-    return RawSolution(saved, steps, unfinished, ode.final(elapsed[-1:], last))
+    return solution._replace(final=ode.final(elapsed[-1:], last))
 
 
 class _EquationODE(Cascade):
@@ -104,6 +109,10 @@ class _EquationODE(Cascade):
             zero = jnp.zeros(saved.currents.shape[:2])
             block = LinearODE(zero, source=saved.currents, unit=self.scales.energy)
             saved = saved._replace(integrated_currents=solve_block(_INTEGRATED_CURRENTS, block))
+        if saved.bath_currents is not None:
+            zero = jnp.zeros(len(saved.bath_currents))
+            block = LinearODE(zero, source=saved.bath_currents, unit=self.scales.energy)
+            saved = saved._replace(integrated_bath_currents=solve_block(_BATH_HEAT, block))
         # An integral tests an operator at every time at which it is used.
         if (source := asymmetry(now)) is not None:
             block = LinearODE(jnp.zeros(source.shape[:2]), source=source, unit=None)

@@ -196,7 +196,7 @@ def _evolve(method: Method, problem: Problem, ts: Array) -> Computed:
         require_currents(method, raw.saved)
     fields = {"states": raw.saved.states, "expectations": raw.saved.expectations}
     fields = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), fields)
-    fields |= thermodynamic_fields(problem, raw.saved)
+    fields |= thermodynamic_fields(problem, raw.saved, raw.first_interaction)
     fields["steps"] = jnp.asarray(raw.steps).astype(jnp.int32)
     if problem.is_driven:
         fields["rho0"] = problem.rho0

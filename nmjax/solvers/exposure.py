@@ -14,7 +14,7 @@ import numpy as np
 
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values, namespace
-from nmjax.methods.method import Method
+from nmjax.methods.method import Method, RunScales
 from nmjax.model.couplings import CouplingTerm, Lindblad
 from nmjax.model.drives import Driven, Operator
 from nmjax.model.extent import Extent, extent_of_drive
@@ -95,6 +95,13 @@ class Exposure:
         spread = 2 * norm_bound(abs(mean - shift * np.eye(mean.shape[-1])) + swing).max()
         drives = [frequency, *(x.frequency for extents in self._operators for x in extents)]
         return spread + namespace(drives).array(drives).max()
+
+    def run_scales(self) -> RunScales:
+        duration = np.nan if is_traced(self.elapsed) else float(self.elapsed[-1]) or np.inf
+        if is_traced(self.levels, [c.operators for c in self.problem.couplings], self.elapsed):
+            if self.is_driven or is_traced(self.levels):
+                return RunScales(duration, np.nan, np.nan)
+        return RunScales(duration, float(self.band), float(self.H.frequency))
 
     @property
     def _with_baths(self) -> list:

@@ -18,7 +18,7 @@ from nmjax.analysis.measures import min_eigenvalue
 from nmjax.baths.exponents import ExponentSum
 from nmjax.model.extended_state import ExtendedState
 from nmjax.model.operators import as_operator
-from nmjax.solvers.status import Status
+from nmjax.solvers.status import DOUBTS, Status
 from nmjax.solvers.thermodynamics import entropy_production
 
 # The accuracy of states at the default tolerances.
@@ -46,13 +46,17 @@ class _Printed(PrintsAsTables, eqx.Module):
             rows["baths"] = f"fitted, with {terms} terms"
         if is_traced(self) or not hasattr(self.status, "shape"):
             return rows
+        if values["error_estimate"] is not None:
+            rows["error_estimate"] = (
+                f"{np.max(values['error_estimate']):.1e}, at depth {values['depth']}"
+            )
         if steps := int(np.max(values.get("steps", 0))):
             rows["steps"] = str(steps)
         failures = np.asarray(self.status)[np.asarray(self.status) != Status.OK]
         if failures.size:
             names = ", ".join(Status(int(code)).name for code in np.unique(failures))
             rows["status"] = f"{failures.size} of {self.status.size} not OK: {names}"
-        is_kept = np.isin(self.status, [Status.OK, Status.NOT_A_STATE, Status.POOR_FIT])
+        is_kept = np.isin(self.status, [Status.OK, *DOUBTS])
         good = np.zeros(0) if states is None else np.asarray(states)[is_kept]
         if good.size:
             lowest = np.linalg.eigvalsh(good).min()
@@ -79,6 +83,14 @@ class Result(_Printed):
         work: With driving, the work done on the system since this run began, sudden jumps of H
             included. A continued run counts from its own start.
         heat: With driving, the integral of `heat_currents` over the same time.
+        bath_heat_currents: With `currents=True` under HEOM or Redfield, −d⟨H_B⟩/dt: the heat that
+            leaves each bath, `(..., times, couplings)`. For a lead, μ times the particle current
+            is taken off.
+        interaction_energy: Then also ⟨H_I⟩ of each coupling, with the same shape.
+        bath_heat: With driving too, the integral of `bath_heat_currents`.
+        total_work: Then also all the work, with the cost of switching the couplings.
+        error_estimate: Under `HEOM(tol=)`, the estimated error in the entries of the states.
+        depth: Then also the depth that was chosen, to go with `baths`.
         final: With `store_final`, the `ExtendedState` at the last time, to continue from.
         baths: If environments were fitted, the bath of each coupling as the run used it, for reuse
             under `jit`. It is an `ExponentSum`, `LeadExponents` for a lead, the pair (emission,
@@ -112,6 +124,12 @@ class Result(_Printed):
     rho0: Complex[Array, "*batch d d"] | None = None
     final: ExtendedState | None = None
     baths: tuple[Any, ...] | None = None
+    bath_heat_currents: Float[Array, "*batch times couplings"] | None = None
+    interaction_energy: Float[Array, "*batch times couplings"] | None = None
+    bath_heat: Float[Array, "*batch times couplings"] | None = None
+    total_work: Float[Array, "*batch times"] | None = None
+    error_estimate: float | None = None
+    depth: int | None = eqx.field(static=True, default=None)
 
     __repr__ = PrintsAsTables.__repr__
 
@@ -172,6 +190,8 @@ class SteadyState(_Printed):
         dims: QuTiP's `dims`, if `H` was a `Qobj`.
         extended: The state with its memory, which `solve` takes up if this is its `rho0`.
         baths: If environments were fitted, the bath of each coupling, as in `Result`.
+        bath_heat_currents, interaction_energy: As in `Result`, `(..., couplings)`.
+        error_estimate, depth: Under `HEOM(tol=)`, as in `Result`.
 
     Examples:
         >>> steady = nm.steady_state(np.diag([1, -1]), [nm.Lindblad([[0, 0], [1, 0]])])
@@ -187,6 +207,10 @@ class SteadyState(_Printed):
     particle_currents: Float[Array, "*batch couplings"] | None = None
     extended: ExtendedState | None = None
     baths: tuple[Any, ...] | None = None
+    bath_heat_currents: Float[Array, "*batch couplings"] | None = None
+    interaction_energy: Float[Array, "*batch couplings"] | None = None
+    error_estimate: float | None = None
+    depth: int | None = eqx.field(static=True, default=None)
 
     __repr__ = PrintsAsTables.__repr__
 

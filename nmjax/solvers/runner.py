@@ -100,6 +100,7 @@ def run(
     require_continuable(method, problem)
     if method.stiff is None and is_stiff(exposure):
         method = with_fields(method, stiff=True)
+    method = method.tuned(problem, exposure.run_scales)
     with memory_tally() as needs:
         require_memory(
             2 * members * size,
@@ -122,7 +123,8 @@ def run(
 
 
 def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
-    return value_checks(problem, method.hermitian_fields, ts, method.memory_label is None)
+    shared = value_checks(problem, method.hermitian_fields, ts, method.memory_label is None)
+    return shared + method.checks(problem)
 
 
 def _check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:

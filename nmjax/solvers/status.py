@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 class Status(IntEnum):
     """The values of a result's `status`.
 
-    The failures raise, or come with NaN inside `failures_as_nan`. The last two are doubts: the
+    The failures raise, or come with NaN inside `failures_as_nan`. The last three are doubts: the
     values are kept, and an `AccuracyWarning` is raised outside `jit`.
 
     Attributes:
@@ -16,8 +16,10 @@ class Status(IntEnum):
         OUT_OF_STEPS: The integrator reached `max_steps`.
         NOT_FINITE: The result overflowed, or met NaN.
         NOT_UNIQUE: There is more than one steady state.
+        STALLED: A Krylov solve did not converge.
         NOT_A_STATE: A population, the purity or the trace is well outside its range.
         POOR_FIT: The run outlasts the bath's fit, or the fit's error could move it by over 1e-3.
+        NOT_CONVERGED: Memory ran out before `HEOM(tol=)` had met its tolerance.
 
     Examples:
         >>> bool(nm.solve(np.eye(2), [], [1, 0], [1.0]).status == nm.Status.OK)
@@ -29,8 +31,13 @@ class Status(IntEnum):
     OUT_OF_STEPS = 2
     NOT_FINITE = 3
     NOT_UNIQUE = 4
-    NOT_A_STATE = 5
-    POOR_FIT = 6
+    STALLED = 5
+    NOT_A_STATE = 6
+    POOR_FIT = 7
+    NOT_CONVERGED = 8
+
+
+DOUBTS = Status.NOT_A_STATE, Status.POOR_FIT, Status.NOT_CONVERGED
 
 
 class Condition(NamedTuple):

@@ -5,16 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from nmjax._jax.factorisations import solve_linear
+from nmjax._jax.products import matmul
 from nmjax._util.aliases import OperatorLike
 from nmjax._util.fields import with_fields
-from nmjax._util.limits import require_superoperator
+from nmjax._util.limits import require_memory, require_superoperator
 from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
+from nmjax.linalg.krylov import SHORTEST_CYCLE, solve_iteratively
 from nmjax.linalg.matrices import Stack, max_norm
 from nmjax.methods.blocks import STATE, Block, state_matrices
 from nmjax.methods.method import Method
@@ -34,6 +36,10 @@ _NOT_UNIQUE = (
     "is conserved, as under pure dephasing or collective coupling. Add a coupling that breaks the "
     "symmetry, or `solve` from the initial state to a long time."
 )
+_STALLED = (
+    "The Krylov solve for the steady state stalled. The hierarchy may be unstable at this depth, "
+    "or hold a mode that hardly decays. Change the `depth`, or `solve` to a long time."
+)
 
 
 def steady_state(
@@ -43,21 +49,22 @@ def steady_state(
 
         L(∞) ρ = 0,    Tr ρ = 1.
 
-    It is found by one LU factorisation, and has implicit derivatives. It depends on S(ω) at the
+    It is found by one LU factorisation, or for a hierarchy by preconditioned GMRES, and has implicit
+    derivatives. It depends on S(ω) at the
     Bohr frequencies, so the methods of second order take an environment as it is, with no fit.
     Batch axes are as in `solve`.
 
     Args:
         H: A Hermitian matrix `(..., d, d)`.
         couplings: The couplings, as in `solve`.
-        method: `Redfield` (the default), `TCL`, `BlochRedfield`, `GlobalGKLS` or `LocalGKLS`.
+        method: `Redfield` (the default), `TCL`, `HEOM`, `BlochRedfield`, `GlobalGKLS` or `LocalGKLS`.
 
     Returns:
         A `SteadyState`, with `state` of the shape `(..., d, d)` and `heat_currents` of
         `(..., couplings)`. As the `rho0` of `solve`, it starts a run with its memory.
 
     Raises:
-        SolverError: If the steady state is not unique.
+        SolverError: If the steady state is not unique, or GMRES stalls.
 
     Warns:
         AccuracyWarning: If the result is no state, or a given fit could move it by over 1e-3.
@@ -86,14 +93,18 @@ def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
     if not equation.is_autonomous:
         raise ValueError(
             f"`method` {method.name} has no constant generator to solve for a steady state. Use "
-            "Redfield, TCL(order=4) or a Markov method, or `solve` to a long time."
+            "Redfield, TCL, HEOM or a Markov method, or `solve` to a long time."
         )
     now, blocks, values, conditions = equation.frame.at(), {}, {}, []
 
     def solve_block(name: str, block: Any) -> Stack:
-        if name == STATE:
-            x, is_unique = _null_vector(block, equation.frame)
-            conditions.append(Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE))
+        if getattr(block, "preconditioner", None) is not None:
+            value, more = _by_krylov(block, equation.frame)
+            conditions.extend(more)
+        elif name == STATE:
+            matrix = _bordered(*state_matrices(block, problem.dimension), equation.frame)[0]
+            x, is_unique = _solved(matrix, jnp.eye(len(matrix), 1))
+            conditions.append(is_unique)
             value = from_coordinates(x)
         else:
             value = stationary(block)
@@ -111,23 +122,52 @@ def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
     )
 
 
-def _null_vector(block: Block, frame: Frame) -> tuple[Float[Array, "n 1"], Bool[Array, ""]]:
-    """The zero mode of the state's generator with trace one, and whether it is the only one.
+def _bordered(unitary: Array, dissipative: Array, frame: Frame) -> tuple[Array, Array]:
+    """The generator with the trace in place of its first row, and what each row was divided by.
 
     Frequencies can lie 1e13 above the rates, so each equation is scaled by its own largest entry.
     """
-    size, H = len(frame.h), frame.problem.H
-    unitary, dissipative = state_matrices(block, size)
     # What rounding has left of a degeneracy must not pass for a slow rate.
-    rounding = jnp.maximum(rounding_of(H), rounding_of(frame.h))  # pyright: ignore
+    rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
     unitary -= jax.lax.stop_gradient(jnp.where(abs(unitary) < rounding, unitary, 0))
-    matrix, trace = unitary + dissipative, jnp.eye(size).ravel()
+    matrix = unitary + dissipative
     scales = jnp.maximum(abs(jax.lax.stop_gradient(matrix)).max(axis=1), max_norm(dissipative))
-    # The equations of the populations add up to zero, so that of the lowest gives way to the trace.
-    matrix = (matrix / jnp.where(scales > 0, scales, 1)[:, None]).at[0].set(trace)
-    probes = jnp.sin(jnp.arange(1.0, 2 * size**2 + 1) ** 2).reshape(size**2, 2)
-    solutions = solve_linear(matrix, jnp.column_stack([jnp.eye(size**2, 1), probes]), refined=True)
+    scales = jnp.where(scales > 0, scales, 1)[:, None]
+    # The equations of the populations add up to zero, so the first of them can give way.
+    return (matrix / scales).at[0].set(jnp.eye(len(frame.h)).ravel()), scales
+
+
+def _solved(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> tuple[Array, Condition]:
+    """The solution of a bordered generator's equations, and that it is the only one."""
+    probes = jnp.sin(jnp.arange(1.0, 2 * len(b) + 1) ** 2).reshape(len(b), 2)
+    solutions = solve_linear(matrix, jnp.column_stack([b, probes]), refined=True)
     # A second zero mode would blow up the solution for almost any right-hand side, to about 1/ε.
     # Below this bound, the state still has three digits.
-    is_unique = (max_norm(solutions[:, 1:]) < epsilon() ** -0.8) | ~jnp.isfinite(matrix).all()
-    return solutions[:, :1], is_unique
+    is_unique = (max_norm(solutions[:, -2:]) < epsilon() ** -0.8) | ~jnp.isfinite(matrix).all()
+    return solutions[:, :-2], Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE)
+
+
+def _by_krylov(block: Block, frame: Frame) -> tuple[Array, list[Condition]]:
+    """The zero mode, with trace one, of a large block whose first row is the state."""
+    assert block.preconditioner is not None
+    unitary, dissipative, reduced, completed = block.preconditioner()
+    matrix, scales = _bordered(unitary, dissipative, frame)
+    inverse, is_unique = _solved(matrix, jnp.eye(len(matrix)))
+    shape = (*block.initial.shape, 1)
+    require_memory(
+        (SHORTEST_CYCLE + 12) * block.initial.size,
+        "The Krylov vectors of this steady state",
+        "Use a smaller hierarchy, as HEOM(tol=...) finds, or `solve` to a long time.",
+    )
+
+    def preconditioned(x: Array) -> Array:
+        x = x.reshape(shape)
+        rest, source = reduced(-block.linear_part(x))
+        source = (-source / scales).at[0].set(matmul(matrix[:1], x[0])[0])
+        return completed(rest, matmul(inverse, source)).ravel()
+
+    # Where there is no single solution, no time is spent on looking for one.
+    first = jnp.where(is_unique.ok, completed(jnp.zeros(shape), inverse[:, :1]).ravel(), 0)
+    x = solve_iteratively(lambda x: jnp.where(is_unique.ok, preconditioned(x), x), first)
+    has_converged = jnp.isfinite(x).all() | ~jnp.isfinite(first).all()
+    return x.reshape(shape), [is_unique, Condition(has_converged, Status.STALLED, _STALLED)]

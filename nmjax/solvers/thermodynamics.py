@@ -30,7 +30,9 @@ def require_currents(method: Method, saved: SavedValues) -> None:
         )
 
 
-def thermodynamic_fields(problem: Problem, saved: SavedValues) -> dict[str, Array]:
+def thermodynamic_fields(
+    problem: Problem, saved: SavedValues, first_interaction: Any = 0.0
+) -> dict[str, Array]:
     """The thermodynamic fields of a result, with the times first."""
     fields = {} if saved.power is None else {"power": saved.power}
     if saved.currents is not None:
@@ -41,6 +43,13 @@ def thermodynamic_fields(problem: Problem, saved: SavedValues) -> dict[str, Arra
         # What the baths did not bring is work. Unlike ∫ power dt, this counts sudden jumps of H.
         fields["work"] = saved.energy - saved.integrated_currents[0].sum(axis=0)
         fields["heat"] = _heat(problem, saved.integrated_currents)
+    if saved.bath_currents is not None:
+        fields["bath_heat_currents"] = _heat(problem, saved.currents.at[0].set(saved.bath_currents))
+        fields["interaction_energy"] = saved.interaction.T
+    if (given := saved.integrated_bath_currents) is not None:
+        fields["bath_heat"] = _heat(problem, saved.integrated_currents.at[0].set(given))
+        gained = saved.energy + saved.interaction.sum(axis=0) - first_interaction
+        fields["total_work"] = gained - given.sum(axis=0)
     return fields
 
 

@@ -33,7 +33,9 @@ def random_environment(rng, unit, T):
 
 def integral(f, edges, **options):
     pieces = zip(edges[:-1], edges[1:], strict=True)
-    return sum(quad(f, a, b, epsabs=0, epsrel=1e-10, full_output=1, **options)[0] for a, b in pieces)
+    return sum(
+        quad(f, a, b, epsabs=0, epsrel=1e-10, full_output=1, **options)[0] for a, b in pieces
+    )
 
 
 def decoherence(J, T, t):
@@ -110,7 +112,9 @@ def random_case(seed):
     end = max(end, 50) if model is gibbs else end
     env, J, kind = random_environment(rng, unit, T)
     label = f"{model.__name__} {kind} T={T:.2g} t={end:.0f}"
-    return SimpleNamespace(env=env, t_max=end / unit, label=label, error=model(rng, unit, env, J, T, end))
+    return SimpleNamespace(
+        env=env, t_max=end / unit, label=label, error=model(rng, unit, env, J, T, end)
+    )
 
 
 def default_fit(case):
@@ -133,7 +137,9 @@ def counts(seeds):
     for case in map(random_case, seeds):
         for kind, bath, tolerance in (("exact", case.env, 1e-5), ("fit", default_fit(case), 1e-3)):
             error, caught = judged(case, bath)
-            found[kind, "right" if error <= tolerance else "wrong", "warned" if caught else "silent"] += 1
+            found[
+                kind, "right" if error <= tolerance else "wrong", "warned" if caught else "silent"
+            ] += 1
     return found
 
 

@@ -1,39 +1,51 @@
 """The hierarchical equations of motion."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from numbers import Real
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax._jax.primitives import fusion_barrier
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import with_fields
-from nmjax._util.limits import require_memory
-from nmjax.integrate.ode import BlockSolver, State
-from nmjax.linalg.matrices import Stack, dagger
+from nmjax._util.limits import memory_limit, require_memory
+from nmjax._util.precision import is_double
+from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import as_jax
+from nmjax.baths.exponents import ExponentSum
+from nmjax.integrate.ode import SolverOptions
+from nmjax.linalg.superoperators import Pattern
 from nmjax.methods.bath_method import BathMethod
-from nmjax.methods.blocks import Block, operator_block
-from nmjax.methods.equation import Equation, StateAndShares
-from nmjax.methods.heom.ado_coupling import SCALES, ADOCoupling
-from nmjax.methods.heom.tables import (
-    ADOTables,
-    HierarchyExponent,
-    Pairing,
-    conjugate_pairing,
-    count_ados,
-    hierarchy_exponents,
-)
-from nmjax.methods.method import Method
-from nmjax.model.frame import Frame, OperatorsAt
+from nmjax.methods.equation import Equation
+from nmjax.methods.heom.equation import HierarchyEquation
+from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents, in_terminator
+from nmjax.methods.heom.generator import Layout
+from nmjax.methods.heom.parity import parity_checks, system_parity
+from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados
+from nmjax.methods.method import Method, RunScales
+from nmjax.model.checks import Check
+from nmjax.model.couplings import Lindblad
+from nmjax.model.drives import Driven, Operator, is_signal, matrices
+from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem
+from nmjax.model.pulses import PiecewiseConstant
 
-_ADOS = "ados"
+# Under this many numbers, collocation is as fast as any engine. Such a hierarchy is not
+# specialised to its operators either, so that new values never compile it again.
+_LEAST_LARGE = 128
+# The ratios of the fastest decay to the system's frequencies, beyond which collocation's implicit
+# steps beat a Faber series and an explicit Runge-Kutta solver.
+_STIFF_IF_CONSTANT, _STIFF_IF_SMOOTH = 3000, 100
+_COLLOCATION, _RUNGE_KUTTA = 0, -1
 
 
 class HEOM(BathMethod):
-    """The hierarchical equations of motion, which are exact once `depth` changes nothing.
+    """The hierarchical equations of motion, which are exact once their truncation changes nothing.
 
     With C(t) = Σ c_k exp(−ν_k t) and conj C(t) = Σ c̃_k exp(−ν_k t) on one set of exponents, the
     auxiliary density operators (ADOs) σ_n obey
@@ -41,17 +53,24 @@ class HEOM(BathMethod):
         dσ_n/dt = −i[H, σ_n] − Σ n_k ν_k σ_n − i Σ [Q, σ_{n+k}]
                   − i Σ n_k (c_k Q σ_{n−k} − c̃_k σ_{n−k} Q),
 
-    and ρ = σ_0. Those with Σ n_k > `depth` are dropped, with no terminator. With K exponents
-    there are C(K + depth, depth) ADOs. A term of a bath makes two exponents, or one if its ν is
-    real or has its exact conjugate in the bath and is not traced. A change in that pattern
-    compiles a new program. Decay is implicit, so fast terms hardly shorten the steps.
+    and ρ = σ_0. Those with Σ n_k > `depth` are dropped, so K exponents give C(K + depth, depth)
+    ADOs. A term of a bath makes two exponents, or one if its ν is real or has its exact conjugate
+    in the bath and is not traced. A bath's `depth_costs` can keep weak terms shallower, or in a
+    terminator. Leads are allowed, alone or beside bosonic baths.
+
+    The program is specialised to which ν are conjugate and, for all but the smallest hierarchies,
+    to which diagonals of the operators are zero and to the stiffness. A change in these compiles.
 
     Attributes:
-        depth: The highest level that is kept.
+        depth: The highest level that is kept. Give this or `tol`.
+        tol: The error allowed in the entries of the states. nmjax then chooses the exponents of
+            each environment and the truncation, and the result has an `error_estimate`. To reuse
+            that choice under `jit`, put the result's `baths` under `HEOM(result.depth)`.
+        progress: Whether a search for `tol` that takes a while shows its progress.
 
     References:
         Tanimura and Kubo, J. Phys. Soc. Jpn. 58, 101 (1989). Tanimura, J. Chem. Phys. 153,
-        020901 (2020).
+        020901 (2020). For leads, Jin, Zheng and Yan, J. Chem. Phys. 128, 234703 (2008).
 
     Examples:
         >>> sz, bath = np.diag([1.0, -1.0]), nm.ExponentSum(c=[0.1], nu=[2.0])
@@ -60,15 +79,26 @@ class HEOM(BathMethod):
         0.203284
     """
 
-    depth: int = eqx.field(static=True)
-    _pairing: Pairing = eqx.field(default=(), static=True, kw_only=True, repr=False)
+    depth: int | None = eqx.field(default=None, static=True)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True)
+    progress: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
+    _layout: Layout | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+    _degree: int = eqx.field(default=_COLLOCATION, static=True, kw_only=True, repr=False)
+    _tables: ADOTables | None = eqx.field(default=None, kw_only=True, repr=False)
+    _parity: Array | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
-        as_count(self.depth, "depth")
+        if (self.depth is None) == (self.tol is None):
+            raise TypeError("HEOM needs either `depth` or `tol`, as in HEOM(4) or HEOM(tol=1e-3).")
+        least = 1e-7 if is_double() else 1e-4
+        if self.tol is None:
+            as_count(self.depth, "depth", most=100_000)
+        elif not (isinstance(self.tol, Real) and least <= float(self.tol) < 1):
+            raise ValueError(f"`tol` must be a number from {least:g} to below 1, not {self.tol!r}.")
 
     @property
     def name(self) -> str:
-        return f"{type(self).__name__}({self.depth})"
+        return f"{type(self).__name__}({self.depth or f'tol={self.tol:g}'})"
 
     @property
     def memory_label(self) -> str:
@@ -76,11 +106,11 @@ class HEOM(BathMethod):
 
     @property
     def memory_layout(self) -> Hashable:
-        return self._pairing
+        return () if self._layout is None else (tuple(map(tuple, self._layout[0])), self.depth)
 
     @property
-    def accuracy_rank(self) -> tuple[int, ...]:
-        return 6, self.depth
+    def accuracy_rank(self) -> tuple[float, ...]:
+        return (7, -self.tol) if self.tol else (6, self.depth or 0)
 
     @property
     def is_beyond_second_order(self) -> bool:
@@ -90,95 +120,120 @@ class HEOM(BathMethod):
     def has_hierarchy(self) -> bool:
         return True
 
+    def checks(self, problem: Problem) -> list[Check]:
+        return [] if self._parity is None else parity_checks(problem, self._parity)
+
+    def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> Method:
+        """Choose the engine: a Faber series of some degree, Runge-Kutta steps or collocation."""
+        exponents, depth = hierarchy_exponents(problem), self.depth or 1
+        numbers = count_ados(exponents, depth) * problem.dimension**2
+        # The whole Jacobian of a large hierarchy is too large to be inverted.
+        stiff = self.stiff and numbers < 5 * _LEAST_LARGE
+        if numbers < _LEAST_LARGE or stiff or not problem.couplings:
+            return self
+        duration, band, drive = scales()
+        sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
+        decay = np.nan
+        if exponents and not is_traced([bath.nu for bath in sums]):
+            rates = [np.asarray(x.nu).real.reshape(-1, x.terms).max(axis=0) for x in sums]
+            rates = np.concatenate(rates)
+            decay = max(rates[max(x.left, x.right)] * max(depth // x.cost, 1) for x in exponents)
+        signals = list(filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal)))
+        is_constant = all(type(signal) is PiecewiseConstant for signal in signals)
+        # Where it is not known, the stiffness counts as mild.
+        stiffness = np.nan_to_num(decay / np.fmax(band, 10 / duration), nan=5, posinf=5)
+        has_room = _copies(_COLLOCATION, exponents, depth) * numbers < memory_limit() / 2
+        if has_room and stiffness > (_STIFF_IF_CONSTANT if is_constant else _STIFF_IF_SMOOTH):
+            degree = _COLLOCATION
+        elif not is_constant:
+            degree = _RUNGE_KUTTA
+        elif not is_double() or np.fmax(band - drive, decay) * np.pi < 8 * drive:
+            degree = 16 if not is_double() else 24
+        else:
+            degree = 48 * 2 ** int(np.searchsorted([15, 150], stiffness))
+        return with_fields(self, _degree=degree, stiff=False)
+
     def _prepare(self, problem: Problem, members: int) -> Method:
-        self._require_bosons(problem)
-        pairing = conjugate_pairing(problem)
-        exponents = len(hierarchy_exponents(problem, pairing))
+        assert self.depth is not None
+        exponents, size = hierarchy_exponents(problem), problem.dimension
         count = count_ados(exponents, self.depth)
         require_memory(
-            members * min(count, 1e200) * 16 * (8 + self.depth) * problem.dimension**2,
-            f"The hierarchy of {exponents} exponents at `depth` {self.depth}, which has {count:,} "
-            "auxiliary operators,",
-            "Lower the depth, fit with fewer terms, or split a batch with `nm.sweep`.",
+            members * count * size**2 * _copies(self._degree, exponents, self.depth),
+            f"The hierarchy of {len(exponents)} exponents at `depth` {self.depth}, which has "
+            f"{count:,} auxiliary operators,",
+            "Pass the environments themselves with HEOM(tol=...), which finds the fewest exponents "
+            "and the lowest depth that serve. Or split a batch with `nm.sweep`.",
         )
-        return with_fields(self, _pairing=pairing)
+        is_folded = in_terminator(problem)
+        layout = Layout(exponents, self.depth, tuple(is_folded.tolist()))
+        hermitian = [c.is_hermitian for c in problem.couplings for x in c.baths if x is not None]
+        sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
+        if any(
+            0 in (x.depth_costs or ()) and not ok for x, ok in zip(sums, hermitian, strict=True)
+        ):
+            raise ValueError(
+                "A terminator needs a Hermitian coupling, but a lead or a rotating-wave bath has a "
+                "zero in its `depth_costs`. Fit it without one, with a few more terms."
+            )
+        parity = system_parity(problem) if problem.has_leads else None
+        if count * size**2 >= _LEAST_LARGE:
+            layout = layout._replace(**_patterns(problem, parity))
+        tables = _on_device(exponents, self.depth, is_double())
+        return with_fields(self, _layout=layout, _tables=tables, _parity=parity)
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        exponents = hierarchy_exponents(problem, self._pairing)
-        return _Hierarchy(Frame(problem, duration), exponents, self.depth)
+        assert self._layout is not None and self._tables is not None
+        frame = Frame(problem, duration, jnp.eye(problem.dimension, dtype=complex))
+        return HierarchyEquation(frame, self._layout, self._tables, self._parity)
 
+    def _solver_options(self, problem: Problem, duration: Float[Array, ""]) -> SolverOptions:
+        options = super()._solver_options(problem, duration)
+        if self.solver is not None or self._degree == _COLLOCATION:
+            return options
+        from nmjax.integrate import faber  # diffrax is slow to import.
 
-class _Integrated:
-    """Which ADOs are integrated, and in what order.
-
-    Of two ADOs that are each other's conjugates, only the first is. An ADO is driven only by the
-    levels next to its own, so the even levels come first and the odd ones after: the iteration
-    then improves each half from the latest values of the other.
-
-    Attributes:
-        even, odd: The rows of the tables that are kept, by the parity of their level.
-        places: Where each ADO is found in `completed`.
-    """
-
-    def __init__(self, tables: ADOTables) -> None:
-        everything = np.arange(len(tables.adjoint))
-        is_kept = everything <= tables.adjoint
-        self.even, self.odd = (np.flatnonzero(is_kept & (tables.levels % 2 == k)) for k in (0, 1))
-        self.kept, self.places = np.append(self.even, self.odd), np.zeros_like(everything)
-        self.places[tables.adjoint[self.kept]] = len(self.kept) + np.arange(len(self.kept))
-        self.places[self.kept] = np.arange(len(self.kept))
-
-    def completed(self, ados: Stack) -> Stack:
-        if len(self.kept) == len(self.places):
-            return ados
-        return fusion_barrier(jnp.concatenate([ados, dagger(ados)]))
-
-
-class _Hierarchy(Equation):
-    exponents: tuple[HierarchyExponent, ...] = eqx.field(static=True)
-    depth: int = eqx.field(static=True)
-
-    def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        coupling = ADOCoupling(now, self.exponents, self.depth)
-        levels, order = coupling.tables.levels, _Integrated(coupling.tables)
-        places, everything = order.places, np.arange(len(levels))
-
-        def from_neighbours(whole: Stack, rows: np.ndarray, is_source: np.ndarray) -> Stack:
-            inner = rows[levels[rows] < self.depth]
-            lower = np.flatnonzero(is_source & (levels < self.depth))
-            among_lower = np.searchsorted(lower, everything)
-            change = coupling.from_below(whole[places[lower]], rows, among_lower)
-            above = coupling.from_above(whole, inner, places).sum(axis=0)
-            change += jnp.pad(above, [(0, len(rows) - len(inner))] + [(0, 0)] * 3)
-            if len(now.terms.white):
-                change += coupling.lindblad(whole[places[rows]]).sum(axis=0)
-            return change
-
-        def apply(ados: Stack) -> Stack:
-            whole, is_odd = order.completed(ados), levels % 2 == 1
-            even = from_neighbours(whole, order.even, is_odd)
-            return jnp.concatenate([even, from_neighbours(whole, order.odd, ~is_odd)])
-
-        initial = jnp.pad(self.frame.rho0[None], [(0, len(order.kept) - 1), (0, 0), (0, 0)])
-        decay, split = coupling.decay(order.kept), len(order.even)
-        ados = solve_block(
-            _ADOS, operator_block(now, initial, decay=decay, apply=apply, split=split)
+        is_smooth = self._degree == _RUNGE_KUTTA
+        return with_fields(
+            options, solver=faber.diffrax.Tsit5() if is_smooth else faber.Faber(self._degree)
         )
 
-        def shares() -> Stack:
-            from_baths = coupling.from_above(order.completed(ados), order.kept[:1], places)[:, 0]
-            return coupling.by_coupling(from_baths, coupling.lindblad(ados[0]))
 
-        return ados[0], shares
+def _copies(degree: int, exponents: Exponents, depth: int) -> float:
+    """The complex numbers that are held for each entry of an ADO."""
+    links = min(len(exponents), depth)
+    return {_COLLOCATION: 8 * (8 + 2 * links), _RUNGE_KUTTA: 12 + links}.get(degree, 6 + links)
 
-    def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State:
-        coupling = ADOCoupling(now, self.exponents, self.depth)
-        order = _Integrated(coupling.tables)
-        ados = order.completed(state[_ADOS][..., None])[order.places[1:], ..., 0]
-        return super().export_memory(now, blocks, {_ADOS: ados}) | {SCALES: coupling.scales}
 
-    def restore_memory(self, now: OperatorsAt, blocks: dict[str, Block], memory: State) -> State:
-        coupling = ADOCoupling(now, self.exponents, self.depth)
-        rows = _Integrated(coupling.tables).kept[1:]
-        ados = self.frame.into(coupling.rescaled(memory[_ADOS][rows - 1], rows, memory[SCALES]))
-        return {_ADOS: jnp.concatenate([self.frame.rho0[None], ados])}
+@lru_cache(maxsize=8)
+def _on_device(exponents: Exponents, depth: int, is_double: bool) -> ADOTables:
+    return jax.tree.map(as_jax, ado_tables(exponents, depth))
+
+
+def _pattern(operators: list[Operator], more: Any = ()) -> Pattern:
+    if any(isinstance(x, Driven) and x.function is not None for x in operators):
+        return Pattern()
+    parts = [matrix for operator in operators for matrix in matrices(operator)]
+    pattern = Pattern.of([*parts, *more])
+    if pattern.is_real and any(isinstance(x, Driven) for x in operators):
+        # A signal may be complex. Only if the operator is then made Hermitian does that drop out.
+        return pattern._replace(
+            is_real=all((np.asarray(x) == np.asarray(x).mT).all() for x in parts)
+        )
+    return pattern
+
+
+def _patterns(problem: Problem, parity: Any) -> dict[str, Pattern]:
+    more, jumps, others = [] if parity is None else [parity], [], []
+    for coupling in problem.couplings:
+        (jumps if isinstance(coupling, Lindblad) else others).extend(coupling.operators.values())
+    coupling = _pattern(others, more)
+    if any(
+        not c.is_hermitian and isinstance(x, Driven)
+        for c in problem.couplings
+        for x in c.operators.values()
+    ):
+        coupling = coupling._replace(is_real=False)
+    jump_pattern = _pattern(jumps, more)
+    if parity is not None and Pattern.of(more).offsets != (0,):
+        jump_pattern = Pattern()
+    return {"H": _pattern([problem.H]), "coupling": coupling, "jumps": jump_pattern}

@@ -1,132 +1,106 @@
-"""The bookkeeping of the hierarchy: its exponents, and index tables of its ADOs.
+"""Index tables of a hierarchy's ADOs, or auxiliary density operators.
 
-An ADO, or auxiliary density operator, is labelled by how often each exponent occurs in it.
+An ADO is labelled by how often each exponent occurs in it, its occupations n. It is kept if
+Σ cost_k n_k ≤ depth, with n_k ≤ 1 for a fermionic exponent. A link joins an ADO to the one with one
+more of an exponent.
 """
 
-from collections import Counter
-from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement
-from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmjax._util.tracing import is_traced
-from nmjax.baths.exponents import ExponentSum
-from nmjax.model.problem import Problem
-
-Pairing = tuple[int, ...]
-"""For each exponent of all the baths, the one that is its conjugate, or −1 if none is known."""
+from nmjax.methods.heom.exponents import Exponents
 
 
-class HierarchyExponent(NamedTuple):
-    """One index of the hierarchy. The baths' exponents are numbered through, and −1 is none.
-
-    Attributes:
-        term: The coupling term that it belongs to.
-        is_conjugate: Whether it acts back through A† and not A.
-        left: The exponent of C(t) that acts from the left.
-        right: The exponent of conj C(t) that acts from the right.
-    """
-
-    term: int
-    is_conjugate: bool
-    left: int
-    right: int
+def count_ados(exponents: Exponents, depth: int) -> float:
+    """How many ADOs there are, without listing them."""
+    # The number at each total cost is a coefficient of Π 1/(1 − x^cost), or Π (1 + x^cost).
+    counts = [1] + [0] * depth
+    for exponent in exponents:
+        cost, totals = min(exponent.cost, depth), range(min(exponent.cost, depth), depth + 1)
+        for total in reversed(totals) if exponent.is_fermionic else totals:
+            counts[total] += counts[total - cost]
+    return min(sum(counts), 10**200)
 
 
-def _sums(problem: Problem) -> list[tuple[int, bool, ExponentSum]]:
-    """Each coupling term that has exponents: its number, whether it is Hermitian, and its bath."""
-    hermitian = [c.is_hermitian for c in problem.couplings for _ in c.baths]
-    numbered = enumerate(problem.baths)
-    return [(k, hermitian[k], bath) for k, bath in numbered if isinstance(bath, ExponentSum)]
+class ADOTables(NamedTuple):
+    """ADOs with the state first, then one for each exponent, and then by their total cost.
 
-
-def conjugate_pairing(problem: Problem) -> Pairing:
-    """Which exponents of C are also exponents of conj C. A continued run keeps its pairing."""
-    if problem.start is not None and problem.start.has_memory:
-        return problem.start.layout
-    pairing: list[int] = []
-    for _, is_hermitian, bath in _sums(problem):
-        can_share = is_hermitian and not is_traced(bath.nu)
-        partners, offset = _conjugates(np.asarray(bath.nu)) if can_share else {}, len(pairing)
-        pairing += [offset + partners[k] if k in partners else -1 for k in range(bath.terms)]
-    return tuple(pairing)
-
-
-def _conjugates(nu: np.ndarray) -> dict[int, int]:
-    """Pairs of exponents that are conjugate in every member of a batch."""
-    columns, partners = nu.reshape(-1, nu.shape[-1]).T, {}
-    for k, column in enumerate(columns):
-        matches = np.flatnonzero((columns == column.conj()).all(axis=1))
-        free = [int(other) for other in matches if other not in partners]
-        if free and k not in partners:
-            partners |= {k: free[0], free[0]: k}
-    return partners
-
-
-def hierarchy_exponents(problem: Problem, pairing: Pairing) -> tuple[HierarchyExponent, ...]:
-    """One index for each exponent of a bath that has a partner, and two for each other one."""
-    owners = [(term, hermitian) for term, hermitian, b in _sums(problem) for _ in range(b.terms)]
-    found = []
-    for k, ((term, is_hermitian), partner) in enumerate(zip(owners, pairing, strict=True)):
-        found.append(HierarchyExponent(term, False, k, partner))
-        if partner < 0:
-            found.append(HierarchyExponent(term, not is_hermitian, -1, k))
-    return tuple(sorted(found))
-
-
-def count_ados(exponents: int, depth: int) -> int:
-    return comb(exponents + depth, depth)
-
-
-@dataclass(frozen=True)
-class ADOTables:
-    """ADOs in order of their level, each a multiset of exponents.
+    Those that have a link upward come first, and are called the lower ones. A link that does not
+    exist has the weight zero, and points at the first ADO.
 
     Attributes:
-        starts: Where each level begins, and the last ends.
-        multi_index: The exponents of each ADO, with repeats, padded with their number.
-        below, below_weight: For each entry of that, the ADO without it, and 1/√(its multiplicity).
-        above, above_weight: For each ADO under the top level and each exponent, the ADO with one
-            more of it, and √(its multiplicity there).
-        adjoint: The ADO that is the Hermitian conjugate of each.
+        occupations: `(ADOs, exponents)`.
+        above: For each lower ADO and each exponent, the ADO that this link leads to.
+        above_weight: Its weight: √n there, or for a fermion the sign of passing the earlier ones.
+        links: For each ADO, the links that lead to it, as flat indices into `above`.
+        link_weight: Their weights.
+        adjoint: The ADO that is the Hermitian conjugate of each, up to `adjoint_sign`.
+        parity: −1 where the number of fermionic quanta is odd, and 1 elsewhere.
     """
 
-    starts: list[int]
-    multi_index: np.ndarray
-    below: np.ndarray
-    below_weight: np.ndarray
-    above: np.ndarray
-    above_weight: np.ndarray
-    adjoint: np.ndarray
-
-    @property
-    def rows_by_level(self) -> list[np.ndarray]:
-        return np.split(np.arange(self.starts[-1]), self.starts[1:-1])
-
-    @property
-    def levels(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+    occupations: Any
+    above: Any
+    above_weight: Any
+    links: Any
+    link_weight: Any
+    adjoint: Any
+    adjoint_sign: Any
+    parity: Any
 
 
 @lru_cache(maxsize=8)
-def ado_tables(exponents: tuple[HierarchyExponent, ...], depth: int) -> ADOTables:
+def ado_tables(exponents: Exponents, depth: int) -> ADOTables:
     count = len(exponents)
-    levels = [list(combinations_with_replacement(range(count), n)) for n in range(depth + 1)]
-    index = {key: row for row, key in enumerate(key for level in levels for key in level)}
-    starts = [0, *np.cumsum([len(level) for level in levels]).tolist()]
+    costs = np.array([min(x.cost, depth) for x in exponents], int)
+    is_fermionic = np.array([x.is_fermionic for x in exponents], bool)
+    # A random linear hash finds a label by a search in a sorted array. Among a million labels,
+    # two collide with a chance of 1e-7.
+    codes = np.random.default_rng(0).integers(1, 2**63, count, np.uint64)
+
+    def can_rise(n: np.ndarray) -> np.ndarray:
+        return ((n @ costs)[:, None] + costs <= depth) & ~(is_fermionic & (n > 0))
+
+    # Each label is made once, by raising only exponents from its last occupied one on.
+    levels, last = [np.zeros((1, count), np.int16)], np.zeros(1, int)
+    while len(last):
+        rows, last = np.nonzero(can_rise(levels[-1]) & (np.arange(count) >= last[:, None]))
+        levels.append(levels[-1][rows] + np.eye(count, dtype=np.int16)[last])
+    n = np.concatenate(levels)
+    n = n[np.argsort(np.where(np.arange(len(n)) > count, n @ costs, 0), kind="stable")]
+    keys = n.astype(np.uint64) @ codes
+    order = np.argsort(keys)
+
+    def row_of(key: np.ndarray) -> np.ndarray:
+        return order[np.searchsorted(keys, key, sorter=order).clip(max=len(n) - 1)]
+
+    exists = can_rise(n)
+    exists = exists[: 1 + np.flatnonzero(exists.any(axis=1)).max(initial=0)]
+    lower = n[: len(exists)]
+    above = np.where(exists, row_of(keys[: len(lower), None] + codes), 0)
+    fermions = lower * is_fermionic
+    passed = np.cumsum(fermions, axis=1) - fermions
+    weight = exists * np.where(is_fermionic, 1.0 - 2 * (passed % 2), np.sqrt(lower + 1.0))
+
+    flat = np.flatnonzero(exists)
+    flat = flat[np.argsort(above.ravel()[flat], kind="stable")]
+    targets = above.ravel()[flat]
+    slots = np.arange(len(flat)) - np.searchsorted(targets, targets)
+    links = np.zeros((len(n), 1 + slots.max(initial=-1)), np.int32)
+    link_weight = np.zeros(links.shape)
+    links[targets, slots], link_weight[targets, slots] = flat, weight.ravel()[flat]
+
     by_sides = {(x.left, x.right): k for k, x in enumerate(exponents)}
-    conjugate = [by_sides[x.right, x.left] for x in exponents]
-    multi_index, below = np.full((len(index), depth), count), np.zeros((len(index), depth), int)
-    above, below_weight = np.zeros((starts[-2], count), int), np.zeros(below.shape)
-    above_weight, adjoint = np.zeros(above.shape), np.zeros(len(index), int)
-    for key, row in index.items():
-        multiplicity = Counter(key)
-        adjoint[row] = index[tuple(sorted(conjugate[k] for k in key))]
-        for place, k in enumerate(key):
-            lower, root = index[key[:place] + key[place + 1 :]], multiplicity[k] ** 0.5
-            multi_index[row, place], below[row, place] = k, lower
-            below_weight[row, place], above[lower, k], above_weight[lower, k] = 1 / root, row, root
-    return ADOTables(starts, multi_index, below, below_weight, above, above_weight, adjoint)
+    conjugate = np.array([by_sides[x.right, x.left] for x in exponents], int)
+    adjoint = row_of(n.astype(np.uint64) @ codes[conjugate])
+    parity, sign = 1.0 - 2 * ((n * is_fermionic).sum(axis=1) % 2), np.ones(len(n))
+    # The conjugate of a link's equation is that of the conjugate link, which fixes each sign from
+    # that of an ADO below.
+    for level in range(1, len(levels) * is_fermionic.any()):
+        rows = np.flatnonzero(n.sum(axis=1) == level)
+        below, k = np.divmod(links[rows, 0], count)
+        flip = -parity[below] * weight[below, k] * weight[adjoint[below], conjugate[k]]
+        sign[rows] = sign[below] * np.where(is_fermionic[k], flip, 1)
+    indices = (x.astype(np.int32) for x in (above, adjoint))
+    return ADOTables(n, next(indices), weight, links, link_weight, next(indices), sign, parity)

@@ -10,7 +10,7 @@ from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
 from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
-from nmjax.methods.heom.tables import Pairing, conjugate_pairing, hierarchy_exponents
+from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import redfield_equation, require_redfield_fits
 from nmjax.methods.tcl.fourth_order import FourthOrderEquation
@@ -47,7 +47,7 @@ class TCL(BathMethod):
     """
 
     order: int = eqx.field(default=4, static=True)
-    _pairing: Pairing = eqx.field(default=(), static=True, kw_only=True, repr=False)
+    _exponents: Exponents = eqx.field(default=(), static=True, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         if as_count(self.order, "order", 2) % 2 or self.order > MAX_ORDER:
@@ -66,7 +66,7 @@ class TCL(BathMethod):
 
     @property
     def memory_layout(self) -> Hashable:
-        return self._pairing
+        return (tuple(map(tuple, self._exponents)),)
 
     @property
     def accuracy_rank(self) -> tuple[int, ...]:
@@ -89,10 +89,9 @@ class TCL(BathMethod):
             return self
         self._require_bosons(problem)
         if self.order > 4:
-            pairing = conjugate_pairing(problem)
-            count = len(hierarchy_exponents(problem, pairing))
-            require_recursion_fits(count, self.order, problem.dimension, members)
-            return with_fields(self, _pairing=pairing)
+            indices = hierarchy_exponents(problem, is_plain=True)
+            require_recursion_fits(len(indices), self.order, problem.dimension, members)
+            return with_fields(self, _exponents=indices)
         exponents, size = problem.exponents, problem.dimension**2
         partners = exponents if problem.is_driven or problem.carries_memory else len(problem.baths)
         require_memory(
@@ -108,5 +107,4 @@ class TCL(BathMethod):
             return redfield_equation(frame, lamb_shift=True)
         if self.order == 4:
             return FourthOrderEquation(frame)
-        exponents = hierarchy_exponents(problem, self._pairing)
-        return RecursiveEquation(frame, exponents, self.order // 2)
+        return RecursiveEquation(frame, self._exponents, self.order // 2)

@@ -5,6 +5,7 @@ dR_n/dt = (the hierarchy applied to R)_n − R_n L(t). Expanded in the bath's st
 power p at level n needs only level n + 1 of the same power and lower powers, so it is a cascade.
 """
 
+from math import comb
 from typing import ClassVar
 
 import equinox as eqx
@@ -18,13 +19,14 @@ from nmjax.integrate.ode import BlockSolver, State
 from nmjax.linalg.matrices import Stack, plus_dagger
 from nmjax.methods.blocks import Block, operator_block
 from nmjax.methods.equation import Equation, StateAndShares, master_equation
-from nmjax.methods.heom.ado_coupling import SCALES, ADOCoupling
-from nmjax.methods.heom.tables import HierarchyExponent, count_ados
+from nmjax.methods.heom.equation import SCALES, rescaled
+from nmjax.methods.heom.exponents import Exponents
+from nmjax.methods.tcl.ado_coupling import ADOCoupling
 from nmjax.model.frame import OperatorsAt
 
 
 def require_recursion_fits(exponents: int, order: int, dimension: int, members: int) -> None:
-    maps = count_ados(exponents + 1, order // 2)
+    maps = comb(exponents + 1 + order // 2, order // 2)
     require_memory(
         members * maps * 16 * 10 * dimension**4,
         f"TCL of `order` {order} with {exponents} exponents, which carries {maps:,} maps,",
@@ -46,12 +48,13 @@ def _name(power: int, level: int) -> str:
 class RecursiveEquation(Equation):
     is_autonomous: ClassVar[bool] = True
 
-    exponents: tuple[HierarchyExponent, ...] = eqx.field(static=True)
+    exponents: Exponents = eqx.field(static=True)
     power: int = eqx.field(static=True)
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
         coupling, size = ADOCoupling(now, self.exponents, self.power), len(self.frame.h)
-        starts, rows = coupling.tables.starts, coupling.tables.rows_by_level
+        rows = coupling.rows_by_level
+        starts = np.cumsum([0, *map(len, rows)])
         everywhere = np.arange(starts[-1])
         identity = jnp.eye(size**2, dtype=complex).reshape(1, size, size, size, size, 1)
         white = coupling.lindblad(identity[0])
@@ -91,11 +94,12 @@ class RecursiveEquation(Equation):
 
     def restore_memory(self, now: OperatorsAt, blocks: dict[str, Block], memory: State) -> State:
         coupling = ADOCoupling(now, self.exponents, self.power)
-        rescaled = {
-            _name(power, level): coupling.rescaled(
-                memory[_name(power, level)], coupling.tables.rows_by_level[level], memory[SCALES]
+        ratios, occupations = memory[SCALES] / coupling.scales, coupling.tables.occupations
+        maps = {
+            _name(power, level): rescaled(
+                memory[_name(power, level)], occupations[coupling.rows_by_level[level]], ratios
             )
             for power in range(1, self.power + 1)
             for level in range(1, power + 1)
         }
-        return super().restore_memory(now, blocks, rescaled)
+        return super().restore_memory(now, blocks, maps)

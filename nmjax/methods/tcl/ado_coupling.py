@@ -1,4 +1,4 @@
-"""How the levels of the hierarchy act on one another.
+"""How the levels of the hierarchy act on one another, for the maps of `recursion.py`.
 
 Arrays of ADOs have the axes (ADO, ..., row, column, time). Each is scaled by Π 1/√(n! s²ⁿ), with
 s² the size of an exponent's amplitudes. That makes the couplings up and down equally strong (Shi
@@ -13,17 +13,15 @@ from itertools import groupby
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import product, sum_of
 from nmjax.linalg.matrices import Stack, commutator, dagger
-from nmjax.methods.heom.tables import HierarchyExponent, ado_tables
+from nmjax.methods.heom.exponents import Exponents
+from nmjax.methods.heom.tables import ado_tables
 from nmjax.model.coupling_terms import sum_runs
 from nmjax.model.frame import OperatorsAt
-
-SCALES = "scales"
-"""The name under which a final state keeps the s of each exponent."""
 
 
 def _lift(x: Array, like: Array) -> Array:
@@ -39,11 +37,9 @@ def _across(operators: Stack, like: Stack) -> Stack:
 class ADOCoupling:
     """The couplings at one set of times. Arrays over the exponents end in one of no amplitude."""
 
-    def __init__(
-        self, now: OperatorsAt, exponents: tuple[HierarchyExponent, ...], depth: int
-    ) -> None:
+    def __init__(self, now: OperatorsAt, exponents: Exponents, depth: int) -> None:
         self.terms, self.tables = now.terms, ado_tables(exponents, depth)
-        self.owner, _, left, right = np.array([*exponents, (0, False, -1, -1)]).T
+        self.owner, _, left, right = np.array([*(x[:4] for x in exponents), (0, 0, -1, -1)]).T
         c, nu = jnp.append(self.terms.c, 0), jnp.append(self.terms.nu, 0)
         self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
         size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right]))
@@ -52,18 +48,14 @@ class ADOCoupling:
         self.scales = scales[:-1]
         self.amplitudes = jnp.stack([-1j * c[left], 1j * c[right].conj()]) / scales
         self.sides = np.stack([left >= 0, right >= 0])
+        levels = self.tables.occupations.sum(axis=1)
+        self.rows_by_level = [np.flatnonzero(levels == level) for level in range(depth + 1)]
         runs = [(key, len(list(run))) for key, run in groupby(exponents, lambda x: x[:2])]
         self.groups, self.group_sizes = [key for key, _ in runs], [size for _, size in runs]
 
     def decay(self, rows: np.ndarray) -> Complex[Array, " rows"]:
         """Σ n ν of each ADO."""
-        return self.nu[self.tables.multi_index[rows]].sum(axis=1)
-
-    def rescaled(self, ados: Array, rows: np.ndarray, scales: Float[Array, " exponents"]) -> Array:
-        """The ADOs `rows`, which another run kept with `scales`, in this run's scaling."""
-        factors = jnp.append(scales / self.scales, 1)[self.tables.multi_index[rows]].prod(axis=1)
-        # After a run of next to no length the factor can overflow, where the ADO is zero.
-        return _lift(jnp.minimum(factors, jnp.finfo(factors.dtype).max), ados) * ados
+        return (self.tables.occupations[rows] * self.nu[:-1]).sum(axis=1)
 
     def from_above(self, ados: Stack, rows: np.ndarray, places: np.ndarray) -> Stack:
         """−i[A, ·] of the neighbours above `rows`, with a first axis for each A or A†.
@@ -85,20 +77,21 @@ class ADOCoupling:
         """−i(cBσ − conj c σB†) of the neighbours below `rows`.
 
         There are fewer ADOs below than above, so Bσ and σB† are formed for those, once for each
-        coupling term, in one table. An ADO at level n then gathers a row of it for each of the n
-        entries of its multi-index, and a second where that exponent acts from both sides. An
-        exponent that occurs m times has the weight 1/√m each time, which adds up to √m.
+        coupling term, in one table. An ADO then gathers a row of it for each exponent
+        that it holds, and a second where that exponent acts from both sides.
         """
         B = _across(self.terms.B, ados)
         table = jnp.stack([product(B, ados), product(ados, dagger(B))])
         table = fusion_barrier(table.reshape(2 * len(B) * len(ados), *table.shape[3:]))
-        entries, parts = self.tables.multi_index[rows], []
+        count, link_weight, parts = len(self.scales), self.tables.link_weight[rows], []
+        below, entries = np.divmod(self.tables.links[rows], max(count, 1))
+        entries = np.where(link_weight != 0, entries, count)
         first_side = np.where(self.sides[0], 0, 1)[entries]
         is_shared = (self.sides[0] & self.sides[1])[entries]
         for side, is_used in ((first_side, entries < len(self.owner) - 1), (1, is_shared)):
             block = side * len(B) + self.owner[entries]
-            index = block * len(ados) + places[self.tables.below[rows]]
-            weights = self.amplitudes[side, entries] * (is_used * self.tables.below_weight[rows])
+            index = block * len(ados) + places[below]
+            weights = self.amplitudes[side, entries] * (is_used * link_weight)
             for place in np.flatnonzero(is_used.any(axis=0)):
                 neighbours = table[np.where(is_used, index, 0)[:, place]]
                 parts.append(_lift(weights[:, place], neighbours) * neighbours)

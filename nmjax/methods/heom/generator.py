@@ -1,0 +1,276 @@
+"""The generator of the hierarchy, on real coordinates in the user's basis.
+
+Each ADO is scaled by Π 1/√(n! s²ⁿ), with s² the size of an exponent's amplitudes. That makes the
+couplings up and down equally strong (Shi et al., J. Chem. Phys. 130, 084105 (2009)). The link
+from ADO n to n + k, of weight w = √(n_k + 1), then adds
+
+    to dσ_n/dt:        −i w s_k (A_k σ_{n+k} P + r P σ_{n+k} A_k),
+    to dσ_{n+k}/dt:    −i (w/s_k) (c_k B_k σ_n P + r c̃_k P σ_n B̃_k).
+
+For a boson P = 1 and r = −1. For a fermion P is the system's parity, w is a sign, and r = ±1 as
+ADO n has an even or odd number of fermions. This is the hierarchy of Jin, Zheng and Yan (J. Chem.
+Phys. 128, 234703 (2008)) with each odd ADO multiplied by P, in which form it holds for operators of
+either parity.
+
+Only x = Re σ + Im σ is kept of each ADO. Since the conjugate of one ADO is another, y = Re σ − Im σ
+is the transpose of that one's x.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.primitives import fusion_barrier, linear_map
+from nmjax._jax.products import matmul, product, sum_of
+from nmjax.integrate.ode import SpectralBounds
+from nmjax.linalg.matrices import Stack, dagger
+from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators
+from nmjax.methods.heom.exponents import Exponents
+from nmjax.methods.heom.tables import ADOTables
+from nmjax.model.frame import OperatorsAt
+
+ADOs = Float[Array, "ados d*d times"]
+
+
+class Layout(NamedTuple):
+    """What the program of a hierarchy depends on, beside the shapes.
+
+    Attributes:
+        exponents: Its indices.
+        depth: The largest total cost of an ADO.
+        in_terminator: Whether each exponent of the baths is kept as white noise.
+        H, coupling, jumps: The patterns of H, of the operators on baths, and of the Lindblad ones.
+    """
+
+    exponents: Exponents
+    depth: int
+    in_terminator: tuple[bool, ...]
+    H: Pattern = Pattern()
+    coupling: Pattern = Pattern()
+    jumps: Pattern = Pattern()
+
+
+# A gather has a slow transpose, a scatter. Here the transpose of each is another gather.
+
+
+def _rows(x: Array, index: Array) -> Array:
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _from_above(tables: list[Array], vector: list[Array]) -> list[Array]:
+    above, weight, _, _ = tables
+    return [weight[..., None, None] * _rows(vector[0], above)]
+
+
+def _to_above(tables: list[Array], vector: list[Array]) -> list[Array]:
+    _, _, links, weight = tables
+    flat = fusion_barrier(vector[0]).reshape(-1, *vector[0].shape[2:])
+    slots = range(links.shape[1])
+    return [sum_of([weight[:, k, None, None] * _rows(flat, links[:, k]) for k in slots])]
+
+
+def _conjugated(tables: list[Array], vector: list[Array]) -> list[Array]:
+    x = vector[0]
+    if tables:
+        x = tables[1][:, None, None] * _rows(x, tables[0])
+    size = round(x.shape[1] ** 0.5)
+    return [fusion_barrier(x.reshape(len(x), size, size, -1).swapaxes(1, 2).reshape(x.shape))]
+
+
+class Hierarchy:
+    """The generator at one set of times.
+
+    Attributes:
+        nu, scales: The exponent and the s of each index.
+        owner: The coupling term of each index.
+    """
+
+    def __init__(
+        self, now: OperatorsAt, layout: Layout, tables: ADOTables, parity: Array | None
+    ) -> None:
+        self.now, self.layout, self.tables, terms = now, layout, tables, now.terms
+        columns = np.array(layout.exponents, int).reshape(-1, 6).T
+        self.owner, is_conjugate, left, right, self.costs, is_fermionic = columns
+        c, nu, term = jnp.append(terms.c, 0), jnp.append(terms.nu, 0), np.append(terms.owner, 0)
+        self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
+        size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right])) / 2
+        # The floor leaves an exponent with no amplitude its derivative.
+        self.scales = jnp.maximum(jnp.sqrt(size), now.scales.filtered)
+        s = self.scales[:, None, None, None]
+        both = jnp.concatenate([terms.A, dagger(terms.A)])
+        self.A = s * both[self.owner + len(terms.A) * is_conjugate]
+        self.left = c[left, None, None, None] / s * terms.B[term[left]]
+        self.right = dagger(c[right, None, None, None] / s * terms.B[term[right]])
+        self.parity, self.P = parity, None
+        if parity is not None:
+            self.P = jnp.where(is_fermionic[:, None, None], parity, jnp.eye(len(parity)))[..., None]
+            self.is_fermionic = is_fermionic.astype(bool)
+        self.is_self_adjoint = bool((left == right).all())
+
+    def conjugated(self, x: ADOs) -> ADOs:
+        """y, from x. The first rows alone are closed under conjugation too."""
+        tables = [] if self.is_self_adjoint else [self.tables.adjoint, self.tables.adjoint_sign]
+        return linear_map(_conjugated, _conjugated, [a[: len(x)] for a in tables], [x], [x])[0]
+
+    @cached_property
+    def decay(self) -> Complex[Array, " ados"]:
+        """Σ n ν of each ADO."""
+        return matmul(self.tables.occupations.astype(float), self.nu[:, None])[:, 0]
+
+    def slope(self) -> Callable[[ADOs], ADOs]:
+        """The generator, without the real part of `decay`."""
+        now, layout, tables = self.now, self.layout, self.tables
+        H = -1j * now.H[None]
+        local = [Superoperators([(H, None), (None, -H)], layout.H, layout.H.is_real).summed()]
+        local += [self._white_map(*each) for each in self._white_noise]
+        down, up = self._links(Superoperators.each, False), self._links(Superoperators.summed, True)
+        link_tables = [tables.above, tables.above_weight, tables.links, tables.link_weight]
+        lower, frequency = len(tables.above), fusion_barrier(self.decay.imag[:, None, None])
+
+        def gathered(x: ADOs) -> Coordinates:
+            like = jax.ShapeDtypeStruct((*tables.above.shape, *x.shape[1:]), x.dtype)
+            return linear_map(_from_above, _to_above, link_tables, [x], [like])[0]
+
+        def apply(x: ADOs) -> ADOs:
+            y = self.conjugated(x)
+            parts = [each(x[:, None], y[:, None])[:, 0] for each in local]
+            if not self.is_self_adjoint:
+                parts.append(-frequency * y)
+            if layout.exponents:
+                images = down(x[:lower, None], y[:lower, None])
+                parts += linear_map(_to_above, _from_above, link_tables, [images], [x])
+                from_above = fusion_barrier(up(gathered(x), gathered(y))[:, 0])
+                parts.append(jnp.pad(from_above, [(0, len(x) - lower), (0, 0), (0, 0)]))
+            return sum_of(parts)
+
+        return apply
+
+    def _sides(self, is_up: bool) -> list[Sandwich]:
+        """The two terms of each link, without r."""
+        left, right = (self.A, self.A) if is_up else (self.left, self.right)
+        return [(-1j * left, self.P), (self.P, -1j * right)]
+
+    def _links(self, form: Callable, is_up: bool) -> Callable[[Coordinates, Coordinates], Array]:
+        if not self.layout.exponents:
+            return lambda x, _: x
+        (first, (P, right)), pattern = self._sides(is_up), self.layout.coupling
+        is_imaginary = is_up and pattern.is_real
+        if self.P is None:
+            return form(Superoperators([first, (P, -right)], pattern, is_imaginary))  # pyright: ignore
+        one, other = (form(Superoperators([x], pattern, is_imaginary)) for x in self._sides(is_up))
+        lower = self.tables.parity[: len(self.tables.above), None]
+        r = jnp.where(self.is_fermionic, lower, -1)[..., None, None]
+        if is_up:
+            return lambda x, y: one(x, y) + other(r * x, r * y)
+        return lambda x, y: one(x, y) + r * other(x, y)
+
+    @cached_property
+    def white_rates(self) -> tuple[np.ndarray, Complex[Array, " terms"]]:
+        """The coupling terms that have a terminator, and δ = Σ c/ν of each."""
+        terms, is_folded = self.now.terms, np.array(self.layout.in_terminator, bool)
+        which = np.unique(terms.owner[is_folded])
+        belongs = (which[:, None] == terms.owner[is_folded]).astype(float)
+        return which, (belongs * (terms.c[is_folded] / terms.nu[is_folded])).sum(axis=1)
+
+    @cached_property
+    def _white_noise(self) -> list[tuple[np.ndarray, list[Sandwich], Pattern, bool]]:
+        """−[A, δ B σ] + h.c.: its terms, sandwiches and pattern, and whether odd ADOs flip it."""
+        terms, found, size = self.now.terms, [], len(self.now.H)
+        if len(which := self.white_rates[0]):
+            A, inner = terms.A[which], self.white_rates[1][:, None, None, None] * terms.B[which]
+            loss = -product(A, inner)
+            sandwiches = [
+                (loss, None),
+                (None, dagger(loss)),
+                (inner, A),
+                (dagger(A), dagger(inner)),
+            ]
+            found.append((which, sandwiches, self.layout.coupling.squared(size), False))
+        if len(which := terms.white):
+            L, pattern = terms.B[which], self.layout.jumps.squared(size)
+            loss = -product(dagger(L), L) / 2
+            if self.parity is not None:
+                # An operator that moves a fermion must also pass those of the ADO.
+                P = self.parity[..., None]
+                odd = (product(L, P) - product(P, L)) / 2
+                found.append((which, [(odd, dagger(odd))], pattern, True))
+                L = L - product(odd, P)
+            found.append((which, [(loss, None), (None, loss), (L, dagger(L))], pattern, False))
+        return found
+
+    def _white_map(
+        self, _: np.ndarray, sandwiches: list, pattern: Pattern, is_odd: bool
+    ) -> Callable:
+        apply = Superoperators(sandwiches, pattern).summed(is_shared=True)
+        sign = self.tables.parity[:, None, None, None] if is_odd else 1
+        return lambda x, y: sign * apply(x, y)
+
+    def matrices(self, x: ADOs) -> Complex[Array, "ados d d times"]:
+        """The first ADOs as complex matrices."""
+        y, size = self.conjugated(x), len(self.now.H)
+        return jax.lax.complex(x + y, x - y).reshape(len(x), size, size, -1) / 2
+
+    def from_first_level(self, sigma: Stack) -> Stack:
+        """What each ADO of the first level adds to dρ/dt."""
+        return self._first_links(True, sigma)
+
+    def from_state(self, rho: Stack) -> Stack:
+        """What ρ adds to the slope of each ADO of the first level."""
+        return self._first_links(False, rho)
+
+    def _first_links(self, is_up: bool, sigma: Stack) -> Stack:
+        one, other = (sandwiched(x, sigma) for x in self._sides(is_up))
+        return one + other * (
+            -1 if self.P is None else 2 * self.is_fermionic[:, None, None, None] - 1
+        )
+
+    def from_white_noise(self, sigma: Stack, parity: Array | int = 1) -> tuple[np.ndarray, Stack]:
+        """Coupling terms, and what the white noise of each adds to the slope of ADOs `sigma`."""
+        terms, images = [np.zeros(0, int)], [jnp.zeros((0, *sigma.shape), sigma.dtype)]
+        lift = (slice(None), *(None,) * (sigma.ndim - 3))
+        for which, sandwiches, _, is_odd in self._white_noise:
+            lifted = jax.tree.map(lambda x: x[lift], sandwiches)
+            terms.append(which)
+            images.append(
+                sum_of([sandwiched(x, sigma) for x in lifted]) * (parity if is_odd else 1)
+            )
+        return np.concatenate(terms), jnp.concatenate(images)
+
+    def bounds(self) -> SpectralBounds:
+        """Gershgorin's bounds, where a ladder of depth D with links g has frequencies to 2g√D."""
+
+        def reach(left: Stack, right: Stack) -> Array:
+            """The row sums of σ → left σ − σ right."""
+            a, b = (jnp.einsum("...aat->...at", x)[..., 0] for x in (left, right))
+            spill = abs(left[..., 0]).sum(-1) - abs(a), abs(right[..., 0]).sum(-2) - abs(b)
+            return (
+                abs(a[..., None] - b[..., None, :]) + spill[0][..., None] + spill[1][..., None, :]
+            )
+
+        quanta = np.maximum(self.layout.depth // self.costs, 1)
+        H, sign = self.now.H, 1
+        if self.P is not None:
+            quanta = np.where(self.is_fermionic, 1, quanta)
+        links = reach(self.A, self.A) * reach(self.left, sign * self.right)
+        coupling = 2 * jnp.sqrt((quanta[:, None, None] * links).sum(axis=0).max(initial=0))
+        white = sum(
+            abs(loss[..., 0]).sum(axis=(0, -1)).max()
+            for _, ((loss, right), *_), _, _ in self._white_noise
+            if right is None
+        )
+        system = reach(H, H).max() + abs(self.nu.imag).max(initial=0)
+        decay, turning = self.decay.real.max() + 4 * white, abs(self.decay.imag).max()
+        whole = jnp.hypot(reach(H, H).max() + turning, coupling)
+        return jax.lax.stop_gradient(SpectralBounds(decay, jnp.maximum(whole, system), system))
+
+
+def sandwiched(sandwich: Sandwich, sigma: Stack) -> Stack:
+    """L σ R."""
+    left, right = sandwich
+    sigma = sigma if left is None else product(left, sigma)
+    return sigma if right is None else product(sigma, right)
