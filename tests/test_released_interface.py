@@ -16,6 +16,9 @@ def breaks(old, new):
     """Why a call that fits the parameters `old` may not fit `new`, if there is a reason."""
     if not isinstance(old, list):
         return old is not None and old != new and "its value changed"
+    # A parameter that was required may gain a default.
+    required = [p[0] for p in old if p[2] is None]
+    new = [[*p[:2], None] if p[0] in required else p for p in new]
     if missing := [p[0] for p in old if p not in new]:
         return f"{missing} went, or changed kind or default"
     positional = [p for p in old if p[1] != "KEYWORD_ONLY" and p[1] not in VARIADIC]

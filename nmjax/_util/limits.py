@@ -10,6 +10,14 @@ MAX_SUPEROPERATOR_DIMENSION = 64
 _DEFAULT_GIB = 8.0
 
 
+class MemoryLimitError(ValueError):
+    """Work that would need `gib` GiB was refused."""
+
+    def __init__(self, message: str, gib: float = 0.0) -> None:
+        super().__init__(message)
+        self.gib = gib
+
+
 class Need(NamedTuple):
     """The arguments of one call of `require_memory`."""
 
@@ -30,9 +38,10 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse `what` if it needs this many complex numbers at once and they would not fit."""
     if numbers > memory_limit():
         needed, limit = (16 * x / 2**30 for x in (numbers, memory_limit()))
-        raise ValueError(
+        raise MemoryLimitError(
             f"{what} would need about {needed:,.3g} GiB of memory, past the limit of {limit:g} "
-            f"GiB. {remedy} If the machine has more, set NMJAX_MEMORY_GIB."
+            f"GiB. {remedy} If the machine has more, set NMJAX_MEMORY_GIB.",
+            needed,
         )
     if (needs := _needs.get()) is not None:
         needs.append(Need(numbers, what, remedy))

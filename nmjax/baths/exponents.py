@@ -35,6 +35,7 @@ class FitOrigin:
         error: The largest |ΔC| in the window, relative to C at its start.
         area: ∫ |ΔC| dt over the window.
         samples: For a fit of G(z), the points −iz and their weights.
+        tolerated: An estimate of its effect up to which the fit has been seen to serve.
     """
 
     sources: tuple[Any, ...]
@@ -44,6 +45,7 @@ class FitOrigin:
     error: float = math.inf
     area: float = math.inf
     samples: tuple[np.ndarray, np.ndarray] | None = None
+    tolerated: float = 0.0
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
 

@@ -194,24 +194,28 @@ class Panels(NamedTuple):
 
         return map_entries(xp, block, w, ORDER * half.size)
 
-    def cauchy(self, z: np.ndarray) -> np.ndarray:
-        """∫ f(x) / (z − x) dx for Im z > 0, on the host."""
-        powers, weighted = self.powers, self.values * WEIGHTS
-        quotients = powers @ _QUOTIENTS
+    def cauchy(self, xp: Namespace, z: Values) -> Values:
+        """∫ f(x) / (z − x) dx for Im z > 0, in the way of `hilbert`."""
+        empty = self.half <= 0
+        half, powers = xp.where(empty, 1.0, self.half), self.powers
+        quotients, weighted = powers @ _QUOTIENTS, self.values * WEIGHTS
 
-        def block(z: np.ndarray) -> np.ndarray:
-            local = (z[:, None] - self.middle) / self.half
-            gaps = local.real[..., None] - NODES
+        def block(z: Values) -> Values:
+            local = (z[:, None] - self.middle) / half
+            near = (abs(local) < _FAR) & ~empty
+            gaps = xp.where(near, 2.0, local.real)[..., None] - NODES
             shares = weighted / (gaps**2 + local.imag[..., None] ** 2)
-            value = np.einsum("zpn,zpn->zp", shares, gaps) - 1j * local.imag * shares.sum(-1)
-            point, panel = np.nonzero(abs(local) < _FAR)
-            near = local[point, panel]
-            logarithm = np.log((z[point] - self.left[panel]) / (z[point] - self.right[panel]))
-            value[point, panel] = _horner(powers[panel], near) * logarithm
-            value[point, panel] -= _horner(quotients[panel], near)
-            return value.sum(-1)
+            far = (shares * gaps).sum(-1) - 1j * local.imag * shares.sum(-1)
+            # On the host, only the few pairs of a point and a panel that are near are computed.
+            point, panel = np.nonzero(near) if xp is np else np.ogrid[: len(z), : len(half)]
+            inside = xp.where(near, local, 1j)[point, panel]
+            logarithm = xp.log((z[point] - self.left[panel]) / (z[point] - self.right[panel]))
+            close = _horner(powers[panel], inside) * logarithm - _horner(quotients[panel], inside)
+            if xp is np:
+                far[point, panel] = close
+            return xp.where(empty, 0.0, far if xp is np else xp.where(near, close, far)).sum(-1)
 
-        return map_entries(np, block, z, 4 * ORDER * self.half.size)
+        return map_entries(xp, block, z, 4 * ORDER * half.size)
 
 
 def graded_edges(xp: Namespace, features: Sequence[tuple[Values, Values]], reach: Values) -> Values:

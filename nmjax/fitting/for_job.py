@@ -54,9 +54,9 @@ class Job(NamedTuple):
 
 
 class JobFit(NamedTuple):
-    """A fit, and a bound on how far it moves the states."""
+    """The fits of some environments, and a bound on how far they move the states."""
 
-    bath: ExponentSum
+    baths: tuple[ExponentSum, ...]
     bound: float
 
 
@@ -77,11 +77,21 @@ class _Weights(NamedTuple):
         return np.where(distance > self.eta, np.minimum(share, 1 / self.eta), 1 / self.eta)
 
 
-def rational_problem(G: Transform, job: Job, tol: float) -> RationalProblem:
-    """Samples of G whose weighted misfit bounds the error of the states, resolved to `tol`."""
+def _transforms(envs: tuple[Environment, ...]) -> Transform:
+    """G of each along a first axis. The second is mirrored, so that its ν are conjugate."""
+    first, *others = map(laplace_transform, envs)
+    return lambda z: np.stack([first(z), *(G(-z.conj()).conj() for G in others)])
+
+
+def rational_problem(envs: tuple[Environment, ...], job: Job, tol: float) -> RationalProblem:
+    """Samples of G whose weighted misfit bounds the error of the states, resolved to `tol`.
+
+    `envs` is one bath, or an emission and an absorption that are to share their indices.
+    """
+    G = _transforms(envs)
     reference = 1 / job.duration or (job.band if 0 < job.band < np.inf else 1.0)
     scan = reference * 2.0 ** np.arange(-80 if job.duration == np.inf else 0, 80)
-    sizes = abs(G(1j * scan))
+    sizes = abs(G(1j * scan)).max(axis=0)
     # A sub-Ohmic bath has no lowest scale, so the system's own stands in for it.
     bandwidth = max(scan[np.argmax(scan * sizes**2)], 1e-2 * reference)
     # Where the coupling is not weak, it moves the levels too.
@@ -124,7 +134,7 @@ def rational_problem(G: Transform, job: Job, tol: float) -> RationalProblem:
 
     return RationalProblem(
         eta - 1j * x,
-        panels.values.ravel(),
+        panels.values.reshape(len(envs), -1).T,
         strength * weights.of(panels).ravel(),
         lambda misfit: misfit[is_inside].max(initial=0) + misfit[~is_inside].sum(),
         least_decay,
@@ -142,28 +152,42 @@ def _graded_edges(centres: np.ndarray, grading: np.ndarray) -> np.ndarray:
 
 
 @one_thread()
-def fit_in_frequency(env: Environment, job: Job) -> JobFit | None:
+def fit_in_frequency(envs: tuple[Environment, ...], job: Job) -> JobFit | None:
     """A fit of G at the job's lines, or else on its band. It is None if G is too rough."""
     try:
-        problem = rational_problem(laplace_transform(env), job, STATE_TOLERANCE)
+        problem = rational_problem(envs, job, STATE_TOLERANCE)
     except UnresolvedError:
         return None
     c, nu, _, error = fewest_poles(problem, STATE_TOLERANCE, _MOST_TERMS)
     # Where rounding set the tolerance, the error that was measured understates the bound.
     demanded = _BOUND * job.strength / problem.s[0].real / problem.weights.max()
-    return JobFit(as_fit(env, c, nu), error * max(demanded, 1) if job.duration < np.inf else np.inf)
+    bound = error * max(demanded, 1) if job.duration < np.inf else np.inf
+    return JobFit(as_fits(envs, problem, c, nu, [1] * len(nu)), bound)
 
 
-def as_fit(env: Environment, c: np.ndarray, nu: np.ndarray) -> ExponentSum:
-    """These terms as a fit of `env`, the slowest first."""
-    order = np.argsort(nu.real, kind="stable")
-    return ExponentSum(c[order], nu[order]).with_origins(FitOrigin((env,), c[order], nu[order]))
+def as_fits(
+    envs: tuple[Environment, ...],
+    problem: RationalProblem,
+    c: np.ndarray,
+    nu: np.ndarray,
+    costs: list[int],
+) -> tuple[ExponentSum, ...]:
+    """The columns of `c` as fits of `envs`, with the slowest term first."""
+    order, fits = np.argsort(nu.real, kind="stable"), []
+    for k, env in enumerate(envs):
+        own, exponents, s = (x.conj() if k else x for x in (c[order, k], nu[order], problem.s))
+        origin = FitOrigin((env,), own, exponents, samples=(s, problem.weights))
+        fits.append(
+            ExponentSum(own, exponents, depth_costs=[costs[i] for i in order]).with_origins(origin)
+        )
+    return tuple(fits)
 
 
-def fit_in_time(env: Environment, job: Job) -> JobFit | None:
+def fit_in_time(envs: tuple[Environment, ...], job: Job) -> JobFit | None:
     """The default fit, with |ΔC| small enough to be integrated twice over the run."""
+    env = envs[0]
     t_max = min(job.duration, float(horizon(env)))
-    if t_max == np.inf:
+    if t_max == np.inf or len(envs) > 1:
         return None
     size = abs(correlator(np, on_host(env))(np.array([1e-9 * t_max]))[0])
     effect = job.strength * size * t_max**2 + 1e-300
@@ -172,6 +196,7 @@ def fit_in_time(env: Environment, job: Job) -> JobFit | None:
     except OscillationError:
         return None
     except FitError as error:
+        assert error.bath is not None
         bath = error.bath
     bound = 2 * job.strength * t_max * bath.origins[0].area
-    return JobFit(bath, bound if t_max == job.duration else np.inf)
+    return JobFit((bath,), bound if t_max == job.duration else np.inf)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, overload
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from nmjax._jax.factorisations import qr, solve_linear
+from nmjax._jax.products import matmul
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
 from nmjax._util.threads import one_thread
@@ -27,6 +29,7 @@ from nmjax.baths.backend import (
     readable,
 )
 from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.fitting import arguments
@@ -84,12 +87,44 @@ def _sample_count(nu: Values, t_max: Values) -> int:
     )
 
 
+def _for_the_same_job(
+    sources: list[Source], fit: ExponentSum, samples: tuple[np.ndarray, ...], is_batch: bool
+) -> ExponentSum:
+    """Least squares on the samples of G that `fit` was made from."""
+    (s, weights), nu = samples, np.asarray(fit.nu, complex)
+    basis = weights[:, None] / (s[:, None] + nu)
+    norms = np.linalg.norm(basis, axis=0)
+    Q, R = np.linalg.qr(np.vstack([basis / norms, 1e-14 * np.eye(nu.size)]))
+    solver = R, Q[: len(s)].conj().T * weights, 1j * s
+    if is_traced(sources):
+        c = _from_samples_compiled(sources, *solver) / norms
+    else:
+        c = _from_samples(np, on_host(sources), *solver) / norms
+    bath = ExponentSum(as_jax(c if is_batch else c[0]), fit.nu, depth_costs=fit.depth_costs)
+    origin = replace(fit.origins[0], sources=tuple(sources), c=c)
+    return bath if is_traced(c) else bath.with_origins(origin)
+
+
+def _from_samples(
+    xp: Namespace, sources: list[Source], R: Values, left: Values, z: Values
+) -> Values:
+    values = xp.stack([laplace_transform(source, xp)(z) for source in sources], -1)
+    return (
+        np.linalg.solve(R, left @ values) if xp is np else solve_linear(R, matmul(left, values))
+    ).T
+
+
+@jax.jit
+def _from_samples_compiled(sources: list[Source], *solver: Values) -> Values:
+    return propagate_nan(sources, _from_samples(jnp, sources, *solver))
+
+
 @overload
 def project(
     env: Source | Sequence[Source],
     nu: NumbersLike | ExponentSum,
     *,
-    t_max: ArrayLike,
+    t_max: ArrayLike | None = None,
     tol: float | None = None,
     t_min: ArrayLike | None = None,
 ) -> ExponentSum: ...
@@ -98,7 +133,7 @@ def project(
     env: Lead | Sequence[Lead],
     nu: LeadExponents,
     *,
-    t_max: ArrayLike,
+    t_max: ArrayLike | None = None,
     tol: float | None = None,
     t_min: ArrayLike | None = None,
 ) -> LeadExponents: ...
@@ -106,7 +141,7 @@ def project(
     env: Source | Lead | Sequence[Source | Lead],
     nu: NumbersLike | ExponentSum | LeadExponents,
     *,
-    t_max: ArrayLike,
+    t_max: ArrayLike | None = None,
     tol: float | None = None,
     t_min: ArrayLike | None = None,
 ) -> ExponentSum | LeadExponents:
@@ -119,7 +154,8 @@ def project(
     Args:
         env: An environment, a lead, or a list of either.
         nu: The rates, or an earlier fit to take them from. A lead needs its `LeadExponents`.
-        t_max: The last time that matters.
+        t_max: The last time that matters. It is not needed if `nu` is one of a result's `baths`:
+            the error is then measured as it was for that job, unless `tol` or `t_min` is given.
         tol: If given, an error above it, measured as in `fit`, is a failure.
         t_min: The first time at which C(t) is followed, for a bath whose C(0) diverges. See `fit`.
 
@@ -146,6 +182,13 @@ def project(
             lambda part, name: project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min),
         )
     sources = arguments.as_sources(env)
+    samples = (
+        nu.origins[0].samples if isinstance(nu, ExponentSum) and len(nu.origins) == 1 else None
+    )
+    if isinstance(nu, ExponentSum) and samples is not None and tol is None and t_min is None:
+        return _for_the_same_job(sources, nu, samples, arguments.is_list(env))
+    if t_max is None:
+        raise TypeError("`t_max` is missing. Pass the last time that you will simulate.")
     if not isinstance(nu, ExponentSum):
         given = numbers(nu, "nu", complex)
         nu = ExponentSum(np.zeros(given.shape), given)
@@ -174,7 +217,9 @@ def project(
             f"These rates cannot fit `env` to tol={tol:g}{reached}. Take `nu` from a `fit` of a "
             "list of environments that covers this one, or loosen `tol`.",
         )
-    bath = ExponentSum(as_jax(c if arguments.is_list(env) else c[0]), rates)
+    bath = ExponentSum(
+        as_jax(c if arguments.is_list(env) else c[0]), rates, depth_costs=nu.depth_costs
+    )
     if is_traced(c):
         return bath
     window = float(span[0]), error.max()

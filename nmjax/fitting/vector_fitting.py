@@ -32,11 +32,12 @@ class RationalProblem(NamedTuple):
 
     Attributes:
         s: The points, with Re s > 0.
-        values: The function there.
+        values: The functions there, as columns. They share their exponents.
         weights: What a unit of misfit costs at each.
         measure: The error of a fit, from the size of its weighted misfits.
         least_decay: The smallest Re ν that the samples resolve, as a function of Im ν.
         is_closed: Whether each ν must be real or come with its conjugate, as suits a hierarchy.
+        has_constant: Whether a constant is fitted too, as the last row of `c`.
     """
 
     s: np.ndarray
@@ -45,21 +46,30 @@ class RationalProblem(NamedTuple):
     measure: Callable[[np.ndarray], float]
     least_decay: Callable[[np.ndarray], np.ndarray]
     is_closed: bool
+    has_constant: bool = False
 
 
-def _triangle(problem: RationalProblem, nu: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, ...]:
+def _basis(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
+    basis = 1 / (problem.s[:, None] + nu)
+    return np.column_stack([basis, np.ones(len(basis))]) if problem.has_constant else basis
+
+
+def _triangle(
+    problem: RationalProblem, basis: np.ndarray, more: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """R of the weighted basis in unit columns, beside the columns `more`; and the scales."""
-    basis = problem.weights[:, None] / (problem.s[:, None] + nu)
+    basis = problem.weights[:, None] * basis
     norms = np.linalg.norm(basis, axis=0)
     rows = np.hstack([basis / norms, problem.weights[:, None] * more])
-    return np.linalg.qr(np.vstack([rows, _RIDGE * np.eye(nu.size, rows.shape[1])]), "r"), norms
+    return np.linalg.qr(np.vstack([rows, _RIDGE * np.eye(len(norms), rows.shape[1])]), "r"), norms
 
 
 def with_amplitudes(problem: RationalProblem, nu: np.ndarray) -> Rational:
     """The least-squares fit on fixed exponents."""
-    R, norms = _triangle(problem, nu, problem.values[:, None])
-    c = np.linalg.solve(R[: nu.size, : nu.size], R[: nu.size, -1]) / norms
-    misfit = problem.weights * abs(1 / (problem.s[:, None] + nu) @ c - problem.values)
+    basis = _basis(problem, nu)
+    (R, norms), size = _triangle(problem, basis, problem.values), basis.shape[1]
+    c = np.linalg.solve(R[:size, :size], R[:size, size:]) / norms[:, None]
+    misfit = problem.weights * abs(basis @ c - problem.values).max(axis=1)
     return Rational(c, nu, misfit, np.nan_to_num(problem.measure(misfit), nan=np.inf))
 
 
@@ -85,11 +95,13 @@ def _real_form(nu: np.ndarray) -> np.ndarray:
 
 def _relocated(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
     """The zeros of σ = d₀ + Σ d/(ν + s), whose mean over the samples is held at one."""
-    size, form = nu.size, _real_form(nu) if problem.is_closed else np.eye(nu.size)
-    sigma = np.column_stack([1 / (problem.s[:, None] + nu) @ form, np.ones_like(problem.s)])
+    basis, form = _basis(problem, nu), _real_form(nu) if problem.is_closed else np.eye(nu.size)
+    sigma = np.column_stack([basis[:, : nu.size] @ form, np.ones_like(problem.s)])
     scales = abs(sigma).max(0)
     sigma /= scales
-    rows = _triangle(problem, nu, problem.values[:, None] * sigma)[0][size:, size:]
+    size = basis.shape[1]
+    triangles = (_triangle(problem, basis, f[:, None] * sigma)[0] for f in problem.values.T)
+    rows = np.vstack([R[size:, size:] for R in triangles])
     mean, stiffness = sigma.mean(0), np.linalg.norm(rows) + 1e-300
     if problem.is_closed:
         rows, mean = np.vstack([rows.real, rows.imag]), mean.real
@@ -131,10 +143,11 @@ def _new_exponents(problem: RationalProblem, misfit: np.ndarray, count: int) -> 
 
 def ever_larger_fits(problem: RationalProblem, most: int) -> Iterator[Rational]:
     """Fits with more and more terms, until these run out or stop helping."""
-    nu, misfit = np.zeros(0, complex), problem.weights * abs(problem.values)
+    nu, misfit = np.zeros(0, complex), problem.weights * abs(problem.values).max(axis=1)
     best, last_progress = np.inf, 0
     while nu.size < min(most, 12 + 1.5 * last_progress):
-        fit = polished(problem, np.append(nu, _new_exponents(problem, misfit, 1 + nu.size // 8)))
+        more = _new_exponents(problem, misfit, 1 + nu.size // 8)
+        fit = polished(problem, np.append(nu, more), _ROUNDS * (2 if nu.size < 8 else 1))
         yield fit
         nu, misfit = fit.nu, fit.misfit
         if fit.error < 0.5 * best:

@@ -35,8 +35,8 @@ class BathMethod(Method):
     def _require_bosons(self, problem: Problem) -> None:
         if problem.has_leads:
             raise ValueError(
-                f"{self.name} is for bosonic baths, but `couplings` has a fermionic lead. Use HEOM, "
-                "or a second-order method such as Redfield."
+                f"{self.name} is for bosonic baths, but `couplings` has a fermionic lead. Use "
+                "HEOM, or a second-order method such as Redfield."
             )
 
 

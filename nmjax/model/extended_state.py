@@ -30,6 +30,7 @@ class ExtendedState(PrintsAsTables, Batchable):
         method: The `Method.memory_label` of the method that made it.
         baths: The kind of each coupling that has a bath, and its numbers of exponents.
         layout: The method's `memory_layout`.
+        error: The `error_estimate` of the run, or zero if it had none.
         dims: QuTiP's `dims`, if the run had any.
 
     Examples:
@@ -52,6 +53,7 @@ class ExtendedState(PrintsAsTables, Batchable):
     baths: BathLayout = eqx.field(static=True)
     layout: Any = eqx.field(static=True, default=())
     dims: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    error: float = 0.0
 
     __repr__ = PrintsAsTables.__repr__
 

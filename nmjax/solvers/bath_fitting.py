@@ -14,12 +14,16 @@ import jax
 import numpy as np
 
 from nmjax._util.tracing import is_traced
+from nmjax.baths.adaptive import UnresolvedError
 from nmjax.baths.backend import require_unbatched
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.sources import horizon
 from nmjax.fitting.driver import FitError
+from nmjax.fitting.for_hierarchy import fit_ladder
 from nmjax.fitting.for_job import STATE_TOLERANCE, Job, JobFit, fit_in_frequency, fit_in_time
+from nmjax.model.drives import Driven
 from nmjax.model.problem import Problem
 from nmjax.solvers.exposure import Exposure
 from nmjax.solvers.fit_error import fit_error
@@ -29,39 +33,44 @@ _LATER_RUNS = 64
 # Beyond this many Bohr frequencies, a fit to each is no easier than one to their band.
 _MOST_LINES = 64
 _KEPT_FITS = 128
+# Each fit that a hierarchy tries is at least this many times better than the one before.
+_BETTER = 3
+
+Places = list[tuple[int, ...]]
+"""For each use of some environments, the number of the coupling term of each."""
 
 _RECIPE = """\
 {method} needs a fit of the environment in `couplings[{index}]`, and a fit is chosen on the host. \
 But `jit`, `grad`, `vmap` or `sweep` is tracing {what}. Solve once outside, and reuse its fit:
     bath = nm.solve(H, [nm.Coupling(Q, env)], rho0, ts).baths[0]  # outside
     nm.solve(H, [nm.Coupling(Q, bath)], rho0, ts)  # inside
-To vary the environment itself, use `nm.project(traced_env, bath, t_max=ts[-1])` for `bath`."""
+To vary the environment itself, use `nm.project(traced_env, bath)` for `bath`."""
 
 
 @dataclass(frozen=True)
 class _ByValue:
-    """An environment that compares and hashes by its numbers."""
+    """Environments that are fitted together, and compare and hash by their numbers."""
 
-    env: Environment = field(compare=False)
+    envs: tuple[Environment, ...] = field(compare=False)
     key: tuple
 
     @classmethod
-    def of(cls, env: Environment) -> "_ByValue":
-        require_unbatched(env)
-        leaves, structure = jax.tree.flatten(env)
+    def of(cls, *envs: Environment) -> "_ByValue":
+        require_unbatched(envs)
+        leaves, structure = jax.tree.flatten(envs)
         arrays = [np.asarray(leaf) for leaf in leaves]
         digest = hashlib.blake2b(b"".join(x.tobytes() for x in arrays)).digest()
-        return cls(env, (structure, tuple((x.shape, x.dtype) for x in arrays), digest))
+        return cls(envs, (structure, tuple((x.shape, x.dtype) for x in arrays), digest))
 
 
 @lru_cache(_KEPT_FITS)
 def _fit(way: Callable, env: _ByValue, job: Job, precision: np.dtype) -> JobFit | None:
-    return way(env.env, job)
+    return way(env.envs, job)
 
 
 @lru_cache(_KEPT_FITS)
 def _origin(env: _ByValue, c: tuple[complex, ...], nu: tuple[complex, ...]) -> FitOrigin:
-    return FitOrigin((env.env,), np.array(c), np.array(nu))
+    return FitOrigin(env.envs, np.array(c), np.array(nu))
 
 
 def needs_fitting(exposure: Exposure) -> bool:
@@ -76,54 +85,104 @@ def with_fitted_baths(exposure: Exposure) -> tuple[Problem, bool]:
     if start is not None and start.c.size:
         return _with_remembered_baths(problem), False
     _require_concrete(exposure)
-    groups: dict[_ByValue, list[int]] = {}
-    for term, bath in enumerate(problem.baths):
-        if isinstance(bath, Environment):
-            groups.setdefault(_ByValue.of(bath), []).append(term)
-    is_certain = True
-    for env, terms in groups.items():
-        problem, is_bounded = _with_one_fit(exposure, problem, env, terms, len(groups))
-        is_certain &= is_bounded
+    groups, is_certain = _groups(exposure), True
+    for env, places in groups.items():
+        fits, is_bounded = _first_that_serves(exposure, env, places, len(groups))
+        problem, is_certain = _placed(problem, places, fits), is_certain and is_bounded
     return problem, is_certain
 
 
-def _with_one_fit(
-    exposure: Exposure, problem: Problem, env: _ByValue, terms: list[int], shares: int
-) -> tuple[Problem, bool]:
-    """`problem` with the first fit of `env` that serves, or else with the best."""
+def ever_better_baths(exposure: Exposure, tol: float) -> Iterator[tuple[list, float]]:
+    """The baths of a hierarchy with more and more exponents, and a bound on their error."""
+    problem = exposure.problem
+    if problem.start is not None and problem.start.c.size:
+        yield [x and x.with_origins() for x in _with_remembered_baths(problem).baths], 0.0  # pyright: ignore
+        return
+    groups, ladders = _groups(exposure), []
+    is_switched = any(isinstance(x, Driven) for x in list(problem.operators.values())[1:])
+    for env, places in groups.items():
+        job = _job(exposure, places, shares=1)
+        if exposure.ts is None:
+            job = job._replace(duration=_settling_time(env, job))
+        # The heat of a switched coupling would need the derivative of its terminator.
+        options = {"has_terminator": job.is_closed and not is_switched, "has_costs": job.is_closed}
+        ladders.append(fit_ladder(env.envs, job, tol, **options))
+    try:
+        fits = [next(ladder) for ladder in ladders]
+        while True:
+            for places, fit in zip(groups.values(), fits, strict=True):
+                problem = _placed(problem, places, fit.baths)
+            yield problem.baths, (bound := sum(fit.bound for fit in fits))
+            while sum(fit.bound for fit in fits) >= bound / _BETTER:
+                worst = max(range(len(fits)), key=lambda k: fits[k].bound, default=None)
+                if worst is None or (better := next(ladders[worst], None)) is None:
+                    return
+                fits[worst] = better
+    except UnresolvedError:
+        raise FitError("An environment is too rough for a hierarchy. Smooth it.") from None
 
-    def placed(problem: Problem, bath: ExponentSum) -> Problem:
-        return problem.with_baths([bath if k in terms else x for k, x in enumerate(problem.baths)])
 
+def _settling_time(env: _ByValue, job: Job) -> float:
+    """A few relaxation times: the run that stands in for a steady state, in a fit of few terms."""
+    band = job.band or 1.0
+    z = band * (np.linspace(-1, 1, 17) + 0.1j)
+    rate = job.strength * max(abs(laplace_transform(x)(z).real).max() for x in env.envs)
+    return _rounded_up(8 / np.clip(rate, 1e-9 * band, band / 4))
+
+
+def _groups(exposure: Exposure) -> dict[_ByValue, Places]:
+    """Each environment, with the coupling terms that it serves.
+
+    In a hierarchy an emission and its absorption go together, since they can share their indices.
+    """
+    groups, first = {}, 0
+    for coupling in exposure.problem.couplings:
+        own = [(first + k,) for k, x in enumerate(coupling.baths) if isinstance(x, Environment)]
+        if exposure.method.has_hierarchy and not coupling.is_hermitian and len(own) == 2:
+            own = [own[0] + own[1]]
+        for terms in own:
+            envs = (exposure.problem.baths[k] for k in terms)
+            groups.setdefault(_ByValue.of(*envs), []).append(terms)  # pyright: ignore
+        first += len(coupling.baths)
+    return groups
+
+
+def _placed(problem: Problem, places: Places, fits: tuple[ExponentSum, ...]) -> Problem:
+    new = {term: fit for terms in places for term, fit in zip(terms, fits, strict=True)}
+    return problem.with_baths([new.get(k, bath) for k, bath in enumerate(problem.baths)])
+
+
+def _first_that_serves(
+    exposure: Exposure, env: _ByValue, places: Places, shares: int
+) -> tuple[tuple[ExponentSum, ...], bool]:
+    """The first fit that is good enough or else the best, and whether a bound vouches for it."""
     tried = []
-    for bath, bound in _candidates(exposure, env, terms, shares):
+    for fits, bound in _candidates(exposure, env, places, shares):
         if bound <= STATE_TOLERANCE:
-            return placed(problem, bath), True
-        alone = Exposure(exposure.method, placed(exposure.problem, bath), exposure.ts)
-        estimate = fit_error(alone)
-        tried.append((bound if is_traced(estimate) else np.max(estimate), len(tried), bath))
+            return fits, True
+        alone = _placed(exposure.problem, places, fits)
+        estimate = fit_error(Exposure(exposure.method, alone, exposure.ts))
+        tried.append((bound if is_traced(estimate) else np.max(estimate), len(tried), fits))
         # An estimate is no bound, so it must pass with room to spare.
         if tried[-1][0] <= STATE_TOLERANCE / (3 * shares):
             break
     if not tried:
         raise FitError(
-            f"The environment {env.env!r} is too rough to be fitted over a run this long. Shorten "
+            f"The environment {env.envs[0]!r} is too rough to be fitted over a run this long. Shorten "
             "the run, smooth its table, use a Markov method, or pass a looser `nm.fit` of it."
         )
-    return placed(problem, min(tried)[2]), False
+    return min(tried)[2], False
 
 
-def _candidates(
-    exposure: Exposure, env: _ByValue, terms: list[int], shares: int
-) -> Iterator[JobFit]:
+def _candidates(exposure: Exposure, env: _ByValue, places: Places, shares: int) -> Iterator[JobFit]:
     """Fits, in the order in which they are worth trying."""
-    job, precision = _job(exposure, terms, shares), jax.dtypes.canonicalize_dtype(float)
+    job, precision = _job(exposure, places, shares), jax.dtypes.canonicalize_dtype(float)
     ways = [fit_in_frequency, None, fit_in_time]
     # G also holds the end of a table of C(t), which a shorter run never sees.
-    if exposure.age + exposure.elapsed[-1] <= horizon(env.env) < np.inf:
+    if exposure.age + exposure.elapsed[-1] <= horizon(env.envs[0]) < np.inf:
         ways = [fit_in_time, *ways[:2]]
     for way in ways:
-        lines = () if way else _lines(exposure, terms)
+        lines = () if way else _lines(exposure, places)
         if way or lines:
             found = _fit(way or fit_in_frequency, env, job._replace(lines=lines), precision)
             yield from [] if found is None else [found]
@@ -149,28 +208,30 @@ def _rounded_up(value: float) -> float:
     return 2.0 ** math.ceil(math.log2(value)) if 0 < value < np.inf else 0.0
 
 
-def _job(exposure: Exposure, terms: list[int], shares: int) -> Job:
+def _job(exposure: Exposure, places: Places, shares: int) -> Job:
     problem, duration = exposure.problem, float(exposure.age + exposure.elapsed[-1])
+    terms = [term for each in places for term in each]
     strength = shares * sum(exposure.strengths[k].max() for k in terms)
     # A traced H could have any frequency.
     is_known = not is_traced(exposure.levels, [c.operators for c in problem.couplings])
     # The margin leaves room for a study around this model, and for the harmonics of a drive.
     band = _rounded_up((3 if exposure.is_driven else 1.25) * exposure.band) if is_known else np.inf
     if exposure.ts is not None and exposure.age < np.inf:
-        later = _LATER_RUNS if problem.store_final else 1
+        # Every term costs a hierarchy dear, so it looks less far ahead.
+        later = (2 if exposure.method.has_hierarchy else _LATER_RUNS) if problem.store_final else 1
         duration = later * (_rounded_up(duration) or (1 / band if 0 < band < np.inf else 1.0))
     is_hermitian = [c.is_hermitian for c in problem.couplings for _ in c.baths]
     is_closed = exposure.method.has_hierarchy and all(is_hermitian[k] for k in terms)
     return Job(duration, _rounded_up(strength), band, is_closed)
 
 
-def _lines(exposure: Exposure, terms: list[int]) -> tuple[float, ...]:
+def _lines(exposure: Exposure, places: Places) -> tuple[float, ...]:
     """The Bohr frequencies at which these terms act, if nothing else matters and they are few."""
     is_sharp = not (exposure.is_driven or exposure.method.is_beyond_second_order)
     if not is_sharp or is_traced(exposure.levels):
         return ()
     energies, V = np.linalg.eigh(np.nan_to_num(exposure.H.mean))
-    sizes = sum(abs(V.conj().mT @ exposure.terms[k].B @ V) for k in terms)
+    sizes = sum(abs(V.conj().mT @ exposure.terms[k].B @ V) for (k, *_) in places)
     w, sizes = np.broadcast_arrays(energies[..., None, :] - energies[..., None], sizes)
     lines = np.unique(w[sizes > 1e-12 * np.max(sizes)])
     lines = lines[np.diff(lines, prepend=-np.inf) > 0.5 / exposure.elapsed[-1]]

@@ -52,6 +52,7 @@ def state_doubt(defect: Values) -> Doubt:
 def fit_doubts(exposure: Exposure, is_own_fit: bool) -> list[Doubt]:
     """The doubts that the fits in a problem raise."""
     fits, limit = fits_in(exposure.problem), _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
+    limit = max([limit, *(origin.tolerated for _, origin in fits)])
     if not fits or quick_bound(exposure) < limit:
         return []
     message = "The error of the bath's fit could move this result by {size}. "

@@ -19,8 +19,9 @@ from nmjax.model.operators import as_times
 from nmjax.model.problem import AFRESH, Problem, make_problem
 from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
+from nmjax.solvers.convergence import run_to_tolerance
 from nmjax.solvers.result import Result, SteadyState
-from nmjax.solvers.runner import Computed, as_method, run
+from nmjax.solvers.runner import Computed, as_method
 from nmjax.solvers.status import Condition, Status
 from nmjax.solvers.thermodynamics import require_currents, thermodynamic_fields
 
@@ -94,14 +95,25 @@ def solve(
     wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
     problem = make_problem(H, couplings, _as_start(rho0, t0, method), e_ops, t0=t0, **wanted)
     size = len(ts) * (problem.dimension**2 if store_states else 1)
-    fields, status, fields["baths"] = run(_evolve, method, problem, ts, size=size)
+    fields, status, chosen = run_to_tolerance(_evolve, method, problem, ts, size=size)
     dims = qutip_dims(H, rho0)
     if store_final:
         start = problem.start
         age = ts[-1] - problem.t0 + (start.age if start is not None and start.has_memory else 0)
-        fields["final"] = with_fields(fields["final"], time=ts[-1], age=age, dims=dims)
+        fields["final"] = with_fields(
+            fields["final"],
+            time=ts[-1],
+            age=age,
+            dims=dims,
+            error=chosen.get("error_estimate", 0.0),
+        )
     return Result(
-        status=status, method=method.name, dims=dims, e_ops=problem.e_ops, times=ts, **fields
+        status=status,
+        method=method.name,
+        dims=dims,
+        e_ops=problem.e_ops,
+        times=ts,
+        **fields | chosen,
     )
 
 
@@ -137,7 +149,9 @@ def dynamical_map(
     problem, ts = make_problem(H, couplings, t0=t0), as_times(ts)
     require_superoperator(problem.dimension, "`dynamical_map`")
     size, method = problem.dimension**2, as_method(method)
-    return run(_evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size)[0]
+    return run_to_tolerance(
+        _evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size
+    )[0]
 
 
 def _as_start(rho0: Any, t0: Any, method: Method) -> Any:

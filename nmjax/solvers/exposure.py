@@ -98,9 +98,9 @@ class Exposure:
 
     def run_scales(self) -> RunScales:
         duration = np.nan if is_traced(self.elapsed) else float(self.elapsed[-1]) or np.inf
-        if is_traced(self.levels, [c.operators for c in self.problem.couplings], self.elapsed):
-            if self.is_driven or is_traced(self.levels):
-                return RunScales(duration, np.nan, np.nan)
+        drives = [x for x in self.problem.operators.values() if isinstance(x, Driven)]
+        if is_traced(self.levels, drives, self.elapsed if drives else ()):
+            return RunScales(duration, np.nan, np.nan)
         return RunScales(duration, float(self.band), float(self.H.frequency))
 
     @property

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax._jax.compiling import QuickJit
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.limits import memory_tally, require_memory
@@ -49,11 +50,11 @@ class Computed(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The output and the status of every member, and the baths if any were fitted."""
+    """The output and the status of every member, and the result's fields on what nmjax chose."""
 
     output: PyTree
     status: Array
-    baths: tuple[Any, ...] | None
+    chosen: dict[str, Any]
 
 
 Computation = Callable[[Method, Problem, Any], Computed]
@@ -83,17 +84,25 @@ def as_method(method: Any) -> Method:
 
 
 def run(
-    compute: Computation, method: Method, problem: Problem, ts: Any, *, size: int, copies: int = 1
+    compute: Computation,
+    method: Method,
+    problem: Problem,
+    ts: Any,
+    *,
+    size: int,
+    copies: int = 1,
+    is_probe: bool = False,
 ) -> Outcome:
     """`compute` for every member of a batch.
 
-    The output of a member has about `size` numbers, and takes `copies` solutions to compute.
+    The output of a member has about `size` numbers, and takes `copies` solutions to compute. A
+    probe is one of many trial runs, and raises no doubts.
     """
     members = prod(batch_shape((method, problem)))
     exposure, baths, is_certain = Exposure(method, problem, ts), None, False
     has_fits = bool(fits_in(problem))
     if needs_fitting(exposure):
-        _check_on_host(method, with_fields(problem, start=None, rho0=None), ts, members)
+        check_on_host(method, with_fields(problem, start=None, rho0=None), ts, members)
         problem, is_certain = with_fitted_baths(exposure)
         exposure, is_certain = Exposure(method, problem, ts), is_certain and not has_fits
         baths = tuple(coupling.given_bath for coupling in problem.couplings)
@@ -108,18 +117,21 @@ def run(
             "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
         )
         method = method.prepare(problem, at_once := members_at_once(members) * copies)
-    pending = _check_on_host(method, problem, ts, members)
+    pending = check_on_host(method, problem, ts, members)
+    arguments = Traceable(method), problem, ts
     output, status, first, defect, causes = called_within_memory(
-        _compiled, (compute, pending), (Traceable(method), problem, ts), needs, at_once
+        _compiled.for_arguments(arguments), (compute, pending), arguments, needs, at_once
     )
     # The program is running by now, so the host can judge the fits in the meantime.
-    doubts = [] if is_certain else fit_doubts(exposure, baths is not None and not has_fits)
+    is_own_fit = baths is not None and not has_fits
+    doubts = [] if is_certain or is_probe else fit_doubts(exposure, is_own_fit)
     if is_raising() and is_traced(first):
         messages = [message for _, message in causes.causes]
         output, status = raise_when_run((output, status), first.max(), messages)
     elif is_raising():
         _raise_first_failure(np.asarray(first), causes)
-    return Outcome(*with_doubts(output, status, [*doubts, state_doubt(defect)]), baths)
+    doubts = [] if is_probe else [*doubts, state_doubt(defect)]
+    return Outcome(*with_doubts(output, status, doubts), {"baths": baths})
 
 
 def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
@@ -127,7 +139,7 @@ def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
     return shared + method.checks(problem)
 
 
-def _check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:
+def check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:
     """Raise for bad concrete input, and return the numbers of the checks that are left."""
     pending = []
     for index, check in enumerate(_checks(method, problem, ts)):
@@ -156,7 +168,7 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
     raise (ValueError if status == Status.BAD_INPUT else SolverError)(message)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(QuickJit, static_argnums=(0, 1))
 def _compiled(
     compute: Computation, pending: tuple[int, ...], method: Traceable, problem: Problem, ts: Any
 ) -> tuple[PyTree, Array, Array, Array, _Causes]:

@@ -26,8 +26,9 @@ from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem, make_problem, require_constant
 from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
+from nmjax.solvers.convergence import run_to_tolerance
 from nmjax.solvers.result import SteadyState
-from nmjax.solvers.runner import Computed, as_method, run
+from nmjax.solvers.runner import Computed, as_method
 from nmjax.solvers.status import Condition, Status
 from nmjax.solvers.thermodynamics import thermodynamic_fields
 
@@ -49,15 +50,14 @@ def steady_state(
 
         L(∞) ρ = 0,    Tr ρ = 1.
 
-    It is found by one LU factorisation, or for a hierarchy by preconditioned GMRES, and has implicit
-    derivatives. It depends on S(ω) at the
-    Bohr frequencies, so the methods of second order take an environment as it is, with no fit.
-    Batch axes are as in `solve`.
+    It is found by one LU factorisation, or for a hierarchy by preconditioned GMRES, and has
+    implicit derivatives. The methods of second order need only G(ω, ∞) at the Bohr frequencies, so
+    they take an environment with no fit. Batch axes are as in `solve`.
 
     Args:
         H: A Hermitian matrix `(..., d, d)`.
         couplings: The couplings, as in `solve`.
-        method: `Redfield` (the default), `TCL`, `HEOM`, `BlochRedfield`, `GlobalGKLS` or `LocalGKLS`.
+        method: `Redfield` (the default), `TCL`, `HEOM` or a Markov method.
 
     Returns:
         A `SteadyState`, with `state` of the shape `(..., d, d)` and `heat_currents` of
@@ -80,12 +80,16 @@ def steady_state(
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
     require_superoperator(problem.dimension, "`steady_state`")
     size = problem.dimension**4 * (len(problem.baths) + 1)
-    fields, status, fields["baths"] = run(_steady_state, method, problem, None, size=size)
+    fields, status, chosen = run_to_tolerance(_steady_state, method, problem, None, size=size)
     dims = qutip_dims(H)
     fields["extended"] = with_fields(
-        fields["extended"], time=np.zeros(()), age=np.array(np.inf), dims=dims
+        fields["extended"],
+        time=np.zeros(()),
+        age=np.array(np.inf),
+        dims=dims,
+        error=chosen.get("error_estimate", 0.0),
     )
-    return SteadyState(status=status, method=method.name, dims=dims, **fields)
+    return SteadyState(status=status, method=method.name, dims=dims, **fields | chosen)
 
 
 def _steady_state(method: Method, problem: Problem, _: None) -> Computed:

@@ -97,9 +97,3 @@ def _conjugates(own: _Sum, other: _Sum, is_plain: bool) -> dict[int, int]:
     for k, key in enumerate(keys(other.bath, True)):
         free.setdefault(key, []).append(other.first + k)
     return {k: free[key].pop(0) for k, key in enumerate(keys(own.bath, False)) if free.get(key)}
-
-
-def in_terminator(problem: Problem) -> np.ndarray:
-    """Whether each exponent of the baths is kept as white noise, with no index of its own."""
-    sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
-    return np.array([cost == 0 for bath in sums for cost in _costs(bath)], bool)

@@ -42,13 +42,11 @@ class Layout(NamedTuple):
 
     Attributes:
         exponents: Its indices.
-        depth: The largest total cost of an ADO.
         in_terminator: Whether each exponent of the baths is kept as white noise.
         H, coupling, jumps: The patterns of H, of the operators on baths, and of the Lindblad ones.
     """
 
     exponents: Exponents
-    depth: int
     in_terminator: tuple[bool, ...]
     H: Pattern = Pattern()
     coupling: Pattern = Pattern()
@@ -95,7 +93,7 @@ class Hierarchy:
     ) -> None:
         self.now, self.layout, self.tables, terms = now, layout, tables, now.terms
         columns = np.array(layout.exponents, int).reshape(-1, 6).T
-        self.owner, is_conjugate, left, right, self.costs, is_fermionic = columns
+        self.owner, is_conjugate, left, right, _, is_fermionic = columns
         c, nu, term = jnp.append(terms.c, 0), jnp.append(terms.nu, 0), np.append(terms.owner, 0)
         self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
         size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right])) / 2
@@ -252,11 +250,8 @@ class Hierarchy:
                 abs(a[..., None] - b[..., None, :]) + spill[0][..., None] + spill[1][..., None, :]
             )
 
-        quanta = np.maximum(self.layout.depth // self.costs, 1)
-        H, sign = self.now.H, 1
-        if self.P is not None:
-            quanta = np.where(self.is_fermionic, 1, quanta)
-        links = reach(self.A, self.A) * reach(self.left, sign * self.right)
+        H, quanta = self.now.H, self.tables.occupations.max(axis=0)
+        links = reach(self.A, self.A) * reach(self.left, self.right)
         coupling = 2 * jnp.sqrt((quanta[:, None, None] * links).sum(axis=0).max(initial=0))
         white = sum(
             abs(loss[..., 0]).sum(axis=(0, -1)).max()

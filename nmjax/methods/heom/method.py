@@ -23,10 +23,10 @@ from nmjax.linalg.superoperators import Pattern
 from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.heom.equation import HierarchyEquation
-from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents, in_terminator
+from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.heom.generator import Layout
 from nmjax.methods.heom.parity import parity_checks, system_parity
-from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados
+from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados, padded
 from nmjax.methods.method import Method, RunScales
 from nmjax.model.checks import Check
 from nmjax.model.couplings import Lindblad
@@ -42,6 +42,8 @@ _LEAST_LARGE = 128
 # steps beat a Faber series and an explicit Runge-Kutta solver.
 _STIFF_IF_CONSTANT, _STIFF_IF_SMOOTH = 3000, 100
 _COLLOCATION, _RUNGE_KUTTA = 0, -1
+# Running a hierarchy of this many numbers costs less than compiling a smaller one.
+_SHARED_SIZE = 12_000
 
 
 class HEOM(BathMethod):
@@ -84,6 +86,7 @@ class HEOM(BathMethod):
     progress: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
     _layout: Layout | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
     _degree: int = eqx.field(default=_COLLOCATION, static=True, kw_only=True, repr=False)
+    _linked_depth: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
     _tables: ADOTables | None = eqx.field(default=None, kw_only=True, repr=False)
     _parity: Array | None = eqx.field(default=None, kw_only=True, repr=False)
 
@@ -164,8 +167,8 @@ class HEOM(BathMethod):
             "Pass the environments themselves with HEOM(tol=...), which finds the fewest exponents "
             "and the lowest depth that serve. Or split a batch with `nm.sweep`.",
         )
-        is_folded = in_terminator(problem)
-        layout = Layout(exponents, self.depth, tuple(is_folded.tolist()))
+        indexed = {k for x in exponents for k in (x.left, x.right)}
+        layout = Layout(exponents, tuple(k not in indexed for k in range(problem.exponents)))
         hermitian = [c.is_hermitian for c in problem.couplings for x in c.baths if x is not None]
         sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
         if any(
@@ -179,7 +182,25 @@ class HEOM(BathMethod):
         if count * size**2 >= _LEAST_LARGE:
             layout = layout._replace(**_patterns(problem, parity))
         tables = _on_device(exponents, self.depth, is_double())
-        return with_fields(self, _layout=layout, _tables=tables, _parity=parity)
+        if self._linked_depth not in (None, self.depth):
+            tables = padded(ado_tables(exponents, self._linked_depth), tables)
+        return with_fields(self, _layout=layout, _tables=tables, _parity=parity, _linked_depth=None)
+
+    def shared_among_depths(self, problem: Problem) -> "HEOM":
+        """A method for trial runs, whose program serves all the depths of a small hierarchy.
+
+        It has the shape of the deepest, and the links of this one.
+        """
+        exponents, deepest = hierarchy_exponents(problem), self.depth or 1
+        if not exponents or (problem.start is not None and problem.start.has_memory):
+            return self
+        most = _SHARED_SIZE / problem.dimension**2
+        while (
+            count_ados(exponents, deepest) < count_ados(exponents, deepest + 1) <= most
+            and deepest < 60
+        ):
+            deepest += 1
+        return with_fields(self, depth=deepest, _linked_depth=self.depth)
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
         assert self._layout is not None and self._tables is not None

@@ -104,3 +104,19 @@ def ado_tables(exponents: Exponents, depth: int) -> ADOTables:
         sign[rows] = sign[below] * np.where(is_fermionic[k], flip, 1)
     indices = (x.astype(np.int32) for x in (above, adjoint))
     return ADOTables(n, next(indices), weight, links, link_weight, next(indices), sign, parity)
+
+
+def padded(tables: ADOTables, like: ADOTables) -> ADOTables:
+    """`tables` in the shapes of larger ones. The added ADOs have no links, and stay zero."""
+    count = len(tables.occupations)
+    grown = ADOTables(
+        *(
+            np.pad(x, [(0, n - m) for m, n in zip(x.shape, y.shape, strict=True)])
+            for x, y in zip(tables, like, strict=True)
+        )
+    )
+    grown.occupations[count:], grown.adjoint[count:] = (
+        tables.occupations[1],
+        np.arange(count, len(like.adjoint)),
+    )
+    return grown

@@ -1,0 +1,31 @@
+"""XLA's options for a program that nmjax compiles by itself, outside any `jit` of the user's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.core
+import jaxlib
+from jax.extend.core import get_opaque_trace_state
+
+from nmjax._util.tracing import is_traced
+
+# In jaxlib 0.10 the older emitter of CPU kernels compiles in about 0.6 of the time, and its code
+# runs as fast. Later versions have no such option.
+_HAS_OLDER_EMITTER = jaxlib.version.__version__.startswith("0.10.")  # pyright: ignore
+OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _HAS_OLDER_EMITTER else {}
+
+
+class QuickJit:
+    """`jax.jit`, with those options wherever it is the outermost one, as JAX demands."""
+
+    def __init__(self, function: Callable, **options: Any) -> None:
+        self.inner = jax.jit(function, **options)
+        self.outermost = jax.jit(function, compiler_options=OPTIONS, **options)
+
+    def for_arguments(self, *arguments: Any) -> Any:
+        """The jitted function that suits these arguments, here."""
+        with jax.core.eval_context():
+            top = get_opaque_trace_state()
+        is_nested = is_traced(arguments) or get_opaque_trace_state() != top
+        return self.inner if is_nested else self.outermost
