@@ -8,6 +8,7 @@ nav:
   - Getting started: index.md
   - Conventions and units: conventions.md
   - Choosing a method: methods.md
+  - Accuracy and warnings: accuracy.md
   - Baths: baths.md
   - Fits: fitting.md
   - Continuing a run: continuing.md
