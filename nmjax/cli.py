@@ -4,10 +4,13 @@ import argparse
 import math
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from nmjax import __version__
+import numpy as np
+
+from nmjax import AccuracyWarning, ExponentSum, Tabulated, __version__
 from nmjax._util.errors import SolverError, arguments_as_options, import_extra
 from nmjax.baths.units import convert
 from nmjax.examples import demo
@@ -15,6 +18,7 @@ from nmjax.fitting import FitError, fit, fit_report
 from nmjax.fitting.driver import METHODS
 from nmjax.io.archive import save
 from nmjax.io.spectral_density import read_spectral_density
+from nmjax.solvers.doubts import FIT_TOLERANCE
 
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((?:[^\W\d]|1/).*)?")
 # The library's messages name its arguments, which are options here.
@@ -22,6 +26,8 @@ _OPTIONS = {"T": "--temperature"} | {
     name: f"--{name.replace('_', '-')}"
     for name in ("columns", "decimal", "unit", "tol", "terms", "max_terms", "t_max", "method")
 }
+# Below this share of the largest rate, no fit of C(t) has a small relative error.
+_NEGLIGIBLE_RATE = 0.01
 
 
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:
@@ -102,6 +108,35 @@ def _check_destinations(options: argparse.Namespace) -> None:
             raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
 
 
+def _warn_of_wrong_rates(bath: ExponentSum, env: Tabulated, energies: str) -> None:
+    """Warn if S(ω) is off within the table, since a long run errs by as much as its rates do."""
+    rows = np.asarray(env.w)
+    # Four points to a row show the error between the rows too.
+    w = np.interp(np.linspace(0, len(rows) - 1, min(4 * len(rows), 20_000)), range(len(rows)), rows)
+    w = np.r_[-w[w > 0], w[w > 0]]
+    exact, fitted = np.asarray(env.power_spectrum(w)), np.asarray(bath.power_spectrum(w))
+    peak, faults = exact.max(), []
+    if not peak > 0:
+        return
+    floor = _NEGLIGIBLE_RATE * peak
+    errors = np.where(exact >= floor, abs(fitted - exact) / np.maximum(exact, floor), 0)
+    if errors.max() > FIT_TOLERANCE:
+        where = f"w = {w[errors.argmax()]:.3g}{energies}"
+        faults.append(f"is off by {errors.max():.1e} of its value at {where}")
+    if fitted.min() < -FIT_TOLERANCE * floor:
+        where = f"w = {w[fitted.argmin()]:.3g}{energies}"
+        faults.append(f"is negative at {where}, by {-fitted.min() / peak:.1e} of its peak")
+    if faults:
+        warnings.warn(
+            f"The fit's rate S(w) {', and '.join(faults)}. That could move a steady state or a "
+            f"long run by more than {FIT_TOLERANCE:g}. Raise --t-max, and lower --tol or allow "
+            "more terms. Or give the solver the table itself, from `nm.read_spectral_density`, "
+            "and nmjax fits it for the job.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
 def _fit(options: argparse.Namespace) -> None:
     _check_destinations(options)
     unit = options.to or options.unit
@@ -136,7 +171,8 @@ def _fit(options: argparse.Namespace) -> None:
     if options.output is not None:
         save(options.output, bath)
     report = fit_report(bath, env, t_max=t_max)
-    print(report)
+    print(report, flush=True)
+    _warn_of_wrong_rates(bath, env, energies)
     if options.output is not None:
         print(f"Saved the exponents to {options.output}")
     if options.plot is not None:
@@ -156,12 +192,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A console in a legacy code page must not lose a finished report over one Greek letter.
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+
+    def show_warning(message: Warning | str, *_: object) -> None:
+        print(f"nmjax {options.command}: warning: {message}", file=sys.stderr)
+
     try:
-        if options.command == "demo":
-            demo.run(options.plot)
-        else:
-            with arguments_as_options(_OPTIONS):
-                _fit(options)
+        with warnings.catch_warnings(action="default", category=AccuracyWarning):
+            warnings.showwarning = show_warning
+            if options.command == "demo":
+                demo.run(options.plot)
+            else:
+                with arguments_as_options(_OPTIONS):
+                    _fit(options)
     except (ImportError, OSError, SolverError, ValueError) as error:
         print(f"nmjax {options.command}: {_explain(error)}", file=sys.stderr)
         return 1

@@ -1,5 +1,6 @@
 import re
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -38,6 +39,33 @@ def test_fit_converts_units_and_saves_what_it_reports(folder, capsys):
     assert (folder / "fit.png").read_bytes().startswith(PNG)
 
 
+def test_a_fit_that_meets_its_tolerance_with_wrong_rates_gets_a_warning(capsys):
+    assert main(["fit", "two.txt", "-T", "0.2", "--t-max", "2", "-o", "bath.npz"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("nmjax fit: warning: ") and "Raise --t-max" in line
+    size, w = map(float, re.search(r"off by (\S+) of its value at w = (-?[\d.]*\d)", line).groups())
+    exact = nm.Ohmic(T=0.2, alpha=0.1, wc=1.0).power_spectrum(w)
+    error = abs(float(nm.load("bath.npz").power_spectrum(w) / exact) - 1)
+    assert error > 1e-3 and size == pytest.approx(error, rel=0.1)
+
+
+def test_negative_rates_get_a_warning(capsys):
+    assert main(["fit", "two.txt", "-T", "0", "--t-max", "10", "--tol", "1e-3"]) == 0
+    assert "is negative at w = -" in capsys.readouterr().err
+
+
+def test_a_good_fit_gets_no_warning(capsys):
+    np.savetxt("smooth.txt", np.c_[W / 4, W / 4 * np.exp(-((W / 4) ** 2))])
+    assert main(["fit", "smooth.txt", "-T", "1", "--t-max", "30"]) == 0
+    assert capsys.readouterr().err == ""
+
+
+def test_a_warning_of_the_library_is_one_plain_line(capsys, monkeypatch):
+    monkeypatch.setattr(demo, "run", lambda _: warnings.warn("Doubtful.", nm.AccuracyWarning, 2))
+    assert main(["demo"]) == 0
+    assert capsys.readouterr().err == "nmjax demo: warning: Doubtful.\n"
+
+
 def test_a_noisy_table_is_told_a_tolerance_that_it_meets(capsys):
     noise = 1 + 0.05 * np.random.default_rng(0).uniform(-1, 1, W.size)
     np.savetxt("noisy.txt", np.c_[W, W * np.exp(-W) * noise])
@@ -72,7 +100,8 @@ def test_failures_are_one_line_and_touch_no_file(folder, capsys, arguments, mess
 
 def test_demo_prints_the_reference_currents_and_a_true_derivative(folder, capsys):
     assert main(["demo"]) == 0
-    text = capsys.readouterr().out
+    text, warned = capsys.readouterr()
+    assert not warned
     table = np.loadtxt(re.findall(r"^ +\d+ .*", text, re.MULTILINE))
     data = reference("heat_transport")
     currents = [data.expected[k]["heat_currents"] for k in ("redfield", "redfield_no_lamb_shift")]
