@@ -1,4 +1,10 @@
-"""Execute the notebooks and store their outputs: `python notebooks/run.py [--quick] [names]`."""
+"""Execute the notebooks and store their outputs: `python notebooks/run.py [--quick] [names]`.
+
+A notebook's metadata may hold, under "nmjax":
+
+- "reduced": pairs of a piece of its code and a cheaper piece, which a quick run puts in its place.
+- "claims": the figures in its text, which `tests/test_notebooks.py` checks.
+"""
 
 import argparse
 import os
@@ -18,6 +24,19 @@ from nmjax._util.atomic import atomic_write
 NOTEBOOKS = sorted(Path(__file__).resolve().parent.glob("*.ipynb"))
 
 
+def reduce(notebook):
+    """Make the substitutions of a quick run, each of which must match in exactly one place."""
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for full, cheap in notebook.metadata.get("nmjax", {}).get("reduced", []):
+        if (count := sum(cell.source.count(full) for cell in cells)) != 1:
+            raise ValueError(
+                f"The code holds {full!r} {count} times, and not once. Update `nmjax.reduced` in "
+                "the notebook's metadata."
+            )
+        for cell in cells:
+            cell.source = cell.source.replace(full, cheap)
+
+
 def execute(path, *, quick):
     """Run a notebook in a new kernel of this Python, and return it with its outputs."""
     notebook = nbformat.read(path, as_version=4)
@@ -26,6 +45,7 @@ def execute(path, *, quick):
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",
     }
     if quick:
+        reduce(notebook)
         # At this size nearly all the time goes into compiling, so XLA should not optimise.
         flags = environment.get("XLA_FLAGS", "")
         environment["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0".strip()
@@ -63,7 +83,7 @@ def main():
         start = time.perf_counter()
         try:
             notebook = execute(path, quick=arguments.quick)
-        except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
+        except (CellExecutionError, CellTimeoutError, DeadKernelError, ValueError) as error:
             print(f"{path.name}: {error}", file=sys.stderr)
             failed.append(path.name)
             continue

@@ -1,4 +1,9 @@
-"""Every notebook runs at its reduced size, and is stored with clean outputs."""
+"""Every notebook runs, is stored with clean outputs, and prints the figures that its text claims.
+
+A claim in a notebook's metadata has a phrase of its `text`, a `pattern` whose group finds the
+number in its outputs, and the range `between` which the phrase is true. All hold for the stored
+outputs. They must hold for a reduced run too, unless they are marked `full_size`.
+"""
 
 import re
 import runpy
@@ -7,38 +12,87 @@ from pathlib import Path
 import nbformat
 import pytest
 
+pytestmark = pytest.mark.slow
+
 RUNNER = runpy.run_path(str(Path(__file__).parents[1] / "notebooks" / "run.py"))
 each_notebook = pytest.mark.parametrize("path", RUNNER["NOTEBOOKS"], ids=lambda path: path.stem)
+# This one picks its own size, and lists no claims.
+SELF_REDUCING = {"6_kerr_oscillator"}
 
 
 def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
+def outputs_of(notebook):
+    return [output for cell in code_cells(notebook) for output in cell.outputs]
+
+
+def text_of(output):
+    return output.get("text") or output.data["text/plain"]
+
+
+def claims_of(notebook):
+    return notebook.metadata.get("nmjax", {}).get("claims", [])
+
+
 def assert_clean(notebook):
     """Every cell ran, in order, and drew or printed something finite with no warning or path."""
-    cells = code_cells(notebook)
+    cells, outputs = code_cells(notebook), outputs_of(notebook)
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
-    outputs = [output for cell in cells for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     for output in outputs:
         assert output.output_type != "error" and output.get("name") != "stderr", output
-        text = output.get("text") or output.data["text/plain"]
-        assert not re.search(r"\b(nan|inf)\b|Warning|(^|\s)/\w+/| at 0x", text), text
+        assert not re.search(r"\b(nan|inf)\b|Warning|(^|\s)/\w+/| at 0x", text_of(output)), output
 
 
-def test_all_nine_notebooks_are_found():
-    assert [path.name[0] for path in RUNNER["NOTEBOOKS"]] == list("123456789")
+def assert_claims_hold(notebook, claims):
+    markdown = " ".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+    prose = " ".join(markdown.split())
+    printed = "\n".join(map(text_of, outputs_of(notebook)))
+    for claim in claims:
+        assert claim["text"] in prose, f"The text no longer says {claim['text']!r}."
+        found = [float(x) for x in re.findall(claim["pattern"], printed, re.MULTILINE)]
+        low, high = claim["between"]
+        assert found and all(low <= x <= high for x in found), (claim, found)
+
+
+def test_the_notebooks_are_numbered_without_gaps():
+    numbers = sorted(int(path.name.partition("_")[0]) for path in RUNNER["NOTEBOOKS"])
+    assert len(numbers) >= 9 and numbers == list(range(1, len(numbers) + 1))
 
 
 @each_notebook
-def test_runs_at_the_reduced_size(path):
-    assert_clean(RUNNER["execute"](path, quick=True))
+def test_a_reduced_run_bears_out_the_text(path):
+    notebook = RUNNER["execute"](path, quick=True)
+    assert_clean(notebook)
+    claims = [claim for claim in claims_of(notebook) if not claim.get("full_size")]
+    assert claims or path.stem in SELF_REDUCING
+    assert_claims_hold(notebook, claims)
 
 
 @each_notebook
-def test_is_stored_with_its_outputs(path):
+def test_the_stored_outputs_bear_out_the_text(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     assert_clean(notebook)
+    assert_claims_hold(notebook, claims_of(notebook))
     assert not any("execution" in cell.metadata for cell in code_cells(notebook))
+    if path.stem not in SELF_REDUCING:
+        assert not any(re.search(r"QUICK|nmjax\.examples", c.source) for c in code_cells(notebook))
+
+
+@pytest.mark.parametrize("change", [{"between": [7, 8]}, {"text": "Unsaid."}, {"pattern": "(@)"}])
+def test_a_false_claim_is_caught(change):
+    notebook = nbformat.read(RUNNER["NOTEBOOKS"][0], as_version=4)
+    with pytest.raises(AssertionError):
+        assert_claims_hold(notebook, [{**claims_of(notebook)[0], **change}])
+
+
+def test_a_substitution_that_no_longer_matches_is_refused():
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell("depth = 5")])
+    notebook.metadata["nmjax"] = {"reduced": [["depth = 5", "depth = 2"]]}
+    RUNNER["reduce"](notebook)
+    assert notebook.cells[0].source == "depth = 2"
+    with pytest.raises(ValueError, match="'depth = 5' 0 times"):
+        RUNNER["reduce"](notebook)
