@@ -5,10 +5,14 @@ number in its outputs, and the range `between` which the phrase is true. All hol
 outputs. They must hold for a reduced run too, unless they are marked `full_size`.
 """
 
+import ast
+import io
 import re
 import runpy
+from contextlib import redirect_stdout
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 
@@ -46,10 +50,32 @@ def assert_clean(notebook):
         assert not re.search(r"\b(nan|inf)\b|Warning|(^|\s)/\w+/| at 0x", text_of(output)), output
 
 
-def assert_claims_hold(notebook, claims):
+def run_here(notebook):
+    """What the cells print. A kernel for each notebook would import and compile everything anew."""
+    names, printed = {"__name__": "__main__"}, io.StringIO()
+    plt.switch_backend("agg")
+    with plt.rc_context(), redirect_stdout(printed):
+        for number, cell in enumerate(code_cells(notebook), start=1):
+            *first, last = ast.parse(cell.source).body
+            name = f"code cell {number}"
+            # As in Jupyter, a last expression is shown unless a semicolon follows it.
+            if isinstance(last, ast.Expr) and not cell.source.endswith(";"):
+                exec(compile(ast.Module(first, []), name, "exec"), names)
+                if (
+                    value := eval(compile(ast.Expression(last.value), name, "eval"), names)
+                ) is not None:
+                    print(repr(value))
+            else:
+                exec(compile(cell.source, name, "exec"), names)
+            plt.close("all")
+    return printed.getvalue()
+
+
+def assert_claims_hold(notebook, claims, printed=None):
     markdown = " ".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
     prose = " ".join(markdown.split())
-    printed = "\n".join(map(text_of, outputs_of(notebook)))
+    if printed is None:
+        printed = "\n".join(map(text_of, outputs_of(notebook)))
     for claim in claims:
         assert claim["text"] in prose, f"The text no longer says {claim['text']!r}."
         found = [float(x) for x in re.findall(claim["pattern"], printed, re.MULTILINE)]
@@ -62,13 +88,18 @@ def test_the_notebooks_are_numbered_without_gaps():
     assert len(numbers) >= 9 and numbers == list(range(1, len(numbers) + 1))
 
 
+@pytest.mark.filterwarnings("error::UserWarning", "error::nmjax.AccuracyWarning")
 @each_notebook
-def test_a_reduced_run_bears_out_the_text(path):
-    notebook = RUNNER["execute"](path, quick=True)
-    assert_clean(notebook)
+def test_a_reduced_run_bears_out_the_text(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NMJAX_QUICK", "1")
+    notebook = nbformat.read(path, as_version=4)
+    RUNNER["reduce"](notebook)
+    printed = run_here(notebook)
+    assert not re.search(r"\b(nan|inf)\b", printed), printed
     claims = [claim for claim in claims_of(notebook) if not claim.get("full_size")]
     assert claims or path.stem in SELF_REDUCING
-    assert_claims_hold(notebook, claims)
+    assert_claims_hold(notebook, claims, printed)
 
 
 @each_notebook
@@ -89,10 +120,11 @@ def test_a_false_claim_is_caught(change):
         assert_claims_hold(notebook, [{**claims_of(notebook)[0], **change}])
 
 
-def test_a_substitution_that_no_longer_matches_is_refused():
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell("depth = 5")])
+def test_the_runner_makes_substitutions_and_refuses_a_stale_one(tmp_path):
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell("depth = 5\ndepth")])
     notebook.metadata["nmjax"] = {"reduced": [["depth = 5", "depth = 2"]]}
-    RUNNER["reduce"](notebook)
-    assert notebook.cells[0].source == "depth = 2"
+    nbformat.write(notebook, tmp_path / "small.ipynb")
+    notebook = RUNNER["execute"](tmp_path / "small.ipynb", quick=True)
+    assert [text_of(output) for output in outputs_of(notebook)] == ["2"]
     with pytest.raises(ValueError, match="'depth = 5' 0 times"):
         RUNNER["reduce"](notebook)
