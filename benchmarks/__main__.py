@@ -5,7 +5,17 @@ import importlib
 import re
 from pathlib import Path
 
-SECTIONS = ["headline", "accuracy", "startup", "scaling", "sweeps", "fitting", "machine"]
+SECTIONS = [
+    "headline",
+    "hierarchy",
+    "convergence",
+    "accuracy",
+    "startup",
+    "scaling",
+    "sweeps",
+    "fitting",
+    "machine",
+]
 DOCS = Path(__file__).parents[1] / "docs"
 
 

@@ -51,6 +51,7 @@ from nmjax.model.couplings import (
 )
 from nmjax.model.extended_state import ExtendedState
 from nmjax.model.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
+from nmjax.solvers.ados import auxiliary_operators
 from nmjax.solvers.comparing import Comparison, compare
 from nmjax.solvers.evolution import dynamical_map, solve
 from nmjax.solvers.result import Result, SteadyState
@@ -106,6 +107,7 @@ __all__ = [
     "TabulatedLead",
     "TabulatedSpectrum",
     "Underdamped",
+    "auxiliary_operators",
     "choi_matrix",
     "compare",
     "dynamical_map",

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import batch_field, with_fields
-from nmjax._util.tracing import require
+from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import HashableModule, Values, as_jax, numbers
 
 
@@ -112,6 +112,15 @@ class ExponentSum(HashableModule):
         """The same sum, marked as a fit."""
         # No field, so the leaves stay `c` and `nu`, and whatever changes those drops the mark.
         return with_fields(self, _origins=origins)
+
+    @property
+    def pattern(self) -> tuple[np.ndarray, object] | None:
+        """Concrete exponents that are conjugate where `nu` are, and the family that holds for."""
+        return self.__dict__.get("_pattern") if is_traced(self.nu) else (np.asarray(self.nu), None)
+
+    def with_pattern_of(self, nu: np.ndarray, family: object) -> "ExponentSum":
+        """The same sum, whose traced exponents are known to be conjugate where these are."""
+        return with_fields(self, _pattern=(nu, family))
 
     def __add__(self, other: "ExponentSum") -> "ExponentSum":
         """Two independent baths on one operator: the terms of both."""

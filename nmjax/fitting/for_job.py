@@ -16,12 +16,12 @@ import numpy as np
 
 from nmjax._util.threads import one_thread
 from nmjax.baths.adaptive import UnresolvedError, resolve
-from nmjax.baths.backend import on_host
+from nmjax.baths.backend import Namespace, on_host
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.laplace import Transform, laplace_transform
 from nmjax.baths.panels import WEIGHTS, Panels
-from nmjax.baths.sources import correlator, horizon
+from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.fitting.driver import FitError, fit
 from nmjax.fitting.target import OscillationError
 from nmjax.fitting.vector_fitting import RationalProblem, fewest_poles
@@ -77,10 +77,10 @@ class _Weights(NamedTuple):
         return np.where(distance > self.eta, np.minimum(share, 1 / self.eta), 1 / self.eta)
 
 
-def _transforms(envs: tuple[Environment, ...]) -> Transform:
+def mirrored_transforms(envs: tuple[Source, ...], xp: Namespace = np) -> Transform:
     """G of each along a first axis. The second is mirrored, so that its ν are conjugate."""
-    first, *others = map(laplace_transform, envs)
-    return lambda z: np.stack([first(z), *(G(-z.conj()).conj() for G in others)])
+    first, *others = (laplace_transform(env, xp) for env in envs)
+    return lambda z: xp.stack([first(z), *(G(-z.conj()).conj() for G in others)])
 
 
 def rational_problem(envs: tuple[Environment, ...], job: Job, tol: float) -> RationalProblem:
@@ -88,7 +88,7 @@ def rational_problem(envs: tuple[Environment, ...], job: Job, tol: float) -> Rat
 
     `envs` is one bath, or an emission and an absorption that are to share their indices.
     """
-    G = _transforms(envs)
+    G = mirrored_transforms(envs)
     reference = 1 / job.duration or (job.band if 0 < job.band < np.inf else 1.0)
     scan = reference * 2.0 ** np.arange(-80 if job.duration == np.inf else 0, 80)
     sizes = abs(G(1j * scan)).max(axis=0)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, overload
 
@@ -12,7 +11,6 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from nmjax._jax.factorisations import qr, solve_linear
-from nmjax._jax.products import matmul
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
 from nmjax._util.threads import one_thread
@@ -29,10 +27,10 @@ from nmjax.baths.backend import (
     readable,
 )
 from nmjax.baths.exponents import ExponentSum, FitOrigin
-from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.fitting import arguments
+from nmjax.fitting.job_projection import follow, is_for_a_job
 from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, default_t_min
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
@@ -87,38 +85,6 @@ def _sample_count(nu: Values, t_max: Values) -> int:
     )
 
 
-def _for_the_same_job(
-    sources: list[Source], fit: ExponentSum, samples: tuple[np.ndarray, ...], is_batch: bool
-) -> ExponentSum:
-    """Least squares on the samples of G that `fit` was made from."""
-    (s, weights), nu = samples, np.asarray(fit.nu, complex)
-    basis = weights[:, None] / (s[:, None] + nu)
-    norms = np.linalg.norm(basis, axis=0)
-    Q, R = np.linalg.qr(np.vstack([basis / norms, 1e-14 * np.eye(nu.size)]))
-    solver = R, Q[: len(s)].conj().T * weights, 1j * s
-    if is_traced(sources):
-        c = _from_samples_compiled(sources, *solver) / norms
-    else:
-        c = _from_samples(np, on_host(sources), *solver) / norms
-    bath = ExponentSum(as_jax(c if is_batch else c[0]), fit.nu, depth_costs=fit.depth_costs)
-    origin = replace(fit.origins[0], sources=tuple(sources), c=c)
-    return bath if is_traced(c) else bath.with_origins(origin)
-
-
-def _from_samples(
-    xp: Namespace, sources: list[Source], R: Values, left: Values, z: Values
-) -> Values:
-    values = xp.stack([laplace_transform(source, xp)(z) for source in sources], -1)
-    return (
-        np.linalg.solve(R, left @ values) if xp is np else solve_linear(R, matmul(left, values))
-    ).T
-
-
-@jax.jit
-def _from_samples_compiled(sources: list[Source], *solver: Values) -> Values:
-    return propagate_nan(sources, _from_samples(jnp, sources, *solver))
-
-
 @overload
 def project(
     env: Source | Sequence[Source],
@@ -154,8 +120,9 @@ def project(
     Args:
         env: An environment, a lead, or a list of either.
         nu: The rates, or an earlier fit to take them from. A lead needs its `LeadExponents`.
-        t_max: The last time that matters. It is not needed if `nu` is one of a result's `baths`:
-            the error is then measured as it was for that job, unless `tol` or `t_min` is given.
+        t_max: The last time that matters. It is not needed if `nu` is one of a result's `baths`.
+            One environment is then fitted for that same job, and the exponents follow it too,
+            unless `tol` or `t_min` is given.
         tol: If given, an error above it, measured as in `fit`, is a failure.
         t_min: The first time at which C(t) is followed, for a bath whose C(0) diverges. See `fit`.
 
@@ -174,19 +141,24 @@ def project(
         >>> bool(abs(jax.grad(rate)(0.4) / jax.grad(exact)(0.4) - 1) < 1e-3)
         True
     """
+    is_free = tol is None and t_min is None and not arguments.is_list(env)
     if arguments.is_lead(env):
         if not isinstance(nu, LeadExponents):
             raise TypeError("For a lead, `nu` must be the LeadExponents of an earlier `fit`.")
+        parts = nu.emission, nu.absorption
+        is_joint = all(map(is_for_a_job, parts)) and np.array_equal(
+            parts[0].nu, np.conj(parts[1].nu)
+        )
+        if is_free and is_joint and isinstance(env, Lead):
+            emission, absorption = follow((env.emission, env.absorption), parts)
+            return LeadExponents(emission, absorption, env.mu)
         return arguments.for_both_parts(
             env,
             lambda part, name: project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min),
         )
     sources = arguments.as_sources(env)
-    samples = (
-        nu.origins[0].samples if isinstance(nu, ExponentSum) and len(nu.origins) == 1 else None
-    )
-    if isinstance(nu, ExponentSum) and samples is not None and tol is None and t_min is None:
-        return _for_the_same_job(sources, nu, samples, arguments.is_list(env))
+    if is_free and isinstance(nu, ExponentSum) and is_for_a_job(nu):
+        return follow((sources[0],), (nu,))[0]
     if t_max is None:
         raise TypeError("`t_max` is missing. Pass the last time that you will simulate.")
     if not isinstance(nu, ExponentSum):

@@ -15,7 +15,7 @@ import numpy as np
 # Rounds after each change in the number of terms. The last exponents are a good start.
 _ROUNDS = 3
 # Keeps columns that rounding cannot tell apart from giving amplitudes that cancel.
-_RIDGE = 1e-14
+RIDGE = 1e-14
 
 
 class Rational(NamedTuple):
@@ -61,7 +61,7 @@ def _triangle(
     basis = problem.weights[:, None] * basis
     norms = np.linalg.norm(basis, axis=0)
     rows = np.hstack([basis / norms, problem.weights[:, None] * more])
-    return np.linalg.qr(np.vstack([rows, _RIDGE * np.eye(len(norms), rows.shape[1])]), "r"), norms
+    return np.linalg.qr(np.vstack([rows, RIDGE * np.eye(len(norms), rows.shape[1])]), "r"), norms
 
 
 def with_amplitudes(problem: RationalProblem, nu: np.ndarray) -> Rational:
@@ -85,7 +85,7 @@ def _arranged(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
     return nu[np.argsort(-abs(nu), kind="stable")]
 
 
-def _real_form(nu: np.ndarray) -> np.ndarray:
+def real_form(nu: np.ndarray) -> np.ndarray:
     """The matrix that takes real numbers to coefficients that are conjugate where ν are."""
     form, upper = np.eye(nu.size, dtype=complex), np.flatnonzero(nu.imag > 0)
     lower = np.flatnonzero(nu.imag < 0)
@@ -95,7 +95,7 @@ def _real_form(nu: np.ndarray) -> np.ndarray:
 
 def _relocated(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
     """The zeros of σ = d₀ + Σ d/(ν + s), whose mean over the samples is held at one."""
-    basis, form = _basis(problem, nu), _real_form(nu) if problem.is_closed else np.eye(nu.size)
+    basis, form = _basis(problem, nu), real_form(nu) if problem.is_closed else np.eye(nu.size)
     sigma = np.column_stack([basis[:, : nu.size] @ form, np.ones_like(problem.s)])
     scales = abs(sigma).max(0)
     sigma /= scales

@@ -68,7 +68,8 @@ class Ellipse(NamedTuple):
     def polynomials(self, degree: int, w: Array) -> Array:
         """Each F_k(z(w))."""
         orders = np.arange(degree + 1)
-        return jnp.where(orders == 0, 1, w**orders + (self.q / w + 1e-30) ** orders)
+        powers = jnp.exp(jnp.log(jnp.stack([w, self.q / w + 1e-30]) + 0j)[:, None] * orders)
+        return jnp.where(orders == 0, 1, powers.sum(axis=0))
 
 
 class _Dense(diffrax.AbstractLocalInterpolation):
@@ -159,7 +160,10 @@ class _Step:
         if block.source.shape[-1] == 1:
             # This source does not depend on the state, so its integral is taken as a constant.
             self.ends[name] = self.start[name] + self.length * block.source[..., 0]
-            return self.ends[name][..., None] * self.ellipse.polynomials(self.degree, jnp.ones(()))
+            return (
+                self.ends[name][..., None]
+                * self.ellipse.polynomials(self.degree, jnp.ones(())).real
+            )
         sources = jnp.moveaxis(block.source[..., :-1, None], -2, 0)
         return self._series(name, lambda _, source: source, sources, None)
 

@@ -168,7 +168,7 @@ def _first_that_serves(
             break
     if not tried:
         raise FitError(
-            f"The environment {env.envs[0]!r} is too rough to be fitted over a run this long. Shorten "
+            f"{env.envs[0]!r} is too rough to be fitted over a run this long. Shorten "
             "the run, smooth its table, use a Markov method, or pass a looser `nm.fit` of it."
         )
     return min(tried)[2], False

@@ -35,6 +35,8 @@ _GROWTH = 1.5
 _LEAST_TIMES, _MOST_TIMES = 16, 256
 # A hierarchy that has not converged by this depth never will.
 _MOST_DEPTH = 2000
+# A search that is over sooner shows no progress.
+_QUIET_SECONDS = 2.0
 
 _RECIPE = """\
 HEOM(tol=...) chooses its hierarchy on the host, but `jit`, `grad`, `vmap` or `sweep` is tracing \
@@ -56,7 +58,7 @@ def run_to_tolerance(
     search = _Search(
         lambda *given: run(compute, *given, is_probe=True, **sizes), method, problem, ts
     )
-    with progress_bar(None, method.name, show=method.progress, delay=2.0) as bar:
+    with progress_bar(None, method.name, show=method.progress, delay=_QUIET_SECONDS) as bar:
         found = search.converged(bar)
     chosen = search.problem_at(found.level, found.depth, problem)
     outcome = search.outcomes.get(found[:2]) if search.is_whole else None

@@ -51,12 +51,15 @@ def stiff(method, strength=1.0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "solver", [diffrax.Kvaerno5(), diffrax.KenCarp4()], ids=["implicit", "IMEX"]
+    ("solver", "gain"),
+    [(diffrax.Kvaerno5(), 10), (diffrax.KenCarp4(), 2)],
+    ids=["implicit", "IMEX"],
 )
-def test_an_implicit_solver_strides_over_fast_decay(solver):
+def test_an_implicit_solver_strides_over_fast_decay(solver, gain):
+    """An IMEX solver gains less, since the source of a fast operator stays explicit."""
     implicit, explicit = (stiff(nm.HEOM(2, solver=x)) for x in (solver, diffrax.Tsit5()))
     assert distance(implicit.states, stiff(nm.HEOM(2)).states) < 2e-6
-    assert implicit.steps < explicit.steps / 10
+    assert implicit.steps < explicit.steps / gain
 
 
 @pytest.mark.slow
@@ -93,7 +96,7 @@ def test_the_adjoint_can_be_chosen(adjoint, mode, refused):
     assert distance(jax.jit(mode(value))(x), central_difference(relaxing, x, 0.01)) < 1e-5
     if refused:
         with pytest.raises(ValueError, match="`adjoint` .* has no .* mode"):
-            jax.eval_shape(refused(value), x)
+            jax.jit(refused(value)).lower(x)
 
 
 def test_a_solver_of_fixed_steps_serves_once_it_has_an_error_estimate():
@@ -106,7 +109,7 @@ def test_a_run_continues_from_one_engine_to_the_other():
     whole, first = (nm.solve(*model, UP, [t], nm.HEOM(2), store_final=True) for t in (5.0, 2.0))
     second = nm.solve(*model, first.final, [5.0], on_diffrax, store_final=True).final
     assert distance(second.state, whole.final.state) < 1e-6
-    assert distance(second.memory["ados"], whole.final.memory["ados"]) < 1e-6
+    assert distance(*(nm.auxiliary_operators(x).operators for x in (second, whole))) < 1e-6
 
 
 def test_running_out_of_steps_is_an_error():

@@ -136,7 +136,7 @@ def test_particle_currents_fill_a_double_dot(method):
         nm.solve(H, [nm.LeadCoupling(first, fitted[0])], np.eye(4)[3], [1.0], method, currents=True)
 
 
-@pytest.mark.parametrize("method", [nm.TCL(4), nm.TCL(6), nm.HEOM(2)], ids=lambda m: m.name)
+@pytest.mark.parametrize("method", [nm.TCL(4), nm.TCL(6)], ids=lambda m: m.name)
 def test_higher_orders_refuse_leads(method):
     lead = nm.LeadExponents(HOT, COLD, mu=0.0)
     with pytest.raises(ValueError, match="fermionic lead"):

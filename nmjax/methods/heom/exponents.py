@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import ExponentSum
 from nmjax.model.couplings import LeadCoupling
 from nmjax.model.problem import Problem
@@ -84,16 +83,18 @@ def _costs(bath: ExponentSum) -> list[int]:
 
 def _conjugates(own: _Sum, other: _Sum, is_plain: bool) -> dict[int, int]:
     """For terms of `own`, the exponent of `other` that is conjugate in every member of a batch."""
-    if is_traced(own.bath.nu, other.bath.nu):
+    patterns = own.bath.pattern, other.bath.pattern
+    if patterns[0] is None or patterns[1] is None or patterns[0][1] is not patterns[1][1]:
         return {}
 
-    def keys(bath: ExponentSum, is_conjugate: bool) -> list[tuple]:
-        nu = np.asarray(bath.nu).reshape(-1, bath.terms)
-        columns = (nu.conj() if is_conjugate else nu).T.tolist()
+    def keys(bath: ExponentSum, nu: np.ndarray) -> list[tuple]:
+        columns = nu.reshape(-1, bath.terms).T.tolist()
         return [(*x, is_plain or cost) for x, cost in zip(columns, _costs(bath), strict=True)]
 
     # The n-th occurrence of a value pairs with the n-th of its conjugate, in either direction.
     free: dict[tuple, list[int]] = {}
-    for k, key in enumerate(keys(other.bath, True)):
+    for k, key in enumerate(keys(other.bath, patterns[1][0].conj())):
         free.setdefault(key, []).append(other.first + k)
-    return {k: free[key].pop(0) for k, key in enumerate(keys(own.bath, False)) if free.get(key)}
+    return {
+        k: free[key].pop(0) for k, key in enumerate(keys(own.bath, patterns[0][0])) if free.get(key)
+    }

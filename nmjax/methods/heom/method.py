@@ -15,7 +15,6 @@ from nmjax._util.arrays import as_count
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import memory_limit, require_memory
 from nmjax._util.precision import is_double
-from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
 from nmjax.integrate.ode import SolverOptions
@@ -137,9 +136,9 @@ class HEOM(BathMethod):
         duration, band, drive = scales()
         sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
         decay = np.nan
-        if exponents and not is_traced([bath.nu for bath in sums]):
-            rates = [np.asarray(x.nu).real.reshape(-1, x.terms).max(axis=0) for x in sums]
-            rates = np.concatenate(rates)
+        known = [x.pattern[0].reshape(-1, x.terms) for x in sums if x.pattern is not None]
+        if exponents and len(known) == len(sums):
+            rates = np.concatenate([nu.real.max(axis=0) for nu in known])
             decay = max(rates[max(x.left, x.right)] * max(depth // x.cost, 1) for x in exponents)
         signals = list(filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal)))
         is_constant = all(type(signal) is PiecewiseConstant for signal in signals)
