@@ -10,8 +10,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import qutip
+from qutip.solver.heom import HEOMSolver
 
 import nmjax as nm
+from nmjax.fitting.terminator import with_terminator
 
 _TEXT = (Path(__file__).parent / "data/hierarchy_jobs.json").read_text()
 JOBS = json.loads(
@@ -34,6 +37,12 @@ def _pulse_train():
     return model | {"last_time": 100.0, "times": 201, "recipe": recipe}
 
 
+def _qutip_series(coupling, recipe):
+    """The exponents of a recipe as QuTiP makes them, and the rate of their terminator."""
+    env = getattr(qutip, coupling["environment"].replace("damped", "Damped") + "Environment")
+    return env(**_parameters(coupling)).approximate(recipe.series, Nk=recipe.Nk, compute_delta=True)
+
+
 @cache
 def job(name):
     """A job's model with its environments (`exact`), and with the series of its recipe."""
@@ -41,11 +50,11 @@ def job(name):
     recipe, exact, series = SimpleNamespace(**data["recipe"]), [], []
     for coupling in data["couplings"]:
         env = getattr(nm, coupling["environment"])(**_parameters(coupling))
-        terms = recipe.Nk + (2 if isinstance(env, nm.Underdamped) else 1)
-        bath = nm.fit(env, method=recipe.series, terms=terms, terminator=recipe.terminator)
+        bath = nm.from_qutip(_qutip_series(coupling, recipe)[0])
         exact.append(nm.Coupling(coupling["Q"], env))
-        # The recipe is taken as the model, whatever its distance from the environment.
-        series.append(nm.Coupling(coupling["Q"], bath.with_origins()))
+        series.append(
+            nm.Coupling(coupling["Q"], with_terminator(bath, env) if recipe.terminator else bath)
+        )
     ts = np.linspace(0, data["last_time"], data["times"])
     model = {"H": data["H"], "rho0": data["rho0"], "ts": ts, "converged": data.get("converged")}
     return SimpleNamespace(**model, exact=exact, series=series, recipe=recipe, data=data)
@@ -53,9 +62,6 @@ def job(name):
 
 def qutip_solver(name, **options):
     """The job as QuTiP's tutorials set it up, with sparse operators."""
-    import qutip
-    from qutip.solver.heom import HEOMSolver
-
     model, baths = job(name), []
     if name == "pulse_train":
         pulse = model.H[0][1]
@@ -66,9 +72,10 @@ def qutip_solver(name, **options):
     else:
         generator = qutip.liouvillian(qutip.Qobj(model.H).to("csr"))
     for coupling in model.data["couplings"]:
-        env = getattr(qutip, coupling["environment"].replace("damped", "Damped") + "Environment")
-        Q, env = qutip.Qobj(coupling["Q"]).to("csr"), env(**_parameters(coupling))
-        series, delta = env.approximate(model.recipe.series, Nk=model.recipe.Nk, compute_delta=True)
+        Q, (series, delta) = (
+            qutip.Qobj(coupling["Q"]).to("csr"),
+            _qutip_series(coupling, model.recipe),
+        )
         baths.append((series, Q))
         if model.recipe.terminator:
             generator += qutip.system_terminator(Q, delta)
@@ -77,7 +84,5 @@ def qutip_solver(name, **options):
 
 
 def qutip_states(name, **options):
-    import qutip
-
     result = qutip_solver(name, **options).run(qutip.Qobj(job(name).rho0), job(name).ts)
     return np.array([state.full() for state in result.states])

@@ -111,6 +111,12 @@ def _evaluate(*values: Array, forward: Flat, split: int, **_: Any) -> list[Array
 def _differentiate(values: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
     perturbed = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
 
+    if min(perturbed) >= (split := params["split"]):
+        # Bound again, the map keeps its own transpose.
+        vector = map(ad.instantiate_zeros, tangents[split:])
+        changed = _linear_map.bind(*values[:split], *vector, **params)
+        return _linear_map.bind(*values, **params), changed
+
     def of_moving(*moved: Array) -> list[Array]:
         replaced = dict(zip(perturbed, moved, strict=True))
         return _evaluate(*(replaced.get(i, x) for i, x in enumerate(values)), **params)

@@ -1,17 +1,19 @@
 """Matrix products in the forms that XLA runs fastest on a CPU."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.primitives import fusion_barrier, linear_map
 
 # Up to this size, a sum of elementwise products over the times beats XLA's batched product.
 _LARGEST_UNROLLED = 12
@@ -45,6 +47,60 @@ def matmul(a: Array, b: Array) -> Array:
         both = real(a, jnp.concatenate([b.real, b.imag], axis=-1))
         return jax.lax.complex(both[..., :columns], both[..., columns:])
     return real(a, b)
+
+
+def scaling(weights: Array, rows: int) -> Callable[[Array], Array]:
+    """x → weights * x, for an x with `rows` on a new first axis. Its second may broadcast.
+
+    It is for use in a loop. XLA sums over a leading axis twenty times more slowly than it adds two
+    arrays, so the cotangent of `weights` is kept for each row until the loop has ended.
+    """
+    frozen = jax.lax.stop_gradient(weights)
+    change = jnp.broadcast_to(weights - frozen, (rows, *weights.shape))
+
+    def spread(_: Any, vector: Any) -> list[Array]:
+        return [jnp.broadcast_to(vector[0], (rows, len(weights), *vector[0].shape[2:]))]
+
+    def gathered(_: Any, vector: Any) -> list[Array]:
+        return [sum_of([vector[0][:, k : k + 1] for k in range(len(weights))])]
+
+    def apply(x: Array) -> Array:
+        if x.shape[1] < len(weights):
+            like = jax.ShapeDtypeStruct((rows, len(weights), *x.shape[2:]), x.dtype)
+            x = linear_map(spread, gathered, [], [x], [like])[0]
+        return frozen * x + vanishing_product(x, change)
+
+    return apply
+
+
+@jax.custom_jvp
+def vanishing_product(factor: Array, change: Array) -> Array:
+    """factor * change, for a `change` that is zero in value and not in its derivative.
+
+    The value is thus known to be zero, and costs nothing until it is differentiated.
+    """
+    shape = jnp.broadcast_shapes(factor.shape, change.shape)
+    return jnp.zeros(shape, jnp.result_type(factor, change))
+
+
+@partial(vanishing_product.defjvp, symbolic_zeros=True)
+def _vanishing_product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    value = vanishing_product(*primals)
+    if isinstance(tangents[1], SymbolicZero):
+        return value, zero_from_primal(value, symbolic_zeros=True)
+    # The other term is zero in value too, but a second derivative needs it.
+    other = (
+        0 if isinstance(tangents[0], SymbolicZero) else _zero_with_slope(primals[1]) * tangents[0]
+    )
+    return value, primals[0] * tangents[1] + other
+
+
+@jax.custom_jvp
+def _zero_with_slope(change: Array) -> Array:
+    return jnp.zeros_like(change)
+
+
+_zero_with_slope.defjvp(lambda primals, tangents: (_zero_with_slope(*primals), *tangents))
 
 
 def times_matrix(values: Array, matrix: Any) -> Array:

@@ -180,7 +180,9 @@ class _Step:
             return (now, after, total + weight * after), after[:observed]
 
         start = jnp.zeros_like(first), first, weights[0] * first
-        (before, last, total), terms = jax.lax.scan(next_term, start, (lags, weights[1:], inputs))
+        (before, last, total), terms = jax.lax.scan(
+            jax.checkpoint(next_term, prevent_cse=False), start, (lags, weights[1:], inputs)
+        )
         self.ends[name] = total[..., 0]
         self.errors[name] = (abs(weights[-2] * before) + abs(weights[-1] * last))[..., 0]
         return jnp.concatenate([first[:observed], jnp.moveaxis(terms[..., 0], 0, -1)], axis=-1)

@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmjax._jax.primitives import fusion_barrier
-from nmjax._jax.products import matmul, product, sum_of
+from nmjax._jax.products import matmul, product, scaling, sum_of
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.matrices import Stack
 
 Coordinates = Float[Array, "rows #maps d*d times"]
+Action = Callable[[Coordinates, Coordinates], Coordinates]
 Sandwich = tuple[Stack | None, Stack | None]
 """L and R, each `(maps, d, d, #times)`, or None for the identity."""
 
@@ -64,19 +65,35 @@ def _if_few(offsets: set[int], size: int) -> tuple[int, ...] | None:
     )
 
 
+def transposed(x: Array, axis: int = -2) -> Array:
+    """The transpose of each matrix that lies flat along `axis`."""
+    size, axis = round(x.shape[axis] ** 0.5), axis % x.ndim
+    square = x.reshape(*x.shape[:axis], size, size, *x.shape[axis + 1 :])
+    return square.swapaxes(axis, axis + 1).reshape(x.shape)
+
+
 class Superoperators:
     """A stack of maps, each the sum of some sandwiches.
 
     Args:
         sandwiches: The terms of the sum.
         pattern: The diagonals that every L and R keeps to.
+        rows: How many matrices each map is applied to at once.
         is_imaginary: Whether the matrix of each map is known to have no real part.
+        is_hermitian: Whether those matrices are Hermitian, so that y is the transpose of x.
     """
 
     def __init__(
-        self, sandwiches: list[Sandwich], pattern: Pattern, is_imaginary: bool = False
+        self,
+        sandwiches: list[Sandwich],
+        pattern: Pattern,
+        rows: int,
+        *,
+        is_imaginary: bool = False,
+        is_hermitian: bool = False,
     ) -> None:
-        self.sandwiches, self.offsets, self.is_imaginary = sandwiches, pattern.offsets, is_imaginary
+        self.sandwiches, self.offsets, self.rows = sandwiches, pattern.offsets, rows
+        self.is_imaginary, self.is_hermitian = is_imaginary, is_hermitian
         given = [x for pair in sandwiches for x in pair if x is not None]
         self.size = size = given[0].shape[-2]
         identity = jnp.eye(size)[None, :, :, None]
@@ -93,46 +110,53 @@ class Superoperators:
             ]
             self.matrices = sum_of(terms).reshape(-1, size**2, size**2)
 
-    def each(self) -> Callable[[Coordinates, Coordinates], Coordinates]:
+    def each(self) -> Action:
         """From x and y of matrices with one entry on the second axis, x of each map's image."""
-        matrices = self.matrices
-        if matrices is not None:
-            matrices = jnp.swapaxes(matrices, 0, 1).reshape(self.size**2, -1)
-        return self._applying(self.weights, matrices, is_summed=False)
+        if self.weights is None:
+            return self._dense(
+                lambda m: jnp.swapaxes(m, 0, 1).reshape(self.size**2, -1), lambda z: z
+            )
+        real, imaginary = (
+            scaling(fusion_barrier(w), self.rows) for w in (self.weights.real, self.weights.imag)
+        )
+        return lambda x, y: imaginary(y) if self.is_imaginary else real(x) + imaginary(y)
 
-    def summed(self, is_shared: bool = False) -> Callable[[Coordinates, Coordinates], Coordinates]:
+    def summed(self, is_shared: bool = False) -> Action:
         """The sum of each map's image of its own matrix, or with `is_shared` of the same one."""
-        weights, matrices = self.weights, self.matrices
-        if is_shared:
-            weights, matrices = jax.tree.map(lambda x: x.sum(0, keepdims=True), (weights, matrices))
-        if matrices is not None:
-            matrices = matrices.reshape(-1, self.size**2)
-        return self._applying(weights, matrices, is_summed=True)
-
-    def _applying(self, weights: Array | None, matrices: Array | None, is_summed: bool) -> Callable:
-        def parts(z: Array | None) -> list[Array]:
-            if z is None:
-                return []
-            return [fusion_barrier(x) for x in (z.real, z.imag)[self.is_imaginary :]]
 
         def total(images: Coordinates) -> Coordinates:
-            return (
-                sum_of([images[:, k : k + 1] for k in range(images.shape[1])])
-                if is_summed
-                else images
-            )
+            return sum_of([images[:, k : k + 1] for k in range(images.shape[1])])
 
-        weight_parts, matrix_parts = parts(weights), parts(matrices)
+        if self.weights is None:
+            return self._dense(
+                lambda m: m.sum(0) if is_shared else m.reshape(-1, self.size**2), total
+            )
+        weights = self.weights.sum(0, keepdims=True) if is_shared else self.weights
+        flipped = transposed(weights.imag) if self.is_hermitian else weights.imag
+        real, imaginary = (scaling(fusion_barrier(w), self.rows) for w in (weights.real, flipped))
 
         def apply(x: Coordinates, y: Coordinates) -> Coordinates:
-            inputs = (x, y)[self.is_imaginary :]
-            if weight_parts:
-                return total(sum_of([w * z for w, z in zip(weight_parts, inputs, strict=True)]))
-            if matrix_parts and y.shape[-1] == 1:
-                pairs = zip(matrix_parts, inputs, strict=True)
-                images = sum_of([matmul(z.reshape(len(z), -1), m) for m, z in pairs])
-                return images.reshape(len(y), -1, self.size**2, 1)
-            return total(self._by_products(jnp.zeros_like(y) if self.is_imaginary else x, y))
+            # Where y is a transpose, the sum is transposed in its place, which is less to move.
+            image = fusion_barrier(total(imaginary(x if self.is_hermitian else y)))
+            image = fusion_barrier(transposed(image)) if self.is_hermitian else image
+            return image if self.is_imaginary else image + total(real(x))
+
+        return apply
+
+    def _dense(self, arranged: Callable[[Array], Array], total: Callable[[Array], Array]) -> Action:
+        """By matrices `arranged` for one product, or else by sandwiches and their `total`."""
+        parts: list = []
+        if (S := self.matrices) is not None:
+            parts = [None if self.is_imaginary else S.real, S.imag]
+            parts = [S.real + transposed(S.imag), None] if self.is_hermitian else parts
+            parts = jax.tree.map(lambda m: fusion_barrier(arranged(m)), parts)
+
+        def apply(x: Coordinates, y: Coordinates) -> Coordinates:
+            if not parts or y.shape[-1] > 1:
+                return total(self._by_products(jnp.zeros_like(y) if self.is_imaginary else x, y))
+            pairs = [(z, m) for z, m in zip((x, y), parts, strict=True) if m is not None]
+            images = sum_of([matmul(z.reshape(len(z), -1), m) for z, m in pairs])
+            return images.reshape(len(y), -1, self.size**2, 1)
 
         return apply
 

@@ -244,15 +244,21 @@ class _Search:
         if bound <= 0.1 * self.aim or not level:
             return bound
         # The fit before errs several times as much, so the difference is mostly its error.
-        share = np.clip(4 * bound / self.fits[level - 1][1], 0.5, 2)
-        return min(bound, share * self._distance((level, depth), (level - 1, depth)))
+        share = np.clip(8 * bound / self.fits[level - 1][1], 1, 2)
+        difference = self._distance((level, depth), (level - 1, depth))
+        # But two fits can err alike. No error was seen above a tenth of its bound.
+        suspected = min(2 * self._estimate(level), 0.2 * bound, 10 * difference)
+        return min(bound, max(share * difference, suspected))
+
+    def _estimate(self, level: int) -> float:
+        problem = self.probe.with_baths(self.fits[level][0])
+        return float(np.max(fit_error(Exposure(self.method, problem, self.ts))))
 
     def _first_level(self) -> int:
         """The first fit that a cheap estimate does not rule out, with one before it to judge by."""
         level = 0
         while self.has_level(level + 1) and self.fits[level][1] > 0.1 * self.aim:
-            problem = self.probe.with_baths(self.fits[level][0])
-            if level and np.max(fit_error(Exposure(self.method, problem, self.ts))) < self.aim:
+            if level and self._estimate(level) < self.aim:
                 break
             level += 1
         return level

@@ -39,7 +39,7 @@ def test_every_form_of_a_superoperator_is_the_same_map(size, offsets):
 
     @jax.jit
     def images(left, right):
-        maps = Superoperators([(left, right), (None, right)], pattern)
+        maps = Superoperators([(left, right), (None, right)], pattern, 1)
         return maps.each()(x[:, :1], y[:, :1]), maps.summed()(x, y)
 
     pattern = Pattern.of([L, R])

@@ -29,7 +29,7 @@ from nmjax._jax.primitives import fusion_barrier, linear_map
 from nmjax._jax.products import matmul, product, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.matrices import Stack, dagger
-from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators
+from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators, transposed
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.heom.tables import ADOTables
 from nmjax.model.frame import OperatorsAt
@@ -62,7 +62,7 @@ def _rows(x: Array, index: Array) -> Array:
 
 def _from_above(tables: list[Array], vector: list[Array]) -> list[Array]:
     above, weight, _, _ = tables
-    return [weight[..., None, None] * _rows(vector[0], above)]
+    return [weight[..., None, None] * _rows(fusion_barrier(vector[0]), above)]
 
 
 def _to_above(tables: list[Array], vector: list[Array]) -> list[Array]:
@@ -73,11 +73,10 @@ def _to_above(tables: list[Array], vector: list[Array]) -> list[Array]:
 
 
 def _conjugated(tables: list[Array], vector: list[Array]) -> list[Array]:
-    x = vector[0]
-    if tables:
-        x = tables[1][:, None, None] * _rows(x, tables[0])
-    size = round(x.shape[1] ** 0.5)
-    return [fusion_barrier(x.reshape(len(x), size, size, -1).swapaxes(1, 2).reshape(x.shape))]
+    x = fusion_barrier(vector[0])
+    return [
+        fusion_barrier(transposed(tables[1][:, None, None] * _rows(x, tables[0]) if tables else x))
+    ]
 
 
 class Hierarchy:
@@ -124,8 +123,8 @@ class Hierarchy:
         """The generator, without the real part of `decay`."""
         now, layout, tables = self.now, self.layout, self.tables
         H = -1j * now.H[None]
-        local = [Superoperators([(H, None), (None, -H)], layout.H, layout.H.is_real).summed()]
-        local += [self._white_map(*each) for each in self._white_noise]
+        unitary = self._maps([(H, None), (None, -H)], layout.H, tables.adjoint, layout.H.is_real)
+        local = [unitary.summed(), *(self._white_map(*each[1:]) for each in self._white_noise)]
         down, up = self._links(Superoperators.each, False), self._links(Superoperators.summed, True)
         link_tables = [tables.above, tables.above_weight, tables.links, tables.link_weight]
         lower, frequency = len(tables.above), fusion_barrier(self.decay.imag[:, None, None])
@@ -140,13 +139,20 @@ class Hierarchy:
             if not self.is_self_adjoint:
                 parts.append(-frequency * y)
             if layout.exponents:
-                images = down(x[:lower, None], y[:lower, None])
+                below = self.conjugated(x[:lower]) if self.is_self_adjoint else y[:lower]
+                images = down(x[:lower, None], below[:, None])
                 parts += linear_map(_to_above, _from_above, link_tables, [images], [x])
                 from_above = fusion_barrier(up(gathered(x), gathered(y))[:, 0])
                 parts.append(jnp.pad(from_above, [(0, len(x) - lower), (0, 0), (0, 0)]))
             return sum_of(parts)
 
         return apply
+
+    def _maps(
+        self, sandwiches: list[Sandwich], pattern: Pattern, rows: Array, is_imaginary: bool = False
+    ) -> Superoperators:
+        known = {"is_imaginary": is_imaginary, "is_hermitian": self.is_self_adjoint}
+        return Superoperators(sandwiches, pattern, len(rows), **known)
 
     def _sides(self, is_up: bool) -> list[Sandwich]:
         """The two terms of each link, without r."""
@@ -157,10 +163,10 @@ class Hierarchy:
         if not self.layout.exponents:
             return lambda x, _: x
         (first, (P, right)), pattern = self._sides(is_up), self.layout.coupling
-        is_imaginary = is_up and pattern.is_real
+        rest = pattern, self.tables.above, is_up and pattern.is_real
         if self.P is None:
-            return form(Superoperators([first, (P, -right)], pattern, is_imaginary))  # pyright: ignore
-        one, other = (form(Superoperators([x], pattern, is_imaginary)) for x in self._sides(is_up))
+            return form(self._maps([first, (P, -right)], *rest))  # pyright: ignore
+        one, other = (form(self._maps([x], *rest)) for x in self._sides(is_up))
         lower = self.tables.parity[: len(self.tables.above), None]
         r = jnp.where(self.is_fermionic, lower, -1)[..., None, None]
         if is_up:
@@ -201,10 +207,8 @@ class Hierarchy:
             found.append((which, [(loss, None), (None, loss), (L, dagger(L))], pattern, False))
         return found
 
-    def _white_map(
-        self, _: np.ndarray, sandwiches: list, pattern: Pattern, is_odd: bool
-    ) -> Callable:
-        apply = Superoperators(sandwiches, pattern).summed(is_shared=True)
+    def _white_map(self, sandwiches: list[Sandwich], pattern: Pattern, is_odd: bool) -> Callable:
+        apply = self._maps(sandwiches, pattern, self.tables.adjoint).summed(is_shared=True)
         sign = self.tables.parity[:, None, None, None] if is_odd else 1
         return lambda x, y: sign * apply(x, y)
 

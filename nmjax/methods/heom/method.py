@@ -135,15 +135,16 @@ class HEOM(BathMethod):
             return self
         duration, band, drive = scales()
         sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
-        decay = np.nan
+        decay, guess = np.nan, np.nan
         known = [x.pattern[0].reshape(-1, x.terms) for x in sums if x.pattern is not None]
         if exponents and len(known) == len(sums):
             rates = np.concatenate([nu.real.max(axis=0) for nu in known])
+            guess = min(abs(nu).min() for nu in known) + 1e-300
             decay = max(rates[max(x.left, x.right)] * max(depth // x.cost, 1) for x in exponents)
         signals = list(filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal)))
         is_constant = all(type(signal) is PiecewiseConstant for signal in signals)
-        # Where it is not known, the stiffness counts as mild.
-        stiffness = np.nan_to_num(decay / np.fmax(band, 10 / duration), nan=5, posinf=5)
+        # A traced H is taken to be about as fast as the slowest exponent.
+        stiffness = np.nan_to_num(decay / np.fmax(guess if np.isnan(band) else band, 10 / duration))
         has_room = _copies(_COLLOCATION, exponents, depth) * numbers < memory_limit() / 2
         if has_room and stiffness > (_STIFF_IF_CONSTANT if is_constant else _STIFF_IF_SMOOTH):
             degree = _COLLOCATION

@@ -28,7 +28,12 @@ def preconditioner(hierarchy: Hierarchy) -> Preconditioner:
     real, imaginary = (
         fusion_barrier(x.reshape(len(x), -1, 1)) for x in (inverse.real, inverse.imag)
     )
-    into, back = (Superoperators([x], Pattern()).summed() for x in ((dagger(V), V), (V, dagger(V))))
+    into, back = (
+        Superoperators(
+            [x], Pattern(), len(inverse), is_hermitian=hierarchy.is_self_adjoint
+        ).summed()
+        for x in ((dagger(V), V), (V, dagger(V)))
+    )
 
     def without_links(x: ADOs) -> ADOs:
         x = into(x[:, None], hierarchy.conjugated(x)[:, None])[:, 0]
