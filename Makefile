@@ -3,18 +3,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test docs notebooks benchmark
+.PHONY: demo quick test docs notebooks benchmark
 
 demo: $(VENV)/has-plot
 	$(BIN)/nmjax demo
+
+quick: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(PYTEST) -m "not slow and not user_settings"
 
 test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not user_settings"
+	XLA_FLAGS= $(PYTEST) -m user_settings
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

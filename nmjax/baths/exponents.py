@@ -23,6 +23,21 @@ def _as_terms(value: Any, name: str) -> Values:
     return terms if terms.ndim else terms[None]
 
 
+def _checked_terms(c: Values, nu: Values) -> tuple[Values, Values]:
+    paired = zip(c.shape[::-1], nu.shape[::-1], strict=False)
+    if c.shape[-1] != nu.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
+        raise ValueError(
+            "`c` and `nu` need the same number of terms on their last axis, and leading axes "
+            f"that broadcast, but their shapes are {c.shape} and {nu.shape}."
+        )
+    message = (
+        "`nu` must be finite with Re nu > 0, or 0 for an undamped mode, since a term is "
+        "c exp(-nu t). Drop the terms that grow, or check the sign of `nu`."
+    )
+    c = require(c, abs(c) < np.inf, "`c` holds NaN or inf. Pass finite values.")
+    return c, require(nu, (nu.real >= 0) & (abs(nu) < np.inf), message)
+
+
 @dataclass(frozen=True, eq=False)
 class FitOrigin:
     """What a fit stands for, from which the solvers tell whether it serves a job.
@@ -39,8 +54,8 @@ class FitOrigin:
     """
 
     sources: tuple[Any, ...]
-    c: np.ndarray
-    nu: np.ndarray
+    c: Values
+    nu: Values
     t_max: float = 0.0
     error: float = math.inf
     area: float = math.inf
@@ -77,26 +92,13 @@ class ExponentSum(HashableModule):
     def __init__(
         self, c: NumbersLike, nu: NumbersLike, *, depth_costs: Sequence[int] | None = None
     ) -> None:
-        c, nu = _as_terms(c, "c"), _as_terms(nu, "nu")
-        given = [1] * nu.shape[-1] if depth_costs is None else depth_costs
+        amplitudes, exponents = _checked_terms(_as_terms(c, "c"), _as_terms(nu, "nu"))
+        self.c, self.nu, terms = as_jax(amplitudes), as_jax(exponents), exponents.shape[-1]
+        given = [1] * terms if depth_costs is None else depth_costs
         costs = tuple(as_count(cost, "depth_costs", 0) for cost in given)
-        if len(costs) != nu.shape[-1]:
-            raise ValueError(
-                f"`depth_costs` needs one number for each of the {nu.shape[-1]} terms."
-            )
+        if len(costs) != terms:
+            raise ValueError(f"`depth_costs` needs one number for each of the {terms} terms.")
         self.depth_costs = None if set(costs) <= {1} else costs
-        paired = zip(c.shape[::-1], nu.shape[::-1], strict=False)
-        if c.shape[-1] != nu.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
-            raise ValueError(
-                "`c` and `nu` need the same number of terms on their last axis, and leading axes "
-                f"that broadcast, but their shapes are {c.shape} and {nu.shape}."
-            )
-        self.c = as_jax(require(c, abs(c) < np.inf, "`c` holds NaN or inf. Pass finite values."))
-        message = (
-            "`nu` must be finite with Re nu > 0, or 0 for an undamped mode, since a term is "
-            "c exp(-nu t). Drop the terms that grow, or check the sign of `nu`."
-        )
-        self.nu = as_jax(require(nu, (nu.real >= 0) & (abs(nu) < np.inf), message))
 
     @property
     def terms(self) -> int:
@@ -114,7 +116,7 @@ class ExponentSum(HashableModule):
         return with_fields(self, _origins=origins)
 
     @property
-    def pattern(self) -> tuple[np.ndarray, object] | None:
+    def pattern(self) -> tuple[Values, object] | None:
         """Concrete exponents that are conjugate where `nu` are, and the family that holds for."""
         return self.__dict__.get("_pattern") if is_traced(self.nu) else (np.asarray(self.nu), None)
 

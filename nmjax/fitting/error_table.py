@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nmjax.baths.backend import on_host
+from nmjax.baths.backend import Values, on_host
 from nmjax.baths.environment import SpectralEnvironment
 from nmjax.baths.exponents import FitOrigin
 from nmjax.baths.laplace import laplace_transform
@@ -50,7 +50,7 @@ class ErrorTable:
         return origin.cache[cls]
 
     @cached_property
-    def frequencies(self) -> np.ndarray:
+    def frequencies(self) -> Values:
         """A grid that follows the poles of the fit, between which its error swings."""
         nu, fastest = self.nu, abs(self.nu).max()
         slowest = 1 / self.origin.t_max if self.origin.t_max else 0.1 * abs(nu).min()
@@ -65,12 +65,12 @@ class ErrorTable:
                 parts.append(edges[:: 1 + len(edges) // 4000])
         return np.unique(np.hstack(parts))
 
-    def rows(self, indices: np.ndarray) -> np.ndarray:
+    def rows(self, indices: Values) -> Values:
         """Re E/t of the bath, |Re ΔE|/t and |Im ΔE|/t, with the axes (3, rows, frequencies)."""
         for index in indices:
             if index not in self._rows:
                 exact, fitted = self._exact_and_fitted(index)
-                error = fitted - exact
+                error: Values = fitted - exact
                 row = np.stack([exact.real.min(0), abs(error.real).max(0), abs(error.imag).max(0)])
                 # A sub-Ohmic S(0) is infinite, and counts as its largest finite neighbour.
                 is_finite = np.isfinite(row)
@@ -78,7 +78,7 @@ class ErrorTable:
                 self._rows[index] = np.maximum(np.where(is_finite, row, largest), 0)
         return np.stack([self._rows[index] for index in indices], axis=1)
 
-    def _exact_and_fitted(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+    def _exact_and_fitted(self, index: int) -> tuple[Values, Values]:
         w = self.frequencies
         z = self.nu[:, None] - 1j * w
         if index == len(self.times):
@@ -100,14 +100,14 @@ class ErrorTable:
         return [laplace_transform(source) for source in self.sources]
 
     @cached_property
-    def _in_window(self) -> np.ndarray | None:
+    def _in_window(self) -> Values | None:
         """E/t at the times within the window, from C itself, so that its later course is unseen."""
         try:
             return np.stack([self._integrated(source) for source in self.sources])
         except OscillationError:
             return None
 
-    def _integrated(self, source: object) -> np.ndarray:
+    def _integrated(self, source: object) -> Values:
         t_max, w = self.origin.t_max, self.frequencies * self.origin.t_max
         with np.errstate(all="ignore"):
             is_finite = np.isfinite(correlator(np, source)(np.zeros(1))).all()  # pyright: ignore

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nmjax._util.threads import one_thread
+from nmjax.baths.backend import Values
 from nmjax.baths.environment import Environment
 from nmjax.fitting.for_job import Job, JobFit, as_fits, rational_problem
 from nmjax.fitting.terminator import WHITE
@@ -41,7 +42,7 @@ def fit_ladder(
             yield JobFit(as_fits(envs, problem, c, nu, costs), best)
 
 
-def _depth_costs(c: np.ndarray, nu: np.ndarray, job: Job, eta: float) -> list[int]:
+def _depth_costs(c: Values, nu: Values, job: Job, eta: float) -> list[int]:
     """How many levels of the strongest exponent each quantum of the others is worth.
 
     A quantum is weighed by its rate 4‖Q‖²|c|/Re ν, against the slower of its own decay and the

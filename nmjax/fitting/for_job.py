@@ -173,7 +173,7 @@ def as_fits(
     costs: list[int],
 ) -> tuple[ExponentSum, ...]:
     """The columns of `c` as fits of `envs`, with the slowest term first."""
-    order, fits = np.argsort(nu.real, kind="stable"), []
+    order, fits = np.argsort(np.real(nu), kind="stable"), []
     for k, env in enumerate(envs):
         own, exponents, s = (x.conj() if k else x for x in (c[order, k], nu[order], problem.s))
         origin = FitOrigin((env,), own, exponents, samples=(s, problem.weights))

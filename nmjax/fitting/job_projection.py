@@ -67,7 +67,7 @@ def follow(sources: tuple[Source, ...], fits: tuple[ExponentSum, ...]) -> tuple[
     return tuple(found)
 
 
-def _sensitivity(fits: tuple[ExponentSum, ...]) -> tuple[np.ndarray, ...]:
+def _sensitivity(fits: tuple[ExponentSum, ...]) -> tuple[Values, ...]:
     """G as it was fitted, the matrix from its change to real numbers, and from those to δν."""
     origins = [fit.origins[0] for fit in fits]
     (s, weights), nu = origins[0].samples, origins[0].nu  # pyright: ignore
@@ -79,11 +79,13 @@ def _sensitivity(fits: tuple[ExponentSum, ...]) -> tuple[np.ndarray, ...]:
     basis = weights[:, None] / (s[:, None] + nu)
     Q = np.linalg.qr(basis / np.linalg.norm(basis, axis=0))[0]
 
-    def unexplained(columns: np.ndarray) -> np.ndarray:
+    def unexplained(columns: Values) -> Values:
         return columns - Q @ (Q.conj().T @ columns)
 
     amplitudes = [x.c.conj() if k else x.c for k, x in enumerate(origins)]
-    slopes = np.vstack([unexplained(-basis * c / (s[:, None] + nu) @ form) for c in amplitudes])
+    slopes: Values = np.vstack(
+        [unexplained(-basis * c / (s[:, None] + nu) @ form) for c in amplitudes]
+    )
     # A move that would explain less than the fit's own error is not made.
     ridge = np.linalg.norm(unexplained(weights[:, None] * G.T)) + 1e-14 * np.linalg.norm(slopes)
     U, sizes, V = np.linalg.svd(np.vstack([slopes.real, slopes.imag]), full_matrices=False)
@@ -104,7 +106,7 @@ def _followed(
     form: Values,
 ) -> tuple[Values, Values, Values]:
     """The amplitudes, the exponents, and the largest weighted misfit."""
-    times = np.matmul if xp is np else matmul
+    times: Values = np.matmul if xp is np else matmul
     G = mirrored_transforms(sources, xp)(1j * s)
     values, ridge = weights[:, None] * G.T, max(RIDGE, 30 * np.finfo(G.dtype).eps)
 
@@ -117,7 +119,8 @@ def _followed(
             xp.vstack([basis / norms, ridge * np.eye(nu.size)])
         )
         known = times(Q[: len(s)].conj().T, values)
-        c = (np.linalg.solve if xp is np else solve_linear)(R, known) / norms[:, None]
+        solve: Values = np.linalg.solve if xp is np else solve_linear
+        c = solve(R, known) / norms[:, None]
         return c, moved, constant(xp, abs(constant(xp, times(basis, c) - values)).max())
 
     steps = times(sensitivity, (G - before).reshape(-1, 1)).real.reshape(len(_CAUTION), -1)

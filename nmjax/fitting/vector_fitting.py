@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmjax.baths.backend import Values
+
 # Rounds after each change in the number of terms. The last exponents are a good start.
 _ROUNDS = 3
 # Keeps columns that rounding cannot tell apart from giving amplitudes that cancel.
@@ -21,9 +23,9 @@ RIDGE = 1e-14
 class Rational(NamedTuple):
     """A fit, its weighted misfit at each sample, and the error that this amounts to."""
 
-    c: np.ndarray
-    nu: np.ndarray
-    misfit: np.ndarray
+    c: Values
+    nu: Values
+    misfit: Values
     error: float
 
 
@@ -40,23 +42,21 @@ class RationalProblem(NamedTuple):
         has_constant: Whether a constant is fitted too, as the last row of `c`.
     """
 
-    s: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-    measure: Callable[[np.ndarray], float]
-    least_decay: Callable[[np.ndarray], np.ndarray]
+    s: Values
+    values: Values
+    weights: Values
+    measure: Callable[[Values], float]
+    least_decay: Callable[[Values], Values]
     is_closed: bool
     has_constant: bool = False
 
 
-def _basis(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
+def _basis(problem: RationalProblem, nu: Values) -> Values:
     basis = 1 / (problem.s[:, None] + nu)
     return np.column_stack([basis, np.ones(len(basis))]) if problem.has_constant else basis
 
 
-def _triangle(
-    problem: RationalProblem, basis: np.ndarray, more: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def _triangle(problem: RationalProblem, basis: Values, more: Values) -> tuple[Values, ...]:
     """R of the weighted basis in unit columns, beside the columns `more`; and the scales."""
     basis = problem.weights[:, None] * basis
     norms = np.linalg.norm(basis, axis=0)
@@ -64,7 +64,7 @@ def _triangle(
     return np.linalg.qr(np.vstack([rows, RIDGE * np.eye(len(norms), rows.shape[1])]), "r"), norms
 
 
-def with_amplitudes(problem: RationalProblem, nu: np.ndarray) -> Rational:
+def with_amplitudes(problem: RationalProblem, nu: Values) -> Rational:
     """The least-squares fit on fixed exponents."""
     basis = _basis(problem, nu)
     (R, norms), size = _triangle(problem, basis, problem.values), basis.shape[1]
@@ -73,7 +73,7 @@ def with_amplitudes(problem: RationalProblem, nu: np.ndarray) -> Rational:
     return Rational(c, nu, misfit, np.nan_to_num(problem.measure(misfit), nan=np.inf))
 
 
-def _arranged(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
+def _arranged(problem: RationalProblem, nu: Values) -> Values:
     """Exponents that decay and that the samples resolve, the fastest first."""
     nu = nu[nu.imag >= 0] if problem.is_closed else nu
     nu = nu * np.minimum(1, abs(problem.s).max() / np.maximum(abs(nu), 1e-300))
@@ -85,7 +85,7 @@ def _arranged(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
     return nu[np.argsort(-abs(nu), kind="stable")]
 
 
-def real_form(nu: np.ndarray) -> np.ndarray:
+def real_form(nu: Values) -> Values:
     """The matrix that takes real numbers to coefficients that are conjugate where ν are."""
     form, upper = np.eye(nu.size, dtype=complex), np.flatnonzero(nu.imag > 0)
     lower = np.flatnonzero(nu.imag < 0)
@@ -93,7 +93,7 @@ def real_form(nu: np.ndarray) -> np.ndarray:
     return form
 
 
-def _relocated(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
+def _relocated(problem: RationalProblem, nu: Values) -> Values:
     """The zeros of σ = d₀ + Σ d/(ν + s), whose mean over the samples is held at one."""
     basis, form = _basis(problem, nu), real_form(nu) if problem.is_closed else np.eye(nu.size)
     sigma = np.column_stack([basis[:, : nu.size] @ form, np.ones_like(problem.s)])
@@ -101,7 +101,7 @@ def _relocated(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
     sigma /= scales
     size = basis.shape[1]
     triangles = (_triangle(problem, basis, f[:, None] * sigma)[0] for f in problem.values.T)
-    rows = np.vstack([R[size:, size:] for R in triangles])
+    rows: Values = np.vstack([R[size:, size:] for R in triangles])
     mean, stiffness = sigma.mean(0), np.linalg.norm(rows) + 1e-300
     if problem.is_closed:
         rows, mean = np.vstack([rows.real, rows.imag]), mean.real
@@ -113,7 +113,7 @@ def _relocated(problem: RationalProblem, nu: np.ndarray) -> np.ndarray:
     return np.linalg.eigvals(matrix.real if problem.is_closed else matrix).astype(complex)
 
 
-def polished(problem: RationalProblem, nu: np.ndarray, rounds: int = _ROUNDS) -> Rational:
+def polished(problem: RationalProblem, nu: Values, rounds: int = _ROUNDS) -> Rational:
     """The best fit of a few rounds that start from `nu`."""
     # Exponents need far fewer samples than the test of a fit does.
     stride = int(np.clip(problem.s.size // (20 * nu.size), 1, 3))
@@ -126,7 +126,7 @@ def polished(problem: RationalProblem, nu: np.ndarray, rounds: int = _ROUNDS) ->
     return min(fits, key=lambda fit: fit.error)
 
 
-def _new_exponents(problem: RationalProblem, misfit: np.ndarray, count: int) -> np.ndarray:
+def _new_exponents(problem: RationalProblem, misfit: Values, count: int) -> Values:
     """Exponents beside the worst samples, each in another place."""
     misfit, found = misfit.copy(), []
     for _ in range(count):
@@ -137,8 +137,8 @@ def _new_exponents(problem: RationalProblem, misfit: np.ndarray, count: int) -> 
         # A real exponent costs half of a pair, and two of them can still move off the axis.
         is_broad = problem.is_closed and width > 0.1 * abs(frequency)
         found.append(np.hypot(width, frequency) if is_broad else width + 1j * frequency)
-    found = np.array(found, complex)
-    return found.real + 1j * abs(found.imag) if problem.is_closed else found
+    nu: Values = np.array(found, complex)
+    return nu.real + 1j * abs(nu.imag) if problem.is_closed else nu
 
 
 def ever_larger_fits(problem: RationalProblem, most: int) -> Iterator[Rational]:

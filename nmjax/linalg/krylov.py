@@ -49,7 +49,9 @@ def _gmres(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
             step = solver.compute(operator, residual / norm, {})[0]  # pyright: ignore
             return carry[0] + norm * step, carry[1] + 1
 
-        return jax.lax.while_loop(lambda c: is_open(c[0]) & (c[1] < count), cycle, (x, 0))[0]
+        return jax.lax.while_loop(
+            lambda c: is_open(c[0]) & (c[1] < count), cycle, (x, jnp.int32(0))
+        )[0]
 
     longest = int(min(_LONG[0], max(memory_limit() / (4 * b.size), _SHORT[0])))
     x = cycles(cycles(b, *_SHORT), longest, _LONG[1])

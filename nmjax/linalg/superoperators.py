@@ -48,7 +48,7 @@ class Pattern(NamedTuple):
             rows, columns = np.nonzero(x.reshape(-1, *x.shape[-2:]).any(axis=0))
             offsets |= {*(columns - rows).tolist(), *(rows - columns).tolist()}
         size = max((x.shape[-1] for x in arrays), default=1)
-        return cls(_if_few(offsets, size), not any(x.imag.any() for x in arrays))
+        return cls(_if_few(offsets, size), not any(np.imag(x).any() for x in arrays))
 
     def squared(self, size: int) -> "Pattern":
         """The pattern of products of two such matrices, times complex numbers."""

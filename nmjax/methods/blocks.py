@@ -118,7 +118,7 @@ def _swap_pairs(maps: Array, later_axes: int = 1) -> Array:
     return jnp.moveaxis(maps, (first, first + 1), (first + 2, first + 3))
 
 
-def state_matrices(block: Block, size: int) -> tuple[Float[Array, "d*d d*d"], ...]:
+def state_matrices(block: Block, size: int) -> tuple[Array, Array]:
     """The constant equation of the state, on its real coordinates: all but `apply`, and `apply`."""
     rest = matrix_of(dataclasses.replace(block, apply=None).linear_part, size)
     if block.apply is None:

@@ -89,9 +89,9 @@ def _unresolved_gap(
 
     It is 1e-8 of the scale on which the function changes, which can lie far under that of H.
     """
-    parameters, h, operators = stop_gradient((Traceable(parameters), h, operators))
+    frozen, h, operators = stop_gradient((Traceable(parameters), h, operators))
     w, scale = -differences(frozen_eigh(h)[0]), max_norm(h)
-    for own, B in zip(parameters.tree, operators, strict=True):
+    for own, B in zip(frozen.tree, operators, strict=True):
         both = jax.jvp(lambda w, own=own, B=B: function(own, w, B), (w,), (jnp.ones_like(w),))
         size, slope = (max_norm(jnp.where(jnp.isfinite(x), x, 0)) for x in both)
         scale = jnp.fmin(scale, size / slope)

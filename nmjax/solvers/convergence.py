@@ -47,7 +47,7 @@ To vary the environment itself, use `nm.project(traced_env, found.baths[0])` for
 
 
 def run_to_tolerance(
-    compute: Callable, method: Any, problem: Problem, ts: Any, **sizes: int
+    compute: Callable, method: Any, problem: Problem, ts: Any, **sizes: Any
 ) -> Outcome:
     """`run`, with the search for a hierarchy if the method asks for one."""
     if not (isinstance(method, HEOM) and method.tol):
@@ -132,7 +132,7 @@ class _Search:
         # A run that continues must leave room for the error that it brings.
         self.inherited, self.aim = 0.0, self.tol * (0.6 if problem.store_final else 1)
         if (start := problem.start) is not None and start.has_memory:
-            age, duration = np.max(start.age), float(ts[-1] - problem.t0)
+            age, duration = np.max(start.age), float(np.asarray(ts)[-1] - problem.t0)
             self.inherited = float(np.max(start.error)) * (1 + min(duration / max(age, 1e-300), 10))
             self.aim = max(self.tol - self.inherited, 0.3 * self.tol)
 
@@ -213,9 +213,9 @@ class _Search:
         exposure = Exposure(self.method, self.probe.with_baths(self.fits[point[0]][0]), None)
         pairs = zip(exposure.strengths, exposure.problem.baths, strict=True)
         rates = [
-            x.max() * (1 if b is None else abs(np.asarray(b.c) / np.asarray(b.nu)).max())
-            for x, b in pairs
-        ]  # pyright: ignore
+            size.max() * (abs(np.divide(x.c, x.nu)).max() if isinstance(x, ExponentSum) else 1)
+            for size, x in pairs
+        ]
         return (max(rates) + 1e-300) * (exposure.band + 1e-300 if kind == "heat_currents" else 1)
 
     def _depth_error(self, level: int, depth: int) -> float:

@@ -92,7 +92,7 @@ def with_doubts(output: PyTree, status: Array, doubts: list[Doubt]) -> tuple[PyT
     is_abstract = is_traced(status, [doubt[:2] for doubt in doubts])
     xp: Any = jnp if is_abstract else np
     before = marked = xp.asarray(status)
-    is_told = dict.fromkeys(Status, np.False_)
+    is_told: dict[Status, Values] = dict.fromkeys(Status, np.False_)
     for size, limit, kind, message in doubts:
         size = size if is_traced(size) else np.asarray(size)
         is_large = size > limit

@@ -11,7 +11,7 @@ Concrete problems are judged in NumPy. Traced ones get the same formulas in thei
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -98,6 +98,7 @@ def fit_error(exposure: Exposure) -> Values:
         lookups[term].append(_Lookup.of(origin, since_joined, method.is_beyond_second_order))
     if not any(lookups):
         return np.zeros(())
+    formula: Any
     if exposure.is_driven:
         formula, arguments = _in_band, (lookups, exposure.strengths, exposure.band, t)
     else:
@@ -112,13 +113,13 @@ def fit_error(exposure: Exposure) -> Values:
 
 
 @partial(jax.jit, static_argnums=0)
-def _compiled(formula: partial, *arguments: Values) -> Values:
+def _compiled(formula: Any, *arguments: Values) -> Values:
     return formula(jnp, *arguments)
 
 
 def _eigenbasis(xp: Namespace, H: Values, operators: list[Values], end: Values) -> tuple:
     """The energy that each jump b → a gives up, and the vectors. Couplings split equal levels."""
-    split = sum((A + A.conj().mT) / (k + 1.3) for k, A in enumerate(operators))
+    split: Values = sum((A + A.conj().mT) / (k + 1.3) for k, A in enumerate(operators))
     scale = xp.maximum(1e3 * np.finfo(H.dtype).eps * abs(H).max(), 1e-9 / xp.clip(end, 1e-20, 1e20))
     H = xp.nan_to_num(H + scale * split / xp.maximum(abs(split).max(), 1e-30))
     eigh = np.linalg.eigh if xp is np else jnp.vectorize(frozen_eigh, signature="(d,d)->(d),(d,d)")
@@ -139,7 +140,8 @@ def _secular(
     size, others = H.shape[-1], 1 - np.eye(H.shape[-1])
     w, V = _eigenbasis(xp, H, [A for A, _, _ in operators], t[-1])
     # Rates of jumps and of dephasing: that of the baths, its error, and the error of the shift.
-    jumps, dephasing = [0.0] * 3, [0.0] * 3
+    jumps: list[Values] = [0.0] * 3
+    dephasing: list[Values] = [0.0] * 3
     for own, (A, B, white) in zip(lookups, operators, strict=True):
         A, B = ((V.conj().mT @ x @ V)[..., None, :, :] for x in (A, B))
         a, b = (xp.diagonal(x, 0, -2, -1)[..., None] for x in (A, B))

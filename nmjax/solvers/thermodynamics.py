@@ -43,10 +43,11 @@ def thermodynamic_fields(
         # What the baths did not bring is work. Unlike ∫ power dt, this counts sudden jumps of H.
         fields["work"] = saved.energy - saved.integrated_currents[0].sum(axis=0)
         fields["heat"] = _heat(problem, saved.integrated_currents)
-    if saved.bath_currents is not None:
+    if saved.currents is not None and saved.bath_currents is not None:
         fields["bath_heat_currents"] = _heat(problem, saved.currents.at[0].set(saved.bath_currents))
         fields["interaction_energy"] = saved.interaction.T
-    if (given := saved.integrated_bath_currents) is not None:
+    given = saved.integrated_bath_currents
+    if saved.integrated_currents is not None and given is not None:
         fields["bath_heat"] = _heat(problem, saved.integrated_currents.at[0].set(given))
         gained = saved.energy + saved.interaction.sum(axis=0) - first_interaction
         fields["total_work"] = gained - given.sum(axis=0)

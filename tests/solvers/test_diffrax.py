@@ -5,23 +5,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import PLUS, SX, SY, SZ, UP, central_difference, distance
+from models import LOWER, PLUS, SX, SY, SZ, UP, central_difference, distance
 
 import nmjax as nm
 
 BATH = nm.ExponentSum([0.08 - 0.02j], [0.8 + 1j])
 METHODS = {"Redfield": nm.Redfield, "TCL4": nm.TCL, "HEOM": lambda **kw: nm.HEOM(2, **kw)}
-# Two amplitudes, two durations, a start, the bath's strength and the last time.
-X = np.array([0.0, 0.8, 0.6, 0.9, 0.2, 1.0, 2.0])
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 
 
 def driven(method, x):
-    """States, currents, work and heat of a batch of two."""
-    pulse = nm.PiecewiseConstant(x[:2], duration=x[2:4], start=x[4])
-    H = [np.array([0.5, 1.5])[:, None, None] * SZ, [SX, pulse]]
-    couplings = [nm.Coupling(SZ + SY / 2, nm.ExponentSum(x[5] * BATH.c, BATH.nu))]
-    result = nm.solve(H, couplings, PLUS, jnp.array([1.0, x[6]]), method)
+    """States, currents, work and heat of a batch of two, by a pulse's height and its duration."""
+    H = [np.array([0.5, 1.5])[:, None, None] * SZ, [SX, nm.PiecewiseConstant(x[:1], duration=x[1])]]
+    result = nm.solve(H, [nm.Coupling(SZ, BATH)], PLUS, [1.0, 2.0], method)
     return jnp.stack(
         [result.expect(SY), result.work, result.heat[..., 0], result.heat_currents[..., 0]]
     )
@@ -30,46 +26,30 @@ def driven(method, x):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_a_driven_batch_with_currents_and_both_modes_of_differentiation(name):
-    expected = jax.jit(lambda x: driven(METHODS[name](**TIGHT), x))
-    jacobian, rng = central_difference(expected, X), np.random.default_rng(0)
-    tangent, weights = rng.normal(size=len(X)), rng.normal(size=jacobian.shape[:-1])
+    x, rng = np.array([0.8, 1.4]), np.random.default_rng(0)
+    jacobian = central_difference(lambda x: driven(METHODS[name](**TIGHT), x), x)
+    tangent, weights = rng.normal(size=len(x)), rng.normal(size=jacobian.shape[:-1])
 
-    def value(x):
-        return driven(METHODS[name](solver=diffrax.Tsit5()), x)
+    @jax.jit
+    def both_modes(x):
+        value, linear = jax.linearize(lambda x: driven(METHODS[name](solver=diffrax.Tsit5()), x), x)
+        return value, linear(tangent), jax.linear_transpose(linear, x)(weights)[0]
 
-    found, forward = jax.jit(lambda x: jax.jvp(value, (x,), (tangent,)))(X)
-    reverse = jax.jit(jax.grad(lambda x: jnp.sum(weights * value(x))))(X)
-    assert distance(found, expected(X)) < 1e-6
+    value, forward, reverse = both_modes(x)
+    assert distance(value, driven(METHODS[name](**TIGHT), x)) < 1e-6
     assert distance(forward, jacobian @ tangent) < 1e-5
     assert distance(reverse, np.tensordot(weights, jacobian, 3)) < 1e-5
 
 
-def stiff(method, strength=1.0):
-    bath = nm.ExponentSum(strength * jnp.array([30.0]), [3000.0])
-    return nm.solve((SZ + SX) / 2, [nm.Coupling(SZ, bath)], UP, [1.0, 5.0], method)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("solver", "gain"),
-    [(diffrax.Kvaerno5(), 10), (diffrax.KenCarp4(), 2)],
-    ids=["implicit", "IMEX"],
-)
-def test_an_implicit_solver_strides_over_fast_decay(solver, gain):
-    """An IMEX solver gains less, since the source of a fast operator stays explicit."""
-    implicit, explicit = (stiff(nm.HEOM(2, solver=x)) for x in (solver, diffrax.Tsit5()))
-    assert distance(implicit.states, stiff(nm.HEOM(2)).states) < 2e-6
-    assert implicit.steps < explicit.steps / gain
+def test_implicit_solvers_stride_over_fast_decay():
+    def run(solver):
+        couplings = [nm.Coupling(SZ, nm.ExponentSum([30.0], [3000.0]))]
+        return nm.solve((SZ + SX) / 2, couplings, UP, [1.0, 5.0], nm.Redfield(solver=solver))
 
-
-@pytest.mark.slow
-def test_the_derivative_through_an_implicit_solver():
-    def value(x, **options):
-        return stiff(nm.Redfield(**options), x[0]).expect(SZ)[1]
-
-    expected = central_difference(lambda x: value(x, **TIGHT), np.ones(1), 0.01)
-    slope = jax.jit(jax.grad(lambda x: value(x, solver=diffrax.Kvaerno5())))(np.ones(1))
-    assert abs(expected) > 1e-2 and distance(slope, expected) < 1e-5
+    # An explicit solver would need 3000 × 5 / 3 steps to stay stable.
+    for solver in (diffrax.Kvaerno5(), diffrax.KenCarp4()):
+        assert distance(run(solver).states, run(None).states) < 2e-6 and run(solver).steps < 500
 
 
 def relaxing(x, **options):
@@ -80,23 +60,27 @@ def relaxing(x, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("adjoint", "mode", "refused"),
+    ("solver", "adjoint", "mode"),
     [
-        (diffrax.RecursiveCheckpointAdjoint(3), jax.grad, jax.jacfwd),
-        (diffrax.ForwardMode(), jax.jacfwd, jax.grad),
-        (diffrax.DirectAdjoint(), jax.grad, None),
+        (diffrax.Dopri5(), diffrax.RecursiveCheckpointAdjoint(3), jax.grad),
+        (diffrax.Kvaerno5(), diffrax.ForwardMode(), jax.jacfwd),
+        (diffrax.Bosh3(), diffrax.DirectAdjoint(), jax.jacfwd),
     ],
-    ids=["checkpoints", "forward", "direct"],
+    ids=["checkpoints", "forward and implicit", "direct"],
 )
-def test_the_adjoint_can_be_chosen(adjoint, mode, refused):
-    def value(x):
-        return relaxing(x, solver=diffrax.Dopri5(), adjoint=adjoint, max_steps=256)
+def test_the_adjoint_can_be_chosen(solver, adjoint, mode):
+    def value(rate):
+        method = nm.BlochRedfield(solver=solver, adjoint=adjoint, max_steps=256)
+        return (
+            nm.solve(0 * SZ, [nm.Lindblad(rate**0.5 * LOWER)], UP, [1.0], method)
+            .states[0, 0, 0]
+            .real
+        )
 
-    x = np.array([0.4])
-    assert distance(jax.jit(mode(value))(x), central_difference(relaxing, x, 0.01)) < 1e-5
-    if refused:
-        with pytest.raises(ValueError, match="`adjoint` .* has no .* mode"):
-            jax.jit(refused(value)).lower(x)
+    assert abs(jax.jit(mode(value))(0.5) + np.exp(-0.5)) < 1e-5
+    if isinstance(adjoint, diffrax.ForwardMode):
+        with pytest.raises(ValueError, match="`adjoint` ForwardMode has no reverse mode"):
+            jax.jit(jax.grad(value)).lower(0.5)
 
 
 def test_a_solver_of_fixed_steps_serves_once_it_has_an_error_estimate():

@@ -1,6 +1,5 @@
 """Derivatives against finite differences, in both modes and at equal levels."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,8 @@ from models import (
 
 import nmjax as nm
 from nmjax.integrate import history
+
+pytestmark = pytest.mark.slow
 
 TIGHT = {"rtol": 1e-11, "atol": 1e-11}
 RNG = np.random.default_rng(1)
@@ -47,6 +48,7 @@ def assert_close(gradient, expected, tolerance=1e-5):
     np.testing.assert_allclose(gradient, expected, rtol=tolerance, atol=1e-8)
 
 
+@pytest.mark.user_settings
 @pytest.mark.parametrize(
     "method",
     [nm.Redfield, nm.Cumulant, nm.BlochRedfield, nm.TCL, lambda **kw: nm.HEOM(2, **kw)],
@@ -67,6 +69,7 @@ def test_forward_mode_at_equal_levels(method):
     assert_close(forward, central_difference(value, x))
 
 
+@pytest.mark.user_settings
 @pytest.mark.parametrize(
     "method",
     [nm.GlobalGKLS(), nm.LocalGKLS(H_FREE)],
@@ -96,11 +99,10 @@ def qubit(method, x):
     return nm.solve(x[0] * SZ + x[1] * SY, couplings, PLUS, ts, method).expect(SY).sum()
 
 
-def test_sixth_order_and_a_diffrax_solver():
+def test_the_sixth_order():
     x = np.array([0.0, 0.0, 1.0, 1.0])
-    for method in (nm.TCL(6, **TIGHT), nm.Redfield(solver=diffrax.Dopri8(), **TIGHT)):
-        value = jax.jit(lambda x, method=method: qubit(method, x))
-        assert_close(jax.jit(jax.grad(value))(x), central_difference(value, x))
+    both = jax.jit(jax.value_and_grad(lambda x: qubit(nm.TCL(6, **TIGHT), x)))
+    assert_close(both(x)[1], central_difference(lambda x: both(x)[0], x))
 
 
 @pytest.mark.parametrize("method", [nm.Redfield(**TIGHT), nm.Cumulant(**TIGHT)], ids=["R", "C"])

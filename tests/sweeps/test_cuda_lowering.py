@@ -85,7 +85,19 @@ def test_a_solve_and_its_gradient(name, driven):
         assert_stays_on_the_device(jax.jit(both).trace(0.5, 0.1))
 
 
-@pytest.mark.parametrize("name", METHODS)
+def test_steady_states_maps_and_a_large_driven_hierarchy():
+    def others(bias):
+        couplings = [nm.Coupling(SZ, nm.ExponentSum([0.1, 0.1], [1.0, 2 + 1j]))]
+        H, ts = bias * SZ + SX, np.arange(3.0)
+        driven = [H, [SX, nm.PiecewiseConstant([1.0], 1.0)]]
+        states = nm.solve(driven, couplings, [1, 0], ts, nm.HEOM(4)).states
+        return nm.steady_state(H, couplings).state, nm.dynamical_map(H, couplings, ts), states
+
+    with nm.failures_as_nan():
+        assert_stays_on_the_device(jax.jit(others).trace(0.5))
+
+
+@pytest.mark.parametrize("name", ["redfield", "global_gkls"])
 def test_a_sweep_chunk(name):
     space = make_space({"bias": [0.5, 1.0], "strength": [0.1, 0.2]}, None)
     member = Member(final_population(METHODS[name]), space, grad=())

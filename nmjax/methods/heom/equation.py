@@ -102,7 +102,7 @@ def _currents(hierarchy: Hierarchy, first: ADOs) -> SavedValues:
     parity = hierarchy.tables.parity[1 : len(first), None, None, None]
     white_terms, white = hierarchy.from_white_noise(sigma, parity)
     is_jump = np.isin(white_terms, now.terms.white)[:, None]
-    lost += by_coupling(white_terms, is_jump * expectation(A, white).real.sum(axis=1))
+    lost += by_coupling(white_terms, expectation(A, white).real.sum(axis=1) * is_jump)
     lost += np.isin(np.arange(len(lost)), coupling_of[now.terms.white])[:, None] * currents[0]
 
     # A terminator is an exponent so fast that its ADOs follow the others: σ_{n+k} = T σ_n. What

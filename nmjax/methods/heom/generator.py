@@ -16,7 +16,7 @@ Only x = Re σ + Im σ is kept of each ADO. Since the conjugate of one ADO is an
 is the transpose of that one's x.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,19 +60,19 @@ def _rows(x: Array, index: Array) -> Array:
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _from_above(tables: list[Array], vector: list[Array]) -> list[Array]:
+def _from_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
     above, weight, _, _ = tables
     return [weight[..., None, None] * _rows(fusion_barrier(vector[0]), above)]
 
 
-def _to_above(tables: list[Array], vector: list[Array]) -> list[Array]:
+def _to_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
     _, _, links, weight = tables
     flat = fusion_barrier(vector[0]).reshape(-1, *vector[0].shape[2:])
     slots = range(links.shape[1])
     return [sum_of([weight[:, k, None, None] * _rows(flat, links[:, k]) for k in slots])]
 
 
-def _conjugated(tables: list[Array], vector: list[Array]) -> list[Array]:
+def _conjugated(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
     x = fusion_barrier(vector[0])
     return [
         fusion_barrier(transposed(tables[1][:, None, None] * _rows(x, tables[0]) if tables else x))
@@ -260,7 +260,7 @@ class Hierarchy:
         white = sum(
             abs(loss[..., 0]).sum(axis=(0, -1)).max()
             for _, ((loss, right), *_), _, _ in self._white_noise
-            if right is None
+            if right is None and loss is not None
         )
         system = reach(H, H).max() + abs(self.nu.imag).max(initial=0)
         decay, turning = self.decay.real.max() + 4 * white, abs(self.decay.imag).max()
