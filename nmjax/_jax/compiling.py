@@ -1,6 +1,7 @@
 """XLA's options for a program that nmjax compiles by itself, outside any `jit` of the user's."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -25,7 +26,16 @@ class QuickJit:
 
     def for_arguments(self, *arguments: Any) -> Any:
         """The jitted function that suits these arguments, here."""
-        with jax.core.eval_context():
-            top = get_opaque_trace_state()
-        is_nested = is_traced(arguments) or get_opaque_trace_state() != top
-        return self.inner if is_nested else self.outermost
+        return self.inner if is_traced(arguments) or is_nested() else self.outermost
+
+
+def is_nested() -> bool:
+    """Whether any transformation is tracing this code, in which even constants may be traced."""
+    with outside_any_trace():
+        top = get_opaque_trace_state()
+    return get_opaque_trace_state() != top
+
+
+def outside_any_trace() -> AbstractContextManager:
+    """A context in which concrete values are computed at once, whatever is being traced."""
+    return jax.core.eval_context()

@@ -55,6 +55,19 @@ def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[A
     return _one_at_a_time(lambda h: tuple(jnp.linalg.eigh(h)))(jax.lax.stop_gradient(h))
 
 
+def lu_factor(matrix: Inexact[Array, "n n"]) -> tuple[Array, Array]:
+    """The LU factors, with no derivative."""
+    return _one_at_a_time(lambda x: jax.scipy.linalg.lu_factor(x))(jax.lax.stop_gradient(matrix))
+
+
+def lu_solve(factors: tuple[Array, Array], b: Array, is_transposed: bool) -> Array:
+    """The solution for those factors, or for their transpose."""
+    trans = int(is_transposed)
+    return _one_at_a_time(lambda factors, b: jax.scipy.linalg.lu_solve(factors, b, trans))(
+        factors, b
+    )
+
+
 def solve_linear(
     matrix: Inexact[Array, "n n"], b: Inexact[Array, "n k"], *, refined: bool = False
 ) -> Inexact[Array, "n k"]:
@@ -63,20 +76,17 @@ def solve_linear(
     `refined` solves again for the residual, which gives small entries their relative accuracy
     (Skeel, Math. Comp. 35, 817 (1980)).
     """
-    factorise = _one_at_a_time(lambda matrix: jax.scipy.linalg.lu_factor(matrix))
-    factors = factorise(jax.lax.stop_gradient(matrix))
+    factors = lu_factor(matrix)
 
-    def solver(trans: int) -> Callable:
-        solve = _one_at_a_time(lambda factors, b: jax.scipy.linalg.lu_solve(factors, b, trans))
-
+    def solver(is_transposed: bool) -> Callable:
         def solved(apply: Callable, b: Array) -> Array:
-            x = solve(factors, b)
-            return x + solve(factors, b - apply(x)) if refined else x
+            x = lu_solve(factors, b, is_transposed)
+            return x + lu_solve(factors, b - apply(x), is_transposed) if refined else x
 
         return solved
 
     matvec = partial(jnp.matmul, matrix, precision="highest")
-    return jax.lax.custom_linear_solve(matvec, b, solver(0), solver(1))
+    return jax.lax.custom_linear_solve(matvec, b, solver(False), solver(True))
 
 
 def _each_matrix(factorise: Callable, matrices: Array) -> tuple[Array, ...]:

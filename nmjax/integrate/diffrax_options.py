@@ -4,8 +4,10 @@ from typing import Any, get_args, get_origin
 
 import diffrax
 import equinox as eqx
+import lineax
 
 from nmjax._util.fields import with_fields
+from nmjax.integrate.guarded_lu import GuardedLU
 
 # Their dense output is nearly of the order of their steps. The others must step onto each output.
 _INTERPOLATE_WELL = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
@@ -68,6 +70,9 @@ def require_supported(solver: Any, adjoint: Any) -> None:
 
 def compatible(solver: Any, adjoint: Any) -> tuple[Any, Any]:
     """The solver and the adjoint, in a form in which diffrax takes them together."""
+    linear_solver = getattr(getattr(unwrapped(solver), "root_finder", None), "linear_solver", None)
+    if isinstance(linear_solver, lineax.AutoLinearSolver | lineax.LU):
+        solver = eqx.tree_at(lambda x: unwrapped(x).root_finder.linear_solver, solver, GuardedLU())
     if isinstance(solver, diffrax.AbstractWrappedSolver) and isinstance(
         adjoint, diffrax.ForwardMode
     ):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nmjax._jax.compiling import is_nested
 from nmjax._util.errors import AccuracyWarning, SolverError
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import MemoryLimitError
@@ -52,7 +53,7 @@ def run_to_tolerance(
     """`run`, with the search for a hierarchy if the method asks for one."""
     if not (isinstance(method, HEOM) and method.tol):
         return run(compute, method, problem, ts, **sizes)
-    if is_traced(method, problem, ts):
+    if is_traced(method, problem, ts) or is_nested():
         raise TypeError(_RECIPE)
     check_on_host(method, with_fields(problem, start=None, rho0=None), ts, members=1)
     search = _Search(
@@ -60,12 +61,11 @@ def run_to_tolerance(
     )
     with progress_bar(None, method.name, show=method.progress, delay=_QUIET_SECONDS) as bar:
         found = search.converged(bar)
-    chosen = search.problem_at(found.level, found.depth, problem)
-    outcome = search.outcomes.get(found[:2]) if search.is_whole else None
+    chosen = _as_verified(search.problem_at(found.level, found.depth, problem), ts, method)
+    # A trial run raises no doubts, which a fit of the user's own still needs.
+    outcome = search.outcomes.get(found[:2]) if search.is_whole and not fits_in(problem) else None
     if outcome is None or not found.error <= method.tol:
-        outcome = run(
-            compute, search.method_at(found.depth), _as_verified(chosen, ts, method), ts, **sizes
-        )
+        outcome = run(compute, search.method_at(found.depth), chosen, ts, **sizes)
     status = outcome.status
     if not found.error <= method.tol:
         warn_user(
@@ -74,7 +74,7 @@ def run_to_tolerance(
             AccuracyWarning,
         )
         status = as_jax(np.where(status, status, Status.NOT_CONVERGED).astype(status.dtype))
-    baths = tuple(c.given_bath for c in _as_verified(chosen, ts, method).couplings)
+    baths = tuple(c.given_bath for c in chosen.couplings)
     return Outcome(
         outcome.output,
         status,

@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
+from nmjax._jax.compiling import outside_any_trace
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values, namespace
 from nmjax.methods.method import Method, RunScales
@@ -111,7 +111,7 @@ class Exposure:
         if not isinstance(operator, Driven):
             return Extent(frozen(operator))
         arguments = operator, self.problem.t0, self.elapsed
-        with nullcontext() if is_traced(arguments) else jax.core.eval_context():
+        with nullcontext() if is_traced(arguments) else outside_any_trace():
             return jax.tree.map(frozen, extent_of_drive(*arguments))
 
 

@@ -10,17 +10,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 from jaxtyping import PyTree
 
+from nmjax._jax.compiling import outside_any_trace
 from nmjax._jax.primitives import with_transpose
 from nmjax._util.limits import Need, memory_limit, require_memory
 from nmjax._util.tracing import is_traced
 from nmjax.integrate.history import HISTORY_BYTES
 
-# No program was seen to need more than a quarter of these multiples of its formula.
+# The compiler is asked if this many times the formula would not fit. That costs a traced run a
+# second compilation, which is small beside the run itself at this size.
 _DOUBTED, _DOUBTED_IN_REVERSE = 20, 100
-# The process holds this much more than the compiler counts, mostly in freed blocks.
+# A margin for what the process holds beside the program's own buffers.
 _OVERHEAD = 1.15
 
 
@@ -56,7 +57,7 @@ def called_within_memory(
         is_traced(arguments),
     )
     if _DOUBTED * total > memory_limit():
-        with jax.core.eval_context():
+        with outside_any_trace():
             given = _abstract(arguments) if is_abstract else arguments
             _require_fits(program.lower(*static, *given).compile(), largest)
     outputs = program(*static, *arguments)
@@ -90,7 +91,7 @@ def _gradient_check(function: Callable, shapes: PyTree, moves: PyTree, need: Nee
 
     @cache
     def compiled() -> Any:
-        with jax.core.eval_context():
+        with outside_any_trace():
             return jax.jit(gradient).lower(shapes).compile()
 
     def check(cotangent: Any) -> Any:
