@@ -9,6 +9,7 @@ nav:
   - Conventions and units: conventions.md
   - Choosing a method: methods.md
   - Accuracy and warnings: accuracy.md
+  - The hierarchy: hierarchy.md
   - Baths: baths.md
   - Fits: fitting.md
   - Continuing a run: continuing.md
