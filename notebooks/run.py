@@ -21,7 +21,10 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 
 from nmjax._util.atomic import atomic_write
 
-NOTEBOOKS = sorted(Path(__file__).resolve().parent.glob("*.ipynb"))
+# In the order of their numbers, with 10 after 9.
+NOTEBOOKS = sorted(
+    Path(__file__).resolve().parent.glob("*.ipynb"), key=lambda p: (p.name.find("_"), p.name)
+)
 
 
 def reduce(notebook):
@@ -40,10 +43,7 @@ def reduce(notebook):
 def execute(path, *, quick):
     """Run a notebook in a new kernel of this Python, and return it with its outputs."""
     notebook = nbformat.read(path, as_version=4)
-    environment = os.environ | {
-        "NMJAX_QUICK": str(int(quick)),
-        "MPLBACKEND": "module://matplotlib_inline.backend_inline",
-    }
+    environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
     if quick:
         reduce(notebook)
         # At this size nearly all the time goes into compiling, so XLA should not optimise.
@@ -68,18 +68,21 @@ def execute(path, *, quick):
 
 def main():
     parser = argparse.ArgumentParser(description="Execute the notebooks and store their outputs.")
-    parser.add_argument("names", nargs="*", help="parts of file names, such as 4 or kerr")
+    parser.add_argument(
+        "names", nargs="*", help="numbers or parts of file names, such as 4 or kerr"
+    )
     parser.add_argument("--quick", action="store_true", help="run at a reduced size, store nothing")
     arguments = parser.parse_args()
     chosen = set() if arguments.names else set(NOTEBOOKS)
     for name in arguments.names:
-        matches = {path for path in NOTEBOOKS if Path(name).name in path.name}
+        numbered = {path for path in NOTEBOOKS if path.name.startswith(f"{name}_")}
+        matches = numbered or {path for path in NOTEBOOKS if Path(name).name in path.name}
         if not matches:
             parser.error(f"no notebook matches {name!r}: {', '.join(p.stem for p in NOTEBOOKS)}")
         chosen |= matches
 
     failed = []
-    for path in sorted(chosen):
+    for path in sorted(chosen, key=NOTEBOOKS.index):
         start = time.perf_counter()
         try:
             notebook = execute(path, quick=arguments.quick)

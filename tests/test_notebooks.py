@@ -20,8 +20,6 @@ pytestmark = pytest.mark.slow
 
 RUNNER = runpy.run_path(str(Path(__file__).parents[1] / "notebooks" / "run.py"))
 each_notebook = pytest.mark.parametrize("path", RUNNER["NOTEBOOKS"], ids=lambda path: path.stem)
-# This one picks its own size, and lists no claims.
-SELF_REDUCING = {"6_kerr_oscillator"}
 
 
 def code_cells(notebook):
@@ -85,20 +83,19 @@ def assert_claims_hold(notebook, claims, printed=None):
 
 def test_the_notebooks_are_numbered_without_gaps():
     numbers = sorted(int(path.name.partition("_")[0]) for path in RUNNER["NOTEBOOKS"])
-    assert len(numbers) >= 9 and numbers == list(range(1, len(numbers) + 1))
+    assert len(numbers) >= 11 and numbers == list(range(1, len(numbers) + 1))
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::nmjax.AccuracyWarning")
 @each_notebook
 def test_a_reduced_run_bears_out_the_text(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("NMJAX_QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
     RUNNER["reduce"](notebook)
     printed = run_here(notebook)
     assert not re.search(r"\b(nan|inf)\b", printed), printed
     claims = [claim for claim in claims_of(notebook) if not claim.get("full_size")]
-    assert claims or path.stem in SELF_REDUCING
+    assert claims
     assert_claims_hold(notebook, claims, printed)
 
 
@@ -109,8 +106,7 @@ def test_the_stored_outputs_bear_out_the_text(path):
     assert_clean(notebook)
     assert_claims_hold(notebook, claims_of(notebook))
     assert not any("execution" in cell.metadata for cell in code_cells(notebook))
-    if path.stem not in SELF_REDUCING:
-        assert not any(re.search(r"QUICK|nmjax\.examples", c.source) for c in code_cells(notebook))
+    assert not any(re.search(r"QUICK|nmjax\.examples", c.source) for c in code_cells(notebook))
 
 
 @pytest.mark.parametrize("change", [{"between": [7, 8]}, {"text": "Unsaid."}, {"pattern": "(@)"}])
