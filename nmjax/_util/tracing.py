@@ -28,7 +28,7 @@ DOUBT_PREFIX = "nmjax_doubt: "
 # A JAX context, so that a function jitted earlier is traced again when it changes.
 _on_failure = jax.make_user_context("raise")
 _recorded: list[str] = []
-_LIBRARIES = ("nmjax", "jax", "equinox")
+_LIBRARIES = ("nmjax", "jax", "equinox", "contextlib")
 
 
 def failures_as_nan() -> AbstractContextManager[None]:

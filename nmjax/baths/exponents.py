@@ -99,6 +99,9 @@ class ExponentSum(HashableModule):
         if len(costs) != terms:
             raise ValueError(f"`depth_costs` needs one number for each of the {terms} terms.")
         self.depth_costs = None if set(costs) <= {1} else costs
+        # Equinox's tree structure shows whether there is any attribute beside the fields, so
+        # every sum has one.
+        object.__setattr__(self, "_origins", ())
 
     @property
     def terms(self) -> int:

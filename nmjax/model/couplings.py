@@ -181,7 +181,7 @@ class RotatingWaveCoupling(AbstractCoupling):
 
 
 class LeadCoupling(AbstractCoupling):
-    """H_I = Σ g (L† c + c† L): tunnelling to a fermionic lead, in the second-order methods.
+    """H_I = Σ g (L† c + c† L): tunnelling to a fermionic lead, at second order or in HEOM.
 
     Its heat current is the energy current less μ times the particle current.
 
@@ -189,7 +189,7 @@ class LeadCoupling(AbstractCoupling):
         L: The annihilation operator of the level that the lead touches.
         lead: An exact lead, which is fitted where the method needs it, or a fit of one.
         number: The system's particle number, for the currents. The default, L†L normalised,
-            serves where H conserves that level's own occupation.
+            serves where H conserves that level's own occupation. HEOM takes the parity from it.
 
     Examples:
         >>> c = np.array([[0, 0], [1, 0]])

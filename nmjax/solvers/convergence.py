@@ -36,6 +36,8 @@ _GROWTH = 1.5
 _LEAST_TIMES, _MOST_TIMES = 16, 256
 # A hierarchy that has not converged by this depth never will.
 _MOST_DEPTH = 2000
+# From this many numbers on, the next depth takes longer to run than a program to compile.
+_COSTLY = 20_000
 # A search that is over sooner shows no progress.
 _QUIET_SECONDS = 2.0
 
@@ -270,8 +272,10 @@ class _Search:
             depth = max(self.probe.start.layout[1], 2)  # pyright: ignore
         while depth is not None:
             from_depth, from_fit = self._depth_error(level, depth), self.fits[level][1]
-            # The fit is judged once the depth is good enough, or if it cannot be the trouble alone.
-            if is_judged := from_depth <= 0.7 * self.aim or depth > 20 and from_depth == np.inf:
+            # The fit is judged once the depth is good enough, and before any depth that is costly.
+            is_costly = self._count(level, depth) * self.probe.dimension**2 > _COSTLY
+            is_judged = from_depth <= 0.7 * self.aim or (is_costly and from_depth < np.inf)
+            if is_judged:
                 from_fit = self._fit_error(level, depth)
             method, steps = self.method_at(depth), self.outcomes.get((level, depth))
             steps = (
@@ -281,7 +285,7 @@ class _Search:
             )
             from_steps = max(20, steps) * float(method.atol + method.rtol) / 2  # pyright: ignore
             yield _Point(level, depth, from_depth + from_fit + from_steps)
-            if is_judged and from_fit > max(from_depth, 0.3 * self.aim) * (from_depth < np.inf):
+            if is_judged and from_fit > np.clip(from_depth, 0.3 * self.aim, 0.7 * self.aim):
                 if self.has_level(level + 1):
                     level += 1
                     continue

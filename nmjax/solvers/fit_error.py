@@ -10,7 +10,7 @@ Under driving there are no sharp frequencies, and the worst error in their band 
 Concrete problems are judged in NumPy. Traced ones get the same formulas in their program.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -89,9 +89,29 @@ class _Lookup(NamedTuple):
 
 def fit_error(exposure: Exposure) -> Values:
     """The estimated error in the entries of the states, for each member of a batch."""
-    problem, method, count = exposure.problem, exposure.method, len(exposure.elapsed)
+    problem, method, fits = exposure.problem, exposure.method, fits_in(exposure.problem)
+    t = exposure.elapsed[_picks(len(exposure.elapsed))]
+    operators = [x[:2] for x in exposure.terms]
+    inputs = jax.tree.leaves((exposure.H, operators, problem.rho0, t, exposure.age))
+    if not fits or exposure.is_driven or is_traced(inputs):
+        return _estimated(exposure, t)
+    # A repeated call finds its estimate with the first fit.
+    kind = method.has_memory, method.is_beyond_second_order, exposure.levels is problem.H
+    key = (*kind, *fits, *((np.shape(x), np.asarray(x).tobytes()) for x in inputs))
+    last = fits[0][1].cache.get(fit_error)
+    if last is None or last[0] != key:
+        fits[0][1].cache[fit_error] = last = key, _estimated(exposure, t)
+    return last[1]
+
+
+@lru_cache
+def _picks(count: int) -> np.ndarray:
     picks = np.r_[np.geomspace(1, count, _TIMES), np.linspace(1, count, _TIMES)]
-    t = exposure.elapsed[np.unique(picks.round().astype(int)) - 1]
+    return np.unique(picks.round().astype(int)) - 1
+
+
+def _estimated(exposure: Exposure, t: Values) -> Values:
+    problem, method = exposure.problem, exposure.method
     since_joined = exposure.age + t if method.has_memory else np.full(len(t), np.inf)
     lookups: list[list[_Lookup]] = [[] for _ in problem.baths]
     for term, origin in filter(lambda fit: fit[1].sources, fits_in(problem)):

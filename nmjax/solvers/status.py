@@ -19,7 +19,7 @@ class Status(IntEnum):
         STALLED: A Krylov solve did not converge.
         NOT_A_STATE: A population, the purity or the trace is well outside its range.
         POOR_FIT: The run outlasts the bath's fit, or the fit's error could move it by over 1e-3.
-        NOT_CONVERGED: Memory ran out before `HEOM(tol=)` had met its tolerance.
+        NOT_CONVERGED: `HEOM(tol=)` could not meet its tolerance, mostly for lack of memory.
 
     Examples:
         >>> bool(nm.solve(np.eye(2), [], [1, 0], [1.0]).status == nm.Status.OK)

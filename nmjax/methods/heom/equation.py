@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmjax._jax.products import product
-from nmjax.integrate.ode import BlockSolver, State
+from nmjax._util.fields import with_fields
+from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.matrices import Stack, commutator, dagger, expectation
 from nmjax.methods.blocks import Block
@@ -17,7 +18,7 @@ from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.heom.generator import ADOs, Hierarchy, Layout
 from nmjax.methods.heom.preconditioner import preconditioner
 from nmjax.methods.heom.tables import ADOTables
-from nmjax.methods.readout import SavedValues, carried
+from nmjax.methods.readout import RawSolution, SavedValues, carried
 from nmjax.model.frame import OperatorsAt
 
 ADOS, SCALES = "ados", "scales"
@@ -33,41 +34,66 @@ def rescaled(ados: Array, occupations: Array, ratios: Float[Array, " exponents"]
 
 
 class HierarchyEquation(Equation):
+    """The hierarchy, on real coordinates.
+
+    Attributes:
+        is_complex: Whether the block holds complex matrices instead. That is twice the numbers,
+            but collocation then takes the frequencies of the exponents and of H's diagonal
+            implicitly, like their decay.
+    """
+
     is_autonomous: ClassVar[bool] = True
 
     layout: Layout = eqx.field(static=True)
     tables: ADOTables
     parity: Array | None
+    is_complex: bool = eqx.field(static=True, default=False)
 
     def hierarchy(self, now: OperatorsAt) -> Hierarchy:
         return Hierarchy(now, self.layout, self.tables, self.parity)
 
+    def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
+        return Equation.solve(
+            with_fields(self, is_complex=options.solver is None), elapsed, options
+        )
+
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
         hierarchy, observed = self.hierarchy(now), 1 + len(self.layout.exponents)
-        start = to_coordinates(self.frame.rho0[..., None])[None, :, 0]
-        block = Block(
-            jnp.pad(start, [(0, len(self.tables.occupations) - 1), (0, 0)]),
-            apply=hierarchy.slope(),
-            diagonal=hierarchy.decay.real[:, None, None],
-            observed=observed,
-            bounds=hierarchy.bounds,
-            preconditioner=lambda: preconditioner(hierarchy),
-            holds="numbers",
-        )
-        first = solve_block(ADOS, block)[:observed]
+        start = self._as_block(self.frame.rho0[None])
+        start = jnp.pad(start, [(0, len(self.tables.adjoint) - 1)] + [(0, 0)] * (start.ndim - 1))
+        if self.is_complex:
+            slope = hierarchy.slope(now.residual, with_frequencies=False)
+            block = Block(
+                start,
+                apply=lambda sigma: hierarchy.matrices(slope(to_coordinates(sigma))),
+                diagonal=hierarchy.decay[:, None, None, None]
+                + 1j * self.frame.frozen_bohr[..., None],
+            )
+            first = to_coordinates(solve_block(ADOS, block)[:observed])
+        else:
+            block = Block(
+                start,
+                apply=hierarchy.slope(now.H, with_frequencies=True),
+                diagonal=hierarchy.decay.real[:, None, None],
+                observed=observed,
+                bounds=hierarchy.bounds,
+                preconditioner=lambda: preconditioner(hierarchy),
+            )
+            first = solve_block(ADOS, block)[:observed]
         return from_coordinates(first[0]), lambda: _currents(hierarchy, first)
 
+    def _as_block(self, ados: Array) -> Array:
+        return ados if self.is_complex else to_coordinates(ados[..., None])[..., 0]
+
     def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State:
-        hierarchy = self.hierarchy(now)
-        ados = hierarchy.matrices(state[ADOS][..., None])[1:, ..., 0]
-        return {ADOS: ados, SCALES: hierarchy.scales}
+        hierarchy, ados = self.hierarchy(now), state[ADOS]
+        ados = ados if self.is_complex else hierarchy.matrices(ados[..., None])[..., 0]
+        return {ADOS: ados[1:], SCALES: hierarchy.scales}
 
     def restore_memory(self, now: OperatorsAt, blocks: dict[str, Block], memory: State) -> State:
         ratios = memory[SCALES] / self.hierarchy(now).scales
         ados = rescaled(memory[ADOS], self.tables.occupations[1:], ratios)
-        return {
-            ADOS: to_coordinates(jnp.concatenate([self.frame.rho0[None], ados])[..., None])[..., 0]
-        }
+        return {ADOS: self._as_block(jnp.concatenate([self.frame.rho0[None], ados]))}
 
 
 def _currents(hierarchy: Hierarchy, first: ADOs) -> SavedValues:

@@ -119,10 +119,9 @@ class Hierarchy:
         """Σ n ν of each ADO."""
         return matmul(self.tables.occupations.astype(float), self.nu[:, None])[:, 0]
 
-    def slope(self) -> Callable[[ADOs], ADOs]:
-        """The generator, without the real part of `decay`."""
-        now, layout, tables = self.now, self.layout, self.tables
-        H = -1j * now.H[None]
+    def slope(self, H: Stack, *, with_frequencies: bool) -> Callable[[ADOs], ADOs]:
+        """The generator for this H without `decay`, or with only the imaginary part of that."""
+        layout, tables, H = self.layout, self.tables, -1j * H[None]
         unitary = self._maps([(H, None), (None, -H)], layout.H, tables.adjoint, layout.H.is_real)
         local = [unitary.summed(), *(self._white_map(*each[1:]) for each in self._white_noise)]
         down, up = self._links(Superoperators.each, False), self._links(Superoperators.summed, True)
@@ -136,7 +135,7 @@ class Hierarchy:
         def apply(x: ADOs) -> ADOs:
             y = self.conjugated(x)
             parts = [each(x[:, None], y[:, None])[:, 0] for each in local]
-            if not self.is_self_adjoint:
+            if with_frequencies and not self.is_self_adjoint:
                 parts.append(-frequency * y)
             if layout.exponents:
                 below = self.conjugated(x[:lower]) if self.is_self_adjoint else y[:lower]

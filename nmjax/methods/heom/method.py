@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import with_fields
-from nmjax._util.limits import memory_limit, require_memory
+from nmjax._util.limits import require_memory
 from nmjax._util.precision import is_double
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
@@ -21,6 +21,7 @@ from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.superoperators import Pattern
 from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
+from nmjax.methods.heom.engines import COLLOCATION, LEAST_LARGE, RUNGE_KUTTA, choose_engine, copies
 from nmjax.methods.heom.equation import HierarchyEquation
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.heom.generator import Layout
@@ -29,18 +30,10 @@ from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados, padded
 from nmjax.methods.method import Method, RunScales
 from nmjax.model.checks import Check
 from nmjax.model.couplings import Lindblad
-from nmjax.model.drives import Driven, Operator, is_signal, matrices
+from nmjax.model.drives import Driven, Operator, matrices
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem
-from nmjax.model.pulses import PiecewiseConstant
 
-# Under this many numbers, collocation is as fast as any engine. Such a hierarchy is not
-# specialised to its operators either, so that new values never compile it again.
-_LEAST_LARGE = 128
-# The ratios of the fastest decay to the system's frequencies, beyond which collocation's implicit
-# steps beat a Faber series and an explicit Runge-Kutta solver.
-_STIFF_IF_CONSTANT, _STIFF_IF_SMOOTH = 3000, 100
-_COLLOCATION, _RUNGE_KUTTA = 0, -1
 # Running a hierarchy of this many numbers costs less than compiling a smaller one.
 _SHARED_SIZE = 12_000
 
@@ -84,7 +77,7 @@ class HEOM(BathMethod):
     tol: float | None = eqx.field(default=None, static=True, kw_only=True)
     progress: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
     _layout: Layout | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
-    _degree: int = eqx.field(default=_COLLOCATION, static=True, kw_only=True, repr=False)
+    _engine: int = eqx.field(default=COLLOCATION, static=True, kw_only=True, repr=False)
     _linked_depth: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
     _tables: ADOTables | None = eqx.field(default=None, kw_only=True, repr=False)
     _parity: Array | None = eqx.field(default=None, kw_only=True, repr=False)
@@ -126,42 +119,17 @@ class HEOM(BathMethod):
         return [] if self._parity is None else parity_checks(problem, self._parity)
 
     def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> Method:
-        """Choose the engine: a Faber series of some degree, Runge-Kutta steps or collocation."""
-        exponents, depth = hierarchy_exponents(problem), self.depth or 1
-        numbers = count_ados(exponents, depth) * problem.dimension**2
-        # The whole Jacobian of a large hierarchy is too large to be inverted.
-        stiff = self.stiff and numbers < 5 * _LEAST_LARGE
-        if numbers < _LEAST_LARGE or stiff or not problem.couplings:
-            return self
-        duration, band, drive = scales()
-        sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
-        decay, guess = np.nan, np.nan
-        known = [x.pattern[0].reshape(-1, x.terms) for x in sums if x.pattern is not None]
-        if exponents and len(known) == len(sums):
-            rates = np.concatenate([nu.real.max(axis=0) for nu in known])
-            guess = min(abs(nu).min() for nu in known) + 1e-300
-            decay = max(rates[max(x.left, x.right)] * max(depth // x.cost, 1) for x in exponents)
-        signals = list(filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal)))
-        is_constant = all(type(signal) is PiecewiseConstant for signal in signals)
-        # A traced H is taken to be about as fast as the slowest exponent.
-        stiffness = np.nan_to_num(decay / np.fmax(guess if np.isnan(band) else band, 10 / duration))
-        has_room = _copies(_COLLOCATION, exponents, depth) * numbers < memory_limit() / 2
-        if has_room and stiffness > (_STIFF_IF_CONSTANT if is_constant else _STIFF_IF_SMOOTH):
-            degree = _COLLOCATION
-        elif not is_constant:
-            degree = _RUNGE_KUTTA
-        elif not is_double() or np.fmax(band - drive, decay) * np.pi < 8 * drive:
-            degree = 16 if not is_double() else 24
-        else:
-            degree = 48 * 2 ** int(np.searchsorted([15, 150], stiffness))
-        return with_fields(self, _degree=degree, stiff=False)
+        if not problem.couplings or self.solver is not None:
+            return with_fields(self, _engine=RUNGE_KUTTA) if self.solver else self
+        engine = choose_engine(problem, self.depth or 1, scales, bool(self.stiff))
+        return with_fields(self, _engine=engine.kind, stiff=engine.is_inverted)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         assert self.depth is not None
         exponents, size = hierarchy_exponents(problem), problem.dimension
         count = count_ados(exponents, self.depth)
         require_memory(
-            members * count * size**2 * _copies(self._degree, exponents, self.depth),
+            members * count * size**2 * copies(self._engine, exponents, self.depth),
             f"The hierarchy of {len(exponents)} exponents at `depth` {self.depth}, which has "
             f"{count:,} auxiliary operators,",
             "Pass the environments themselves with HEOM(tol=...), which finds the fewest exponents "
@@ -179,7 +147,7 @@ class HEOM(BathMethod):
                 "zero in its `depth_costs`. Fit it without one, with a few more terms."
             )
         parity = system_parity(problem) if problem.has_leads else None
-        if count * size**2 >= _LEAST_LARGE:
+        if count * size**2 >= LEAST_LARGE:
             layout = layout._replace(**_patterns(problem, parity))
         tables = _on_device(exponents, self.depth, is_double())
         if self._linked_depth not in (None, self.depth):
@@ -209,20 +177,14 @@ class HEOM(BathMethod):
 
     def _solver_options(self, problem: Problem, duration: Float[Array, ""]) -> SolverOptions:
         options = super()._solver_options(problem, duration)
-        if self.solver is not None or self._degree == _COLLOCATION:
+        if self.solver is not None or self._engine == COLLOCATION:
             return options
         from nmjax.integrate import faber  # diffrax is slow to import.
 
-        is_smooth = self._degree == _RUNGE_KUTTA
+        is_smooth = self._engine == RUNGE_KUTTA
         return with_fields(
-            options, solver=faber.diffrax.Tsit5() if is_smooth else faber.Faber(self._degree)
+            options, solver=faber.diffrax.Tsit5() if is_smooth else faber.Faber(self._engine)
         )
-
-
-def _copies(degree: int, exponents: Exponents, depth: int) -> float:
-    """The complex numbers that are held for each entry of an ADO."""
-    links = min(len(exponents), depth)
-    return {_COLLOCATION: 8 * (8 + 2 * links), _RUNGE_KUTTA: 12 + links}.get(degree, 6 + links)
 
 
 @lru_cache(maxsize=8)
