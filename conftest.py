@@ -1,5 +1,6 @@
 """Settings for every test process, and the names that docstring examples may use."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -12,12 +13,22 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 # Most tests run a program a few times only, so optimising it costs more than it saves. jaxlib
 # 0.10 also has an older kernel emitter, which compiles in half the time. `make test` runs the
 # tests marked `user_settings` with XLA_FLAGS set to nothing, which is what users have.
-_OLDER_EMITTER = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLDER_EMITTER)
+_PASSES = (
+    "constant_folding,simplify-while-loops,while-loop-constant-sinking,small-while-loop-hoisting,"
+    "while-loop-invariant-code-motion,cpu-parallel-task-assigner"
+)
+_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    f"--xla_disable_hlo_passes={_PASSES}",
+    *["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10."),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 
 import nmjax as nm
@@ -26,3 +37,12 @@ import nmjax as nm
 @pytest.fixture(autouse=True)
 def example_names(doctest_namespace):
     doctest_namespace.update(nm=nm, np=np, jax=jax, jnp=jnp)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory():
+    """JAX keeps every program that it has compiled, which would add up to over 10 GB."""
+    yield
+    if psutil.Process().memory_info().rss > 4e9:
+        jax.clear_caches()
+        gc.collect()
