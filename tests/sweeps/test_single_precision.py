@@ -10,6 +10,8 @@ import pytest
 
 SCRIPT = Path(__file__).with_name("single_precision_errors.py")
 
+pytestmark = pytest.mark.user_settings
+
 
 @pytest.fixture(scope="module")
 def errors():
