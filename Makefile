@@ -12,7 +12,7 @@ demo: $(VENV)/has-plot
 
 quick: $(VENV)/has-test
 	$(BIN)/ruff check .
-	$(PYTEST) -m "not slow and not user_settings"
+	$(PYTEST) -m "not slow and not user_settings" tests
 
 test: $(VENV)/has-test
 	$(BIN)/ruff check .

@@ -11,6 +11,8 @@ from nmjax.cli import main
 from nmjax.examples import demo
 from nmjax.examples.models import heat_transport
 
+pytestmark = pytest.mark.slow
+
 PNG = b"\x89PNG"
 W = np.linspace(0, 25, 251)
 

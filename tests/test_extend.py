@@ -26,6 +26,8 @@ from test_docs import EXAMPLE, ROOT
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 CODE = "\n".join(EXAMPLE.findall((ROOT / "docs/extending.md").read_text("utf-8")))
 
 rng = np.random.default_rng(12)
@@ -134,7 +136,6 @@ def test_universal_batch_with_equal_levels(page):
     assert distance(batch.states, [universal_reference(one).states for one in Hs]) < 1e-8
 
 
-@pytest.mark.slow
 def test_universal_gradient_at_equal_levels(page):
     def observable(x):
         bath = nm.Underdamped(**BATHS[1] | {"T": x[1]})
@@ -146,7 +147,6 @@ def test_universal_gradient_at_equal_levels(page):
     assert distance(both(x)[1], expected) < 1e-7 < 1e-3 < abs(expected).min()
 
 
-@pytest.mark.slow
 def test_universal_run_continues(page):
     method = page.UniversalLindblad()
     final = nm.solve(H, exact_couplings(), RHO0, TS, method, store_final=True).final
@@ -154,7 +154,6 @@ def test_universal_run_continues(page):
     assert distance(later.states, universal_reference(H, TS[-1] + TS).states) < 1e-8
 
 
-@pytest.mark.slow
 def test_universal_in_a_map_a_comparison_and_a_sweep(page):
     # The wider levels of 2H need more nodes than the default.
     method, expected = page.UniversalLindblad(nodes=600), np.array(universal_reference(H).states)
@@ -196,7 +195,6 @@ def redfield_reference(H_at, ts):
     return y.T.reshape(len(ts), -1, 3, 3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()], ids=["collocation", "diffrax"])
 def test_a_memory_block_continues_across_a_quench(page, solver):
     method, end = page.MyRedfield(solver=solver, rtol=1e-10, atol=1e-10), TS[-1]
@@ -222,7 +220,6 @@ def test_a_memory_block_has_a_steady_state(page):
     assert distance(steady.extended.memory["X"], memory) < 1e-12
 
 
-@pytest.mark.slow
 def test_a_memory_block_takes_driving_and_other_couplings(page):
     couplings = [nm.RotatingWaveCoupling(LOWER, *(x.bath for x in FITTED)), nm.Lindblad(0.2 * SZ)]
     model = [SZ / 2, [SX / 4, jnp.cos]], couplings, UP, TS

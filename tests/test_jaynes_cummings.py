@@ -10,6 +10,8 @@ import nmjax as nm
 from nmjax import jaynes_cummings as jc
 from nmjax.examples.models import weak_fmo
 
+pytestmark = pytest.mark.slow
+
 C, NU, W0 = np.array([0.3 + 0.1j, 0.2 - 0.05j]), np.array([1.0 + 2.0j, 0.6 + 0.5j]), 1.2
 BATH = nm.ExponentSum(C, NU)
 TS = np.array([0.0, 0.4, 3.0, 1.5])

@@ -9,6 +9,8 @@ import pytest
 
 from nmjax._util import precision
 
+pytestmark = pytest.mark.slow
+
 OFF = 'jax.config.update("jax_enable_x64", False)'
 
 

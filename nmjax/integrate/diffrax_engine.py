@@ -23,6 +23,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict, vjp_of
+from nmjax._jax.host_checks import without_host_checks
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import sum_of
 from nmjax._util.limits import require_memory
@@ -308,19 +309,20 @@ def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
     if options.keeps_final:
         saves.append(diffrax.SubSaveAt(t1=True, fn=setup.final))
     solver, adjoint = choice.compatible(setup.solver, adjoint or diffrax.ForwardMode())
-    solution: Any = diffrax.diffeqsolve(
-        setup.terms,
-        solver,
-        t0=0.0,
-        t1=clock.knots[unvmap_max(clock.last) + 1],
-        dt0=-unvmap_max(-jnp.fmin(stop_gradient(setup.first_step / ode.edges[-1]), 1)),
-        y0=setup.start,
-        saveat=diffrax.SaveAt(subs=saves),
-        stepsize_controller=_controller(setup, ode, options, save_at),
-        adjoint=adjoint,
-        max_steps=options.max_steps,
-        throw=False,
-    )
+    with without_host_checks():
+        solution: Any = diffrax.diffeqsolve(
+            setup.terms,
+            solver,
+            t0=0.0,
+            t1=clock.knots[unvmap_max(clock.last) + 1],
+            dt0=-unvmap_max(-jnp.fmin(stop_gradient(setup.first_step / ode.edges[-1]), 1)),
+            y0=setup.start,
+            saveat=diffrax.SaveAt(subs=saves),
+            stepsize_controller=_controller(setup, ode, options, save_at),
+            adjoint=adjoint,
+            max_steps=options.max_steps,
+            throw=False,
+        )
     outputs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), solution.ys[0])
     final = jax.tree.map(lambda x: x[0], solution.ys[1]) if options.keeps_final else None
     has_failed = jnp.asarray(solution.result != diffrax.RESULTS.successful)

@@ -7,6 +7,8 @@ import pytest
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 TS, WS = np.array([-1, 0.05, 0.7, 3, 40]), np.array([-2.5, -0.3, 0, 1e-3, 1, 4])
 sx, sz = np.array([[0, 1.0], [1, 0]]), np.diag([1.0, -1])
 

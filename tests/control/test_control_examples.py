@@ -7,6 +7,8 @@ from scipy.interpolate import BSpline
 import nmjax as nm
 from nmjax.examples import gate, otto, recovery
 
+pytestmark = pytest.mark.slow
+
 
 def infidelity_by_qutip(drive, bath):
     """The average over the cardinal states, with QuTiP's hierarchy and SciPy's spline."""

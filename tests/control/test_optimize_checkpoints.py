@@ -10,6 +10,8 @@ import pytest
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 DATA = Path(__file__).parents[1] / "data"
 PARAMS = {"pulse": nm.PiecewiseConstant([0.0, 0.0], 2.0), "x": 0.5}
 

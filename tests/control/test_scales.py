@@ -8,6 +8,8 @@ import pytest
 import nmjax as nm
 from nmjax.control import scales
 
+pytestmark = pytest.mark.slow
+
 
 def run(loss, params, **options):
     return nm.optimize(loss, params, progress=False, **options)

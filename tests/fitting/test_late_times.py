@@ -7,6 +7,8 @@ import nmjax as nm
 from nmjax.fitting import pencil_fit
 from nmjax.fitting.target import build_target
 
+pytestmark = pytest.mark.slow
+
 
 def echo(width=0.5**0.5, at=10.0, unit=1.0):
     def C(t):

@@ -11,6 +11,8 @@ from nmjax.linalg.action import apply_exponential
 from nmjax.linalg.expm import expm
 from nmjax.linalg.propagate import propagate
 
+pytestmark = pytest.mark.slow
+
 
 def generator(rng, size, turning):
     """Random jumps between `size` states, plus a rotation."""

@@ -14,6 +14,8 @@ import pytest
 import nmjax as nm
 from nmjax._jax.factorisations import eigh, qr, svd
 
+pytestmark = pytest.mark.slow
+
 PACKAGE = Path(nm.__file__).parent
 # `refit` reads its bath on the host, so its one QR and its triangular solves are never batched.
 NEVER_BATCHED = {"fitting/refinement.py": {"qr", "solve_triangular"}}

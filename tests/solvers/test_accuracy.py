@@ -9,7 +9,7 @@ from models import LOWER, ONE, PLUS, SX, SY, SZ, UP, central_difference, distanc
 
 import nmjax as nm
 
-pytestmark = pytest.mark.filterwarnings("error::nmjax.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::nmjax.AccuracyWarning")]
 
 OHMIC = nm.Ohmic(T=0.0, alpha=0.1, wc=1.0, s=1.0)
 WARM = nm.Ohmic(T=0.5, alpha=0.05, wc=1.0, s=1.0)
@@ -25,7 +25,6 @@ def coherence(t):
     return (1 + t * t) ** (-0.2 / np.pi) / 2
 
 
-@pytest.mark.slow
 def test_random_models_are_right_or_warned_of():
     found = counts(range(12, 27))
     assert found["exact", "right", "silent"] == 15
@@ -69,7 +68,6 @@ def test_a_steady_state_above_the_cutoff():
     assert steady.status.tolist() == [nm.Status.OK, nm.Status.POOR_FIT]
 
 
-@pytest.mark.slow
 def test_doubts_are_data_under_jit_and_marked_in_a_sweep():
     couplings = [nm.Coupling(SX, nm.fit(WARM, t_max=1000))]
 
@@ -93,7 +91,6 @@ def test_a_blow_up_is_warned_of(e_ops):
     assert run(0.005).status == nm.Status.OK
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [nm.Cumulant(), nm.TCL(4), nm.HEOM(2)], ids=lambda m: m.name)
 def test_every_method_takes_an_environment(method):
     series = nm.fit(DRUDE, method="pade", terms=12, terminator=True)
@@ -102,7 +99,6 @@ def test_every_method_takes_an_environment(method):
     assert ours.baths[0].terms < 10 and theirs.baths is None
 
 
-@pytest.mark.slow
 def test_a_drive_a_lead_and_a_map():
     lead = nm.LorentzianLead(T=0.5, mu=0.3, gamma=0.1, W=2.0)
     driven = [UP, [UP, lambda t: 3 * jnp.cos(9 * t)]]
@@ -120,7 +116,6 @@ def test_similar_calls_share_one_fit_and_one_program():
     assert second.baths[0] is first.baths[0] and not programs
 
 
-@pytest.mark.slow
 def test_the_recipe_for_derivatives():
     def value(bath, H=H):
         return nm.solve(H, [nm.Coupling(SZ, bath)], UP, TS).expect(SZ)[-1]
@@ -136,7 +131,6 @@ def test_the_recipe_for_derivatives():
     assert abs(jax.jit(lambda H: value(WARM, H))(H) - value(WARM)) < 1e-5
 
 
-@pytest.mark.slow
 def test_runs_with_an_environment_continue():
     couplings = [nm.Coupling(SZ + SY, DRUDE)]
     final = nm.solve(H, couplings, UP, TS / 4, store_final=True).final
@@ -164,7 +158,6 @@ def test_the_cumulants_late_currents_are_those_of_global_gkls():
     assert abs(steady[0]) > 1e-3 and distance(late[0], steady) < 1e-5 * abs(steady[0])
 
 
-@pytest.mark.slow
 def test_the_cumulants_driven_heat_follows_the_hierarchy():
     H = [SZ / 2, [SX, lambda t: 0.4 * jnp.cos(t)]]
     couplings = [nm.Coupling(SX, nm.ExponentSum([0.02], [1 + 1j]))]

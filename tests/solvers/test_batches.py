@@ -19,6 +19,8 @@ from models import (
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 BATH = nm.ExponentSum([0.04 - 0.01j, 0.02], [0.8 + 1j, 1.5])
 TS = np.linspace(0, 5, 9)
 METHODS = [

@@ -8,6 +8,8 @@ from models import LOWER, PLUS, SX, SY, SZ, UP, central_difference, distance, sc
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 BATH = nm.ExponentSum([0.08 - 0.02j, 0.04], [0.3 + 1j, 0.5])
 COUPLINGS = [nm.Coupling(SZ + SY / 2, BATH), nm.Lindblad(0.2 * LOWER)]
 BEFORE, QUENCH = SZ / 2 + 0.3 * SY, 0.8 * SX
@@ -29,7 +31,6 @@ def protocol(shift=0.0):
     return [BEFORE, [QUENCH, step], [SY, kicks]]
 
 
-@pytest.mark.slow
 @each(*WITH_MEMORY, nm.TCL(6), nm.LocalGKLS(SZ))
 def test_a_protocol_in_driven_and_constant_pieces_is_the_whole(method):
     whole = run(protocol(), PLUS, [3.0, 5.0], method)
@@ -91,7 +92,6 @@ def test_a_batch_continues_member_by_member():
     assert distance(batch.states[2], run(H[2], PLUS, [2.0, 5.0]).states) < 1e-7
 
 
-@pytest.mark.slow
 @each(nm.Redfield(), nm.Cumulant(), nm.HEOM(2))
 def test_gradients_pass_through_a_final_state(method):
     def value(x):

@@ -9,6 +9,8 @@ from models import LOWER, PLUS, SX, SY, SZ, UP, central_difference, distance
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 BATH = nm.ExponentSum([0.08 - 0.02j], [0.8 + 1j])
 METHODS = {"Redfield": nm.Redfield, "TCL4": nm.TCL, "HEOM": lambda **kw: nm.HEOM(2, **kw)}
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
@@ -23,7 +25,6 @@ def driven(method, x):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_a_driven_batch_with_currents_and_both_modes_of_differentiation(name):
     x, rng = np.array([0.8, 1.4]), np.random.default_rng(0)
@@ -41,7 +42,6 @@ def test_a_driven_batch_with_currents_and_both_modes_of_differentiation(name):
     assert distance(reverse, np.tensordot(weights, jacobian, 3)) < 1e-5
 
 
-@pytest.mark.slow
 def test_implicit_solvers_stride_over_fast_decay():
     def run(solver):
         couplings = [nm.Coupling(SZ, nm.ExponentSum([30.0], [3000.0]))]
@@ -58,7 +58,6 @@ def relaxing(x, **options):
     )[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "adjoint", "mode"),
     [
@@ -120,4 +119,4 @@ def test_what_is_not_supported_is_refused_at_once(options, error, message):
 def test_an_implicit_solver_refuses_a_jacobian_that_cannot_fit():
     couplings = [nm.Coupling(SZ, nm.ExponentSum(np.ones(8), np.arange(1, 9)))]
     with pytest.raises(ValueError, match="dense Jacobian"):
-        nm.solve(SX, couplings, UP, [1.0], nm.HEOM(6, solver=diffrax.Kvaerno5()))
+        nm.solve(SX, couplings, UP, [1.0], nm.HEOM(8, solver=diffrax.Kvaerno5()))

@@ -25,6 +25,8 @@ from scipy.integrate import simpson
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 TIGHT = {"rtol": 1e-11, "atol": 1e-11}
 BATH = nm.ExponentSum([0.08 - 0.02j, 0.04], [0.8 + 1j, 1.5])
 TS = np.array([1.0, 2.5, 4.0])

@@ -9,6 +9,8 @@ from models import LOWER, PLUS, SX, SZ, UP, central_difference, distance
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 BATH = nm.ExponentSum([0.01], [1.0])
 
 
@@ -29,7 +31,6 @@ def with_a_slope_of_its_own(slope):
     return lambda t: f(t)
 
 
-@pytest.mark.slow
 def test_functions_that_differ_where_their_programs_do_not_show_it():
     for a in (0.3, 1.2):
         result = nm.solve([[SX, behind_a_callback(a)]], [], UP, [1.0])
@@ -96,7 +97,6 @@ def test_rates_far_below_a_frequency_and_tiny_populations():
         nm.solve(1.3e15 * SZ, [jumps[1]] * 2, PLUS, [0.05], nm.BlochRedfield())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [nm.Redfield, lambda **kw: nm.HEOM(2, **kw)], ids=["R", "H"])
 def test_a_stiff_jump(method):
     """A dark level is fed through a level that decays at 1e7, at the rate 4g²/Γ."""
@@ -106,7 +106,6 @@ def test_a_stiff_jump(method):
     assert result.steps < 100 and abs(result.states[0, 0, 0] - np.exp(-2)) < 1e-6
 
 
-@pytest.mark.slow
 def test_the_gradient_through_a_stiff_jump():
     def value(x):
         couplings = [nm.Coupling(SZ, BATH), nm.Lindblad(x[1] * 1e7**0.5 * LOWER)]
@@ -136,7 +135,6 @@ def test_an_undamped_mode_evolves_but_has_no_limit():
         nm.steady_state(SX, couplings)
 
 
-@pytest.mark.slow
 def test_the_memory_of_a_gradient_counts(monkeypatch):
     def value(gaps):
         return (

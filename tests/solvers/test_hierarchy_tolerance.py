@@ -83,15 +83,16 @@ def test_the_steady_heat_current_and_its_slope_in_the_temperature():
 
     both, x = jax.jit(jax.value_and_grad(current)), np.array([2.02])
     assert abs(both(x)[1] / central_difference(lambda x: both(x)[0], x, 0.01) - 1) < 1e-4
-    assert abs(both(x)[1] * 0.04 / 1.2109e-4 - 1) < 0.02  # The response is nearly linear.
+    # The response is nearly linear in the difference of the inverse temperatures.
+    assert abs(both(x)[1] / (1.2109e-4 / 0.04 * 1.98 / 2.02) - 1) < 5e-3
 
 
 def test_a_quench_from_equilibrium_with_the_bath():
     couplings = [nm.Coupling(SZ, nm.ExponentSum([0.1 - 0.01j], [0.5]))]
     steady = nm.steady_state(SX + SZ, couplings, to(1e-4))
     result = nm.solve(SX, couplings, steady, [3.0], to(1e-4), e_ops=[SZ])
-    long_ago = [SX, [SZ, nm.PiecewiseConstant([1.0], times=[-300.0, 0.0])]]
-    expected = nm.solve(long_ago, couplings, UP, [3.0], nm.HEOM(12), t0=-300.0).expect(SZ)
+    long_ago = [SX, [SZ, nm.PiecewiseConstant([1.0], times=[-1500.0, 0.0])]]
+    expected = nm.solve(long_ago, couplings, UP, [3.0], nm.HEOM(12), t0=-1500.0).expect(SZ)
     assert (
         result.states is None
         and distance(result.expect(SZ), expected) < 2 * result.error_estimate < 2e-4

@@ -22,6 +22,8 @@ from scipy.integrate import solve_ivp
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 TS = np.array([1.0, 3.0])
 

@@ -9,6 +9,8 @@ from scipy.integrate import quad
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 HOT, COLD = (nm.ExponentSum([0.03, c], [1 + 1j, 1 - 1j]) for c in (0.02, 0.002))
 H = (np.kron(SZ + SY, ONE) + np.kron(ONE, SZ)) / 2 + 0.4 * np.kron(SX, SX)
 TWO_BATHS = [nm.Coupling(np.kron(SX, ONE), HOT), nm.Coupling(np.kron(ONE, SX), COLD)]

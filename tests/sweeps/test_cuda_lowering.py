@@ -10,6 +10,8 @@ from nmjax.sweeps.chunks import trace_chunks
 from nmjax.sweeps.member import Member
 from nmjax.sweeps.space import make_space
 
+pytestmark = pytest.mark.slow
+
 SX, SZ = np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0])
 METHODS = {
     "redfield": nm.Redfield(),

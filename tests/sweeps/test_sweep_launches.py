@@ -15,7 +15,7 @@ import temperature_study as study
 from nmjax._util.tracing import is_traced
 from nmjax.sweeps.chunks import ChunkRunner
 
-pytestmark = pytest.mark.filterwarnings("ignore:1 of 21 members failed")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:1 of 21 members failed")]
 
 
 def launch(*commands):

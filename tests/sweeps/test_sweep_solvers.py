@@ -9,6 +9,8 @@ from models import SX, SZ, UP, central_difference, distance
 import nmjax as nm
 from nmjax._util.tracing import warn_when_run
 
+pytestmark = pytest.mark.slow
+
 TS = np.linspace(0, 5, 4)
 
 
