@@ -10,6 +10,7 @@ nav:
   - Choosing a method: methods.md
   - Accuracy and warnings: accuracy.md
   - The hierarchy: hierarchy.md
+  - Large and stiff systems: large.md
   - Baths: baths.md
   - Fits: fitting.md
   - Continuing a run: continuing.md

@@ -9,6 +9,7 @@ SECTIONS = [
     "headline",
     "hierarchy",
     "convergence",
+    "large",
     "accuracy",
     "startup",
     "scaling",

@@ -72,8 +72,12 @@ def hermitian_tolerance() -> float:
     return epsilon() ** 0.575
 
 
-def is_hermitian(matrix: Any, tolerance: float | None = None) -> Any:
-    """Whether each matrix of a NumPy or JAX array is Hermitian, relative to its largest entry."""
+def is_hermitian(matrix: Any, tolerance: float | None = None, adjoint: Any = None) -> Any:
+    """Whether each matrix of a NumPy or JAX array is Hermitian, relative to its largest entry.
+
+    For the entries of a sparse matrix, give those of its `adjoint` too.
+    """
+    adjoint = matrix.conj().mT if adjoint is None else adjoint
     tolerance = hermitian_tolerance() if tolerance is None else tolerance
-    asymmetry, size = (abs(x).max(axis=(-2, -1)) for x in (matrix - matrix.conj().mT, matrix))
+    asymmetry, size = (abs(x).max(axis=(-2, -1)) for x in (matrix - adjoint, matrix))
     return asymmetry <= tolerance * size

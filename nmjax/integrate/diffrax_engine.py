@@ -41,6 +41,7 @@ from nmjax.integrate.ode import (
     Values,
     structureless,
 )
+from nmjax.integrate.step_memory import RememberedSteps
 
 # Probes this small hold a derivative to ten times the tolerance of the solution.
 _PROBE_SIZE = 0.1
@@ -295,7 +296,7 @@ def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Ar
     if jumps is None and is_free:
         return controller
     stops = None if is_free else stop_gradient(save_at)
-    return diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jumps)
+    return diffrax.ClipStepSizeController(RememberedSteps(controller), step_ts=stops, jump_ts=jumps)
 
 
 def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:

@@ -167,8 +167,9 @@ class _Step:
         sources = jnp.moveaxis(block.source[..., :-1, None], -2, 0)
         return self._series(name, lambda _, source: source, sources, None)
 
-    def _series(self, name: str, slope: Callable, inputs: Any, observed: int | None) -> Values:
-        """F_k(hL) y along the last axis, for the rows that are observed."""
+    def _series(self, name: str, slope: Callable, inputs: Any, observed: Callable | None) -> PyTree:
+        """What is observed of each F_k(hL) y, along the last axis."""
+        observed = observed or (lambda y: y)
         a, r, q, _ = self.ellipse
         first, weights = self.start[name][..., None], self.coefficients
         lags = q * np.r_[0, 2, np.ones(self.degree - 2)]
@@ -177,7 +178,7 @@ class _Step:
         def next_term(carry: tuple[Array, ...], item: tuple) -> tuple[tuple[Array, ...], Array]:
             (before, now, total), (lag, weight, given) = carry, item
             after = gain * slope(now, given) + shift * now - lag * before
-            return (now, after, total + weight * after), after[:observed]
+            return (now, after, total + weight * after), observed(after)
 
         start = jnp.zeros_like(first), first, weights[0] * first
         (before, last, total), terms = jax.lax.scan(
@@ -185,7 +186,11 @@ class _Step:
         )
         self.ends[name] = total[..., 0]
         self.errors[name] = (abs(weights[-2] * before) + abs(weights[-1] * last))[..., 0]
-        return jnp.concatenate([first[:observed], jnp.moveaxis(terms[..., 0], 0, -1)], axis=-1)
+        return jax.tree.map(
+            lambda one, rest: jnp.concatenate([one, jnp.moveaxis(rest[..., 0], 0, -1)], axis=-1),
+            observed(first),
+            terms,
+        )
 
     def probe_error(self) -> Float[Array, ""]:
         """The error for the eigenvalue at the corner, and for those on the ellipse."""

@@ -48,8 +48,8 @@ class LinearODE:
         blockwise: A map like `apply`, which acts on each entry of the first axis by itself.
         is_tangent_only: Whether `blockwise` is zero in value, and matters for derivatives alone.
         unit: The size of y to which the absolute tolerance refers, or None for no error control.
-        observed: How many entries of the first axis the rest of the cascade reads, if not all. A
-            solver may return just those.
+        observed: A linear function of y that is all that the rest of the cascade reads. A solver
+            may return it in place of y.
         bounds: Gives bounds on the spectrum, which a polynomial in the generator needs.
     """
 
@@ -60,7 +60,7 @@ class LinearODE:
     blockwise: Callable[[Values], Values] | None = None
     is_tangent_only: bool = False
     unit: ArrayLike | None = 1.0
-    observed: int | None = None
+    observed: Callable[[Values], PyTree] | None = None
     bounds: Callable[[], SpectralBounds] | None = None
 
     @property

@@ -21,6 +21,7 @@ from nmjax.baths.exponents import FitOrigin
 from nmjax.baths.leads import LeadPart
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
+from nmjax.linalg.sparse import SparseMatrix
 from nmjax.model import pulses
 from nmjax.model.extended_state import ExtendedState
 from nmjax.solvers.comparing import Comparison
@@ -65,6 +66,7 @@ SAVED_CLASSES: dict[str, type] = {
         Result,
         SteadyState,
         ExtendedState,
+        SparseMatrix,
         Comparison,
         SweepResult,
         OptimizeResult,

@@ -1,13 +1,17 @@
 """What nmjax's own methods share: their baths come from the couplings, and from nowhere else."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from nmjax._util.fields import with_fields
+from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax.methods.closed_system import ClosedSystem
-from nmjax.methods.equation import Equation
-from nmjax.methods.method import Method
+from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
+from nmjax.methods.method import Method, RunScales
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem
 
@@ -28,6 +32,11 @@ class BathMethod(Method):
 
     @abstractmethod
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation: ...
+
+    @property
+    def is_lindblad_without_baths(self) -> bool:
+        # A subclass from outside may have changed the equation.
+        return type(self).__module__.startswith("nmjax.")
 
     def needs_exponents(self, is_steady: bool) -> bool:
         return self.memory_label is not None
@@ -52,3 +61,25 @@ class SecondOrderMethod(BathMethod):
     @property
     def name(self) -> str:
         return super().name + ("" if self.lamb_shift else "(lamb_shift=False)")
+
+
+class MarkovMethod(SecondOrderMethod):
+    """A method of second order with no memory. Its constant generator can be exponentiated."""
+
+    @property
+    def memory_label(self) -> None:
+        return None
+
+    def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> Method:
+        size = problem.dimension
+        is_open = self.stiff is None and problem.rho0 is not None and not problem.is_driven
+        if not (is_open and LARGEST_EXPONENTIATED < size <= MAX_SUPEROPERATOR_DIMENSION):
+            return self
+        duration, band, _ = scales()
+        radians = 1e3 if np.isnan(duration * band) else min(duration * band, 1e15)
+        # In multiplications: of the squarings, and of the steps for each term and each radian.
+        squaring, stepping = (8 + np.log2(1 + radians)) * size**6, 300 * size**3
+        is_cheaper = squaring < stepping * radians * len(problem.baths)
+        return (
+            with_fields(self, stiff=True) if is_cheaper and 16 * size**4 < memory_limit() else self
+        )

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from nmjax.methods.bath_method import SecondOrderMethod
+from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.markov_limit import FOR_DRIVING
 from nmjax.methods.method import Method
@@ -12,7 +12,7 @@ from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem, require_constant
 
 
-class BlochRedfield(SecondOrderMethod):
+class BlochRedfield(MarkovMethod):
     """The Redfield equation with Λ at t → ∞: no memory, and no secular approximation.
 
         dρ/dt = −i[H, ρ] − ([Q, Λρ] + h.c.),    Λ_ab = G(E_b − E_a, ∞) Q_ab.
@@ -44,10 +44,6 @@ class BlochRedfield(SecondOrderMethod):
     def name(self) -> str:
         own = type(self).__name__
         return super().name if self.principal_part else f"{own}(principal_part=False)"
-
-    @property
-    def memory_label(self) -> None:
-        return None
 
     @property
     def accuracy_rank(self) -> tuple[int, ...]:

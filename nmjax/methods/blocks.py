@@ -8,14 +8,19 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nmjax._jax.products import matmul
 from nmjax.integrate.ode import LinearODE
 from nmjax.linalg.coordinates import matrix_of
 from nmjax.linalg.eigenbasis import Matrix, into_basis
 from nmjax.linalg.matrices import Stack, commutator
+from nmjax.methods.dissipator_matrix import dissipator_of
 from nmjax.model.frame import OperatorsAt
 
 STATE = "rho"
 """The name of the block that holds the density matrix."""
+
+# Up to this dimension, the matrix of a map is found most cheaply by applying it to a basis.
+_LARGEST_PROBED = 8
 
 Contents = Literal["operators", "maps", "numbers"]
 
@@ -35,6 +40,33 @@ class Preconditioner(NamedTuple):
     completed: Callable[[Array, Array], Array]
 
 
+class SecondOrderTerms(NamedTuple):
+    """The constant dissipator Σ −[A, Λρ] + h.c., by its stacks of A and of Λ.
+
+    Attributes:
+        is_kept: If given, the elements to which the secular approximation confines ΣAΛ, and on
+            which alone the jumps act. That holds for a steady state only.
+    """
+
+    A: Stack
+    filtered: Stack
+    lamb_shift: bool
+    is_kept: Array | None = None
+
+    def loss(self) -> Matrix:
+        """ΣAΛ, or without the Lamb shift its Hermitian part."""
+        size = self.A.shape[1]
+        loss = matmul(self.A.swapaxes(0, 1).reshape(size, -1), self.filtered.reshape(-1, size))
+        loss = loss if self.lamb_shift else (loss + loss.conj().T) / 2
+        return loss if self.is_kept is None else loss * self.is_kept
+
+    def matrix(self) -> Float[Array, "d*d d*d"]:
+        """The dissipator on the real coordinates of a state."""
+        A, filtered = (x.reshape(len(x), -1) for x in (self.A, self.filtered))
+        pairs = matmul(A.T, filtered).reshape(*self.A.shape[1:3], *self.A.shape[1:])
+        return dissipator_of(pairs, self.lamb_shift)[..., 0]
+
+
 @dataclass(frozen=True)
 class Block(LinearODE):
     """One named part of an extended state, and its equation.
@@ -51,6 +83,7 @@ class Block(LinearODE):
             the last axes (a, b). Maps have (p, q, a, b), for element (a, b) of the image of
             |p⟩⟨q|. Numbers do not change.
         matrix: If it is at hand, `apply` as a matrix on the real coordinates of a state.
+        terms: If `apply` has that form, gives its terms. A large steady state needs them.
         preconditioner: For a block that holds the state and its memory together, what a steady
             state needs.
     """
@@ -58,6 +91,7 @@ class Block(LinearODE):
     holds: Contents = "operators"
     matrix: Float[Array, "d*d d*d"] | None = None
     preconditioner: Callable[[], Preconditioner] | None = None
+    terms: Callable[[], SecondOrderTerms] | None = None
 
 
 def operator_block(
@@ -123,4 +157,6 @@ def state_matrices(block: Block, size: int) -> tuple[Array, Array]:
     rest = matrix_of(dataclasses.replace(block, apply=None).linear_part, size)
     if block.apply is None:
         return rest, jnp.zeros_like(rest)
+    if block.matrix is None and block.terms is not None and size > _LARGEST_PROBED:
+        return rest, block.terms().matrix()
     return rest, matrix_of(block.apply, size) if block.matrix is None else block.matrix

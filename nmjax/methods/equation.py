@@ -16,6 +16,7 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION
 from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.matrices import Stack
 from nmjax.methods import trajectory
@@ -30,7 +31,7 @@ StateAndShares = tuple[Stack, Shares | None]
 """ρ, and a function that gives each coupling's share of dρ/dt, or None if there is none."""
 
 # Above this, the d⁶ of squaring a superoperator costs more than the d³ steps of a typical run.
-_LARGEST_EXPONENTIATED = 16
+LARGEST_EXPONENTIATED = 16
 
 
 class Equation(eqx.Module):
@@ -76,7 +77,8 @@ class Equation(eqx.Module):
     def is_exponentiated(self, options: SolverOptions) -> bool:
         """Whether `solve` takes one matrix exponential, and no steps."""
         problem = self.frame.problem
-        is_small = problem.dimension <= _LARGEST_EXPONENTIATED
+        largest = MAX_SUPEROPERATOR_DIMENSION if options.is_stiff else LARGEST_EXPONENTIATED
+        is_small = problem.dimension <= largest
         return self.is_markovian and is_small and not problem.is_driven and options.solver is None
 
     def to_schrodinger(self, elapsed: Float[Array, " times"], rho: Stack) -> Stack:

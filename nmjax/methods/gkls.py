@@ -16,10 +16,17 @@ from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import centred, differences, eigh, rounding_of
 from nmjax.linalg.matrices import Stack
-from nmjax.methods.bath_method import SecondOrderMethod
+from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.blocks import STATE, operator_block
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.methods.large_secular import (
+    LARGEST_AS_MATRIX,
+    Transitions,
+    at_zero_frequency,
+    by_frequency,
+    count_frequencies,
+)
 from nmjax.methods.markov_limit import FOR_DRIVING, markov_coefficient, resolution
 from nmjax.methods.method import Method
 from nmjax.model.coupling_terms import CouplingTerms
@@ -29,23 +36,29 @@ from nmjax.model.operators import as_operator
 from nmjax.model.problem import Problem, require_constant
 
 
-class _Secular(SecondOrderMethod):
+class _Secular(MarkovMethod):
     """Jumps between the levels of some Hamiltonian, with only equal frequencies interfering."""
 
-    @property
-    def memory_label(self) -> None:
-        return None
+    _frequencies: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
-        require_superoperator(problem.dimension, self.name)
+        size, terms = problem.dimension, len(problem.baths)
+        count = count_frequencies(self.levels(problem), problem)
+        if count is not None:
+            numbers = (1 if problem.rho0 is None else 16) * (4 * terms * count + 4) * size**2
+        elif size > LARGEST_AS_MATRIX and problem.rho0 is None:
+            return self  # Its steady state may need no matrix. If it does, that is refused later.
+        else:
+            require_superoperator(size, self.name)
+            numbers = size**4 * (terms + 2)
         require_memory(
-            members * problem.dimension**4 * (len(problem.baths) + 2),
-            f"{self.name} in dimension {problem.dimension}",
+            members * numbers,
+            f"{self.name} in dimension {size}",
             "Truncate the system, or split a batch with `nm.sweep`.",
         )
-        return self
+        return with_fields(self, _frequencies=count)
 
-    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+    def _transitions(self, problem: Problem, duration: Float[Array, ""]) -> Transitions:
         levels: Any = self.levels(problem)
         h, rounding = centred(levels + levels.conj().T) / 2, rounding_of(levels)
         frozen = stop_gradient(Frame(problem, duration, frozen_eigh(h)[1]))
@@ -55,13 +68,21 @@ class _Secular(SecondOrderMethod):
         tolerance = jnp.fmax(jnp.fmin(1e-3 * rates.min(), resolution(h)), rounding)
         energies, vectors = eigh(h, tolerance)
         frame, bohr = Frame(problem, duration, vectors), differences(energies)
-        is_secular = abs(stop_gradient(bohr[:, :, None, None] + bohr)) <= tolerance
         # Rounding must not put a level's zero frequency on either side of a kink in S(ω).
-        terms, G = frame.at().terms, _coefficients(frame, jnp.where(abs(bohr) <= rounding, 0, bohr))
+        G = _coefficients(frame, jnp.where(abs(bohr) <= rounding, 0, bohr))
+        return Transitions(frame, stop_gradient(bohr), tolerance, G)
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        transitions = frame, bohr, tolerance, G = self._transitions(problem, duration)
+        if self._frequencies is not None:
+            own = Frame(problem, duration)
+            return by_frequency(transitions, own, self._frequencies, self.lamb_shift)
+        require_superoperator(problem.dimension, self.name)
+        is_secular = abs(bohr[:, :, None, None] + bohr) <= tolerance
         equation = _SecularEquation(frame, self.lamb_shift, G, is_secular)
         if any(isinstance(operator, Driven) for operator in frame.operators[1:]):
             return equation
-        return with_fields(equation, constant=equation.superoperators(terms)[..., 0])
+        return with_fields(equation, constant=equation.superoperators(frame.at().terms)[..., 0])
 
 
 def _coefficients(frame: Frame, bohr: Float[Array, "d d"]) -> Complex[Array, "terms d d"]:
@@ -145,6 +166,12 @@ class GlobalGKLS(_Secular):
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_constant(problem, "GlobalGKLS", FOR_DRIVING)
         return super()._prepare(problem, members)
+
+    def steady_equation(self, problem: Problem) -> Equation:
+        has_only_baths = problem.baths and all(bath is not None for bath in problem.baths)
+        if problem.dimension <= LARGEST_AS_MATRIX or not has_only_baths:
+            return super().steady_equation(problem)
+        return at_zero_frequency(self._transitions(problem, jnp.ones(())), self.lamb_shift)
 
 
 class LocalGKLS(_Secular):

@@ -128,6 +128,11 @@ class Method(eqx.Module):
         return False
 
     @property
+    def is_lindblad_without_baths(self) -> bool:
+        """Whether nmjax may solve a model with no bath its own way, and leave this method out."""
+        return False
+
+    @property
     def accuracy_rank(self) -> tuple[float, ...]:
         """`compare` measures against the method with the highest."""
         return (-1,)
@@ -160,6 +165,10 @@ class Method(eqx.Module):
             f"`method` {self.name} states no equation. Define its `equation`, which steady states "
             "need too, or else `evolve`."
         )
+
+    def steady_equation(self, problem: Problem) -> Equation:
+        """An equation with the steady state of `equation`, which need not hold elsewhere."""
+        return self.equation(problem, jnp.ones(()))
 
     def evolve(
         self, problem: Problem, ts: Float[Array, " times"]

@@ -18,9 +18,9 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Rotation
 from nmjax.linalg.matrices import Stack, commutator, expectation
 from nmjax.methods.bath_method import SecondOrderMethod
-from nmjax.methods.blocks import STATE, Block
+from nmjax.methods.blocks import STATE, Block, SecondOrderTerms, operator_block
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
-from nmjax.methods.equation import Dissipators, Equation, StateAndShares, master_equation
+from nmjax.methods.equation import Dissipators, Equation, StateAndShares
 from nmjax.methods.markov_limit import filtered_each, markov_coefficient
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution, SavedValues, currents_of
@@ -93,9 +93,10 @@ def redfield_equation(frame: Frame, lamb_shift: bool) -> Equation:
 
 def require_redfield_fits(problem: Problem, members: int) -> None:
     # Each operator is held at the 16 nodes of a step, in a few working copies.
+    nodes = 1 if problem.rho0 is None else 16
     exponents = problem.exponents if problem.is_driven or problem.carries_memory else 0
     require_memory(
-        members * 16 * (4 * len(problem.baths) + 4 + 6 * exponents) * problem.dimension**2,
+        members * nodes * (4 * len(problem.baths) + 4 + 6 * exponents) * problem.dimension**2,
         f"Redfield in dimension {problem.dimension}",
         "Truncate the system, or split a batch with `nm.sweep`.",
     )
@@ -138,7 +139,13 @@ class RedfieldEquation(Equation):
             start = to_coordinates(self.frame.rho0[..., None])[:, 0]
             rho = from_coordinates(solve_block(STATE, Block(start, apply=apply)))
         else:
-            rho = master_equation(now, solve_block, each)[0]
+            block = operator_block(
+                now,
+                self.frame.rho0,
+                apply=lambda rho: each(rho).sum(axis=0),
+                terms=lambda: SecondOrderTerms(A, filtered, self.lamb_shift),
+            )
+            rho = solve_block(STATE, block)
 
         def currents() -> SavedValues:
             shares = each(rho)

@@ -1,5 +1,6 @@
 """The two general ways from an equation to its trajectory: steps, or one matrix exponential."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -17,7 +18,7 @@ from nmjax.linalg.matrices import Stack, max_norm
 from nmjax.linalg.propagate import propagate
 from nmjax.methods.blocks import STATE, state_matrices
 from nmjax.methods.readout import Final, RawSolution, SavedValues, asymmetry, currents_of, read
-from nmjax.model.drives import Driven
+from nmjax.model.drives import Driven, Operator
 from nmjax.model.frame import Scales
 from nmjax.model.functions import TimeFunction
 
@@ -71,6 +72,39 @@ def by_integration(
     return solution._replace(final=ode.final(elapsed[-1:], last))
 
 
+def with_integrals(
+    saved: SavedValues, asymmetry: Array | None, energy: Array, solve_block: BlockSolver
+) -> SavedValues:
+    """`saved`, with the integrals that a driven run carries. `energy` is the size of H."""
+    if saved.currents is not None:
+        zero = jnp.zeros(saved.currents.shape[:2])
+        block = LinearODE(zero, source=saved.currents, unit=energy)
+        saved = saved._replace(integrated_currents=solve_block(_INTEGRATED_CURRENTS, block))
+    if saved.bath_currents is not None:
+        zero = jnp.zeros(len(saved.bath_currents))
+        block = LinearODE(zero, source=saved.bath_currents, unit=energy)
+        saved = saved._replace(integrated_bath_currents=solve_block(_BATH_HEAT, block))
+    # An integral tests an operator at every time at which it is used.
+    if asymmetry is not None:
+        block = LinearODE(jnp.zeros(asymmetry.shape[:2]), source=asymmetry, unit=None)
+        saved = saved._replace(asymmetry=solve_block(_ASYMMETRY, block))
+    return saved
+
+
+def narrow_signals(
+    operators: Iterable[Operator], t: Float[Array, " times"], segment: Int[Array, ""] | None
+) -> Array | None:
+    """The `Cascade.witness` of scheduled operators: a number for each function of time."""
+    drives = [x for x in operators if isinstance(x, Driven)]
+    signals = [x for drive in drives for x in (*drive.signals, drive.function) if x is not None]
+    values = [x.at(t, segment) for x in signals if isinstance(x.signal, TimeFunction)]
+    if not values:
+        return None
+    # One mixture of the elements of a matrix shows a feature in any of them.
+    flat = [x.reshape(-1, len(t)) for x in values]
+    return jnp.stack([(structureless(x[:, :1]) * x).sum(axis=0) for x in flat])
+
+
 class _EquationODE(Cascade):
     """An equation as the integrators see it, with its currents and their integrals."""
 
@@ -105,29 +139,10 @@ class _EquationODE(Cascade):
         saved = currents_of(now, shares)._replace(states=to_coordinates(rho))
         if not equation.frame.problem.is_driven:
             return saved
-        if saved.currents is not None:
-            zero = jnp.zeros(saved.currents.shape[:2])
-            block = LinearODE(zero, source=saved.currents, unit=self.scales.energy)
-            saved = saved._replace(integrated_currents=solve_block(_INTEGRATED_CURRENTS, block))
-        if saved.bath_currents is not None:
-            zero = jnp.zeros(len(saved.bath_currents))
-            block = LinearODE(zero, source=saved.bath_currents, unit=self.scales.energy)
-            saved = saved._replace(integrated_bath_currents=solve_block(_BATH_HEAT, block))
-        # An integral tests an operator at every time at which it is used.
-        if (source := asymmetry(now)) is not None:
-            block = LinearODE(jnp.zeros(source.shape[:2]), source=source, unit=None)
-            saved = saved._replace(asymmetry=solve_block(_ASYMMETRY, block))
-        return saved
+        return with_integrals(saved, asymmetry(now), self.scales.energy, solve_block)
 
     def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
-        drives = [x for x in self.equation.frame.operators if isinstance(x, Driven)]
-        signals = [x for drive in drives for x in (*drive.signals, drive.function) if x is not None]
-        values = [x.at(t, segment) for x in signals if isinstance(x.signal, TimeFunction)]
-        if not values:
-            return None
-        # One mixture of the elements of a matrix shows a feature in any of them.
-        flat = [x.reshape(-1, len(t)) for x in values]
-        return jnp.stack([(structureless(x[:, :1]) * x).sum(axis=0) for x in flat])
+        return narrow_signals(self.equation.frame.operators, t, segment)
 
     def observe(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
         # States that are stored are completed after the loop, all at once.

@@ -10,12 +10,14 @@ import numpy as np
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._util.arrays import hermitian_tolerance, is_hermitian
 from nmjax.baths.exponents import ExponentSum
+from nmjax.linalg.sparse import adjoint, values_of
 from nmjax.model.couplings import CorrelatedCoupling, LeadCoupling, particle_number
 from nmjax.model.drives import Driven, is_signal, matrices
 from nmjax.model.problem import AFRESH, Problem
 
 # Loose enough for amplitudes typed with five digits, and for finite differences at a pure state.
 _STATE_TOLERANCE = 1e-4
+_NOT_NORMALISED = "`rho0` is not a state: its trace is not 1. Normalise it."
 
 
 class Check(NamedTuple):
@@ -35,11 +37,15 @@ def _is_finite(xp: Any, *arrays: Any) -> Any:
 
 
 def _is_hermitian(xp: Any, matrix: Any) -> Any:
-    return is_hermitian(matrix).all()
+    return is_hermitian(values_of(matrix), adjoint=values_of(adjoint(matrix))).all()
 
 
 def _has_unit_trace(xp: Any, rho: Any) -> Any:
     return (abs(rho.trace(axis1=-2, axis2=-1) - 1) <= _STATE_TOLERANCE).all()
+
+
+def _has_unit_norm(xp: Any, ket: Any) -> Any:
+    return (abs((abs(ket) ** 2).sum(axis=-1) - 1) <= _STATE_TOLERANCE).all()
 
 
 def _is_positive(xp: Any, matrix: Any) -> Any:
@@ -84,7 +90,7 @@ def _counts_particles(xp: Any, number: Any, lowering: list, conserving: list) ->
 
 def _matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Check]:
     checks = []
-    if parts := matrices(operator):
+    if parts := [values_of(matrix) for matrix in matrices(operator)]:
         checks.append(
             Check(_is_finite, tuple(parts), f"`{name}` holds NaN or inf. Pass finite values.")
         )
@@ -132,6 +138,9 @@ def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: boo
 
 def _state_checks(problem: Problem) -> list[Check]:
     state, start = (problem.rho0,), problem.start
+    if problem.ket is not None:
+        is_normalised = Check(_has_unit_norm, (problem.ket,), _NOT_NORMALISED)
+        return [*_matrix_checks("rho0", problem.ket, False), is_normalised]
     if start is None:
         remedy = (
             "`rho0` is not Hermitian, so it is not a density matrix. To evolve another operator, "
@@ -140,9 +149,7 @@ def _state_checks(problem: Problem) -> list[Check]:
         return [
             *_matrix_checks("rho0", problem.rho0, False),
             Check(_is_hermitian, state, remedy),
-            Check(
-                _has_unit_trace, state, "`rho0` is not a state: its trace is not 1. Normalise it."
-            ),
+            Check(_has_unit_trace, state, _NOT_NORMALISED),
             Check(_is_positive, state, "`rho0` is not a state: it has a negative eigenvalue."),
         ]
     # An equation of finite order may have left a negative eigenvalue, and can go on from it.
@@ -173,7 +180,7 @@ def value_checks(
         checks += _coupling_checks(
             f"couplings[{index}]", coupling, problem, is_markov or ts is None
         )
-    if problem.rho0 is not None:
+    if problem.rho0 is not None or problem.ket is not None:
         checks += _state_checks(problem)
     if problem.e_ops is not None:
         checks += _matrix_checks("e_ops", problem.e_ops, False)

@@ -10,9 +10,10 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from nmjax._jax.products import sum_of
 from nmjax._util.arrays import is_qobj
-from nmjax._util.fields import Batchable, batch_field
+from nmjax._util.fields import Batchable, batch_field, with_fields
+from nmjax.linalg.sparse import SparseMatrix
 from nmjax.model.functions import TimeFunction
-from nmjax.model.operators import as_operator
+from nmjax.model.operators import as_dense, as_operator, sparse_stack
 from nmjax.model.pulses import Pulse
 
 Signal = Pulse | TimeFunction
@@ -52,18 +53,26 @@ def as_drive(value: Any, name: str) -> Operator:
     if not isinstance(value, list | tuple) or not any(map(_is_control, value)):
         if isinstance(value, list) and value and all(map(is_qobj, value)):
             value = sum_of(value)
-        return as_operator(value, name)
+        return as_operator(value, name, may_be_sparse=True)
     constants, controls, signals = [], [], []
     for index, term in enumerate(value):
         if _is_control(term):
-            controls.append(as_operator(term[0], f"{name}[{index}][0]"))
+            controls.append(as_operator(term[0], f"{name}[{index}][0]", may_be_sparse=True))
             signals.append(_as_signal(term[1], f"{name}[{index}][1]"))
         else:
-            constants.append(as_operator(term, f"{name}[{index}]"))
+            constants.append(as_operator(term, f"{name}[{index}]", may_be_sparse=True))
     shapes = {matrix.shape[-2:] for matrix in constants + controls}
     if len(shapes) > 1:
         raise ValueError(f"The terms of `{name}` must have one shape, but got {sorted(shapes)}.")
-    return Driven(sum_of(constants) if constants else None, tuple(controls), tuple(signals), None)
+    return Driven(_total(constants, name), tuple(controls), tuple(signals), None)
+
+
+def _total(parts: list[Any], name: str) -> Any:
+    if len(parts) > 1 and all(isinstance(part, SparseMatrix) for part in parts):
+        stack = sparse_stack(parts)
+        return with_fields(stack, values=stack.values.sum(axis=0), is_stack=False)
+    parts = [as_dense(part, name) for part in parts] if len(parts) > 1 else parts
+    return sum_of(parts) if parts else None
 
 
 def _is_control(term: Any) -> bool:
@@ -104,11 +113,16 @@ def matrices(operator: Operator) -> list[Array]:
     return [operator]
 
 
-def map_matrices(function: Callable[[Array], Array], operator: Operator) -> Operator:
+def with_matrices(operator: Operator, new: list[Any]) -> Operator:
+    """The same operator with other `matrices`."""
     if not isinstance(operator, Driven):
-        return function(operator)
-    constant, controls = jax.tree.map(function, (operator.constant, operator.controls))
-    return Driven(constant, controls, operator.signals, operator.function)
+        return new[0]
+    constant, *controls = new if operator.constant is not None else [None, *new]
+    return Driven(constant, tuple(controls), operator.signals, operator.function)
+
+
+def map_matrices(function: Callable[[Any], Any], operator: Operator) -> Operator:
+    return with_matrices(operator, [function(matrix) for matrix in matrices(operator)])
 
 
 class Scheduled(eqx.Module):

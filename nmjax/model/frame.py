@@ -60,7 +60,7 @@ class Frame(eqx.Module):
         H = self.problem.H
         self.is_diagonal = vectors is None and not isinstance(H, Driven)
         if isinstance(H, Driven):
-            H = stop_gradient(_evaluate(H, _sample_times(end), None, None).mean(axis=-1))
+            H = stop_gradient(evaluate(H, sample_times(end), None, None).mean(axis=-1))
         H = traceless(plus_dagger(H[..., None]) / 2)[..., 0]
         self.vectors = frozen_eigh(H)[1] if vectors is None else vectors
         self.h = self.into(H)
@@ -100,20 +100,20 @@ class Frame(eqx.Module):
     ) -> "OperatorsAt":
         """The operators at these times after the start, and by default at the start."""
         elapsed = jnp.zeros(1) if elapsed is None else elapsed
-        operators = [_evaluate(x, elapsed, segment, self.vectors) for x in self.operators]
+        operators = [evaluate(x, elapsed, segment, self.vectors) for x in self.operators]
         return OperatorsAt(self, elapsed, operators, scales)
 
     def sampled(self) -> "OperatorsAt":
         """The operators across the whole run, from which to judge their sizes."""
-        return stop_gradient(self).at(_sample_times(stop_gradient(self.edges[-1])))
+        return stop_gradient(self).at(sample_times(stop_gradient(self.edges[-1])))
 
 
-def _sample_times(end: Array) -> Float[Array, " samples"]:
+def sample_times(end: Array) -> Float[Array, " samples"]:
     # The golden ratio keeps the samples out of step with any periodic drive.
     return end * (jnp.arange(1, _SAMPLES + 1) * 0.6180339887 % 1)
 
 
-def _evaluate(operator: Operator, t: Array, segment: Any, vectors: Matrix | None) -> Stack:
+def evaluate(operator: Operator, t: Array, segment: Any, vectors: Matrix | None) -> Stack:
     if not isinstance(operator, Driven):
         return operator[..., None]
     pairs = zip(operator.controls, operator.signals, strict=True)

@@ -2,18 +2,33 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from nmjax._util.arrays import as_array
+from nmjax._util.arrays import as_array, is_qobj
+from nmjax._util.fields import with_fields
+from nmjax.linalg.sparse import SparseMatrix, compressed
 
-MAX_DIMENSION = 1024
+MAX_DIMENSION, MAX_SPARSE_DIMENSION = 4096, 2**19
+# A sparse operator up to this dimension is read as an array, whose structure is found again.
+LARGEST_MADE_DENSE = 1024
+
+_TRUNCATE = "Truncate the system to the levels that take part."
+_ONLY_KETS = (
+    "Only `solve` for a closed system takes more, given a ket, and every operator as a SciPy "
+    f"sparse matrix or a sparse Qobj. {_TRUNCATE}"
+)
 
 
-def as_operator(value: Any, name: str) -> Complex[Array, "*batch d d"]:
-    """A square matrix, or a batch of them."""
+def as_operator(
+    value: Any, name: str, *, may_be_sparse: bool = False
+) -> Complex[Array, "*batch d d"]:
+    """A square matrix, or a batch of them. If allowed, a large sparse one is a `SparseMatrix`."""
     if getattr(value, "issuper", False):
         raise TypeError(f"`{name}` must be an operator, but got a superoperator.")
-    matrix = as_array(_within_limit(value, name), name)
+    matrix: Any = _if_large_and_sparse(value, name) if may_be_sparse else None
+    if matrix is None:
+        matrix = as_array(_within_limit(value, name), name)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
         raise ValueError(
             f"`{name}` must be a square matrix, of shape (..., d, d), "
@@ -22,18 +37,65 @@ def as_operator(value: Any, name: str) -> Complex[Array, "*batch d d"]:
     return matrix
 
 
-def as_state(value: Any, name: str) -> Complex[Array, "*batch d d"]:
-    """A density matrix. Shapes (..., d, 1), and (..., d) when not square, are taken as kets."""
+def _if_large_and_sparse(value: Any, name: str) -> SparseMatrix | None:
+    shape = getattr(value, "shape", ())
+    if isinstance(value, SparseMatrix):
+        return value
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] <= LARGEST_MADE_DENSE:
+        return None
+    if is_qobj(value) and hasattr(value.data, "as_scipy"):
+        value = value.data.as_scipy()
+    if not hasattr(value, "tocoo"):
+        return None
+    _within_limit(value, name, MAX_SPARSE_DIMENSION, _TRUNCATE)
+    return (compressed([value], is_symmetric=False, may_stay_dense=False) or [None])[0]
+
+
+def as_dense(matrix: Any, name: str) -> Complex[Array, "*batch d d"]:
+    """A matrix that `as_operator` gave, as an array."""
+    is_sparse = isinstance(matrix, SparseMatrix)
+    return _within_limit(matrix, name).toarray() if is_sparse else matrix  # pyright: ignore
+
+
+def stacked(matrix: SparseMatrix) -> SparseMatrix:
+    """The same matrix, with its leading axis taken to run over operators and not over a batch."""
+    return with_fields(matrix, is_stack=True)
+
+
+def sparse_stack(operators: list[Any]) -> SparseMatrix:
+    """Concrete matrices of one shape `(d, d)`, as one stack."""
+    found = compressed(operators, is_symmetric=False, may_stay_dense=False) or []
+    return stacked(with_fields(found[0], values=np.stack([x.values for x in found])))
+
+
+def as_ket_or_matrix(value: Any, name: str) -> tuple[Array | None, Array | None]:
+    """A ket `(..., d)` and None, or None and a density matrix `(..., d, d)`.
+
+    Shapes (..., d, 1), and (..., d) when not square, are taken as kets.
+    """
     if getattr(value, "type", None) == "bra":
         raise ValueError(f"`{name}` is a bra. Pass the ket, `{name}.dag()`.")
-    state = as_array(_within_limit(value, name), name)
+    shape = getattr(value, "shape", ())
+    is_square = len(shape) >= 2 and shape[-1] == shape[-2]
+    limit = () if is_square else (MAX_SPARSE_DIMENSION, _TRUNCATE)
+    state = as_array(_within_limit(value, name, *limit), name)
     if state.ndim == 0:
         raise ValueError(f"`{name}` must be a ket or a density matrix, but got a single number.")
     if state.ndim >= 2 and state.shape[-1] == state.shape[-2]:
-        return state
-    ket = state[..., 0] if state.ndim >= 2 and state.shape[-1] == 1 else state
-    _within_limit(ket, name)
+        return None, state
+    return state[..., 0] if state.ndim >= 2 and state.shape[-1] == 1 else state, None
+
+
+def projector(ket: Complex[Array, "*batch d"], name: str) -> Complex[Array, "*batch d d"]:
+    """|ψ⟩⟨ψ|."""
+    _within_limit(ket[..., None], name)
     return ket[..., :, None] * ket[..., None, :].conj()
+
+
+def as_state(value: Any, name: str) -> Complex[Array, "*batch d d"]:
+    """A density matrix, from one or from a ket."""
+    ket, matrix = as_ket_or_matrix(value, name)
+    return matrix if ket is None else projector(ket, name)  # pyright: ignore
 
 
 def as_times(ts: Any) -> Float[Array, " times"]:
@@ -46,13 +108,12 @@ def as_times(ts: Any) -> Float[Array, " times"]:
     return ts
 
 
-def _within_limit(value: Any, name: str) -> Any:
+def _within_limit(
+    value: Any, name: str, limit: int = MAX_DIMENSION, remedy: str = _ONLY_KETS
+) -> Any:
     """Refuses by shape alone, before a sparse or lazy operator is made dense."""
     shape = getattr(value, "shape", ())
     size = shape[-2] if len(shape) > 1 and shape[-1] == 1 else shape[-1] if shape else 0
-    if size > MAX_DIMENSION:
-        raise ValueError(
-            f"`{name}` has dimension {size}, past the limit of {MAX_DIMENSION}: nmjax keeps "
-            "operators dense. Truncate the system to the levels that take part."
-        )
+    if size > limit:
+        raise ValueError(f"`{name}` has dimension {size}, past the limit of {limit}. {remedy}")
     return value

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -12,10 +13,18 @@ from nmjax._util.arrays import as_array, is_qobj
 from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.exponents import ExponentSum
+from nmjax.linalg.sparse import SparseMatrix
 from nmjax.model.couplings import AbstractCoupling, BosonicBath, LeadCoupling
 from nmjax.model.drives import Driven, Operator, as_drive, dimension
 from nmjax.model.extended_state import BathLayout, ExtendedState
-from nmjax.model.operators import as_operator, as_state
+from nmjax.model.operators import (
+    LARGEST_MADE_DENSE,
+    as_dense,
+    as_ket_or_matrix,
+    as_operator,
+    projector,
+    sparse_stack,
+)
 from nmjax.model.qutip_slips import warn_of_other_tensor_order
 
 AFRESH = "To join the baths afresh, pass its `.state` as `rho0`, and a `t0`."
@@ -36,6 +45,7 @@ class Problem(Batchable):
         currents: Whether currents were asked for.
         store_states: Whether the states are kept.
         store_final: Whether the last state is kept with its memory.
+        ket: The initial ket in place of `rho0`. Only nmjax's own closed evolution meets one.
     """
 
     H: Operator = batch_field(2)
@@ -47,6 +57,21 @@ class Problem(Batchable):
     currents: bool = eqx.field(static=True)
     store_states: bool = eqx.field(static=True)
     store_final: bool = eqx.field(static=True)
+    ket: Complex[Array, "*batch d"] | None = batch_field(1, default=None)
+
+    def with_density_matrix(self) -> "Problem":
+        """The same problem, with `rho0` in place of `ket`."""
+        if self.ket is None:
+            return self
+        return with_fields(self, rho0=projector(self.ket, "rho0"), ket=None)
+
+    def with_dense_operators(self) -> "Problem":
+        """The same problem, with an array in place of each large sparse matrix."""
+        if self.dimension <= LARGEST_MADE_DENSE:
+            return self
+        return jax.tree.map(
+            lambda x: as_dense(x, "H"), self, is_leaf=lambda x: isinstance(x, SparseMatrix)
+        )
 
     @property
     def dimension(self) -> int:
@@ -143,8 +168,12 @@ def make_problem(
     currents: bool = False,
     store_states: bool = True,
     store_final: bool = False,
+    keeps_structure: bool = False,
 ) -> Problem:
-    """Convert what the user passed, and check that its shapes agree."""
+    """Convert what the user passed, and check that its shapes agree.
+
+    With `keeps_structure` a ket stays one, and so does a large sparse matrix.
+    """
     start, t0 = rho0 if isinstance(rho0, ExtendedState) else None, as_array(t0, "t0", float)
     if t0.ndim:
         raise ValueError(f"`t0` must be one number, but its shape is {t0.shape}.")
@@ -153,18 +182,12 @@ def make_problem(
         message = "`rho0` continues from its own time, so `t0` cannot be another. Leave `t0` out."
         rho0, t0 = start.state, time if _is_default(t0) else require(time, t0 == time, message)
         start = with_fields(start, time=t0)
-    problem = Problem(
-        as_drive(H, "H"),
-        _as_couplings(couplings),
-        None if rho0 is None else as_state(rho0, "rho0"),
-        t0,
-        start,
-        None if e_ops is None else _as_observables(e_ops),
-        bool(currents),
-        bool(store_states),
-        bool(store_final),
-    )
-    named = problem.operators | {"rho0": problem.rho0, "e_ops": problem.e_ops}
+    operator, terms = as_drive(H, "H"), _as_couplings(couplings)
+    ket, matrix = (None, None) if rho0 is None else as_ket_or_matrix(rho0, "rho0")
+    observables = None if e_ops is None else _as_observables(e_ops)
+    wanted = bool(currents), bool(store_states), bool(store_final)
+    problem = Problem(operator, terms, matrix, t0, start, observables, *wanted, ket)
+    named = problem.operators | {"rho0": matrix if ket is None else ket, "e_ops": problem.e_ops}
     for index, coupling in enumerate(problem.couplings):
         if isinstance(coupling, LeadCoupling):
             named[f"couplings[{index}].number"] = coupling.number
@@ -175,7 +198,7 @@ def make_problem(
                 "their shapes must match. Extend a subsystem's operator with np.kron."
             )
     warn_of_other_tensor_order({"H": H, "rho0": rho0, "e_ops": e_ops}, problem.couplings)
-    return problem
+    return problem if keeps_structure else problem.with_density_matrix().with_dense_operators()
 
 
 def _is_default(t0: Array) -> bool:
@@ -204,10 +227,15 @@ def _as_observables(e_ops: Any) -> Complex[Array, "ops d d"]:
         e_ops = [e_ops]
     if isinstance(e_ops, dict) or not hasattr(e_ops, "__len__"):
         raise TypeError(f"`e_ops` must be a list of operators, but got {type(e_ops).__name__}.")
-    operators = [as_operator(x, f"e_ops[{index}]") for index, x in enumerate(e_ops)]
+    operators = [
+        as_operator(x, f"e_ops[{index}]", may_be_sparse=True) for index, x in enumerate(e_ops)
+    ]
     shapes = {operator.shape for operator in operators}
     if len(shapes) != 1 or operators[0].ndim != 2:
         raise ValueError(
             f"`e_ops` must be one or more matrices of one shape (d, d), but got {sorted(shapes)}."
         )
+    if any(isinstance(x, SparseMatrix) for x in operators) and not is_traced(operators):
+        return sparse_stack(operators)  # pyright: ignore
+    operators = [as_dense(x, "e_ops") for x in operators]
     return (jnp if is_traced(operators) else np).stack(operators)  # pyright: ignore

@@ -9,17 +9,19 @@ from jaxtyping import Array, ArrayLike, Complex
 from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
 from nmjax._util.arrays import hermitian_tolerance
 from nmjax._util.fields import with_fields
-from nmjax._util.limits import require_superoperator
+from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, require_superoperator
 from nmjax.linalg.coordinates import hermitian_basis
+from nmjax.methods.bath_free.method import LARGEST_COLLOCATED, bath_free
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
 from nmjax.model.couplings import CouplingsLike
 from nmjax.model.extended_state import ExtendedState
-from nmjax.model.operators import as_times
+from nmjax.model.operators import LARGEST_MADE_DENSE, as_times
 from nmjax.model.problem import AFRESH, Problem, make_problem
 from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
 from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.solvers.exposure import Exposure, is_stiff
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.solvers.runner import Computed, as_method
 from nmjax.solvers.status import Condition, Status
@@ -93,9 +95,12 @@ def solve(
         raise ValueError("`store_states=False` needs `e_ops`, or nothing would be kept.")
     method, ts = as_method(method), as_times(ts)
     wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
-    problem = make_problem(H, couplings, _as_start(rho0, t0, method), e_ops, t0=t0, **wanted)
+    start = _as_start(rho0, t0, method)
+    problem = make_problem(H, couplings, start, e_ops, t0=t0, keeps_structure=True, **wanted)
     size = len(ts) * (problem.dimension**2 if store_states else 1)
-    fields, status, chosen = run_to_tolerance(_evolve, method, problem, ts, size=size)
+    fields, status, chosen = run_to_tolerance(
+        _evolve, *_cheapest(method, problem, ts), ts, size=size
+    )
     dims = qutip_dims(H, rho0)
     if store_final:
         start = problem.start
@@ -148,10 +153,25 @@ def dynamical_map(
     """
     problem, ts = make_problem(H, couplings, t0=t0), as_times(ts)
     require_superoperator(problem.dimension, "`dynamical_map`")
-    size, method = problem.dimension**2, as_method(method)
+    size, (method, problem) = problem.dimension**2, _cheapest(as_method(method), problem, ts)
     return run_to_tolerance(
         _evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size
     )[0]
+
+
+def _cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem]:
+    """The method and the form of the problem to run. Without baths, most methods are the same."""
+    start, is_small = problem.start, problem.dimension <= LARGEST_COLLOCATED
+    has_baths = any(bath is not None for bath in problem.baths)
+    has_baths = has_baths or (start is not None and bool(start.baths or start.has_memory))
+    takes_steps = problem.is_driven or method.solver is not None
+    is_own = method.is_lindblad_without_baths and not getattr(method, "tol", None)
+    if is_own and not has_baths and not (is_small and takes_steps):
+        # Only collocation is implicit in a Lindblad rate.
+        may_be_stiff = problem.is_driven and problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
+        if not (may_be_stiff and (method.stiff or is_stiff(Exposure(method, problem, ts)))):
+            return bath_free(method, problem, ts)
+    return method, problem.with_density_matrix().with_dense_operators()
 
 
 def _as_start(rho0: Any, t0: Any, method: Method) -> Any:
@@ -212,8 +232,9 @@ def _evolve(method: Method, problem: Problem, ts: Array) -> Computed:
     fields = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), fields)
     fields |= thermodynamic_fields(problem, raw.saved, raw.first_interaction)
     fields["steps"] = jnp.asarray(raw.steps).astype(jnp.int32)
-    if problem.is_driven:
-        fields["rho0"] = problem.rho0
+    is_small = problem.dimension <= LARGEST_MADE_DENSE
+    if problem.is_driven and (problem.ket is None or problem.store_states or is_small):
+        fields["rho0"] = problem.with_density_matrix().rho0
     if problem.store_final:
         if raw.final is None:
             raise ValueError(

@@ -16,6 +16,7 @@ from nmjax._util.tables import PrintsAsTables, Table
 from nmjax._util.tracing import is_traced
 from nmjax.analysis.measures import min_eigenvalue
 from nmjax.baths.exponents import ExponentSum
+from nmjax.linalg.sparse import SparseMatrix, adjoint, compressed, values_of
 from nmjax.model.extended_state import ExtendedState
 from nmjax.model.operators import as_operator
 from nmjax.solvers.status import DOUBTS, Status
@@ -138,16 +139,13 @@ class Result(_Printed):
 
         Without stored states, `op` must be one of the `e_ops`.
         """
-        op = as_operator(op, "op")
         if self.states is not None:
-            return _expect(op, self.states, with_times=True)
+            return _expect(as_operator(op, "op"), self.states, with_times=True)
         e_ops, expectations = self.e_ops, self.expectations
-        if not (e_ops is None or expectations is None or is_traced(op, e_ops)):
-            known = np.asarray(e_ops).reshape(-1, *e_ops.shape[-3:])
-            known = known if op.shape == known.shape[-2:] else np.zeros((1, 0, *op.shape[-2:]))
-            matches = np.flatnonzero((known == np.asarray(op)).all(axis=(0, 2, 3)))
-            if len(matches):
-                return _real_if_hermitian(op, expectations[..., matches[0]])
+        op = as_operator(op, "op", may_be_sparse=True)
+        is_known = not (e_ops is None or is_traced(op, e_ops))
+        if is_known and expectations is not None and len(matches := _places_among(op, e_ops)):
+            return _real_if_hermitian(op, expectations[..., matches[0]])
         raise ValueError(
             "The states were not stored, and `op` is not known to be one of the `e_ops`. Index "
             "`expectations`, add it to `e_ops`, or solve with `store_states=True`."
@@ -238,10 +236,25 @@ def _expect(op: Array, states: Array, with_times: bool) -> Array:
     return _real_if_hermitian(op, jnp.sum(transposed * states, axis=(-2, -1)))
 
 
+def _places_among(op: Any, e_ops: Any) -> np.ndarray:
+    if op.shape[-2:] != e_ops.shape[-2:]:
+        return np.zeros(0, int)
+    if isinstance(op, SparseMatrix) or isinstance(e_ops, SparseMatrix):
+        both = compressed([op, e_ops], is_symmetric=False, may_stay_dense=False) or []
+        op, e_ops = (matrix.values for matrix in both)
+    known = np.asarray(e_ops).reshape(-1, *e_ops.shape[-3:])
+    return np.flatnonzero((known == np.asarray(op)).all(axis=(0, 2, 3)))
+
+
 def _real_if_hermitian(op: Array, values: Array) -> Array:
     if is_traced(op):
         return values
-    return values.real if is_hermitian(np.asarray(op), 1e-12).all() else values
+    if isinstance(op, SparseMatrix):
+        (own,) = compressed([op], is_symmetric=True, may_stay_dense=False) or []
+    else:
+        own = np.asarray(op)
+    entries, mirrored = (values_of(x) for x in (own, adjoint(own)))  # pyright: ignore
+    return values.real if is_hermitian(entries, 1e-12, mirrored).all() else values
 
 
 def _to_qutip(states: Any, dims: Any) -> Any:

@@ -1,5 +1,6 @@
 """Steady states: the equation's own generator, with the slope of every block set to zero."""
 
+from math import prod
 from typing import Any
 
 import jax
@@ -10,8 +11,14 @@ from jaxtyping import Array, Float
 from nmjax._jax.factorisations import solve_linear
 from nmjax._jax.products import matmul
 from nmjax._util.aliases import OperatorLike
+from nmjax._util.errors import SolverError
 from nmjax._util.fields import with_fields
-from nmjax._util.limits import require_memory, require_superoperator
+from nmjax._util.limits import (
+    MAX_SUPEROPERATOR_DIMENSION,
+    memory_limit,
+    require_memory,
+    require_superoperator,
+)
 from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates
@@ -19,16 +26,19 @@ from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.krylov import SHORTEST_CYCLE, solve_iteratively
 from nmjax.linalg.matrices import Stack, max_norm
 from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final, currents_of, defect
+from nmjax.model.batches import batch_shape, members_at_once
 from nmjax.model.couplings import CouplingsLike
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem, make_problem, require_constant
 from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
 from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.solvers.large_steady import by_gmres, require_room
 from nmjax.solvers.result import SteadyState
-from nmjax.solvers.runner import Computed, as_method
+from nmjax.solvers.runner import Computed, Outcome, as_method
 from nmjax.solvers.status import Condition, Status
 from nmjax.solvers.thermodynamics import thermodynamic_fields
 
@@ -41,6 +51,10 @@ _STALLED = (
     "The Krylov solve for the steady state stalled. The hierarchy may be unstable at this depth, "
     "or hold a mode that hardly decays. Change the `depth`, or `solve` to a long time."
 )
+_LARGE_STALLED = (
+    "The Krylov solve for the steady state stalled: it may not be unique, or be reached very "
+    "slowly. Truncate the system to 64 levels or fewer, or `solve` to a long time."
+)
 
 
 def steady_state(
@@ -50,8 +64,9 @@ def steady_state(
 
         L(∞) ρ = 0,    Tr ρ = 1.
 
-    It is found by one LU factorisation, or for a hierarchy by preconditioned GMRES, and has
-    implicit derivatives. The methods of second order need only G(ω, ∞) at the Bohr frequencies, so
+    It is found by one LU factorisation, or for a hierarchy or over 32 levels by preconditioned
+    GMRES, and has implicit derivatives.
+    The methods of second order need only G(ω, ∞) at the Bohr frequencies, so
     they take an environment with no fit. Batch axes are as in `solve`.
 
     Args:
@@ -78,9 +93,7 @@ def steady_state(
     """
     method, problem = as_method(method), make_problem(H, couplings, currents=True, store_final=True)
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
-    require_superoperator(problem.dimension, "`steady_state`")
-    size = problem.dimension**4 * (len(problem.baths) + 1)
-    fields, status, chosen = run_to_tolerance(_steady_state, method, problem, None, size=size)
+    fields, status, chosen = _by_either_solver(method, problem)
     dims = qutip_dims(H)
     fields["extended"] = with_fields(
         fields["extended"],
@@ -92,8 +105,31 @@ def steady_state(
     return SteadyState(status=status, method=method.name, dims=dims, **fields | chosen)
 
 
-def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
-    equation = method.equation(problem, jnp.ones(()))
+def _by_either_solver(method: Method, problem: Problem) -> Outcome:
+    size, terms = problem.dimension, len(problem.baths)
+    dense = size**4 * (terms + 1)
+    if size <= LARGEST_AS_MATRIX or method.is_beyond_second_order:
+        require_superoperator(size, f"The steady state of {method.name}")
+        return run_to_tolerance(_steady_state, method, problem, None, size=dense)
+    require_room(size, terms, members_at_once(prod(batch_shape((method, problem)))))
+    try:
+        return run_to_tolerance(_steady_state, method, problem, None, size=size**2)
+    except SolverError:
+        # A factorisation still resolves a relaxation that is too slow for GMRES.
+        if size > MAX_SUPEROPERATOR_DIMENSION or 2 * dense > memory_limit():
+            raise
+    return run_to_tolerance(_by_factorisation, method, problem, None, size=dense)
+
+
+def _by_factorisation(method: Method, problem: Problem, _: None) -> Computed:
+    return _steady_state(method, problem, None, may_iterate=False)
+
+
+def _steady_state(method: Method, problem: Problem, _: None, may_iterate: bool = True) -> Computed:
+    equation = (
+        method.steady_equation(problem) if may_iterate else method.equation(problem, jnp.ones(()))
+    )
+    is_large = may_iterate and problem.dimension > LARGEST_AS_MATRIX
     if not equation.is_autonomous:
         raise ValueError(
             f"`method` {method.name} has no constant generator to solve for a steady state. Use "
@@ -105,7 +141,12 @@ def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
         if getattr(block, "preconditioner", None) is not None:
             value, more = _by_krylov(block, equation.frame)
             conditions.extend(more)
+        elif name == STATE and is_large and getattr(block, "terms", None) is not None:
+            value, is_unique, has_converged = by_gmres(block, equation.frame)
+            conditions.append(Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE))
+            conditions.append(Condition(has_converged, Status.STALLED, _LARGE_STALLED))
         elif name == STATE:
+            require_superoperator(problem.dimension, f"The steady state of {method.name}")
             matrix = _bordered(*state_matrices(block, problem.dimension), equation.frame)[0]
             x, is_unique = _solved(matrix, jnp.eye(len(matrix), 1))
             conditions.append(is_unique)

@@ -27,8 +27,8 @@ GROWING = jax.tree.map(jnp.negative, BATH)
         ({"H": [[1, 0], [0]]}, TypeError, "`H` must be an array"),
         ({"H": np.eye(3)}, ValueError, r"`couplings\[0\].Q` has dimension 2, but `H` has 3"),
         ({"H": qutip.spre(qutip.sigmaz())}, TypeError, "superoperator"),
-        ({"H": np.broadcast_to(0.0, (10**5, 10**5))}, ValueError, "limit of 1024"),
-        ({"H": scipy.sparse.eye(10**6)}, ValueError, "limit of 1024"),
+        ({"H": np.broadcast_to(0.0, (10**5, 10**5))}, ValueError, "limit of 4096"),
+        ({"H": scipy.sparse.eye(10**6)}, ValueError, "limit of 524288"),
         ({"H": np.stack([SZ] * 3), "rho0": np.stack([UP] * 4)}, ValueError, r"`rho0` has \(4,\)"),
         ({"couplings": [nm.Coupling(LOWER, BATH)]}, ValueError, r"`couplings\[0\].Q` is not Herm"),
         ({"couplings": [nm.Coupling(SX, GROWING)]}, ValueError, "Re nu > 0"),
@@ -93,8 +93,9 @@ def test_bad_options_are_named(build, message):
     ],
 )
 def test_work_past_a_limit_is_refused(method, size, message):
+    H, Q = np.diag(np.arange(size) ** 2), np.ones((size, size))
     with pytest.raises(ValueError, match=message):
-        nm.solve(np.eye(size), [nm.Coupling(np.eye(size), BATH)], np.eye(size)[0], TS, method)
+        nm.solve(H, [nm.Coupling(Q, BATH)], np.eye(size)[0], TS, method)
 
 
 def test_running_out_of_steps_names_the_remedy():

@@ -45,6 +45,10 @@ class Cumulant(SecondOrderMethod):
     lamb_shift: bool = eqx.field(default=True, static=True)
 
     @property
+    def is_lindblad_without_baths(self) -> bool:
+        return False
+
+    @property
     def accuracy_rank(self) -> tuple[int, ...]:
         return 3, self.lamb_shift
 

@@ -75,7 +75,7 @@ class HierarchyEquation(Equation):
                 start,
                 apply=hierarchy.slope(now.H, with_frequencies=True),
                 diagonal=hierarchy.decay.real[:, None, None],
-                observed=observed,
+                observed=lambda x: x[:observed],
                 bounds=hierarchy.bounds,
                 preconditioner=lambda: preconditioner(hierarchy),
             )

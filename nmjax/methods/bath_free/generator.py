@@ -1,0 +1,118 @@
+"""The Lindblad generator on the real coordinates x = Re ρ + Im ρ, in the user's basis.
+
+Banded operators make it a stencil: dρ_ab/dt = Σ w_ab ρ_{a+k, b+l} over a few shifts (k, l). The
+coordinates of w ρ are (Re w) x + (Im w) xᵀ, so the whole sum is one pass over x and its transpose.
+Other operators multiply ρ from the left alone, since it is Hermitian: the generator is M + M†, with
+
+    M = −iHρ + Σ (L (Lρ)† − L† Lρ)/2.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.products import matmul, sum_of
+from nmjax.linalg.sparse import Matrix, SparseMatrix, adjoint, times, values_of, with_values
+
+Coordinates = Float[Array, "d d"]
+
+MOST_JUMP_DIAGONALS = 5
+"""A jump operator gives a term for each pair of its diagonals, so a wider one is no stencil."""
+
+# The weight of x, or with True of xᵀ, at each shift.
+Weights = dict[tuple[bool, int, int], Array]
+
+
+class Generator(NamedTuple):
+    """A sum of a stencil, of commutators, and of the dissipators of stacks of jump operators."""
+
+    weights: Weights
+    hamiltonians: tuple[Matrix, ...] = ()
+    jumps: tuple[Matrix, ...] = ()
+
+    def __add__(self, other: "Generator") -> "Generator":  # pyright: ignore
+        weights = _merged([*self.weights.items(), *other.weights.items()])
+        return Generator(weights, self.hamiltonians + other.hamiltonians, self.jumps + other.jumps)
+
+    def __call__(self, x: Coordinates, y: Coordinates) -> Coordinates:
+        """The coordinates of dρ/dt, given x and its transpose y."""
+        parts = _stencil(self.weights, x, y)
+        if self.hamiltonians or self.jumps:
+            rho = jax.lax.complex(x + y, x - y) / 2
+            halves = [-1j * times(H, rho) for H in self.hamiltonians]
+            M = fusion_barrier(sum_of(halves + [_half_dissipator(L, rho) for L in self.jumps]))
+            parts += [M.real + M.imag, (M.real - M.imag).T]
+        return sum_of(parts) if parts else jnp.zeros_like(x)
+
+
+def commutator_with(H: Matrix) -> Generator:
+    """ρ → −i[H, ρ], for a Hermitian H."""
+    if not isinstance(H, SparseMatrix) or H.offsets is None:
+        return Generator({}, hamiltonians=(H,))
+    terms = []
+    for slot, k in enumerate(H.offsets):
+        band = H.values[slot]
+        terms += [((True, k, 0), -band.real[:, None]), ((True, 0, k), band.real[None])]
+        if jnp.iscomplexobj(band) and k:
+            terms += [((False, k, 0), band.imag[:, None]), ((False, 0, k), band.imag[None])]
+    return Generator(_merged(terms))
+
+
+def dissipator_of(jumps: Matrix) -> Generator:
+    """ρ → Σ LρL† − {L†L, ρ}/2, for a stack of L on one pattern."""
+    offsets = jumps.offsets if isinstance(jumps, SparseMatrix) else None
+    if offsets is None or len(offsets) > MOST_JUMP_DIAGONALS:
+        return Generator({}, jumps=(jumps,))
+    bands, terms = values_of(jumps), []
+
+    def add(k: int, l: int, weight: Array) -> None:  # noqa: E741
+        terms.append(((False, k, l), weight.real))
+        if jnp.iscomplexobj(weight):
+            terms.append(((True, k, l), weight.imag))
+
+    for first, k in enumerate(offsets):
+        for second, other in enumerate(offsets):
+            u, v = bands[:, first], bands[:, second].conj()
+            add(k, other, u.T * v if len(bands) == 1 else matmul(u.T, v))
+            # Row c of L joins the levels c + k and c + other. What wraps round is zero.
+            loss = -jnp.roll((u * v).sum(axis=0), k) / 2
+            add(other - k, 0, loss.conj()[:, None])
+            add(0, other - k, loss[None])
+    return Generator(_merged(terms))
+
+
+def _merged(terms: list) -> Weights:
+    weights: Weights = {}
+    for key, weight in terms:
+        weights[key] = weights[key] + weight if key in weights else weight
+    return weights
+
+
+def _stencil(weights: Weights, x: Coordinates, y: Coordinates) -> list[Coordinates]:
+    parts, size = [], len(x)
+    for is_transposed, source in ((False, x), (True, y)):
+        own = {key[1:]: weight for key, weight in weights.items() if key[0] == is_transposed}
+        if not own:
+            continue
+        margins = [(max(-min(shifts), 0), max(*shifts, 0)) for shifts in zip(*own, strict=True)]
+        padded = fusion_barrier(jnp.pad(source, margins))
+        for shift, weight in own.items():
+            corner = [before + k for (before, _), k in zip(margins, shift, strict=True)]
+            parts.append(weight * jax.lax.slice(padded, corner, [k + size for k in corner]))
+    return parts
+
+
+def _half_dissipator(jumps: Matrix, rho: Array) -> Array:
+    def half(values: Array) -> Array:
+        L = with_values(jumps, values)
+        moved = fusion_barrier(times(L, rho))
+        return (times(L, moved.conj().T) - times(adjoint(L), moved)) / 2
+
+    stack = values_of(jumps)
+    if len(stack) == 1:
+        return half(stack[0])
+    # One at a time, many operators need no more memory than one.
+    return jax.lax.scan(lambda total, L: (total + half(L), None), jnp.zeros_like(rho), stack)[0]

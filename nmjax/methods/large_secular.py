@@ -1,0 +1,140 @@
+"""The secular equation with no superoperator, in the two cases in which it has few terms.
+
+Where the baths meet few distinct frequencies, each frequency is a jump operator of its own. And the
+steady state of the global equation has no coherence between unequal levels. On such states, the
+secular dissipator is Redfield's with those coherences dropped.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from nmjax._jax.products import matmul, product
+from nmjax._util.precision import epsilon
+from nmjax._util.tracing import is_traced, nan_unless
+from nmjax.integrate.ode import BlockSolver
+from nmjax.linalg.eigenbasis import differences, into_basis
+from nmjax.linalg.matrices import Stack, dagger, plus_dagger
+from nmjax.methods.blocks import STATE, SecondOrderTerms, operator_block
+from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.model.coupling_terms import sum_runs
+from nmjax.model.drives import Driven
+from nmjax.model.frame import Frame, OperatorsAt
+from nmjax.model.problem import Problem
+
+LARGEST_AS_MATRIX = 32
+"""Beyond this dimension, a generator is better applied than built."""
+
+_MOST_FREQUENCIES = 32
+
+
+class Transitions(NamedTuple):
+    """The eigenbasis of the levels, their frequencies, which count as equal, and G(ω, ∞)."""
+
+    frame: Frame
+    bohr: Float[Array, "d d"]
+    tolerance: Float[Array, ""]
+    G: Complex[Array, "terms d d"]
+
+
+def _negligible() -> float:
+    """An element of this relative size is what rounding leaves of a zero."""
+    return epsilon() ** 0.7
+
+
+def count_frequencies(levels: Any, problem: Problem) -> int | None:
+    """The most distinct frequencies of any coupling, if they are few and known. On the host."""
+    operators = [x for c in problem.couplings for x in c.operators.values()]
+    if problem.dimension <= LARGEST_AS_MATRIX or any(isinstance(x, Driven) for x in operators):
+        return None
+    if is_traced(levels) or levels.ndim > 2 or not np.isfinite(levels).all():
+        return None
+    levels, most = np.asarray(levels), 1
+    energies, vectors = np.linalg.eigh(levels)
+    bohr, rounding = differences(energies), 8 * len(levels) ** 0.5 * epsilon() * abs(levels).max()
+    for coupling in problem.couplings:
+        if all(bath is None for bath in coupling.baths):
+            continue
+        is_used, own = np.ones(bohr.shape, bool), list(coupling.operators.values())
+        if not is_traced(own):
+            sizes = [abs(vectors.conj().T @ np.asarray(x) @ vectors) for x in own]
+            sizes = [x / (x.max(axis=(-2, -1), keepdims=True) + 1e-300) for x in sizes]
+            is_used = (
+                np.concatenate([x.reshape(-1, *bohr.shape) for x in sizes]).max(0) > _negligible()
+            )
+        most = max(most, 1 + int(np.sum(np.diff(np.sort(bohr[is_used])) > rounding)))
+    return most if most <= _MOST_FREQUENCIES else None
+
+
+class _JumpEquation(Equation):
+    """Σ −[A, Λρ] + h.c. for constant terms, of which each coupling has `counts`."""
+
+    is_autonomous: ClassVar[bool] = True
+    is_markovian: ClassVar[bool] = True
+
+    A: Stack
+    filtered: Stack
+    counts: tuple[int, ...] = eqx.field(static=True)
+    lamb_shift: bool = eqx.field(static=True)
+    is_kept: Bool[Array, "d d"] | None = None
+
+    def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
+        kept = 1 if self.is_kept is None else self.is_kept[..., None]
+        loss = kept * product(self.A, self.filtered)
+        loss = loss if self.lamb_shift else (loss + dagger(loss)) / 2
+
+        def jumps(rho: Stack) -> Stack:
+            return kept * product(product(self.filtered, kept * rho), self.A)
+
+        total = loss.sum(axis=0)
+        block = operator_block(
+            now,
+            self.frame.rho0,
+            apply=lambda rho: plus_dagger(jumps(rho).sum(axis=0) - product(total, rho)),
+            terms=lambda: SecondOrderTerms(self.A, self.filtered, self.lamb_shift, self.is_kept),
+        )
+        rho = solve_block(STATE, block)
+        return rho, lambda: plus_dagger(sum_runs(jumps(rho) - product(loss, rho), [*self.counts]))
+
+
+def at_zero_frequency(transitions: Transitions, lamb_shift: bool) -> Equation:
+    """An equation that is the global one on states that commute with H."""
+    frame, bohr, tolerance, G = transitions
+    terms, is_kept = frame.at().terms, abs(bohr) <= tolerance
+    counts = tuple(terms.per_coupling)
+    return _JumpEquation(frame, terms.A, G[..., None] * terms.B, counts, lamb_shift, is_kept)
+
+
+def by_frequency(transitions: Transitions, frame: Frame, count: int, lamb_shift: bool) -> Equation:
+    """The equation in `frame`, with each term split into `count` frequencies."""
+    levels, bohr, tolerance, G = transitions
+    terms, outer, inner, sizes = levels.at().terms, [], [], []
+    for term, A, B, coefficients in zip(terms.members, terms.A, terms.B, G, strict=True):
+        masks = jnp.ones((1, *bohr.shape))
+        if term.bath is not None:
+            masks = _frequency_masks(jax.lax.stop_gradient(abs(B[..., 0])), bohr, tolerance, count)
+        outer.append(masks.mT * A[..., 0])
+        inner.append(masks * coefficients * B[..., 0])
+        sizes.append(len(masks))
+    change = matmul(levels.vectors.conj().T, frame.vectors)
+    A, filtered = (into_basis(change, jnp.concatenate(x))[..., None] for x in (outer, inner))
+    ends = np.cumsum(terms.per_coupling)
+    counts = tuple(int(sum(part)) for part in np.split(np.array(sizes), ends[:-1]))
+    return _JumpEquation(frame, A, filtered, counts, lamb_shift)
+
+
+def _frequency_masks(sizes: Array, bohr: Array, tolerance: Array, count: int) -> Array:
+    """The elements of each frequency, from that of the largest element on."""
+
+    def next_mask(left: Array, _: None) -> tuple[Array, Array]:
+        frequency = bohr.ravel()[jnp.argmax(jnp.where(left, sizes, -1))]
+        mask = left & (abs(bohr - frequency) <= tolerance)
+        return left & ~mask, mask
+
+    left, masks = jax.lax.scan(next_mask, jnp.ones(bohr.shape, bool), length=count)
+    is_whole = (left * sizes).max() <= 100 * _negligible() * sizes.max()
+    return nan_unless(is_whole, masks.astype(float))

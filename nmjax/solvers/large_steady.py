@@ -1,0 +1,148 @@
+"""The steady state of a large equation of second order, with no superoperator.
+
+The equations L ρ = 0 and Tr ρ = 1 are joined by adding −γ (Tr ρ − 1) to that of the first
+population, and solved by GMRES at d³ for each product. Two preconditioners take turns:
+
+- The secular one solves the rate equation of the populations, and lets each coherence turn and
+  decay by itself. It is all but exact at weak coupling, however slow the relaxation.
+- If that makes too little progress, the evolution between jumps, ρ → Kρ + ρK†, is inverted whole.
+  What is left is the map from one jump to the next, whose eigenvalues lie in the unit disc.
+
+A second system is solved too, whose answer is known. If the steady state is not unique, or lost in
+rounding, that answer is not found again.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool
+
+from nmjax._jax.factorisations import frozen_eigh, lu_factor, lu_solve, one_member_at_a_time
+from nmjax._util.limits import memory_limit, require_memory
+from nmjax._util.precision import epsilon
+from nmjax.integrate.ode import structureless
+from nmjax.linalg.coordinates import from_coordinates, to_coordinates
+from nmjax.linalg.eigenbasis import rounding_of
+from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, improved
+from nmjax.linalg.lyapunov import MOST_SQUARINGS, Lyapunov
+from nmjax.linalg.matrices import Stack, max_norm
+from nmjax.methods.blocks import Block, SecondOrderTerms
+from nmjax.model.frame import Frame
+
+_LONGEST_CYCLE = 120
+
+
+def require_room(size: int, terms: int, members: int) -> None:
+    require_memory(
+        (members * (6 * terms + 12) + MOST_SQUARINGS + 2 * SHORTEST_CYCLE) * size**2,
+        f"A steady state of dimension {size:,}",
+        "Truncate the system, or split a batch with `nm.sweep`.",
+    )
+
+
+class _Secular:
+    """The first preconditioner, in the eigenbasis of H."""
+
+    def __init__(self, terms: SecondOrderTerms, bohr: Array) -> None:
+        A, filtered = terms.A[..., 0], terms.filtered[..., 0]
+        self.loss = loss = terms.loss()
+        own = [jnp.diagonal(x, axis1=1, axis2=2) for x in (filtered, A)]
+        half = (own[0][:, :, None] * own[1][:, None]).sum(axis=0) - jnp.diagonal(loss)[:, None]
+        rates = 2 * (filtered * A.mT).real.sum(axis=0) * (1 - jnp.eye(len(loss)))
+        rates -= jnp.diag(rates.sum(axis=0))
+        self.rate = jnp.maximum(max_norm(rates), max_norm(loss)) + 1e-30
+        rates = rates.at[0].add(-self.rate)
+        self.factors = lu_factor(rates)
+        # A coherence that nothing moves makes the steady state not unique, which shows later.
+        motion = half + half.conj().T - 1j * bohr
+        self.inverse = 1 / jnp.where(abs(motion) > epsilon() * self.rate, motion, -self.rate)
+
+    def solve(self, r: Vector, is_transposed: bool) -> Vector:
+        r, size = r.reshape(self.inverse.shape), len(self.inverse)
+        x = self.inverse.real * r + (-1 if is_transposed else 1) * self.inverse.imag * r.T
+        populations = lu_solve(self.factors, jnp.diagonal(r), is_transposed)
+        return jnp.where(jnp.eye(size, dtype=bool), populations, x).ravel()
+
+
+def _between_jumps(secular: _Secular, energies: Array, is_transposed: bool) -> Callable:
+    """The second preconditioner."""
+    loss, size = secular.loss, len(energies)
+    # A dark state never decays, and Redfield's rates can be negative. The inverse needs decay.
+    slowest = frozen_eigh((loss + loss.conj().T) / 2)[0][0]
+    shift = 1e-3 * secular.rate / size + jnp.maximum(-slowest, 0)
+    middle = energies.max() / 2 + energies.min() / 2
+    inverse = Lyapunov.of(-loss - jnp.diag(1j * (energies - middle) + shift))
+
+    def solve(r: Vector) -> Vector:
+        X = inverse.solve(from_coordinates(r[:, None])[..., 0], is_transposed)
+        return to_coordinates(X[..., None])[:, 0]
+
+    return solve
+
+
+def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[Array, ""]]:
+    """The state, whether it is unique, and whether it was found. H is diagonal in the frame."""
+    assert block.terms is not None
+    size, bohr = len(frame.h), frame.frozen_bohr
+    # What rounding has left of a degeneracy must not pass for a slow rate.
+    rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
+    bohr = jnp.where(abs(bohr) < rounding, 0, bohr)
+    block = dataclasses.replace(block, diagonal=1j * bohr[..., None], is_tangent_only=True)
+    terms = block.terms()
+    secular = _Secular(
+        terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered)), bohr
+    )
+    eye, first = jnp.eye(size).ravel(), jnp.eye(1, size**2)[0]
+
+    def bordered(x: Vector, with_tangent_only: bool = False) -> Vector:
+        slope = block.linear_part(from_coordinates(x[:, None]), with_tangent_only)
+        return to_coordinates(slope)[:, 0] - secular.rate * (eye * x).sum() * first
+
+    def solve_one(b: Vector, is_transposed: bool) -> Vector:
+        apply = bordered
+        if is_transposed:
+            apply = lambda x: jax.linear_transpose(bordered, b)(x)[0]  # noqa: E731
+        precondition = partial(secular.solve, is_transposed=is_transposed)
+        x, residual = improved(apply, precondition, b, SHORTEST_CYCLE, least_gain=10)
+
+        def harder() -> tuple[Vector, Array]:
+            length = int(min(_LONGEST_CYCLE, max(memory_limit() / (4 * b.size), SHORTEST_CYCLE)))
+            inverse = _between_jumps(secular, frame.frozen_energies, is_transposed)
+            return improved(apply, inverse, b, length, least_gain=1.2)
+
+        tolerance = epsilon() ** 0.6
+        x, residual = jax.lax.cond(residual > tolerance, harder, lambda: (x, residual))
+        return jnp.where(residual <= tolerance, x, jnp.nan)
+
+    # Conserved quantities are mostly sums of populations, so these weigh most in the known answer.
+    known = structureless(eye) * (eye + size**-0.5) / size**0.5
+
+    def solve(_: Callable, b: Vector) -> tuple[Vector, Array]:
+        def both(b: Vector) -> Array:
+            return jax.lax.map(
+                partial(solve_one, is_transposed=False), jnp.stack([b, bordered(known)])
+            )
+
+        x, again = one_member_at_a_time(both, b)
+        return x, jnp.linalg.norm(again - known)
+
+    def solve_transposed(_: Callable, b: Vector) -> tuple[Vector, Array]:
+        return one_member_at_a_time(partial(solve_one, is_transposed=True), b), jnp.zeros(())
+
+    x, missed = jax.lax.custom_linear_solve(
+        partial(bordered, with_tangent_only=True),
+        -secular.rate * first,
+        solve,
+        solve_transposed,
+        has_aux=True,
+    )
+    # Rates that leave two sets of levels apart show without any iteration.
+    is_connected = max_norm(secular.solve(secular.rate * known, False) * eye) < epsilon() ** -0.8
+    is_finite = jnp.isfinite(secular.loss).all()
+    is_unique = (is_connected & ~(missed > epsilon() ** 0.3)) | ~is_finite
+    has_converged = (jnp.isfinite(x).all() & jnp.isfinite(missed)) | ~is_finite
+    return from_coordinates(x[:, None]), is_unique, has_converged
