@@ -27,11 +27,13 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
 from nmjax._jax.products import matmul, times_matrix
+from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import Cascade, LinearODE, SpectralBounds, State, Values
 
 # The error in a mode that the solution does not hold may be ten times that of the solution. It
 # matters to derivatives, and keeps rounding from growing.
 _PROBE_SIZE = 0.1
+_STEPS_FORGIVEN = 10
 
 
 class Ellipse(NamedTuple):
@@ -61,9 +63,10 @@ class Ellipse(NamedTuple):
         phase = fraction * self.r * (radius - self.q / radius) * np.sin(angles)
         values = jnp.exp(fraction * real) * jnp.stack([jnp.cos(phase), jnp.sin(phase)])
         waves = np.vstack([f(angles[:, None] * orders) for f in (np.cos, np.sin)]) / len(angles)
-        return matmul(values.reshape(1, -1), jnp.asarray(waves))[0] * radius ** -orders.astype(
-            float
-        )
+        found = matmul(values.reshape(1, -1), jnp.asarray(waves))[0] * radius ** (-1.0 * orders)
+        # The steady state lasts for ever, so any error at z = 0 would add up over all the steps.
+        at_zero = 1 + jnp.cumprod(jnp.full(degree, self.q))
+        return jnp.append(1 - jnp.sum(found[1:] * at_zero), found[1:])
 
     def polynomials(self, degree: int, w: Array) -> Array:
         """Each F_k(z(w))."""
@@ -136,7 +139,7 @@ class Faber(diffrax.AbstractAdaptiveSolver):
         unchecked = jax.tree.map(jnp.zeros_like, y1)
         errors = unchecked | {
             "blocks": unchecked["blocks"] | step.errors,
-            "probe": step.probe_error(),
+            "probe": step.probe_error(stop_gradient(ode.edges[-1] / length)),
         }
         dense = {"ellipse": step.ellipse, "terms": values, "end": y1}
         return y1, stop_gradient(errors), dense, None, diffrax.RESULTS.successful
@@ -192,10 +195,13 @@ class _Step:
             terms,
         )
 
-    def probe_error(self) -> Float[Array, ""]:
-        """The error for the eigenvalue at the corner, and for those on the ellipse."""
+    def probe_error(self, steps: Float[Array, ""]) -> Float[Array, ""]:
+        """The error for the eigenvalue at the corner and those on the ellipse, in such a run."""
         a, r, q, w = self.ellipse
         value = jnp.sum(self.coefficients * self.ellipse.polynomials(self.degree, w))
-        missed = abs(value - jnp.exp(r * (w + q / w) - a)) + abs(self.coefficients[-2:]).sum()
+        missed = abs(value - jnp.exp(r * (w + q / w) - a))
+        # A mode that hardly decays errs alike in every step. Shorter steps do not lessen rounding.
+        lasting = jnp.maximum(missed - 1e3 * epsilon(), 0) * jnp.fmin(steps / _STEPS_FORGIVEN, 1e4)
+        missed += lasting + abs(self.coefficients[-2:]).sum()
         # NaN comes from a step so long that the exponential overflows, or else from bad input.
         return _PROBE_SIZE * jnp.where(jnp.isfinite(r), jnp.nan_to_num(missed, nan=1, posinf=1), 0)

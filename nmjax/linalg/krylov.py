@@ -64,10 +64,12 @@ def improved(
     b: Vector,
     length: int,
     least_gain: float,
+    is_close: Callable[[Vector], Array],
 ) -> tuple[Vector, Float[Array, ""]]:
     """x with apply(x) ≈ b, and its preconditioned residual beside x. It has no derivative.
 
-    Cycles of `length` go on down to rounding, as long as each gains the factor `least_gain`.
+    Cycles of `length` go on as long as each gains the factor `least_gain`, down to near rounding or
+    until x `is_close`.
     """
     near_identity, target = jax.jit(lambda x: precondition(apply(x))), precondition(b)
 
@@ -79,7 +81,7 @@ def improved(
         x += _cycle(near_identity, residual, length)
         left = target - near_identity(x)
         has_gained = least_gain * jnp.linalg.norm(left) < jnp.linalg.norm(residual)
-        return x, left, has_gained & (relative(x, left) > epsilon() ** 0.8)
+        return x, left, has_gained & (relative(x, left) > epsilon() ** 0.7) & ~is_close(x)
 
     first = jnp.zeros_like(b), target, jnp.linalg.norm(target) > 0
     x, residual, _ = jax.lax.while_loop(lambda carry: carry[2], cycle, first)

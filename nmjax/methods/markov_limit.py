@@ -43,10 +43,11 @@ def markov_coefficient(
     """G(ω, ∞), which turns the `elements` of B that lower the energy by ω into those of Λ."""
     if term.bath is None:
         return jnp.full(w.shape, 0.5 + 0j)
+    if not principal_part and term.reverse is None:
+        return _where_used(term.bath.power_spectrum(w) / 2 + 0j, elements)
     value = term.bath.half_fourier(w)
-    if not principal_part:
-        reverse = value if term.reverse is None else term.reverse.half_fourier(w)
-        value = (value + reverse.conj()) / 2
+    if not principal_part and term.reverse is not None:
+        value = (value + term.reverse.half_fourier(w).conj()) / 2
     return _where_used(value, elements)
 
 

@@ -33,7 +33,7 @@ from nmjax.linalg.matrices import Stack, max_norm
 from nmjax.methods.blocks import Block, SecondOrderTerms
 from nmjax.model.frame import Frame
 
-_LONGEST_CYCLE = 120
+_FIRST_CYCLE, _LONGEST_CYCLE = 10, 120
 
 
 def require_room(size: int, terms: int, members: int) -> None:
@@ -97,41 +97,47 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered)), bohr
     )
     eye, first = jnp.eye(size).ravel(), jnp.eye(1, size**2)[0]
+    least_missed = epsilon() ** 0.35
 
     def bordered(x: Vector, with_tangent_only: bool = False) -> Vector:
         slope = block.linear_part(from_coordinates(x[:, None]), with_tangent_only)
         return to_coordinates(slope)[:, 0] - secular.rate * (eye * x).sum() * first
 
-    def solve_one(b: Vector, is_transposed: bool) -> Vector:
-        apply = bordered
-        if is_transposed:
-            apply = lambda x: jax.linear_transpose(bordered, b)(x)[0]  # noqa: E731
-        precondition = partial(secular.solve, is_transposed=is_transposed)
-        x, residual = improved(apply, precondition, b, SHORTEST_CYCLE, least_gain=10)
+    def solve_one(b: Vector, answer: Vector, is_transposed: bool) -> Vector:
+        """`answer` is NaN, unless it is known. Finding that again ends the search early."""
+
+        def apply(x: Vector) -> Vector:
+            return jax.linear_transpose(bordered, b)(x)[0] if is_transposed else bordered(x)
+
+        def is_close(x: Vector) -> Array:
+            return jnp.linalg.norm(x - answer) <= least_missed
+
+        def attempt(precondition: Callable, length: int, least_gain: float) -> tuple[Vector, Array]:
+            x, residual = improved(apply, precondition, b, length, least_gain, is_close)
+            return x, is_close(x) | (residual <= epsilon() ** 0.6)
 
         def harder() -> tuple[Vector, Array]:
             length = int(min(_LONGEST_CYCLE, max(memory_limit() / (4 * b.size), SHORTEST_CYCLE)))
             inverse = _between_jumps(secular, frame.frozen_energies, is_transposed)
-            return improved(apply, inverse, b, length, least_gain=1.2)
+            return attempt(inverse, length, least_gain=1.2)
 
-        tolerance = epsilon() ** 0.6
-        x, residual = jax.lax.cond(residual > tolerance, harder, lambda: (x, residual))
-        return jnp.where(residual <= tolerance, x, jnp.nan)
+        first = attempt(partial(secular.solve, is_transposed=is_transposed), _FIRST_CYCLE, 3)
+        x, has_converged = jax.lax.cond(first[1], lambda: first, harder)
+        return jnp.where(has_converged, x, jnp.nan)
 
     # Conserved quantities are mostly sums of populations, so these weigh most in the known answer.
-    known = structureless(eye) * (eye + size**-0.5) / size**0.5
+    known, unknown = structureless(eye) * (eye + 1 / size) / size**0.5, jnp.nan * eye
 
     def solve(_: Callable, b: Vector) -> tuple[Vector, Array]:
         def both(b: Vector) -> Array:
-            return jax.lax.map(
-                partial(solve_one, is_transposed=False), jnp.stack([b, bordered(known)])
-            )
+            systems = jnp.stack([b, bordered(known)]), jnp.stack([unknown, known])
+            return jax.lax.map(lambda system: solve_one(*system, is_transposed=False), systems)
 
         x, again = one_member_at_a_time(both, b)
         return x, jnp.linalg.norm(again - known)
 
     def solve_transposed(_: Callable, b: Vector) -> tuple[Vector, Array]:
-        return one_member_at_a_time(partial(solve_one, is_transposed=True), b), jnp.zeros(())
+        return one_member_at_a_time(lambda b: solve_one(b, unknown, True), b), jnp.zeros(())
 
     x, missed = jax.lax.custom_linear_solve(
         partial(bordered, with_tangent_only=True),
@@ -143,6 +149,6 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
     # Rates that leave two sets of levels apart show without any iteration.
     is_connected = max_norm(secular.solve(secular.rate * known, False) * eye) < epsilon() ** -0.8
     is_finite = jnp.isfinite(secular.loss).all()
-    is_unique = (is_connected & ~(missed > epsilon() ** 0.3)) | ~is_finite
+    is_unique = (is_connected & ~(missed > least_missed)) | ~is_finite
     has_converged = (jnp.isfinite(x).all() & jnp.isfinite(missed)) | ~is_finite
     return from_coordinates(x[:, None]), is_unique, has_converged

@@ -111,8 +111,8 @@ def choose_engine(problem: Problem, ts: Any) -> int:
     length = float(ts[-1] - problem.t0) if is_known else 1e4 / (width + decay + 1e-300)
     pieces = 1 + sum(signal.amplitudes.shape[-1] for signal in signals)
     degree = 48 * 2 ** int(np.searchsorted([15, 150], decay / (width + 10 / (length + 1e-300))))
-    if not is_double() or (width + decay / 10) * length < 8 * pieces:
-        degree = 24 if is_double() else 16
+    if (width + decay / 10) * length < 8 * pieces:
+        degree = 24
     state = problem.dimension ** (1 if problem.ket is not None else 2)
     while degree > 12 and 4 * degree * state > memory_limit():
         degree //= 2
@@ -121,7 +121,8 @@ def choose_engine(problem: Problem, ts: Any) -> int:
     stages = length * (12 * rotating + 3 * decay) + 30 * pieces
     costs = {
         CLOSED_FORM: _closed_form_cost(problem, len(ts), (width + decay) * length),
-        degree: terms * (product + _TERM),
+        # A series of high degree loses more digits than single precision can spare.
+        degree: terms * (product + _TERM) if is_double() else np.inf,
         RUNGE_KUTTA: stages * (2 * product + _STAGE),
     }
     return min(costs, key=costs.__getitem__)

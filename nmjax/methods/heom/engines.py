@@ -61,7 +61,7 @@ def choose_engine(
     # A traced H is taken to be about as fast as the slowest exponent.
     motion = np.fmax(slowest if np.isnan(band) else band, 10 / duration)
     stiffness, turning = np.nan_to_num(np.array([decay, frequency]) / (motion + 1e-300))
-    signals = filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal))
+    signals = list(filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal)))
     is_constant = all(type(signal) is PiecewiseConstant for signal in signals)
     is_optical = duration < np.inf and band * duration > _OPTICAL
     is_optical = is_optical and not any(c.is_hermitian for c in problem.couplings)
@@ -69,11 +69,13 @@ def choose_engine(
     most_stiffness, most_turning = _CROSSOVERS[is_constant]
     if has_room and (stiffness > most_stiffness or turning > most_turning or is_optical):
         return Engine(COLLOCATION)
-    if not is_constant:
+    # A series of high degree loses more digits than single precision can spare.
+    if not (is_constant and is_double()):
         return Engine(RUNGE_KUTTA)
-    # A low degree loses fewer digits, and serves a pulse whose pieces last only a few radians.
-    if not is_double() or np.fmax(band - drive, decay) * np.pi < 8 * drive:
-        return Engine(24 if is_double() else 16)
+    # A low degree serves a pulse whose pieces each last only a few radians or decay times.
+    pieces = sum(signal.amplitudes.shape[-1] for signal in signals)
+    if np.nansum([decay / 10, frequency, band - drive]) * duration < 8 * pieces:
+        return Engine(24)
     return Engine(48 * 2 ** int(np.searchsorted([15, 150], stiffness)))
 
 
