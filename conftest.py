@@ -24,6 +24,10 @@ _FLAGS = [
     *["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10."),
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+# Tracing makes millions of small objects. Collecting them less often, and recording no source line
+# for each operation, saves a quarter of the time.
+gc.set_threshold(100_000, 50, 100)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import jax.numpy as jnp
@@ -39,10 +43,15 @@ def example_names(doctest_namespace):
     doctest_namespace.update(nm=nm, np=np, jax=jax, jnp=jnp)
 
 
+# Freed memory stays with the process, so each clearing must allow more than the last.
+_most_bytes = [4e9]
+
+
 @pytest.fixture(autouse=True, scope="module")
 def bounded_memory():
     """JAX keeps every program that it has compiled, which would add up to over 10 GB."""
     yield
-    if psutil.Process().memory_info().rss > 4e9:
+    if (used := psutil.Process().memory_info().rss) > _most_bytes[0]:
         jax.clear_caches()
         gc.collect()
+        _most_bytes[0] = used + 3e8

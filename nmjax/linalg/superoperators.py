@@ -155,7 +155,7 @@ class Superoperators:
             if not parts or y.shape[-1] > 1:
                 return total(self._by_products(jnp.zeros_like(y) if self.is_imaginary else x, y))
             pairs = [(z, m) for z, m in zip((x, y), parts, strict=True) if m is not None]
-            images = sum_of([matmul(z.reshape(len(z), -1), m) for z, m in pairs])
+            images = sum_of([_rows_times(z.reshape(len(z), -1), m) for z, m in pairs])
             return images.reshape(len(y), -1, self.size**2, 1)
 
         return apply
@@ -179,6 +179,13 @@ class Superoperators:
             flat = matmul(rows.reshape(len(rows), -1, self.size), matrices[..., 0].mT)
             return jnp.moveaxis(flat.reshape(-1, *rows.shape[1:]), (0, -1), (1, axis))
         return product(matrices, sigma) if axis == -3 else product(sigma, matrices.swapaxes(1, 2))
+
+
+def _rows_times(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix`. For one qubit, a sum that fuses with its neighbours beats any product."""
+    if matrix.shape != (4, 4):
+        return matmul(rows, matrix)
+    return sum_of([rows[:, k : k + 1] * matrix[k] for k in range(4)])
 
 
 def _band_times(matrices: Stack, sigma: Array, axis: int, offset: int) -> Array:

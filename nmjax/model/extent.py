@@ -4,10 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from nmjax._jax.products import sum_of
-from nmjax.model.drives import Driven, Signal, schedule
+from nmjax._util.tracing import is_traced
+from nmjax.linalg.sparse import diagonal, row_sums
+from nmjax.model.drives import Driven, Operator, Signal, is_signal, schedule
+from nmjax.model.pulses import PiecewiseConstant
 
 # As many as the integrator takes of a function in a quarter of a run. They are evaluated in
 # blocks, since each may be a large matrix.
@@ -26,6 +30,37 @@ class Extent(NamedTuple):
     mean: Any
     swing: Any = 0.0
     frequency: Any = 0.0
+
+
+def count_pieces(problem: PyTree) -> int:
+    """Into how many pieces its piecewise constant pulses cut a run, at most."""
+    nodes = jax.tree.leaves(problem, is_leaf=is_signal)
+    return 1 + sum(x.amplitudes.shape[-1] for x in nodes if isinstance(x, PiecewiseConstant))
+
+
+def pulse_radians(H: Operator, duration: float) -> float:
+    """About how far an H of piecewise constant pulses turns a state, on the host.
+
+    A traced constant part is left out, and each traced piece is taken for a quarter turn.
+    """
+
+    def width(matrix: Any) -> float:
+        matrix = jax.tree.map(np.asarray, matrix)
+        centres = diagonal(matrix).real
+        return np.ptp(centres, axis=-1).max() + 2 * (row_sums(matrix) - abs(centres)).max()
+
+    constant, radians = getattr(H, "constant", H), 0.0
+    if constant is not None and not is_traced(constant):
+        radians += width(constant) * duration
+    for control, pulse in zip(getattr(H, "controls", ()), getattr(H, "signals", ()), strict=True):
+        pieces = pulse.amplitudes.shape[-1]
+        if is_traced(control, pulse):
+            radians += pieces * np.pi / 2
+            continue
+        lengths = np.diff(pulse.times) if pulse.duration is None else np.asarray(pulse.duration)
+        lengths = lengths if lengths.ndim else lengths / pieces
+        radians += width(control) * (abs(np.asarray(pulse.amplitudes)) * lengths).sum(axis=-1).max()
+    return float(radians)
 
 
 @jax.jit

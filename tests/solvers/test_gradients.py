@@ -55,11 +55,11 @@ def assert_close(gradient, expected, tolerance=1e-5):
     ids=["Redfield", "Cumulant", "BlochRedfield", "TCL4", "HEOM"],
 )
 def test_reverse_mode_at_equal_close_and_distinct_levels(method):
-    gradient = jax.jit(jax.grad(lambda x: two_qubits(method(), x)))
-    value = jax.jit(lambda x: two_qubits(method(**TIGHT), x))
+    # One program gives the gradient at the default tolerance, and the values at a tight one.
+    both = jax.jit(jax.value_and_grad(lambda x, tol: two_qubits(method(rtol=tol, atol=tol), x)))
     for coupling in (0, 1e-10, 1e-8, 1e-7, 1e-5, 0.3):
         x = np.append(coupling, np.zeros(6))
-        assert_close(gradient(x), central_difference(value, x))
+        assert_close(both(x, 5e-8)[1], central_difference(lambda x: both(x, 1e-11)[0], x))
 
 
 @pytest.mark.parametrize("method", [nm.Redfield, nm.Cumulant, nm.BlochRedfield])
@@ -76,9 +76,9 @@ def test_forward_mode_at_equal_levels(method):
     ids=lambda method: method.name,
 )
 def test_secular_methods_where_they_are_smooth(method):
-    value = jax.jit(lambda x: two_qubits(method, x))
+    both = jax.jit(jax.value_and_grad(lambda x: two_qubits(method, x)))
     x = np.array([0.3, 0.1, 0, 0, 0, 0, 0])
-    assert_close(jax.jit(jax.grad(value))(x), central_difference(value, x))
+    assert_close(both(x)[1], central_difference(lambda x: both(x)[0], x))
 
 
 def test_global_gkls_along_a_change_that_keeps_levels_equal():

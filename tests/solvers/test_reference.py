@@ -7,8 +7,6 @@ from models import REFERENCES, distance, reference
 
 import nmjax as nm
 
-pytestmark = pytest.mark.user_settings
-
 
 def solved(name, method, **options):
     model = reference(name)
@@ -16,7 +14,13 @@ def solved(name, method, **options):
 
 
 @pytest.mark.parametrize("name", REFERENCES)
-@pytest.mark.parametrize("lamb_shift", [True, False])
+@pytest.mark.parametrize(
+    "lamb_shift",
+    [
+        pytest.param(True, marks=pytest.mark.user_settings),
+        pytest.param(False, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize(
     ("method", "tolerance"), [(nm.Redfield, (1e-8, 1e-7)), (nm.Cumulant, (1e-9, 1e-9))]
 )
@@ -30,6 +34,7 @@ def test_second_order_states_and_currents(name, lamb_shift, method, tolerance):
     assert distance(result.heat_currents, expected["heat_currents"]) < tolerance[1]
 
 
+@pytest.mark.user_settings
 @pytest.mark.parametrize("name", REFERENCES)
 @pytest.mark.parametrize(
     ("key", "method"), [("bloch_redfield", nm.BlochRedfield()), ("global_gkls", nm.GlobalGKLS())]
@@ -38,12 +43,14 @@ def test_markov_states(name, key, method):
     assert distance(solved(name, method).states, reference(name).expected[key]["states"]) < 1e-10
 
 
+@pytest.mark.user_settings
 @pytest.mark.parametrize("name", ["spin_boson", "degenerate"])
 def test_tcl4_states(name):
     expected = reference(name).expected["tcl4"]["states"]
     assert distance(solved(name, nm.TCL(order=4)).states, expected) < 1e-8
 
 
+@pytest.mark.user_settings
 @pytest.mark.parametrize("name", ["spin_boson", "heat_transport", "degenerate"])
 def test_heom_states(name):
     """The reference is QuTiP's, and is itself good to a few times 1e-7."""

@@ -11,8 +11,10 @@ import numpy as np
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax._util.precision import is_double
 from nmjax._util.tracing import is_traced
+from nmjax.integrate.degrees import faber_degree
 from nmjax.linalg import sparse
 from nmjax.model.drives import Driven, Operator, is_signal, matrices
+from nmjax.model.extent import count_pieces, pulse_radians
 from nmjax.model.operators import MAX_DIMENSION
 from nmjax.model.problem import Problem
 from nmjax.model.pulses import PiecewiseConstant
@@ -109,13 +111,11 @@ def choose_engine(problem: Problem, ts: Any) -> int:
         return CLOSED_FORM
     # A run of unknown length is taken to be long.
     length = float(ts[-1] - problem.t0) if is_known else 1e4 / (width + decay + 1e-300)
-    pieces = 1 + sum(signal.amplitudes.shape[-1] for signal in signals)
-    degree = 48 * 2 ** int(np.searchsorted([15, 150], decay / (width + 10 / (length + 1e-300))))
-    if (width + decay / 10) * length < 8 * pieces:
-        degree = 24
+    pieces = count_pieces(problem)
+    degree = faber_degree(pulse_radians(problem.H, length), decay * length, pieces)
     state = problem.dimension ** (1 if problem.ket is not None else 2)
     while degree > 12 and 4 * degree * state > memory_limit():
-        degree //= 2
+        degree = degree // 4 * 2
     product, spread = _product_cost(problem), width / (1 if problem.ket is None else 2)
     terms = length * (3.5 * spread + 40 * decay / degree) + degree * pieces
     stages = length * (12 * rotating + 3 * decay) + 30 * pieces

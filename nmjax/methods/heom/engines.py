@@ -14,10 +14,12 @@ import numpy as np
 from nmjax._util.limits import memory_limit
 from nmjax._util.precision import is_double
 from nmjax.baths.exponents import ExponentSum
+from nmjax.integrate.degrees import faber_degree
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.heom.tables import count_ados
 from nmjax.methods.method import RunScales
 from nmjax.model.drives import is_signal
+from nmjax.model.extent import count_pieces, pulse_radians
 from nmjax.model.problem import Problem
 from nmjax.model.pulses import PiecewiseConstant
 
@@ -56,7 +58,7 @@ def choose_engine(
     # The whole matrix of a larger hierarchy costs too much to invert.
     if numbers < LEAST_LARGE * (5 if has_stiff_jump else 1):
         return Engine(COLLOCATION, has_stiff_jump)
-    duration, band, drive = scales()
+    duration, band, _ = scales()
     decay, frequency, slowest = _fastest(problem, exponents, depth)
     # A traced H is taken to be about as fast as the slowest exponent.
     motion = np.fmax(slowest if np.isnan(band) else band, 10 / duration)
@@ -72,11 +74,14 @@ def choose_engine(
     # A series of high degree loses more digits than single precision can spare.
     if not (is_constant and is_double()):
         return Engine(RUNGE_KUTTA)
-    # A low degree serves a pulse whose pieces each last only a few radians or decay times.
-    pieces = sum(signal.amplitudes.shape[-1] for signal in signals)
-    if np.nansum([decay / 10, frequency, band - drive]) * duration < 8 * pieces:
-        return Engine(24)
-    return Engine(48 * 2 ** int(np.searchsorted([15, 150], stiffness)))
+    if not np.isfinite(duration):
+        return Engine(faber_degree(1e3, 1e3 * stiffness, 1))
+    radians, pieces = pulse_radians(problem.H, duration), count_pieces(problem)
+    if pieces == 1:
+        radians = motion * duration
+    else:
+        radians += np.nan_to_num(frequency) * duration
+    return Engine(faber_degree(radians, np.nan_to_num(decay) * duration, pieces))
 
 
 def _fastest(problem: Problem, exponents: Exponents, depth: int) -> tuple[float, float, float]:
