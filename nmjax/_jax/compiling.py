@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.core
 import jaxlib
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from nmjax._jax.primitives import unvmap_max
 from nmjax._util.tracing import is_traced
 
 # In jaxlib 0.10 the older emitter of CPU kernels compiles in about 0.6 of the time, and its code
@@ -34,6 +36,23 @@ def is_nested() -> bool:
     with outside_any_trace():
         top = get_opaque_trace_state()
     return get_opaque_trace_state() != top
+
+
+def is_staged() -> bool:
+    """Whether this code is becoming part of a larger program, as under `jit` but not `grad`."""
+    return is_nested() and is_traced(unvmap_max(0.0))
+
+
+def without_compiling(function: Callable[[Any], Any], array: Any) -> Any:
+    """`function(array)`, by NumPy if it is concrete: JAX would compile it for each shape.
+
+    On a CPU, neither the way there nor the way back copies a contiguous array.
+    """
+    if is_traced(array) or not isinstance(array, jax.Array) or len(array.devices()) > 1:
+        return function(array)
+    device = next(iter(array.devices())) if array.committed else None
+    with outside_any_trace():
+        return jax.device_put(np.asarray(function(np.asarray(array)), order="C"), device)
 
 
 def outside_any_trace() -> AbstractContextManager:

@@ -5,10 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from nmjax._jax.compiling import without_compiling
 from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.arrays import is_hermitian
 from nmjax._util.errors import import_extra
@@ -23,6 +23,8 @@ from nmjax.solvers.thermodynamics import entropy_production
 
 # The accuracy of states at the default tolerances.
 _ROUNDING = 1e-6
+# NumPy sums this many numbers sooner than JAX compiles the sum.
+_LARGEST_ON_HOST = 2**20
 
 
 class _Printed(PrintsAsTables, eqx.Module):
@@ -147,7 +149,9 @@ class Result(_Printed):
             known = known if op.shape == known.shape[-2:] else np.zeros((1, 0, *op.shape[-2:]))
             matches = np.flatnonzero((known == np.asarray(op)).all(axis=(0, 2, 3)))
             if len(matches):
-                return _real_if_hermitian(op, expectations[..., matches[0]])
+                return without_compiling(
+                    lambda x: _real_if_hermitian(op, x[..., matches[0]]), expectations
+                )
         raise ValueError(
             "The states were not stored, and `op` is not known to be one of the `e_ops`. Index "
             "`expectations`, add it to `e_ops`, or solve with `store_states=True`."
@@ -234,8 +238,14 @@ def _expect(op: Array, states: Array, with_times: bool) -> Array:
             f"`op` has dimension {op.shape[-1]}, but the states have {states.shape[-1]}. "
             "Extend a subsystem's operator with np.kron."
         )
+    op = op if is_traced(op) else np.asarray(op)  # pyright: ignore
     transposed = op.mT[..., None, :, :] if with_times else op.mT
-    return _real_if_hermitian(op, jnp.sum(transposed * states, axis=(-2, -1)))
+
+    def traces(states: Array) -> Array:
+        return _real_if_hermitian(op, (transposed * states).sum(axis=(-2, -1)))
+
+    is_small = not is_traced(op) and states.size <= _LARGEST_ON_HOST
+    return without_compiling(traces, states) if is_small else traces(states)
 
 
 def _real_if_hermitian(op: Array, values: Array) -> Array:
