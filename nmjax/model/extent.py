@@ -4,10 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from nmjax._jax.products import sum_of
-from nmjax.model.drives import Driven, Signal, schedule
+from nmjax._util.capacity import capacities
+from nmjax._util.tracing import is_traced
+from nmjax.model.drives import Driven, Signal, is_signal, schedule
+from nmjax.model.padded_pulses import is_paddable, padded_pulse, pulse_axis
 
 # As many as the integrator takes of a function in a quarter of a run. They are evaluated in
 # blocks, since each may be a large matrix.
@@ -28,9 +32,20 @@ class Extent(NamedTuple):
     frequency: Any = 0.0
 
 
-@jax.jit
 def extent_of_drive(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
     """The extent in a run that starts at `t0`, and has outputs after `elapsed`. No derivative."""
+
+    def padded(x: Any) -> Any:
+        return padded_pulse(x, *capacities(Extent, [pulse_axis(x)])) if is_paddable(x) else x
+
+    # One program serves any number of times, and nearby numbers of pieces.
+    picks = np.minimum(np.arange(_SAMPLES + 1) * (1 + len(elapsed) // _SAMPLES), len(elapsed) - 1)
+    elapsed = (elapsed if is_traced(elapsed) else np.asarray(elapsed))[picks]  # pyright: ignore
+    return _extent(jax.tree.map(padded, operator, is_leaf=is_signal), t0, elapsed)
+
+
+@jax.jit
+def _extent(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
     operator, t0, elapsed = jax.lax.stop_gradient((operator, t0, elapsed))
     parts = [] if operator.constant is None else [Extent(operator.constant)]
     for control, signal in zip(operator.controls, operator.signals, strict=True):
@@ -48,7 +63,7 @@ def _extent_of_signal(signal: Signal, t0: Array, elapsed: Float[Array, " times"]
     # The golden ratio keeps the samples out of step with any periodic drive. A narrow pulse
     # shows between its edges, or at an output time.
     spread = end * (jnp.arange(1, _SAMPLES + 1) * 0.6180339887 % 1)
-    t = jnp.concatenate([spread, (edges[1:] + edges[:-1]) / 2, elapsed[:: 1 + len(elapsed) // 512]])
+    t = jnp.concatenate([spread, (edges[1:] + edges[:-1]) / 2, elapsed])
     blocks = jnp.pad(t, (0, -len(t) % _BLOCK), mode="wrap").reshape(-1, _BLOCK)
     mean = scheduled.at(spread[:_BLOCK], None).mean(axis=-1)
 

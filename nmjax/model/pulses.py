@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array
 from nmjax._util.tracing import is_traced, require
+from nmjax.baths.backend import as_jax
 
 Bounds = tuple[float, float]
 BoundsLike = float | Sequence[float] | np.ndarray
@@ -25,7 +26,7 @@ interceptor: ContextVar[Callable[["Pulse", Any], Array | None] | None] = Context
     "interceptor", default=None
 )
 
-_UNBOUNDED = (-np.inf, np.inf)
+UNBOUNDED = (-np.inf, np.inf)
 # In widths from the centre. The area beyond the outermost is 1e-12 of the whole.
 _GAUSSIAN_EDGES = np.array([-7.0, -3.0, 0.0, 3.0, 7.0])
 _NEGATIVE_DURATION = "`duration` must not be negative. Use 0 for a piece that is skipped."
@@ -56,12 +57,12 @@ def _as_duration(value: Any, ndims: tuple[int, ...] = (0,)) -> Array:
     duration = _as_real(value, "duration", ndims)
     if not is_traced(duration) and np.any(duration < 0):
         raise ValueError(_NEGATIVE_DURATION)
-    return jnp.asarray(duration)
+    return as_jax(duration)
 
 
 def _as_bounds(bounds: Any) -> Bounds:
     if bounds is None:
-        return _UNBOUNDED
+        return UNBOUNDED
     try:
         lower, upper = (-bounds, bounds) if np.ndim(bounds) == 0 else bounds
         lower, upper = float(lower), float(upper)
@@ -76,17 +77,20 @@ def _as_bounds(bounds: Any) -> Bounds:
 
 
 def _clip(amplitude: Array, bounds: Bounds) -> Array:
-    if bounds == _UNBOUNDED:
+    if bounds == UNBOUNDED:
         return amplitude
     # jnp.clip would halve the derivative on a bound, which is where optimal pulses sit.
     lower, upper = bounds
     return jnp.where(amplitude < lower, lower, jnp.where(amplitude > upper, upper, amplitude))
 
 
-def _even_edges(start: Array, duration: Array, pieces: int) -> Array:
-    duration = require(duration, duration >= 0, _NEGATIVE_DURATION)
+def even_edges(xp: Any, start: Array, duration: Array, pieces: int) -> Array:
     # The arithmetic of np.linspace, so that output times made with it fall on the edges.
-    return start + jnp.append(np.arange(pieces) * (duration / pieces), duration)
+    return start + xp.append(np.arange(pieces) * (duration / pieces), duration)
+
+
+def _checked(duration: Array) -> Array:
+    return require(duration, duration >= 0, _NEGATIVE_DURATION)
 
 
 def _fraction(t: ArrayLike, start: Array, duration: Array) -> Array:
@@ -176,14 +180,14 @@ class PiecewiseConstant(Pulse):
         times: NumbersLike | None = None,
         bounds: BoundsLike | None = None,
     ) -> None:
-        self.amplitudes = jnp.asarray(_as_real(amplitudes, "amplitudes", (1,)))
+        self.amplitudes = as_jax(_as_real(amplitudes, "amplitudes", (1,)))
         self.bounds = _as_bounds(bounds)
         pieces = len(self.amplitudes)
         if (duration is None) == (times is None) or (times is not None and start is not None):
             raise TypeError("Give either `duration`, with an optional `start`, or `times` alone.")
         if times is None:
             self.duration, self.times = _as_duration(duration, (0, 1)), None
-            self.start = jnp.asarray(_as_real(0.0 if start is None else start, "start", (0,)))
+            self.start = as_jax(_as_real(0.0 if start is None else start, "start", (0,)))
             if self.duration.shape not in ((), (pieces,)):
                 raise ValueError(
                     f"`duration` must be one number or {pieces}, one for each amplitude, but has "
@@ -198,7 +202,7 @@ class PiecewiseConstant(Pulse):
             )
         if not is_traced(edges) and np.any(np.diff(edges) < 0):
             raise ValueError(_UNSORTED_TIMES)
-        self.duration, self.start, self.times = None, None, jnp.asarray(edges)
+        self.duration, self.start, self.times = None, None, as_jax(edges)
 
     @property
     def edges(self) -> Float[Array, " edges"]:
@@ -206,10 +210,13 @@ class PiecewiseConstant(Pulse):
             return require(self.times, jnp.diff(self.times) >= 0, _UNSORTED_TIMES)
         assert self.start is not None and self.duration is not None
         if self.duration.ndim == 0:
-            return _even_edges(self.start, self.duration, len(self.amplitudes))
-        lengths = require(self.duration, self.duration >= 0, _NEGATIVE_DURATION)
+            return even_edges(jnp, self.start, _checked(self.duration), self._pieces)
         # In sequence, because the tree-shaped sum of cumsum can round a zero length to below zero.
-        return jnp.add.accumulate(jnp.append(self.start, lengths))
+        return jnp.add.accumulate(jnp.append(self.start, _checked(self.duration)))
+
+    @property
+    def _pieces(self) -> int:
+        return len(self.amplitudes)
 
     @property
     def limits(self) -> dict[str, Bounds]:
@@ -231,10 +238,25 @@ class _Windowed(Pulse):
     bounds: Bounds = eqx.field(static=True)
 
     def __init__(self, amplitudes: Any, duration: Any, start: Any, bounds: Any) -> None:
-        self.amplitudes = jnp.asarray(_as_real(amplitudes, "amplitudes", (1,)))
+        self.amplitudes = as_jax(_as_real(amplitudes, "amplitudes", (1,)))
         self.duration = _as_duration(duration)
-        self.start = jnp.asarray(_as_real(start, "start", (0,)))
+        self.start = as_jax(_as_real(start, "start", (0,)))
         self.bounds = _as_bounds(bounds)
+
+    @property
+    @abc.abstractmethod
+    def _pieces(self) -> int: ...
+
+    @abc.abstractmethod
+    def _piece_among(self, pieces: Any, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
+        """`piece`, for a number of pieces that may be traced."""
+
+    @property
+    def edges(self) -> Float[Array, " edges"]:
+        return even_edges(jnp, self.start, _checked(self.duration), self._pieces)
+
+    def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, "..."]:
+        return self._piece_among(self._pieces, index, t)
 
 
 class Spline(_Windowed):
@@ -271,16 +293,15 @@ class Spline(_Windowed):
             raise ValueError("A spline needs at least two `amplitudes`, its first and last values.")
 
     @property
-    def edges(self) -> Float[Array, " edges"]:
-        return _even_edges(self.start, self.duration, len(self.amplitudes) - 1)
+    def _pieces(self) -> int:
+        return len(self.amplitudes) - 1
 
     @property
     def limits(self) -> dict[str, Bounds]:
         return {"amplitudes": self.bounds, "duration": (0.0, np.inf)}
 
-    def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, "..."]:
-        last = len(self.amplitudes) - 1
-        current = jnp.asarray(index) - 1
+    def _piece_among(self, pieces: Any, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
+        last, current = pieces, jnp.asarray(index) - 1
         knot = jnp.clip(current, 0, last - 1)
         neighbours = jnp.clip(knot + np.arange(-1, 3), 0, last)
         before, left, right, after = _clip(self.amplitudes[neighbours], self.bounds)
@@ -317,15 +338,11 @@ class Fourier(_Windowed):
     ) -> None:
         super().__init__(amplitudes, duration, start, bounds)
         lower, upper = self.bounds
-        if self.bounds != _UNBOUNDED and not -np.inf < lower < 0 < upper < np.inf:
+        if self.bounds != UNBOUNDED and not -np.inf < lower < 0 < upper < np.inf:
             raise ValueError(
                 "A sine series swings about zero, so `bounds` must be finite with "
                 f"lower < 0 < upper, but got {self.bounds}. Use a `Spline` for other bounds."
             )
-
-    @property
-    def edges(self) -> Float[Array, " edges"]:
-        return _even_edges(self.start, self.duration, self._pieces)
 
     @property
     def _pieces(self) -> int:
@@ -337,18 +354,18 @@ class Fourier(_Windowed):
     def limits(self) -> dict[str, Bounds]:
         return {"duration": (0.0, np.inf)}
 
-    def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, "..."]:
+    def _piece_among(self, pieces: Any, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
         harmonics = np.pi * np.arange(1, len(self.amplitudes) + 1)
         phases = _fraction(t, self.start, self.duration)[..., None] * harmonics
         value = jnp.sum(self.amplitudes * jnp.sin(phases), axis=-1)
-        if self.bounds != _UNBOUNDED:
+        if self.bounds != UNBOUNDED:
             # The logistic curve from lower to upper that passes through zero with slope one.
             lower, upper = self.bounds
             middle, half = (upper + lower) / 2, (upper - lower) / 2
             squashed = jnp.tanh(value * half / (-lower * upper))
             value = -lower * upper * squashed / (half - middle * squashed)
         index = jnp.asarray(index)
-        return jnp.where((index >= 1) & (index <= self._pieces), value, 0.0)
+        return jnp.where((index >= 1) & (index <= pieces), value, 0.0)
 
 
 class Gaussian(Pulse):
@@ -381,9 +398,9 @@ class Gaussian(Pulse):
         sigma = _as_real(width, "width", (0,))
         if not is_traced(sigma) and sigma <= 0:
             raise ValueError(_BAD_WIDTH)
-        self.amplitude = jnp.asarray(_as_real(amplitude, "amplitude", (0,)))
-        self.center = jnp.asarray(_as_real(center, "center", (0,)))
-        self.width = jnp.asarray(sigma)
+        self.amplitude = as_jax(_as_real(amplitude, "amplitude", (0,)))
+        self.center = as_jax(_as_real(center, "center", (0,)))
+        self.width = as_jax(sigma)
         self.bounds = _as_bounds(bounds)
         if not self.bounds[0] <= 0 <= self.bounds[1]:
             raise ValueError(

@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
 from nmjax._util.arrays import hermitian_tolerance
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_superoperator
+from nmjax._util.tracing import is_traced
 from nmjax.linalg.coordinates import hermitian_basis
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
@@ -20,6 +22,7 @@ from nmjax.model.problem import AFRESH, Problem, make_problem
 from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
 from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.solvers.padding import Padding
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.solvers.runner import Computed, as_method
 from nmjax.solvers.status import Condition, Status
@@ -46,9 +49,9 @@ def solve(
     where `method` says what the share D_k of each coupling is. At `t0` the baths are in
     equilibrium and uncorrelated with the system, unless `rho0` brings its own memory.
 
-    A call is compiled once for each set of shapes, and works under `jit`, `vmap` and either mode
-    of differentiation. Leading axes of `H`, `Q`, `c`, `nu` and `rho0` broadcast as in NumPy, and
-    such a batch is solved jointly.
+    A call is compiled once for each set of shapes, with room for a few more times, bath terms and
+    pulse pieces. It works under `jit`, `vmap` and either mode of differentiation. Leading axes of
+    `H`, `Q`, `c`, `nu` and `rho0` broadcast as in NumPy, and such a batch is solved jointly.
 
     Args:
         H: A Hermitian matrix `(..., d, d)`, a function `t -> matrix`, or a list
@@ -95,14 +98,16 @@ def solve(
     wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
     problem = make_problem(H, couplings, _as_start(rho0, t0, method), e_ops, t0=t0, **wanted)
     size = len(ts) * (problem.dimension**2 if store_states else 1)
-    fields, status, chosen = run_to_tolerance(_evolve, method, problem, ts, size=size)
+    fields, status, chosen = run_to_tolerance(
+        _evolve, method, problem, ts, size=size, padding=Padding(timeless=("steps", "rho0"))
+    )
     dims = qutip_dims(H, rho0)
     if store_final:
-        start = problem.start
-        age = ts[-1] - problem.t0 + (start.age if start is not None and start.has_memory else 0)
+        start, end = problem.start, (ts if is_traced(ts) else np.asarray(ts))[-1]
+        age = end - problem.t0 + (start.age if start is not None and start.has_memory else 0)
         fields["final"] = with_fields(
             fields["final"],
-            time=ts[-1],
+            time=end,
             age=age,
             dims=dims,
             error=chosen.get("error_estimate", 0.0),
@@ -150,7 +155,7 @@ def dynamical_map(
     require_superoperator(problem.dimension, "`dynamical_map`")
     size, method = problem.dimension**2, as_method(method)
     return run_to_tolerance(
-        _evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size
+        _evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size, padding=Padding()
     )[0]
 
 

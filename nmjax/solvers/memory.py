@@ -39,6 +39,11 @@ def _abstract(tree: PyTree) -> PyTree:
     return jax.tree.map(described, tree)
 
 
+def is_near_limit(needs: list[Need]) -> bool:
+    """Whether a run with these needs might not fit after all."""
+    return _DOUBTED * sum(need.numbers for need in needs) > memory_limit()
+
+
 def called_within_memory(
     program: Any, static: tuple, arguments: tuple, needs: list[Need], members: int
 ) -> PyTree:
@@ -56,7 +61,7 @@ def called_within_memory(
         max(needs),
         is_traced(arguments),
     )
-    if _DOUBTED * total > memory_limit():
+    if is_near_limit(needs):
         with outside_any_trace():
             given = _abstract(arguments) if is_abstract else arguments
             _require_fits(program.lower(*static, *given).compile(), largest)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from nmjax._jax.compiling import QuickJit
+from nmjax._jax.compiling import QuickJit, is_staged
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.limits import memory_tally, require_memory
@@ -37,7 +37,8 @@ from nmjax.solvers.continuation import require_continuable
 from nmjax.solvers.doubts import fit_doubts, state_doubt, with_doubts
 from nmjax.solvers.exposure import Exposure, is_stiff
 from nmjax.solvers.fit_error import fits_in
-from nmjax.solvers.memory import called_within_memory
+from nmjax.solvers.memory import called_within_memory, is_near_limit
+from nmjax.solvers.padding import Padded, Padding
 from nmjax.solvers.status import Condition, Status
 
 
@@ -92,13 +93,15 @@ def run(
     size: int,
     copies: int = 1,
     is_probe: bool = False,
+    padding: Padding | None = None,
 ) -> Outcome:
     """`compute` for every member of a batch.
 
     The output of a member has about `size` numbers, and takes `copies` solutions to compute. A
-    probe is one of many trial runs, and raises no doubts.
+    probe is one of many trial runs, and raises no doubts. With `padding`, nearby numbers of times,
+    terms and pulse pieces share one program.
     """
-    members = prod(batch_shape((method, problem)))
+    members = prod(batch := batch_shape((method, problem)))
     exposure, baths, is_certain = Exposure(method, problem, ts), None, False
     has_fits = bool(fits_in(problem))
     if needs_fitting(exposure):
@@ -118,13 +121,18 @@ def run(
         )
         method = method.prepare(problem, at_once := members_at_once(members) * copies)
     pending = check_on_host(method, problem, ts, members)
-    arguments = Traceable(method), problem, ts
+    padded = Padded(problem, ts)
+    # Inside a larger program, the caller's own shapes decide what is compiled.
+    if padding is not None and not is_near_limit(needs) and not is_staged():
+        padded = padding.applied(compute, method, problem, ts, batch, size)
+    arguments = Traceable(method), padded.problem, padded.ts
     output, status, first, defect, causes = called_within_memory(
         _compiled.for_arguments(arguments), (compute, pending), arguments, needs, at_once
     )
     # The program is running by now, so the host can judge the fits in the meantime.
     is_own_fit = baths is not None and not has_fits
     doubts = [] if is_certain or is_probe else fit_doubts(exposure, is_own_fit)
+    output = padded.trimmed(output)
     if is_raising() and is_traced(first):
         messages = [message for _, message in causes.causes]
         output, status = raise_when_run((output, status), first.max(), messages)

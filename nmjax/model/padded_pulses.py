@@ -1,0 +1,71 @@
+"""Pulses with spare pieces, so that one program serves any number of them up to a limit.
+
+The spare edges lie after the end of every run, where they cost no step.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from nmjax._util.capacity import Axis, rounded_up
+from nmjax._util.fields import with_fields
+from nmjax._util.tracing import is_traced
+from nmjax.model.pulses import UNBOUNDED, Fourier, PiecewiseConstant, Pulse, Spline, even_edges
+
+Paddable = PiecewiseConstant | Spline | Fourier
+
+
+class _PaddedWindow(Pulse):
+    """A spline or a sine series, of whose pieces only the first `pieces` are in use."""
+
+    padded: Spline | Fourier
+    pieces: Int[Array, ""]
+    times: Float[Array, " edges"]
+
+    @property
+    def edges(self) -> Float[Array, " edges"]:
+        return self.times
+
+    def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, "..."]:
+        return self.padded._piece_among(self.pieces, index, t)
+
+
+def is_paddable(node: Any) -> bool:
+    """Whether this is one concrete pulse of a known shape. A subclass may count its pieces."""
+    is_known = type(node) in (PiecewiseConstant, Spline, Fourier)
+    return is_known and not is_traced(node) and np.ndim(node.amplitudes) == 1
+
+
+def pulse_axis(pulse: Paddable) -> Axis:
+    length = len(pulse.amplitudes)
+    snug = rounded_up(length + max(length // 4, 16), 1)
+    return Axis("pieces", length, snug, 2 * snug)
+
+
+def padded_pulse(pulse: Paddable, capacity: int) -> Pulse:
+    """The same function of time, with `capacity` amplitudes."""
+    real = jax.dtypes.canonicalize_dtype(float)
+    edges = _edges(jax.tree.map(lambda x: np.asarray(x, real), pulse))
+    if not (edges[1:] >= edges[:-1]).all():
+        return pulse  # It will fail its own check.
+    amplitudes, times = np.zeros(capacity, real), np.full(capacity + 1, np.finfo(real).max / 4)
+    times[: len(edges)], own = edges, amplitudes[: len(pulse.amplitudes)]
+    own[:] = pulse.amplitudes
+    if isinstance(pulse, PiecewiseConstant):
+        # The bounds must not lift the spare amplitudes off zero.
+        own[:] = own.clip(*pulse.bounds)
+        fields = {"duration": None, "start": None, "times": times, "bounds": UNBOUNDED}
+        return with_fields(pulse, amplitudes=amplitudes, **fields)
+    pieces: Any = np.int32(len(edges) - 1)
+    return _PaddedWindow(with_fields(pulse, amplitudes=amplitudes), pieces, times)  # pyright: ignore
+
+
+def _edges(pulse: Any) -> np.ndarray:
+    """`Pulse.edges` in NumPy, which compiles nothing."""
+    if getattr(pulse, "times", None) is not None:
+        return pulse.times
+    if pulse.duration.ndim:
+        return np.add.accumulate(np.append(pulse.start, pulse.duration))
+    return even_edges(np, pulse.start, pulse.duration, pulse._pieces)
