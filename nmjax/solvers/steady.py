@@ -27,6 +27,7 @@ from nmjax.model.problem import Problem, make_problem, require_constant
 from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
 from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.solvers.padding import Padding
 from nmjax.solvers.result import SteadyState
 from nmjax.solvers.runner import Computed, as_method
 from nmjax.solvers.status import Condition, Status
@@ -80,7 +81,9 @@ def steady_state(
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
     require_superoperator(problem.dimension, "`steady_state`")
     size = problem.dimension**4 * (len(problem.baths) + 1)
-    fields, status, chosen = run_to_tolerance(_steady_state, method, problem, None, size=size)
+    fields, status, chosen = run_to_tolerance(
+        _steady_state, method, problem, None, size=size, padding=Padding()
+    )
     dims = qutip_dims(H)
     fields["extended"] = with_fields(
         fields["extended"],
