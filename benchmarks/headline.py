@@ -1,6 +1,6 @@
-"""Warm times through the public interface, each as a ratio to a peer in the same run."""
+"""Warm times through the public interface, as ratios to a peer in the same run, and cold times."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,30 @@ import numpy as np
 
 import nmjax as nm
 from benchmarks import peers
-from benchmarks.common import STANDARD, Row, Timed, duration, markdown, race, standard_model
+from benchmarks.common import (
+    STANDARD,
+    Row,
+    Timed,
+    duration,
+    markdown,
+    race,
+    standard_model,
+    time_once,
+)
 from tests.models import distance, reference
 
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
+
+
+def _race(ours: Iterable[Callable], *theirs: Callable, seconds: float = 2.0) -> list[Timed]:
+    """`race`, with each of our first calls timed when JAX has nothing traced or compiled."""
+    ours, colds = list(ours), []
+    for function in ours:
+        jax.clear_caches()
+        colds.append(time_once(function)[0])
+    timed = race(*ours, *theirs, seconds=seconds)
+    pairs = zip(timed, colds, strict=False)
+    return [x._replace(compile_seconds=cold - x.seconds) for x, cold in pairs] + timed[len(ours) :]
 
 
 def _row(work: str, peer: str, ours: Timed, theirs: Timed, *errors: float) -> Row:
@@ -21,7 +41,7 @@ def _row(work: str, peer: str, ours: Timed, theirs: Timed, *errors: float) -> Ro
         "work": work,
         "peer": peer,
         "seconds": ours.seconds,
-        "compile_seconds": ours.compile_seconds,
+        "cold_seconds": ours.seconds + ours.compile_seconds,
         "peer_seconds": theirs.seconds,
         "errors": errors,
     }
@@ -38,7 +58,7 @@ def second_order() -> Iterator[Row]:
     for name, label in STANDARD.items():
         model = standard_model(name)
         runs = (partial(nm.solve, *model, method) for method in (nm.Redfield(), nm.Cumulant()))
-        redfield, cumulant, theirs = race(*runs, peers.brmesolve(*model))
+        redfield, cumulant, theirs = _race(runs, peers.brmesolve(*model))
         markov = nm.solve(*model, nm.BlochRedfield(principal_part=False)).states
         their_error = distance(peers.states_of(theirs.value), markov)
         error = distance(redfield.value.states, nm.solve(*model, nm.Redfield(**TIGHT)).states)
@@ -51,7 +71,7 @@ def gkls() -> Iterator[Row]:
     for name, label in STANDARD.items():
         model = standard_model(name)
         run = partial(nm.solve, *model, nm.GlobalGKLS())
-        ours, *others = race(run, peers.mesolve(*model), peers.dynamiqs_mesolve(*model))
+        ours, *others = _race([run], peers.mesolve(*model), peers.dynamiqs_mesolve(*model))
         named = zip(("mesolve", "dynamiqs"), others, strict=True)
         peer, theirs = min(named, key=lambda pair: pair[1].seconds)
         error = _error(name, "global_gkls", nm.GlobalGKLS())
@@ -62,7 +82,7 @@ def gkls() -> Iterator[Row]:
 def higher_orders() -> Iterator[Row]:
     model = standard_model("spin_boson")
     runs = (partial(nm.solve, *model, method) for method in (nm.TCL(4), nm.HEOM(3)))
-    tcl, heom, theirs = race(*runs, peers.hierarchy(*model, depth=3), seconds=8)
+    tcl, heom, theirs = _race(runs, peers.hierarchy(*model, depth=3), seconds=8)
     exact, peer = nm.solve(*model, nm.HEOM(3, **TIGHT)).states, "QuTiP HEOM, depth 3"
     their_error = distance(peers.states_of(theirs.value), exact)
     error = distance(tcl.value.states, nm.solve(*model, nm.TCL(4, **TIGHT)).states)
@@ -76,8 +96,8 @@ def batches() -> Iterator[Row]:
     Hs = np.linspace(0.5, 1.5, 1024)[:, None, None] * H
     loop = [peers.brmesolve(one, *rest) for one in Hs]
     methods = nm.Redfield(), nm.Cumulant(), nm.GlobalGKLS()
-    redfield, cumulant, secular, theirs, dynamiqs = race(
-        *(partial(nm.solve, Hs, *rest, method) for method in methods),
+    redfield, cumulant, secular, theirs, dynamiqs = _race(
+        (partial(nm.solve, Hs, *rest, method) for method in methods),
         lambda: [run() for run in loop][-1],
         peers.dynamiqs_mesolve(Hs, *rest),
         seconds=12,
@@ -103,7 +123,7 @@ def rates() -> Iterator[Row]:
     bath = nm.fit(nm.Ohmic(T=0.5, alpha=0.05 * np.pi, wc=1, s=1.5), t_max=200)
     w, ts = np.sqrt(2) * np.array([-1, 0, 1]), np.linspace(0, 200, 100)
     both = partial(nm.rates.cumulant_rate_and_shift, bath, w[:, None, None], w[:, None], ts)
-    ours, theirs = race(both, peers.cumulant_rates(w, ts), seconds=6)
+    ours, theirs = _race([both], peers.cumulant_rates(w, ts), seconds=6)
     error = distance(ours.value[0], theirs.value) / abs(theirs.value).max()
     yield _row("Cumulant rates and shifts", "quad_vec, rates alone", ours, theirs, error)
 
@@ -117,14 +137,14 @@ def gradients() -> Iterator[Row]:
                 return nm.solve(*x, *rest).expect(H).mean()
 
             gradient = partial(jax.jit(jax.value_and_grad(loss)), (H, couplings))
-            ours, plain = race(
-                gradient, partial(nm.solve, H, couplings, rho0, ts, method), seconds=8
+            ours, plain = _race(
+                [gradient], partial(nm.solve, H, couplings, rho0, ts, method), seconds=8
             )
             yield _row(f"Value and gradient, {method.name}, {label}", "our solve", ours, plain)
     loss = jax.jit(pulse_loss)
     amplitudes = jnp.sin(jnp.arange(200.0))
-    ours, plain = race(
-        partial(jax.jit(jax.value_and_grad(loss)), amplitudes), partial(loss, amplitudes)
+    ours, plain = _race(
+        [partial(jax.jit(jax.value_and_grad(loss)), amplitudes)], partial(loss, amplitudes)
     )
     yield _row("Value and gradient in 200 pulse amplitudes", "our solve", ours, plain)
 
@@ -148,8 +168,8 @@ def table(rows: list[Row]) -> str:
         ratio = row["seconds"] / row["peer_seconds"]
         errors = [f"{error:.0e}" for error in row["errors"]] + [""] * (2 - len(row["errors"]))
         times = duration(row["seconds"]), duration(row["peer_seconds"])
-        compiling = f"{row['compile_seconds']:.1f} s"
-        return [row["work"], row["peer"], *times, f"**{ratio:.2g}**", *errors, compiling]
+        cold = f"{row['cold_seconds']:.1f} s"
+        return [row["work"], row["peer"], *times, f"**{ratio:.2g}**", *errors, cold]
 
     header = ["Work", "Peer", "nmjax", "Peer's time", "Ratio", "Error", "Peer's error"]
-    return markdown([*header, "Compile"], map(cells, rows), text_columns=2)
+    return markdown([*header, "First call"], map(cells, rows), text_columns=2)

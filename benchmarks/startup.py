@@ -1,35 +1,58 @@
-"""What a new process waits for, without JAX's persistent compilation cache and with it."""
+"""What a new process waits for, without JAX's persistent compilation cache and with it.
 
+To measure another commit beside this one, set NMJAX_BASELINE to a folder that holds its `nmjax`:
+
+    mkdir baseline && git archive <commit> nmjax | tar -x -C baseline
+    NMJAX_BASELINE=baseline python -m benchmarks startup
+"""
+
+import os
 import tempfile
+from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import Row, duration, in_new_process, markdown
+from benchmarks.newcomer import JOBS
 
-_REPEATS = 5
+# A ratio of two noisy times needs a median.
+_REPEATS, _REPEATS_WITH_BASELINE = 1, 3
+
+
+def _settings(cache: str) -> dict[str, dict[str, str]]:
+    """The environment variables of each column."""
+    off = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    on = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    if not (baseline := os.environ.get("NMJAX_BASELINE")):
+        return {"cold": off, "cached": on}
+    if not (Path(baseline) / "nmjax" / "__init__.py").is_file():
+        raise ValueError(f"NMJAX_BASELINE must be a folder that holds `nmjax`, not {baseline!r}.")
+    return {"cold": off, "baseline": off | {"NMJAX_CHECKOUT": baseline}, "cached": on}
 
 
 def measure() -> list[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        off = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        on = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        in_new_process("benchmarks.newcomer", **on)
-        runs = [
-            [in_new_process("benchmarks.newcomer", **v) for v in (off, on)] for _ in range(_REPEATS)
-        ]
-    rows = []
-    for step in runs[0][0]:
-        cold, cached = np.median([[run[step] for run in pair] for pair in runs], axis=0).tolist()
-        rows.append({"step": step, "cold": cold, "cached": cached})
-    return rows
+    samples = defaultdict(lambda: defaultdict(list))
+    with tempfile.TemporaryDirectory() as cache:
+        settings, jobs = _settings(cache), range(len(JOBS))
+        in_new_process("benchmarks.newcomer", *jobs, **settings["cached"])
+        for job in [*jobs] * (_REPEATS_WITH_BASELINE if "baseline" in settings else _REPEATS):
+            for column, variables in settings.items():
+                for step, time in in_new_process("benchmarks.newcomer", job, **variables).items():
+                    samples[step][column].append(time)
+    return [
+        {"step": step} | {column: float(np.median(times)) for column, times in columns.items()}
+        for step, columns in samples.items()
+    ]
 
 
 def table(rows: list[Row]) -> str:
     def cells(row: Row) -> list[str]:
-        ratio = row["cached"] / row["cold"]
-        return [row["step"], duration(row["cold"]), duration(row["cached"]), f"{ratio:.2f}"]
+        own = [row["step"], duration(row["cold"]), duration(row["cached"])]
+        if "baseline" not in row:
+            return own
+        return [*own, duration(row["baseline"]), f"**{row['cold'] / row['baseline']:.2f}**"]
 
-    return markdown(["Step", "No cache", "Second process, cache on", "Ratio"], map(cells, rows))
+    header = ["Step", "No cache", "Second process, cache on"]
+    header += ["Baseline, no cache", "Ratio, no cache"] * ("baseline" in rows[0])
+    return markdown(header, map(cells, rows))
