@@ -16,6 +16,8 @@ import jax.scipy.linalg
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Complex, Float, Inexact
 
+from nmjax._util.device import choices
+
 Square = Inexact[Array, "*batch d d"]
 
 
@@ -30,11 +32,13 @@ def _one_at_a_time(function: Callable) -> Callable:
             list(args),
             is_batched,
         )
-        result = jax.lax.platform_dependent(
-            *args,
-            cpu=lambda *args: jax.lax.map(lambda member: wrapped(*member), args),
-            default=jax.vmap(function),
-        )
+
+        def in_turn(*args: Any) -> Any:
+            return jax.lax.map(lambda member: wrapped(*member), args)
+
+        # Arrays may lie on the CPU of a machine that has a GPU, so the lowering decides.
+        on_cpu = in_turn if choices("cpu").takes_turns else jax.vmap(function)
+        result = jax.lax.platform_dependent(*args, cpu=on_cpu, default=jax.vmap(function))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -11,6 +11,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
+from nmjax._util.device import choices
+
 _unvmap_max = Primitive("unvmap_max")
 _unvmap_max.def_impl(lambda x: x)
 _unvmap_max.def_abstract_eval(lambda x: x)
@@ -53,7 +55,7 @@ def fusion_barrier(x: Array) -> Array:
     On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and it
     drops `optimization_barrier` before it fuses. It cannot fuse across a loop.
     """
-    return _fusion_barrier.bind(x)
+    return _fusion_barrier.bind(x) if choices().bars_fusion else x
 
 
 Flat = Callable[[Sequence[Array], Sequence[Array]], list[Array]]

@@ -1,4 +1,4 @@
-"""Matrix products in the forms that XLA runs fastest on a CPU."""
+"""Matrix products in the forms that XLA runs fastest on each kind of device."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -14,9 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from nmjax._jax.primitives import fusion_barrier, linear_map
-
-# Up to this size, a sum of elementwise products over the times beats XLA's batched product.
-_LARGEST_UNROLLED = 12
+from nmjax._util.device import choices
 
 
 def sum_of(terms: list[Array]) -> Array:
@@ -25,17 +23,14 @@ def sum_of(terms: list[Array]) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` through real products, which XLA runs several times faster than complex ones."""
-
-    def real(a: Array, b: Array) -> Array:
-        # A GPU would otherwise round single precision to ten bits.
-        return jnp.matmul(a, b, precision="highest")
-
+    """`a @ b`. On a CPU, XLA runs real products several times faster than complex ones."""
+    if not choices().splits_complex:
+        return _plain(a, b)
     if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
         rows = a.shape[-2]
         top, bottom = (jnp.concatenate(x, axis=-1) for x in ((a.real, -a.imag), (a.imag, a.real)))
         parts = (jnp.concatenate(x, axis=-2) for x in ((top, bottom), (b.real, b.imag)))
-        both = real(*map(fusion_barrier, parts))
+        both = _plain(*map(fusion_barrier, parts))
         return jax.lax.complex(both[..., :rows, :], both[..., rows:, :])
     if jnp.iscomplexobj(a):
         rows = a.shape[-2]
@@ -44,9 +39,14 @@ def matmul(a: Array, b: Array) -> Array:
         return jax.lax.complex(first, second)
     if jnp.iscomplexobj(b):
         columns = b.shape[-1]
-        both = real(a, jnp.concatenate([b.real, b.imag], axis=-1))
+        both = _plain(a, jnp.concatenate([b.real, b.imag], axis=-1))
         return jax.lax.complex(both[..., :columns], both[..., columns:])
-    return real(a, b)
+    return _plain(a, b)
+
+
+def _plain(a: Array, b: Array) -> Array:
+    # A GPU would otherwise round single precision to ten bits.
+    return jnp.matmul(a, b, precision="highest")
 
 
 def scaling(weights: Array, rows: int) -> Callable[[Array], Array]:
@@ -104,10 +104,10 @@ _zero_with_slope.defjvp(lambda primals, tangents: (_zero_with_slope(*primals), *
 
 
 def times_matrix(values: Array, matrix: Any) -> Array:
-    """`values @ matrix` along the last axis, as a single real product."""
+    """`values @ matrix` along the last axis, as a single product."""
     rows, size = values.reshape(-1, values.shape[-1]), matrix.shape[1]
     rows = fusion_barrier(rows) if jnp.iscomplexobj(rows) else rows
-    if not jnp.iscomplexobj(matrix):
+    if not (jnp.iscomplexobj(matrix) and choices().splits_complex):
         result = matmul(rows, jnp.asarray(matrix))
     else:
         real = np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
@@ -124,10 +124,12 @@ def product(a: Array, b: Array) -> Array:
     return _product.bind(*(x.astype(dtype)[(None,) * (rank - x.ndim)] for x in (a, b)))
 
 
-def _multiply(a: Array, b: Array) -> Array:
-    size = a.shape[-2]
-    if size > _LARGEST_UNROLLED:
-        return jnp.moveaxis(matmul(jnp.moveaxis(a, -1, -3), jnp.moveaxis(b, -1, -3)), -3, -1)
+def _multiply(a: Array, b: Array, platform: str = "cpu") -> Array:
+    """The platform is the one for which the program is lowered, wherever it was traced."""
+    size, chosen = a.shape[-2], choices(platform)
+    if size > chosen.largest_unrolled:
+        times = matmul if chosen.splits_complex else _plain
+        return jnp.moveaxis(times(jnp.moveaxis(a, -1, -3), jnp.moveaxis(b, -1, -3)), -3, -1)
     a, b = fusion_barrier(a), fusion_barrier(b)
     columns = (jax.lax.slice_in_dim(a, k, k + 1, axis=a.ndim - 2) for k in range(size))
     rows = (jax.lax.slice_in_dim(b, k, k + 1, axis=b.ndim - 3) for k in range(size))
@@ -161,7 +163,8 @@ def _batch(values: tuple[Array, Array], axes: tuple[int | None, int | None]) -> 
 _product = Primitive("product_at_each_time")
 _product.def_impl(_multiply)
 _product.def_abstract_eval(_shape)
-mlir.register_lowering(_product, mlir.lower_fun(_multiply, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(partial(_multiply, platform="gpu"), False))
+mlir.register_lowering(_product, mlir.lower_fun(_multiply, False), platform="cpu")
 ad.defjvp(_product, lambda da, _, b: product(da, b), lambda db, a, _: product(a, db))
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch

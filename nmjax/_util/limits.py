@@ -1,13 +1,13 @@
 """Refusals of work that is too large, made before anything is allocated."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+from nmjax._util.device import usable_bytes
+
 MAX_SUPEROPERATOR_DIMENSION = 64
-_DEFAULT_GIB = 8.0
 
 
 class MemoryLimitError(ValueError):
@@ -31,7 +31,7 @@ _needs: ContextVar[list[Need] | None] = ContextVar("needs", default=None)
 
 def memory_limit() -> float:
     """How many complex numbers may be held at once."""
-    return float(os.environ.get("NMJAX_MEMORY_GIB", _DEFAULT_GIB)) * 2**30 / 16
+    return usable_bytes() / 16
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
@@ -39,8 +39,8 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
     if numbers > memory_limit():
         needed, limit = (16 * x / 2**30 for x in (numbers, memory_limit()))
         raise MemoryLimitError(
-            f"{what} would need about {needed:,.3g} GiB of memory, past the limit of {limit:g} "
-            f"GiB. {remedy} If the machine has more, set NMJAX_MEMORY_GIB.",
+            f"{what} would need about {needed:,.3g} GiB of memory, past the limit of {limit:.3g} "
+            f"GiB. {remedy} If the device has more to spare, set NMJAX_MEMORY_GIB.",
             needed,
         )
     if (needs := _needs.get()) is not None:

@@ -1,6 +1,7 @@
 """One step of every start: the compiled part, and what is decided about each start after it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from nmjax._util.device import choices
+from nmjax._util.limits import MemoryLimitError
 from nmjax._util.tracing import failures_as_nan
 from nmjax.control import scales
 from nmjax.control.lbfgs import Lbfgs
@@ -80,11 +83,11 @@ class Descent:
     def advance(self, runs: Runs, live: Bool[np.ndarray, " starts"]) -> Runs:
         """One step of each live start. No start's failure reaches another."""
         # On a CPU, vmap gains nothing on adaptive solves, and would go on paying for ended starts.
-        is_batched = jax.default_backend() != "cpu" and live.sum() > 1
+        is_batched = not choices().takes_turns and live.sum() > 1
         together = self._step_together(runs, live) if is_batched else None
         advanced = jax.tree.map(np.array, runs)
         for start in np.flatnonzero(live).tolist():
-            # A batch of solves shares its steps, so a start that fails there is tried alone.
+            # The loss may tie a batch together, so a start that fails there is tried alone.
             if together is None or together.failed[start]:
                 run = self._step_alone(_take(runs, start))
             else:
@@ -174,8 +177,9 @@ class Descent:
             return self._traced.lower().compile()
 
     @cached_property
-    def _together(self) -> Callable[[Runs], Runs]:
-        with failures_as_nan():
+    def _together(self) -> Callable[[Runs], Runs] | None:
+        """The step of all starts at once, if their gradients fit in memory together."""
+        with failures_as_nan(), suppress(MemoryLimitError):
             return jax.jit(jax.vmap(self._step)).lower(self.fresh).compile()
 
     def _step_alone(self, run: Runs) -> Runs:
@@ -189,7 +193,8 @@ class Descent:
 
     def _step_together(self, runs: Runs, live: Bool[np.ndarray, " starts"]) -> Runs | None:
         """All starts in one batch, or None if that raises."""
-        compiled = self._together
+        if (compiled := self._together) is None:
+            return None
         # The place of an ended start repeats a live one, since its own point may be too hard.
         starts = np.where(live, np.arange(len(live)), live.argmax())
         try:

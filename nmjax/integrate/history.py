@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from nmjax._jax.claims import with_claim
+from nmjax._jax.peak_memory import bytes_of
 from nmjax._jax.products import times_matrix
 from nmjax.integrate.ode import Cascade, State, Values
 from nmjax.integrate.radau import interpolation, tableau
@@ -14,7 +16,6 @@ from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
 # Enough that most runs solve no step twice, and little enough for a batch of gradients.
 _STACK_BYTES = 2**24
 _TAPE_BYTES = 2**23
-HISTORY_BYTES = _STACK_BYTES + _TAPE_BYTES
 
 Item = TypeVar("Item")
 
@@ -72,7 +73,7 @@ class History(NamedTuple):
     @classmethod
     def beginning_at(cls, first: Snapshot) -> "History":
         nodes = len(tableau().nodes)
-        size = sum(y.size * y.dtype.itemsize for y in first.state.values())
+        size = bytes_of(first.state.values())
         values = jax.tree.map(lambda y: jnp.zeros((*y.shape, nodes), y.dtype), first.state)
         blank = DenseStep(first.index, first.index, first.position, jnp.zeros(()), values)
         stack = _room_for(first, min(max(_STACK_BYTES // size, 32), 512))
@@ -80,6 +81,9 @@ class History(NamedTuple):
         return cls(with_item(stack, 0, first), jnp.ones((), jnp.int32), tape)
 
     def taped(self, number: Int[Array, ""], dense_step: DenseStep) -> "History":
+        # The forward run's history stays alive beside the one that the adjoint rewrites.
+        size = 2 * bytes_of(jax.tree.leaves(self)) / 16
+        dense_step = with_claim(dense_step, size, "The gradient's tapes")
         return self._replace(tape=with_item(self.tape, number % len(self.tape.index), dense_step))
 
 

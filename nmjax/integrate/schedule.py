@@ -15,8 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from nmjax._jax.loops import short_while
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import times_matrix
+from nmjax._util.device import choices
 from nmjax.integrate.ode import Cascade
 from nmjax.integrate.radau import interpolation
 
@@ -81,7 +83,7 @@ def advance(
     first = done, jnp.zeros((), jnp.int32)
     if count is None:
         return one_more(first)
-    return jax.lax.while_loop(lambda carry: (carry[0] < 1) & (carry[1] < count), one_more, first)
+    return short_while(lambda x: (x[0] < 1) & (x[1] < count), one_more, first, MAX_SUBSTEPS)
 
 
 def interval_to(
@@ -101,7 +103,8 @@ def interval_to(
 
 def block_size(ts: Float[Array, " times"]) -> int:
     """How many outputs are interpolated together. A step holds a few per cent of them."""
-    return min(max(len(ts) // 96 * 4, 4), 32, len(ts))
+    least, most = choices().outputs_per_pass
+    return min(max(len(ts) // 96 * 4, least), most, len(ts))
 
 
 def padded(ts: Float[Array, " times"]) -> Float[Array, " padded"]:

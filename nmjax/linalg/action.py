@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from nmjax._jax.derivatives import DerivativeRule, jvp_of
 from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul
+from nmjax._util.device import choices
 from nmjax.linalg.expm import expm1
 from nmjax.linalg.series import (
     MAX_TERMS,
@@ -24,8 +25,6 @@ from nmjax.linalg.series import (
     search,
 )
 
-# Up to this size, squaring all the matrices together beats a series for each in turn.
-_LARGEST_DENSE = 36
 # A product needs a fixed shape, so one is compiled for each of this many numbers of terms.
 _PRODUCT_SIZES = 5
 
@@ -46,13 +45,21 @@ def apply_exponential(
 ) -> tuple[Float[Array, "n times"], Recording | None]:
     """exp(K) x for each K, and a recording. Given that, only derivatives are computed."""
     generators = jnp.moveaxis(fusion_barrier(generators), -1, 0)
-    if len(x) <= _LARGEST_DENSE:
+    if len(x) <= choices().largest_squared:
         return _by_squaring((generators, x)).T, None
 
     def one(item: tuple[Array, Recording | None]) -> Recording:
         return Recording(*_Action().with_residuals(((item[0], x), item[1])))
 
-    made = jax.lax.map(one, (generators, recording))
+    if choices().takes_turns:
+        made = jax.lax.map(one, (generators, recording))
+    elif recording is None:
+        made = jax.vmap(one)((generators, None))
+    else:
+        # The times shared one plan. Kept so, it steers one loop and takes one branch for all.
+        shared = recording._replace(plan=jax.tree.map(jnp.max, recording.plan))
+        axes: Any = 0, shared._replace(value=0, plan=None)
+        made = jax.vmap(one, [axes])((generators, shared))
     return made.value.T, made
 
 
@@ -139,6 +146,8 @@ def _outer_sum(left: Rows, right: Rows, count: Int[Array, ""]) -> Float[Array, "
     def of_first(rows: int) -> Array:
         return matmul(fusion_barrier(left[:rows].T), right[:rows])
 
+    if not choices().tests_freely:
+        return of_first(MAX_TERMS)
     spacing = MAX_TERMS // _PRODUCT_SIZES
     sizes = range(spacing, MAX_TERMS + 1, spacing)
     return jax.lax.switch((count - 1) // spacing, [partial(of_first, rows) for rows in sizes])

@@ -12,7 +12,7 @@ _LANES = 8
 
 def most_at_once(size: int) -> int:
     """The most entries that `in_blocks` takes together. Two blocks are not worth a loop."""
-    return 2 * size
+    return 2 * size if size > 1 else 1
 
 
 def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, size: int) -> PyTree:

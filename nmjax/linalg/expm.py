@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule
+from nmjax._jax.loops import while_in_rounds
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul, product
+from nmjax._util.device import choices
 
 # Twelve Taylor terms leave 2e-16 of a matrix of this norm.
 TAYLOR_RADIUS = 0.3
 TAYLOR_TERMS = 12
-# Up to this size, elementwise products over the batch beat XLA's batched matrix product.
-_LARGEST_UNROLLED = 5
 
 
 def halvings(norm: Array) -> Array:
@@ -34,8 +34,8 @@ def one_norm(a: Inexact[Array, "*batch n n"]) -> Array:
 
 def _expm1(a: Inexact[Array, "batch n n"]) -> Array:
     """exp(a) − 1, by scaling and squaring. Without the 1, surplus squarings cost no digits."""
-    count = unvmap_max(jnp.max(halvings(one_norm(a))))
-    is_unrolled = a.shape[-1] <= _LARGEST_UNROLLED
+    count = jnp.max(halvings(one_norm(a)))
+    is_unrolled = a.shape[-1] <= choices().largest_unrolled_exponential
     times = product if is_unrolled else matmul
     x = (jnp.moveaxis(a, 0, -1) if is_unrolled else a) * 0.5**count
     square = times(x, x)
@@ -52,7 +52,14 @@ def _expm1(a: Inexact[Array, "batch n n"]) -> Array:
         lambda i, tail: three_terms(TAYLOR_TERMS - 5 - 3 * i) + times(cube, tail),
         three_terms(TAYLOR_TERMS - 2),
     )
-    result = jax.lax.fori_loop(0, count, lambda _, f: 2 * f + times(f, f), result)
+
+    # Each member of a `vmap` has its own count: that of a huge one would underflow the others.
+    def squared(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, f = carry
+        return done + 1, jnp.where(done < count, 2 * f + times(f, f), f)
+
+    most = unvmap_max(count)
+    result = while_in_rounds(lambda carry: carry[0] < most, squared, (jnp.int32(0), result))[1]
     return jnp.moveaxis(result, -1, 0) if is_unrolled else result
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from nmjax._jax.primitives import unvmap_max
+from nmjax._jax.loops import skipped_unless
 from nmjax._jax.products import matmul
 from nmjax.linalg.expm import TAYLOR_RADIUS, TAYLOR_TERMS, expm1, one_norm
 
@@ -47,13 +47,15 @@ def propagate(
         higher = jnp.floor(ticks / 2)
         digit, moved, square = ticks - 2 * higher, matmul(power, states), matmul(power, power)
         if keeps_small_values:
-            return jnp.where(digit > 0, moved, states), square, higher
-        return states + digit * moved, 2 * power + square, higher
+            states = jnp.where(digit > 0, moved, states)
+        else:
+            states, square = states + digit * moved, 2 * power + square
+        # Past the last digit, the propagator of a mode that grows would overflow.
+        return states, jnp.where(higher.max() > 0, square, power), higher
 
     # A scan of fixed length, unlike a while loop, can be differentiated in reverse.
     def next_digit(carry: tuple[Array, Array, Array], place: Array) -> tuple[tuple, None]:
-        is_needed = unvmap_max(jnp.floor(last / tick) >= place)
-        return jax.lax.cond(is_needed, apply_digit, lambda *same: same, *carry), None
+        return skipped_unless(jnp.floor(last / tick) >= place, apply_digit, *carry), None
 
     power = expm1(generator * tick)
     first = states, power + jnp.eye(len(x)) if keeps_small_values else power, ticks

@@ -4,12 +4,14 @@ With r near the fastest decay rate, exp(K) = exp(−r) Σ (K + r)ʲ/j! has terms
 and needs little more than r of them. Where they do cancel, the exponent is split into equal parts.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from nmjax._jax.loops import while_in_rounds
 from nmjax._jax.primitives import fusion_barrier, unvmap_max
 from nmjax._jax.products import sum_of
 from nmjax._util.precision import epsilon, is_double
@@ -82,8 +84,8 @@ class Series(NamedTuple):
 
     def sum(self, x: Vector, order: Int[Array, ""]) -> Vector:
         """The sum up to `order`, by Horner's rule."""
-        return self.weight * jax.lax.fori_loop(
-            0, order, lambda k, tail: x + self.times(tail) / (order - k), x
+        return self.weight * _for_each_term(
+            order, lambda k, tail: x + self.times(tail) / (order - k), x
         )
 
     def sum_and_partners(self, x: Vector, order: Int[Array, ""]) -> tuple[Vector, Rows]:
@@ -93,7 +95,7 @@ class Series(NamedTuple):
             partner = carry[0] / (order - k)
             return x + self.times(partner), _with_rows(carry[1], order - k - 1, partner[None])
 
-        tail, partners = jax.lax.fori_loop(0, order, add_term, (x, _blank_rows(x)))
+        tail, partners = _for_each_term(order, add_term, (x, _blank_rows(x)))
         return self.weight * tail, partners
 
     def sum_adaptively(
@@ -160,6 +162,15 @@ def plan_for_any_vector(generator: Float[Array, "n n"], least: Plan) -> Plan:
     """A derivative can excite modes that x does not, so plan for a vector that has them all."""
     probe = jnp.sin(jnp.arange(1.0, len(generator) + 1) ** 2)
     return search(jax.lax.stop_gradient(generator), probe, least).plan
+
+
+def _for_each_term(order: Int[Array, ""], body: Callable[[Array, Any], Any], first: Any) -> Any:
+    """A loop over the terms, whose number is a multiple of `_TERMS_PER_CHECK` and so of a round."""
+    return while_in_rounds(
+        lambda carry: carry[0] < order,
+        lambda carry: (carry[0] + 1, body(*carry)),
+        (jnp.zeros((), order.dtype), first),
+    )[1]
 
 
 def _shift(generator: Array) -> Array:

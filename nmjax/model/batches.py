@@ -10,11 +10,9 @@ import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey
 from jaxtyping import PyTree
 
+from nmjax._util.device import side_by_side
 from nmjax._util.fields import CORE_AXES
 from nmjax.linalg.blocks import in_blocks, most_at_once
-
-# Members that share their steps on a CPU. More would not stay in cache.
-_CPU_BLOCK = 64
 
 
 def _batch_axes(tree: PyTree, path: tuple, leaf: Any) -> tuple[int, ...]:
@@ -54,17 +52,8 @@ def batch_shape(tree: PyTree) -> tuple[int, ...]:
     return shape
 
 
-def _block_size(members: int) -> int:
-    return _CPU_BLOCK if jax.default_backend() == "cpu" else members
-
-
-def members_at_once(members: int) -> int:
-    """How many members of a batch are in memory together."""
-    return min(members, most_at_once(_block_size(members)))
-
-
-def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
-    """`function` of every member. What has no batch axes is computed once for all."""
+def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree, block: int) -> PyTree:
+    """`function` of every member, about `block` at a time. What they share is computed once."""
     shape = batch_shape(tree)
     if not shape:
         return function(tree)
@@ -78,5 +67,6 @@ def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     def member(own: dict[int, Any]) -> PyTree:
         return function(structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    outputs = in_blocks(jax.vmap(member), flat, _block_size(prod(shape)))
+    with side_by_side(min(prod(shape), most_at_once(block))):
+        outputs = in_blocks(jax.vmap(member), flat, block)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), outputs)

@@ -1,7 +1,8 @@
 """The memory of a large run, by the compiler's own count, before anything is allocated.
 
 A method's formula refuses the hopeless at once, but cannot know what XLA will keep. So a run whose
-formula comes near the limit is also judged by its compiled program, and so is its gradient.
+formula comes near the limit is also judged by its compiled program, and so is its gradient. A batch
+goes through in blocks that stay well clear of the limit.
 """
 
 from collections.abc import Callable
@@ -12,17 +13,40 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from nmjax._jax.claims import with_claim
 from nmjax._jax.compiling import outside_any_trace
 from nmjax._jax.primitives import with_transpose
-from nmjax._util.limits import Need, memory_limit, require_memory
+from nmjax._util.device import choices
+from nmjax._util.limits import Need, memory_limit, memory_tally, require_memory
 from nmjax._util.tracing import is_traced
-from nmjax.integrate.history import HISTORY_BYTES
+from nmjax.linalg.blocks import most_at_once
+from nmjax.methods.method import Method
+from nmjax.model.problem import Problem
 
 # The compiler is asked if this many times the formula would not fit. That costs a traced run a
 # second compilation, which is small beside the run itself at this size.
 _DOUBTED, _DOUBTED_IN_REVERSE = 20, 100
 # A margin for what the process holds beside the program's own buffers.
 _OVERHEAD = 1.15
+
+
+def prepared_in_blocks(
+    method: Method, problem: Problem, ts: Any, members: int, size: int, copies: int
+) -> tuple[Method, int]:
+    """The method as `prepare` returns it, and the block in which to take the members of a batch.
+
+    The output of a member has about `size` numbers, and takes `copies` solutions to compute.
+    """
+    block = min(members, choices().block_members)
+    if members > 1:
+        with memory_tally() as needs:
+            method.prepare(problem, copies)
+        # Any traced run may be differentiated later. Its tapes then take most of this margin.
+        margin = _DOUBTED_IN_REVERSE if is_traced(method, problem, ts) else _DOUBTED
+        room = memory_limit() / (margin * (size + sum(need.numbers for need in needs)))
+        if room < min(members, most_at_once(block)):
+            block = max(int(room) // 2, 1)
+    return method.prepare(problem, copies * min(members, most_at_once(block))), block
 
 
 def _require_fits(compiled: Any, need: Need) -> None:
@@ -40,7 +64,7 @@ def _abstract(tree: PyTree) -> PyTree:
 
 
 def called_within_memory(
-    program: Any, static: tuple, arguments: tuple, needs: list[Need], members: int
+    program: Any, static: tuple, arguments: tuple, needs: list[Need]
 ) -> PyTree:
     """`program(*static, *arguments)`, for a jitted program, unless it or its gradient cannot fit.
 
@@ -49,7 +73,6 @@ def called_within_memory(
         static: Its static arguments, which come first.
         arguments: The others.
         needs: What the formulas say that it needs.
-        members: How many members of a batch are solved at once.
     """
     total, largest, is_abstract = (
         sum(need.numbers for need in needs),
@@ -60,9 +83,10 @@ def called_within_memory(
         with outside_any_trace():
             given = _abstract(arguments) if is_abstract else arguments
             _require_fits(program.lower(*static, *given).compile(), largest)
+    if is_abstract:
+        arguments = with_claim(arguments, total, "The runs")
     outputs = program(*static, *arguments)
-    in_reverse = _DOUBTED_IN_REVERSE * total + 2 * members * HISTORY_BYTES / 16
-    if not is_abstract or in_reverse <= memory_limit():
+    if not is_abstract or _DOUBTED_IN_REVERSE * total <= memory_limit():
         return outputs
     need = largest._replace(what=f"The gradient through this run ({largest.what.rstrip(',')})")
     moves = jax.tree.map(lambda x: is_traced(x) and eqx.is_inexact_array(x), arguments)

@@ -29,7 +29,7 @@ from nmjax._util.tracing import (
 )
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
-from nmjax.model.batches import batch_shape, map_batch, members_at_once
+from nmjax.model.batches import batch_shape, map_batch
 from nmjax.model.checks import Check, are_times, pulse_checks, value_checks
 from nmjax.model.problem import Problem
 from nmjax.solvers.bath_fitting import needs_fitting, with_fitted_baths
@@ -37,7 +37,7 @@ from nmjax.solvers.continuation import require_continuable
 from nmjax.solvers.doubts import fit_doubts, state_doubt, with_doubts
 from nmjax.solvers.exposure import Exposure, is_stiff
 from nmjax.solvers.fit_error import fits_in
-from nmjax.solvers.memory import called_within_memory
+from nmjax.solvers.memory import called_within_memory, prepared_in_blocks
 from nmjax.solvers.status import Condition, Status
 
 
@@ -116,11 +116,11 @@ def run(
             "The result",
             "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
         )
-        method = method.prepare(problem, at_once := members_at_once(members) * copies)
+        method, block = prepared_in_blocks(method, problem, ts, members, size, copies)
     pending = check_on_host(method, problem, ts, members)
     arguments = Traceable(method), problem, ts
     output, status, first, defect, causes = called_within_memory(
-        _compiled.for_arguments(arguments), (compute, pending), arguments, needs, at_once
+        _compiled.for_arguments(arguments), (compute, pending, block), arguments, needs
     )
     # The program is running by now, so the host can judge the fits in the meantime.
     is_own_fit = baths is not None and not has_fits
@@ -168,9 +168,14 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
     raise (ValueError if status == Status.BAD_INPUT else SolverError)(message)
 
 
-@partial(QuickJit, static_argnums=(0, 1))
+@partial(QuickJit, static_argnums=(0, 1, 2))
 def _compiled(
-    compute: Computation, pending: tuple[int, ...], method: Traceable, problem: Problem, ts: Any
+    compute: Computation,
+    pending: tuple[int, ...],
+    block: int,
+    method: Traceable,
+    problem: Problem,
+    ts: Any,
 ) -> tuple[PyTree, Array, Array, Array, _Causes]:
     def member(own: tuple[Method, Problem]) -> tuple[PyTree, Array, Array, Array, _Causes]:
         checks, t0 = _checks(*own, ts), own[1].t0
@@ -192,4 +197,4 @@ def _compiled(
         return output, status, first, jax.lax.stop_gradient(defect), causes
 
     with failures_as_nan():
-        return map_batch(member, (method.tree, problem))
+        return map_batch(member, (method.tree, problem), block)

@@ -1,7 +1,6 @@
 """How many members fit in a chunk, judged before anything is compiled."""
 
 import math
-import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,14 +8,11 @@ from typing import Any
 import jax
 
 from nmjax._jax.peak_memory import bytes_of, peak_bytes
+from nmjax._util.device import choices, host_bytes, usable_bytes
 from nmjax.sweeps.member import Member
 
-# Small beside a laptop's memory, even with one device for each core.
-_HOST_BUDGET = 256 * 10**6
 # Leaves room for the user's own arrays, and for a failed member's second program.
-_SHARE_OF_ACCELERATOR = 0.25
-# Larger chunks leave a CPU's cache, and only make progress and checkpoints coarser.
-_MOST_MEMBERS_ON_CPU = 1024
+_SHARE_OF_DEVICE = 0.25
 # The bar moves and a checkpoint is written once a round, so a crash loses about a tenth at most.
 # More rounds would leave a GPU idle on more of the sweeps that fit in it whole.
 _ROUNDS = 10
@@ -41,10 +37,7 @@ def format_bytes(size: float) -> str:
 
 def check_results_fit(member: Member) -> None:
     """Refuse at the start a sweep whose results alone would overflow this machine."""
-    if not hasattr(os, "sysconf"):
-        return
-    needed = member.space.size * bytes_of(member.outputs)
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    needed, installed = member.space.size * bytes_of(member.outputs), host_bytes()
     if needed > installed:
         raise MemoryError(
             f"The results of {member.space.size} members take {format_bytes(needed)}, and this "
@@ -53,10 +46,9 @@ def check_results_fit(member: Member) -> None:
         )
 
 
-def default_budget(device: Any) -> int:
-    """The bytes that a chunk may use on `device` when the user does not say."""
-    limit = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
-    return int(_SHARE_OF_ACCELERATOR * limit) if limit else _HOST_BUDGET
+def default_budget() -> int:
+    """The bytes that a chunk may use on its device when the user does not say."""
+    return min(int(_SHARE_OF_DEVICE * usable_bytes()), choices().chunk_bytes)
 
 
 def members_within(budget: int, member: Member, devices: Sequence[Any]) -> int:
@@ -66,8 +58,7 @@ def members_within(budget: int, member: Member, devices: Sequence[Any]) -> int:
     if jax.process_count() > 1:  # Every device receives the outputs of all.
         needed += len(devices) * bytes_of(member.outputs)
     share = math.ceil(member.space.size / (_ROUNDS * len(devices)))
-    most = max(1, min(share, budget // max(1, needed)))
-    return min(most, _MOST_MEMBERS_ON_CPU) if devices[0].platform == "cpu" else most
+    return max(1, min(share, budget // max(1, needed), choices().chunk_members))
 
 
 def even_chunk_size(members: int, most: int, devices: int) -> int:

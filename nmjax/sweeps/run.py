@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from nmjax._util.arrays import as_count
+from nmjax._util.device import running_on
 from nmjax._util.errors import AccuracyWarning
 from nmjax._util.progress import progress_bar
 from nmjax.sweeps import memory as sizing
@@ -85,7 +86,9 @@ def sweep(
     space, devices = make_space(grid, zipped), choose_devices(devices)
     chunk_size = None if chunk_size is None else min(int(chunk_size), space.size)
     began = perf_counter()
-    member = Member(fn, space, names_to_differentiate(grad, space))
+    device = next(x for x in devices if x.process_index == jax.process_index())
+    with running_on(device):
+        member = Member(fn, space, names_to_differentiate(grad, space))
     sizing.check_results_fit(member)
     store = _open_checkpoint(checkpoint, member, options=(chunk_size, budget))
     compile_seconds = perf_counter() - began
@@ -94,7 +97,10 @@ def sweep(
     if store:
         chunk_size = _resume(store, collected, chunk_size)
     show = progress and jax.process_index() == 0
-    with progress_bar(space.size, "sweep", show=show, done=collected.members) as bar:
+    with (
+        running_on(device),
+        progress_bar(space.size, "sweep", show=show, done=collected.members) as bar,
+    ):
         if chunk_size is None or collected.members < space.size:
             began = perf_counter()
             runner = _compile(member, chunk_size, budget, devices)
@@ -219,7 +225,7 @@ def _compile(
     """Compile for `chunk_size`, or for a size within `budget` if there is none."""
     if chunk_size:
         return ChunkRunner(member, chunk_size, devices)
-    limit = budget or on_first_process(lambda: sizing.default_budget(_first_local(devices)))
+    limit = budget or on_first_process(sizing.default_budget)
     most = sizing.members_within(limit, member, devices)
     while True:
         size = sizing.even_chunk_size(member.space.size, most, len(devices))
@@ -235,7 +241,3 @@ def _compile(
         # The estimate was too low, which costs another compilation. Aim a fifth below the limit,
         # since part of the memory does not shrink with the chunk.
         most = max(1, int(0.8 * size * limit / needed))
-
-
-def _first_local(devices: Sequence[Any]) -> Any:
-    return next(device for device in devices if device.process_index == jax.process_index())

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule, FirstOrderRule, jvp_of, vjp_of
+from nmjax._util.device import numbers_in_block
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import nan_unless
 from nmjax.integrate.ode import SolverOptions
@@ -29,9 +30,6 @@ from nmjax.methods.second_order import FILTERED
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem
 
-# The entries of K that are built together: about a megabyte and a half, which stays in cache.
-_BLOCK_NUMBERS = 90_000
-
 Args = tuple[Problem, Array, SolverOptions]
 Outputs = tuple[SavedValues, Final | None]
 
@@ -40,7 +38,7 @@ def in_closed_form(
     problem: Problem, lamb_shift: bool, elapsed: Float[Array, " times"], options: SolverOptions
 ) -> RawSolution:
     """The solution. Only second derivatives are integrated, with `options`."""
-    saved, final = _ClosedForm(lamb_shift)((problem, elapsed, options))
+    saved, final = _ClosedForm(lamb_shift, numbers_in_block())((problem, elapsed, options))
     return RawSolution(saved, final=final)
 
 
@@ -49,6 +47,7 @@ class _ClosedForm(DerivativeRule):
     """The residuals record each exponential, which spares the derivatives a second one."""
 
     lamb_shift: bool
+    in_block: int
 
     def value(self, args: Args) -> Outputs:
         return self.record(args)[0]
@@ -106,7 +105,7 @@ class _ClosedForm(DerivativeRule):
             return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), saved), recording
 
         size = problem.dimension**2
-        block = max(_BLOCK_NUMBERS // (size * (size * len(generator.pairs) + problem.exponents)), 1)
+        block = max(self.in_block // (size * (size * len(generator.pairs) + problem.exponents)), 1)
         saved, recording = in_blocks(at, (ts, recording), block)
         saved, final = jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), saved), None
         if problem.store_final:
