@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from nmjax._jax.loops import while_in_rounds
 from nmjax._jax.primitives import fusion_barrier, unvmap_max
 from nmjax._jax.products import times_matrix
 from nmjax._util.precision import epsilon
@@ -109,7 +110,7 @@ def take_step(
 
     values = ode.right_hand_side(start + length * nodes, segment, solve_block)
     error, gain = reduce(jnp.fmax, errors), reduce(jnp.fmax, gains)
-    iterations = unvmap_max(reduce(jnp.maximum, counts))
+    iterations = reduce(jnp.maximum, counts)
     return Step(found, values, error, iterations, gain)
 
 
@@ -190,9 +191,12 @@ class _System:
 
 
 class _Iteration(NamedTuple):
+    """A batch shares `passes`. `needed` is a member's own, and past the limit if it has failed."""
+
     y: Values
     change: Float[Array, ""]
     passes: Int[Array, ""]
+    needed: Int[Array, ""]
     is_unsettled: Bool[Array, ""]
 
 
@@ -217,15 +221,14 @@ def _iterate(
         left = change * jnp.fmin(1, 3 * change / last.change)
         # Stiff decay leaves the solution far smaller than the first guess.
         allowed = tolerance * (max_norm(better[sample]) if is_stiff else size)
-        # 0: settled, 1: go on, 2: diverged. NaN compares false, so a member of a batch that has
-        # failed holds nobody back.
-        outcome = unvmap_max((left > allowed).astype(jnp.int32) + (change > _DIVERGED * size))
+        # NaN compares false, so a member of a batch that has failed holds nobody back.
+        passes = last.passes + 1
+        more = jnp.where(change > _DIVERGED * size, limit + 1, passes + 1)
+        needed = jnp.where((last.needed == passes) & (left > allowed), more, last.needed)
         # After the first pass of a stiff block, the change says nothing of the rate of convergence.
         change = jnp.where(is_stiff & (last.passes == 0), 0, change)
-        return _Iteration(
-            better, change, jnp.where(outcome == 2, limit, last.passes + 1), outcome > 0
-        )
+        return _Iteration(better, change, passes, needed, unvmap_max(needed == passes + 1))
 
-    first = _Iteration(guess, jnp.zeros(()), jnp.int32(0), jnp.bool(True))
-    last = jax.lax.while_loop(lambda last: last.is_unsettled & (last.passes < limit), repeat, first)
-    return (jnp.where(last.is_unsettled, jnp.nan, last.y) if is_replay else last.y), last.passes
+    first = _Iteration(guess, jnp.zeros(()), jnp.int32(0), jnp.int32(1), jnp.bool(True))
+    last = while_in_rounds(lambda last: last.is_unsettled & (last.passes < limit), repeat, first)
+    return (jnp.where(last.needed > limit, jnp.nan, last.y) if is_replay else last.y), last.needed

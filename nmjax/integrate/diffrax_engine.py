@@ -41,6 +41,7 @@ from nmjax.integrate.ode import (
     Values,
     structureless,
 )
+from nmjax.integrate.shared_controller import SharedController
 
 # Probes this small hold a derivative to ten times the tolerance of the solution.
 _PROBE_SIZE = 0.1
@@ -270,11 +271,7 @@ def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Ar
     clock, is_implicit = _Clock.of(ode), choice.is_implicit(setup.solver)
 
     def norm(y: PyTree) -> Float[Array, ""]:
-        size = jnp.stack([abs(x).max(initial=0) for x in setup.controlled(y)]).max()
-        if is_implicit:
-            return size
-        # A whole batch shares its steps. A member that has failed has no say.
-        return unvmap_max(jnp.where(jnp.isfinite(size := stop_gradient(size)), size, 0))
+        return jnp.stack([abs(x).max(initial=0) for x in setup.controlled(y)]).max()
 
     fastest = stop_gradient(clock.speed(jnp.arange(len(clock.edges) - 1)).max())
     is_faber = isinstance(setup.solver, Faber)
@@ -309,6 +306,12 @@ def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
     if options.keeps_final:
         saves.append(diffrax.SubSaveAt(t1=True, fn=setup.final))
     solver, adjoint = choice.compatible(setup.solver, adjoint or diffrax.ForwardMode())
+    controller, is_shared = (
+        _controller(setup, ode, options, save_at),
+        not choice.is_implicit(solver),
+    )
+    if is_shared:
+        controller = SharedController(controller, options.max_steps, adjoint)
     with without_host_checks():
         solution: Any = diffrax.diffeqsolve(
             setup.terms,
@@ -317,14 +320,15 @@ def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
             t1=clock.knots[unvmap_max(clock.last) + 1],
             dt0=-unvmap_max(-jnp.fmin(stop_gradient(setup.first_step / ode.edges[-1]), 1)),
             y0=setup.start,
-            saveat=diffrax.SaveAt(subs=saves),
-            stepsize_controller=_controller(setup, ode, options, save_at),
+            saveat=diffrax.SaveAt(subs=saves, controller_state=is_shared),
+            stepsize_controller=controller,
             adjoint=adjoint,
-            max_steps=options.max_steps,
+            max_steps=controller.most_steps if is_shared else options.max_steps,
             throw=False,
         )
     outputs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), solution.ys[0])
     final = jax.tree.map(lambda x: x[0], solution.ys[1]) if options.keeps_final else None
     has_failed = jnp.asarray(solution.result != diffrax.RESULTS.successful)
+    has_failed |= is_shared and solution.controller_state[0].has_dropped_out
     steps = jnp.asarray(solution.stats["num_accepted_steps"])
     return Solution(outputs, steps.astype(float), has_failed.astype(float), final)

@@ -47,11 +47,14 @@ class StepInterval(NamedTuple):
     horizon: Float[Array, ""]
 
 
+def steps_in_segment(ode: Cascade, position: Position, step: Float[Array, ""]) -> Float[Array, ""]:
+    """How many such steps the segment holds, and at least one."""
+    return jnp.fmax((ode.edges[position.segment + 1] - ode.edges[position.segment]) / step, 1)
+
+
 def size_index_for(ode: Cascade, position: Position, step: Float[Array, ""]) -> Int[Array, ""]:
     """The index of the longest size that is no longer than `step`, for any member of a batch."""
-    edges = ode.edges
-    steps_in_segment = (edges[position.segment + 1] - edges[position.segment]) / step
-    size_index = jnp.ceil(_SIZES_PER_HALVING * jnp.log2(jnp.fmax(steps_in_segment, 1)))
+    size_index = jnp.ceil(_SIZES_PER_HALVING * jnp.log2(steps_in_segment(ode, position, step)))
     return unvmap_max(jnp.minimum(size_index, LAST_SIZE_INDEX).astype(jnp.int16))
 
 

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
+from nmjax._jax.loops import select
 from nmjax._jax.primitives import unvmap_max
 from nmjax.integrate.collocation import MAX_ITERATIONS, Step, take_step
+from nmjax.integrate.effort import Effort
 from nmjax.integrate.history import DenseStep, Log, Snapshot
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions
 from nmjax.integrate.radau import tableau
@@ -23,6 +25,7 @@ from nmjax.integrate.schedule import (
     interval_to,
     padded,
     size_index_for,
+    steps_in_segment,
     subdivided,
 )
 from nmjax.integrate.witness import Witness
@@ -34,6 +37,8 @@ _TARGET_ITERATIONS = 28
 _MIN_FACTOR, _MAX_FACTOR, _SAFETY = 0.2, 4.0, 0.9
 # Step sizes lie 9% apart. A substep that passes its limit by under two such sizes is kept.
 _SUBSTEP_SLACK = 1.15
+# A log has room for this many more substeps, for the rest of a batch once a member has dropped out.
+_SPARE_SUBSTEPS = 2**18
 
 
 class _Progress(NamedTuple):
@@ -51,7 +56,7 @@ class _Progress(NamedTuple):
     proposal: Float[Array, ""]
     longest_substep: Float[Array, ""]
     steps: Int[Array, ""]
-    effort: Int[Array, ""]
+    effort: Effort
     is_finished: Bool[Array, ""]
     outputs: Outputs
     log: Log | None
@@ -73,11 +78,13 @@ def integrate_adaptively(
     # interpolates it, takes the substeps one by one.
     def attempt(progress: _Progress) -> _Progress:
         (index, position, state), log = progress.point, progress.log
-        wanted, count = jnp.minimum(progress.proposal, options.max_step), None
+        has_say, count = progress.effort.has_say, None
+        wanted = jnp.where(has_say, jnp.minimum(progress.proposal, options.max_step), jnp.inf)
         size_index = size_index_for(ode, position, wanted)
         if keep_log:
-            finest = size_index_for(ode, position, progress.longest_substep)
-            size_index, count = subdivided(size_index, finest)
+            longest = jnp.where(has_say, progress.longest_substep, jnp.inf)
+            size_index, count = subdivided(size_index, size_index_for(ode, position, longest))
+            wanted = jnp.fmin(wanted, longest)
         reached, substeps = advance(position.fraction, size_index, count)
         interval, after = interval_to(ode, position, reached)
         step = take_step(ode, options, state, position.segment, interval, with_gain=keep_log)
@@ -95,8 +102,8 @@ def integrate_adaptively(
                 _longest_substep(ode, options, interval, step), _MIN_FACTOR * substep.length
             )
             is_bad |= substep.length > _SUBSTEP_SLACK * longest_substep
-        is_good = ~unvmap_max(is_bad)
-        point = _select(is_good, Snapshot(index + substeps, after, step.state), progress.point)
+        is_good = ~unvmap_max(is_bad & has_say)
+        point = select(is_good, Snapshot(index + substeps, after, step.state), progress.point)
         if log is not None:
             dense_step = DenseStep(index, substeps, position, reached, step.nodes)
             log = log.with_attempt(progress.steps, size_index, dense_step, point)
@@ -109,30 +116,33 @@ def integrate_adaptively(
             proposal=proposal,
             longest_substep=longest_substep,
             steps=progress.steps + is_good,
-            effort=jnp.where(
-                size_index < LAST_SIZE_INDEX, progress.effort + substeps, options.max_steps
+            effort=progress.effort.after(
+                jnp.where(size_index < LAST_SIZE_INDEX, substeps, jnp.inf),
+                steps_in_segment(ode, position, wanted),
             ),
             is_finished=~unvmap_max(interval.horizon < jnp.finfo(ts.dtype).max),
             outputs=progress.outputs.extend(ode, padded_ts, block_size(ts), interval, step.values),
             log=log,
         )
 
+    room = options.max_steps + _SPARE_SUBSTEPS if keep_log else 2**31 - 1
     start = _Progress(
         point=first,
         proposal=ode.first_step,
         longest_substep=ode.first_step,
         steps=first.index,
-        effort=first.index,
+        effort=Effort.of(options.max_steps),
         is_finished=jnp.bool(False),
         outputs=Outputs.empty(ode, ts),
-        log=Log.beginning_at(first, options.max_steps) if keep_log else None,
+        log=Log.beginning_at(first, room) if keep_log else None,
     )
     last = jax.lax.while_loop(
-        lambda progress: ~progress.is_finished & (progress.effort < options.max_steps),
+        lambda x: ~x.is_finished & unvmap_max(x.effort.has_say) & (x.point.index < room),
         attempt,
         start,
     )
-    substeps, unfinished = last.point.index.astype(float), (~last.is_finished).astype(float)
+    substeps = last.point.index.astype(float)
+    unfinished = (~last.is_finished | last.effort.has_dropped_out).astype(float)
     final = last.point.state if options.keeps_final else None
     return Solution(last.outputs.trimmed(ts), substeps, unfinished, final), last.log
 
@@ -156,7 +166,3 @@ def _longest_substep(
     # entry, which understates a map's norm about threefold.
     phase = 2.25 * order * options.rtol ** (1 / order)
     return phase / jnp.fmax(ode.frequency(interval.start), 3 * step.gain)
-
-
-def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

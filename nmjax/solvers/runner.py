@@ -158,9 +158,7 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
         return
     member = tuple(failed[0].tolist())
     status, message = causes.causes[first[member]]
-    if member and status == Status.OUT_OF_STEPS:
-        message += " A batch shares its steps; `nm.sweep` keeps the members that can finish."
-    elif member:
+    if member:
         message += (
             f" This is member {member} of the batch, one of {len(failed)} that failed; "
             "inside `with nm.failures_as_nan():` the others are kept."

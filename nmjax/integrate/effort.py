@@ -1,0 +1,46 @@
+"""The steps that each member of a batch has used up, where all take the same ones.
+
+The hardest member sets the length of a step, so the others are charged only for the part of it that
+they would have needed alone. A member that reaches `max_steps` drops out: it has no more say in the
+steps, its result is void, and the others go on.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from nmjax._jax.primitives import unvmap_max
+from nmjax._util.precision import epsilon
+
+# From one short step, a member cannot tell how much longer its own could be, beyond a few times.
+# Such a step is free. Charging too little only lets a member run for longer than it would alone.
+_LEAST_SHARE = 0.3
+
+
+class Effort(NamedTuple):
+    """The steps that a member has left, which are −inf once a step was taken without it."""
+
+    left: Float[Array, ""]
+
+    @classmethod
+    def of(cls, max_steps: int) -> "Effort":
+        # In single precision, a step would be lost in rounding beside more than this.
+        return cls(jnp.asarray(min(max_steps, 1 / epsilon()), float))
+
+    @property
+    def has_say(self) -> Bool[Array, ""]:
+        return self.left > 0
+
+    @property
+    def has_dropped_out(self) -> Bool[Array, ""]:
+        return self.left == -jnp.inf
+
+    def after(self, steps: ArrayLike, demand: Float[Array, ""]) -> "Effort":
+        """After these shared steps. `demand` grows as the inverse of the step that it asked for."""
+        demand = stop_gradient(demand)
+        most = unvmap_max(demand)
+        share = jnp.where(demand >= most, 1, demand / most)
+        used = jnp.where(share > _LEAST_SHARE, share * steps, 0)
+        return Effort(jnp.where(self.has_say, self.left - used, -jnp.inf))

@@ -1,0 +1,69 @@
+"""A diffrax step-size controller under which a batch shares its steps, as under collocation."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from nmjax._jax.claims import with_claim
+from nmjax._jax.peak_memory import bytes_of
+from nmjax._jax.primitives import unvmap_max
+from nmjax.integrate.effort import Effort
+
+# The errors of two members are read as those of a method of this order. A higher one would take the
+# rounding of an easy member for a demand.
+_ORDER = 5
+
+
+class SharedController(diffrax.AbstractStepSizeController):
+    """`controller`, steered by the largest error among the members that have steps left.
+
+    Attributes:
+        controller: A `PIDController`, or a wrapper of one. Its norm is that of one member.
+        max_steps: The limit for each member.
+        adjoint: How diffrax differentiates the run.
+    """
+
+    controller: Any
+    max_steps: int = eqx.field(static=True)
+    adjoint: Any = eqx.field(static=True)
+
+    @property
+    def most_steps(self) -> int:
+        """The limit for the whole batch, which matters only to an adjoint that is sized by it."""
+        is_forward = not isinstance(
+            self.adjoint, diffrax.DirectAdjoint | diffrax.RecursiveCheckpointAdjoint
+        )
+        return 2**31 - 1 if is_forward or self._checkpoints else self.max_steps
+
+    @property
+    def _checkpoints(self) -> int:
+        return getattr(self.adjoint, "checkpoints", None) or 0
+
+    def wrap(self, direction: Any) -> "SharedController":
+        return SharedController(self.controller.wrap(direction), self.max_steps, self.adjoint)
+
+    def init(self, *args: Any, **options: Any) -> tuple[Any, tuple[Effort, Any]]:
+        end, state = self.controller.init(*args, **options)
+        return end, (Effort.of(self.max_steps), state)
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: PyTree, *rest: Any) -> tuple:  # pyright: ignore
+        *rest, (effort, state) = rest  # pyright: ignore
+        sizes, kept = [], self._checkpoints * bytes_of(jax.tree.leaves(y0)) / 16
+
+        def norm(error: PyTree) -> Float[Array, ""]:
+            size = jax.lax.stop_gradient(self.controller.norm(error))
+            # The backward pass rewrites a copy of the checkpoints.
+            size = with_claim(size, 2 * kept, "The gradient's checkpoints")
+            # A member that has met NaN has failed, and has no say either.
+            sizes.append(jnp.where(jnp.isfinite(size) & effort.has_say, size, 0))
+            return unvmap_max(sizes[0])
+
+        shared = eqx.tree_at(lambda x: getattr(x, "controller", x).norm, self.controller, norm)
+        *step, state, result = shared.adapt_step_size(t0, t1, y0, *rest, state)
+        results: Any = diffrax.RESULTS
+        result = results.where(unvmap_max(effort.has_say), result, results.max_steps_reached)
+        return *step, (effort.after(1, sizes[0] ** (1 / _ORDER)), state), result
