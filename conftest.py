@@ -9,6 +9,8 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # What is refused must not depend on the machine.
 os.environ.setdefault("NMJAX_MEMORY_GIB", "8")
+# Nor may what is printed depend on its speed.
+os.environ.setdefault("NMJAX_PROGRESS", "0")
 # The suite's time goes to compiling. Workers, subprocesses and later runs share what is compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".cache/jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

@@ -13,6 +13,7 @@ SECTIONS = [
     "startup",
     "scaling",
     "sweeps",
+    "lowering",
     "fitting",
     "machine",
 ]

@@ -5,6 +5,7 @@ from nmjax._util import precision as _precision  # noqa: F401
 
 # isort: split
 from nmjax import extend, jaynes_cummings, plot, rates
+from nmjax._util.disk_cache import enable_disk_cache
 from nmjax._util.errors import AccuracyWarning, SolverError
 from nmjax._util.tracing import failures_as_nan
 from nmjax.analysis import quadrature
@@ -111,6 +112,7 @@ __all__ = [
     "choi_matrix",
     "compare",
     "dynamical_map",
+    "enable_disk_cache",
     "entropy",
     "extend",
     "failures_as_nan",

@@ -44,6 +44,7 @@ def execute(path, *, quick):
     """Run a notebook in a new kernel of this Python, and return it with its outputs."""
     notebook = nbformat.read(path, as_version=4)
     environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    environment["NMJAX_PROGRESS"] = "0"  # Or the stored output would keep its clock.
     if quick:
         reduce(notebook)
         # At this size nearly all the time goes into compiling, so XLA should not optimise.

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PyTree
 
 from nmjax._jax.primitives import Flat, batched_like, linear_map
+from nmjax._util.precision import full_precision
 
 
 def restrict(function: Callable, args: PyTree, perturbed: PyTree[bool]) -> tuple[Callable, PyTree]:
@@ -81,12 +82,14 @@ class DerivativeRule(ABC):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision()
 def _value(rule: DerivativeRule, args: PyTree) -> PyTree:
     # JAX needs a value and its tangent to be batched alike, and `linear_map` batches all tangents.
     return batched_like(rule.value(args), args)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision()
 def _record(rule: DerivativeRule, args: PyTree) -> tuple[PyTree, PyTree]:
     value, residuals = rule.record(args)
     return batched_like(value, args), residuals

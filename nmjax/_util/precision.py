@@ -11,6 +11,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -26,6 +27,17 @@ def is_double() -> bool:
 def epsilon() -> float:
     """The rounding unit of the precision in force."""
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """A context, or a decorator, in which no matrix product rounds its input.
+
+    A GPU would round single precision to ten bits. The setting is read while tracing, so a custom
+    derivative, which is traced later, needs it again.
+    """
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def _earlier_updates() -> Iterator[bool]:

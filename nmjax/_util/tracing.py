@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Int
 
 from nmjax._util.errors import AccuracyWarning
+from nmjax._util.raising import can_raise, raising
 
 Tree = TypeVar("Tree")
 
@@ -34,9 +35,9 @@ _LIBRARIES = ("nmjax", "jax", "equinox", "contextlib")
 def failures_as_nan() -> AbstractContextManager[None]:
     """A context in which traced code turns a failure into NaN and does not raise.
 
-    Raising from compiled code takes a host callback, which keeps a program out of
-    `jax.export` and the persistent compilation cache, and lets one bad member stop a whole
-    `vmap`. Inside this context a failed result is all NaN and its `status` holds the cause.
+    Raising from compiled code takes a call into Python, which keeps a program out of
+    `jax.export`, and lets one bad member stop a whole batch or `vmap`.
+    Inside this context a failed result is all NaN and its `status` holds the cause.
 
     Returns:
         A context manager.
@@ -118,6 +119,9 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
 def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) -> Tree:
     """`value`, whose use raises `messages[index]` unless the traced `index` is negative."""
+    if _on_failure.value == "raise" and can_raise():
+        arrays, rest = eqx.partition(value, eqx.is_array)
+        return eqx.combine(raising(arrays, index, tuple(messages)), rest)
     if _on_failure.value == "raise":
         return eqx.branched_error_if(value, index >= 0, jnp.maximum(index, 0), messages)
     if _on_failure.value == "record":

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 from nmjax._jax.factorisations import eigh, svd
 from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import as_array, is_hermitian, is_qobj
-from nmjax._util.precision import epsilon
+from nmjax._util.precision import epsilon, full_precision
 from nmjax._util.tracing import is_traced, require
 from nmjax.model.operators import as_operator, as_state
 
@@ -78,6 +78,7 @@ def _require_positive(value: Array, lowest: Array, name: str, tol: float) -> Arr
     )
 
 
+@full_precision()
 def _compose(vectors: Matrix, values: Array) -> Matrix:
     return (vectors * values[..., None, :]) @ vectors.mT.conj()
 
@@ -89,6 +90,7 @@ def _positive_part(matrix: Matrix) -> Matrix:
 
 
 @_positive_part.defjvp
+@full_precision()
 def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Divided differences of max(λ, 0), because eigenvectors have no derivative at equal λ.
     values, vectors = eigh(primals[0])
@@ -109,6 +111,7 @@ def _square_root(state: Matrix) -> Matrix:
 
 
 @jax.custom_jvp
+@full_precision()
 def _overlap(rho: Matrix, sigma: Matrix) -> Array:
     """The trace norm of √ρ √σ."""
     root_rho, root_sigma = _square_root(jnp.stack([rho, sigma]))
@@ -116,6 +119,7 @@ def _overlap(rho: Matrix, sigma: Matrix) -> Array:
 
 
 @_overlap.defjvp
+@full_precision()
 def _overlap_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple:
     # ∂F/∂σ = ½ √ρ (√ρ σ √ρ)^(−½) √ρ, inverted on its support: no root is differentiated.
     root_rho, root_sigma = _square_root(jnp.stack(primals))

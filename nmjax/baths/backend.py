@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from nmjax._util.arrays import as_array
 from nmjax._util.errors import argument
+from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced, nan_unless, require
 from nmjax.linalg.blocks import in_blocks
 
@@ -92,6 +93,7 @@ def propagate_nan(tree: Any, value: Tree) -> Tree:
     return nan_unless(~jnp.isnan(sum(abs(leaf).sum() for leaf in jax.tree.leaves(tree))), value)
 
 
+@full_precision()
 def _apply(owner: Any, formula: str, *args: Array) -> Array:
     return propagate_nan(owner, getattr(owner, formula)(jnp, *args))
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax._util.device import choices
 from nmjax._util.limits import MemoryLimitError
+from nmjax._util.precision import full_precision
 from nmjax._util.tracing import failures_as_nan
 from nmjax.control import scales
 from nmjax.control.lbfgs import Lbfgs
@@ -219,6 +220,7 @@ class Descent:
             )
         return jnp.asarray(value, dtype=float)
 
+    @full_precision()
     def _advance_one(self, run: Runs) -> Runs:
         loss, gradient = jax.value_and_grad(self._objective)(run.x)
         proposal, state = self._optimizer.propose(run.optimizer_state, run.x, loss, gradient)

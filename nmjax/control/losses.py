@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import as_array
+from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced, require
 from nmjax.analysis.measures import fidelity
 from nmjax.model.operators import as_operator, as_state
@@ -55,6 +56,7 @@ def _is_pure(sigma: np.ndarray) -> bool:
     return np.allclose(sigma @ sigma.conj().swapaxes(-2, -1), sigma, rtol=0, atol=1e-12)
 
 
+@full_precision()
 def gate_infidelity(
     maps: OperatorLike, target: OperatorLike, *, levels: Sequence[int] | None = None
 ) -> Float[Array, "*batch"]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from nmjax._jax.factorisations import qr, solve_linear
 from nmjax._jax.products import matmul
+from nmjax._util.precision import full_precision
 from nmjax._util.threads import one_thread
 from nmjax._util.tracing import is_traced, warn_when_run
 from nmjax.baths.backend import Namespace, Values, constant, on_host, propagate_nan
@@ -136,6 +137,7 @@ def _followed(
 
 
 @jax.jit
+@full_precision()
 def _followed_compiled(
     sources: tuple[Source, ...], *fixed: Values
 ) -> tuple[Values, Values, Values]:

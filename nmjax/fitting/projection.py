@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 from nmjax._jax.factorisations import qr, solve_linear
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
+from nmjax._util.precision import full_precision
 from nmjax._util.threads import one_thread
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import (
@@ -72,6 +73,7 @@ def _amplitudes(
 
 
 @partial(jax.jit, static_argnums=0)
+@full_precision()
 def _amplitudes_compiled(size: int, *problem: Any) -> tuple[Values, Values]:
     return propagate_nan(problem, _amplitudes(jnp, size, *problem))
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
+from nmjax._util.precision import full_precision
 from nmjax._util.threads import SCIPY, one_thread
 from nmjax.baths.backend import Namespace, Values, parameter
 from nmjax.baths.exponents import ExponentSum
@@ -56,6 +57,7 @@ def _errors(xp: Namespace, x: Values, data: _Data) -> Values:
 
 
 @jax.jit
+@full_precision()
 def _descend(start: Array, data: _Data, norm: Array, steps: Array) -> Array:
     """L-BFGS on the logarithm of a p-norm, in coordinates where the errors change at unit rate."""
     import optax

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.programs import Program
 from nmjax._util.arrays import as_array
+from nmjax._util.precision import full_precision
 from nmjax._util.tracing import failures_as_nan
 from nmjax.model import pulses
 from nmjax.model.qutip_slips import qutip_arguments
@@ -56,7 +57,7 @@ class TimeFunction(eqx.Module):
             return jnp.asarray(as_array(value, f"{name}(t)")), jnp.sort(jnp.concatenate(edges))
 
         time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
-        with failures_as_nan():
+        with failures_as_nan(), full_precision():
             closed, (value, _) = jax.make_jaxpr(with_edges, return_shape=True)(time, time)
         self.program, numbers = Program.split(closed)
         self.numbers = [x.copy() if isinstance(x, np.ndarray) else x for x in numbers]

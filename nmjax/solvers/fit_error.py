@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nmjax._jax.factorisations import frozen_eigh, solve_linear
+from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Namespace, Values, namespace
 from nmjax.baths.exponents import ExponentSum, FitOrigin
@@ -110,6 +111,7 @@ def _picks(count: int) -> np.ndarray:
     return np.unique(picks.round().astype(int)) - 1
 
 
+@full_precision()
 def _estimated(exposure: Exposure, t: Values) -> Values:
     problem, method = exposure.problem, exposure.method
     since_joined = exposure.age + t if method.has_memory else np.full(len(t), np.inf)

@@ -1,7 +1,7 @@
 """Runs a computation on a problem: checked, batched, compiled, and never silently failed.
 
 Concrete input is checked on the host, before anything compiles, and a failure is read there too.
-So a plain call holds no host callback, which would keep it out of the compilation cache.
+So a plain call never calls back into Python.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,8 @@ from nmjax._jax.compiling import QuickJit
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.limits import memory_tally, require_memory
+from nmjax._util.precision import full_precision
+from nmjax._util.progress import working
 from nmjax._util.tracing import (
     failures_as_nan,
     is_raising,
@@ -83,6 +85,7 @@ def as_method(method: Any) -> Method:
     return method
 
 
+@working()
 def run(
     compute: Computation,
     method: Method,
@@ -167,6 +170,7 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
 
 
 @partial(QuickJit, static_argnums=(0, 1, 2))
+@full_precision()
 def _compiled(
     compute: Computation,
     pending: tuple[int, ...],

@@ -1,18 +1,28 @@
-"""What can be shown about GPUs without one: the programs lower for CUDA and stay on the device."""
+"""What can be shown about GPUs without one, from the programs as they are lowered for CUDA.
+
+A new solver needs one more entry in `SOLVERS`: a function from one number to an array.
+"""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowered import contents_of
+from models import LOWER, SX, SZ, UP
 
 import nmjax as nm
+from nmjax._util import device
 from nmjax.sweeps.chunks import trace_chunks
 from nmjax.sweeps.member import Member
 from nmjax.sweeps.space import make_space
 
 pytestmark = pytest.mark.slow
 
-SX, SZ = np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0])
+TS = np.arange(3.0)
+BATH = nm.ExponentSum([0.1, 0.1], [1.0, 2 + 1j])
+COUPLINGS = [nm.Coupling(SZ, BATH)]
 METHODS = {
     "redfield": nm.Redfield(),
     "cumulant": nm.Cumulant(),
@@ -20,88 +30,127 @@ METHODS = {
     "global_gkls": nm.GlobalGKLS(),
     "local_gkls": nm.LocalGKLS(SZ),
     "tcl4": nm.TCL(order=4),
-    "heom": nm.HEOM(depth=2),
+    "heom": nm.HEOM(2),
 }
-ANNOTATIONS = {"Sharding", "LayoutConstraint"}
 
 
-def external_calls(traced, platforms=("cuda",)):
-    """The library calls and callbacks in the CUDA program: all, and those inside a loop."""
-    module = traced.lower(lowering_platforms=platforms).compiler_ir()
-    functions = {str(op.attributes["sym_name"]).strip('"'): op for op in module.body.operations}
-    everywhere, looped, seen = set(), set(), set()
-
-    def visit(op, in_loop):
-        kind = op.operation.name
-        if kind == "func.call":
-            call = (op.attributes["callee"].value, in_loop)
-            if call not in seen:
-                seen.add(call)
-                visit(functions[call[0]], in_loop)
-        elif kind in ("stablehlo.custom_call", "stablehlo.cholesky", "stablehlo.triangular_solve"):
-            name = op.attributes["call_target_name"].value if "custom" in kind else kind
-            everywhere.add(name)
-            looped.update([name] * in_loop)
-        for region in op.regions:
-            for block in region.blocks:
-                for inner in block.operations:
-                    visit(inner, in_loop or kind == "stablehlo.while")
-
-    visit(functions["main"], False)
-    return everywhere - ANNOTATIONS, looped - ANNOTATIONS
+def constant(bias):
+    return bias * SZ + SX
 
 
-def assert_stays_on_the_device(traced):
-    everywhere, looped = external_calls(traced)
-    assert not looped
-    assert not [name for name in everywhere if "callback" in name or "lapack" in name]
+def smooth(bias):
+    return lambda t: bias * SZ @ SZ @ SZ + jnp.cos(t) * SX
 
 
-def final_population(method, driven=False):
-    def population(bias, strength):
-        H = (lambda t: bias * SZ + jnp.cos(t) * SX) if driven else bias * SZ + SX
-        couplings = [nm.Coupling(SZ, nm.ExponentSum(strength * jnp.ones(2), [1.0, 2 + 1j]))]
-        result = nm.solve(H, couplings, np.diag([1.0, 0]), np.arange(3.0), method=method)
-        return result.states[-1, 0, 0].real
-
-    return population
+def stepped(bias):
+    return [bias * SZ, [SX, nm.PiecewiseConstant([1.0], 1.0)]]
 
 
-def test_the_check_sees_a_call_nested_in_a_loop():
+def solved(method, H, bias):
+    return nm.solve(H(bias), COUPLINGS, UP, TS, method).states
+
+
+def steady(method, bias):
+    return nm.steady_state(constant(bias), COUPLINGS, method).state
+
+
+def gate_error(bias):
+    return nm.losses.gate_infidelity(nm.dynamical_map(stepped(bias), COUPLINGS, TS)[-1], SX)
+
+
+def seven_levels(bias):
+    """With the choices changed so that it takes the series, as over 16 levels do."""
+    Q = np.diag(np.arange(7.0))
+    with device.forcing(device.GPU._replace(largest_squared=0)):
+        return nm.solve(bias * Q, [nm.Coupling(Q, BATH)], np.eye(7)[0], TS, nm.Cumulant()).states
+
+
+def projected(T):
+    lead = nm.LeadCoupling(LOWER, nm.LorentzianLead(T=T, mu=0.0, gamma=0.02, W=10.0))
+    bath = nm.project(nm.Ohmic(T=T, alpha=0.05, wc=1.0, s=1.0), BATH.nu, t_max=3, tol=1)
+    return nm.steady_state(UP, [lead, nm.Coupling(SZ, bath)], nm.GlobalGKLS()).state
+
+
+def measured(bias):
+    rho = UP + bias * SX
+    return nm.fidelity(rho, UP) + nm.trace_distance(rho, UP) + nm.entropy(rho)
+
+
+def differentiated(solver):
+    return jax.value_and_grad(lambda x: solver(x).real.sum())
+
+
+SOLVERS = {
+    **{name: differentiated(partial(solved, x, constant)) for name, x in METHODS.items()},
+    **{f"{name}, driven": partial(solved, x, smooth) for name, x in METHODS.items()},
+    "redfield, driven": differentiated(partial(solved, nm.Redfield(), smooth)),
+    "large cumulant": differentiated(seven_levels),
+    "large hierarchy, in steps": differentiated(partial(solved, nm.HEOM(4), stepped)),
+    "large hierarchy, driven": partial(solved, nm.HEOM(4), smooth),
+    "steady_state": differentiated(partial(steady, nm.Redfield())),
+    "steady_state of a hierarchy": partial(steady, nm.HEOM(2)),
+    "steady_state with environments": projected,
+    "dynamical_map": gate_error,
+    "volterra": differentiated(lambda x: nm.volterra(BATH, 1.0, TS, A=x)),
+    "jaynes_cummings": lambda x: nm.jaynes_cummings.population(BATH, x, TS),
+    "measures": differentiated(measured),
+}
+# GMRES solves a small least-squares problem once in each cycle of many products.
+FACTORISES_IN_A_LOOP = {"steady_state of a hierarchy"}
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_gpu():
+    with device.forcing(device.GPU):
+        yield
+
+
+def assert_suits_a_gpu(traced, may_factorise=False):
+    found = contents_of(traced)
+    assert found.counts["products"] and not found.counts["rounded"]
+    assert not [name for name in found.calls if "callback" in name or "lapack" in name]
+    assert may_factorise or not found.looped_calls
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solver_lowers_with_full_precision_and_no_callback(name):
+    assert_suits_a_gpu(jax.jit(SOLVERS[name]).trace(0.5), name in FACTORISES_IN_A_LOOP)
+
+
+def test_a_sweep_chunk():
+    space = make_space({"bias": [0.5, 1.0]}, None)
+    member = Member(partial(solved, nm.Redfield(), constant), space, grad=())
+    assert_suits_a_gpu(trace_chunks(member, 4, jax.devices()[:1]))
+
+
+@pytest.mark.parametrize(("name", "most"), [("global_gkls", 1), ("cumulant", 1)])
+def test_a_closed_form_tests_at_most_one_loop_at_any_number_of_times(name, most):
+    a = np.diag(np.sqrt(np.arange(1.0, 7)), 1)
+
+    def tests(chosen):
+        def states(H):
+            ts, couplings = np.arange(200.0), [nm.Coupling(a + a.T, BATH)]
+            return nm.solve(H, couplings, np.eye(7)[0], ts, METHODS[name]).states
+
+        with device.forcing(chosen), nm.failures_as_nan():
+            return contents_of(jax.jit(states).trace(a.T @ a)).counts["tests"]
+
+    assert tests(device.GPU) <= most and tests(device.CPU) > 50
+
+
+def test_the_count_sees_loops_calls_and_rounded_products():
     def looping(inside):
         loop = jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, x: jax.jit(inside)(x), x))
         return loop.trace(np.eye(3))
 
-    assert "solver" in str(external_calls(looping(jnp.linalg.inv))[1])
+    def halved(x):
+        return jax.lax.while_loop(lambda x: x[0, 0] > 1, lambda x: (x / 2 + 1) @ x, x)
+
+    counts = contents_of(looping(halved)).counts
+    assert [counts[key] for key in ("loops", "tests", "products", "rounded")] == [1, 3, 1, 1]
+    # The product, the sum before it, and the result of the function.
+    assert contents_of(jax.jit(lambda x: -((x / 2 + 1) @ x)).trace(UP)).counts["kernels"] == 3
+    assert "solver" in str(contents_of(looping(jnp.linalg.inv)).looped_calls)
     # Without a GPU, a callback is a lowering error for CUDA, so this one is for the local device.
     calling_back = looping(lambda x: jax.pure_callback(np.sin, x, x))
-    assert "callback" in str(external_calls(calling_back, platforms=None)[1])
-
-
-@pytest.mark.parametrize(
-    ("name", "driven"), [*((name, False) for name in METHODS), ("redfield", True)]
-)
-def test_a_solve_and_its_gradient(name, driven):
-    both = jax.value_and_grad(final_population(METHODS[name], driven), argnums=(0, 1))
-    with nm.failures_as_nan():
-        assert_stays_on_the_device(jax.jit(both).trace(0.5, 0.1))
-
-
-def test_steady_states_maps_and_a_large_driven_hierarchy():
-    def others(bias):
-        couplings = [nm.Coupling(SZ, nm.ExponentSum([0.1, 0.1], [1.0, 2 + 1j]))]
-        H, ts = bias * SZ + SX, np.arange(3.0)
-        driven = [H, [SX, nm.PiecewiseConstant([1.0], 1.0)]]
-        states = nm.solve(driven, couplings, [1, 0], ts, nm.HEOM(4)).states
-        return nm.steady_state(H, couplings).state, nm.dynamical_map(H, couplings, ts), states
-
-    with nm.failures_as_nan():
-        assert_stays_on_the_device(jax.jit(others).trace(0.5))
-
-
-@pytest.mark.parametrize("name", ["redfield", "global_gkls"])
-def test_a_sweep_chunk(name):
-    space = make_space({"bias": [0.5, 1.0], "strength": [0.1, 0.2]}, None)
-    member = Member(final_population(METHODS[name]), space, grad=())
-    with nm.failures_as_nan():
-        assert_stays_on_the_device(trace_chunks(member, 4, jax.devices()[:1]))
+    assert "callback" in str(contents_of(calling_back, platforms=None).looped_calls)

@@ -1,9 +1,15 @@
+import io
 import sys
 import time
+from contextlib import nullcontext
 
+import jax
+import numpy as np
 import pytest
 
-from nmjax._util.progress import progress_bar
+import nmjax as nm
+from nmjax._util import progress
+from nmjax._util.progress import progress_bar, working
 
 
 @pytest.fixture
@@ -33,3 +39,97 @@ def test_a_notebook_gets_every_step(shown, monkeypatch):
 
 def test_a_hidden_bar_writes_nothing(shown):
     assert shown(show=False) == ""
+
+
+class Screen(io.StringIO):
+    def isatty(self):
+        return True
+
+    def wait_for(self, text):
+        """Stands in for work that lasts until it has been shown."""
+        deadline = time.monotonic() + 60
+        while text not in self.getvalue():
+            assert time.monotonic() < deadline, f"{text!r} is not in {self.getvalue()!r}"
+            time.sleep(0.01)
+
+
+@pytest.fixture
+def screen(monkeypatch):
+    """Makes a terminal, on which no call counts as short. pytest resets stderr after fixtures."""
+    monkeypatch.delenv("NMJAX_PROGRESS", raising=False)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LOOKS", 0.01)
+    return lambda: monkeypatch.setattr(sys, "stderr", Screen()) or sys.stderr
+
+
+def look():
+    """What the watcher does each time that it wakes."""
+    with progress._lock:
+        progress._current().draw()
+
+
+def test_a_long_solve_shows_each_activity_and_then_clears_its_line(screen):
+    shown = screen()
+
+    class Slow(nm.Method):
+        def prepare(self, problem, members):
+            shown.wait_for("nmjax: solving [00:")
+            return self
+
+        def evolve(self, problem, ts):
+            shown.wait_for("nmjax: compiling [00:")
+            return problem.rho0[None]
+
+    nm.solve(np.eye(2), [], [1, 0], [1.0], Slow())
+    assert not shown.getvalue().rstrip("\r").rpartition("\r")[2].strip()
+    assert progress._current() is None
+
+
+def test_a_users_function_shows_its_compiling_only_if_it_holds_a_solve(screen):
+    shown, seen = screen(), []
+
+    def at_each_stage(event, *_, **__):
+        if "backend_compile" in event:
+            look()
+            seen.append("nmjax: compiling" in shown.getvalue())
+
+    def without_a_solve(x):
+        return x + 1
+
+    def with_a_solve(x):
+        with working():
+            return x + 2
+
+    jax.monitoring.register_scalar_listener(at_each_stage)
+    try:
+        jax.jit(without_a_solve)(1.0)
+        lowered = jax.jit(with_a_solve).lower(1.0)
+        shown.truncate(0)
+        lowered.compile()
+    finally:
+        jax.monitoring.unregister_scalar_listener(at_each_stage)
+    assert seen == [False, True]
+
+
+def test_a_short_call_a_hidden_bar_and_the_switch_are_quiet(screen, monkeypatch):
+    def prints(outer):
+        shown = screen()
+        with outer, working():
+            look()
+        return shown.getvalue()
+
+    assert prints(nullcontext())
+    assert not prints(progress_bar(4, "work", show=False))
+    assert "nmjax" not in prints(progress_bar(4, "work"))
+    with monkeypatch.context() as patch:
+        patch.setenv("NMJAX_PROGRESS", "0")
+        assert not prints(nullcontext())
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 1e9)
+    assert not prints(nullcontext())
+
+
+def test_a_bar_says_when_it_waits_for_the_compiler(screen):
+    shown = screen()
+    with progress_bar(4, "work"):
+        jax.jit(lambda x: shown.wait_for("work, compiling") or x)(1.0)
+    assert shown.getvalue().rpartition("\r")[2].startswith("work:")
