@@ -11,6 +11,7 @@ from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void
 from functools import cache, partial
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
@@ -70,21 +71,30 @@ def _handler(pointer: Any) -> int | None:
 
 
 @cache
-def can_raise() -> bool:
-    """Register the function, and return whether `raising` serves this machine."""
-    if jax.default_backend() not in ("cpu", "gpu"):
-        return False
+def _is_registered() -> bool:
     try:
-        for platform in ("cpu", "CUDA", "ROCM"):
+        for platform in ("cpu", "CUDA"):
             jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(_handler), platform=platform)
     except RuntimeError:
         return False
     return True
 
 
+def _named_platforms() -> tuple[str, ...]:
+    """The platforms that raise by name. The others keep to Equinox's host callback.
+
+    A CPU finishes a program with a callback before it returns, so the error comes at the call and
+    not at the first use of the result. That is given up only for the cache.
+    """
+    if not _is_registered():
+        return ()
+    return ("cpu", "cuda") if jax.config.jax_compilation_cache_dir else ("cuda",)  # pyright: ignore
+
+
 def raising(value: Tree, index: Int[Array, ""], messages: tuple[str, ...]) -> Tree:
     """`value`, whose use raises `messages[index]` unless `index` is negative in every member."""
-    return _checked_compiled(messages, value, index)
+    arrays, rest = eqx.partition(value, eqx.is_array)
+    return eqx.combine(_checked_compiled(messages, _named_platforms(), arrays, index), rest)
 
 
 @custom_vmap
@@ -95,21 +105,27 @@ def _largest(index: Int[Array, ""]) -> Int[Array, ""]:
 _largest.def_vmap(lambda _size, _is_batched, index: (_largest(index.max()), False))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _checked(messages: tuple[str, ...], value: Tree, index: Int[Array, ""]) -> Tree:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _checked(messages: tuple[str, ...], named: tuple[str, ...], value: Tree, index: Array) -> Tree:
     index = _largest(index)
-    call = jax.ffi.ffi_call(_TARGET, jax.ShapeDtypeStruct((), jnp.int32))
+    call = jax.ffi.ffi_call(_TARGET, jax.ShapeDtypeStruct((), index.dtype))
+
+    def by_name() -> Array:
+        return jax.lax.switch(index, [partial(call, message=text) for text in messages], index)
+
+    def by_callback() -> Array:
+        return eqx.branched_error_if(index, index >= 0, index, messages, on_error="raise")
 
     def failed() -> Tree:
-        never = jax.lax.switch(index, [partial(call, message=text) for text in messages], index)
+        never = jax.lax.platform_dependent(default=by_callback, **dict.fromkeys(named, by_name))
         return jax.tree.map(lambda x: jnp.full_like(x, never), value)
 
     return jax.lax.cond(index >= 0, failed, lambda: value)
 
 
 @partial(_checked.defjvp, symbolic_zeros=True)
-def _checked_jvp(messages: tuple[str, ...], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    return _checked(messages, *primals), tangents[0]
+def _checked_jvp(messages: tuple, named: tuple, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    return _checked(messages, named, *primals), tangents[0]
 
 
-_checked_compiled = jax.jit(_checked, static_argnums=0)
+_checked_compiled = eqx.filter_jit(_checked)

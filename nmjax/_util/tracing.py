@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Int
 
 from nmjax._util.errors import AccuracyWarning
-from nmjax._util.raising import can_raise, raising
+from nmjax._util.raising import raising
 
 Tree = TypeVar("Tree")
 
@@ -119,11 +119,8 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
 def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) -> Tree:
     """`value`, whose use raises `messages[index]` unless the traced `index` is negative."""
-    if _on_failure.value == "raise" and can_raise():
-        arrays, rest = eqx.partition(value, eqx.is_array)
-        return eqx.combine(raising(arrays, index, tuple(messages)), rest)
     if _on_failure.value == "raise":
-        return eqx.branched_error_if(value, index >= 0, jnp.maximum(index, 0), messages)
+        return raising(value, index, tuple(messages))
     if _on_failure.value == "record":
         jax.debug.callback(lambda k: _recorded.append(messages[int(k)]) if k >= 0 else None, index)
     return value

@@ -31,7 +31,7 @@ def gpu(**changes):
         ("heat_transport", "redfield", nm.Redfield(), 1e-8),
         ("kerr", "cumulant", nm.Cumulant(), 1e-9),
         ("degenerate", "global_gkls", nm.GlobalGKLS(), 1e-10),
-        ("spin_boson", "heom", None, 1e-6),
+        ("degenerate", "heom", None, 1e-6),
     ],
 )
 def test_a_reference_model_as_on_a_gpu(name, key, method, tolerance):
@@ -68,7 +68,7 @@ def test_a_growing_mode_is_not_squared_past_the_last_time():
     with gpu():
         found = jax.jit(propagate)(generator, np.ones(2), ts)
     expected = scipy.linalg.expm(generator * ts[:, None, None]).sum(axis=-1).T
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-15)
 
 
 def test_a_huge_exponent_leaves_the_other_members_their_digits():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import nmjax as nm
-from nmjax._util import tracing
+from nmjax._util import raising
 from nmjax._util.tracing import raise_when_run
 
 SCRIPT = """
@@ -25,7 +25,7 @@ both = jax.jit(jax.value_and_grad(lambda p: nm.entropy(jnp.diag(jnp.array([p, 1 
 slope = float(both(0.25)[1])
 try:
     message = str(both(1.5))
-except RuntimeError as error:
+except Exception as error:
     message = str(error)
 asked, hits = map(events.count, ["compile_requests_use_cache", "cache_hits"])
 print(json.dumps([asked, hits, slope, message]))
@@ -54,8 +54,8 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
 
 @pytest.mark.parametrize("has_own_call", [True, False], ids=["ffi", "callback"])
 def test_the_right_message_is_raised_under_every_transformation(monkeypatch, has_own_call):
-    assert tracing.can_raise()
-    monkeypatch.setattr(tracing, "can_raise", lambda: has_own_call)
+    assert raising._is_registered()
+    monkeypatch.setattr(raising, "_named_platforms", lambda: ("cpu",) * has_own_call)
 
     def checked(x):
         return raise_when_run(x**2, x.astype(int) - 5, ["Too large.", "Far too large: ρ ≠ 1."])
