@@ -9,10 +9,12 @@ SECTIONS = [
     "headline",
     "hierarchy",
     "convergence",
+    "large",
     "accuracy",
     "startup",
     "scaling",
     "sweeps",
+    "lowering",
     "fitting",
     "machine",
 ]
