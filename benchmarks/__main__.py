@@ -14,6 +14,7 @@ SECTIONS = [
     "startup",
     "scaling",
     "sweeps",
+    "lowering",
     "fitting",
     "machine",
 ]

@@ -15,8 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from nmjax._jax.loops import short_while
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import times_matrix
+from nmjax._util.device import choices
 from nmjax.integrate.ode import Cascade
 from nmjax.integrate.radau import interpolation
 
@@ -45,11 +47,14 @@ class StepInterval(NamedTuple):
     horizon: Float[Array, ""]
 
 
+def steps_in_segment(ode: Cascade, position: Position, step: Float[Array, ""]) -> Float[Array, ""]:
+    """How many such steps the segment holds, and at least one."""
+    return jnp.fmax((ode.edges[position.segment + 1] - ode.edges[position.segment]) / step, 1)
+
+
 def size_index_for(ode: Cascade, position: Position, step: Float[Array, ""]) -> Int[Array, ""]:
     """The index of the longest size that is no longer than `step`, for any member of a batch."""
-    edges = ode.edges
-    steps_in_segment = (edges[position.segment + 1] - edges[position.segment]) / step
-    size_index = jnp.ceil(_SIZES_PER_HALVING * jnp.log2(jnp.fmax(steps_in_segment, 1)))
+    size_index = jnp.ceil(_SIZES_PER_HALVING * jnp.log2(steps_in_segment(ode, position, step)))
     return unvmap_max(jnp.minimum(size_index, LAST_SIZE_INDEX).astype(jnp.int16))
 
 
@@ -81,7 +86,7 @@ def advance(
     first = done, jnp.zeros((), jnp.int32)
     if count is None:
         return one_more(first)
-    return jax.lax.while_loop(lambda carry: (carry[0] < 1) & (carry[1] < count), one_more, first)
+    return short_while(lambda x: (x[0] < 1) & (x[1] < count), one_more, first, MAX_SUBSTEPS)
 
 
 def interval_to(
@@ -101,7 +106,8 @@ def interval_to(
 
 def block_size(ts: Float[Array, " times"]) -> int:
     """How many outputs are interpolated together. A step holds a few per cent of them."""
-    return min(max(len(ts) // 96 * 4, 4), 32, len(ts))
+    least, most = choices().outputs_per_pass
+    return min(max(len(ts) // 96 * 4, least), most, len(ts))
 
 
 def padded(ts: Float[Array, " times"]) -> Float[Array, " padded"]:

@@ -1,7 +1,7 @@
 """Runs a computation on a problem: checked, batched, compiled, and never silently failed.
 
 Concrete input is checked on the host, before anything compiles, and a failure is read there too.
-So a plain call holds no host callback, which would keep it out of the compilation cache.
+So a plain call never calls back into Python.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from nmjax._jax.compiling import QuickJit
+from nmjax._jax.compiling import QuickJit, is_staged
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.limits import memory_tally, require_memory
+from nmjax._util.precision import full_precision
+from nmjax._util.progress import working
 from nmjax._util.tracing import (
     failures_as_nan,
     is_raising,
@@ -29,7 +31,7 @@ from nmjax._util.tracing import (
 )
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
-from nmjax.model.batches import batch_shape, map_batch, members_at_once
+from nmjax.model.batches import batch_shape, map_batch
 from nmjax.model.checks import Check, are_times, pulse_checks, value_checks
 from nmjax.model.problem import Problem
 from nmjax.solvers.bath_fitting import needs_fitting, with_fitted_baths
@@ -37,7 +39,8 @@ from nmjax.solvers.continuation import require_continuable
 from nmjax.solvers.doubts import fit_doubts, state_doubt, with_doubts
 from nmjax.solvers.exposure import Exposure, is_stiff
 from nmjax.solvers.fit_error import fits_in
-from nmjax.solvers.memory import called_within_memory
+from nmjax.solvers.memory import called_within_memory, is_near_limit, prepared_in_blocks
+from nmjax.solvers.padding import Padded, Padding
 from nmjax.solvers.status import Condition, Status
 
 
@@ -83,6 +86,7 @@ def as_method(method: Any) -> Method:
     return method
 
 
+@working()
 def run(
     compute: Computation,
     method: Method,
@@ -92,13 +96,15 @@ def run(
     size: int,
     copies: int = 1,
     is_probe: bool = False,
+    padding: Padding | None = None,
 ) -> Outcome:
     """`compute` for every member of a batch.
 
     The output of a member has about `size` numbers, and takes `copies` solutions to compute. A
-    probe is one of many trial runs, and raises no doubts.
+    probe is one of many trial runs, and raises no doubts. With `padding`, nearby numbers of times,
+    terms and pulse pieces share one program.
     """
-    members = prod(batch_shape((method, problem)))
+    members = prod(batch := batch_shape((method, problem)))
     exposure, baths, is_certain = Exposure(method, problem, ts), None, False
     has_fits = bool(fits_in(problem))
     if needs_fitting(exposure):
@@ -116,15 +122,20 @@ def run(
             "The result",
             "Ask for fewer times, keep only `e_ops`, or split a batch with `nm.sweep`.",
         )
-        method = method.prepare(problem, at_once := members_at_once(members) * copies)
+        method, block = prepared_in_blocks(method, problem, ts, members, size, copies)
     pending = check_on_host(method, problem, ts, members)
-    arguments = Traceable(method), problem, ts
+    padded = Padded(problem, ts)
+    # Inside a larger program, the caller's own shapes decide what is compiled.
+    if padding is not None and not is_near_limit(needs) and not is_staged():
+        padded = padding.applied(compute, method, problem, ts, batch, size)
+    arguments = Traceable(method), padded.problem, padded.ts
     output, status, first, defect, causes = called_within_memory(
-        _compiled.for_arguments(arguments), (compute, pending), arguments, needs, at_once
+        _compiled.for_arguments(arguments), (compute, pending, block), arguments, needs
     )
     # The program is running by now, so the host can judge the fits in the meantime.
     is_own_fit = baths is not None and not has_fits
     doubts = [] if is_certain or is_probe else fit_doubts(exposure, is_own_fit)
+    output = padded.trimmed(output)
     if is_raising() and is_traced(first):
         messages = [message for _, message in causes.causes]
         output, status = raise_when_run((output, status), first.max(), messages)
@@ -158,9 +169,7 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
         return
     member = tuple(failed[0].tolist())
     status, message = causes.causes[first[member]]
-    if member and status == Status.OUT_OF_STEPS:
-        message += " A batch shares its steps; `nm.sweep` keeps the members that can finish."
-    elif member:
+    if member:
         message += (
             f" This is member {member} of the batch, one of {len(failed)} that failed; "
             "inside `with nm.failures_as_nan():` the others are kept."
@@ -168,9 +177,15 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
     raise (ValueError if status == Status.BAD_INPUT else SolverError)(message)
 
 
-@partial(QuickJit, static_argnums=(0, 1))
+@partial(QuickJit, static_argnums=(0, 1, 2))
+@full_precision()
 def _compiled(
-    compute: Computation, pending: tuple[int, ...], method: Traceable, problem: Problem, ts: Any
+    compute: Computation,
+    pending: tuple[int, ...],
+    block: int,
+    method: Traceable,
+    problem: Problem,
+    ts: Any,
 ) -> tuple[PyTree, Array, Array, Array, _Causes]:
     def member(own: tuple[Method, Problem]) -> tuple[PyTree, Array, Array, Array, _Causes]:
         checks, t0 = _checks(*own, ts), own[1].t0
@@ -192,4 +207,4 @@ def _compiled(
         return output, status, first, jax.lax.stop_gradient(defect), causes
 
     with failures_as_nan():
-        return map_batch(member, (method.tree, problem))
+        return map_batch(member, (method.tree, problem), block)

@@ -1,6 +1,6 @@
 """Steady states: the equation's own generator, with the slope of every block set to zero."""
 
-from math import prod
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,7 +29,6 @@ from nmjax.methods.blocks import STATE, Block, state_matrices
 from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final, currents_of, defect
-from nmjax.model.batches import batch_shape, members_at_once
 from nmjax.model.couplings import CouplingsLike
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem, make_problem, require_constant
@@ -37,6 +36,7 @@ from nmjax.model.qutip_slips import qutip_dims
 from nmjax.solvers.continuation import extended_state
 from nmjax.solvers.convergence import run_to_tolerance
 from nmjax.solvers.large_steady import by_gmres, require_room
+from nmjax.solvers.padding import Padding
 from nmjax.solvers.result import SteadyState
 from nmjax.solvers.runner import Computed, Outcome, as_method
 from nmjax.solvers.status import Condition, Status
@@ -107,18 +107,18 @@ def steady_state(
 
 def _by_either_solver(method: Method, problem: Problem) -> Outcome:
     size, terms = problem.dimension, len(problem.baths)
-    dense = size**4 * (terms + 1)
+    dense, run = size**4 * (terms + 1), partial(run_to_tolerance, padding=Padding())
     if size <= LARGEST_AS_MATRIX or method.is_beyond_second_order:
         require_superoperator(size, f"The steady state of {method.name}")
-        return run_to_tolerance(_steady_state, method, problem, None, size=dense)
-    require_room(size, terms, members_at_once(prod(batch_shape((method, problem)))))
+        return run(_steady_state, method, problem, None, size=dense)
+    require_room(size, terms, 1)  # A batch goes through in blocks that fit.
     try:
-        return run_to_tolerance(_steady_state, method, problem, None, size=size**2)
+        return run(_steady_state, method, problem, None, size=size**2)
     except SolverError:
         # A factorisation still resolves a relaxation that is too slow for GMRES.
         if size > MAX_SUPEROPERATOR_DIMENSION or 2 * dense > memory_limit():
             raise
-    return run_to_tolerance(_by_factorisation, method, problem, None, size=dense)
+    return run(_by_factorisation, method, problem, None, size=dense)
 
 
 def _by_factorisation(method: Method, problem: Problem, _: None) -> Computed:
