@@ -56,9 +56,12 @@ class Diffrax(DerivativeRule):
     Attributes:
         perturbed: The arguments in which it is being differentiated. Its residuals are then
             diffrax's own, so that reverse mode does not solve the equation a second time.
+        pullbacks: What rebuilds the pullback from those residuals. It is new in each trace, and a
+            second derivative needs two traces to return the same structure.
     """
 
     perturbed: PyTree[bool] = None
+    pullbacks: dict[tuple, Any] = dataclasses.field(default_factory=dict)
 
     def value(self, args: Args) -> Solution:
         return _integrate(args, None, with_probes=False)
@@ -74,7 +77,10 @@ class Diffrax(DerivativeRule):
         if isinstance(args[2].adjoint, diffrax.ForwardMode):
             return _integrate(args, None), None
         run = partial(_integrate, adjoint=choice.reverse_adjoint(args[2].adjoint))
-        return jax.vjp(*restrict(run, args, self.perturbed))
+        solution, pullback = jax.vjp(*restrict(run, args, self.perturbed))
+        residuals, structure = jax.tree.flatten(pullback)
+        self.pullbacks[tuple(map(jnp.shape, residuals))] = structure
+        return solution, residuals
 
     def jvp(self, args: Args, perturbed: PyTree[bool], residuals: Any, tangent: PyTree) -> PyTree:
         run = partial(_integrate, adjoint=choice.forward_adjoint(args[2].adjoint))
@@ -84,7 +90,8 @@ class Diffrax(DerivativeRule):
         self, args: Args, perturbed: PyTree[bool], residuals: Any, cotangent: Solution
     ) -> PyTree:
         if residuals is not None and jax.tree.leaves(perturbed) == jax.tree.leaves(self.perturbed):
-            return residuals(cotangent)[0]
+            structure = self.pullbacks[tuple(map(jnp.shape, residuals))]
+            return structure.unflatten(residuals)(cotangent)[0]
         run = partial(_integrate, adjoint=choice.reverse_adjoint(args[2].adjoint))
         return vjp_of(run, args, perturbed, cotangent)
 
