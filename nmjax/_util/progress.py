@@ -188,5 +188,5 @@ def _on_end(event: str, *_: Any, **__: Any) -> None:
             _end()
 
 
-jax.monitoring.register_scalar_listener(_on_start)
+jax.monitoring.register_scalar_listener(_on_start)  # pyright: ignore
 jax.monitoring.register_event_duration_secs_listener(_on_end)

@@ -300,7 +300,8 @@ def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Ar
     if jumps is None and is_free:
         return controller
     stops = None if is_free else stop_gradient(save_at)
-    return diffrax.ClipStepSizeController(RememberedSteps(controller), step_ts=stops, jump_ts=jumps)
+    remembering = RememberedSteps(controller)  # pyright: ignore
+    return diffrax.ClipStepSizeController(remembering, step_ts=stops, jump_ts=jumps)
 
 
 def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:

@@ -28,7 +28,7 @@ class RememberedSteps(diffrax.AbstractAdaptiveStepSizeController):
         return self.controller.norm
 
     def wrap(self, direction: Any) -> "RememberedSteps":
-        return RememberedSteps(self.controller.wrap(direction))
+        return RememberedSteps(self.controller.wrap(direction))  # pyright: ignore
 
     def init(self, terms: Any, t0: Any, *rest: Any) -> tuple:  # pyright: ignore
         end, state = self.controller.init(terms, t0, *rest)

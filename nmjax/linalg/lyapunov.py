@@ -36,10 +36,11 @@ class Lyapunov(NamedTuple):
             powers, power, count = carry
             return powers.at[count].set(power), matmul(power, power), count + 1
 
+        powers, first = jnp.zeros((MOST_SQUARINGS, *K.shape), K.dtype), eye + 2 * shift * resolvent
         powers, _, count = jax.lax.while_loop(
             lambda carry: (jnp.linalg.norm(carry[1]) > 0.2) & (carry[2] < MOST_SQUARINGS),
             squared,
-            (jnp.zeros((MOST_SQUARINGS, *K.shape), K.dtype), eye + 2 * shift * resolvent, 0),
+            (powers, first, jnp.zeros((), int)),
         )
         return cls(shift, resolvent, powers, count)
 

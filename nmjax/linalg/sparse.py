@@ -110,7 +110,7 @@ def compressed(
         offsets = np.append(0, offsets[offsets != 0])
     shape = int(slots.max()) + 1, size
     require_memory(
-        len(matrices) * np.prod(shape),
+        len(matrices) * shape[0] * size,
         f"A sparse operator of dimension {size:,} with {shape[0]:,} entries in a row",
         "Truncate the system, or choose a basis in which no row is so full.",
     )
@@ -126,9 +126,9 @@ def compressed(
     is_real = not any(np.imag(values).any() for _, values in found)
     dtype, made = jax.dtypes.canonicalize_dtype(float if is_real else complex), []
     for places, (_, values) in zip(own, found, strict=True):
-        held = np.zeros((*values.shape[:-1], table.size), dtype)
-        held[..., flat[np.searchsorted(keys, places)]] = values.real if is_real else values
-        layout = table, partners, tuple(offsets.tolist()) if is_banded else None
+        held: Any = np.zeros((*values.shape[:-1], table.size), dtype)
+        held[..., flat[np.searchsorted(keys, places)]] = np.real(values) if is_real else values
+        layout: Any = table, partners, tuple(offsets.tolist()) if is_banded else None
         made.append(SparseMatrix(held.reshape(*values.shape[:-1], *shape), *layout))
     return made
 

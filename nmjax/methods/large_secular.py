@@ -17,7 +17,7 @@ from nmjax._jax.products import matmul, product
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced, nan_unless
 from nmjax.integrate.ode import BlockSolver
-from nmjax.linalg.eigenbasis import differences, into_basis
+from nmjax.linalg.eigenbasis import into_basis
 from nmjax.linalg.matrices import Stack, dagger, plus_dagger
 from nmjax.methods.blocks import STATE, SecondOrderTerms, operator_block
 from nmjax.methods.equation import Equation, StateAndShares
@@ -55,7 +55,8 @@ def count_frequencies(levels: Any, problem: Problem) -> int | None:
         return None
     levels, most = np.asarray(levels), 1
     energies, vectors = np.linalg.eigh(levels)
-    bohr, rounding = differences(energies), 8 * len(levels) ** 0.5 * epsilon() * abs(levels).max()
+    bohr = np.subtract.outer(energies, energies)
+    rounding = 8 * len(levels) ** 0.5 * epsilon() * abs(levels).max()
     for coupling in problem.couplings:
         if all(bath is None for bath in coupling.baths):
             continue

@@ -77,7 +77,7 @@ def as_ket_or_matrix(value: Any, name: str) -> tuple[Array | None, Array | None]
         raise ValueError(f"`{name}` is a bra. Pass the ket, `{name}.dag()`.")
     shape = getattr(value, "shape", ())
     is_square = len(shape) >= 2 and shape[-1] == shape[-2]
-    limit = () if is_square else (MAX_SPARSE_DIMENSION, _TRUNCATE)
+    limit: Any = () if is_square else (MAX_SPARSE_DIMENSION, _TRUNCATE)
     state = as_array(_within_limit(value, name, *limit), name)
     if state.ndim == 0:
         raise ValueError(f"`{name}` must be a ket or a density matrix, but got a single number.")

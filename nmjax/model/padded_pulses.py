@@ -62,7 +62,7 @@ def padded_pulse(pulse: Paddable, capacity: int) -> Pulse:
     return _PaddedWindow(with_fields(pulse, amplitudes=amplitudes), pieces, times)  # pyright: ignore
 
 
-def _edges(pulse: Any) -> np.ndarray:
+def _edges(pulse: Any) -> Any:
     """`Pulse.edges` in NumPy, which compiles nothing."""
     if getattr(pulse, "times", None) is not None:
         return pulse.times

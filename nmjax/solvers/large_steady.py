@@ -87,12 +87,11 @@ def _between_jumps(secular: _Secular, energies: Array, is_transposed: bool) -> C
 def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[Array, ""]]:
     """The state, whether it is unique, and whether it was found. H is diagonal in the frame."""
     assert block.terms is not None
-    size, bohr = len(frame.h), frame.frozen_bohr
+    size, bohr, terms = len(frame.h), frame.frozen_bohr, block.terms()
     # What rounding has left of a degeneracy must not pass for a slow rate.
     rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
     bohr = jnp.where(abs(bohr) < rounding, 0, bohr)
     block = dataclasses.replace(block, diagonal=1j * bohr[..., None], is_tangent_only=True)
-    terms = block.terms()
     secular = _Secular(
         terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered)), bohr
     )

@@ -65,7 +65,7 @@ class Padding(NamedTuple):
         family = name, jax.tree.structure(method), structure, problem.dimension, batch
         lengths = dict(zip(axes, capacities(family, list(axes.values())), strict=True))
         times = None
-        if (length := lengths.pop(-1, 0)) and length > len(ts):
+        if (length := lengths.pop(-1, 0)) and ts is not None and length > len(ts):
             times, ts = len(ts), _extended(ts, length)
         for k, length in lengths.items():
             pad = padded_pulse if isinstance(nodes[k], Pulse) else _padded_sum

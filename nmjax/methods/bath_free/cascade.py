@@ -86,7 +86,8 @@ class _Evolution(Cascade):
         H, end = stop_gradient((self.problem.H, end))
         if isinstance(H, Driven):
             like = [*matrices(H), None][0]
-            samples = jax.vmap(lambda t: values_of(_at(H, t[None], None)))(sample_times(end)[:8])
+            drive, times = H, sample_times(end)[:8]
+            samples = jax.vmap(lambda t: values_of(_at(drive, t[None], None)))(times)
             H = with_values(like, samples.mean(axis=0))
         levels = sparse.diagonal(H).real
         middle = jnp.full_like(levels, levels.max() / 2 + levels.min() / 2)

@@ -74,7 +74,7 @@ class BathFree(Method):
 
             is_rotating = self.engine == RUNGE_KUTTA
             solver = faber.diffrax.Dopri8() if is_rotating else faber.Faber(self.engine)
-            kind = LindbladEvolution if problem.ket is None else KetEvolution
+            kind: Any = LindbladEvolution if problem.ket is None else KetEvolution
             evolution = kind(problem, elapsed[-1], is_rotating, self.is_real)
             return evolution.solve(elapsed, with_fields(options, solver=self.solver or solver))
         if problem.ket is not None:
@@ -105,7 +105,8 @@ def bath_free(method: Method, problem: Problem, ts: Any) -> tuple[BathFree, Prob
         dense = problem.with_dense_operators()
         compact = dense if problem.ket is None else with_fields(compact, H=dense.H)
     is_real = (engine != CLOSED_FORM or problem.ket is not None) and has_real_hamiltonian(compact.H)
-    return BathFree(engine, is_real, **method.options | {"stiff": False}), compact
+    options: Any = method.options | {"stiff": False}
+    return BathFree(engine, is_real, **options), compact
 
 
 def _compact(operator: Operator, name: str, *, is_symmetric: bool) -> Operator:
