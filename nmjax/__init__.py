@@ -54,8 +54,18 @@ from nmjax.model.extended_state import ExtendedState
 from nmjax.model.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
 from nmjax.solvers.ados import auxiliary_operators
 from nmjax.solvers.comparing import Comparison, compare
+from nmjax.solvers.correlations import correlation, g2, multitime_correlation
+from nmjax.solvers.counting import counting_statistics
 from nmjax.solvers.evolution import dynamical_map, solve
+from nmjax.solvers.optical import (
+    ThirdOrderResponse,
+    absorption_spectrum,
+    emission_spectrum,
+    third_order_response,
+)
+from nmjax.solvers.periodic import periodic_state
 from nmjax.solvers.result import Result, SteadyState
+from nmjax.solvers.spectra import spectrum
 from nmjax.solvers.status import Status
 from nmjax.solvers.steady import steady_state
 from nmjax.sweeps import SweepResult, sweep
@@ -107,11 +117,16 @@ __all__ = [
     "TabulatedCorrelation",
     "TabulatedLead",
     "TabulatedSpectrum",
+    "ThirdOrderResponse",
     "Underdamped",
+    "absorption_spectrum",
     "auxiliary_operators",
     "choi_matrix",
     "compare",
+    "correlation",
+    "counting_statistics",
     "dynamical_map",
+    "emission_spectrum",
     "enable_disk_cache",
     "entropy",
     "extend",
@@ -121,11 +136,14 @@ __all__ = [
     "fit_report",
     "fmo_environment",
     "from_qutip",
+    "g2",
     "jaynes_cummings",
     "load",
     "losses",
     "min_eigenvalue",
+    "multitime_correlation",
     "optimize",
+    "periodic_state",
     "plot",
     "project",
     "quadrature",
@@ -134,8 +152,10 @@ __all__ = [
     "refit",
     "save",
     "solve",
+    "spectrum",
     "steady_state",
     "sweep",
+    "third_order_response",
     "to_qutip",
     "trace_distance",
     "units",

@@ -44,14 +44,25 @@ def _one_at_a_time(function: Callable) -> Callable:
     return wrapped
 
 
-def one_member_at_a_time(function: Callable[[Array], Array], x: Array) -> Array:
-    """`function(x)`, which may close over batched values and factorise, but has no derivative."""
-    traced = jax.make_jaxpr(function)(x)
+def one_member_at_a_time(
+    function: Callable[[Array], Any], x: Array, is_frozen: bool = False
+) -> Any:
+    """`function(x)`, which may close over batched values and factorise, but has no derivative.
 
-    def closed(constants: list, x: Array) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
+    With `is_frozen`, what it closes over may have one, which is then dropped.
+    """
+    traced, like = jax.make_jaxpr(function, return_shape=True)(x)
 
-    return _one_at_a_time(closed)(list(map(jnp.asarray, traced.consts)), x)
+    def closed(constants: list, x: Array) -> Any:
+        return jax.tree.structure(like).unflatten(jax.core.eval_jaxpr(traced.jaxpr, constants, x))
+
+    constants = list(map(jnp.asarray, traced.consts))
+    return _one_at_a_time(closed)(jax.lax.stop_gradient(constants) if is_frozen else constants, x)
+
+
+def frozen_eigenvalues(matrix: Complex[Array, "n n"]) -> Complex[Array, " n"]:
+    """The eigenvalues of any matrix, with no derivative."""
+    return _one_at_a_time(lambda x: jnp.linalg.eigvals(x))(jax.lax.stop_gradient(matrix))
 
 
 def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[Array, "d d"]]:

@@ -37,7 +37,9 @@ _OF_BATHS = "baths", "depth", "error_estimate", "bath_heat_currents", "interacti
 _ADDED_FIELDS = {
     2: {
         "ExponentSum": {"depth_costs": None},
-        "Result": dict.fromkeys(["final", *_OF_BATHS, "bath_heat", "total_work"]),
+        "Result": dict.fromkeys(
+            ["final", *_OF_BATHS, "bath_heat", "total_work", "cycle_heat", "cycle_work"]
+        ),
         "SteadyState": dict.fromkeys(["extended", *_OF_BATHS]),
         "SweepResult": {"doubts": {}},
     }

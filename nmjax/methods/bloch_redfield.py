@@ -3,12 +3,14 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from nmjax.integrate.ode import BlockSolver
 from nmjax.methods.bath_method import MarkovMethod
-from nmjax.methods.equation import Equation
+from nmjax.methods.equation import Equation, StateAndShares, master_equation
 from nmjax.methods.markov_limit import FOR_DRIVING
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import LongTimeEquation
-from nmjax.model.frame import Frame
+from nmjax.methods.second_order import dissipators
+from nmjax.model.frame import Frame, OperatorsAt
 from nmjax.model.problem import Problem, require_constant
 
 
@@ -55,3 +57,21 @@ class BlochRedfield(MarkovMethod):
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
         return LongTimeEquation.of(Frame(problem, duration), self.lamb_shift, self.principal_part)
+
+
+class WithoutBaths(BlochRedfield):
+    """The Lindblad equation, driven or not: what Redfield is when it has nothing to remember."""
+
+    def _prepare(self, problem: Problem, members: int) -> Method:
+        return self
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        if problem.is_driven:
+            return _DrivenLindblad(Frame(problem, duration))
+        return super()._equation(problem, duration)
+
+
+class _DrivenLindblad(Equation):
+    def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
+        terms = now.terms
+        return master_equation(now, solve_block, dissipators(terms, terms.A, terms.B / 2, True))

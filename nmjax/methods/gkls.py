@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
@@ -57,6 +58,10 @@ class _Secular(MarkovMethod):
             "Truncate the system, or split a batch with `nm.sweep`.",
         )
         return with_fields(self, _frequencies=count)
+
+    def confined(self, levels: np.ndarray) -> Method:
+        cut = {name: x[levels[:, None], levels] for name, x in self.hermitian_fields.items()}
+        return with_fields(self, **cut)
 
     def _transitions(self, problem: Problem, duration: Float[Array, ""]) -> Transitions:
         levels: Any = self.levels(problem)

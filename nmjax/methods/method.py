@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
-from nmjax.integrate.ode import SolverOptions
+from nmjax.integrate.ode import SolverOptions, State
+from nmjax.linalg.eigenbasis import Matrix
+from nmjax.methods.blocks import STATE
 from nmjax.methods.equation import Equation
 from nmjax.methods.readout import RawSolution
 from nmjax.model.checks import Check
@@ -141,6 +145,33 @@ class Method(eqx.Module):
     def hermitian_fields(self) -> dict[str, Complex[Array, "*batch d d"]]:
         """Matrices of this method that are checked as H is, by the names for messages."""
         return {}
+
+    @property
+    def has_limit_cycles(self) -> bool:
+        """Whether the memory settles under a periodic drive."""
+        return True
+
+    @property
+    def linear_memory(self) -> tuple[str, ...]:
+        """The blocks of the memory that are linear in the state. The others do not depend on it."""
+        return ()
+
+    def for_correlations(self, problem: Problem) -> "Method":
+        """The method with which to follow inserted operators. With no memory, it is this one."""
+        if self.memory_label is None:
+            return self
+        raise ValueError(
+            f"Correlations are not defined for `method` {self.name}: it does not say what an "
+            "operator does to its memory. Use HEOM, Redfield or a Markov method."
+        )
+
+    def sandwiched(self, blocks: State, left: Matrix, right: Matrix) -> State:
+        """The state "rho" and the `linear_memory` after ρ → left ρ right, in the user's basis."""
+        return {STATE: matmul(matmul(left, blocks[STATE]), right)}
+
+    def confined(self, levels: np.ndarray) -> "Method":
+        """The prepared method, for the same problem cut down to these levels."""
+        return self
 
     def checks(self, problem: Problem) -> list[Check]:
         """Further conditions on the values of the input, of the method that `prepare` returned."""

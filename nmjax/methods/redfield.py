@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nmjax._jax.primitives import fusion_barrier
-from nmjax._jax.products import product, sum_of
+from nmjax._jax.products import matmul, product, sum_of
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
-from nmjax.linalg.eigenbasis import Rotation
+from nmjax.linalg.eigenbasis import Matrix, Rotation
 from nmjax.linalg.matrices import Stack, commutator, expectation
 from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, Block, SecondOrderTerms, operator_block
@@ -30,6 +30,7 @@ from nmjax.methods.second_order import (
     dissipators,
     filtered_by_exponent,
     filtered_by_term,
+    outer_commutator,
 )
 from nmjax.model.frame import Frame, OperatorsAt
 from nmjax.model.problem import Problem
@@ -38,6 +39,8 @@ from nmjax.model.problem import Problem
 _LARGEST_AS_MATRIX = 2
 
 STEADY_HAMILTONIAN, _STEADY_OPERATORS = "steady_hamiltonian", "steady_operators"
+INSERTED = "inserted"
+"""The block of the D_k, which correct the regression theorem after an operator was inserted."""
 
 
 class Redfield(SecondOrderMethod):
@@ -64,6 +67,7 @@ class Redfield(SecondOrderMethod):
     """
 
     lamb_shift: bool = eqx.field(default=True, static=True)
+    _follows_insertions: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
 
     @property
     def memory_label(self) -> str:
@@ -74,7 +78,33 @@ class Redfield(SecondOrderMethod):
         return 4, self.lamb_shift
 
     def needs_exponents(self, is_steady: bool) -> bool:
-        return not is_steady
+        return self._follows_insertions or not is_steady
+
+    @property
+    def is_beyond_second_order(self) -> bool:
+        return self._follows_insertions
+
+    @property
+    def linear_memory(self) -> tuple[str, ...]:
+        return (INSERTED,)
+
+    def for_correlations(self, problem: Problem) -> Method:
+        if any(bath is not None for bath in problem.baths) or not self.is_lindblad_without_baths:
+            return with_fields(self, _follows_insertions=True)
+        from nmjax.methods.bloch_redfield import WithoutBaths  # It builds on this module.
+
+        return WithoutBaths(**self.options)
+
+    def sandwiched(self, blocks: State, left: Matrix, right: Matrix) -> State:
+        # The bath's share of the state is X ρ + D, and it is sandwiched as a whole:
+        # L (X ρ + D) R = X (L ρ R) + ([L, X] ρ + L D) R.
+        found = super().sandwiched(blocks, left, right)
+        if FILTERED not in blocks:
+            return found
+        X = blocks[FILTERED]
+        D = matmul(matmul(left, X) - matmul(X, left), blocks[STATE])
+        D += matmul(left, blocks[INSERTED]) if INSERTED in blocks else 0
+        return found | {INSERTED: matmul(D, right)}
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_redfield_fits(problem, members)
@@ -133,15 +163,22 @@ class RedfieldEquation(Equation):
         if self.is_rotating:
             A, filtered = (fusion_barrier(turned(x)) for x in (A, filtered))
         each = dissipators(terms, A, filtered, self.lamb_shift)
+        source = None
+        if (start := self.frame.problem.start) is not None and INSERTED in start.memory:
+            zero, unit = jnp.zeros_like(start.memory[INSERTED]), now.scales.filtered
+            D = solve_block(INSERTED, operator_block(now, zero, decay=terms.nu, unit=unit))
+            source = outer_commutator(terms, A, turned(terms.by_term(D))).sum(axis=0)
         if self.is_rotating:
             # Nothing is stiff here, so the state's real coordinates serve, at half the work.
             apply = _on_coordinates(each, A, filtered, self.lamb_shift)
-            start = to_coordinates(self.frame.rho0[..., None])[:, 0]
-            rho = from_coordinates(solve_block(STATE, Block(start, apply=apply)))
+            first = to_coordinates(self.frame.rho0[..., None])[:, 0]
+            source = None if source is None else to_coordinates(source)
+            rho = from_coordinates(solve_block(STATE, Block(first, source, apply)))
         else:
             block = operator_block(
                 now,
                 self.frame.rho0,
+                source=source,
                 apply=lambda rho: each(rho).sum(axis=0),
                 terms=lambda: SecondOrderTerms(A, filtered, self.lamb_shift),
             )

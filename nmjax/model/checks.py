@@ -88,7 +88,7 @@ def _counts_particles(xp: Any, number: Any, lowering: list, conserving: list) ->
     ).all()
 
 
-def _matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Check]:
+def matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Check]:
     checks = []
     if parts := [values_of(matrix) for matrix in matrices(operator)]:
         checks.append(
@@ -105,7 +105,7 @@ def _matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Ch
 def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: bool) -> list[Check]:
     checks = []
     for key, operator in coupling.operators.items():
-        checks += _matrix_checks(f"{name}.{key}", operator, coupling.is_hermitian)
+        checks += matrix_checks(f"{name}.{key}", operator, coupling.is_hermitian)
     for bath in coupling.baths:
         if isinstance(bath, ExponentSum):
             about = f"The bath of `{name}`"
@@ -123,7 +123,7 @@ def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: boo
             )
             checks += [Check(_decays, (bath.nu,), message)] * must_decay
     if isinstance(coupling, CorrelatedCoupling) and coupling.matrix is not None:
-        checks += _matrix_checks(f"{name}.matrix", coupling.matrix, True)
+        checks += matrix_checks(f"{name}.matrix", coupling.matrix, True)
         message = f"`{name}.matrix` has a negative eigenvalue, as no correlations can."
         checks.append(Check(_is_positive, (coupling.matrix,), message))
     if isinstance(coupling, LeadCoupling) and problem.has_currents:
@@ -140,14 +140,14 @@ def _state_checks(problem: Problem) -> list[Check]:
     state, start = (problem.rho0,), problem.start
     if problem.ket is not None:
         is_normalised = Check(_has_unit_norm, (problem.ket,), _NOT_NORMALISED)
-        return [*_matrix_checks("rho0", problem.ket, False), is_normalised]
+        return [*matrix_checks("rho0", problem.ket, False), is_normalised]
     if start is None:
         remedy = (
             "`rho0` is not Hermitian, so it is not a density matrix. To evolve another operator, "
             "apply `dynamical_map` to it."
         )
         return [
-            *_matrix_checks("rho0", problem.rho0, False),
+            *matrix_checks("rho0", problem.rho0, False),
             Check(_is_hermitian, state, remedy),
             Check(_has_unit_trace, state, _NOT_NORMALISED),
             Check(_is_positive, state, "`rho0` is not a state: it has a negative eigenvalue."),
@@ -175,7 +175,7 @@ def value_checks(
     """
     checks = []
     for name, matrix in ({"H": problem.H} | hermitian).items():
-        checks += _matrix_checks(name, matrix, True)
+        checks += matrix_checks(name, matrix, True)
     for index, coupling in enumerate(problem.couplings):
         checks += _coupling_checks(
             f"couplings[{index}]", coupling, problem, is_markov or ts is None
@@ -183,7 +183,7 @@ def value_checks(
     if problem.rho0 is not None or problem.ket is not None:
         checks += _state_checks(problem)
     if problem.e_ops is not None:
-        checks += _matrix_checks("e_ops", problem.e_ops, False)
+        checks += matrix_checks("e_ops", problem.e_ops, False)
     if ts is not None:
         message = (
             "`ts` must be finite (no NaN), sorted, and not before the start of the run. That is "

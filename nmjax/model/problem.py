@@ -26,6 +26,7 @@ from nmjax.model.operators import (
     sparse_stack,
 )
 from nmjax.model.qutip_slips import warn_of_other_tensor_order
+from nmjax.model.requests import Request
 
 AFRESH = "To join the baths afresh, pass its `.state` as `rho0`, and a `t0`."
 
@@ -46,6 +47,7 @@ class Problem(Batchable):
         store_states: Whether the states are kept.
         store_final: Whether the last state is kept with its memory.
         ket: The initial ket in place of `rho0`. Only nmjax's own closed evolution meets one.
+        request: The further arguments of a correlation, a spectrum or the like.
     """
 
     H: Operator = batch_field(2)
@@ -58,6 +60,7 @@ class Problem(Batchable):
     store_states: bool = eqx.field(static=True)
     store_final: bool = eqx.field(static=True)
     ket: Complex[Array, "*batch d"] | None = batch_field(1, default=None)
+    request: Request | None = None
 
     def with_density_matrix(self) -> "Problem":
         """The same problem, with `rho0` in place of `ket`."""

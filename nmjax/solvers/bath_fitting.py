@@ -30,6 +30,7 @@ from nmjax.solvers.fit_error import fit_error
 
 # A run that keeps its final state is fitted for this many times its length, to go on with.
 _LATER_RUNS = 64
+_SETTLING_TIMES = 4
 # Beyond this many Bohr frequencies, a fit to each is no easier than one to their band.
 _MOST_LINES = 64
 _KEPT_FITS = 128
@@ -102,7 +103,7 @@ def ever_better_baths(exposure: Exposure, tol: float) -> Iterator[tuple[list, fl
     is_switched = any(isinstance(x, Driven) for x in list(problem.operators.values())[1:])
     for env, places in groups.items():
         job = _job(exposure, places, shares=1)
-        if exposure.ts is None:
+        if exposure.ts is None or exposure.is_stationary:
             job = job._replace(duration=_settling_time(env, job))
         # The heat of a switched coupling would need the derivative of its terminator.
         options = {"has_terminator": job.is_closed and not is_switched, "has_costs": job.is_closed}
@@ -178,6 +179,11 @@ def _candidates(exposure: Exposure, env: _ByValue, places: Places, shares: int) 
     """Fits, in the order in which they are worth trying."""
     job, precision = _job(exposure, places, shares), jax.dtypes.canonicalize_dtype(float)
     ways = [fit_in_frequency, None, fit_in_time]
+    if exposure.is_stationary:
+        # A fit for all times has many more terms, so one for a long run is tried first.
+        long_run = job._replace(duration=_SETTLING_TIMES * _settling_time(env, job))
+        if (found := _fit(fit_in_frequency, env, long_run, precision)) is not None:
+            yield found._replace(bound=np.inf)
     # G also holds the end of a table of C(t), which a shorter run never sees.
     if exposure.age + exposure.elapsed[-1] <= horizon(env.envs[0]) < np.inf:
         ways = [fit_in_time, *ways[:2]]

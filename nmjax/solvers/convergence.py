@@ -38,6 +38,7 @@ _LEAST_TIMES, _MOST_TIMES = 16, 256
 _MOST_DEPTH = 2000
 # From this many numbers on, the next depth takes longer to run than a program to compile.
 _COSTLY = 20_000
+_SMALL_SIGNAL = 30
 # A search that is over sooner shows no progress.
 _QUIET_SECONDS = 2.0
 
@@ -117,7 +118,8 @@ class _Search:
         assert method.tol is not None
         self.run, self.method, self.tol, self.obstacle = run, method, method.tol, ""
         self.outcomes: dict[tuple[int, int], Outcome] = {}
-        self.is_whole = (
+        self.is_relative = problem.request is not None and problem.request.is_relative
+        self.is_whole = problem.request is not None or (
             ts is not None
             and len(ts) >= _LEAST_TIMES
             and problem.store_states
@@ -195,13 +197,15 @@ class _Search:
             ).any():
                 self.run(method, problem, self.ts)  # This raises, and says why.
         output = self.outcomes[level, depth].output
-        return np.asarray(
-            output.get("states", output.get("state")) if isinstance(output, dict) else output
-        )
+        if isinstance(output, dict):
+            output = next(output[key] for key in ("values", "states", "state") if key in output)
+        return np.asarray(output)
 
     def _distance(self, first: tuple[int, int], second: tuple[int, int]) -> float:
         distance = abs(self._values(*first) - self._values(*second)).max()
-        if self.ts is None:
+        if self.is_relative:
+            distance /= abs(self._values(*first)).max() + 1e-300
+        elif self.ts is None:
             # A steady current can be tiny beside the states, so it has a say of its own.
             for kind in ("heat_currents", "particle_currents"):
                 if kind in self.outcomes[first].output:
@@ -241,12 +245,16 @@ class _Search:
         )
         return max(last, 2 * last * ratio / (1 - ratio), chance * min(before, 1))
 
+    def _bound(self, level: int) -> float:
+        """What a fit can do at worst. That is known for states, and a small signal errs by more."""
+        return self.fits[level][1] * (_SMALL_SIGNAL if self.is_relative else 1)
+
     def _fit_error(self, level: int, depth: int) -> float:
-        bound = self.fits[level][1]
+        bound = self._bound(level)
         if bound <= 0.1 * self.aim or not level:
             return bound
         # The fit before errs several times as much, so the difference is mostly its error.
-        share = np.clip(8 * bound / self.fits[level - 1][1], 1, 2)
+        share = np.clip(8 * bound / self._bound(level - 1), 1, 2)
         difference = self._distance((level, depth), (level - 1, depth))
         # But two fits can err alike. No error was seen above a tenth of its bound.
         suspected = min(2 * self._estimate(level), 0.2 * bound, 10 * difference)
@@ -259,7 +267,7 @@ class _Search:
     def _first_level(self) -> int:
         """The first fit that a cheap estimate does not rule out, with one before it to judge by."""
         level = 0
-        while self.has_level(level + 1) and self.fits[level][1] > 0.1 * self.aim:
+        while self.has_level(level + 1) and self._bound(level) > 0.1 * self.aim:
             if level and self._estimate(level) < self.aim:
                 break
             level += 1
@@ -271,7 +279,7 @@ class _Search:
         if self.inherited:
             depth = max(self.probe.start.layout[1], 2)  # pyright: ignore
         while depth is not None:
-            from_depth, from_fit = self._depth_error(level, depth), self.fits[level][1]
+            from_depth, from_fit = self._depth_error(level, depth), self._bound(level)
             # The fit is judged once the depth is good enough, and before any depth that is costly.
             is_costly = self._count(level, depth) * self.probe.dimension**2 > _COSTLY
             is_judged = from_depth <= 0.7 * self.aim or (is_costly and from_depth < np.inf)

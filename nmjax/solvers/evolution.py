@@ -98,11 +98,11 @@ def solve(
         raise ValueError("`store_states=False` needs `e_ops`, or nothing would be kept.")
     method, ts = as_method(method), as_times(ts)
     wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
-    start = _as_start(rho0, t0, method)
+    start = as_start(rho0, t0, method)
     problem = make_problem(H, couplings, start, e_ops, t0=t0, keeps_structure=True, **wanted)
     size = len(ts) * (problem.dimension**2 if store_states else 1)
     fields, status, chosen = run_to_tolerance(
-        _evolve, *_cheapest(method, problem, ts), ts, size=size, padding=Padding(("steps", "rho0"))
+        evolved, *cheapest(method, problem, ts), ts, size=size, padding=Padding(("steps", "rho0"))
     )
     dims = qutip_dims(H, rho0)
     if store_final:
@@ -156,13 +156,13 @@ def dynamical_map(
     """
     problem, ts = make_problem(H, couplings, t0=t0), as_times(ts)
     require_superoperator(problem.dimension, "`dynamical_map`")
-    size, (method, problem) = problem.dimension**2, _cheapest(as_method(method), problem, ts)
+    size, (method, problem) = problem.dimension**2, cheapest(as_method(method), problem, ts)
     return run_to_tolerance(
         _evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size, padding=Padding()
     )[0]
 
 
-def _cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem]:
+def cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem]:
     """The method and the form of the problem to run. Without baths, most methods are the same."""
     start, is_small = problem.start, problem.dimension <= LARGEST_COLLOCATED
     has_baths = any(bath is not None for bath in problem.baths)
@@ -177,7 +177,7 @@ def _cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Proble
     return method, problem.with_density_matrix().with_dense_operators()
 
 
-def _as_start(rho0: Any, t0: Any, method: Method) -> Any:
+def as_start(rho0: Any, t0: Any, method: Method) -> Any:
     """`rho0`, with a steady state replaced by its extended state at `t0`."""
     if rho0 is None or isinstance(rho0, Result):
         raise TypeError(
@@ -196,7 +196,7 @@ def _as_start(rho0: Any, t0: Any, method: Method) -> Any:
     return rho0.state
 
 
-def _solve_member(method: Method, problem: Problem, ts: Array) -> RawSolution:
+def solve_member(method: Method, problem: Problem, ts: Array) -> RawSolution:
     raw = method.evolve(problem, ts)
     if isinstance(raw, RawSolution):
         return raw
@@ -209,7 +209,7 @@ def _solve_member(method: Method, problem: Problem, ts: Array) -> RawSolution:
     return RawSolution.of_states(problem, ts, raw)
 
 
-def _conditions(method: Method, problem: Problem, raw: RawSolution) -> list[Condition]:
+def run_conditions(method: Method, problem: Problem, raw: RawSolution) -> list[Condition]:
     conditions = []
     for index, name in enumerate(problem.driven_hermitian):
         asymmetry, size = raw.saved.asymmetry[:, index].max(axis=-1)
@@ -227,8 +227,8 @@ def _conditions(method: Method, problem: Problem, raw: RawSolution) -> list[Cond
     return [*conditions, Condition(jnp.asarray(raw.unfinished) == 0, Status.OUT_OF_STEPS, message)]
 
 
-def _evolve(method: Method, problem: Problem, ts: Array) -> Computed:
-    raw = _solve_member(method, problem, ts)
+def evolved(method: Method, problem: Problem, ts: Array) -> Computed:
+    raw = solve_member(method, problem, ts)
     if problem.currents:
         require_currents(method, raw.saved)
     fields = {"states": raw.saved.states, "expectations": raw.saved.expectations}
@@ -245,19 +245,19 @@ def _evolve(method: Method, problem: Problem, ts: Array) -> Computed:
                 "and no memory, so a run cannot continue from them. Define its `equation`."
             )
         fields["final"] = extended_state(method, problem, raw.final)
-    return Computed(fields, _conditions(method, problem, raw), raw.saved.defect.max())
+    return Computed(fields, run_conditions(method, problem, raw), raw.saved.defect.max())
 
 
 def _evolve_basis(method: Method, problem: Problem, ts: Array) -> Computed:
     basis = hermitian_basis(problem.dimension)
 
     def evolve(rho0: Array) -> RawSolution:
-        return _solve_member(method, with_fields(problem, rho0=rho0), ts)
+        return solve_member(method, with_fields(problem, rho0=rho0), ts)
 
     # Under vmap, whatever does not depend on the state is still computed once.
     raw = jax.vmap(evolve, in_axes=-1)(basis)
     maps = jnp.einsum("kabt,pqk->tabpq", raw.saved.states, basis.conj())
-    conditions = _conditions(method, problem, jax.tree.map(lambda x: x.real.max(axis=0), raw))
+    conditions = run_conditions(method, problem, jax.tree.map(lambda x: x.real.max(axis=0), raw))
     # Those members of the basis that lie on the diagonal are states.
     defect = raw.saved.defect[:: problem.dimension + 1].max()
     return Computed(maps.reshape(len(ts), problem.dimension**2, -1), conditions, defect)

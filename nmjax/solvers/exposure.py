@@ -49,7 +49,15 @@ class Exposure:
     def age(self) -> Values:
         """For how long the baths had been joined when this run began."""
         start = self.problem.start
+        if self.is_stationary:
+            return np.inf
         return frozen(start.age).max() if start is not None and start.has_memory else 0.0
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether a correlation or a cycle starts from a state that is found with the same fits."""
+        request = self.problem.request
+        return request is not None and request.is_stationary and request.has_coherences
 
     @cached_property
     def levels(self) -> Operator:

@@ -92,12 +92,15 @@ def fit_error(exposure: Exposure) -> Values:
     """The estimated error in the entries of the states, for each member of a batch."""
     problem, method, fits = exposure.problem, exposure.method, fits_in(exposure.problem)
     t = exposure.elapsed[_picks(len(exposure.elapsed))]
+    if exposure.is_stationary:
+        t = exposure.elapsed[-1:] * 1e9 if exposure.is_driven else np.array([np.inf])
     operators = [x[:2] for x in exposure.terms]
     inputs = jax.tree.leaves((exposure.H, operators, problem.rho0, t, exposure.age))
     if not fits or exposure.is_driven or is_traced(inputs):
         return _estimated(exposure, t)
     # A repeated call finds its estimate with the first fit.
     kind = method.has_memory, method.is_beyond_second_order, exposure.levels is problem.H
+    kind += (exposure.is_stationary,)
     key = (*kind, *fits, *((np.shape(x), np.asarray(x).tobytes()) for x in inputs))
     last = fits[0][1].cache.get(fit_error)
     if last is None or last[0] != key:
@@ -127,7 +130,8 @@ def _estimated(exposure: Exposure, t: Values) -> Values:
         is_known = exposure.levels is problem.H and problem.rho0 is not None
         rho0 = frozen(problem.rho0) if is_known else None
         operators = [(x.A, x.B, 0.5 * (x.bath is None)) for x in exposure.terms]
-        formula, arguments = _secular, (lookups, operators, exposure.H.mean, rho0, t)
+        formula = _of_lines if exposure.is_stationary else _secular
+        arguments = lookups, operators, exposure.H.mean, rho0, t
     if is_traced(arguments):
         return _compiled(formula, *arguments)
     with np.errstate(all="ignore"):
@@ -157,6 +161,7 @@ def _secular(
     H: Values,
     rho0: Values | None,
     t: Values,
+    has_lines: bool = False,
 ) -> Values:
     """`operators` holds A, B and the rate of white noise. Without `rho0`, any state is meant."""
     size, others = H.shape[-1], 1 - np.eye(H.shape[-1])
@@ -187,9 +192,17 @@ def _secular(
     decay, real, imaginary = (t * (x + x.mT + y) for x, y in zip(losses, dephasing, strict=True))
     change = xp.exp(xp.minimum(real - decay, 0.7)) * (xp.minimum(imaginary, 2) - xp.expm1(-real))
     coherences = xp.where(is_steady, 0, sizes * others * change)
+    if has_lines:
+        # A coherence errs most after about one lifetime. One that the baths leave alone never does.
+        rates = [x + x.mT + y for x, y in zip(losses, dephasing, strict=True)]
+        floor = 1e-9 * rates[0].max(axis=(-2, -1), keepdims=True) + 1e-30
+        coherences = others * xp.minimum((rates[1] + rates[2]) / (rates[0] + floor), 2) / (2 * np.e)
     populations = _population_error(xp, 2 * jumps[0], 2 * jumps[1], 1 / t, start)
     worst = xp.maximum(coherences.max(axis=(-2, -1)), populations.max(axis=(-2, -1)))
     return _MARGIN * worst.max(axis=-1)
+
+
+_of_lines = partial(_secular, has_lines=True)
 
 
 def _population_error(

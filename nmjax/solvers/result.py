@@ -92,6 +92,7 @@ class Result(_Printed):
         interaction_energy: Then also ⟨H_I⟩ of each coupling, with the same shape.
         bath_heat: With driving too, the integral of `bath_heat_currents`.
         total_work: Then also all the work, with the cost of switching the couplings.
+        cycle_heat, cycle_work: From `periodic_state`, `heat` and `work` over one whole period.
         error_estimate: Under `HEOM(tol=)`, the estimated error in the entries of the states.
         depth: Then also the depth that was chosen, to go with `baths`.
         final: With `store_final`, the `ExtendedState` at the last time, to continue from.
@@ -131,6 +132,8 @@ class Result(_Printed):
     interaction_energy: Float[Array, "*batch times couplings"] | None = None
     bath_heat: Float[Array, "*batch times couplings"] | None = None
     total_work: Float[Array, "*batch times"] | None = None
+    cycle_heat: Float[Array, "*batch couplings"] | None = None
+    cycle_work: Float[Array, "*batch"] | None = None
     error_estimate: float | None = None
     depth: int | None = eqx.field(static=True, default=None)
 

@@ -147,7 +147,8 @@ def run(
 
 def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
     shared = value_checks(problem, method.hermitian_fields, ts, method.memory_label is None)
-    return shared + method.checks(problem)
+    own = [] if problem.request is None else problem.request.checks(problem)
+    return own + shared + method.checks(problem)
 
 
 def check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:

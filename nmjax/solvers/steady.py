@@ -1,7 +1,7 @@
 """Steady states: the equation's own generator, with the slope of every block set to zero."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from nmjax.linalg.matrices import Stack, max_norm
 from nmjax.methods.blocks import STATE, Block, state_matrices
 from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
-from nmjax.methods.readout import Final, currents_of, defect
+from nmjax.methods.readout import Final, SavedValues, currents_of, defect
 from nmjax.model.couplings import CouplingsLike
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem, make_problem, require_constant
@@ -126,6 +126,26 @@ def _by_factorisation(method: Method, problem: Problem, _: None) -> Computed:
 
 
 def _steady_state(method: Method, problem: Problem, _: None, may_iterate: bool = True) -> Computed:
+    final, conditions, rho, saved = stationary_solution(method, problem, may_iterate)
+    fields = {"state": final.state, "extended": extended_state(method, problem, final)}
+    currents = jax.tree.map(lambda x: x[0], thermodynamic_fields(problem, saved))
+    worst = jnp.append(defect(rho), defect(final.state[..., None])).max()
+    return Computed(fields | {"heat_currents": None} | currents, conditions, worst)
+
+
+class Stationary(NamedTuple):
+    """One member's steady state: with its memory, in the equation's basis, and its currents."""
+
+    final: Final
+    conditions: list[Condition]
+    rho: Stack
+    saved: SavedValues
+
+
+def stationary_solution(
+    method: Method, problem: Problem, may_iterate: bool = True, given: Array | None = None
+) -> Stationary:
+    """The steady state. If the state is `given`, only the memory beside it is solved for."""
     equation = (
         method.steady_equation(problem) if may_iterate else method.equation(problem, jnp.ones(()))
     )
@@ -141,14 +161,16 @@ def _steady_state(method: Method, problem: Problem, _: None, may_iterate: bool =
         if getattr(block, "preconditioner", None) is not None:
             value, more = _by_krylov(block, equation.frame)
             conditions.extend(more)
+        elif name == STATE and given is not None:
+            value = equation.frame.into(given)[..., None]
         elif name == STATE and is_large and getattr(block, "terms", None) is not None:
             value, is_unique, has_converged = by_gmres(block, equation.frame)
             conditions.append(Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE))
             conditions.append(Condition(has_converged, Status.STALLED, _LARGE_STALLED))
         elif name == STATE:
             require_superoperator(problem.dimension, f"The steady state of {method.name}")
-            matrix = _bordered(*state_matrices(block, problem.dimension), equation.frame)[0]
-            x, is_unique = _solved(matrix, jnp.eye(len(matrix), 1))
+            matrix = bordered(*state_matrices(block, problem.dimension), equation.frame)[0]
+            x, is_unique = solved(matrix, jnp.eye(len(matrix), 1))
             conditions.append(is_unique)
             value = from_coordinates(x)
         else:
@@ -159,15 +181,10 @@ def _steady_state(method: Method, problem: Problem, _: None, may_iterate: bool =
     rho, shares = equation.generator(now, solve_block)
     final = Final.of(equation.frame, rho, equation.export_memory(now, blocks, values))
     assert final is not None
-    currents = thermodynamic_fields(problem, currents_of(now, shares))
-    fields = {"state": final.state, "extended": extended_state(method, problem, final)}
-    fields |= {"heat_currents": None} | jax.tree.map(lambda x: x[0], currents)
-    return Computed(
-        fields, conditions, jnp.append(defect(rho), defect(final.state[..., None])).max()
-    )
+    return Stationary(final, conditions, rho, currents_of(now, shares))
 
 
-def _bordered(unitary: Array, dissipative: Array, frame: Frame) -> tuple[Array, Array]:
+def bordered(unitary: Array, dissipative: Array, frame: Frame) -> tuple[Array, Array]:
     """The generator with the trace in place of its first row, and what each row was divided by.
 
     Frequencies can lie 1e13 above the rates, so each equation is scaled by its own largest entry.
@@ -182,7 +199,7 @@ def _bordered(unitary: Array, dissipative: Array, frame: Frame) -> tuple[Array, 
     return (matrix / scales).at[0].set(jnp.eye(len(frame.h)).ravel()), scales
 
 
-def _solved(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> tuple[Array, Condition]:
+def solved(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> tuple[Array, Condition]:
     """The solution of a bordered generator's equations, and that it is the only one."""
     probes = jnp.sin(jnp.arange(1.0, 2 * len(b) + 1) ** 2).reshape(len(b), 2)
     solutions = solve_linear(matrix, jnp.column_stack([b, probes]), refined=True)
@@ -196,8 +213,8 @@ def _by_krylov(block: Block, frame: Frame) -> tuple[Array, list[Condition]]:
     """The zero mode, with trace one, of a large block whose first row is the state."""
     assert block.preconditioner is not None
     unitary, dissipative, reduced, completed = block.preconditioner()
-    matrix, scales = _bordered(unitary, dissipative, frame)
-    inverse, is_unique = _solved(matrix, jnp.eye(len(matrix)))
+    matrix, scales = bordered(unitary, dissipative, frame)
+    inverse, is_unique = solved(matrix, jnp.eye(len(matrix)))
     shape = (*block.initial.shape, 1)
     require_memory(
         (SHORTEST_CYCLE + 12) * block.initial.size,

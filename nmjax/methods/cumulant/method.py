@@ -49,6 +49,10 @@ class Cumulant(SecondOrderMethod):
         return False
 
     @property
+    def has_limit_cycles(self) -> bool:
+        return False
+
+    @property
     def accuracy_rank(self) -> tuple[int, ...]:
         return 3, self.lamb_shift
 

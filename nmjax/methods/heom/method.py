@@ -11,23 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
 from nmjax._util.precision import is_double
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
-from nmjax.integrate.ode import SolverOptions
+from nmjax.integrate.ode import SolverOptions, State
+from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.superoperators import Pattern
 from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.heom.engines import COLLOCATION, LEAST_LARGE, RUNGE_KUTTA, choose_engine, copies
-from nmjax.methods.heom.equation import HierarchyEquation
+from nmjax.methods.heom.equation import ADOS, HierarchyEquation
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.heom.generator import Layout
 from nmjax.methods.heom.parity import parity_checks, system_parity
 from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados, padded
 from nmjax.methods.method import Method, RunScales
+from nmjax.methods.redfield import Redfield
 from nmjax.model.checks import Check
 from nmjax.model.couplings import Lindblad
 from nmjax.model.drives import Driven, Operator, matrices
@@ -114,6 +117,29 @@ class HEOM(BathMethod):
     @property
     def has_hierarchy(self) -> bool:
         return True
+
+    @property
+    def linear_memory(self) -> tuple[str, ...]:
+        return (ADOS,)
+
+    def for_correlations(self, problem: Problem) -> Method:
+        has_baths = any(bath is not None for bath in problem.baths)
+        return self if has_baths else Redfield(**self.options).for_correlations(problem)
+
+    def sandwiched(self, blocks: State, left: Matrix, right: Matrix) -> State:
+        found = super().sandwiched(blocks, left, right)
+        if ADOS not in blocks:
+            return found
+        if (P := self._parity) is not None and self._tables is not None:
+            # A fermionic operator changes its sign as it passes the fermions of an odd ADO.
+            is_odd = self._tables.parity[1:, None, None] < 0
+            left, right = (jnp.where(is_odd, matmul(P, matmul(x, P)), x) for x in (left, right))
+        return found | {ADOS: matmul(matmul(left, blocks[ADOS]), right)}
+
+    def confined(self, levels: np.ndarray) -> Method:
+        assert self._layout is not None
+        parity = None if self._parity is None else self._parity[levels[:, None], levels]
+        return with_fields(self, _layout=Layout(*self._layout[:2]), _parity=parity)
 
     def checks(self, problem: Problem) -> list[Check]:
         return [] if self._parity is None else parity_checks(problem, self._parity)

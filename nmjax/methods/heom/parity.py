@@ -53,7 +53,7 @@ def system_parity(problem: Problem) -> Any:
     return np.diag(signs + 0j)
 
 
-def _has_parity(xp: Any, P: Any, even: list, odd: list, either: list) -> Any:
+def has_parity(xp: Any, P: Any, even: list, odd: list, either: list) -> Any:
     def has(x: Any, sign: int) -> Any:
         residual, size = (abs(z).max(axis=(-2, -1)) for z in (P @ x @ P - sign * x, x))
         return residual <= 100 * hermitian_tolerance() * size
@@ -74,7 +74,7 @@ def parity_checks(problem: Problem, P: Any) -> list[Check]:
         "`rho0` has mixed parity: it holds a coherence between even and odd particle numbers, "
         "which no fermionic system can. Set those entries to zero."
     )
-    checks = [Check(_has_parity, (P, *_even_and_odd(problem), jumps), operators)]
+    checks = [Check(has_parity, (P, *_even_and_odd(problem), jumps), operators)]
     if problem.rho0 is not None and problem.start is None:
-        checks.append(Check(_has_parity, (P, [problem.rho0], [], []), state))
+        checks.append(Check(has_parity, (P, [problem.rho0], [], []), state))
     return checks

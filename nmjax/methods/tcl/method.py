@@ -12,7 +12,7 @@ from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.method import Method
-from nmjax.methods.redfield import redfield_equation, require_redfield_fits
+from nmjax.methods.redfield import Redfield, redfield_equation, require_redfield_fits
 from nmjax.methods.tcl.fourth_order import FourthOrderEquation
 from nmjax.methods.tcl.recursion import RecursiveEquation, require_recursion_fits
 from nmjax.model.frame import Frame
@@ -82,6 +82,10 @@ class TCL(BathMethod):
     @property
     def has_hierarchy(self) -> bool:
         return self.order > 4
+
+    def for_correlations(self, problem: Problem) -> Method:
+        own = Redfield(**self.options) if self.order == 2 else super()
+        return own.for_correlations(problem)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         if self.order == 2:

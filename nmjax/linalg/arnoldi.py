@@ -1,0 +1,125 @@
+"""(z − L) x = b for many shifts z at once, from one Krylov space.
+
+Arnoldi's process gives orthonormal vectors v_j = p_j(L) v_0, with L v_j = Σ_i H_ij v_i. The space
+is the same for every shift. In its first m vectors, the Galerkin solution has the residual
+|b| / |p_m(z)|, and the numbers p_j(z) obey the recurrence of the vectors. So each shift knows when
+it has converged, and no small system is solved on the way. Its coefficients then follow from the
+rows of (z − H) c = |b| e_0, from the last row upward (Hyman's method).
+
+See Saad, Iterative Methods for Sparse Linear Systems, 2nd ed. (SIAM, 2003), section 6.4. Nothing
+here has a derivative.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+
+from nmjax._jax.products import matmul
+
+# Arrays have room for the longest run. They are read in blocks of rows, as far as they are filled.
+_ROWS = 16
+
+Vector = Inexact[Array, " n"]
+
+
+def _block(rows: Array, index: Array) -> Array:
+    return jax.lax.dynamic_slice_in_dim(rows, index * _ROWS, _ROWS, allow_negative_indices=False)
+
+
+def _combined(weights: Array, rows: Array, first: ArrayLike, last: Array) -> Array:
+    """`weights.T @ rows`, where only the rows from `first` to `last` count."""
+
+    def add(index: Array, total: Array) -> Array:
+        own, block = _block(weights, index), _block(rows, index)
+        return total + (matmul(own.T, block) if own.ndim > 1 else (own[:, None] * block).sum(0))
+
+    total = jnp.zeros((*weights.shape[1:], rows.shape[1]), rows.dtype)
+    return jax.lax.fori_loop(first // _ROWS, last // _ROWS + 1, add, total)
+
+
+class Krylov(NamedTuple):
+    """A Krylov space that is large enough for some shifts.
+
+    Attributes:
+        basis: The vectors v_j as rows, with zeros after the last.
+        hessenberg: H.
+        norm: |b|.
+        ends: For each shift, the last vector that it needs, or −1 if there were too few.
+    """
+
+    basis: Inexact[Array, "most n"]
+    hessenberg: Inexact[Array, "most most"]
+    norm: Float[Array, ""]
+    ends: Int[Array, " shifts"]
+
+    @classmethod
+    def of(
+        cls, apply: Callable[[Vector], Vector], b: Vector, shifts: Array, tol: ArrayLike, most: int
+    ) -> "Krylov":
+        """The space in which each relative residual is below `tol`, of at most `most` vectors."""
+        size, most = len(b), min(most, len(b))
+        room, norm = _ROWS * (most // _ROWS + 1), jnp.linalg.norm(b)
+
+        def step(carry: tuple) -> tuple:
+            j, v, p, basis, values, columns, ends = carry
+            basis, values, blocks = basis.at[j].set(v), values.at[j].set(p), j // _ROWS + 1
+
+            def without_block(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+                (w, h), index = carry, index % blocks
+                block = _block(basis, index)
+                overlaps = (block.conj() * w).sum(axis=1)
+                h = jax.lax.dynamic_update_slice(h, _block(h, index) + overlaps, [index * _ROWS])
+                return w - (overlaps[:, None] * block).sum(axis=0), h
+
+            # One pass of Gram-Schmidt would lose orthogonality where L is far from small.
+            w, h = jax.lax.fori_loop(0, 2 * blocks, without_block, (apply(v), columns[j]))
+            length, q = jnp.linalg.norm(w), shifts * p - _combined(h, values, 0, j)
+            has_ended = (abs(q) * tol >= length) | (j == size - 1)
+            ends = jnp.where((ends < 0) & has_ended, j, ends)
+            # Beyond its end, the polynomial of a far shift would overflow.
+            p = jnp.where(ends < 0, q / length, 0)
+            columns = columns.at[j].set(h.at[j + 1].set(length))
+            return j + 1, w / length, p, basis, values, columns, ends
+
+        def goes_on(carry: tuple) -> Array:
+            return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[1][0])
+
+        empty = [jnp.zeros((room, n), b.dtype) for n in (size, len(shifts), room)]
+        first = jnp.int32(0), b / jnp.where(norm > 0, norm, 1), jnp.ones(len(shifts), b.dtype)
+        unended = jnp.full(len(shifts), -1, jnp.int32)
+        *_, basis, _, columns, ends = jax.lax.while_loop(goes_on, step, (*first, *empty, unended))
+        return cls(basis, columns.T, norm, ends)
+
+    @property
+    def has_converged(self) -> Bool[Array, ""]:
+        return (self.ends >= 0).all()
+
+    def coefficients(self, shifts: Array) -> Inexact[Array, "most shifts"]:
+        """Those of each solution in `basis`."""
+        H, last = self.hessenberg, self.ends.max()
+
+        def row(j: Array, c: Array) -> Array:
+            """Row j of (z − H) c, without its entry below the diagonal."""
+            return shifts * c[j] - _combined(H[j], c, j, last)
+
+        def upward(count: Array, c: Array) -> Array:
+            j = last - count
+            return c.at[j].set(
+                jnp.where(j < self.ends, row(j + 1, c) / H[j + 1, j], j == self.ends)
+            )
+
+        c = jax.lax.fori_loop(0, last + 1, upward, jnp.zeros((len(H), len(shifts)), H.dtype))
+        return c * jnp.where(self.norm > 0, self.norm / row(jnp.zeros_like(last), c), 0)
+
+    def solutions(self, shifts: Array) -> Inexact[Array, "shifts n"]:
+        """x for each shift. It is NaN where there were too few vectors."""
+        found = _combined(self.coefficients(shifts), self.basis, 0, self.ends.max())
+        return jnp.where(self.ends[:, None] < 0, jnp.nan, found)
+
+    def overlaps(self, a: Vector, shifts: Array) -> Inexact[Array, " shifts"]:
+        """a · x for each shift, without forming any x."""
+        weights, c = (self.basis * a).sum(axis=1), self.coefficients(shifts)
+        return jnp.where(self.ends < 0, jnp.nan, _combined(weights, c, 0, self.ends.max()))

@@ -1,0 +1,221 @@
+"""a · (z − L)⁻¹ b for one real operator L and many complex z, with its derivatives.
+
+One Krylov space serves all z (`arnoldi.py`), and a narrow line costs no more than a wide one. If L
+is small enough to factorise, the space is that of M = (z₀ − L)⁻¹, with z₀ beside the middle of the
+z. Its size then depends only on the lines nearby, and not on fast decays or far frequencies. With
+w = 1/(z₀ − z),
+
+    (z − L)⁻¹ = w (w − M)⁻¹ M.
+
+The derivative is y · (db − dz x + dL x) + da · x, with x = (z − L)⁻¹ b and y = (z − Lᵀ)⁻¹ a. So it
+takes a second space, for y, and serves both modes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from nmjax._jax.factorisations import frozen_eigenvalues, lu_factor, lu_solve, one_member_at_a_time
+from nmjax._jax.products import matmul
+from nmjax._util.limits import memory_limit, require_memory
+from nmjax._util.precision import epsilon
+from nmjax.linalg.arnoldi import Krylov
+from nmjax.linalg.blocks import in_blocks
+
+# Orthogonalising this many vectors already costs far more than the products with L.
+MOST_VECTORS = 2048
+# Poles are looked for among this many vectors, and this many of them are examined.
+_MOST_POLES, _EXAMINED = 512, 16
+# A derivative applies dL to this many solutions at a time.
+_BLOCK = 32
+
+Operator = Callable[[Float[Array, "n k"]], Float[Array, "n k"]]
+Vector = Complex[Array, " n"]
+
+
+class Resolved(NamedTuple):
+    """The values, NaN if the space grew too large, and whether a line among them is undamped."""
+
+    values: Complex[Array, " shifts"]
+    is_undamped: Bool[Array, ""]
+
+
+def resolvent(
+    L: Operator,
+    a: Vector,
+    b: Vector,
+    z: Complex[Array, " shifts"],
+    *,
+    tol: ArrayLike,
+    scale: Float[Array, ""],
+    is_factorised: bool,
+    seeks_poles: bool,
+) -> Resolved:
+    """a · (z − L)⁻¹ b.
+
+    Args:
+        L: A linear map of each column, with no eigenvalue in the right half plane.
+        a, b: Two vectors.
+        z: Points on the imaginary axis.
+        tol: The relative residual.
+        scale: The size of L.
+        is_factorised: Whether to build and factorise the matrix of L.
+        seeks_poles: Whether to look for undamped lines.
+    """
+    if is_factorised:
+        solver, constants = _Solver(None, seeks_poles), [L(jnp.eye(len(b)))]
+    else:
+        traced = jax.make_jaxpr(L)(jnp.zeros((len(b), 2)))
+        solver, constants = (
+            _Solver(traced.jaxpr, seeks_poles),
+            list(map(jnp.asarray, traced.consts)),
+        )
+    sizes = stop_gradient(jnp.array([tol, scale]))
+    values, undamped = _overlaps(solver, sizes, constants, a, b, z)
+    return Resolved(values, undamped > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Solver:
+    """L as a function of its constants. With no `jaxpr`, they are its matrix."""
+
+    jaxpr: Any
+    seeks_poles: bool
+    is_transposed: bool = False
+
+    def apply(self, constants: list[Array], x: Vector, tangents: Any = None) -> Vector:
+        """L x, or with `tangents` of the constants, dL x."""
+
+        def linear(constants: list[Array], parts: Array) -> Array:
+            if self.jaxpr is None:
+                return matmul(constants[0], parts)
+            return jax.core.eval_jaxpr(self.jaxpr, constants, parts)[0]
+
+        def either(parts: Array) -> Array:
+            if tangents is None:
+                return linear(constants, parts)
+            return jax.jvp(partial(linear, parts=parts), (constants,), (tangents,))[1]
+
+        parts = jnp.stack([x.real, x.imag], axis=1)
+        if self.is_transposed:
+            parts = jax.vjp(either, jnp.zeros_like(parts))[1](parts)[0]
+        else:
+            parts = either(parts)
+        return jax.lax.complex(parts[:, 0], parts[:, 1])
+
+    def space(self, sizes: Array, constants: list[Array], b: Vector, z: Array) -> "_Space":
+        tol, scale = sizes
+        most = int(min(MOST_VECTORS, max(memory_limit() / (4 * (len(b) + len(z))), 32)))
+        if self.jaxpr is not None:
+            return _Space(Krylov.of(partial(self.apply, constants), b, z, tol, most), None)
+        low, high = z.imag.min(), z.imag.max()
+        centre = jnp.maximum((high - low) / 4, epsilon() ** 0.4 * scale) + 0.5j * (low + high)
+        factors = lu_factor(centre * jnp.eye(len(b)) - constants[0])
+        inverse = partial(lu_solve, factors, is_transposed=self.is_transposed)
+        return _Space(Krylov.of(inverse, inverse(b), 1 / (centre - z), tol, most), centre)
+
+
+class _Space(NamedTuple):
+    """The Krylov space of L, or with a `centre` z₀ that of (z₀ − L)⁻¹."""
+
+    krylov: Krylov
+    centre: Array | None
+
+    def _shifts(self, z: Array) -> tuple[Array, Array]:
+        """The shifts of the space's own operator, and the factors of their solutions."""
+        if self.centre is None:
+            return z, jnp.ones_like(z)
+        return 1 / (self.centre - z), 1 / (self.centre - z)
+
+    def overlaps(self, a: Vector, z: Array) -> Array:
+        shifts, factors = self._shifts(z)
+        return factors * self.krylov.overlaps(a, shifts)
+
+    def solutions(self, z: Array) -> Array:
+        shifts, factors = self._shifts(z)
+        return factors[:, None] * self.krylov.solutions(shifts)
+
+    def has_undamped_line(self, a: Vector, b: Vector, z: Array, scale: Array) -> Array:
+        """Whether a pole with any weight lies on the imaginary axis, among the z."""
+        H = self.krylov.hessenberg[:_MOST_POLES, :_MOST_POLES]
+        last = jnp.minimum(self.krylov.ends.max(), len(H) - 2)
+        is_filled = jnp.arange(len(H)) <= last
+        poles = frozen_eigenvalues(jnp.nan_to_num(H) * is_filled[:, None] * is_filled)
+        poles = poles if self.centre is None else self.centre - 1 / (poles + 1e-30)
+        is_among = (poles.imag >= z.imag.min()) & (poles.imag <= z.imag.max())
+        widths, nearest = jax.lax.top_k(jnp.where(is_among, -abs(poles.real), -jnp.inf), _EXAMINED)
+        # Rounding also finds modes that b does not hold. A pole's weight shows just beside it.
+        offset, ends = epsilon() ** 0.6 * scale, jnp.full(_EXAMINED, last)
+        beside = self._replace(krylov=self.krylov._replace(ends=ends))
+        weights = offset * abs(beside.overlaps(a, poles[nearest] + offset))
+        has_weight = weights > epsilon() ** 0.3 * jnp.linalg.norm(a) * jnp.linalg.norm(b)
+        return (has_weight & (-widths < epsilon() ** 0.8 * scale)).any()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _overlaps(
+    solver: _Solver, sizes: Array, constants: list[Array], a: Vector, b: Vector, z: Array
+) -> tuple[Array, Array]:
+    def member(b: Vector) -> tuple[Array, Array]:
+        space = solver.space(sizes, constants, b, z)
+        is_undamped = solver.seeks_poles and space.has_undamped_line(a, b, z, sizes[1])
+        return space.overlaps(a, z), jnp.asarray(is_undamped, float)
+
+    return one_member_at_a_time(member, b)
+
+
+@_overlaps.defjvp
+def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (sizes, constants, a, b, z), (_, d_constants, da, db, dz) = primals, tangents
+    require_memory(
+        4 * len(z) * len(b),
+        f"The derivative of a spectrum at {len(z):,} frequencies",
+        "Ask for fewer frequencies in one call.",
+    )
+    x = _solutions(solver, sizes, constants, b, z)
+    y = _solutions(replace(solver, is_transposed=True), sizes, constants, a, z)
+
+    def between(x: Vector, y: Vector) -> Array:
+        return (y * solver.apply(constants, x, d_constants)).sum()
+
+    change = (y * (db - dz[:, None] * x) + da * x).sum(axis=1)
+    change += in_blocks(lambda pair: jax.vmap(between)(*pair), (x, y), _BLOCK)
+    undamped = (
+        _overlaps(solver, *stop_gradient(primals))[1] if solver.seeks_poles else jnp.zeros(())
+    )
+    return ((a * x).sum(axis=1), undamped), (change, jnp.zeros(()))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solutions(solver: _Solver, sizes: Array, constants: list[Array], b: Vector, z: Array) -> Array:
+    return one_member_at_a_time(lambda b: solver.space(sizes, constants, b, z).solutions(z), b)
+
+
+@_solutions.defjvp
+def _solutions_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Only a second derivative comes here. Each z then has a right-hand side of its own."""
+    (sizes, constants, _, z), (_, d_constants, db, dz) = primals, tangents
+    x, flipped = (
+        _solutions(solver, *primals),
+        replace(solver, is_transposed=not solver.is_transposed),
+    )
+
+    def change(item: tuple[Vector, Array, Array]) -> Vector:
+        x, z, dz = item
+        source = db - dz * x + solver.apply(constants, x, d_constants)
+        solves = [
+            lambda _, b, own=own: _solutions(own, sizes, constants, b, z[None])[0]
+            for own in (solver, flipped)
+        ]
+        return jax.lax.custom_linear_solve(
+            lambda v: z * v - solver.apply(constants, v), source, *solves
+        )
+
+    return x, jax.lax.map(change, (x, z, dz))

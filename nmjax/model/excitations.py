@@ -1,0 +1,77 @@
+"""Numbers of excitations that a model conserves, found from where its matrices vanish.
+
+Give each level a number k. An operator has the charge q if each of its elements changes k by q. If
+H and the baths' operators have no charge, and each jump operator has a single one, then K = diag(k)
+can be taken out of H exactly: the state then moves as exp(−iKt) ρ exp(iKt). That removes an optical
+gap from the integration. All of this runs on the host.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from nmjax._util.precision import epsilon
+from nmjax._util.tracing import is_traced
+from nmjax.model.couplings import Lindblad
+from nmjax.model.drives import Driven, Operator, matrices
+from nmjax.model.problem import Problem
+
+
+def links_of(parts: list[Any], size: int) -> np.ndarray:
+    """Where any of these matrices has an element, in any member. Traced ones have none."""
+    links = np.zeros((size, size), bool)
+    for part in parts:
+        if not is_traced(part):
+            sizes = abs(np.asarray(part)).reshape(-1, size, size).max(axis=0)
+            links |= sizes > 4 * epsilon() * sizes.max()
+    return links
+
+
+def _laplacian(links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With Δ = k_a − k_b on each link: the matrix of Σ Δ², and the vector of Σ Δ."""
+    both = links.astype(float) + links.T
+    return np.diag(both.sum(axis=1)) - both, links.sum(axis=1) - links.sum(axis=0)
+
+
+def neutral_and_charged(problem: Problem) -> tuple[list[Operator], list[Operator]]:
+    """The operators that a rotating frame must leave alone, and those that may gain a phase."""
+    neutral, charged = [problem.H], []
+    for coupling in problem.couplings:
+        (charged if isinstance(coupling, Lindblad) else neutral).extend(coupling.operators.values())
+    return neutral, charged
+
+
+def conserved_energies(problem: Problem) -> np.ndarray | None:
+    """The k that takes most out of the diagonal of H, if the model is known and that is much."""
+    (neutral, charged), size = neutral_and_charged(problem), problem.dimension
+    H = getattr(problem.H, "constant", problem.H)
+    operators = neutral + charged
+    has_function = any(isinstance(x, Driven) and x.function is not None for x in operators)
+    if H is None or has_function or is_traced(list(map(matrices, operators))):
+        return None
+    form = _laplacian(links_of([x for each in neutral for x in matrices(each)], size))[0]
+    for L in charged:
+        links = links_of(matrices(L), size)
+        squares, sums = _laplacian(links)
+        form += squares - np.outer(sums, sums) / max(links.sum(), 1)
+    levels = np.diagonal(np.asarray(H), 0, -2, -1).real.reshape(-1, size).mean(axis=0)
+    if not np.isfinite(levels).all():
+        return None
+    allowed = null_space(form, rcond=1e-12)
+    energies = allowed @ (allowed.T @ (levels - levels.mean()))
+    return energies if np.ptp(energies) > 0.5 * np.ptp(levels) > 0 else None
+
+
+def count_excitations(lowering: Any, neutral: list[Any], size: int) -> np.ndarray | None:
+    """Whole numbers, from zero up, that `lowering` lowers by one and the `neutral` matrices keep.
+
+    None means that the concrete matrices contradict each other, or leave some level undecided.
+    """
+    lowered, kept = links_of([lowering], size), links_of(neutral, size)
+    form, sums = _laplacian(lowered)
+    counts, _, rank, _ = np.linalg.lstsq(form + _laplacian(kept)[0], -sums, rcond=1e-12)
+    counts = np.round(counts - counts.min()).astype(int)
+    change = counts[:, None] - counts
+    is_exact = (change[lowered] == -1).all() and not change[kept].any()
+    return counts if is_exact and rank == size - 1 else None

@@ -1,0 +1,32 @@
+"""What may be asked of a model beside its states. A request travels with its problem."""
+
+from typing import Any
+
+import equinox as eqx
+
+from nmjax._util.fields import Batchable
+
+
+class Request(Batchable):
+    """The further arguments of a computation, whose `batch_field`s join the problem's batch.
+
+    Attributes:
+        is_stationary: Whether the baths have been joined for ever, as in a steady state or a
+            limit cycle. A fit must then be good for all times.
+    """
+
+    is_stationary: bool = eqx.field(static=True, kw_only=True, default=True)
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether `HEOM(tol=)` applies to the output "values", relative to the largest."""
+        return True
+
+    @property
+    def has_coherences(self) -> bool:
+        """Whether the output depends on how coherences move, and not only on the steady state."""
+        return True
+
+    def checks(self, problem: Any) -> list:
+        """Its own `Check`s on the input."""
+        return []

@@ -1,0 +1,206 @@
+"""The full counting statistics of the heat or the particles that one bath gives up.
+
+Let D be that bath's share of the generator L, O what is counted, and Kρ = (Oρ + ρO)/2. The counting
+field s tilts the share to exp(sK) D exp(−sK), which weighs each transition by exp(s ΔO). The
+eigenvalue λ(s) that starts from zero generates the cumulants c_n for each unit of time. The n-th
+derivative of the tilted generator is L_n = [K, L_{n−1}], from L_0 = D. Differentiating
+L(s) ρ(s) = λ(s) ρ(s) n times, at Tr ρ(s) = 1, then gives
+
+    c_n = Σ_m C(n, m) Tr L_m ρ_{n−m},    L ρ_n = Σ_m C(n, m) (c_m − L_m) ρ_{n−m},    m = 1 … n.
+
+See Flindt, Novotný, Braggio and Jauho, Phys. Rev. B 82, 155407 (2010).
+"""
+
+from collections.abc import Iterator
+from math import comb
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.products import matmul, product, sum_of
+from nmjax._util.aliases import OperatorLike
+from nmjax._util.arrays import as_count
+from nmjax._util.fields import batch_field, with_fields
+from nmjax._util.limits import require_superoperator
+from nmjax._util.tracing import is_traced
+from nmjax.integrate.ode import stationary
+from nmjax.linalg.coordinates import from_coordinates, matrix_of
+from nmjax.linalg.matrices import dagger, plus_dagger
+from nmjax.methods.blocks import STATE, state_matrices
+from nmjax.methods.method import Method
+from nmjax.methods.readout import defect
+from nmjax.model.checks import Check, matrix_checks
+from nmjax.model.couplings import CouplingsLike, LeadCoupling, Lindblad, particle_number
+from nmjax.model.excitations import count_excitations
+from nmjax.model.frame import Frame
+from nmjax.model.problem import Problem, make_problem, require_constant
+from nmjax.model.requests import Request
+from nmjax.solvers.insertion import as_inserted
+from nmjax.solvers.runner import Computed, as_method, run
+from nmjax.solvers.steady import bordered, solved
+
+# The terms of the recursion grow like n!, and by this order their cancellation leaves few digits.
+_HIGHEST_ORDER = 16
+
+
+def counting_statistics(
+    H: OperatorLike,
+    couplings: CouplingsLike,
+    method: Method | None = None,
+    *,
+    coupling: int = 0,
+    quantity: str = "heat",
+    order: int = 2,
+    number: OperatorLike | None = None,
+) -> Float[Array, "*batch order"]:
+    """The cumulants of what one bath gives up in the steady state, for each unit of time.
+
+        c_n = lim ⟨⟨Xⁿ⟩⟩ / t,    t → ∞,
+
+    where X is the heat or the number of particles that has passed into the system by the time t.
+    c₁ is the current of `steady_state`, c₂ is its noise at zero frequency, and c₂/c₁ is the Fano
+    factor. They are the exact derivatives in a counting field, and no step is taken in it.
+
+    Args:
+        H: A Hermitian matrix `(..., d, d)`, of at most 64 levels.
+        couplings: The couplings, as in `solve`. Environments need no fit.
+        method: `Redfield` (the default) or a Markov method.
+        coupling: The position of the bath in `couplings`.
+        quantity: "heat" or "particles". The heat of a lead is the energy less μ for each particle.
+        order: How many cumulants to give, up to 16.
+        number: The operator that counts the particles. By default it is that of the leads, or the
+            one that a rotating-wave coupling lowers. Failing that, each jump of a Lindblad operator
+            takes one particle out, or brings one in if the operator raises the energy.
+
+    Returns:
+        The cumulants, `(..., order)`.
+
+    Raises:
+        SolverError: If the steady state is not unique.
+
+    References:
+        Esposito, Harbola and Mukamel, Rev. Mod. Phys. 81, 1665 (2009).
+
+    Examples:
+        >>> c = np.array([[0, 1], [0, 0]])
+        >>> jumps = [nm.Lindblad(np.sqrt(0.1) * c.T), nm.Lindblad(np.sqrt(0.5) * c)]
+        >>> current, noise = nm.counting_statistics(c.T @ c, jumps, quantity="particles")
+        >>> round(float(18 * noise / current), 9)
+        13.0
+    """
+    method, problem = as_method(method), make_problem(H, couplings)
+    require_constant(problem, "`counting_statistics`", "Go to a rotating frame.")
+    require_superoperator(problem.dimension, "`counting_statistics`")
+    if method.memory_label not in (None, "Redfield"):
+        raise ValueError(
+            f"Counting statistics are not defined for `method` {method.name}. Use Redfield or a "
+            "Markov method. For the mean current alone, use `steady_state`."
+        )
+    if not problem.couplings:
+        raise ValueError(
+            "`couplings` is empty, so there is no bath whose current could be counted."
+        )
+    count = len(problem.couplings)
+    index = as_count(coupling, "coupling", -count, count - 1) % count
+    if quantity not in ("heat", "particles"):
+        raise ValueError(f'`quantity` must be "heat" or "particles", but got {quantity!r}.')
+    is_lead = isinstance(problem.couplings[index], LeadCoupling)
+    if number is not None:
+        number = as_inserted(number, "number", problem)
+    elif is_lead or quantity == "particles":
+        number = _number(problem, index)
+    # The check that a lead's own number is conserved comes with the currents.
+    request = _Counted(
+        number, index, quantity == "heat", as_count(order, "order", 1, _HIGHEST_ORDER)
+    )
+    problem = with_fields(problem, request=request, currents=problem.has_leads)
+    size = problem.dimension**4 * (len(problem.baths) + order + 2)
+    return run(_cumulants, method, problem, None, size=size).output
+
+
+def _number(problem: Problem, index: int) -> Any:
+    """The operator that counts the particles, or None if the jumps themselves are counted."""
+    own: Any = problem.couplings[index]
+    leads = [c for c in problem.couplings if isinstance(c, LeadCoupling)]
+    if isinstance(own, LeadCoupling) or (leads and isinstance(own, Lindblad)):
+        return particle_number(own if isinstance(own, LeadCoupling) else leads[0])
+    if isinstance(own, Lindblad):
+        return None
+    if not own.is_hermitian and not is_traced(own.L):
+        counts = count_excitations(own.L, [problem.H], problem.dimension)
+        if counts is not None:
+            return as_inserted(np.diag(counts), "number", problem)
+    raise ValueError(
+        f"It is not known which particles `couplings[{index}]` exchanges. Pass the operator that "
+        'counts them as `number`, or use quantity="heat".'
+    )
+
+
+class _Counted(Request):
+    number: Complex[Array, "*batch d d"] | None = batch_field(2)
+    coupling: int = eqx.field(static=True)
+    is_heat: bool = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+
+    @property
+    def has_coherences(self) -> bool:
+        return False
+
+    def checks(self, problem: Problem) -> list[Check]:
+        return [] if self.number is None else matrix_checks("number", self.number, True)
+
+
+def _generator(method: Method, problem: Problem) -> tuple[Array, Array, Frame]:
+    """The two `state_matrices` at t → ∞."""
+    equation, found = method.equation(problem, jnp.ones(())), []
+
+    def solve_block(name: str, block: Any) -> Array:
+        if name != STATE:
+            return stationary(block)
+        found.extend(state_matrices(block, problem.dimension))
+        return block.initial[..., None]
+
+    equation.generator(equation.frame.at(), solve_block)
+    return found[0], found[1], equation.frame
+
+
+def _tilts(method: Method, problem: Problem, request: _Counted, frame: Frame) -> Iterator[Array]:
+    """L_1, L_2, and so on."""
+    own: Any = problem.couplings[request.coupling]
+    H, size = frame.h[..., None], problem.dimension
+    if request.number is None and not request.is_heat:
+        L = frame.into(own.L)[..., None]
+        jump = matrix_of(lambda rho: product(product(L, rho), dagger(L)), size)
+        raises = (H.T * (product(L, dagger(L)) - product(dagger(L), L)).transpose(2, 0, 1)).real
+        sign = jnp.where(raises.sum() > 1e-9 * abs(raises).sum(), 1, -1)
+        yield from (sign**n * jump for n in range(1, request.order + 1))
+        return
+    N = 0 if request.number is None else frame.into(request.number)[..., None]
+    counted = (
+        H - (own.lead.mu * N if isinstance(own, LeadCoupling) else 0) if request.is_heat else N
+    )
+    K = matrix_of(lambda rho: plus_dagger(product(counted, rho)) / 2, size)
+    # At second order a bath's share is the whole dissipator of a model with that bath alone.
+    tilt = _generator(method, with_fields(problem, couplings=(own,)))[1]
+    for _ in range(request.order):
+        yield (tilt := matmul(K, tilt) - matmul(tilt, K))
+
+
+def _cumulants(method: Method, problem: Problem, _: None) -> Computed:
+    request = problem.request
+    assert isinstance(request, _Counted)
+    unitary, dissipative, frame = _generator(method, problem)
+    matrix, scales = bordered(unitary, dissipative, frame)
+    steady, is_unique = solved(matrix, jnp.eye(len(matrix), 1))
+    tilts, states, cumulants = list(_tilts(method, problem, request, frame)), [steady], []
+    for n in range(1, request.order + 1):
+        weighted = [comb(n, m) * states[n - m] for m in range(1, n + 1)]
+        source = sum_of([matmul(*pair) for pair in zip(tilts, weighted, strict=False)])
+        cumulants.append(source[:: problem.dimension + 1].sum())
+        if n < request.order:
+            source = sum_of([c * x for c, x in zip(cumulants, weighted, strict=True)]) - source
+            states.append(solved(matrix, (source / scales).at[0].set(0))[0])
+    return Computed(jnp.stack(cumulants), [is_unique], defect(from_coordinates(steady))[0])

@@ -1,0 +1,64 @@
+"""The stationary extended state from which a correlation starts."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from nmjax._util.fields import with_fields
+from nmjax.methods.method import Method
+from nmjax.methods.readout import Final
+from nmjax.model.couplings import CorrelatedCoupling, LeadCoupling
+from nmjax.model.problem import Problem
+from nmjax.solvers.status import Condition, Status
+from nmjax.solvers.steady import stationary_solution
+
+_NEVER_DECAYS = (
+    "The steady state is not unique, so some correlations never decay: something is conserved, as "
+    "in a closed system or under pure dephasing. Add a coupling that breaks the symmetry, or pass "
+    "a `rho0` to `correlation`. For optical lines, use `absorption_spectrum`."
+)
+_NO_EQUILIBRIUM = (
+    "The levels with the same number of excitations have no single equilibrium: the baths do not "
+    "connect them. Add a coupling that does, or use `correlation` with the `rho0` that you mean."
+)
+
+
+def equilibrium(
+    method: Method, problem: Problem, levels: tuple[int, ...] | None
+) -> tuple[Final, list[Condition]]:
+    """The steady state with its memory, or that of the system while it is confined to `levels`."""
+    problem = with_fields(problem, rho0=None, store_final=True, currents=False, request=None)
+    if levels is None:
+        found = stationary_solution(method, problem)
+        return found.final, _reworded(found.conditions, _NEVER_DECAYS)
+    index, size = np.array(levels), problem.dimension
+    found = stationary_solution(method.confined(index), _confined(problem, index))
+
+    def embedded(x: Any) -> Any:
+        return jnp.zeros((*x.shape[:-2], size, size), x.dtype).at[..., index[:, None], index].set(x)
+
+    state, memory = embedded(found.final.state), found.final.memory
+    if method.has_hierarchy:
+        memory = {k: embedded(x) if k in method.linear_memory else x for k, x in memory.items()}
+    elif memory:
+        # This memory belongs to the operators on all the levels, and not to the state.
+        memory = stationary_solution(method, problem, given=state).final.memory
+    return Final(state, memory), _reworded(found.conditions, _NO_EQUILIBRIUM)
+
+
+def _reworded(conditions: list[Condition], message: str) -> list[Condition]:
+    return [x._replace(message=message) if x.status == Status.NOT_UNIQUE else x for x in conditions]
+
+
+def _confined(problem: Problem, index: np.ndarray) -> Problem:
+    def cut(x: Any) -> Any:
+        return None if x is None else x[index[:, None], index]
+
+    def confined(coupling: Any) -> Any:
+        if isinstance(coupling, CorrelatedCoupling):
+            return with_fields(coupling, Qs=tuple(map(cut, coupling.Qs)))
+        more = {"number": coupling.number} if isinstance(coupling, LeadCoupling) else {}
+        return with_fields(coupling, **{k: cut(x) for k, x in (coupling.operators | more).items()})
+
+    return with_fields(problem, H=cut(problem.H), couplings=tuple(map(confined, problem.couplings)))

@@ -1,0 +1,129 @@
+"""The constant generator of all that is linear in the state, as a map of one real vector.
+
+The vector holds the coordinates of the state first, and then the linear memory. The rest of the
+memory is at rest, as it is in a steady state.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.products import matmul
+from nmjax._util.fields import with_fields
+from nmjax.integrate.ode import State, stationary, structureless
+from nmjax.linalg.coordinates import from_coordinates, to_coordinates
+from nmjax.linalg.eigenbasis import Matrix, centred
+from nmjax.linalg.matrices import max_norm
+from nmjax.linalg.resolvent import Operator
+from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.large_secular import LARGEST_AS_MATRIX
+from nmjax.methods.method import Method
+from nmjax.model.coupling_terms import joined
+from nmjax.model.problem import Problem
+from nmjax.solvers.insertion import Inserted, starting_from
+
+# A hierarchy's scales have a floor that falls with the length of the run, and must not be felt.
+_PERIODS_OF_A_HIERARCHY = 1e6
+
+
+class Liouvillian:
+    """The generator for extended states with the blocks of `like`."""
+
+    def __init__(self, method: Method, problem: Problem, like: Inserted) -> None:
+        self.like, blocks = like, {name: x[0] for name, x in like.parts.items()} | like.background
+        problem = starting_from(method, problem, blocks, store_final=False, currents=False)
+        # The length of a run only sets the units of the blocks here.
+        nu = abs(jax.lax.stop_gradient(joined(problem.baths, "nu")))
+        frequency = jnp.maximum(max_norm(centred(problem.H)), nu.min() if nu.size else 0)  # pyright: ignore
+        periods = _PERIODS_OF_A_HIERARCHY if method.has_hierarchy else 1
+        self.equation = method.equation(problem, periods / jnp.where(frequency > 0, frequency, 1))
+        self.now, self.blocks, self.at_rest = self.equation.frame.at(), {}, {}
+
+        def note(name: str, block: Any) -> Array:
+            self.blocks[name] = block
+            if name in like.background:
+                self.at_rest[name] = stationary(block)
+            return self.at_rest.get(name, block.initial[..., None])
+
+        self.equation.generator(self.now, note)
+        self.names = [name for name in reversed(self.blocks) if name not in self.at_rest]
+        sizes = [len(self._real(name, self.blocks[name].initial[..., None])) for name in self.names]
+        self.ends, self.size = np.cumsum(sizes)[:-1], sum(sizes)
+
+    def _real(self, name: str, y: Array) -> Float[Array, "n k"]:
+        y = y / self.blocks[name].unit
+        if jnp.iscomplexobj(y):
+            y = to_coordinates(y) if name == STATE else jnp.stack([y.real, y.imag])
+        return y.reshape(int(np.prod(y.shape[:-1])), y.shape[-1])
+
+    def _value(self, name: str, x: Float[Array, "n k"]) -> Array:
+        block: Block = self.blocks[name]
+        x, shape = x * block.unit, (*block.initial.shape, x.shape[-1])
+        if not jnp.iscomplexobj(block.initial):
+            return x.reshape(shape)
+        return from_coordinates(x) if name == STATE else jax.lax.complex(*x.reshape(2, *shape))
+
+    def apply(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """The slope of each column."""
+        pieces = zip(self.names, jnp.split(x, self.ends), strict=True)
+        values, slopes = {name: self._value(name, piece) for name, piece in pieces}, {}
+
+        def note(name: str, block: Any) -> Array:
+            if name in values:
+                slope = self.blocks[name].linear_part(values[name])
+                slopes[name] = slope if block.source is None else slope + block.source
+            return (self.at_rest | values)[name]
+
+        # Only the sources need the equation again, and a single block has none.
+        if len(self.names) > 1:
+            self.equation.generator(self.now, note)
+        else:
+            note(self.names[0], self.blocks[self.names[0]])
+        return jnp.concatenate([self._real(name, slopes[name]) for name in self.names])
+
+    def deflated(self, steady: Float[Array, " n"]) -> tuple[Operator, Float[Array, ""]]:
+        """The generator with its zero mode made to decay, and its size.
+
+        It is the same on every state with no trace, and can be inverted at zero frequency.
+        """
+        size, apply = len(self.equation.frame.h), self.apply
+        if self.names == [STATE] and size <= LARGEST_AS_MATRIX:
+            matrix = sum(state_matrices(self.blocks[STATE], size))
+
+            def apply(x: Array) -> Array:
+                return matmul(matrix, x)  # pyright: ignore
+
+        probe = structureless(steady)[:, None] * (np.arange(self.size)[:, None] < size**2)
+        scale = jnp.linalg.norm(jax.lax.stop_gradient(apply(probe))) / size
+        scale = jnp.where(scale > 0, scale, 1)
+
+        def deflated(x: Array) -> Array:
+            trace = x[: size**2 : size + 1].sum(axis=0)
+            return apply(x) - scale * jax.lax.stop_gradient(steady)[:, None] * trace
+
+        return deflated, scale
+
+    def blank(self, state: Inserted) -> Inserted:
+        """`state`, with zeros for the blocks that only an insertion makes."""
+        return state._replace(parts=jax.tree.map(jnp.zeros_like, self.like.parts) | state.parts)
+
+    def vector(self, state: Inserted) -> Complex[Array, " n"]:
+        """X + iY."""
+
+        def real(part: State) -> Array:
+            frame, memory = self.equation.frame, part | state.background
+            frame = with_fields(frame, problem=with_fields(frame.problem, rho0=memory.pop(STATE)))
+            equation = with_fields(self.equation, frame=frame)
+            values = {STATE: frame.rho0}
+            values |= equation.restore_memory(self.now, self.blocks, memory) if memory else {}
+            return jnp.concatenate([self._real(x, values[x][..., None])[:, 0] for x in self.names])
+
+        return jax.lax.complex(*jax.vmap(real)(state.parts))
+
+    def covector(self, A: Matrix) -> Complex[Array, " n"]:
+        """What gives Tr[A σ], as its plain product with a vector."""
+        A = self.equation.frame.into(A)
+        return jnp.pad(((1 + 1j) * A.T + (1 - 1j) * A).ravel() / 2, (0, self.size - A.size))

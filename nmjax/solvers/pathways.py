@@ -1,0 +1,246 @@
+"""A pathway: operators inserted into the extended state, with evolution between them."""
+
+from math import prod
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._util.arrays import as_array
+from nmjax._util.fields import Batchable, batch_field, with_fields
+from nmjax._util.tracing import is_raising, is_traced
+from nmjax.linalg.blocks import in_blocks
+from nmjax.linalg.eigenbasis import Matrix, differences
+from nmjax.methods.blocks import STATE
+from nmjax.methods.method import Method
+from nmjax.methods.readout import Final, RawSolution, defect
+from nmjax.model.checks import Check
+from nmjax.model.drives import Driven
+from nmjax.model.excitations import conserved_energies
+from nmjax.model.problem import Problem
+from nmjax.model.requests import Request
+from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.solvers.equilibrium import equilibrium
+from nmjax.solvers.evolution import cheapest, run_conditions, solve_member
+from nmjax.solvers.insertion import (
+    Inserted,
+    Sandwiches,
+    fermionic_parity,
+    operator_checks,
+    split,
+    starting_from,
+)
+from nmjax.solvers.runner import Computed
+from nmjax.solvers.status import Condition
+from nmjax.solvers.steady import steady_state
+
+# This many branches of a pathway share their steps.
+_BRANCHES = 16
+
+
+class Step(Batchable):
+    """An insertion, and the delays after it. Messages use the `names` of L, R and the delays."""
+
+    sandwiches: Sandwiches = batch_field(2)
+    delays: Float[Array, "..."]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+
+class _Pathway(Request):
+    """The steps from `time` on, and the operator A that ends them.
+
+    Attributes:
+        levels: Those to which the stationary start is confined, if any.
+        energies: The diagonal that was taken out of H, if any. See `model/excitations.py`.
+        begins_at_once: Whether the first step is known to come at the start, with no memory yet.
+    """
+
+    time: Float[Array, ""]
+    steps: tuple[Step, ...]
+    A: Complex[Array, "*batch d d"] = batch_field(2)
+    parity: Matrix | None
+    energies: Float[Array, " d"] | None
+    name: str = eqx.field(static=True)
+    levels: tuple[int, ...] | None = eqx.field(static=True)
+    begins_at_once: bool = eqx.field(static=True)
+
+    def checks(self, problem: Problem) -> list[Check]:
+        named, message = [(self.name, self.A)], "`t` must be finite, and not before `t0` or `rho0`."
+        checks = [Check(_are_delays, (self.time - problem.t0,), message)]
+        for step in self.steps:
+            named += [x for pair in step.sandwiches for x in zip(step.names, pair, strict=False)]
+            message = (
+                f"`{step.names[2]}` must be finite and not negative. For the other order in time, "
+                "let the earlier operator act from the right, in `multitime_correlation`."
+            )
+            checks.append(Check(_are_delays, (step.delays,), message))
+        return checks + operator_checks(problem, named, self.parity)
+
+
+def _are_delays(xp: Any, delays: Any) -> Any:
+    return ((delays >= 0) & (delays < np.inf)).all()
+
+
+def as_delays(value: Any, name: str) -> Float[Array, "..."]:
+    delays = as_array(value, name, float)
+    if delays.ndim > 1 or not delays.size:
+        raise ValueError(
+            f"`{name}` must be one number or a 1-D array of some, but its shape is {delays.shape}."
+        )
+    return delays
+
+
+def without_energies(problem: Problem, energies: Float[Array, " d"]) -> Problem:
+    """The problem with this diagonal taken out of H."""
+    H, diagonal = problem.H, energies[:, None] * np.eye(len(energies), dtype=energies.dtype)
+    if isinstance(H, Driven):
+        return with_fields(problem, H=with_fields(H, constant=H.constant - diagonal))  # pyright: ignore
+    return with_fields(problem, H=H - diagonal)
+
+
+def follow_pathway(
+    method: Method,
+    problem: Problem,
+    time: Any,
+    steps: list[Step],
+    A: Any,
+    name: str,
+    *,
+    levels: tuple[int, ...] | None = None,
+    energies: Any = None,
+) -> Complex[Array, "*batch_and_delays"]:
+    """Tr[A σ] after the steps. A problem with no `rho0` starts from its steady state."""
+    method = method.for_correlations(problem)
+    if energies is None and (energies := conserved_energies(problem)) is not None:
+        energies = as_array(energies, "H", float)
+    if energies is not None:
+        problem = without_energies(problem, energies)
+    xp: Any = jnp if is_traced(time, [step.delays for step in steps]) else np
+    ts = xp.reshape(time + sum(xp.max(xp.asarray(step.delays)) for step in steps), 1)
+    has_baths = any(bath is not None for bath in problem.baths)
+    if problem.rho0 is None and levels is None and not has_baths and is_raising():
+        # With the state in hand, the run can keep the structure of the operators.
+        steady = steady_state(problem.H, problem.couplings, method)
+        problem = with_fields(problem, rho0=steady.state)
+    is_stationary, parity = problem.rho0 is None, fermionic_parity(method, problem)
+    is_now = not is_traced(time, problem.t0) and bool(np.asarray(time) == np.asarray(problem.t0))
+    is_fresh = method.memory_label is None or (problem.start is None and len(steps) == 1)
+    rest = parity, energies, name, levels, is_now and is_fresh
+    request = _Pathway(time, tuple(steps), A, *rest, is_stationary=is_stationary)
+    if not is_stationary:
+        method, problem = cheapest(method, problem, ts)
+    branches, last = prod(step.delays.size for step in steps[:-1]), steps[-1].delays.size
+    side_by_side = min(branches, 2 * _BRANCHES)
+    return run_to_tolerance(
+        _followed,
+        method,
+        with_fields(problem, request=request),
+        ts,
+        size=last * (branches + side_by_side * problem.dimension**2),
+        copies=2 * side_by_side + branches // 4,
+    ).output["values"]
+
+
+def _followed(method: Method, problem: Problem, _: Array) -> Computed:
+    pathway = problem.request
+    assert isinstance(pathway, _Pathway)
+    walk, conditions = _Walk(method, problem, pathway), []
+    if pathway.is_stationary:
+        start, conditions = equilibrium(method, problem, pathway.levels)
+    elif pathway.begins_at_once:
+        start = Final(problem.rho0, {})  # pyright: ignore
+    else:
+        wanted = with_fields(problem, store_states=False, store_final=True, request=None)
+        raw = solve_member(method, wanted, problem.t0 + _valid(pathway.time - problem.t0)[None])
+        start, conditions = raw.final, run_conditions(method, wanted, raw)
+    assert start is not None
+    values, ok = walk.values(Inserted.of(method, start), pathway.time, pathway.steps, _BRANCHES)
+    conditions += [x._replace(ok=own) for x, own in zip(walk.conditions, ok, strict=True)]
+    return Computed({"values": values}, conditions, defect(start.state[..., None])[0])
+
+
+def _valid(delays: Array) -> Array:
+    """Bad delays are reported, and must not keep the integrator from its end before that."""
+    return jnp.where(_are_delays(jnp, delays), delays, 0)
+
+
+class _Walk:
+    """Follows one member's pathway. Each leg also gives whether it met each of `conditions`."""
+
+    def __init__(self, method: Method, problem: Problem, pathway: _Pathway) -> None:
+        self.method, self.problem, self.pathway = method, problem, pathway
+        self.conditions: list[Condition] = []
+
+    def values(
+        self, state: Inserted, time: Array, steps: tuple[Step, ...], block: int
+    ) -> tuple[Array, Array]:
+        step, *later = steps
+        sandwiches = jax.tree.map(lambda x: self._turned(x, time), step.sandwiches)
+        state = state.sandwiched(self.method, sandwiches, self.pathway.parity)
+        delays = _valid(step.delays).ravel()
+        order = jnp.argsort(delays)
+        if not later:
+            values, ok = self._measured(state, time, delays[order])
+        else:
+            states, ok = self._states(state, time, delays[order])
+
+            def onward(branch: tuple[Inserted, Array]) -> tuple[Array, Array]:
+                return self.values(*branch, tuple(later), max(block // len(delays), 1))
+
+            values, more = in_blocks(jax.vmap(onward), (states, time + delays[order]), block)
+            ok &= more.all(axis=0)
+        return values[jnp.argsort(order)].reshape(*step.delays.shape, *values.shape[1:]), ok
+
+    def _turned(self, operator: Matrix, time: Array) -> Matrix:
+        """The operator in the rotating frame, which meets the user's at the start."""
+        if self.pathway.energies is None:
+            return operator
+        elapsed = (time - self.problem.t0)[..., None, None]
+        return operator * jnp.exp(1j * differences(self.pathway.energies) * elapsed)
+
+    def _evolved(
+        self, state: Inserted, time: Array, delays: Array, **wanted: Any
+    ) -> tuple[RawSolution, Array]:
+        # A constant model has no clock, and a late time would only cost digits.
+        t0 = time if self.problem.is_driven else jnp.zeros(())
+        wanted = {"store_states": False, "store_final": False, "e_ops": None} | wanted
+
+        def evolve(part: Any) -> tuple[RawSolution, Array]:
+            leg = starting_from(self.method, self.problem, part | state.background, t0=t0, **wanted)
+            raw = solve_member(self.method, leg, t0 + delays)
+            self.conditions = run_conditions(self.method, leg, raw)
+            return raw, jnp.stack([condition.ok for condition in self.conditions])
+
+        raw, ok = jax.vmap(evolve)(state.parts)
+        return raw, ok.all(axis=0)
+
+    def _measured(self, state: Inserted, time: Array, delays: Array) -> tuple[Array, Array]:
+        A = state.observable(self.pathway.A, self.pathway.parity)
+        if self.pathway.energies is None:
+            raw, ok = self._evolved(state, time, delays, e_ops=A[None])
+            X, Y = raw.saved.expectations[:, 0]
+        else:
+            raw, ok = self._evolved(state, time, delays, store_states=True)
+            X, Y = (self._turned(A, time + delays).T * raw.saved.states).sum(axis=(1, 2))
+        return X + 1j * Y, ok
+
+    def _states(self, state: Inserted, time: Array, delays: Array) -> tuple[Inserted, Array]:
+        """The extended state after each delay, along a first axis."""
+        if self.method.memory_label is None:
+            raw, ok = self._evolved(state, time, delays, store_states=True)
+            states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(delays), *x.shape)), state)
+            return states._replace(parts={STATE: jnp.moveaxis(raw.saved.states, -1, 0)}), ok
+
+        def advanced(state: Inserted, leg: Array) -> tuple[Inserted, tuple[Inserted, Array]]:
+            raw, ok = self._evolved(state, time + leg[0], leg[1:] - leg[0], store_final=True)
+            assert raw.final is not None
+            parts, background = split(self.method, raw.final)
+            state = state._replace(parts=parts, background={k: x[0] for k, x in background.items()})
+            return state, (state, ok)
+
+        legs = jnp.stack([jnp.append(0, delays[:-1]), delays], axis=1)
+        states, ok = jax.lax.scan(advanced, state, legs)[1]
+        return states, ok.all(axis=0)

@@ -1,0 +1,244 @@
+"""The limit cycle of a periodic drive: the fixed point of the evolution over one period."""
+
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from nmjax._util.aliases import NumbersLike, TimeOperatorLike
+from nmjax._util.arrays import as_array
+from nmjax._util.fields import with_fields
+from nmjax._util.precision import epsilon, is_double
+from nmjax._util.tracing import is_traced
+from nmjax.integrate.ode import State, structureless
+from nmjax.linalg.coordinates import from_coordinates, to_coordinates
+from nmjax.linalg.fixed_point import fixed_point
+from nmjax.methods.blocks import STATE
+from nmjax.methods.heom.equation import SCALES
+from nmjax.methods.method import Method
+from nmjax.methods.readout import Final
+from nmjax.model.checks import Check
+from nmjax.model.couplings import CouplingsLike
+from nmjax.model.frame import Frame
+from nmjax.model.operators import as_times
+from nmjax.model.periodicity import periodic_operators
+from nmjax.model.problem import Problem, make_problem
+from nmjax.model.qutip_slips import qutip_dims
+from nmjax.model.requests import Request
+from nmjax.solvers.continuation import extended_state
+from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.solvers.evolution import cheapest, evolved, solve_member
+from nmjax.solvers.insertion import starting_from
+from nmjax.solvers.result import Result
+from nmjax.solvers.runner import Computed, as_method
+from nmjax.solvers.status import Condition, Status
+
+_NOT_UNIQUE = (
+    "The limit cycle is not unique, or is reached too slowly to tell from the error of the steps: "
+    "something is conserved, as in a closed system. Add a coupling that breaks the symmetry, "
+    "tighten `rtol` and `atol`, or `solve` from the initial state."
+)
+_STALLED = (
+    "The search for the limit cycle stalled. The equation may be unstable at this coupling or "
+    "`depth`. Change these, or `solve` over many periods."
+)
+_NOT_PERIODIC = (
+    "`{name}` does not repeat after the `period` that was given. Pass the true period to full "
+    "precision, such as 2 * np.pi / w, or a pulse that spans just one period from t = 0."
+)
+
+
+def periodic_state(
+    H: TimeOperatorLike,
+    couplings: CouplingsLike,
+    period: ArrayLike,
+    ts: NumbersLike,
+    method: Method | None = None,
+    *,
+    currents: bool = False,
+) -> Result:
+    """The limit cycle of a periodic drive, with its heat and work.
+
+        ρ(t + period) = ρ(t),    and likewise for the memory of the baths.
+
+    It is found as the fixed point of the evolution over one period, and has implicit derivatives.
+    So its cost does not grow with the time that the system takes to relax.
+
+    Args:
+        H: The Hamiltonian, as in `solve`. A function of time must repeat after `period`. A pulse
+            that lies between 0 and `period` is taken to be repeated.
+        couplings: The couplings, as in `solve`. They may be driven in the same ways.
+        period: The period.
+        ts: The output times, sorted, from 0 to `period`.
+        method: `Redfield` (the default), `TCL`, `HEOM` or `LocalGKLS`. An error of the steps adds
+            up until the system has relaxed, so `rtol` and `atol` are 1e-10 by default.
+        currents: Whether to give the heat that leaves each bath too, as in `solve`.
+
+    Returns:
+        A `Result`, as of a run that starts on the cycle at t = 0. It has `cycle_heat`,
+        `(..., couplings)`, and `cycle_work`, for one whole period. Its `final` is the state at
+        t = 0 with its memory, from which `solve` and `correlation` can start.
+
+    Raises:
+        ValueError: If a drive does not have this period.
+        SolverError: If the cycle is not unique.
+
+    Examples:
+        >>> lower = np.array([[0, 0], [1, 0]])
+        >>> H = [lower.T @ lower, [lower + lower.T, lambda t: 0.1 * jnp.cos(t)]]
+        >>> cycle = nm.periodic_state(H, [nm.Lindblad(0.1 * lower)], 2 * np.pi, [0.0])
+        >>> round(float(cycle.cycle_work), 3), round(float(cycle.cycle_heat[0]), 3)
+        (0.031, -0.031)
+    """
+    method, ts, period = as_method(method), as_times(ts), as_array(period, "period", float)
+    if period.ndim:
+        raise ValueError(f"`period` must be one number, but its shape is {period.shape}.")
+    if not method.has_limit_cycles:
+        raise ValueError(
+            f"`method` {method.name} has no limit cycle, since its generator grows with time. Use "
+            "Redfield, TCL, HEOM or LocalGKLS, or `solve` over many periods."
+        )
+    problem = make_problem(H, couplings)
+    size, tol = problem.dimension, 1e-10 if is_double() else 1e-6
+    tight = {name: tol for name in ("rtol", "atol") if getattr(method, name) is None}
+    mixed = as_array(np.eye(size) / size, "rho0")
+    problem = with_fields(problem, rho0=mixed, currents=bool(currents) or not problem.is_driven)
+    xp: Any = jnp if is_traced(ts, period) else np
+    # A last time that rounding has put just past the period is the period.
+    times = xp.append(xp.where(ts > period, period, ts), period)
+    method, problem = cheapest(with_fields(method, **tight), problem, times)
+    fields, status, chosen = run_to_tolerance(
+        _limit_cycle,
+        method,
+        with_fields(problem, request=_Cycle(period, ts[-1] if xp is jnp else np.asarray(ts)[-1])),
+        times,
+        size=len(times) * size**2,
+        copies=4,
+    )
+    dims, error = qutip_dims(H), chosen.get("error_estimate", 0.0)
+    about = {"time": np.zeros(()), "age": np.array(np.inf), "dims": dims, "error": error}
+    fields = fields | chosen | {"final": with_fields(fields["final"], **about)}
+    return Result(status=status, method=method.name, dims=dims, times=ts, **fields)
+
+
+class _Cycle(Request):
+    period: Float[Array, ""]
+    last_time: Float[Array, ""]
+
+    @property
+    def is_relative(self) -> bool:
+        return False
+
+    def checks(self, problem: Problem) -> list[Check]:
+        outside = (
+            "`ts` must lie between 0 and `period`. For later times, pass `ts % period`, sorted."
+        )
+        return [
+            Check(_is_positive, (self.period,), "`period` must be positive and finite."),
+            Check(_is_within, (self.last_time, self.period), outside),
+        ]
+
+
+def _is_positive(xp: Any, period: Any) -> Any:
+    return (period > 0) & (period < np.inf)
+
+
+def _is_within(xp: Any, last: Any, period: Any) -> Any:
+    return ~(last > period * (1 + 1e3 * epsilon()))
+
+
+class _Packing:
+    """An extended state as one real vector, with the coordinates of the state first."""
+
+    def __init__(self, method: Method, like: Final) -> None:
+        self.size = len(like.state)
+        # The scales of a hierarchy are the same after every period.
+        self.constant = {name: x for name, x in like.memory.items() if name == SCALES}
+        self.shapes = {name: x.shape for name, x in like.memory.items() if name != SCALES}
+        ends = np.cumsum([self.size**2, *(2 * prod(shape) for shape in self.shapes.values())])
+        self.places = {x: slice(*ends[k : k + 2].tolist()) for k, x in enumerate(self.shapes)}
+        self.backgrounds = [
+            x for name, x in self.places.items() if name not in method.linear_memory
+        ]
+        self.length = int(ends[-1])
+
+    def vector(self, final: Final) -> Float[Array, " n"]:
+        memory = (final.memory[name].ravel() for name in self.shapes)
+        parts = [part for x in memory for part in (x.real, x.imag)]
+        return jnp.concatenate([to_coordinates(final.state[..., None])[:, 0], *parts])
+
+    def blocks(self, y: Float[Array, " n"]) -> State:
+        memory = {
+            name: jax.lax.complex(*y[self.places[name]].reshape(2, *shape))
+            for name, shape in self.shapes.items()
+        }
+        return {STATE: from_coordinates(y[: self.size**2, None])[..., 0]} | memory | self.constant
+
+    def of_state(self, rho: Float[Array, "d d"]) -> Float[Array, " n"]:
+        return jnp.pad(rho.ravel(), (0, self.length - rho.size))
+
+
+def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
+    size, period = problem.dimension, times[-1]
+    conditions = [
+        Condition(ok, Status.BAD_INPUT, _NOT_PERIODIC.format(name=name))
+        for name, ok in periodic_operators(problem, period).items()
+    ]
+    silent = with_fields(
+        problem, request=None, currents=False, store_states=False, store_final=True
+    )
+    # Only the shapes and the scales of this run are used, so the compiler drops its steps.
+    like = solve_member(method, *jax.lax.stop_gradient((silent, period[None]))).final
+    if like is None:
+        raise ValueError(f"`method` {method.name} keeps no final state. Define its `equation`.")
+    packing, eye = _Packing(method, jax.lax.stop_gradient(like)), jnp.eye(size)
+    mixed, noise = packing.of_state(eye / size), structureless(eye)
+
+    @jax.jit
+    def after_a_period(y: Array) -> Array:
+        raw = solve_member(method, starting_from(method, silent, packing.blocks(y)), period[None])
+        # The evolution keeps the trace. Resetting it leaves only the one fixed point.
+        image = packing.vector(raw.final) + (1 - y[: size**2 : size + 1].sum()) * mixed  # pyright: ignore
+        return image * jnp.where(raw.unfinished > 0, jnp.nan, 1)
+
+    # Conserved quantities are mostly sums of populations, so these weigh most in the probe.
+    probe = packing.of_state(
+        noise * (eye + 1 / size) - eye * jnp.trace(noise) * (1 + 1 / size) / size
+    )
+    tol = jnp.maximum(jnp.maximum(method.rtol, method.atol), 16 * epsilon())  # pyright: ignore
+    most = 1e-2 / tol
+    found = fixed_point(after_a_period, mixed, probe, packing.backgrounds, tol, most)
+    blocks, is_found = packing.blocks(found.point), jnp.isfinite(found.point).all()
+    blocks = jax.tree.map(lambda x: jnp.where(is_found, x, 0), blocks)
+    fields, more, defect = evolved(method, starting_from(method, problem, blocks), times)
+    conditions += more
+    conditions.append(Condition(found.amplification < most, Status.NOT_UNIQUE, _NOT_UNIQUE))
+    conditions.append(Condition(found.residual < tol**0.6, Status.STALLED, _STALLED))
+    start = Final(blocks[STATE], {name: x for name, x in blocks.items() if name != STATE})
+    fields = _with_totals(problem, fields, times) | {
+        "final": extended_state(method, problem, start)
+    }
+    return Computed(fields, conditions, defect)
+
+
+def _with_totals(problem: Problem, fields: dict[str, Any], times: Array) -> dict[str, Any]:
+    """The fields without their last time, which is the period, and the totals at that time."""
+    totals = {}
+    if not problem.is_driven:
+        totals = {
+            "cycle_heat": fields["heat_currents"][-1] * times[-1],
+            "cycle_work": 0 * times[-1],
+        }
+    elif "heat" in fields:
+        # A pulse of one period is zero at its end, where the next period truly begins.
+        ends = Frame(problem, times[-1], jnp.eye(problem.dimension, dtype=complex))
+        H = ends.at(jnp.append(0, times[-1])).operators[0]
+        jump = ((H[..., 0] - H[..., -1]).T * fields["rho0"]).real.sum()
+        for name in {"work", "total_work"} & set(fields):
+            fields[name] += jnp.where(times < times[-1], 0, jump)
+        totals = {"cycle_heat": fields["heat"][-1], "cycle_work": fields["work"][-1]}
+    kept = {name: fields.pop(name) for name in ("steps", "rho0") if name in fields}
+    return jax.tree.map(lambda x: x[:-1], fields) | kept | totals

@@ -1,0 +1,175 @@
+"""Spectra in the steady state, from the resolvent of the equation's own generator."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from nmjax._jax.products import matmul
+from nmjax._util.aliases import NumbersLike, OperatorLike
+from nmjax._util.arrays import is_hermitian
+from nmjax._util.fields import batch_field, with_fields
+from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
+from nmjax._util.precision import epsilon, is_double
+from nmjax._util.tracing import is_traced
+from nmjax.linalg.eigenbasis import Matrix
+from nmjax.linalg.resolvent import MOST_VECTORS, Resolved, resolvent
+from nmjax.methods.method import Method
+from nmjax.methods.readout import defect
+from nmjax.model.checks import Check
+from nmjax.model.couplings import CouplingsLike
+from nmjax.model.problem import Problem, make_problem, require_constant
+from nmjax.model.requests import Request
+from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.solvers.equilibrium import equilibrium
+from nmjax.solvers.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
+from nmjax.solvers.liouvillian import Liouvillian
+from nmjax.solvers.pathways import as_delays
+from nmjax.solvers.runner import Computed, as_method
+from nmjax.solvers.status import Condition, Status
+
+# Up to these sizes, factorising the generator costs less than the products that it saves. A
+# hierarchy is sparse and well damped, while a Markov equation can have many narrow lines.
+_FACTORISED_HIERARCHY, _FACTORISED_MEMORY = 400, 1500
+
+_STALLED = (
+    f"The Krylov solve for the spectrum did not converge in {MOST_VECTORS:,} vectors, or in "
+    "the memory. Ask for a narrower range of `ws`, go to a rotating frame, put fast exponents in a "
+    "terminator, or transform `correlation` yourself."
+)
+_UNDAMPED = (
+    "A line among `ws` has no width: its correlation never decays, so the spectrum holds a delta "
+    "function. Give it a lifetime with a Lindblad operator, or use `correlation`."
+)
+
+
+def spectrum(
+    H: OperatorLike,
+    couplings: CouplingsLike,
+    ws: NumbersLike,
+    A: OperatorLike,
+    B: OperatorLike,
+    method: Method | None = None,
+) -> Inexact[Array, "*batch ws"]:
+    """The spectrum of the fluctuations in the steady state.
+
+        S(ω) = ∫ exp(iωτ) ⟨δA(τ) δB(0)⟩ dτ,    δA = A − ⟨A⟩,
+
+    over all τ. The sign of ω is that of a bath's S(ω), and opposite to QuTiP's. The values come
+    from the resolvent of the generator, so there is no time grid, and a line may be of any width.
+
+    Args:
+        H: A Hermitian matrix `(..., d, d)`.
+        couplings: The couplings, as in `solve`.
+        ws: The frequencies, in any order and with any spacing.
+        A: The later operator, `(..., d, d)`.
+        B: The earlier operator.
+        method: The equation, as in `correlation`. A hundredth of its `rtol` bounds the residual.
+
+    Returns:
+        The values, `(..., ws)`. They are real if A is B†, and neither is traced.
+
+    Raises:
+        SolverError: If the correlation never decays, because the steady state is not unique.
+
+    Examples:
+        >>> lower = np.array([[0, 0], [1, 0]])
+        >>> model = lower.T @ lower, [nm.Lindblad(lower)]
+        >>> nm.spectrum(*model, [1.0, 1.5], lower, lower.T).round(6).tolist()
+        [4.0, 2.0]
+    """
+    problem = make_problem(H, couplings)
+    require_constant(problem, "`spectrum`", "Go to a rotating frame, or use `correlation`.")
+    A, B = as_inserted(A, "A", problem), as_inserted(B, "B", problem)
+    is_known = not is_traced(A, B) and A.shape == B.shape
+    is_real = is_known and is_hermitian(np.asarray(A), 1e-12, np.asarray(B).conj().mT).all()
+    return stationary_spectrum(method, problem, as_delays(ws, "ws"), None if is_real else A, B)
+
+
+class _Fluctuations(Request):
+    """The frequencies and the operators. An A of None is B†. `levels` is as in `equilibrium`."""
+
+    ws: Float[Array, "..."]
+    A: Complex[Array, "*batch d d"] | None = batch_field(2)
+    B: Complex[Array, "*batch d d"] = batch_field(2)
+    parity: Matrix | None
+    name: str = eqx.field(static=True)
+    levels: tuple[int, ...] | None = eqx.field(static=True)
+
+    def checks(self, problem: Problem) -> list[Check]:
+        named = [(name, x) for name, x in (("A", self.A), (self.name, self.B)) if x is not None]
+        is_finite = Check(_is_finite, (self.ws,), "`ws` holds NaN or inf. Pass finite values.")
+        return [is_finite, *operator_checks(problem, named, self.parity)]
+
+
+def _is_finite(xp: Any, ws: Any) -> Any:
+    return xp.isfinite(ws).all()
+
+
+def stationary_spectrum(
+    method: Method | None,
+    problem: Problem,
+    ws: Any,
+    A: Any,
+    B: Any,
+    name: str = "B",
+    levels: tuple[int, ...] | None = None,
+) -> Array:
+    method = as_method(method).for_correlations(problem)
+    request = _Fluctuations(ws, A, B, fermionic_parity(method, problem), name, levels)
+    problem, size = with_fields(problem, request=request), ws.size + 32 * problem.dimension**2
+    return run_to_tolerance(_spectrum, method, problem, None, size=size).output["values"]
+
+
+def _spectrum(method: Method, problem: Problem, _: None) -> Computed:
+    request = problem.request
+    assert isinstance(request, _Fluctuations)
+    steady, conditions = equilibrium(method, problem, request.levels)
+    one, start = jnp.eye(problem.dimension, dtype=complex), Inserted.of(method, steady)
+
+    def centred(operator: Matrix) -> Matrix:
+        return operator - one * jnp.trace(matmul(operator, steady.state))
+
+    # For τ < 0 the correlation is ⟨δA(0) δB(−τ)⟩, in which A acts first, and from the right.
+    B = centred(request.B)
+    A = B.conj().T if request.A is None else centred(request.A)
+    halves = [((B, one), A, -1j), ((one, A), B, 1j)][: 1 if request.A is None else 2]
+    states = [start.sandwiched(method, (pair,), request.parity) for pair, _, _ in halves]
+    L = Liouvillian(method, problem, states[0])
+    apply, scale = L.deflated(L.vector(L.blank(start)).real)
+    ws = jnp.where(jnp.isfinite(request.ws), request.ws, 0).ravel()
+    default = 1e-10 if is_double() else 1e-6
+    tol = default if method.rtol is None else jnp.maximum(method.rtol / 100, epsilon())
+    options = {"is_factorised": L.size <= _largest_factorised(method), "scale": scale, "tol": tol}
+
+    def half(given: tuple[Array, Array, Array]) -> Resolved:
+        return resolvent(apply, *given, seeks_poles=request.levels is not None, **options)
+
+    given = [
+        (L.covector(state.observable(measured, request.parity)), L.vector(state), sign * ws)
+        for state, (_, measured, sign) in zip(states, halves, strict=True)
+    ]
+    # Where there is no single steady state, no time is spent on its fluctuations.
+    is_sound = jnp.array([True, *(condition.ok for condition in conditions)]).all()
+    given = jax.tree.map(lambda *x: jnp.where(is_sound, jnp.stack(x), 0), *given)
+    if request.A is None:
+        values, is_undamped = half(jax.tree.map(lambda x: x[0], given))
+        values = 2 * values.real
+    else:
+        values, is_undamped = jax.vmap(half)(given)
+        values = values.sum(axis=0)
+    has_converged = jnp.isfinite(values).all() | ~jnp.isfinite(given[1]).all()
+    conditions.append(Condition(~is_undamped.any(), Status.NOT_UNIQUE, _UNDAMPED))
+    conditions.append(Condition(has_converged, Status.STALLED, _STALLED))
+    output = {"values": values.reshape(request.ws.shape)}
+    return Computed(output, conditions, defect(steady.state[..., None])[0])
+
+
+def _largest_factorised(method: Method) -> float:
+    largest = _FACTORISED_MEMORY if method.memory_label else MAX_SUPEROPERATOR_DIMENSION**2
+    return min(
+        _FACTORISED_HIERARCHY if method.has_hierarchy else largest, memory_limit() ** 0.5 / 4
+    )
