@@ -1,7 +1,9 @@
 """XLA's options for a program that nmjax compiles by itself, outside any `jit` of the user's."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import gc
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -16,7 +18,9 @@ from nmjax._util.tracing import is_traced
 # In jaxlib 0.10 the older emitter of CPU kernels compiles in about 0.6 of the time, and its code
 # runs as fast. Later versions have no such option.
 _HAS_OLDER_EMITTER = jaxlib.version.__version__.startswith("0.10.")  # pyright: ignore
-OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _HAS_OLDER_EMITTER else {}
+OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _HAS_OLDER_EMITTER else {}
+# XLA's default is 32 parts, each with a cost of its own, whatever the number of cores.
+OPTIONS |= {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
 
 
 class QuickJit:
@@ -29,6 +33,18 @@ class QuickJit:
     def for_arguments(self, *arguments: Any) -> Any:
         """The jitted function that suits these arguments, here."""
         return self.inner if is_traced(arguments) or is_nested() else self.outermost
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """A context with no search for garbage, which tracing would set off often and in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def is_nested() -> bool:

@@ -32,12 +32,21 @@ def batch_field(core_axes: int | Callable[[Any, Any], int], **options: Any) -> A
     return eqx.field(metadata={CORE_AXES: core_axes}, **options)
 
 
+class Plain(eqx.Module):
+    """A module whose methods are bound as in any Python class.
+
+    Equinox makes each bound method a pytree, which would take a third of the time of a small run.
+    """
+
+    __getattribute__ = object.__getattribute__
+
+
 if TYPE_CHECKING:
     # A type checker must be told that `batch_field` declares a field, and gives it no default.
     @dataclass_transform(field_specifiers=(eqx.field, batch_field))
     class Batchable: ...
 else:
-    Batchable = eqx.Module
+    Batchable = Plain
 
 
 def with_fields(module: Tree, **values: Any) -> Tree:
@@ -60,7 +69,7 @@ def with_fields(module: Tree, **values: Any) -> Tree:
     return changed
 
 
-class Traceable(eqx.Module, Generic[Tree]):
+class Traceable(Plain, Generic[Tree]):
     """A pytree whose leaves other than arrays and floats are held static, so `jit` takes it."""
 
     numbers: list[Any]

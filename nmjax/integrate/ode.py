@@ -22,6 +22,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
 from nmjax._jax.products import sum_of
+from nmjax._util.fields import Plain
 
 Values = Inexact[Array, "*shape times"]
 State = dict[str, Array]
@@ -87,7 +88,7 @@ BlockSolver = Callable[[str, LinearODE], Values]
 """Takes a block's name and equation, and returns its values with the times last."""
 
 
-class Cascade(eqx.Module):
+class Cascade(Plain):
     """Linear blocks on [0, edges[-1]], with coefficients that are smooth between the edges."""
 
     @property

@@ -23,6 +23,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from nmjax._jax.factorisations import frozen_eigenvalues, lu_factor, lu_solve, one_member_at_a_time
+from nmjax._jax.primitives import batched_like
 from nmjax._jax.products import matmul
 from nmjax._util.limits import memory_limit, require_memory
 from nmjax._util.precision import epsilon
@@ -187,10 +188,11 @@ def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tup
 
     change = (y * (db - dz[:, None] * x) + da * x).sum(axis=1)
     change += in_blocks(lambda pair: jax.vmap(between)(*pair), (x, y), _BLOCK)
-    undamped = (
-        _overlaps(solver, *stop_gradient(primals))[1] if solver.seeks_poles else jnp.zeros(())
-    )
-    return ((a * x).sum(axis=1), undamped), (change, jnp.zeros(()))
+    # Under `vmap`, JAX needs the flag to be batched here as it is in the value.
+    undamped = zero = batched_like(jnp.zeros(()), stop_gradient(primals))
+    if solver.seeks_poles:
+        undamped = _overlaps(solver, *stop_gradient(primals))[1]
+    return ((a * x).sum(axis=1), undamped), (change, zero)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

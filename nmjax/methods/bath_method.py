@@ -12,6 +12,7 @@ from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax.methods.closed_system import ClosedSystem
 from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
 from nmjax.methods.method import Method, RunScales
+from nmjax.model.batches import batch_shape
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem
 
@@ -35,8 +36,9 @@ class BathMethod(Method):
 
     @property
     def is_lindblad_without_baths(self) -> bool:
-        # A subclass from outside may have changed the equation.
-        return type(self).__module__.startswith("nmjax.")
+        # A subclass from outside may have changed the equation, and a batch must keep its axes.
+        has_batch = bool(batch_shape(self))
+        return type(self).__module__.startswith("nmjax.") and not has_batch
 
     def needs_exponents(self, is_steady: bool) -> bool:
         return self.memory_label is not None

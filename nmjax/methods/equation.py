@@ -13,9 +13,9 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
+from nmjax._util.fields import Plain
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION
 from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.matrices import Stack
@@ -34,7 +34,7 @@ StateAndShares = tuple[Stack, Shares | None]
 LARGEST_EXPONENTIATED = 16
 
 
-class Equation(eqx.Module):
+class Equation(Plain):
     """A master equation for one problem. Subclass it, and define `generator`.
 
     Arrays that do not change in time belong in fields, so that they are computed once.

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
+from nmjax._util.fields import Plain
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
 from nmjax.integrate.ode import SolverOptions, State
@@ -38,7 +39,7 @@ class RunScales(NamedTuple):
     drive: float
 
 
-class Method(eqx.Module):
+class Method(Plain):
     """A master equation and the options with which to solve it. The base of all methods.
 
     Every method takes the keywords below. They act wherever it integrates in time. The cumulant

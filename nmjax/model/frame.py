@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.products import product, sum_of
+from nmjax._util.fields import Plain
 from nmjax.linalg.eigenbasis import Matrix, Rotation, differences, into_basis
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger, max_norm, plus_dagger, traceless
@@ -26,7 +27,7 @@ from nmjax.model.problem import Problem
 _SAMPLES = 32
 
 
-class Frame(eqx.Module):
+class Frame(Plain):
     """The basis in which an equation is solved, and the problem's operators in it.
 
     By default it is the eigenbasis of H, or of its mean, and has no derivative. Any fixed basis

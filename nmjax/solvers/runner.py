@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from nmjax._jax.compiling import QuickJit, is_staged
+from nmjax._jax.compiling import QuickJit, is_staged, without_collecting
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.limits import memory_tally, require_memory
@@ -87,6 +87,7 @@ def as_method(method: Any) -> Method:
 
 
 @working()
+@without_collecting()
 def run(
     compute: Computation,
     method: Method,

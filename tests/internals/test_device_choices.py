@@ -132,8 +132,8 @@ def test_a_batch_of_hierarchies_takes_blocks_that_fit_the_device():
 
     # The whole batch needs about 2 GiB, and one member has no room in the last.
     assert largest_batch(1000 * GIB) and not largest_batch(GIB)
-    with pytest.raises(ValueError, match="The hierarchy of 3 exponents"):
-        largest_batch(2 * 2**14 * 4 * 16 + 1)
+    with gpu(memory=2**14), pytest.raises(ValueError, match="The hierarchy of 3 exponents"):
+        population(nm.HEOM(8), np.ones(4))
 
 
 @pytest.mark.slow

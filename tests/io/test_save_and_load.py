@@ -10,6 +10,7 @@ import pytest
 
 import nmjax as nm
 from nmjax.io.archive import SAVED_CLASSES
+from nmjax.linalg.sparse import compressed
 
 DATA = Path(__file__).parents[1] / "data"
 BATH = nm.ExponentSum([[0.1 + 0.2j, 0.3], [0.4, 0.5]], [1 - 2j, 3])
@@ -83,6 +84,7 @@ def test_every_class_survives_a_round_trip(path):
     state, c = jnp.eye(2) / 2, BATH.c[0]
     final = nm.ExtendedState(state, 1.0, 2.0, {"x": state}, c, BATH.nu, "Redfield", (("a", (2,)),))
     newer = [final, nm.PowerSpectrum(lambda w: np.exp(-(w**2)))]
+    newer += compressed([np.eye(40)], is_symmetric=False)
     value, met = [baths(), results(), newer], set()
     nm.save(path, value)
     assert_same(nm.load(path), value, met)

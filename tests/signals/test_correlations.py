@@ -96,7 +96,7 @@ def test_redfield_corrects_the_regression_theorem_in_time_and_in_frequency():
     assert_allclose(found, transform, atol=2e-5)
     # Far from the lines a spectrum follows the bath's own, which the regression theorem misses.
     exact, corrected, regressed = (
-        nm.spectrum(H, mode(1e-3), WS + 9, SZ, SZ, method)
+        nm.spectrum(H, mode(1e-3), WS / 3 + 4, SZ, SZ, method)
         for method in (nm.HEOM(8), nm.Redfield(), nm.BlochRedfield())
     )
     assert abs(corrected / exact - 1).max() < 0.01 and abs(regressed / exact - 1).min() > 0.5
@@ -128,9 +128,10 @@ def test_an_equilibrium_spectrum_obeys_detailed_balance():
 def test_the_spectral_function_of_a_resonant_level(method):
     # Without interaction, the hierarchy ends at depth two.
     is_exact = isinstance(method, nm.HEOM)
-    gamma, c = 0.4 if is_exact else 2e-3, LOWER
+    gamma, c = 2e-3, LOWER
     lead = nm.LorentzianLead(T=1.0, mu=0.3, gamma=gamma, W=2.0)
-    given = nm.fit(lead, t_max=20, terms=3) if is_exact else lead
+    parts = {"emission": nm.ExponentSum([0.2, 0.1], [2, 1 + 1j]), "mu": 0.0}
+    given = nm.LeadExponents(absorption=nm.ExponentSum([0.1], [2]), **parts) if is_exact else lead
     ws = WS if is_exact else 0.5 + gamma * WS
     model = 0.5 * c.T @ c, [nm.LeadCoupling(c, given)]
     found = nm.spectrum(*model, ws, c, c.T, method) + nm.spectrum(*model, -ws, c.T, c, method)
@@ -143,7 +144,7 @@ def test_the_spectral_function_of_a_resonant_level(method):
 def test_fermions_anticommute_at_unequal_times_as_the_level_says(method):
     c, taus = LOWER, TAUS[:4]
     bath = nm.ExponentSum(c=[2e-3], nu=[1 + 0.5j])
-    lead = nm.LeadExponents(bath, nm.ExponentSum(c=[6e-3], nu=[1 - 0.5j]), mu=0.0)
+    lead = nm.LeadExponents(emission=bath, absorption=nm.ExponentSum([6e-3], [1 - 0.5j]), mu=0.0)
     loss = 0.2 * isinstance(method, nm.HEOM)
     model = c.T @ c, [nm.LeadCoupling(c, lead), nm.Lindblad(loss**0.5 * c)], [1, 0]
     # ⟨{c(t + τ), c†(t)}⟩ is the amplitude of one particle, which meets a damped mode.

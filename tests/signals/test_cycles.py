@@ -25,8 +25,8 @@ def test_a_limit_cycle_is_the_end_of_a_long_run(method):
     long = nm.solve(DRIVE, couplings, [1, 0], 60 * PERIOD + TS, method)
     assert_allclose(cycle.states, long.states, atol=1e-6)
     assert_allclose(cycle.heat, long.heat - long.heat[0], atol=1e-6)
-    assert cycle.cycle_work == pytest.approx(long.work[-1] - long.work[0], abs=1e-6)
-    assert cycle.cycle_work == pytest.approx(-cycle.cycle_heat.sum(), abs=1e-8)
+    assert_allclose(cycle.cycle_work, long.work[-1] - long.work[0], atol=1e-6)
+    assert_allclose(cycle.cycle_work, -cycle.cycle_heat.sum(), atol=1e-8)
 
 
 def two_strokes(gap, rate, lengths):
@@ -48,7 +48,7 @@ def exact_work(gap, rate, lengths):
 @pytest.mark.parametrize("rate", [1.0, 1e-3, 1e-6])
 def test_pulses_of_one_period_repeat_however_slow_the_relaxation(rate):
     given = 3.0, rate, np.array([0.4, 0.6])
-    assert two_strokes(*given).cycle_work == pytest.approx(exact_work(*given), rel=1e-6)
+    assert_allclose(two_strokes(*given).cycle_work, exact_work(*given), rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -106,7 +106,7 @@ def two_qubits(hot=1.0, hopping=0.2):
 
 def test_the_first_cumulant_is_the_current_and_both_baths_see_one_noise():
     hot, cold = (nm.counting_statistics(*two_qubits(), coupling=k, order=3) for k in (0, -1))
-    assert hot[0] == pytest.approx(nm.steady_state(*two_qubits()).heat_currents[0], rel=1e-10)
+    assert_allclose(hot[0], nm.steady_state(*two_qubits()).heat_currents[0], rtol=1e-10)
     assert_allclose(cold, hot * np.array([-1, 1, -1]), rtol=1e-8)
 
 

@@ -47,7 +47,7 @@ def test_the_third_order_response_is_the_closed_form():
 
 def test_two_molecules_that_do_not_interact_have_no_cross_peak():
     sites = np.kron(EXCITED, np.eye(2)), np.kron(np.eye(2), EXCITED)
-    dipole, ts = np.kron(DIPOLE, np.eye(2)) + np.kron(np.eye(2), DIPOLE), np.linspace(0, 24, 241)
+    dipole, ts = np.kron(DIPOLE, np.eye(2)) + np.kron(np.eye(2), DIPOLE), np.linspace(0, 24, 401)
     model = 1000 * sites[0] + 1004 * sites[1], [nm.Lindblad(site) for site in sites]
     ws = np.array([1000.0, 1004])
     found = nm.third_order_response(*model, ts, [0.0, 1.0], ts, dipole).spectra(ws, ws)
@@ -74,7 +74,7 @@ def test_a_dimer_emits_from_its_relaxed_excitons_and_has_a_gradient():
 
     value, slope = (both := jax.jit(jax.value_and_grad(ratio)))(0.5)
     assert value == pytest.approx(np.exp(-1), rel=0.02)
-    assert slope == pytest.approx((both(0.5 + 1e-7)[0] - both(0.5 - 1e-7)[0]) / 2e-7, rel=1e-5)
+    assert_allclose(slope, (both(0.5 + 1e-7)[0] - both(0.5 - 1e-7)[0]) / 2e-7, rtol=1e-5)
 
 
 def test_bad_input_is_named():

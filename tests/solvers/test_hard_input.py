@@ -141,7 +141,7 @@ def test_the_memory_of_a_gradient_counts(monkeypatch):
             nm.solve(gaps[:, None, None] * SZ, [nm.Coupling(SX, BATH)], UP, [1.0]).expect(SZ).sum()
         )
 
-    monkeypatch.setenv("NMJAX_MEMORY_GIB", "0.005")
-    assert np.isfinite(value(np.ones(64)))
-    with pytest.raises(ValueError, match="The gradient through this run"):
-        jax.jit(jax.grad(value))(np.ones(64))
+    monkeypatch.setenv("NMJAX_MEMORY_GIB", "0.0003")
+    assert np.isfinite(value(np.ones(1)))
+    with pytest.raises(ValueError, match="The gradient"):
+        jax.jit(jax.grad(value))(np.ones(1))

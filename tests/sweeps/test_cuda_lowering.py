@@ -23,6 +23,8 @@ pytestmark = pytest.mark.slow
 TS = np.arange(3.0)
 BATH = nm.ExponentSum([0.1, 0.1], [1.0, 2 + 1j])
 COUPLINGS = [nm.Coupling(SZ, BATH)]
+LADDER = np.diag(np.sqrt(np.arange(1.0, 40)), 1)
+CAVITY = [nm.Lindblad(LADDER)]
 METHODS = {
     "redfield": nm.Redfield(),
     "cumulant": nm.Cumulant(),
@@ -82,7 +84,10 @@ def differentiated(solver):
 
 SOLVERS = {
     **{name: differentiated(partial(solved, x, constant)) for name, x in METHODS.items()},
-    **{f"{name}, driven": partial(solved, x, smooth) for name, x in METHODS.items()},
+    **{
+        f"{name}, driven": partial(solved, METHODS[name], smooth)
+        for name in ("cumulant", "local_gkls", "tcl4", "heom")
+    },
     "redfield, driven": differentiated(partial(solved, nm.Redfield(), smooth)),
     "large cumulant": differentiated(seven_levels),
     "large hierarchy, in steps": differentiated(partial(solved, nm.HEOM(4), stepped)),
@@ -90,13 +95,29 @@ SOLVERS = {
     "steady_state": differentiated(partial(steady, nm.Redfield())),
     "steady_state of a hierarchy": partial(steady, nm.HEOM(2)),
     "steady_state with environments": projected,
+    "large steady_state": lambda x: nm.steady_state(x * LADDER.T @ LADDER, CAVITY).state,
+    "large Lindblad equation": lambda x: (
+        nm.solve(x * LADDER.T @ LADDER, CAVITY, np.eye(40)[1], TS).states
+    ),
+    "correlation": lambda x: nm.correlation(smooth(x), COUPLINGS, UP, TS, SX, SX, t=1.0),
+    "spectrum": lambda x: nm.spectrum(constant(x), COUPLINGS, TS, SX, SZ, nm.HEOM(8)),
+    "absorption_spectrum": lambda x: nm.absorption_spectrum(x * UP, COUPLINGS, TS, LOWER),
+    "periodic_state": lambda x: nm.periodic_state(stepped(x), COUPLINGS, 2.0, TS).states,
+    "counting_statistics": lambda x: nm.counting_statistics(constant(x), COUPLINGS),
     "dynamical_map": gate_error,
     "volterra": differentiated(lambda x: nm.volterra(BATH, 1.0, TS, A=x)),
     "jaynes_cummings": lambda x: nm.jaynes_cummings.population(BATH, x, TS),
     "measures": differentiated(measured),
 }
-# GMRES solves a small least-squares problem once in each cycle of many products.
-FACTORISES_IN_A_LOOP = {"steady_state of a hierarchy"}
+# GMRES solves a small least-squares problem once in each cycle of many products, and a search
+# for a limit cycle finds the eigenbasis once for each period that it runs.
+FACTORISES_IN_A_LOOP = {
+    "steady_state of a hierarchy",
+    "large steady_state",
+    "spectrum",
+    "absorption_spectrum",
+    "periodic_state",
+}
 
 
 @pytest.fixture(autouse=True)

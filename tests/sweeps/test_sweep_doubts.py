@@ -35,8 +35,8 @@ def test_a_concrete_flag_warns_at_the_users_line():
 @pytest.mark.filterwarnings("error")
 def test_a_traced_flag_adds_no_callback():
     assert jax.jit(square)(4.0) == 16
-    assert "callback" not in jax.jit(square).lower(4.0).as_text()
-    assert "callback" in jax.jit(lambda x: require(x, x > 0, "no")).lower(4.0).as_text()
+    assert "custom_call" not in jax.jit(square).lower(4.0).as_text()
+    assert "custom_call" in jax.jit(lambda x: require(x, x > 0, "no")).lower(4.0).as_text()
 
 
 @pytest.mark.filterwarnings("error")
