@@ -10,6 +10,7 @@ SECTIONS = [
     "hierarchy",
     "convergence",
     "large",
+    "signals",
     "accuracy",
     "startup",
     "scaling",

@@ -166,8 +166,11 @@ class Method(Plain):
             "operator does to its memory. Use HEOM, Redfield or a Markov method."
         )
 
-    def sandwiched(self, blocks: State, left: Matrix, right: Matrix) -> State:
-        """The state "rho" and the `linear_memory` after ρ → left ρ right, in the user's basis."""
+    def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
+        """The state "rho" and the `linear_memory` after ρ → left ρ right, in the user's basis.
+
+        At second order, the memory of each exponent also takes its factor in `signs`.
+        """
         return {STATE: matmul(matmul(left, blocks[STATE]), right)}
 
     def confined(self, levels: np.ndarray) -> "Method":

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul, product, sum_of
@@ -95,15 +95,15 @@ class Redfield(SecondOrderMethod):
 
         return WithoutBaths(**self.options)
 
-    def sandwiched(self, blocks: State, left: Matrix, right: Matrix) -> State:
+    def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
         # The bath's share of the state is X ρ + D, and it is sandwiched as a whole:
         # L (X ρ + D) R = X (L ρ R) + ([L, X] ρ + L D) R.
         found = super().sandwiched(blocks, left, right)
         if FILTERED not in blocks:
             return found
-        X = blocks[FILTERED]
-        D = matmul(matmul(left, X) - matmul(X, left), blocks[STATE])
-        D += matmul(left, blocks[INSERTED]) if INSERTED in blocks else 0
+        X, signs = blocks[FILTERED], jnp.reshape(signs, (-1, 1, 1))
+        D = matmul(signs * matmul(left, X) - matmul(X, left), blocks[STATE])
+        D += signs * matmul(left, blocks[INSERTED]) if INSERTED in blocks else 0
         return found | {INSERTED: matmul(D, right)}
 
     def _prepare(self, problem: Problem, members: int) -> Method:

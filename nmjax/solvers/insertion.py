@@ -52,15 +52,25 @@ class Inserted(NamedTuple):
         parts = jax.tree.map(lambda x: jnp.stack([x, jnp.zeros_like(x)]), parts)
         return cls(parts, background, jnp.ones(()), jnp.ones(()))
 
-    def sandwiched(self, method: Method, sandwiches: Sandwiches, P: Matrix | None) -> "Inserted":
+    def sandwiched(
+        self, method: Method, problem: Problem, sandwiches: Sandwiches, P: Matrix | None
+    ) -> "Inserted":
         """The state after σ → Σ L σ R. `P` is what `fermionic_parity` gave."""
-        sign = self.sign
+        sign, signs = self.sign, [1] * len(sandwiches)
         if P is not None:
+            # An odd operator from the right must also pass the fermion that a lead remembers.
+            is_lead = [
+                x == "LeadCoupling" for x, own in problem.bath_layout for _ in range(sum(own))
+            ]
+            signs = [
+                jnp.where(np.array(is_lead, bool) & _is_odd(R, P), -1, 1) for _, R in sandwiches
+            ]
             sandwiches, sign = _with_parity(sandwiches, P, sign)
 
         def image(pairs: Any) -> State:
             def of_part(part: State) -> State:
-                each = [method.sandwiched(part | self.background, *pair) for pair in pairs]
+                blocks, given = part | self.background, zip(pairs, signs, strict=True)
+                each = [method.sandwiched(blocks, *pair, own) for pair, own in given]
                 return jax.tree.map(lambda *terms: sum_of(list(terms)), *each)
 
             return jax.vmap(of_part)(self.parts)
@@ -103,19 +113,19 @@ def fermionic_parity(method: Method, problem: Problem) -> Any:
     return system_parity(problem) if problem.has_leads and not method.has_hierarchy else None
 
 
+def _is_odd(operator: Matrix, P: Matrix) -> Array:
+    return (matmul(P, matmul(operator, P)) * operator.conj()).real.sum() < 0
+
+
 def _with_parity(sandwiches: Sandwiches, P: Matrix, sign: Array) -> tuple[Sandwiches, Array]:
     """The map for Pσ in place of σ, wherever σ is odd.
 
     The equations of second order are written for even states. On an odd one, each jump of a fermion
     has the other sign, and that is the equation which Pσ obeys.
     """
-
-    def is_odd(x: Matrix) -> Array:
-        return (matmul(P, matmul(x, P)) * x.conj()).real.sum() < 0
-
     found, flips = [], jnp.array(False)
     for L, R in sandwiches:
-        flips = is_odd(L) ^ is_odd(R)
+        flips = _is_odd(L, P) ^ _is_odd(R, P)
         before = jnp.where(sign < 0, matmul(L, P), L)
         found.append((jnp.where((sign < 0) ^ flips, matmul(P, before), before), R))
     return tuple(found), jnp.where(flips, -sign, sign)

@@ -179,7 +179,7 @@ class _Walk:
     ) -> tuple[Array, Array]:
         step, *later = steps
         sandwiches = jax.tree.map(lambda x: self._turned(x, time), step.sandwiches)
-        state = state.sandwiched(self.method, sandwiches, self.pathway.parity)
+        state = state.sandwiched(self.method, self.problem, sandwiches, self.pathway.parity)
         delays = _valid(step.delays).ravel()
         order = jnp.argsort(delays)
         if not later:

@@ -137,7 +137,7 @@ def _spectrum(method: Method, problem: Problem, _: None) -> Computed:
     B = centred(request.B)
     A = B.conj().T if request.A is None else centred(request.A)
     halves = [((B, one), A, -1j), ((one, A), B, 1j)][: 1 if request.A is None else 2]
-    states = [start.sandwiched(method, (pair,), request.parity) for pair, _, _ in halves]
+    states = [start.sandwiched(method, problem, (pair,), request.parity) for pair, _, _ in halves]
     L = Liouvillian(method, problem, states[0])
     apply, scale = L.deflated(L.vector(L.blank(start)).real)
     ws = jnp.where(jnp.isfinite(request.ws), request.ws, 0).ravel()

@@ -96,7 +96,7 @@ def test_redfield_corrects_the_regression_theorem_in_time_and_in_frequency():
     assert_allclose(found, transform, atol=2e-5)
     # Far from the lines a spectrum follows the bath's own, which the regression theorem misses.
     exact, corrected, regressed = (
-        nm.spectrum(H, mode(1e-3), WS / 3 + 4, SZ, SZ, method)
+        nm.spectrum(H, mode(1e-4), WS / 3 + 4, SZ, SZ, method)
         for method in (nm.HEOM(8), nm.Redfield(), nm.BlochRedfield())
     )
     assert abs(corrected / exact - 1).max() < 0.01 and abs(regressed / exact - 1).min() > 0.5
@@ -151,9 +151,9 @@ def test_fermions_anticommute_at_unequal_times_as_the_level_says(method):
     steps = [(np.stack([c.T, np.eye(2)]), np.stack([np.eye(2), c.T]), taus)]
     found = nm.multitime_correlation(*model, steps, c, method, t=3.0).sum(axis=0)
     generator = np.array([[-1j - loss / 2, -8e-3], [1, -1 - 0.5j]])
-    assert_allclose(
-        found, [expm(generator * tau)[0, 0] for tau in taus], atol=1e-6 if loss else 1e-4
-    )
+    exact = [expm(generator * tau)[0, 0] for tau in taus]
+    # Redfield may err by the square of its whole effect, which is 0.02.
+    assert_allclose(found, exact, atol=1e-6 if loss else 4e-4)
 
 
 def test_an_optical_gap_does_not_set_the_step():

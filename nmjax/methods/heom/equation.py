@@ -125,7 +125,8 @@ def _currents(hierarchy: Hierarchy, first: ADOs) -> SavedValues:
         by_coupling(hierarchy.owner, expectation(A, x).real) for x in (sigma, own_motion)
     )
     # A Lindblad operator changes ⟨H_I⟩ too, and its own bath supplies that.
-    white_terms, white = hierarchy.from_white_noise(sigma)
+    parity = hierarchy.tables.parity[1 : len(first), None, None, None]
+    white_terms, white = hierarchy.from_white_noise(sigma, parity)
     is_jump = np.isin(white_terms, now.terms.white)[:, None]
     lost += by_coupling(white_terms, expectation(A, white).real.sum(axis=1) * is_jump)
     lost += np.isin(np.arange(len(lost)), coupling_of[now.terms.white])[:, None] * currents[0]

@@ -181,8 +181,8 @@ class Hierarchy:
         return which, (belongs * (terms.c[is_folded] / terms.nu[is_folded])).sum(axis=1)
 
     @cached_property
-    def _white_noise(self) -> list[tuple[np.ndarray, list[Sandwich], Pattern]]:
-        """−[A, δ B σ] + h.c.: its terms, its sandwiches and their pattern."""
+    def _white_noise(self) -> list[tuple[np.ndarray, list[Sandwich], Pattern, bool]]:
+        """−[A, δ B σ] + h.c.: its terms, sandwiches and pattern, and whether odd ADOs flip it."""
         terms, found, size = self.now.terms, [], len(self.now.H)
         if len(which := self.white_rates[0]):
             A, inner = terms.A[which], self.white_rates[1][:, None, None, None] * terms.B[which]
@@ -193,20 +193,23 @@ class Hierarchy:
                 (inner, A),
                 (dagger(A), dagger(inner)),
             ]
-            found.append((which, sandwiches, self.layout.coupling.squared(size)))
+            found.append((which, sandwiches, self.layout.coupling.squared(size), False))
         if len(which := terms.white):
             L, pattern = terms.B[which], self.layout.jumps.squared(size)
             loss = -product(dagger(L), L) / 2
             if self.parity is not None:
-                # An operator that moves a fermion acts as PL, so its jump flips an odd σ's sign.
+                # An operator that moves a fermion must also pass those of the ADO.
                 P = self.parity[..., None]
-                odd = (product(P, L) - product(L, P)) / 2
-                L = L - product(P, odd) + odd
-            found.append((which, [(loss, None), (None, loss), (L, dagger(L))], pattern))
+                odd = (product(L, P) - product(P, L)) / 2
+                found.append((which, [(odd, dagger(odd))], pattern, True))
+                L = L - product(odd, P)
+            found.append((which, [(loss, None), (None, loss), (L, dagger(L))], pattern, False))
         return found
 
-    def _white_map(self, sandwiches: list[Sandwich], pattern: Pattern) -> Callable:
-        return self._maps(sandwiches, pattern, self.tables.adjoint).summed(is_shared=True)
+    def _white_map(self, sandwiches: list[Sandwich], pattern: Pattern, is_odd: bool) -> Callable:
+        apply = self._maps(sandwiches, pattern, self.tables.adjoint).summed(is_shared=True)
+        sign = self.tables.parity[:, None, None, None] if is_odd else 1
+        return lambda x, y: sign * apply(x, y)
 
     def matrices(self, x: ADOs) -> Complex[Array, "ados d d times"]:
         """The first ADOs as complex matrices."""
@@ -227,14 +230,16 @@ class Hierarchy:
             -1 if self.P is None else 2 * self.is_fermionic[:, None, None, None] - 1
         )
 
-    def from_white_noise(self, sigma: Stack) -> tuple[np.ndarray, Stack]:
+    def from_white_noise(self, sigma: Stack, parity: Array | int = 1) -> tuple[np.ndarray, Stack]:
         """Coupling terms, and what the white noise of each adds to the slope of ADOs `sigma`."""
         terms, images = [np.zeros(0, int)], [jnp.zeros((0, *sigma.shape), sigma.dtype)]
         lift = (slice(None), *(None,) * (sigma.ndim - 3))
-        for which, sandwiches, _ in self._white_noise:
+        for which, sandwiches, _, is_odd in self._white_noise:
             lifted = jax.tree.map(lambda x: x[lift], sandwiches)
             terms.append(which)
-            images.append(sum_of([sandwiched(x, sigma) for x in lifted]))
+            images.append(
+                sum_of([sandwiched(x, sigma) for x in lifted]) * (parity if is_odd else 1)
+            )
         return np.concatenate(terms), jnp.concatenate(images)
 
     def bounds(self) -> SpectralBounds:
@@ -253,7 +258,7 @@ class Hierarchy:
         coupling = 2 * jnp.sqrt((quanta[:, None, None] * links).sum(axis=0).max(initial=0))
         white = sum(
             abs(loss[..., 0]).sum(axis=(0, -1)).max()
-            for _, ((loss, right), *_), _ in self._white_noise
+            for _, ((loss, right), *_), _, _ in self._white_noise
             if right is None and loss is not None
         )
         system = reach(H, H).max() + abs(self.nu.imag).max(initial=0)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
@@ -126,7 +126,7 @@ class HEOM(BathMethod):
         has_baths = any(bath is not None for bath in problem.baths)
         return self if has_baths else Redfield(**self.options).for_correlations(problem)
 
-    def sandwiched(self, blocks: State, left: Matrix, right: Matrix) -> State:
+    def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
         found = super().sandwiched(blocks, left, right)
         if ADOS not in blocks:
             return found
