@@ -1,5 +1,6 @@
 """Spectra beside QuTiP, and limit cycles beside a long run."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -13,32 +14,35 @@ from benchmarks.common import Row, duration, markdown, race
 from tests.hierarchy_jobs import SX, SZ, job, qutip_solver
 
 _POINTS = 500
-# Each job with the range of its frequencies, and the time in which its correlation falls to 1e-7.
-_HIERARCHIES = {
-    "drude_qubit": (4.0, 150.0),
-    "strong_qubit": (8.0, 150.0),
-    "dimer_100": (800.0, 1.2),
-}
+# Each job with the range of its frequencies, and the time in which its correlation decays. For a
+# line too narrow to follow in time, the peer solves a sparse system at each frequency.
+_HIERARCHIES = {"drude_qubit": (4, 150), "strong_qubit": (8, None), "dimer_100": (800, 0.8)}
+# The hierarchies are judged at every so many frequencies.
+_STRIDE = 50
+_TIGHT = {"atol": 1e-11, "rtol": 1e-9}
 
 
-def _row(name: str, ours: object, theirs: object, exact: np.ndarray) -> Row:
+def _row(name: str, ours: Callable, theirs: Callable, exact: np.ndarray, stride: int = 1) -> Row:
     timed = race(ours, theirs)
-    errors = [abs(np.asarray(x.value) - exact).max() / abs(exact).max() for x in timed]
+    values = [np.asarray(x.value) for x in timed]
+    errors = [abs(x[::stride] - exact).max() / abs(values[0]).max() for x in values]
     return {"job": name, "ours": timed[0], "theirs": timed[1], "errors": errors}
 
 
 def _by_hand(
-    name: str, ws: np.ndarray, end: float, density: int = 1, **options: float
+    name: str, ws: np.ndarray, end: float | None, density: int = 1, **options: float
 ) -> np.ndarray:
-    """The steady state, Q on each of its auxiliary operators, a run, and a Fourier transform."""
+    """The steady state, Q on each auxiliary operator, and a run to `end` or else sparse solves."""
     solver, Q = qutip_solver(name, **options), job(name).series[0].Q
     rho, steady = solver.steady_state(use_mkl=False)
     centred = Q - np.trace(Q @ rho.full()) * np.eye(len(Q))
-    ados = np.array([steady.extract(k).full() for k in range(len(steady.labels))])
-    ts = np.linspace(0, end, 2 * int(3 * density * end * ws[-1]) + 1)
-    values = solver.run(
-        (centred @ ados).transpose(0, 2, 1), ts, e_ops=[qutip.Qobj(centred + 0j)]
-    ).expect[0]
+    ados = (centred @ np.array([steady.extract(k).full() for k in range(len(steady.labels))])).mT
+    if end is None:
+        L = solver.rhs(0).to("csr").data.as_scipy()
+        solutions = (spsolve(-1j * w * identity(ados.size) - L, ados.ravel()) for w in ws)
+        return np.array([2 * (centred.ravel() @ x[: Q.size]).real for x in solutions])
+    ts = np.linspace(0, end, 2 * int(3 * density * end * abs(ws).max()) + 1)
+    values = solver.run(ados, ts, e_ops=[qutip.Qobj(centred + 0j)]).expect[0]
     weights = np.r_[1, np.tile([4, 2], len(ts) // 2)[:-1], 1] * ts[1] / 3  # Simpson's rule.
     return 2 * (np.exp(1j * ws[:, None] * ts) @ (weights * values)).real
 
@@ -47,8 +51,11 @@ def hierarchy(name: str) -> Row:
     model, (width, end) = job(name), _HIERARCHIES[name]
     ws, Q = np.linspace(-width, width, _POINTS), model.series[0].Q
     ours = partial(nm.spectrum, model.H, model.series, ws, Q, Q, nm.HEOM(model.recipe.depth))
-    exact = _by_hand(name, ws, 2 * end, 4, atol=1e-12, rtol=1e-10)
-    return _row(f"Spectrum of `{name}`", ours, partial(_by_hand, name, ws, end), exact)
+    theirs, exact = (
+        partial(_by_hand, name, ws, end),
+        _by_hand(name, ws[::_STRIDE], end and 1.5 * end, 2, **_TIGHT),
+    )
+    return _row(f"Spectrum of `{name}`", ours, theirs, exact, _STRIDE)
 
 
 def lindblad(name: str, H: qutip.Qobj, jumps: list, a: qutip.Qobj, ws: np.ndarray) -> Row:

@@ -24,10 +24,10 @@ from nmjax._jax.primitives import fusion_barrier, unvmap_max
 from nmjax._jax.products import times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.newton import step_inverse
-from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values, structureless
+from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values
 from nmjax.integrate.radau import tableau
 from nmjax.integrate.schedule import StepInterval
-from nmjax.linalg.matrices import max_norm
+from nmjax.linalg.matrices import max_norm, structureless
 
 # Picard's terms grow as (hA)ⁿ/n! before they fall. A step that needs more has lost digits to that.
 MAX_ITERATIONS = 48

@@ -39,10 +39,10 @@ from nmjax.integrate.ode import (
     SolverOptions,
     State,
     Values,
-    structureless,
 )
 from nmjax.integrate.shared_controller import SharedController
 from nmjax.integrate.step_memory import RememberedSteps
+from nmjax.linalg.matrices import structureless
 
 # Probes this small hold a derivative to ten times the tolerance of the solution.
 _PROBE_SIZE = 0.1

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
 from nmjax._jax.products import sum_of
@@ -189,11 +188,3 @@ def stationary(block: LinearODE) -> Values:
     return jax.lax.custom_linear_solve(
         lambda y: -block.linear_part(y), block.source, divide, divide
     )
-
-
-def structureless(like: Array) -> Array:
-    """Numbers of size one with no symmetry, which excite every mode of a linear map."""
-    # A quadratic phase at an irrational rate is as good as noise, and needs no random key.
-    index = jnp.arange(like.size, dtype=float).reshape(like.shape)
-    numbers = jnp.exp(1j * np.sqrt(2) * (index % 1009) ** 2)
-    return numbers if jnp.iscomplexobj(like) else numbers.real

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from nmjax._jax.products import matmul
 
@@ -93,9 +93,13 @@ class Krylov(NamedTuple):
         *_, basis, _, columns, ends = jax.lax.while_loop(goes_on, step, (*first, *empty, unended))
         return cls(basis, columns.T, norm, ends)
 
-    @property
-    def has_converged(self) -> Bool[Array, ""]:
-        return (self.ends >= 0).all()
+    def observing(self, a: Vector) -> "Krylov":
+        """The same space, whose `solutions` are a · x alone."""
+        return self._replace(basis=(self.basis * a).sum(axis=1, keepdims=True))
+
+    def leading(self, size: int) -> Array:
+        """The first rows and columns of H."""
+        return self.hessenberg[:size, :size]
 
     def coefficients(self, shifts: Array) -> Inexact[Array, "most shifts"]:
         """Those of each solution in `basis`."""
@@ -118,8 +122,3 @@ class Krylov(NamedTuple):
         """x for each shift. It is NaN where there were too few vectors."""
         found = _combined(self.coefficients(shifts), self.basis, 0, self.ends.max())
         return jnp.where(self.ends[:, None] < 0, jnp.nan, found)
-
-    def overlaps(self, a: Vector, shifts: Array) -> Inexact[Array, " shifts"]:
-        """a · x for each shift, without forming any x."""
-        weights, c = (self.basis * a).sum(axis=1), self.coefficients(shifts)
-        return jnp.where(self.ends < 0, jnp.nan, _combined(weights, c, 0, self.ends.max()))

@@ -5,6 +5,7 @@ With the times last, a product of small matrices is a few vector operations, whi
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from nmjax._jax.primitives import fusion_barrier
@@ -46,3 +47,11 @@ def max_norm(a: Inexact[Array, "..."]) -> Float[Array, ""]:
     a = jax.lax.stop_gradient(a)
     sizes = jnp.maximum(abs(a.real), abs(a.imag)) if jnp.iscomplexobj(a) else abs(a)
     return jnp.max(sizes, initial=0.0)
+
+
+def structureless(like: Array) -> Array:
+    """Numbers of size one with no symmetry, which excite every mode of a linear map."""
+    # A quadratic phase at an irrational rate is as good as noise, and needs no random key.
+    index = jnp.arange(like.size, dtype=float).reshape(like.shape)
+    numbers = jnp.exp(1j * np.sqrt(2) * (index % 1009) ** 2)
+    return numbers if jnp.iscomplexobj(like) else numbers.real

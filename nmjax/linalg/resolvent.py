@@ -1,9 +1,9 @@
 """a · (z − L)⁻¹ b for one real operator L and many complex z, with its derivatives.
 
-One Krylov space serves all z (`arnoldi.py`), and a narrow line costs no more than a wide one. If L
-is small enough to factorise, the space is that of M = (z₀ − L)⁻¹, with z₀ beside the middle of the
-z. Its size then depends only on the lines nearby, and not on fast decays or far frequencies. With
-w = 1/(z₀ − z),
+One Krylov space serves all z (`lanczos.py`), and a narrow line costs no more than a wide one. If L
+is small enough to factorise, the space is that of M = (z₀ − L)⁻¹ (`arnoldi.py`), with z₀ beside the
+middle of the z. Its size then depends only on the lines nearby, and not on fast decays or far
+frequencies. With w = 1/(z₀ − z),
 
     (z − L)⁻¹ = w (w − M)⁻¹ M.
 
@@ -29,9 +29,11 @@ from nmjax._util.limits import memory_limit, require_memory
 from nmjax._util.precision import epsilon
 from nmjax.linalg.arnoldi import Krylov
 from nmjax.linalg.blocks import in_blocks
+from nmjax.linalg.lanczos import Lanczos
+from nmjax.linalg.matrices import structureless
 
-# Orthogonalising this many vectors already costs far more than the products with L.
-MOST_VECTORS = 2048
+MOST_VECTORS, _MOST_ORTHOGONAL = 20_000, 2048
+_NOISE = 1e-2
 # Poles are looked for among this many vectors, and this many of them are examined.
 _MOST_POLES, _EXAMINED = 512, 16
 # A derivative applies dL to this many solutions at a time.
@@ -73,7 +75,7 @@ def resolvent(
     if is_factorised:
         solver, constants = _Solver(None, seeks_poles), [L(jnp.eye(len(b)))]
     else:
-        traced = jax.make_jaxpr(L)(jnp.zeros((len(b), 2)))
+        traced = jax.make_jaxpr(L)(jnp.zeros((len(b), 1)))
         solver, constants = (
             _Solver(traced.jaxpr, seeks_poles),
             list(map(jnp.asarray, traced.consts)),
@@ -104,48 +106,55 @@ class _Solver:
                 return linear(constants, parts)
             return jax.jvp(partial(linear, parts=parts), (constants,), (tangents,))[1]
 
-        parts = jnp.stack([x.real, x.imag], axis=1)
-        if self.is_transposed:
-            parts = jax.vjp(either, jnp.zeros_like(parts))[1](parts)[0]
-        else:
-            parts = either(parts)
-        return jax.lax.complex(parts[:, 0], parts[:, 1])
+        def transposed(part: Array) -> Array:
+            return jax.vjp(either, jnp.zeros_like(part))[1](part)[0]
 
-    def space(self, sizes: Array, constants: list[Array], b: Vector, z: Array) -> "_Space":
+        # A last axis of length two would spoil the vectorisation of every kernel.
+        parts = jnp.stack([x.real, x.imag])[..., None]
+        return jax.lax.complex(
+            *jax.lax.map(transposed if self.is_transposed else either, parts)[..., 0]
+        )
+
+    def space(
+        self, sizes: Array, constants: list[Array], b: Vector, z: Array, a: Vector | None = None
+    ) -> "_Space":
+        """The space for x, or with `a` for a · x."""
         tol, scale = sizes
-        most = int(min(MOST_VECTORS, max(memory_limit() / (4 * (len(b) + len(z))), 32)))
-        if self.jaxpr is not None:
-            return _Space(Krylov.of(partial(self.apply, constants), b, z, tol, most), None)
-        low, high = z.imag.min(), z.imag.max()
-        centre = jnp.maximum((high - low) / 4, epsilon() ** 0.4 * scale) + 0.5j * (low + high)
-        factors = lu_factor(centre * jnp.eye(len(b)) - constants[0])
-        inverse = partial(lu_solve, factors, is_transposed=self.is_transposed)
-        return _Space(Krylov.of(inverse, inverse(b), 1 / (centre - z), tol, most), centre)
+        if self.jaxpr is None:
+            low, high = z.imag.min(), z.imag.max()
+            centre = jnp.maximum((high - low) / 4, epsilon() ** 0.4 * scale) + 0.5j * (low + high)
+            factors = lu_factor(centre * jnp.eye(len(b)) - constants[0])
+            inverse = partial(lu_solve, factors, is_transposed=self.is_transposed)
+            krylov = Krylov.of(inverse, inverse(b), 1 / (centre - z), tol, _MOST_ORTHOGONAL)
+            return _Space(krylov if a is None else krylov.observing(a), centre)
+        maps = partial(self.apply, constants), partial(self.flipped.apply, constants)
+        # The noise keeps the second recurrence from ending in a smaller space than the first.
+        shadow = b.conj() + _NOISE * structureless(b) * jnp.linalg.norm(b) / len(b) ** 0.5
+        most = min(MOST_VECTORS, 8 * len(b))
+        if a is None:
+            most = int(min(most, max(memory_limit() / (4 * len(b)), 32)))
+        observe = (lambda v: v) if a is None else (lambda v: (a * v).sum()[None])
+        return _Space(Lanczos.of(maps, (b, shadow), observe, z, tol, most), None)
+
+    @property
+    def flipped(self) -> "_Solver":
+        return replace(self, is_transposed=not self.is_transposed)
 
 
 class _Space(NamedTuple):
     """The Krylov space of L, or with a `centre` z₀ that of (z₀ − L)⁻¹."""
 
-    krylov: Krylov
+    krylov: Krylov | Lanczos
     centre: Array | None
 
-    def _shifts(self, z: Array) -> tuple[Array, Array]:
-        """The shifts of the space's own operator, and the factors of their solutions."""
-        if self.centre is None:
-            return z, jnp.ones_like(z)
-        return 1 / (self.centre - z), 1 / (self.centre - z)
-
-    def overlaps(self, a: Vector, z: Array) -> Array:
-        shifts, factors = self._shifts(z)
-        return factors * self.krylov.overlaps(a, shifts)
-
     def solutions(self, z: Array) -> Array:
-        shifts, factors = self._shifts(z)
-        return factors[:, None] * self.krylov.solutions(shifts)
+        if self.centre is None:
+            return self.krylov.solutions(z)
+        return self.krylov.solutions(1 / (self.centre - z)) / (self.centre - z)[:, None]
 
     def has_undamped_line(self, a: Vector, b: Vector, z: Array, scale: Array) -> Array:
         """Whether a pole with any weight lies on the imaginary axis, among the z."""
-        H = self.krylov.hessenberg[:_MOST_POLES, :_MOST_POLES]
+        H = self.krylov.leading(_MOST_POLES)
         last = jnp.minimum(self.krylov.ends.max(), len(H) - 2)
         is_filled = jnp.arange(len(H)) <= last
         poles = frozen_eigenvalues(jnp.nan_to_num(H) * is_filled[:, None] * is_filled)
@@ -155,7 +164,7 @@ class _Space(NamedTuple):
         # Rounding also finds modes that b does not hold. A pole's weight shows just beside it.
         offset, ends = epsilon() ** 0.6 * scale, jnp.full(_EXAMINED, last)
         beside = self._replace(krylov=self.krylov._replace(ends=ends))
-        weights = offset * abs(beside.overlaps(a, poles[nearest] + offset))
+        weights = offset * abs(beside.solutions(poles[nearest] + offset)[:, 0])
         has_weight = weights > epsilon() ** 0.3 * jnp.linalg.norm(a) * jnp.linalg.norm(b)
         return (has_weight & (-widths < epsilon() ** 0.8 * scale)).any()
 
@@ -165,9 +174,9 @@ def _overlaps(
     solver: _Solver, sizes: Array, constants: list[Array], a: Vector, b: Vector, z: Array
 ) -> tuple[Array, Array]:
     def member(b: Vector) -> tuple[Array, Array]:
-        space = solver.space(sizes, constants, b, z)
+        space = solver.space(sizes, constants, b, z, a)
         is_undamped = solver.seeks_poles and space.has_undamped_line(a, b, z, sizes[1])
-        return space.overlaps(a, z), jnp.asarray(is_undamped, float)
+        return space.solutions(z)[:, 0], jnp.asarray(is_undamped, float)
 
     return one_member_at_a_time(member, b)
 
@@ -181,7 +190,7 @@ def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tup
         "Ask for fewer frequencies in one call.",
     )
     x = _solutions(solver, sizes, constants, b, z)
-    y = _solutions(replace(solver, is_transposed=True), sizes, constants, a, z)
+    y = _solutions(solver.flipped, sizes, constants, a, z)
 
     def between(x: Vector, y: Vector) -> Array:
         return (y * solver.apply(constants, x, d_constants)).sum()
@@ -204,17 +213,14 @@ def _solutions(solver: _Solver, sizes: Array, constants: list[Array], b: Vector,
 def _solutions_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Only a second derivative comes here. Each z then has a right-hand side of its own."""
     (sizes, constants, _, z), (_, d_constants, db, dz) = primals, tangents
-    x, flipped = (
-        _solutions(solver, *primals),
-        replace(solver, is_transposed=not solver.is_transposed),
-    )
+    x = _solutions(solver, *primals)
 
     def change(item: tuple[Vector, Array, Array]) -> Vector:
         x, z, dz = item
         source = db - dz * x + solver.apply(constants, x, d_constants)
         solves = [
             lambda _, b, own=own: _solutions(own, sizes, constants, b, z[None])[0]
-            for own in (solver, flipped)
+            for own in (solver, solver.flipped)
         ]
         return jax.lax.custom_linear_solve(
             lambda v: z * v - solver.apply(constants, v), source, *solves

@@ -12,9 +12,9 @@ from nmjax._util.fields import Traceable
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import nan_unless
 from nmjax.integrate.engines import integrate
-from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, State, structureless
+from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
-from nmjax.linalg.matrices import Stack, max_norm
+from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.linalg.propagate import propagate
 from nmjax.methods.blocks import STATE, state_matrices
 from nmjax.methods.readout import Final, RawSolution, SavedValues, asymmetry, currents_of, read

@@ -24,12 +24,11 @@ from jaxtyping import Array, Bool
 from nmjax._jax.factorisations import frozen_eigh, lu_factor, lu_solve, one_member_at_a_time
 from nmjax._util.limits import memory_limit, require_memory
 from nmjax._util.precision import epsilon
-from nmjax.integrate.ode import structureless
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, improved
 from nmjax.linalg.lyapunov import MOST_SQUARINGS, Lyapunov
-from nmjax.linalg.matrices import Stack, max_norm
+from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.methods.blocks import Block, SecondOrderTerms
 from nmjax.model.frame import Frame
 

@@ -13,10 +13,10 @@ from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.products import matmul
 from nmjax._util.fields import with_fields
-from nmjax.integrate.ode import State, stationary, structureless
+from nmjax.integrate.ode import State, stationary
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix, centred
-from nmjax.linalg.matrices import max_norm
+from nmjax.linalg.matrices import max_norm, structureless
 from nmjax.linalg.resolvent import Operator
 from nmjax.methods.blocks import STATE, Block, state_matrices
 from nmjax.methods.large_secular import LARGEST_AS_MATRIX

@@ -13,9 +13,10 @@ from nmjax._util.arrays import as_array
 from nmjax._util.fields import with_fields
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
-from nmjax.integrate.ode import State, structureless
+from nmjax.integrate.ode import State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.fixed_point import fixed_point
+from nmjax.linalg.matrices import structureless
 from nmjax.methods.blocks import STATE
 from nmjax.methods.heom.equation import SCALES
 from nmjax.methods.method import Method
