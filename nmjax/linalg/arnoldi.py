@@ -17,8 +17,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from nmjax._jax.products import matmul
-
 # Arrays have room for the longest run. They are read in blocks of rows, as far as they are filled.
 _ROWS = 16
 
@@ -34,10 +32,30 @@ def _combined(weights: Array, rows: Array, first: ArrayLike, last: Array) -> Arr
 
     def add(index: Array, total: Array) -> Array:
         own, block = _block(weights, index), _block(rows, index)
-        return total + (matmul(own.T, block) if own.ndim > 1 else (own[:, None] * block).sum(0))
+        return total + jnp.matmul(own.T, block, precision="highest")
 
     total = jnp.zeros((*weights.shape[1:], rows.shape[1]), rows.dtype)
     return jax.lax.fori_loop(first // _ROWS, last // _ROWS + 1, add, total)
+
+
+def _orthogonalised(w: Vector, basis: Array, last: Array) -> tuple[Vector, Array, Array]:
+    """What is left of w beside the rows up to `last`, its overlaps with them, and its length."""
+
+    def without_block(count: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        (w, h), index = carry, last // _ROWS - count
+        block = _block(basis, index)
+        overlaps = jnp.matmul(block, w.conj(), precision="highest").conj()
+        h = jax.lax.dynamic_update_slice(h, _block(h, index) + overlaps, [index * _ROWS])
+        return w - jnp.matmul(overlaps, block, precision="highest"), h
+
+    def one_pass(carry: tuple) -> tuple:
+        w, h = jax.lax.fori_loop(0, last // _ROWS + 1, without_block, carry[:2])
+        length = jnp.linalg.norm(w)
+        # A pass that cancels most of w leaves rounding that is not orthogonal. Twice is enough.
+        return w, h, length, jnp.where(length < 0.3 * carry[2], carry[3] + 1, 2)
+
+    first = w, jnp.zeros(len(basis), w.dtype), jnp.linalg.norm(w), jnp.int32(0)
+    return jax.lax.while_loop(lambda carry: carry[3] < 2, one_pass, first)[:3]
 
 
 class Krylov(NamedTuple):
@@ -57,32 +75,34 @@ class Krylov(NamedTuple):
 
     @classmethod
     def of(
-        cls, apply: Callable[[Vector], Vector], b: Vector, shifts: Array, tol: ArrayLike, most: int
+        cls,
+        apply: Callable[[Vector], Vector],
+        b: Vector,
+        shifts: Array,
+        tol: ArrayLike,
+        most: int,
+        *,
+        takes_best: bool = False,
     ) -> "Krylov":
-        """The space in which each relative residual is below `tol`, of at most `most` vectors."""
+        """The space in which each relative residual is below `tol`, of at most `most` vectors.
+
+        With `takes_best`, a shift that does not get there ends where its residual was least.
+        """
         size, most = len(b), min(most, len(b))
         room, norm = _ROWS * (most // _ROWS + 1), jnp.linalg.norm(b)
 
         def step(carry: tuple) -> tuple:
-            j, v, p, basis, values, columns, ends = carry
-            basis, values, blocks = basis.at[j].set(v), values.at[j].set(p), j // _ROWS + 1
-
-            def without_block(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-                (w, h), index = carry, index % blocks
-                block = _block(basis, index)
-                overlaps = (block.conj() * w).sum(axis=1)
-                h = jax.lax.dynamic_update_slice(h, _block(h, index) + overlaps, [index * _ROWS])
-                return w - (overlaps[:, None] * block).sum(axis=0), h
-
-            # One pass of Gram-Schmidt would lose orthogonality where L is far from small.
-            w, h = jax.lax.fori_loop(0, 2 * blocks, without_block, (apply(v), columns[j]))
-            length, q = jnp.linalg.norm(w), shifts * p - _combined(h, values, 0, j)
+            j, v, p, basis, values, columns, (least, best), ends = carry
+            basis, values = basis.at[j].set(v), values.at[j].set(p)
+            w, h, length = _orthogonalised(apply(v), basis, j)
+            q = shifts * p - _combined(h, values, 0, j)
             has_ended = (abs(q) * tol >= length) | (j == size - 1)
             ends = jnp.where((ends < 0) & has_ended, j, ends)
+            best = jnp.fmin(least, length / abs(q)), jnp.where(length < least * abs(q), j, best)
             # Beyond its end, the polynomial of a far shift would overflow.
             p = jnp.where(ends < 0, q / length, 0)
             columns = columns.at[j].set(h.at[j + 1].set(length))
-            return j + 1, w / length, p, basis, values, columns, ends
+            return j + 1, w / length, p, basis, values, columns, best, ends
 
         def goes_on(carry: tuple) -> Array:
             return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[1][0])
@@ -90,8 +110,12 @@ class Krylov(NamedTuple):
         empty = [jnp.zeros((room, n), b.dtype) for n in (size, len(shifts), room)]
         first = jnp.int32(0), b / jnp.where(norm > 0, norm, 1), jnp.ones(len(shifts), b.dtype)
         unended = jnp.full(len(shifts), -1, jnp.int32)
-        *_, basis, _, columns, ends = jax.lax.while_loop(goes_on, step, (*first, *empty, unended))
-        return cls(basis, columns.T, norm, ends)
+        *_, basis, _, columns, (_, best), ends = jax.lax.while_loop(
+            goes_on,
+            step,
+            (*first, *empty, (jnp.full(len(shifts), jnp.inf, norm.dtype), unended), unended),
+        )
+        return cls(basis, columns.T, norm, jnp.where(takes_best & (ends < 0), best, ends))
 
     def observing(self, a: Vector) -> "Krylov":
         """The same space, whose `solutions` are a · x alone."""

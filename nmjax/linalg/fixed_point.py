@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from nmjax._jax.factorisations import one_member_at_a_time
-from nmjax._util.limits import memory_limit
 from nmjax._util.precision import epsilon
 from nmjax.linalg.arnoldi import Krylov
+from nmjax.linalg.krylov import cycle_length
 
 Vector = Float[Array, " n"]
 
@@ -38,7 +38,7 @@ class FixedPoint(NamedTuple):
 
 def _solved(jacobian: Callable[[Vector], Vector], b: Vector, tol: ArrayLike) -> Vector:
     """x with x − J x = b, or NaN."""
-    most, one = int(min(_MOST_VECTORS, max(memory_limit() / b.size, 32))), jnp.ones(1)
+    most, one = cycle_length(b, _MOST_VECTORS), jnp.ones(1)
     return Krylov.of(jacobian, b, one, tol, most).solutions(one)[0]
 
 

@@ -19,20 +19,20 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from nmjax._jax.factorisations import frozen_eigh, lu_factor, lu_solve, one_member_at_a_time
-from nmjax._util.limits import memory_limit, require_memory
+from nmjax._util.limits import require_memory
 from nmjax._util.precision import epsilon
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
-from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, improved
+from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, improved
 from nmjax.linalg.lyapunov import MOST_SQUARINGS, Lyapunov
 from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.methods.blocks import Block, SecondOrderTerms
 from nmjax.model.frame import Frame
 
-_FIRST_CYCLE, _LONGEST_CYCLE = 10, 120
+_LONGEST_CYCLE = 127
 
 
 def require_room(size: int, terms: int, members: int) -> None:
@@ -101,41 +101,44 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         slope = block.linear_part(from_coordinates(x[:, None]), with_tangent_only)
         return to_coordinates(slope)[:, 0] - secular.rate * (eye * x).sum() * first
 
-    def solve_one(b: Vector, answer: Vector, is_transposed: bool) -> Vector:
-        """`answer` is NaN, unless it is known. Finding that again ends the search early."""
-
+    def solve_one(b: Vector, tol: ArrayLike, is_transposed: bool) -> Vector:
         def apply(x: Vector) -> Vector:
             return jax.linear_transpose(bordered, b)(x)[0] if is_transposed else bordered(x)
 
-        def is_close(x: Vector) -> Array:
-            return jnp.linalg.norm(x - answer) <= least_missed
-
         def attempt(precondition: Callable, length: int, least_gain: float) -> tuple[Vector, Array]:
-            x, residual = improved(apply, precondition, b, length, least_gain, is_close)
-            return x, is_close(x) | (residual <= epsilon() ** 0.6)
+            near_identity, target = lambda x: precondition(apply(x)), precondition(b)
+            x, residual = improved(near_identity, target, length, tol, least_gain)
+            return x, residual <= jnp.maximum(tol, epsilon() ** 0.6)
 
         def harder() -> tuple[Vector, Array]:
-            length = int(min(_LONGEST_CYCLE, max(memory_limit() / (4 * b.size), SHORTEST_CYCLE)))
             inverse = _between_jumps(secular, frame.frozen_energies, is_transposed)
-            return attempt(inverse, length, least_gain=1.2)
+            return attempt(inverse, cycle_length(b, _LONGEST_CYCLE), least_gain=1.2)
 
-        first = attempt(partial(secular.solve, is_transposed=is_transposed), _FIRST_CYCLE, 3)
+        first = attempt(partial(secular.solve, is_transposed=is_transposed), SHORTEST_CYCLE, 30)
         x, has_converged = jax.lax.cond(first[1], lambda: first, harder)
         return jnp.where(has_converged, x, jnp.nan)
 
     # Conserved quantities are mostly sums of populations, so these weigh most in the known answer.
-    known, unknown = structureless(eye) * (eye + 1 / size) / size**0.5, jnp.nan * eye
+    known, tight = structureless(eye) * (eye + 1 / size) / size**0.5, epsilon() ** 0.7
 
     def solve(_: Callable, b: Vector) -> tuple[Vector, Array]:
         def both(b: Vector) -> Array:
-            systems = jnp.stack([b, bordered(known)]), jnp.stack([unknown, known])
-            return jax.lax.map(lambda system: solve_one(*system, is_transposed=False), systems)
+            # The known answer need only be found roughly. Where it is not, a second try is tight.
+            def next_system(carry: tuple) -> tuple:
+                count, found = carry
+                given, tol = jnp.where(count == 0, b, test), jnp.where(count == 1, rough, tight)
+                x = solve_one(given, tol, is_transposed=False)
+                is_done = (count == 1) & (jnp.linalg.norm(x - known) <= least_missed)
+                return count + 1 + is_done, found.at[jnp.minimum(count, 1)].set(x)
+
+            test, rough, first = bordered(known), least_missed / 5, jnp.zeros((2, len(b)))
+            return jax.lax.while_loop(lambda c: c[0] < 3, next_system, (jnp.int32(0), first))[1]
 
         x, again = one_member_at_a_time(both, b)
         return x, jnp.linalg.norm(again - known)
 
     def solve_transposed(_: Callable, b: Vector) -> tuple[Vector, Array]:
-        return one_member_at_a_time(lambda b: solve_one(b, unknown, True), b), jnp.zeros(())
+        return one_member_at_a_time(lambda b: solve_one(b, tight, True), b), jnp.zeros(())
 
     x, missed = jax.lax.custom_linear_solve(
         partial(bordered, with_tangent_only=True),
