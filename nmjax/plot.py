@@ -25,12 +25,16 @@ __all__ = [
     "coherences",
     "comparison",
     "correlation",
+    "cycle",
     "heat_currents",
     "optimization",
     "populations",
     "power_spectrum",
     "spectral_density",
+    "spectrum",
     "sweep",
+    "two_dimensional",
+    "two_time",
 ]
 
 Drawable = Environment | ExponentSum | Lead | LeadExponents
@@ -268,6 +272,134 @@ def heat_currents(
     ax = _axis(ax, "$t$", "heat current into the system")
     _draw(ax, result.times, zip(labels, currents, strict=True))
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
+    return ax
+
+
+def _rows_along(x: Any, values: Any, labels: Sequence[str] | None) -> list[tuple[str, Any]]:
+    rows = np.atleast_2d(values)
+    if np.ndim(x) != 1 or rows.shape[1:] != np.shape(x):
+        raise ValueError(
+            f"`values` must be one or more rows as long as the axis, which has the shape "
+            f"{np.shape(x)}, but their shape is {np.shape(values)}."
+        )
+    if labels is not None and len(labels) != len(rows):
+        raise ValueError(f"`labels` must name all {len(rows)} rows, but is {labels!r}.")
+    return list(zip(labels or [""] * len(rows), rows, strict=True))
+
+
+def spectrum(
+    ws: ArrayLike, values: Any, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the real part of one or more spectra.
+
+    Args:
+        ws: The frequencies.
+        values: What `nm.spectrum` or an optical spectrum returned, or a list of those.
+        labels: A name for each.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> len(nm.plot.spectrum([0, 1, 2], [[1, 2, 1], [0, 3, 0]]).lines)
+        2
+        >>> plt.close()
+    """
+    curves = [(label, np.real(y)) for label, y in _rows_along(ws, values, labels)]
+    return _draw(_axis(ax, r"$\omega$", "spectrum"), ws, curves)
+
+
+def two_time(
+    taus: ArrayLike, values: Any, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw one or more correlations against the delay, with any imaginary part dashed.
+
+    Args:
+        taus: The delays.
+        values: What `nm.correlation` or `nm.g2` returned, or a list of those.
+        labels: A name for each.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> [line.get_label() for line in nm.plot.two_time([0, 1], [1, 0.5j]).lines]
+        ['Re', 'Im']
+        >>> plt.close()
+    """
+    curves, ax = _rows_along(taus, values, labels), _axis(ax, r"$\tau$", "correlation")
+    for label, y in curves:
+        if not np.iscomplexobj(y):
+            _draw(ax, taus, [(label, y)])
+            continue
+        colour = _draw(ax, taus, [(f"Re {label}".strip(), np.real(y))]).lines[-1].get_color()
+        _draw(ax, taus, [(f"Im {label}".strip(), np.imag(y))], color=colour, linestyle="--")
+    return ax
+
+
+def two_dimensional(w1: Any, w3: Any, values: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the real part of a two-dimensional spectrum, with its diagonal.
+
+    Args:
+        w1: The excitation frequencies, along the horizontal axis.
+        w3: The detection frequencies.
+        values: One of the spectra of `ThirdOrderResponse.spectra` or their sum, `(w1, w3)`.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> nm.plot.two_dimensional([0, 1], [0, 1], np.eye(2)).get_ylabel().split()[0]
+        'detection'
+        >>> plt.close()
+    """
+    values = np.real(values)
+    if values.shape != (np.size(w1), np.size(w3)):
+        raise ValueError(
+            f"`values` must have the shape {(np.size(w1), np.size(w3))} of `w1` and `w3`, but has "
+            f"{values.shape}. Pick one waiting time, as in `values[:, 0]`."
+        )
+    ax, reach = _axis(ax, r"excitation $\omega_1$", r"detection $\omega_3$"), abs(values).max() or 1
+    filled = ax.contourf(w1, w3, values.T, np.linspace(-reach, reach, 26), cmap="RdBu_r")
+    ends = max(np.min(w1), np.min(w3)), min(np.max(w1), np.max(w3))
+    ax.plot(ends, ends, color="0.4", linewidth=0.6, scalex=False, scaley=False)
+    ax.figure.colorbar(filled, ax=ax, ticks=[-reach, 0, reach], format="%.2g")
+    return ax
+
+
+def cycle(
+    x: ArrayLike, y: ArrayLike, names: Sequence[str] = ("", ""), *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw a limit cycle as a loop, with an arrow for its direction.
+
+    Args:
+        x: A quantity at each time of one period, such as a gap.
+        y: Another, such as a population. For these two, the area of the loop is the work.
+        names: The labels of the two axes.
+        ax: The axis to draw on. The default is a new one.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> len(nm.plot.cycle([0, 1, 1], [0, 0, 1]).lines[0].get_xdata())
+        4
+        >>> plt.close()
+    """
+    ((_, y),) = _rows_along(x, y, [""])
+    points = np.real([x, y]).T
+    loop = np.vstack([points, points[:1]])
+    ax = _axis(ax, *names)
+    style = {"arrowstyle": "-|>", "color": ax.plot(*loop.T)[0].get_color(), "mutation_scale": 18}
+    longest = np.argmax(np.hypot(*(np.diff(loop, axis=0) / (np.ptp(loop, axis=0) + 1e-300)).T))
+    ax.annotate("", tuple(loop[longest + 1]), tuple(loop[longest]), arrowprops=style)
     return ax
 
 

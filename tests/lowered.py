@@ -46,6 +46,14 @@ def _fixed_passes(loop):
     return int(str(test[0].attributes["value"]).partition("<")[2].partition(">")[0])
 
 
+def _is_settled(op):
+    """Whether this is a constant, or a branch on one, as a choice of platform leaves behind."""
+    if _kind(op) != "case":
+        return _kind(op) == "constant"
+    source = op.operands[0].owner
+    return hasattr(source, "operation") and _is_settled(source)
+
+
 def contents_of(traced, platforms=("cuda",)):
     """The `Contents` of what `jax.jit(function).trace(...)` returns."""
     module = traced.lower(lowering_platforms=platforms).compiler_ir()
@@ -67,7 +75,7 @@ def contents_of(traced, platforms=("cuda",)):
                 is_elementwise = not inner.counts["kernels"]
             elif kind in _CONTROL or kind == "manual_computation":
                 passes = _fixed_passes(op) if kind == "while" else None
-                if kind in _CONTROL and passes is None:
+                if kind in _CONTROL and passes is None and not _is_settled(op):
                     found.counts.update(["loops", "tests"])
                 for region in op.regions:
                     found.add(of_block(region.blocks[0]), passes or 1, kind == "while")

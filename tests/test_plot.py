@@ -98,6 +98,16 @@ def test_what_cannot_be_drawn_is_explained(ax):
         nm.plot.sweep(swept(np.ones((5, 5, 5)), a=TS, b=TS, c=TS), ax=ax)
 
 
+def test_signals_are_drawn_as_given(ax):
+    drawn = nm.plot.two_time(TS, [np.exp(1j * TS)], ["C"], ax=ax).lines
+    assert [line.get_label() for line in drawn] == ["Re C", "Im C"]
+    np.testing.assert_array_equal(drawn[1].get_ydata(), np.sin(TS))
+    with pytest.raises(ValueError, match="rows as long as the axis"):
+        nm.plot.spectrum(TS, TS[1:], ax=ax)
+    with pytest.raises(ValueError, match="Pick one waiting time"):
+        nm.plot.two_dimensional(TS, TS, np.ones((5, 2, 5)), ax=ax)
+
+
 def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="`plot` extra"):

@@ -64,7 +64,7 @@ class Performance(NamedTuple):
 
 
 class OttoStudy(NamedTuple):
-    """The optimisation, and the engine before and after it, each judged in a longer run."""
+    """The optimisation, and the engine before and after it, as a long run finds it."""
 
     run: nm.OptimizeResult
     before: Performance
@@ -80,10 +80,10 @@ class OttoStudy(NamedTuple):
         return "\n".join(lines)
 
 
-def simulate(
-    cycle: dict[str, Any], baths: list[nm.ExponentSum], cycles: int, method: nm.Method | None = None
-) -> nm.Result:
-    """Run the engine from its ground state, with an output at the end of every stroke."""
+def _model(
+    cycle: dict[str, Any], baths: list[nm.ExponentSum], cycles: int
+) -> tuple[Any, list, Array]:
+    """H, the couplings, and the times at which the strokes begin and end."""
     lengths = jnp.stack([cycle["ramps"], cycle["contacts"]], axis=1).ravel()
     times = jnp.append(0.0, jnp.cumsum(jnp.tile(lengths, cycles)))
     is_hot = np.append(np.tile([False, True, True, False], cycles), False)
@@ -93,10 +93,25 @@ def simulate(
         Strokes(times, jnp.zeros(len(times)), jnp.tile(jnp.eye(4)[stroke], cycles))
         for stroke in (1, 3)
     ]
-    H = [TUNNELLING * _SX / 2, [_SZ / 2, gap]]
     couplings = [nm.Coupling([[_SY, on]], bath) for on, bath in zip(contacts, baths, strict=True)]
+    return [TUNNELLING * _SX / 2, [_SZ / 2, gap]], couplings, times
+
+
+def simulate(
+    cycle: dict[str, Any], baths: list[nm.ExponentSum], cycles: int, method: nm.Method | None = None
+) -> nm.Result:
+    """Run the engine from its ground state, with an output at the end of every stroke."""
+    H, couplings, times = _model(cycle, baths, cycles)
     ground = np.linalg.eigh(COLD_GAP * _SZ + TUNNELLING * _SX)[1][:, 0]
     return nm.solve(H, couplings, ground, times, method=method)
+
+
+def limit_cycle(
+    cycle: dict[str, Any], baths: list[nm.ExponentSum], method: nm.Method | None = None
+) -> nm.Result:
+    """The cycle that the engine settles on, with an output at the end of every stroke."""
+    H, couplings, times = _model(cycle, baths, 1)
+    return nm.periodic_state(H, couplings, times[-1], times, method)
 
 
 def mean_power_in(result: nm.Result) -> Array:
@@ -105,7 +120,7 @@ def mean_power_in(result: nm.Result) -> Array:
 
 
 def performance(result: nm.Result) -> Performance:
-    """The figures of the last cycle of `simulate`."""
+    """The figures of `limit_cycle`, or of the last cycle of `simulate`."""
     work = float(nm.losses.work(result, since=-5))
     hot, cold = (float(nm.losses.heat(result, bath, since=-5)) for bath in (0, 1))
     entropy = np.asarray(result.entropy_production([T_HOT, T_COLD]))
@@ -114,12 +129,12 @@ def performance(result: nm.Result) -> Performance:
 
 
 def run(*, quick: bool = False, progress: bool = True) -> OttoStudy:
-    """Maximise the power under Redfield. `quick` is a smaller study, from one start."""
+    """Maximise the limit cycle's power under Redfield. `quick` is a study from one start."""
     # Coherence that survives a contact interferes, which makes many local optima.
-    cycles, steps, starts, tol = (3, 15, 1, 1e-3) if quick else (4, 60, 4, 1e-4)
+    steps, starts, tol = (15, 1, 1e-3) if quick else (60, 4, 1e-4)
     baths = [nm.fit(env, t_max=BOUNDS["contacts"][1], tol=tol) for env in ENVIRONMENTS]
     best = nm.optimize(
-        lambda cycle: mean_power_in(simulate(cycle, baths, cycles)),
+        lambda cycle: mean_power_in(limit_cycle(cycle, baths, nm.Redfield(rtol=1e-8, atol=1e-8))),
         FIRST_GUESS,
         bounds=BOUNDS,
         steps=steps,
@@ -127,10 +142,8 @@ def run(*, quick: bool = False, progress: bool = True) -> OttoStudy:
         tol=1e-5,
         progress=progress,
     )
-    # Twice the cycles, to expose any power that came from the first state and not from the baths.
-    before, after = (
-        performance(simulate(cycle, baths, 2 * cycles)) for cycle in (FIRST_GUESS, best.params)
-    )
+    # A plain run of several cycles checks the fixed point.
+    before, after = (performance(simulate(cycle, baths, 8)) for cycle in (FIRST_GUESS, best.params))
     return OttoStudy(best, before, after, baths)
 
 

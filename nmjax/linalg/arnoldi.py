@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from nmjax._util.precision import epsilon
+
 # Arrays have room for the longest run. They are read in blocks of rows, as far as they are filled.
 _ROWS = 16
 
@@ -75,34 +77,23 @@ class Krylov(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        apply: Callable[[Vector], Vector],
-        b: Vector,
-        shifts: Array,
-        tol: ArrayLike,
-        most: int,
-        *,
-        takes_best: bool = False,
+        cls, apply: Callable[[Vector], Vector], b: Vector, shifts: Array, tol: ArrayLike, most: int
     ) -> "Krylov":
-        """The space in which each relative residual is below `tol`, of at most `most` vectors.
-
-        With `takes_best`, a shift that does not get there ends where its residual was least.
-        """
+        """The space in which each relative residual is below `tol`, of at most `most` vectors."""
         size, most = len(b), min(most, len(b))
         room, norm = _ROWS * (most // _ROWS + 1), jnp.linalg.norm(b)
 
         def step(carry: tuple) -> tuple:
-            j, v, p, basis, values, columns, (least, best), ends = carry
+            j, v, p, basis, values, columns, ends = carry
             basis, values = basis.at[j].set(v), values.at[j].set(p)
             w, h, length = _orthogonalised(apply(v), basis, j)
             q = shifts * p - _combined(h, values, 0, j)
             has_ended = (abs(q) * tol >= length) | (j == size - 1)
             ends = jnp.where((ends < 0) & has_ended, j, ends)
-            best = jnp.fmin(least, length / abs(q)), jnp.where(length < least * abs(q), j, best)
             # Beyond its end, the polynomial of a far shift would overflow.
             p = jnp.where(ends < 0, q / length, 0)
             columns = columns.at[j].set(h.at[j + 1].set(length))
-            return j + 1, w / length, p, basis, values, columns, best, ends
+            return j + 1, w / length, p, basis, values, columns, ends
 
         def goes_on(carry: tuple) -> Array:
             return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[1][0])
@@ -110,12 +101,8 @@ class Krylov(NamedTuple):
         empty = [jnp.zeros((room, n), b.dtype) for n in (size, len(shifts), room)]
         first = jnp.int32(0), b / jnp.where(norm > 0, norm, 1), jnp.ones(len(shifts), b.dtype)
         unended = jnp.full(len(shifts), -1, jnp.int32)
-        *_, basis, _, columns, (_, best), ends = jax.lax.while_loop(
-            goes_on,
-            step,
-            (*first, *empty, (jnp.full(len(shifts), jnp.inf, norm.dtype), unended), unended),
-        )
-        return cls(basis, columns.T, norm, jnp.where(takes_best & (ends < 0), best, ends))
+        *_, basis, _, columns, ends = jax.lax.while_loop(goes_on, step, (*first, *empty, unended))
+        return cls(basis, columns.T, norm, ends)
 
     def observing(self, a: Vector) -> "Krylov":
         """The same space, whose `solutions` are a · x alone."""
@@ -125,9 +112,9 @@ class Krylov(NamedTuple):
         """The first rows and columns of H."""
         return self.hessenberg[:size, :size]
 
-    def coefficients(self, shifts: Array) -> Inexact[Array, "most shifts"]:
-        """Those of each solution in `basis`."""
-        H, last = self.hessenberg, self.ends.max()
+    def _upward(self, shifts: Array, ends: Array) -> tuple[Inexact[Array, "most shifts"], Array]:
+        """Coefficients that are one at `ends`, and the multiple of v_0 that they solve for."""
+        H, last = self.hessenberg, ends.max()
 
         def row(j: Array, c: Array) -> Array:
             """Row j of (z − H) c, without its entry below the diagonal."""
@@ -135,14 +122,29 @@ class Krylov(NamedTuple):
 
         def upward(count: Array, c: Array) -> Array:
             j = last - count
-            return c.at[j].set(
-                jnp.where(j < self.ends, row(j + 1, c) / H[j + 1, j], j == self.ends)
-            )
+            return c.at[j].set(jnp.where(j < ends, row(j + 1, c) / H[j + 1, j], j == ends))
 
-        c = jax.lax.fori_loop(0, last + 1, upward, jnp.zeros((len(H), len(shifts)), H.dtype))
-        return c * jnp.where(self.norm > 0, self.norm / row(jnp.zeros_like(last), c), 0)
+        c = jax.lax.fori_loop(0, last + 1, upward, jnp.zeros((len(H), len(ends)), H.dtype))
+        return c, row(jnp.zeros_like(last), c)
 
     def solutions(self, shifts: Array) -> Inexact[Array, "shifts n"]:
         """x for each shift. It is NaN where there were too few vectors."""
-        found = _combined(self.coefficients(shifts), self.basis, 0, self.ends.max())
+        c, multiples = self._upward(shifts, self.ends)
+        c *= jnp.where(self.norm > 0, self.norm / multiples, 0)
+        found = _combined(c, self.basis, 0, self.ends.max())
         return jnp.where(self.ends[:, None] < 0, jnp.nan, found)
+
+    def least_residual(self, shift: Array) -> Vector:
+        """GMRES's x for a space of one real shift, whether or not that has converged.
+
+        It is the mean of zero and of the Galerkin solutions in 1, 2, … vectors, each weighted by
+        the inverse square of its residual (Saad, section 6.5.7).
+        """
+        lengths = jnp.append(jnp.diagonal(self.hessenberg, -1), 0)
+        last = jnp.where(self.ends[0] < 0, jnp.sum(lengths > 0, dtype=jnp.int32) - 1, self.ends[0])
+        ends = jnp.arange(len(lengths), dtype=jnp.int32)
+        c, multiples = self._upward(shift, jnp.where(ends <= last, ends, -1))
+        lengths = jnp.where(multiples != 0, jnp.maximum(lengths, epsilon() * abs(multiples)), 1)
+        gains = multiples / lengths
+        c = (c * (gains / lengths)).sum(axis=1) * self.norm / (1 + (gains**2).sum())
+        return _combined(c, self.basis, 0, last)

@@ -1,4 +1,4 @@
-"""A large linear system in Krylov spaces, with restarts and implicit derivatives.
+"""A large linear system by restarted GMRES, with implicit derivatives.
 
 The spaces are those of `arnoldi.py`. A cycle there costs only the vectors that it uses, and its
 program holds the linear map once. lineax's GMRES does neither, and compiles several times slower.
@@ -43,20 +43,19 @@ def cycle_length(b: Vector, longest: int) -> int:
 def improved(
     apply: Callable[[Vector], Vector], b: Vector, length: int, tol: ArrayLike, least_gain: float
 ) -> tuple[Vector, Float[Array, ""]]:
-    """x with apply(x) ≈ b, and its residual beside the larger of x and b. It has no derivative.
+    """x with apply(x) ≈ b, and its residual beside x. It has no derivative.
 
     Cycles of up to `length` vectors go on down to `tol`, as long as each gains `least_gain`.
     """
     apply, one, norm = jax.jit(apply), jnp.ones(1), jnp.linalg.norm
 
     def size(x: Vector) -> Array:
-        return jnp.maximum(jnp.maximum(norm(x), norm(b)), jnp.finfo(x.dtype).tiny)
+        return jnp.where(norm(x) > 0, norm(x), norm(b) + jnp.finfo(x.dtype).tiny)
 
     def cycle(carry: tuple) -> tuple:
         x, residual, _ = carry
         aim = 0.5 * tol * size(x) / norm(residual)
-        space = Krylov.of(lambda v: v - apply(v), residual, one, aim, length, takes_best=True)
-        x += space.solutions(one)[0]
+        x += Krylov.of(lambda v: v - apply(v), residual, one, aim, length).least_residual(one)
         left = b - apply(x)
         return x, left, (least_gain * norm(left) < norm(residual)) & (norm(left) > tol * size(x))
 

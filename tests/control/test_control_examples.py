@@ -42,7 +42,7 @@ def test_the_otto_engine_gains_power_within_the_laws_of_thermodynamics():
     study = otto.run(quick=True, progress=False)
     gaps = np.hypot([otto.COLD_GAP, study.run.params["hot_gap"]], otto.TUNNELLING)
     assert study.after.power > 1.4 * study.before.power > 0
-    assert study.after.power == pytest.approx(-study.run.loss, rel=0.02)
+    assert study.after.power == pytest.approx(-study.run.loss, rel=1e-3)
     assert study.after.efficiency < 1 - gaps[0] / gaps[1] < 1 - otto.T_COLD / otto.T_HOT
     assert study.after.drift < 1e-3
     # On the limit cycle, all the entropy that is produced ends up in the baths.

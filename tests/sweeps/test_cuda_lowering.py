@@ -95,9 +95,9 @@ SOLVERS = {
     "steady_state": differentiated(partial(steady, nm.Redfield())),
     "steady_state of a hierarchy": partial(steady, nm.HEOM(2)),
     "steady_state with environments": projected,
-    "large steady_state": lambda x: nm.steady_state(x * LADDER.T @ LADDER, CAVITY).state,
+    "large steady_state": lambda x: nm.steady_state(x * (LADDER.T @ LADDER), CAVITY).state,
     "large Lindblad equation": lambda x: (
-        nm.solve(x * LADDER.T @ LADDER, CAVITY, np.eye(40)[1], TS).states
+        nm.solve(x * (LADDER.T @ LADDER), CAVITY, np.eye(40)[1], TS).states
     ),
     "correlation": lambda x: nm.correlation(smooth(x), COUPLINGS, UP, TS, SX, SX, t=1.0),
     "spectrum": lambda x: nm.spectrum(constant(x), COUPLINGS, TS, SX, SZ, nm.HEOM(8)),
@@ -109,15 +109,8 @@ SOLVERS = {
     "jaynes_cummings": lambda x: nm.jaynes_cummings.population(BATH, x, TS),
     "measures": differentiated(measured),
 }
-# GMRES solves a small least-squares problem once in each cycle of many products, and a search
-# for a limit cycle finds the eigenbasis once for each period that it runs.
-FACTORISES_IN_A_LOOP = {
-    "steady_state of a hierarchy",
-    "large steady_state",
-    "spectrum",
-    "absorption_spectrum",
-    "periodic_state",
-}
+# A Krylov step solves with LU factors, and each period of a cycle's search finds its eigenbasis.
+FACTORISES_IN_A_LOOP = {"large steady_state", "spectrum", "absorption_spectrum", "periodic_state"}
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import pytest
 
 SCRIPT = Path(__file__).with_name("single_precision_errors.py")
 
-pytestmark = pytest.mark.user_settings
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
