@@ -11,6 +11,8 @@ nav:
   - Accuracy and warnings: accuracy.md
   - The hierarchy: hierarchy.md
   - Large and stiff systems: large.md
+  - Correlations and spectra: correlations.md
+  - Limit cycles and fluctuations: cycles.md
   - Baths: baths.md
   - Fits: fitting.md
   - Continuing a run: continuing.md

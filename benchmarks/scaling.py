@@ -54,8 +54,8 @@ def _one_case(name: str, size: int) -> Row:
 
 
 def _dimensions() -> Iterator[Row]:
-    # The tensor of brmesolve has d⁴ entries: 4 GB at d = 128, before its copies.
-    sizes = {"Redfield": (16, 32, 64, 128, 256), "brmesolve": (16, 32, 64), "Cumulant": (8, 16, 32)}
+    # The tensor of brmesolve has d⁴ entries, and its time grows faster still.
+    sizes = {"Redfield": (16, 32, 64, 128, 256), "brmesolve": (16, 32), "Cumulant": (8, 16, 32)}
     for name, values in sizes.items():
         for d in values:
             yield {"axis": "dimension", "name": name, "size": d} | in_new_process(__name__, name, d)

@@ -130,7 +130,7 @@ class _Solver:
         maps = partial(self.apply, constants), partial(self.flipped.apply, constants)
         # The noise keeps the second recurrence from ending in a smaller space than the first.
         shadow = b.conj() + _NOISE * structureless(b) * jnp.linalg.norm(b) / len(b) ** 0.5
-        most = min(MOST_VECTORS, 8 * len(b))
+        most = min(MOST_VECTORS, 40 * len(b))
         if a is None:
             most = int(min(most, max(memory_limit() / (4 * len(b)), 32)))
         observe = (lambda v: v) if a is None else (lambda v: (a * v).sum()[None])

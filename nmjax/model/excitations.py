@@ -63,6 +63,17 @@ def conserved_energies(problem: Problem) -> np.ndarray | None:
     return energies if np.ptp(energies) > 0.5 * np.ptp(levels) > 0 else None
 
 
+def by_charge(operator: Any, energies: np.ndarray) -> dict[float, np.ndarray]:
+    """Each charge that an operator has, and the elements that could have it."""
+    charges, found = energies[:, None] - energies, {}
+    left = links_of([operator], len(energies))
+    while left.any():
+        charge = float(charges[left][0])
+        found[charge] = abs(charges - charge) <= 100 * np.spacing(np.ptp(energies))
+        left &= ~found[charge]
+    return found
+
+
 def count_excitations(lowering: Any, neutral: list[Any], size: int) -> np.ndarray | None:
     """Whole numbers, from zero up, that `lowering` lowers by one and the `neutral` matrices keep.
 

@@ -27,6 +27,11 @@ class Request(Batchable):
         """Whether the output depends on how coherences move, and not only on the steady state."""
         return True
 
+    @property
+    def frequency(self) -> Any:
+        """The highest frequency at which it looks at the system, which the baths then see too."""
+        return 0.0
+
     def checks(self, problem: Any) -> list:
         """Its own `Check`s on the input."""
         return []

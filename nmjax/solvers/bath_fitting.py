@@ -221,7 +221,10 @@ def _job(exposure: Exposure, places: Places, shares: int) -> Job:
     # A traced H could have any frequency.
     is_known = not is_traced(exposure.levels, [c.operators for c in problem.couplings])
     # The margin leaves room for a study around this model, and for the harmonics of a drive.
-    band = _rounded_up((3 if exposure.is_driven else 1.25) * exposure.band) if is_known else np.inf
+    probed = 0.0 if problem.request is None else problem.request.frequency
+    band = np.inf
+    if is_known and not is_traced(probed):
+        band = _rounded_up((3 if exposure.is_driven else 1.25) * exposure.band + probed)
     if exposure.ts is not None and exposure.age < np.inf:
         # Every term costs a hierarchy dear, so it looks less far ahead.
         later = (2 if exposure.method.has_hierarchy else _LATER_RUNS) if problem.store_final else 1

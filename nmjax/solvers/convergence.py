@@ -146,7 +146,7 @@ class _Search:
         return level < len(self.fits)
 
     def method_at(self, depth: int) -> HEOM:
-        step = float(np.clip(self.tol / 5e3, 1e-11, 2e-7))
+        step = float(np.clip(self.tol / 5e3, 1e-11, 2e-6))
         rtol, atol = (step if x is None else x for x in (self.method.rtol, self.method.atol))
         return with_fields(self.method, depth=depth, tol=None, rtol=rtol, atol=atol)
 

@@ -102,7 +102,7 @@ def solve(
     problem = make_problem(H, couplings, start, e_ops, t0=t0, keeps_structure=True, **wanted)
     size = len(ts) * (problem.dimension**2 if store_states else 1)
     fields, status, chosen = run_to_tolerance(
-        evolved, *cheapest(method, problem, ts), ts, size=size, padding=Padding(("steps", "rho0"))
+        _evolve, *cheapest(method, problem, ts), ts, size=size, padding=Padding(("steps", "rho0"))
     )
     dims = qutip_dims(H, rho0)
     if store_final:
@@ -227,8 +227,12 @@ def run_conditions(method: Method, problem: Problem, raw: RawSolution) -> list[C
     return [*conditions, Condition(jnp.asarray(raw.unfinished) == 0, Status.OUT_OF_STEPS, message)]
 
 
-def evolved(method: Method, problem: Problem, ts: Array) -> Computed:
-    raw = solve_member(method, problem, ts)
+def _evolve(method: Method, problem: Problem, ts: Array) -> Computed:
+    return reported(method, problem, solve_member(method, problem, ts))
+
+
+def reported(method: Method, problem: Problem, raw: RawSolution) -> Computed:
+    """The fields of a `Result`."""
     if problem.currents:
         require_currents(method, raw.saved)
     fields = {"states": raw.saved.states, "expectations": raw.saved.expectations}

@@ -119,7 +119,7 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         return jnp.where(has_converged, x, jnp.nan)
 
     # Conserved quantities are mostly sums of populations, so these weigh most in the known answer.
-    known, tight = structureless(eye) * (eye + 1 / size) / size**0.5, epsilon() ** 0.7
+    known, tight = structureless(eye) * (eye + 1 / size) / size**0.5, epsilon() ** 0.8
 
     def solve(_: Callable, b: Vector) -> tuple[Vector, Array]:
         def both(b: Vector) -> Array:

@@ -20,10 +20,9 @@ from nmjax.linalg.matrices import structureless
 from nmjax.methods.blocks import STATE
 from nmjax.methods.heom.equation import SCALES
 from nmjax.methods.method import Method
-from nmjax.methods.readout import Final
+from nmjax.methods.readout import Final, RawSolution
 from nmjax.model.checks import Check
 from nmjax.model.couplings import CouplingsLike
-from nmjax.model.frame import Frame
 from nmjax.model.operators import as_times
 from nmjax.model.periodicity import periodic_operators
 from nmjax.model.problem import Problem, make_problem
@@ -31,7 +30,7 @@ from nmjax.model.qutip_slips import qutip_dims
 from nmjax.model.requests import Request
 from nmjax.solvers.continuation import extended_state
 from nmjax.solvers.convergence import run_to_tolerance
-from nmjax.solvers.evolution import cheapest, evolved, solve_member
+from nmjax.solvers.evolution import cheapest, reported, solve_member
 from nmjax.solvers.insertion import starting_from
 from nmjax.solvers.result import Result
 from nmjax.solvers.runner import Computed, as_method
@@ -214,18 +213,22 @@ def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
     found = fixed_point(after_a_period, mixed, probe, packing.backgrounds, tol, most)
     blocks, is_found = packing.blocks(found.point), jnp.isfinite(found.point).all()
     blocks = jax.tree.map(lambda x: jnp.where(is_found, x, 0), blocks)
-    fields, more, defect = evolved(method, starting_from(method, problem, blocks), times)
+    on_cycle = starting_from(method, problem, blocks)
+    raw = solve_member(method, on_cycle, times)
+    fields, more, defect = reported(method, on_cycle, raw)
     conditions += more
     conditions.append(Condition(found.amplification < most, Status.NOT_UNIQUE, _NOT_UNIQUE))
     conditions.append(Condition(found.residual < tol**0.6, Status.STALLED, _STALLED))
     start = Final(blocks[STATE], {name: x for name, x in blocks.items() if name != STATE})
-    fields = _with_totals(problem, fields, times) | {
+    fields = _with_totals(problem, fields, raw, times) | {
         "final": extended_state(method, problem, start)
     }
     return Computed(fields, conditions, defect)
 
 
-def _with_totals(problem: Problem, fields: dict[str, Any], times: Array) -> dict[str, Any]:
+def _with_totals(
+    problem: Problem, fields: dict[str, Any], raw: RawSolution, times: Array
+) -> dict[str, Any]:
     """The fields without their last time, which is the period, and the totals at that time."""
     totals = {}
     if not problem.is_driven:
@@ -234,12 +237,14 @@ def _with_totals(problem: Problem, fields: dict[str, Any], times: Array) -> dict
             "cycle_work": 0 * times[-1],
         }
     elif "heat" in fields:
-        # A pulse of one period is zero at its end, where the next period truly begins.
-        ends = Frame(problem, times[-1], jnp.eye(problem.dimension, dtype=complex))
-        H = ends.at(jnp.append(0, times[-1])).operators[0]
-        jump = ((H[..., 0] - H[..., -1]).T * fields["rho0"]).real.sum()
-        for name in {"work", "total_work"} & set(fields):
-            fields[name] += jnp.where(times < times[-1], 0, jump)
+        # A pulse of one period is zero at its end, where the next period truly begins. Over a
+        # cycle no energy can be gained, so any that seems to be is the work of that jump.
+        gained = {"work": raw.saved.energy[-1]}
+        if "total_work" in fields:
+            bound = raw.saved.interaction[:, -1].sum() - raw.first_interaction
+            gained["total_work"] = gained["work"] + bound
+        for name, energy in gained.items():
+            fields[name] -= jnp.where(times < times[-1], 0, energy)
         totals = {"cycle_heat": fields["heat"][-1], "cycle_work": fields["work"][-1]}
     kept = {name: fields.pop(name) for name in ("steps", "rho0") if name in fields}
     return jax.tree.map(lambda x: x[:-1], fields) | kept | totals

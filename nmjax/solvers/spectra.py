@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from nmjax._jax.products import matmul
+from nmjax._jax.products import matmul, sum_of
 from nmjax._util.aliases import NumbersLike, OperatorLike
-from nmjax._util.arrays import is_hermitian
+from nmjax._util.arrays import as_array, is_hermitian
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax._util.precision import epsilon, is_double
@@ -21,19 +21,23 @@ from nmjax.methods.method import Method
 from nmjax.methods.readout import defect
 from nmjax.model.checks import Check
 from nmjax.model.couplings import CouplingsLike
+from nmjax.model.excitations import by_charge, conserved_energies
 from nmjax.model.problem import Problem, make_problem, require_constant
 from nmjax.model.requests import Request
 from nmjax.solvers.convergence import run_to_tolerance
 from nmjax.solvers.equilibrium import equilibrium
 from nmjax.solvers.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
 from nmjax.solvers.liouvillian import Liouvillian
-from nmjax.solvers.pathways import as_delays
+from nmjax.solvers.pathways import as_delays, without_energies
 from nmjax.solvers.runner import Computed, as_method
 from nmjax.solvers.status import Condition, Status
 
 # Up to these sizes, factorising the generator costs less than the products that it saves. A
 # hierarchy is sparse and well damped, while a Markov equation can have many narrow lines.
 _FACTORISED_HIERARCHY, _FACTORISED_MEMORY = 400, 1500
+
+# Each charge of an operator takes a solve of its own.
+_MOST_CHARGES = 3
 
 _STALLED = (
     f"The Krylov solve for the spectrum did not converge in {MOST_VECTORS:,} vectors, or in "
@@ -86,7 +90,20 @@ def spectrum(
     A, B = as_inserted(A, "A", problem), as_inserted(B, "B", problem)
     is_known = not is_traced(A, B) and A.shape == B.shape
     is_real = is_known and is_hermitian(np.asarray(A), 1e-12, np.asarray(B).conj().mT).all()
-    return stationary_spectrum(method, problem, as_delays(ws, "ws"), None if is_real else A, B)
+    method, ws = as_method(method), as_delays(ws, "ws")
+    # A gap is no burden for a factorisation, but it is for a fit and for a large Krylov space.
+    has_memory = method.memory_label and any(bath is not None for bath in problem.baths)
+    energies = conserved_energies(problem) if has_memory and not is_traced(B) else None
+    charges = {} if energies is None else by_charge(B, energies)
+    if not 0 < len(charges) <= _MOST_CHARGES:
+        return stationary_spectrum(method, problem, ws, None if is_real else A, B)
+    problem = without_energies(problem, as_array(energies, "H", float))
+    return sum_of(
+        [
+            stationary_spectrum(method, problem, ws - q, None if is_real else A * own.T, B * own)
+            for q, own in charges.items()
+        ]
+    )
 
 
 class _Fluctuations(Request):
@@ -98,6 +115,10 @@ class _Fluctuations(Request):
     parity: Matrix | None
     name: str = eqx.field(static=True)
     levels: tuple[int, ...] | None = eqx.field(static=True)
+
+    @property
+    def frequency(self) -> Any:
+        return abs(self.ws if is_traced(self.ws) else np.asarray(self.ws)).max()
 
     def checks(self, problem: Problem) -> list[Check]:
         named = [(name, x) for name, x in (("A", self.A), (self.name, self.B)) if x is not None]

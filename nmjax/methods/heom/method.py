@@ -39,6 +39,8 @@ from nmjax.model.problem import Problem
 
 # Running a hierarchy of this many numbers costs less than compiling a smaller one.
 _SHARED_SIZE = 12_000
+# A spectrum or a cycle takes about this many times the work of one run.
+_RUNS_IN_A_REQUEST = 8
 
 
 class HEOM(BathMethod):
@@ -188,7 +190,7 @@ class HEOM(BathMethod):
         exponents, deepest = hierarchy_exponents(problem), self.depth or 1
         if not exponents or (problem.start is not None and problem.start.has_memory):
             return self
-        most = _SHARED_SIZE / problem.dimension**2
+        most = _SHARED_SIZE / problem.dimension**2 / (_RUNS_IN_A_REQUEST if problem.request else 1)
         while (
             count_ados(exponents, deepest) < count_ados(exponents, deepest + 1) <= most
             and deepest < 60
