@@ -394,7 +394,7 @@ def cycle(
         >>> plt.close()
     """
     ((_, y),) = _rows_along(x, y, [""])
-    points = np.real([x, y]).T
+    points = np.real(np.column_stack([np.asarray(x), y]))
     loop = np.vstack([points, points[:1]])
     ax = _axis(ax, *names)
     style = {"arrowstyle": "-|>", "color": ax.plot(*loop.T)[0].get_color(), "mutation_scale": 18}

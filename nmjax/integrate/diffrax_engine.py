@@ -58,10 +58,12 @@ class Diffrax(DerivativeRule):
             diffrax's own, so that reverse mode does not solve the equation a second time.
         pullbacks: What rebuilds the pullback from those residuals. It is new in each trace, and a
             second derivative needs two traces to return the same structure.
+        is_inner: Whether its derivatives are differentiated again, which checkpoints do not allow.
     """
 
     perturbed: PyTree[bool] = None
     pullbacks: dict[tuple, Any] = dataclasses.field(default_factory=dict)
+    is_inner: bool = False
 
     def value(self, args: Args) -> Solution:
         return _integrate(args, None, with_probes=False)
@@ -70,7 +72,7 @@ class Diffrax(DerivativeRule):
         return Diffrax(perturbed) if self.perturbed is None else self
 
     def higher_order(self) -> DerivativeRule:
-        return Diffrax()
+        return Diffrax(is_inner=True)
 
     def record(self, args: Args) -> tuple[Solution, Any]:
         # The derivatives' own steps, so that the result says whether they run out.
@@ -92,7 +94,8 @@ class Diffrax(DerivativeRule):
         if residuals is not None and jax.tree.leaves(perturbed) == jax.tree.leaves(self.perturbed):
             structure = self.pullbacks[tuple(map(jnp.shape, residuals))]
             return structure.unflatten(residuals)(cotangent)[0]
-        run = partial(_integrate, adjoint=choice.reverse_adjoint(args[2].adjoint))
+        adjoint = choice.reverse_adjoint(args[2].adjoint)
+        run = partial(_integrate, adjoint=diffrax.DirectAdjoint() if self.is_inner else adjoint)
         return vjp_of(run, args, perturbed, cotangent)
 
 

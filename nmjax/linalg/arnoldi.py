@@ -29,7 +29,7 @@ def _block(rows: Array, index: Array) -> Array:
     return jax.lax.dynamic_slice_in_dim(rows, index * _ROWS, _ROWS, allow_negative_indices=False)
 
 
-def _combined(weights: Array, rows: Array, first: ArrayLike, last: Array) -> Array:
+def _combined(weights: Array, rows: Array, first: Array | int, last: Array) -> Array:
     """`weights.T @ rows`, where only the rows from `first` to `last` count."""
 
     def add(index: Array, total: Array) -> Array:

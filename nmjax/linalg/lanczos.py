@@ -8,7 +8,7 @@ orthogonal does H grow, and the rounding with it. That is measured, and too much
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,9 +90,10 @@ class Lanczos(NamedTuple):
             jnp.where(norm > 0, (v * w).sum(), 1),
             jnp.full(len(shifts), -1, jnp.int32),
         )
-        *_, observed, bands, ends = jax.lax.while_loop(
+        last: Any = jax.lax.while_loop(
             goes_on, step, (jnp.int32(0), first, first, (zero, zero), overlap, *empty, unended)
         )
+        *_, observed, bands, ends = last
         return cls(observed, bands, norm, ends)
 
     def leading(self, size: int) -> Array:

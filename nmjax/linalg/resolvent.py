@@ -218,12 +218,12 @@ def _solutions_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[Ar
     def change(item: tuple[Vector, Array, Array]) -> Vector:
         x, z, dz = item
         source = db - dz * x + solver.apply(constants, x, d_constants)
-        solves = [
+        solve, transposed = [
             lambda _, b, own=own: _solutions(own, sizes, constants, b, z[None])[0]
             for own in (solver, solver.flipped)
         ]
         return jax.lax.custom_linear_solve(
-            lambda v: z * v - solver.apply(constants, v), source, *solves
+            lambda v: z * v - solver.apply(constants, v), source, solve, transposed
         )
 
     return x, jax.lax.map(change, (x, z, dz))

@@ -42,6 +42,11 @@ def neutral_and_charged(problem: Problem) -> tuple[list[Operator], list[Operator
     return neutral, charged
 
 
+def mean_levels(H: Any) -> np.ndarray:
+    """The diagonal of H, averaged over a batch."""
+    return np.real(np.diagonal(np.asarray(H), 0, -2, -1)).reshape(-1, H.shape[-1]).mean(axis=0)
+
+
 def conserved_energies(problem: Problem) -> np.ndarray | None:
     """The k that takes most out of the diagonal of H, if the model is known and that is much."""
     (neutral, charged), size = neutral_and_charged(problem), problem.dimension
@@ -55,7 +60,7 @@ def conserved_energies(problem: Problem) -> np.ndarray | None:
         links = links_of(matrices(L), size)
         squares, sums = _laplacian(links)
         form += squares - np.outer(sums, sums) / max(links.sum(), 1)
-    levels = np.diagonal(np.asarray(H), 0, -2, -1).real.reshape(-1, size).mean(axis=0)
+    levels = mean_levels(H)
     if not np.isfinite(levels).all():
         return None
     allowed = null_space(form, rcond=1e-12)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from nmjax._jax.products import matmul
 from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
 from nmjax._util.arrays import as_array
 from nmjax._util.precision import epsilon
@@ -175,16 +176,16 @@ def g2(
     """
     method, taus = as_method(method), as_delays(taus, "taus")
     problem, t = _problem_and_time(H, couplings, rho0, method, t, t0)
-    a, one = as_inserted(a, "a", problem), as_inserted(None, "", problem)
+    lowering, one = as_inserted(a, "a", problem), as_inserted(None, "", problem)
     xp: Any = jnp if is_traced(taus) else np
-    delays, raising = xp.append(0, xp.abs(taus) if rho0 is None else taus), a.conj().mT
-    number = jnp.matmul(raising, a, precision="highest") if is_traced(a) else raising @ a
-    pairs, photons = (
-        follow_pathway(
-            method, problem, t, [Step((x,), delays, ("a", "a", "taus"))], number, "a"
-        ).real
-        for x in ((a, raising), (one, one))
-    )
+    delays, raising = xp.append(0, xp.abs(taus) if rho0 is None else taus), lowering.conj().mT
+    number: Any = matmul(raising, lowering) if is_traced(lowering) else raising @ lowering
+
+    def mean_number(pair: tuple) -> Array:
+        steps = [Step((pair,), delays, ("a", "a", "taus"))]
+        return follow_pathway(method, problem, t, steps, number, "a").real
+
+    pairs, photons = mean_number((lowering, raising)), mean_number((one, one))
     floor = epsilon() * abs(jax.lax.stop_gradient(number)).max()
     message = (
         "`g2` divides by the mean of a†a, which vanishes. Drive the emitter, or give a later `t`."

@@ -108,14 +108,12 @@ def counting_statistics(
     if quantity not in ("heat", "particles"):
         raise ValueError(f'`quantity` must be "heat" or "particles", but got {quantity!r}.')
     is_lead = isinstance(problem.couplings[index], LeadCoupling)
-    if number is not None:
-        number = as_inserted(number, "number", problem)
-    elif is_lead or quantity == "particles":
-        number = _number(problem, index)
+    counted = None if number is None else as_inserted(number, "number", problem)
+    if counted is None and (is_lead or quantity == "particles"):
+        counted = _number(problem, index)
+    order = as_count(order, "order", 1, _HIGHEST_ORDER)
+    request = _Counted(counted, index, quantity == "heat", order)
     # The check that a lead's own number is conserved comes with the currents.
-    request = _Counted(
-        number, index, quantity == "heat", as_count(order, "order", 1, _HIGHEST_ORDER)
-    )
     problem = with_fields(problem, request=request, currents=problem.has_leads)
     size = problem.dimension**4 * (len(problem.baths) + order + 2)
     return run(_cumulants, method, problem, None, size=size).output
@@ -178,7 +176,7 @@ def _tilts(method: Method, problem: Problem, request: _Counted, frame: Frame) ->
         sign = jnp.where(raises.sum() > 1e-9 * abs(raises).sum(), 1, -1)
         yield from (sign**n * jump for n in range(1, request.order + 1))
         return
-    N = 0 if request.number is None else frame.into(request.number)[..., None]
+    N = 0 * H if request.number is None else frame.into(request.number)[..., None]
     counted = (
         H - (own.lead.mu * N if isinstance(own, LeadCoupling) else 0) if request.is_heat else N
     )

@@ -70,7 +70,7 @@ class Inserted(NamedTuple):
         def image(pairs: Any) -> State:
             def of_part(part: State) -> State:
                 blocks, given = part | self.background, zip(pairs, signs, strict=True)
-                each = [method.sandwiched(blocks, *pair, own) for pair, own in given]
+                each = [method.sandwiched(blocks, L, R, own) for (L, R), own in given]
                 return jax.tree.map(lambda *terms: sum_of(list(terms)), *each)
 
             return jax.vmap(of_part)(self.parts)

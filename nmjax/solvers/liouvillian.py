@@ -18,7 +18,7 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix, centred
 from nmjax.linalg.matrices import max_norm, structureless
 from nmjax.linalg.resolvent import Operator
-from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.blocks import STATE, state_matrices
 from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
 from nmjax.model.coupling_terms import joined
@@ -60,7 +60,7 @@ class Liouvillian:
         return y.reshape(int(np.prod(y.shape[:-1])), y.shape[-1])
 
     def _value(self, name: str, x: Float[Array, "n k"]) -> Array:
-        block: Block = self.blocks[name]
+        block = self.blocks[name]
         x, shape = x * block.unit, (*block.initial.shape, x.shape[-1])
         if not jnp.iscomplexobj(block.initial):
             return x.reshape(shape)

@@ -16,7 +16,7 @@ from nmjax._util.arrays import as_array, hermitian_tolerance, is_hermitian
 from nmjax._util.tracing import is_traced, require, warn_when_run
 from nmjax.methods.method import Method
 from nmjax.model.couplings import CorrelatedCoupling, Coupling, CouplingsLike, Lindblad
-from nmjax.model.excitations import count_excitations
+from nmjax.model.excitations import count_excitations, mean_levels
 from nmjax.model.problem import Problem, make_problem, require_constant
 from nmjax.solvers.insertion import as_inserted
 from nmjax.solvers.pathways import Step, as_delays, follow_pathway, without_energies
@@ -101,7 +101,7 @@ def _counts(excitations: Any, dipole: Any, neutral: list[Any]) -> np.ndarray:
     if not is_traced(dipole) and is_hermitian(np.asarray(dipole)).all():
         if is_traced(H):
             raise ValueError(_UNCOUNTED)
-        levels = np.diagonal(np.asarray(H), 0, -2, -1).real.reshape(-1, size).mean(axis=0)
+        levels = mean_levels(H)
         dipole = dipole * (levels[:, None] < levels)
     counts = count_excitations(dipole, neutral, size)
     if counts is None or not counts.any():
@@ -227,9 +227,8 @@ class ThirdOrderResponse(NamedTuple):
             AccuracyWarning: If the signal has not decayed by the last t₁ or t₃.
         """
         first, last = _waves(self.t1, w1, "1"), _waves(self.t3, w3, "3")
-        axes, sizes = "aw,...amb,bv->...wmv" if np.ndim(self.t2) else "aw,...ab,bv->...wv", 0
-        for signal in self[:2]:
-            sizes = jnp.maximum(sizes, abs(signal))
+        axes = "aw,...amb,bv->...wmv" if np.ndim(self.t2) else "aw,...ab,bv->...wv"
+        sizes = jnp.maximum(abs(self.rephasing), abs(self.nonrephasing))
         edge = jnp.maximum(sizes[..., -1].max(), sizes.take(-1, -2 - np.ndim(self.t2)).max())
         found = (
             jnp.einsum(axes, first.conj(), self.rephasing, last, precision="highest"),

@@ -123,7 +123,7 @@ def follow_pathway(
     has_baths = any(bath is not None for bath in problem.baths)
     if problem.rho0 is None and levels is None and not has_baths and is_raising():
         # With the state in hand, the run can keep the structure of the operators.
-        steady = steady_state(problem.H, problem.couplings, method)
+        steady = steady_state(problem.H, problem.couplings, method)  # pyright: ignore
         problem = with_fields(problem, rho0=steady.state)
     is_stationary, parity = problem.rho0 is None, fermionic_parity(method, problem)
     is_now = not is_traced(time, problem.t0) and bool(np.asarray(time) == np.asarray(problem.t0))

@@ -93,9 +93,9 @@ def periodic_state(
         >>> round(float(cycle.cycle_work), 3), round(float(cycle.cycle_heat[0]), 3)
         (0.031, -0.031)
     """
-    method, ts, period = as_method(method), as_times(ts), as_array(period, "period", float)
-    if period.ndim:
-        raise ValueError(f"`period` must be one number, but its shape is {period.shape}.")
+    method, ts, length = as_method(method), as_times(ts), as_array(period, "period", float)
+    if length.ndim:
+        raise ValueError(f"`period` must be one number, but its shape is {length.shape}.")
     if not method.has_limit_cycles:
         raise ValueError(
             f"`method` {method.name} has no limit cycle, since its generator grows with time. Use "
@@ -106,14 +106,14 @@ def periodic_state(
     tight = {name: tol for name in ("rtol", "atol") if getattr(method, name) is None}
     mixed = as_array(np.eye(size) / size, "rho0")
     problem = with_fields(problem, rho0=mixed, currents=bool(currents) or not problem.is_driven)
-    xp: Any = jnp if is_traced(ts, period) else np
+    xp: Any = jnp if is_traced(ts, length) else np
     # A last time that rounding has put just past the period is the period.
-    times = xp.append(xp.where(ts > period, period, ts), period)
+    times = xp.append(xp.where(ts > length, length, ts), length)
     method, problem = cheapest(with_fields(method, **tight), problem, times)
     fields, status, chosen = run_to_tolerance(
         _limit_cycle,
         method,
-        with_fields(problem, request=_Cycle(period, ts[-1] if xp is jnp else np.asarray(ts)[-1])),
+        with_fields(problem, request=_Cycle(length, ts[-1] if xp is jnp else np.asarray(ts)[-1])),
         times,
         size=len(times) * size**2,
         copies=4,

@@ -88,7 +88,7 @@ def spectrum(
     problem = make_problem(H, couplings)
     require_constant(problem, "`spectrum`", "Go to a rotating frame, or use `correlation`.")
     A, B = as_inserted(A, "A", problem), as_inserted(B, "B", problem)
-    is_known = not is_traced(A, B) and A.shape == B.shape
+    is_known = not is_traced(A, B) and np.shape(A) == np.shape(B)  # pyright: ignore
     is_real = is_known and is_hermitian(np.asarray(A), 1e-12, np.asarray(B).conj().mT).all()
     method, ws = as_method(method), as_delays(ws, "ws")
     # A gap is no burden for a factorisation, but it is for a fit and for a large Krylov space.

@@ -110,6 +110,19 @@ def test_the_mollow_triplet_and_antibunching_are_qutips():
     assert_allclose(nm.g2(h, [nm.Lindblad(jump)], None, TAUS, sm), theirs.real, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_random_spectrum_is_positive_and_has_the_variance_as_its_area(seed):
+    rng = np.random.default_rng(seed)
+    h, jump, a = rng.normal(size=(3, 3, 3)) + 1j * rng.normal(size=(3, 3, 3))
+    unit, angles = 10 ** rng.uniform(-9, 12), np.pi * (np.arange(2000) - 999.5) / 2000
+    model = unit * (h + h.conj().T), [nm.Lindblad(unit**0.5 * jump)]
+    values = nm.spectrum(*model, 5 * unit * np.tan(angles), a.conj().T, a)
+    rho = np.asarray(nm.steady_state(*model).state)
+    variance = np.trace(a.conj().T @ a @ rho).real - abs(np.trace(a @ rho)) ** 2
+    assert values.min() > 0
+    assert_allclose(2.5 * unit * np.mean(values / np.cos(angles) ** 2), variance, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("gap", "width"), [(1.0, 1e-7), (3e15, 1e8), (1e-6, 1e-7)])
 def test_a_line_of_any_width_is_resolved(gap, width):
     ws = gap + width * np.append(np.linspace(-3, 3, 12), -gap / width)
@@ -167,7 +180,7 @@ def test_an_optical_gap_does_not_set_the_step():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [("spectrum", nm.HEOM(14)), ("spectrum", nm.Redfield()), ("correlation", nm.HEOM(2))],
+    [("spectrum", nm.HEOM(13)), ("spectrum", nm.Redfield()), ("correlation", nm.HEOM(2))],
     ids=str,
 )
 def test_gradients_are_those_of_differences(kind, method):

@@ -28,6 +28,14 @@ def test_absorption_and_emission_are_mirror_images_of_the_closed_form():
     assert_allclose(emitted, 2 * simpson(waves * relaxed, x=ts).real, atol=1e-6)
 
 
+def test_a_plain_spectrum_takes_the_gap_out_too():
+    couplings, ws = [*COUPLINGS, nm.Lindblad([[0, 0.3], [0, 0]])], np.linspace(-2, 2, 9)
+    found = nm.spectrum(1e12 * EXCITED, couplings, 1e12 + ws, DIPOLE, DIPOLE, METHOD)
+    ts = np.linspace(0, 80, 8001)
+    exact = 2 * simpson(np.exp((1j * ws[:, None] - 0.045) * ts - g(ts)), x=ts).real
+    assert_allclose(found, exact, atol=1e-3)  # The frequencies themselves are rounded to 1e-4.
+
+
 def test_the_third_order_response_is_the_closed_form():
     t1, t2, t3 = np.array([0, 0.5, 1.5]), 0.7, np.array([0, 0.4, 1.0, 2.0])
     found = nm.third_order_response(GAP * EXCITED, COUPLINGS, t1, t2, t3, DIPOLE, METHOD)
