@@ -34,7 +34,7 @@ def _laplacian(links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.diag(both.sum(axis=1)) - both, links.sum(axis=1) - links.sum(axis=0)
 
 
-def neutral_and_charged(problem: Problem) -> tuple[list[Operator], list[Operator]]:
+def _neutral_and_charged(problem: Problem) -> tuple[list[Operator], list[Operator]]:
     """The operators that a rotating frame must leave alone, and those that may gain a phase."""
     neutral, charged = [problem.H], []
     for coupling in problem.couplings:
@@ -47,9 +47,13 @@ def mean_levels(H: Any) -> np.ndarray:
     return np.real(np.diagonal(np.asarray(H), 0, -2, -1)).reshape(-1, H.shape[-1]).mean(axis=0)
 
 
-def conserved_energies(problem: Problem) -> np.ndarray | None:
-    """The k that takes most out of the diagonal of H, if the model is known and that is much."""
-    (neutral, charged), size = neutral_and_charged(problem), problem.dimension
+def conserved_energies(problem: Problem, others: list[Operator]) -> np.ndarray | None:
+    """The k that takes most out of the diagonal of H, if the model is known and that is much.
+
+    The `others` must have no charge either.
+    """
+    (neutral, charged), size = _neutral_and_charged(problem), problem.dimension
+    neutral += others
     H = getattr(problem.H, "constant", problem.H)
     operators = neutral + charged
     has_function = any(isinstance(x, Driven) and x.function is not None for x in operators)

@@ -93,6 +93,15 @@ def as_delays(value: Any, name: str) -> Float[Array, "..."]:
     return delays
 
 
+def removable_energies(method: Method, problem: Problem) -> Any:
+    """The diagonal that is known to come out of H exactly, if there is one."""
+    # An equation from outside need not share the symmetries of its model.
+    if not type(method).__module__.startswith("nmjax."):
+        return None
+    energies = conserved_energies(problem, list(method.hermitian_fields.values()))
+    return None if energies is None else as_array(energies, "H", float)
+
+
 def without_energies(problem: Problem, energies: Float[Array, " d"]) -> Problem:
     """The problem with this diagonal taken out of H."""
     H, diagonal = problem.H, energies[:, None] * np.eye(len(energies), dtype=energies.dtype)
@@ -114,8 +123,7 @@ def follow_pathway(
 ) -> Complex[Array, "*batch_and_delays"]:
     """Tr[A σ] after the steps. A problem with no `rho0` starts from its steady state."""
     method = method.for_correlations(problem)
-    if energies is None and (energies := conserved_energies(problem)) is not None:
-        energies = as_array(energies, "H", float)
+    energies = removable_energies(method, problem) if energies is None else energies
     if energies is not None:
         problem = without_energies(problem, energies)
     xp: Any = jnp if is_traced(time, [step.delays for step in steps]) else np

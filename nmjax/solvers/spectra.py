@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from nmjax._jax.products import matmul, sum_of
 from nmjax._util.aliases import NumbersLike, OperatorLike
-from nmjax._util.arrays import as_array, is_hermitian
+from nmjax._util.arrays import is_hermitian
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax._util.precision import epsilon, is_double
@@ -21,14 +21,14 @@ from nmjax.methods.method import Method
 from nmjax.methods.readout import defect
 from nmjax.model.checks import Check
 from nmjax.model.couplings import CouplingsLike
-from nmjax.model.excitations import by_charge, conserved_energies
+from nmjax.model.excitations import by_charge
 from nmjax.model.problem import Problem, make_problem, require_constant
 from nmjax.model.requests import Request
 from nmjax.solvers.convergence import run_to_tolerance
 from nmjax.solvers.equilibrium import equilibrium
 from nmjax.solvers.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
 from nmjax.solvers.liouvillian import Liouvillian
-from nmjax.solvers.pathways import as_delays, without_energies
+from nmjax.solvers.pathways import as_delays, removable_energies, without_energies
 from nmjax.solvers.runner import Computed, as_method
 from nmjax.solvers.status import Condition, Status
 
@@ -93,11 +93,11 @@ def spectrum(
     method, ws = as_method(method), as_delays(ws, "ws")
     # A gap is no burden for a factorisation, but it is for a fit and for a large Krylov space.
     has_memory = method.memory_label and any(bath is not None for bath in problem.baths)
-    energies = conserved_energies(problem) if has_memory and not is_traced(B) else None
+    energies = removable_energies(method, problem) if has_memory and not is_traced(B) else None
     charges = {} if energies is None else by_charge(B, energies)
     if not 0 < len(charges) <= _MOST_CHARGES:
         return stationary_spectrum(method, problem, ws, None if is_real else A, B)
-    problem = without_energies(problem, as_array(energies, "H", float))
+    problem = without_energies(problem, energies)
     return sum_of(
         [
             stationary_spectrum(method, problem, ws - q, None if is_real else A * own.T, B * own)
