@@ -131,7 +131,7 @@ def performance(result: nm.Result) -> Performance:
 def run(*, quick: bool = False, progress: bool = True) -> OttoStudy:
     """Maximise the limit cycle's power under Redfield. `quick` is a study from one start."""
     # Coherence that survives a contact interferes, which makes many local optima.
-    steps, starts, tol = (15, 1, 1e-3) if quick else (60, 4, 1e-4)
+    steps, starts, tol = (8, 1, 1e-3) if quick else (60, 4, 1e-4)
     baths = [nm.fit(env, t_max=BOUNDS["contacts"][1], tol=tol) for env in ENVIRONMENTS]
     best = nm.optimize(
         lambda cycle: mean_power_in(limit_cycle(cycle, baths, nm.Redfield(rtol=1e-8, atol=1e-8))),

@@ -5,6 +5,7 @@ vectors of a second recurrence, in Lᵀ (Lanczos, J. Res. Natl. Bur. Stand. 45, 
 somewhat more steps, but thousands of them are cheap. The relation L v_j = Σ_i H_ij v_i still holds
 to rounding, and so does the formula for the residual. Only where the two recurrences are nearly
 orthogonal does H grow, and the rounding with it. That is measured, and too much of it gives NaN.
+Once their overlap is lost in rounding, the second one starts again from the latest v_j.
 """
 
 from collections.abc import Callable
@@ -64,24 +65,20 @@ class Lanczos(NamedTuple):
             gamma, length = _norm(v_next), _norm(w_next)
             q = (shifts - alpha) * p - lags[0] * before[2]
             ends = jnp.where((ends < 0) & (abs(q) * tol >= gamma), j, ends)
-            after = v_next * (1 / gamma), w_next * (1 / length), jnp.where(ends < 0, q / gamma, 0)
-            ratio = (after[0] * after[1]).sum() / overlap
+            v_next, w_next = v_next * (1 / gamma), w_next * (1 / length)
+            new = (v_next * w_next).sum()
             kept = (
                 observed.at[j].set(observe(v)),
                 bands.at[j].set(jnp.array([lags[0], alpha, gamma])),
             )
-            return (
-                j + 1,
-                after,
-                (v, w, p),
-                (length * ratio, gamma * ratio),
-                overlap * ratio,
-                *kept,
-                ends,
-            )
+            is_lost = ~(abs(new) > epsilon() ** 0.85)
+            lags = tuple(jnp.where(is_lost, 0, x * (new / overlap)) for x in (length, gamma))
+            w_next, new = jnp.where(is_lost, v_next.conj(), w_next), jnp.where(is_lost, 1, new)
+            after = v_next, w_next, jnp.where(ends < 0, q / gamma, 0)
+            return j + 1, after, (v, w, p), lags, new, *kept, ends
 
         def goes_on(carry: tuple) -> Array:
-            return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[4])
+            return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[1][0][0])
 
         v, w = (x / jnp.where(_norm(x) > 0, _norm(x), 1) for x in starts)
         first, zero = (v, w, jnp.ones_like(shifts)), jnp.zeros((), v.dtype)

@@ -201,7 +201,9 @@ def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tup
     undamped = zero = batched_like(jnp.zeros(()), stop_gradient(primals))
     if solver.seeks_poles:
         undamped = _overlaps(solver, *stop_gradient(primals))[1]
-    return ((a * x).sum(axis=1), undamped), (change, zero)
+    # If y was not found, the value must say so too.
+    values = (a * x).sum(axis=1) * jnp.where(jnp.isfinite(y[:, 0]), 1, jnp.nan)
+    return (values, undamped), (change, zero)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

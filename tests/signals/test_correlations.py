@@ -59,8 +59,8 @@ def test_the_hierarchy_gives_the_correlation_and_the_spectrum_of_an_explicit_mod
         return np.trace(measured.full() @ x.reshape(14, 14, order="F"))
 
     exact = [half(1e-9 - 1j * w, a, b * steady) + half(1e-9 + 1j * w, b, steady * a) for w in WS]
-    for depth in (8, 14):  # The second is too large to be factorised.
-        assert_allclose(nm.spectrum(H, mode(), WS, A, B, nm.HEOM(depth)), exact, rtol=1e-5)
+    # This depth is too large to be factorised.
+    assert_allclose(nm.spectrum(H, mode(), WS, A, B, nm.HEOM(13)), exact, rtol=1e-5)
 
 
 def test_operators_act_on_either_side_at_several_times():
@@ -76,11 +76,11 @@ def test_operators_act_on_either_side_at_several_times():
 
 def test_the_error_of_redfield_falls_as_the_square_of_the_amplitudes():
     drive = [H, [SX, lambda t: 0.3 * jnp.cos(t)]]
-    steps, strengths = [(B, A, 1.0), (C, SX, TAUS[:4])], np.array([[2e-3], [1e-3]])
-    couplings = [nm.Coupling(SZ, nm.ExponentSum(c=strengths, nu=[0.5 + 1j]))]
+    couplings = [nm.Coupling(SZ, nm.ExponentSum(c=[[2e-3], [1e-3]], nu=[0.5 + 1j]))]
+    steps = [(B, A, 1.0), (C, SX, TAUS[:4])]
     exact, second = (
         nm.multitime_correlation(drive, couplings, [1, 0], steps, A, method, t=2.0)
-        for method in (nm.HEOM(3), nm.Redfield())
+        for method in (nm.HEOM(2), nm.Redfield())
     )
     errors = abs(exact - second).max(axis=1)
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.03)

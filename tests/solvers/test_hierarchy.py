@@ -160,8 +160,7 @@ def test_the_steady_state_is_qutips_and_stays_put():
 
 
 def test_a_steady_state_that_is_not_unique_or_stalls_is_an_error(monkeypatch):
-    monkeypatch.setattr(krylov, "_SHORT", (2, 1))
-    monkeypatch.setattr(krylov, "_LONG", (2, 1))
+    monkeypatch.setattr(krylov, "_LONGEST_CYCLE", 1)
     bath = nm.ExponentSum([0.5], [0.3])
     with pytest.raises(nm.SolverError, match="not unique"):
         nm.steady_state(SZ, [nm.Coupling(SZ, bath)], nm.HEOM(9))

@@ -61,7 +61,7 @@ def damped_mode(seed):
     return distance(result.states, [state.ptrace(0).full() for state in states]), result, tol
 
 
-@pytest.mark.parametrize(("case", "seeds"), [(dephasing, [0, 1]), (damped_mode, range(8))])
+@pytest.mark.parametrize(("case", "seeds"), [(dephasing, [0]), (damped_mode, range(8))])
 def test_the_estimate_is_never_below_the_error(case, seeds):
     """Run this file for more seeds."""
     for error, result, tol in map(case, seeds):

@@ -16,6 +16,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def errors():
     environment = os.environ | {"JAX_ENABLE_X64": "0", "PYTHONPATH": str(SCRIPT.parents[1])}
+    # The hierarchy takes many steps here, so it needs the compiler's optimisations.
+    environment["XLA_FLAGS"] = ""
     command = [sys.executable, "-W", "error::UserWarning", SCRIPT, "spin_boson"]
     return json.loads(subprocess.check_output(command, env=environment, timeout=600))
 
