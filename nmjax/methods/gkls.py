@@ -66,8 +66,9 @@ class _Secular(MarkovMethod):
     def _transitions(self, problem: Problem, duration: Float[Array, ""]) -> Transitions:
         levels: Any = self.levels(problem)
         h, rounding = centred(levels + levels.conj().T) / 2, rounding_of(levels)
-        frozen = stop_gradient(Frame(problem, duration, frozen_eigh(h)[1]))
-        rates = _largest_rates(frozen, differences(frozen_eigh(h)[0]))
+        energies, vectors = frozen_eigh(h)
+        frozen = stop_gradient(Frame(problem, duration, vectors))
+        rates = _largest_rates(frozen, differences(energies))
         # Entries typed to ten digits split a true degeneracy by more than rounding does. That is
         # told from a true splitting, such as a Zeeman one under optical levels, by the rates.
         tolerance = jnp.fmax(jnp.fmin(1e-3 * rates.min(), resolution(h)), rounding)

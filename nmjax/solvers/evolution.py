@@ -168,8 +168,8 @@ def cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem
     has_baths = any(bath is not None for bath in problem.baths)
     has_baths = has_baths or (start is not None and bool(start.baths or start.has_memory))
     takes_steps = problem.is_driven or method.solver is not None
-    is_own = method.is_lindblad_without_baths and not getattr(method, "tol", None)
-    if is_own and not has_baths and not (is_small and takes_steps):
+    is_own = not has_baths and method.is_lindblad_without_baths and not getattr(method, "tol", None)
+    if is_own and not (is_small and takes_steps):
         # Only collocation is implicit in a Lindblad rate.
         may_be_stiff = problem.is_driven and problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
         if not (may_be_stiff and (method.stiff or is_stiff(Exposure(method, problem, ts)))):
