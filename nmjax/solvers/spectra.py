@@ -95,7 +95,7 @@ def spectrum(
     has_memory = method.memory_label and any(bath is not None for bath in problem.baths)
     energies = removable_energies(method, problem) if has_memory and not is_traced(B) else None
     charges = {} if energies is None else by_charge(B, energies)
-    if not 0 < len(charges) <= _MOST_CHARGES:
+    if energies is None or not 0 < len(charges) <= _MOST_CHARGES:
         return stationary_spectrum(method, problem, ws, None if is_real else A, B)
     problem = without_energies(problem, energies)
     return sum_of(
