@@ -10,6 +10,8 @@ from scipy.linalg import expm
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 SX, SZ, LOWER = np.array([[0, 1.0], [1, 0]]), np.diag([1.0, -1]), np.array([[0, 0], [1.0, 0]])
 H = 0.5 * SZ + 0.3 * SX
 TAUS, WS = np.linspace(0, 8, 9), np.linspace(-3, 3, 13)
@@ -130,7 +132,6 @@ def test_a_line_of_any_width_is_resolved(gap, width):
     assert_allclose(found, width / ((ws - gap) ** 2 + width**2 / 4), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_an_equilibrium_spectrum_obeys_detailed_balance():
     ws, env = np.array([0.3, 0.8, 1.2, 1.6]), nm.DrudeLorentz(T=1.0, lam=0.1, gamma=1.0)
     S = nm.spectrum(H, [nm.Coupling(SZ, env)], np.r_[ws, -ws], SZ, SZ, nm.HEOM(tol=1e-3))
@@ -177,7 +178,6 @@ def test_an_optical_gap_does_not_set_the_step():
     assert_allclose(found, np.exp(-1e6j * TAUS - shape), atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"),
     [("spectrum", nm.HEOM(13)), ("spectrum", nm.Redfield()), ("correlation", nm.HEOM(2))],
@@ -196,7 +196,6 @@ def test_gradients_are_those_of_differences(kind, method):
     assert_allclose(both(p)[1], slopes, rtol=2e-5)
 
 
-@pytest.mark.slow
 def test_a_spectrum_has_a_second_derivative():
     def peak(gap):
         return nm.spectrum(gap * SZ / 2, [nm.Lindblad(LOWER)], 1.0, LOWER, LOWER.T)

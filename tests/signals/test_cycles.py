@@ -10,15 +10,15 @@ from numpy.testing import assert_allclose
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 SX, SZ, LOWER = np.array([[0, 1.0], [1, 0]]), np.diag([1.0, -1]), np.array([[0, 0], [1.0, 0]])
 PERIOD, TS = 4.0, np.array([0, 1.5, 4.0])
 BATH = nm.ExponentSum(c=[0.08, 0.03], nu=[0.5 + 1j, 0.4])
 DRIVE = [SZ / 2, [SX, lambda t: 0.3 * jnp.cos(np.pi * t / 2)]]
 
 
-@pytest.mark.parametrize(
-    "method", [nm.Redfield(), nm.HEOM(2), pytest.param(nm.TCL(4), marks=pytest.mark.slow)], ids=repr
-)
+@pytest.mark.parametrize("method", [nm.Redfield(), nm.HEOM(2), nm.TCL(4)], ids=repr)
 def test_a_limit_cycle_is_the_end_of_a_long_run(method):
     couplings = [nm.Coupling(SX, BATH)]
     cycle = nm.periodic_state(DRIVE, couplings, PERIOD, TS, method)
@@ -51,7 +51,6 @@ def test_pulses_of_one_period_repeat_however_slow_the_relaxation(rate):
     assert_allclose(two_strokes(*given).cycle_work, exact_work(*given), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_cycle_has_the_gradient_of_differences_in_its_period_and_its_bath():
     def loss(p):
         H = [SZ / 2, [SX, lambda t: p[0] * jnp.cos(2 * np.pi * t / p[1])]]

@@ -8,6 +8,8 @@ from scipy.integrate import simpson
 
 import nmjax as nm
 
+pytestmark = pytest.mark.slow
+
 GAP, EXCITED, DIPOLE = 1e5, np.diag([0.0, 1]), np.array([[0, 1.0], [1, 0]])
 C, NU = 0.3 - 0.1j, 0.8
 COUPLINGS = [nm.Coupling(EXCITED, nm.ExponentSum(c=[C], nu=[NU]))]
@@ -64,7 +66,6 @@ def test_two_molecules_that_do_not_interact_have_no_cross_peak():
     assert_allclose(found[1][:, 0], 2 * lines @ lines.T, atol=0.02)
 
 
-@pytest.mark.slow
 def test_a_dimer_emits_from_its_relaxed_excitons_and_has_a_gradient():
     env = nm.DrudeLorentz(T=1.0, lam=2e-3, gamma=2.0)
     couplings = [nm.Coupling(np.diag(site), env) for site in np.eye(3)[1:]]
