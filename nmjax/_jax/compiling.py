@@ -10,6 +10,7 @@ import jax
 import jax.core
 import jaxlib
 import numpy as np
+from jax._src.interpreters.pxla import batched_device_put
 from jax.extend.core import get_opaque_trace_state
 
 from nmjax._jax.primitives import unvmap_max
@@ -66,9 +67,13 @@ def without_compiling(function: Callable[[Any], Any], array: Any) -> Any:
     """
     if is_traced(array) or not isinstance(array, jax.Array) or len(array.devices()) > 1:
         return function(array)
-    device = next(iter(array.devices())) if array.committed else None
-    with outside_any_trace():
-        return jax.device_put(np.asarray(function(np.asarray(array)), order="C"), device)
+    result = np.asarray(function(np.asarray(array)), order="C")
+    result = result.astype(jax.dtypes.canonicalize_dtype(result.dtype), copy=False)
+    kind, sharding = jax.core.ShapedArray(result.shape, result.dtype), array.sharding
+    if not isinstance(sharding, jax.sharding.SingleDeviceSharding):
+        sharding = jax.sharding.SingleDeviceSharding(*array.devices())
+    # This is what `jax.device_put` comes to, in a fifth of its time.
+    return batched_device_put(kind, sharding, [result], list(array.devices()), array.committed)
 
 
 def outside_any_trace() -> AbstractContextManager:

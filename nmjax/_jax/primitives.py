@@ -96,6 +96,17 @@ def _with_transpose_jvp(
     return value, linear_map(forward, backward, [], tangents, [value])[0]
 
 
+def deferred(function: Callable[..., Array], like: Any, *args: PyTree) -> Array:
+    """`function(*args)`, with no derivative, which is traced only if its value is ever used."""
+    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(args))
+
+    def evaluate(leaves: Sequence[Array], _: Sequence[Array]) -> list[Array]:
+        value = function(*structure.unflatten(leaves))
+        return [jnp.broadcast_to(value, like.shape).astype(like.dtype)]
+
+    return linear_map(evaluate, evaluate, list(map(jnp.asarray, leaves)), [], [like])[0]
+
+
 def batched_like(values: PyTree, inputs: PyTree) -> PyTree:
     """`values`, which `vmap` then treats as batched if any of `inputs` is."""
     leaves, structure = jax.tree.flatten(values)

@@ -1,7 +1,8 @@
 """Fields of pytree classes: which have batch axes, and which cannot be traced."""
 
-import copy
+import dataclasses
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, dataclass_transform
 
 import equinox as eqx
@@ -63,10 +64,25 @@ def with_fields(module: Tree, **values: Any) -> Tree:
         >>> nm.extend.with_fields(nm.HEOM(2), depth=3).name
         'HEOM(3)'
     """
-    changed = copy.copy(module)
-    for name, value in values.items():
-        object.__setattr__(changed, name, value)
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **values)
     return changed
+
+
+def assembled(kind: type[Tree], **values: Any) -> Tree:
+    """A module from values that are known to be good, and from its defaults.
+
+    Equinox's own checks on each new module would take a fifth of the time of a small run.
+    """
+    module = object.__new__(kind)
+    vars(module).update(_defaults(kind), **values)
+    return module
+
+
+@cache
+def _defaults(kind: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(kind)
+    return {x.name: x.default for x in fields if x.default is not dataclasses.MISSING}
 
 
 class Traceable(Plain, Generic[Tree]):
@@ -76,10 +92,12 @@ class Traceable(Plain, Generic[Tree]):
     others: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, tree: Tree) -> None:
-        leaves, self.structure = jax.tree.flatten(tree)
-        self.numbers = [x if _is_number(x) else None for x in leaves]
-        self.others = tuple(None if _is_number(x) else x for x in leaves)
+    @classmethod
+    def of(cls, tree: Tree) -> "Traceable[Tree]":
+        leaves, structure = jax.tree.flatten(tree)
+        numbers = [x if _is_number(x) else None for x in leaves]
+        others = tuple(None if _is_number(x) else x for x in leaves)
+        return assembled(cls, numbers=numbers, others=others, structure=structure)
 
     @property
     def tree(self) -> Tree:

@@ -71,7 +71,8 @@ def is_raising() -> bool:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree.leaves(trees)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
@@ -134,6 +135,8 @@ def warn_when_run(value: Tree, is_doubtful: ArrayLike, message: str) -> Tree:
     if not is_traced(is_doubtful):
         if np.any(is_doubtful):
             warn_user(message, AccuracyWarning)
+        return value
+    if is_raising():  # No sweep is tracing this.
         return value
     flag = checkpoint_name(jnp.any(is_doubtful), DOUBT_PREFIX + message)
 

@@ -1,16 +1,23 @@
 """exp(Lt) x for one constant generator at any set of times."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from nmjax._jax.loops import skipped_unless
+from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
+from nmjax._util.device import choices
 from nmjax.linalg.expm import TAYLOR_RADIUS, TAYLOR_TERMS, expm1, one_norm
 
 # With more binary digits, rounding could make an oscillation grow or decay.
 _DIGITS = 50
+
+_Digits = tuple[Array, Array, Array]
+"""The states so far, the propagator of the next digit, and the ticks that are left."""
 
 
 def propagate(
@@ -43,22 +50,47 @@ def propagate(
     for term in terms[-2::-1]:
         states = states * remainder + term[:, None]
 
-    def apply_digit(states: Array, power: Array, ticks: Array) -> tuple[Array, Array, Array]:
-        higher = jnp.floor(ticks / 2)
-        digit, moved, square = ticks - 2 * higher, matmul(power, states), matmul(power, power)
-        if keeps_small_values:
-            states = jnp.where(digit > 0, moved, states)
-        else:
-            states, square = states + digit * moved, 2 * power + square
-        # Past the last digit, the propagator of a mode that grows would overflow.
-        return states, jnp.where(higher.max() > 0, square, power), higher
-
-    # A scan of fixed length, unlike a while loop, can be differentiated in reverse.
-    def next_digit(carry: tuple[Array, Array, Array], place: Array) -> tuple[tuple, None]:
-        return skipped_unless(jnp.floor(last / tick) >= place, apply_digit, *carry), None
-
     power = expm1(generator * tick)
     first = states, power + jnp.eye(len(x)) if keeps_small_values else power, ticks
-    places = 2.0 ** np.arange(_DIGITS)
-    states, _, left_over = jax.lax.scan(jax.checkpoint(next_digit), first, places)[0]
+    states, _, left_over = _by_digits(keeps_small_values, first)
     return jnp.where(left_over > 0, jnp.nan, states)
+
+
+def _next_digit(keeps_small_values: bool, states: Array, power: Array, ticks: Array) -> _Digits:
+    higher = jnp.floor(ticks / 2)
+    digit, moved, square = ticks - 2 * higher, matmul(power, states), matmul(power, power)
+    if keeps_small_values:
+        states = jnp.where(digit > 0, moved, states)
+    else:
+        states, square = states + digit * moved, 2 * power + square
+    # Past the last digit, the propagator of a mode that grows would overflow.
+    return states, jnp.where(higher.max() > 0, square, power), higher
+
+
+def _count_digits(ticks: Array) -> Array:
+    most = jax.lax.stop_gradient(ticks).max()
+    return unvmap_max(jnp.sum(most >= 2.0 ** np.arange(_DIGITS)))
+
+
+def _by_all_digits(keeps_small_values: bool, first: _Digits) -> _Digits:
+    """A scan of fixed length, unlike a while loop, can be differentiated in reverse."""
+    count, step = _count_digits(first[2]), partial(_next_digit, keeps_small_values)
+
+    def next_digit(carry: _Digits, place: Array) -> tuple[_Digits, None]:
+        return skipped_unless(place < count, step, *carry), None
+
+    return jax.lax.scan(jax.checkpoint(next_digit), first, np.arange(_DIGITS))[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_digits(keeps_small_values: bool, first: _Digits) -> _Digits:
+    if not choices().tests_freely:
+        return _by_all_digits(keeps_small_values, first)
+    return jax.lax.fori_loop(
+        0, _count_digits(first[2]), lambda _, x: _next_digit(keeps_small_values, *x), first
+    )
+
+
+@_by_digits.defjvp
+def _by_digits_jvp(keeps_small_values: bool, primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(partial(_by_all_digits, keeps_small_values), primals, tangents)

@@ -90,7 +90,7 @@ def _unresolved_gap(
 
     It is 1e-8 of the scale on which the function changes, which can lie far under that of H.
     """
-    frozen, h, operators = stop_gradient((Traceable(parameters), h, operators))
+    frozen, h, operators = stop_gradient((Traceable.of(parameters), h, operators))
     w, scale = -differences(frozen_eigh(h)[0]), max_norm(h)
     for own, B in zip(frozen.tree, operators, strict=True):
         both = jax.jvp(lambda w, own=own, B=B: function(own, w, B), (w,), (jnp.ones_like(w),))
@@ -126,4 +126,4 @@ def filtered_each(
         return [into_basis(system.vectors.conj().T, x) for x in found]
 
     rule = FirstOrderRule(lambda args: apply(args, True), lambda args: apply(args, False))
-    return rule((H, Traceable(parameters), operators))
+    return rule((H, Traceable.of(parameters), operators))

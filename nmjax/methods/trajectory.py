@@ -56,7 +56,7 @@ def by_integration(
     equation: "Equation", elapsed: Float[Array, " times"], options: SolverOptions
 ) -> RawSolution:
     """The solution of any equation, by adaptive steps."""
-    ode = _EquationODE(Traceable(equation), Scales(equation.frame))
+    ode = _EquationODE(Traceable.of(equation), Scales(equation.frame))
     saved, steps, unfinished, last = integrate(ode, elapsed, options)
     if equation.frame.problem.store_states:
         saved = ode.complete(elapsed, saved)

@@ -1,6 +1,7 @@
 """Leading batch axes, broadcast as in NumPy and solved as one `vmap`."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -38,6 +39,13 @@ def _leading_shapes(tree: PyTree) -> list[tuple[Any, tuple[int, ...]]]:
 
 
 def batch_shape(tree: PyTree) -> tuple[int, ...]:
+    leaves, structure = jax.tree.flatten(tree)
+    return _batch_shape(structure, tuple(getattr(x, "shape", ()) for x in leaves))
+
+
+@lru_cache(1024)
+def _batch_shape(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+    tree = structure.unflatten(np.broadcast_to(0, shape) for shape in shapes)
     batched = [(path, shape) for path, shape in _leading_shapes(tree) if shape]
     try:
         shape = np.broadcast_shapes(*(shape for _, shape in batched))

@@ -1,6 +1,7 @@
 """Checks on the values of the input, written once for NumPy and for traced arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._util.arrays import hermitian_tolerance, is_hermitian
+from nmjax._util.precision import is_double
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import adjoint, values_of
 from nmjax.model.couplings import CorrelatedCoupling, LeadCoupling, particle_number
@@ -17,6 +19,8 @@ from nmjax.model.problem import AFRESH, Problem
 
 # Loose enough for amplitudes typed with five digits, and for finite differences at a pure state.
 _STATE_TOLERANCE = 1e-4
+# Beyond this many bytes, looking an array up takes as long as testing it.
+_LARGEST_REMEMBERED = 2**14
 _NOT_NORMALISED = "`rho0` is not a state: its trace is not 1. Normalise it."
 
 
@@ -26,6 +30,23 @@ class Check(NamedTuple):
     test: Callable[..., Any]
     values: tuple
     message: str
+
+    def passes(self) -> bool:
+        """The test of concrete values. A loop of calls changes few, so small ones are known."""
+        if all(type(x) is np.ndarray and x.nbytes <= _LARGEST_REMEMBERED for x in self.values):
+            contents = ((x.tobytes(), x.dtype, x.shape) for x in self.values)
+            return _passed(self.test, is_double(), *contents)
+        return _passes(self.test, jax.tree.map(np.asarray, self.values))
+
+
+def _passes(test: Callable[..., Any], values: Iterable) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(test(np, *values))
+
+
+@lru_cache(256)
+def _passed(test: Callable[..., Any], is_double: bool, *contents: tuple) -> bool:
+    return _passes(test, (np.frombuffer(x, dtype).reshape(shape) for x, dtype, shape in contents))
 
 
 def _size(matrix: Any) -> Any:

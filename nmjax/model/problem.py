@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._util.arrays import as_array, is_qobj
-from nmjax._util.fields import Batchable, batch_field, with_fields
+from nmjax._util.fields import Batchable, assembled, batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import SparseMatrix
@@ -188,8 +188,19 @@ def make_problem(
     operator, terms = as_drive(H, "H"), _as_couplings(couplings)
     ket, matrix = (None, None) if rho0 is None else as_ket_or_matrix(rho0, "rho0")
     observables = None if e_ops is None else _as_observables(e_ops)
-    wanted = bool(currents), bool(store_states), bool(store_final)
-    problem = Problem(operator, terms, matrix, t0, start, observables, *wanted, ket)
+    problem = assembled(
+        Problem,
+        H=operator,
+        couplings=terms,
+        rho0=matrix,
+        ket=ket,
+        t0=t0,
+        start=start,
+        e_ops=observables,
+        currents=bool(currents),
+        store_states=bool(store_states),
+        store_final=bool(store_final),
+    )
     named = problem.operators | {"rho0": matrix if ket is None else ket, "e_ops": problem.e_ops}
     for index, coupling in enumerate(problem.couplings):
         if isinstance(coupling, LeadCoupling):

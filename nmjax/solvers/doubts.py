@@ -90,6 +90,8 @@ def _outlasted(exposure: Exposure, error: Values) -> list[Doubt]:
 def with_doubts(output: PyTree, status: Array, doubts: list[Doubt]) -> tuple[PyTree, Array]:
     """Warn of each kind of doubt once, and note the first in the status of its members."""
     is_abstract = is_traced(status, [doubt[:2] for doubt in doubts])
+    if not (is_abstract or any((np.asarray(x.size) > x.limit).any() for x in doubts)):
+        return output, status
     xp: Any = jnp if is_abstract else np
     before = marked = xp.asarray(status)
     is_told: dict[Status, Values] = dict.fromkeys(Status, np.False_)

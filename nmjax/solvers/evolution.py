@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
 from nmjax._util.arrays import hermitian_tolerance
-from nmjax._util.fields import with_fields
+from nmjax._util.fields import assembled, with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, require_superoperator
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.coordinates import hermitian_basis
@@ -115,7 +115,8 @@ def solve(
             dims=dims,
             error=chosen.get("error_estimate", 0.0),
         )
-    return Result(
+    return assembled(
+        Result,
         status=status,
         method=method.name,
         dims=dims,

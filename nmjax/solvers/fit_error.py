@@ -18,11 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from nmjax._jax.factorisations import frozen_eigh, solve_linear
+from nmjax._jax.primitives import deferred
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Namespace, Values, namespace
 from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.fitting.error_table import ErrorTable
+from nmjax.model.batches import batch_shape
 from nmjax.model.problem import Problem
 from nmjax.solvers.exposure import Exposure, frozen
 
@@ -133,12 +135,15 @@ def _estimated(exposure: Exposure, t: Values) -> Values:
         formula = _of_lines if exposure.is_stationary else _secular
         arguments = lookups, operators, exposure.H.mean, rho0, t
     if is_traced(arguments):
-        return _compiled(formula, *arguments)
+        # Most programs return no status, and need not pay for this.
+        like = jax.ShapeDtypeStruct(batch_shape((method, problem)), jnp.result_type(float))
+        return deferred(partial(_compiled, formula), like, *arguments)
     with np.errstate(all="ignore"):
         return formula(np, *arguments)
 
 
 @partial(jax.jit, static_argnums=0)
+@full_precision()
 def _compiled(formula: Any, *arguments: Values) -> Values:
     return formula(jnp, *arguments)
 

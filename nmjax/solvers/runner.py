@@ -129,7 +129,7 @@ def run(
     # Inside a larger program, the caller's own shapes decide what is compiled.
     if padding is not None and not is_near_limit(needs) and not is_staged():
         padded = padding.applied(compute, method, problem, ts, batch, size)
-    arguments = Traceable(method), padded.problem, padded.ts
+    arguments = Traceable.of(method), padded.problem, padded.ts
     output, status, first, defect, causes = called_within_memory(
         _compiled.for_arguments(arguments), (compute, pending, block), arguments, needs
     )
@@ -154,21 +154,20 @@ def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
 
 def check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:
     """Raise for bad concrete input, and return the numbers of the checks that are left."""
-    pending = []
+    pending, is_left = [], members > 1 and not is_raising()
+    is_abstract = is_traced(method, problem, ts)
     for index, check in enumerate(_checks(method, problem, ts)):
-        if is_traced(check.values) or (members > 1 and not is_raising()):
+        if is_left or (is_abstract and is_traced(check.values)):
             pending.append(index)
-            continue
-        with np.errstate(all="ignore"):
-            if not check.test(np, *jax.tree.map(np.asarray, check.values)):
-                raise ValueError(check.message)
+        elif not check.passes():
+            raise ValueError(check.message)
     return tuple(pending)
 
 
 def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
-    failed = np.argwhere(first >= 0)
-    if not len(failed):
+    if first.max() < 0:
         return
+    failed = np.argwhere(first >= 0)
     member = tuple(failed[0].tolist())
     status, message = causes.causes[first[member]]
     if member:
