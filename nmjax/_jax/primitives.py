@@ -96,6 +96,11 @@ def _with_transpose_jvp(
     return value, linear_map(forward, backward, [], tangents, [value])[0]
 
 
+def cotangent_barrier(x: Array) -> Array:
+    """`x`, whose cotangent alone is computed once into memory."""
+    return with_transpose(lambda x: x, fusion_barrier, x)
+
+
 def deferred(function: Callable[..., Array], like: Any, *args: PyTree) -> Array:
     """`function(*args)`, with no derivative, which is traced only if its value is ever used."""
     leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(args))

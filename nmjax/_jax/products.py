@@ -1,6 +1,6 @@
 """Matrix products in the forms that XLA runs fastest on each kind of device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from nmjax._jax.primitives import fusion_barrier, linear_map
+from nmjax._jax.primitives import fusion_barrier, linear_map, with_transpose
 from nmjax._util.device import choices
 
 
@@ -49,58 +49,74 @@ def _plain(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def _spread(count: int, x: Array) -> Array:
+    return jnp.broadcast_to(x, (len(x), count, *x.shape[2:]))
+
+
+def _total(x: Array) -> Array:
+    return sum_of([x[:, k : k + 1] for k in range(x.shape[1])])
+
+
+def total(x: Array) -> Array:
+    """The sum over a short second axis, which is kept. JAX's own transpose of it is slow."""
+    return x if x.shape[1] == 1 else with_transpose(_total, partial(_spread, x.shape[1]), x)
+
+
 def scaling(weights: Array, rows: int) -> Callable[[Array], Array]:
     """x → weights * x, for an x with `rows` on a new first axis. Its second may broadcast.
 
     It is for use in a loop. XLA sums over a leading axis twenty times more slowly than it adds two
     arrays, so the cotangent of `weights` is kept for each row until the loop has ended.
     """
-    frozen = jax.lax.stop_gradient(weights)
-    change = jnp.broadcast_to(weights - frozen, (rows, *weights.shape))
-
-    def spread(_: Any, vector: Any) -> list[Array]:
-        return [jnp.broadcast_to(vector[0], (rows, len(weights), *vector[0].shape[2:]))]
-
-    def gathered(_: Any, vector: Any) -> list[Array]:
-        return [sum_of([vector[0][:, k : k + 1] for k in range(len(weights))])]
+    for_each_row = jnp.broadcast_to(weights, (rows, *weights.shape))
 
     def apply(x: Array) -> Array:
         if x.shape[1] < len(weights):
-            like = jax.ShapeDtypeStruct((rows, len(weights), *x.shape[2:]), x.dtype)
-            x = linear_map(spread, gathered, [], [x], [like])[0]
-        return frozen * x + vanishing_product(x, change)
+            x = with_transpose(partial(_spread, len(weights)), _total, x)
+        return _scaled(x, weights, for_each_row)
 
     return apply
 
 
 @jax.custom_jvp
-def vanishing_product(factor: Array, change: Array) -> Array:
-    """factor * change, for a `change` that is zero in value and not in its derivative.
+def _scaled(x: Array, weights: Array, for_each_row: Array) -> Array:
+    return weights * x
 
-    The value is thus known to be zero, and costs nothing until it is differentiated.
+
+@partial(_scaled.defjvp, symbolic_zeros=True)
+def _scaled_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    (x, weights, _), (dx, _, change), value = primals, tangents, _scaled(*primals)
+    terms = [a * b for a, b in ((weights, dx), (x, change)) if not isinstance(b, SymbolicZero)]
+    return value, sum_of(terms) if terms else zero_from_primal(value, symbolic_zeros=True)
+
+
+def qubit_product(matrix: Array, rows: int) -> Callable[[Array], Array]:
+    """x → x @ matrix, for so many rows of length 4, as a sum that fuses with its neighbours.
+
+    As in `scaling`, the cotangent of `matrix` is kept for each row.
     """
-    shape = jnp.broadcast_shapes(factor.shape, change.shape)
-    return jnp.zeros(shape, jnp.result_type(factor, change))
+    for_each_row = [jnp.broadcast_to(row, (rows, 4)) for row in matrix]
+    return lambda x: _qubit_product(x, matrix, for_each_row)
 
 
-@partial(vanishing_product.defjvp, symbolic_zeros=True)
-def _vanishing_product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    value = vanishing_product(*primals)
-    if isinstance(tangents[1], SymbolicZero):
-        return value, zero_from_primal(value, symbolic_zeros=True)
-    # The other term is zero in value too, but a second derivative needs it.
-    other = (
-        0 if isinstance(tangents[0], SymbolicZero) else _zero_with_slope(primals[1]) * tangents[0]
-    )
-    return value, primals[0] * tangents[1] + other
+def _unrolled(matrix: Sequence[Array], x: Sequence[Array], is_transposed: bool) -> list[Array]:
+    m = matrix[0].T if is_transposed else matrix[0]
+    return [sum_of([x[0][:, k : k + 1] * m[k] for k in range(4)])]
 
 
 @jax.custom_jvp
-def _zero_with_slope(change: Array) -> Array:
-    return jnp.zeros_like(change)
+def _qubit_product(x: Array, matrix: Array, for_each_row: list[Array]) -> Array:
+    return _unrolled([matrix], [x], False)[0]
 
 
-_zero_with_slope.defjvp(lambda primals, tangents: (_zero_with_slope(*primals), *tangents))
+@partial(_qubit_product.defjvp, symbolic_zeros=True)
+def _qubit_product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    (x, matrix, _), (dx, _, change), value = primals, tangents, _qubit_product(*primals)
+    terms = [x[:, k : k + 1] * a for k, a in enumerate(change) if not isinstance(a, SymbolicZero)]
+    if not isinstance(dx, SymbolicZero):
+        both = (partial(_unrolled, is_transposed=flag) for flag in (False, True))
+        terms += linear_map(*both, [matrix], [dx], [value])
+    return value, sum_of(terms) if terms else zero_from_primal(value, symbolic_zeros=True)
 
 
 def times_matrix(values: Array, matrix: Any) -> Array:

@@ -24,6 +24,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict, vjp_of
 from nmjax._jax.host_checks import without_host_checks
+from nmjax._jax.peak_memory import bytes_of
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import sum_of
 from nmjax._util.limits import require_memory
@@ -317,6 +318,8 @@ def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
     saves = [diffrax.SubSaveAt(ts=save_at, fn=setup.outputs)]
     if options.keeps_final:
         saves.append(diffrax.SubSaveAt(t1=True, fn=setup.final))
+    if options.adjoint is None and isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
+        adjoint = choice.checkpoints_for(bytes_of(jax.tree.leaves(setup.start)))
     solver, adjoint = choice.compatible(setup.solver, adjoint or diffrax.ForwardMode())
     controller, is_shared = (
         _controller(setup, ode, options, save_at),

@@ -114,5 +114,12 @@ def reverse_adjoint(adjoint: Any) -> Any:
             "`adjoint` ForwardMode has no reverse mode. Use jax.jvp or jax.jacfwd, or leave "
             "`adjoint` out to have both modes."
         )
-    # With 64 checkpoints, a run of up to 2,000 steps is solved again only once.
-    return diffrax.RecursiveCheckpointAdjoint(64) if adjoint is None else adjoint
+    return diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
+
+
+def checkpoints_for(state_bytes: int) -> diffrax.RecursiveCheckpointAdjoint:
+    """The default adjoint. With 64 checkpoints, up to 2,000 steps are solved again only once.
+
+    A small state gets more, so that most runs solve no step again.
+    """
+    return diffrax.RecursiveCheckpointAdjoint(min(max(2**21 // state_bytes, 64), 512))

@@ -26,6 +26,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
+from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul, times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import Cascade, LinearODE, SpectralBounds, State, Values
@@ -178,17 +179,23 @@ class _Step:
         lags = q * np.r_[0, 2, np.ones(self.degree - 2)]
         gain, shift = self.length / r, a / r
 
+        # The recursion is carried as a term and its change, which XLA updates in place. They lie
+        # flat, since it does not vectorise such an update along a short last axis.
         def next_term(carry: tuple[Array, ...], item: tuple) -> tuple[tuple[Array, ...], Array]:
-            (before, now, total), (lag, weight, given) = carry, item
-            after = gain * slope(now, given) + shift * now - lag * before
-            return (now, after, total + weight * after), observed(after)
+            (change, now, total), (lag, weight, given) = carry, item
+            moved = fusion_barrier(slope(now.reshape(first.shape), given)).ravel()
+            change = fusion_barrier(gain * moved + (shift - 1 - lag) * now + lag * change)
+            after = fusion_barrier(now + change)
+            return (change, after, total + weight * after), observed(after.reshape(first.shape))
 
-        start = jnp.zeros_like(first), first, weights[0] * first
-        (before, last, total), terms = jax.lax.scan(
-            jax.checkpoint(next_term, prevent_cse=False), start, (lags, weights[1:], inputs)
+        flat, shape = first.ravel(), first.shape[:-1]
+        (change, last, total), terms = jax.lax.scan(
+            jax.checkpoint(next_term, prevent_cse=False),
+            (flat, flat, weights[0] * flat),
+            (lags, weights[1:], inputs),
         )
-        self.ends[name] = total[..., 0]
-        self.errors[name] = (abs(weights[-2] * before) + abs(weights[-1] * last))[..., 0]
+        error = abs(weights[-2] * (last - change)) + abs(weights[-1] * last)
+        self.ends[name], self.errors[name] = total.reshape(shape), error.reshape(shape)
         return jax.tree.map(
             lambda one, rest: jnp.concatenate([one, jnp.moveaxis(rest[..., 0], 0, -1)], axis=-1),
             observed(first),

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmjax._jax.primitives import fusion_barrier
-from nmjax._jax.products import matmul, product, scaling, sum_of
+from nmjax._jax.products import matmul, product, qubit_product, scaling, sum_of, total
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.matrices import Stack
 
@@ -123,10 +123,6 @@ class Superoperators:
 
     def summed(self, is_shared: bool = False) -> Action:
         """The sum of each map's image of its own matrix, or with `is_shared` of the same one."""
-
-        def total(images: Coordinates) -> Coordinates:
-            return sum_of([images[:, k : k + 1] for k in range(images.shape[1])])
-
         if self.weights is None:
             return self._dense(
                 lambda m: m.sum(0) if is_shared else m.reshape(-1, self.size**2), total
@@ -149,13 +145,13 @@ class Superoperators:
         if (S := self.matrices) is not None:
             parts = [None if self.is_imaginary else S.real, S.imag]
             parts = [S.real + transposed(S.imag), None] if self.is_hermitian else parts
-            parts = jax.tree.map(lambda m: fusion_barrier(arranged(m)), parts)
+            parts = [m if m is None else _times_from_right(arranged(m), self.rows) for m in parts]
 
         def apply(x: Coordinates, y: Coordinates) -> Coordinates:
             if not parts or y.shape[-1] > 1:
                 return total(self._by_products(jnp.zeros_like(y) if self.is_imaginary else x, y))
             pairs = [(z, m) for z, m in zip((x, y), parts, strict=True) if m is not None]
-            images = sum_of([_rows_times(z.reshape(len(z), -1), m) for z, m in pairs])
+            images = sum_of([times(z.reshape(len(z), -1)) for z, times in pairs])
             return images.reshape(len(y), -1, self.size**2, 1)
 
         return apply
@@ -181,11 +177,9 @@ class Superoperators:
         return product(matrices, sigma) if axis == -3 else product(sigma, matrices.swapaxes(1, 2))
 
 
-def _rows_times(rows: Array, matrix: Array) -> Array:
-    """`rows @ matrix`. For one qubit, a sum that fuses with its neighbours beats any product."""
-    if matrix.shape != (4, 4):
-        return matmul(rows, matrix)
-    return sum_of([rows[:, k : k + 1] * matrix[k] for k in range(4)])
+def _times_from_right(matrix: Array, rows: int) -> Callable[[Array], Array]:
+    matrix = fusion_barrier(matrix)
+    return qubit_product(matrix, rows) if matrix.shape == (4, 4) else lambda x: matmul(x, matrix)
 
 
 def _band_times(matrices: Stack, sigma: Array, axis: int, offset: int) -> Array:

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from nmjax._jax.primitives import fusion_barrier, linear_map
+from nmjax._jax.primitives import cotangent_barrier, fusion_barrier, linear_map
 from nmjax._jax.products import matmul, product, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.matrices import Stack, dagger
@@ -62,7 +62,7 @@ def _rows(x: Array, index: Array) -> Array:
 
 def _from_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
     above, weight, _, _ = tables
-    return [weight[..., None, None] * _rows(fusion_barrier(vector[0]), above)]
+    return [weight[..., None, None] * _rows(vector[0], above)]
 
 
 def _to_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
@@ -73,7 +73,7 @@ def _to_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
 
 
 def _conjugated(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
-    x = fusion_barrier(vector[0])
+    x = vector[0]
     return [
         fusion_barrier(transposed(tables[1][:, None, None] * _rows(x, tables[0]) if tables else x))
     ]
@@ -112,7 +112,8 @@ class Hierarchy:
     def conjugated(self, x: ADOs) -> ADOs:
         """y, from x. The first rows alone are closed under conjugation too."""
         tables = [] if self.is_self_adjoint else [self.tables.adjoint, self.tables.adjoint_sign]
-        return linear_map(_conjugated, _conjugated, [a[: len(x)] for a in tables], [x], [x])[0]
+        y = linear_map(_conjugated, _conjugated, [a[: len(x)] for a in tables], [x], [x])[0]
+        return cotangent_barrier(y)
 
     @cached_property
     def decay(self) -> Complex[Array, " ados"]:
@@ -132,17 +133,21 @@ class Hierarchy:
             like = jax.ShapeDtypeStruct((*tables.above.shape, *x.shape[1:]), x.dtype)
             return linear_map(_from_above, _to_above, link_tables, [x], [like])[0]
 
+        def linked(x: ADOs, y: ADOs) -> ADOs:
+            below = self.conjugated(x[:lower]) if self.is_self_adjoint else y[:lower]
+            images = down(x[:lower, None], below[:, None])
+            from_below = linear_map(_to_above, _from_above, link_tables, [images], [x])[0]
+            from_above = fusion_barrier(up(gathered(x), gathered(y))[:, 0])
+            return from_below + jnp.pad(from_above, [(0, len(x) - lower), (0, 0), (0, 0)])
+
         def apply(x: ADOs) -> ADOs:
             y = self.conjugated(x)
             parts = [each(x[:, None], y[:, None])[:, 0] for each in local]
             if with_frequencies and not self.is_self_adjoint:
                 parts.append(-frequency * y)
             if layout.exponents:
-                below = self.conjugated(x[:lower]) if self.is_self_adjoint else y[:lower]
-                images = down(x[:lower, None], below[:, None])
-                parts += linear_map(_to_above, _from_above, link_tables, [images], [x])
-                from_above = fusion_barrier(up(gathered(x), gathered(y))[:, 0])
-                parts.append(jnp.pad(from_above, [(0, len(x) - lower), (0, 0), (0, 0)]))
+                # Fused with the gathers, the rest would not be vectorised.
+                parts.append(fusion_barrier(linked(cotangent_barrier(x), cotangent_barrier(y))))
             return sum_of(parts)
 
         return apply
@@ -262,7 +267,10 @@ class Hierarchy:
             if right is None and loss is not None
         )
         system = reach(H, H).max() + abs(self.nu.imag).max(initial=0)
-        decay, turning = self.decay.real.max() + 4 * white, abs(self.decay.imag).max()
+        # An ADO that decays as it turns may lie a little outside the ellipse, if that is longer.
+        damped = jnp.minimum(self.decay.real, abs(self.decay.imag))
+        decay = (self.decay.real + damped / 2).max() + 4 * white
+        turning = (abs(self.decay.imag) - damped / 4).max()
         whole = jnp.hypot(reach(H, H).max() + turning, coupling)
         return jax.lax.stop_gradient(SpectralBounds(decay, jnp.maximum(whole, system), system))
 
