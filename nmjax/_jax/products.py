@@ -90,33 +90,25 @@ def _scaled_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     return value, sum_of(terms) if terms else zero_from_primal(value, symbolic_zeros=True)
 
 
-def qubit_product(matrix: Array, rows: int) -> Callable[[Array], Array]:
-    """x → x @ matrix, for so many rows of length 4, as a sum that fuses with its neighbours.
-
-    As in `scaling`, the cotangent of `matrix` is kept for each row.
-    """
-    for_each_row = [jnp.broadcast_to(row, (rows, 4)) for row in matrix]
-    return lambda x: _qubit_product(x, matrix, for_each_row)
-
-
 def _unrolled(matrix: Sequence[Array], x: Sequence[Array], is_transposed: bool) -> list[Array]:
     m = matrix[0].T if is_transposed else matrix[0]
-    return [sum_of([x[0][:, k : k + 1] * m[k] for k in range(4)])]
+    return [sum_of([x[0][:, k : k + 1] * m[k] for k in range(len(m))])]
 
 
 @jax.custom_jvp
-def _qubit_product(x: Array, matrix: Array, for_each_row: list[Array]) -> Array:
+def unrolled_matmul(x: Array, matrix: Array) -> Array:
+    """`x @ matrix` for a tiny matrix, as a sum that fuses with its neighbours."""
     return _unrolled([matrix], [x], False)[0]
 
 
-@partial(_qubit_product.defjvp, symbolic_zeros=True)
-def _qubit_product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    (x, matrix, _), (dx, _, change), value = primals, tangents, _qubit_product(*primals)
-    terms = [x[:, k : k + 1] * a for k, a in enumerate(change) if not isinstance(a, SymbolicZero)]
+@partial(unrolled_matmul.defjvp, symbolic_zeros=True)
+def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    (x, matrix), (dx, change), value = primals, tangents, unrolled_matmul(*primals)
+    terms = [] if isinstance(change, SymbolicZero) else [_plain(x, change)]
     if not isinstance(dx, SymbolicZero):
         both = (partial(_unrolled, is_transposed=flag) for flag in (False, True))
         terms += linear_map(*both, [matrix], [dx], [value])
-    return value, sum_of(terms) if terms else zero_from_primal(value, symbolic_zeros=True)
+    return value, sum_of(terms)
 
 
 def times_matrix(values: Array, matrix: Any) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nmjax._jax.primitives import fusion_barrier
-from nmjax._jax.products import matmul, product, qubit_product, scaling, sum_of, total
+from nmjax._jax.products import matmul, product, scaling, sum_of, total, unrolled_matmul
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.matrices import Stack
 
@@ -145,13 +145,13 @@ class Superoperators:
         if (S := self.matrices) is not None:
             parts = [None if self.is_imaginary else S.real, S.imag]
             parts = [S.real + transposed(S.imag), None] if self.is_hermitian else parts
-            parts = [m if m is None else _times_from_right(arranged(m), self.rows) for m in parts]
+            parts = jax.tree.map(lambda m: fusion_barrier(arranged(m)), parts)
 
         def apply(x: Coordinates, y: Coordinates) -> Coordinates:
             if not parts or y.shape[-1] > 1:
                 return total(self._by_products(jnp.zeros_like(y) if self.is_imaginary else x, y))
             pairs = [(z, m) for z, m in zip((x, y), parts, strict=True) if m is not None]
-            images = sum_of([times(z.reshape(len(z), -1)) for z, times in pairs])
+            images = sum_of([_rows_times(z.reshape(len(z), -1), m) for z, m in pairs])
             return images.reshape(len(y), -1, self.size**2, 1)
 
         return apply
@@ -177,9 +177,8 @@ class Superoperators:
         return product(matrices, sigma) if axis == -3 else product(sigma, matrices.swapaxes(1, 2))
 
 
-def _times_from_right(matrix: Array, rows: int) -> Callable[[Array], Array]:
-    matrix = fusion_barrier(matrix)
-    return qubit_product(matrix, rows) if matrix.shape == (4, 4) else lambda x: matmul(x, matrix)
+def _rows_times(rows: Array, matrix: Array) -> Array:
+    return (unrolled_matmul if matrix.shape == (4, 4) else matmul)(rows, matrix)
 
 
 def _band_times(matrices: Stack, sigma: Array, axis: int, offset: int) -> Array:
