@@ -97,7 +97,7 @@ def _open(
     body = params.get("call_jaxpr", params.get("jaxpr"))
     if body is None:
         raise NotImplementedError(
-            f"`sweep` cannot read an accuracy warning from inside JAX's `{kind}`. Call the solver "
+            f"An accuracy warning cannot be read from inside JAX's `{kind}`. Call the solver "
             "outside it."
         )
     flags, _ = _run(messages, body, *jax.lax.stop_gradient(inputs))

@@ -16,16 +16,27 @@ from jaxtyping import Array
 from nmjax._jax.primitives import fusion_barrier, linear_map, with_transpose
 from nmjax._util.device import choices
 
+# Up to this size, a sum that fuses with its neighbours compiles sooner than a product or a reduction.
+_LARGEST_FUSED = 4
+
 
 def sum_of(terms: list[Array]) -> Array:
     """The sum of one or more arrays."""
     return reduce(lambda a, b: a + b, terms)
 
 
+def folded(operation: Any, x: Array) -> Array:
+    """`operation.reduce(x)` over the first axis. A short one is unrolled, and then fuses."""
+    is_short = len(x) <= min(choices().largest_unrolled, _LARGEST_FUSED)
+    return reduce(operation, list(x)) if is_short else operation.reduce(x)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. On a CPU, XLA runs real products several times faster than complex ones."""
     if not choices().splits_complex:
         return _plain(a, b)
+    if max(*a.shape[-2:], b.shape[-1]) <= _LARGEST_FUSED:
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
         rows = a.shape[-2]
         top, bottom = (jnp.concatenate(x, axis=-1) for x in ((a.real, -a.imag), (a.imag, a.real)))

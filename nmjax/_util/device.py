@@ -5,6 +5,7 @@ arrays that leave its cache. A GPU is the reverse. It wants few and large operat
 of a loop or a branch that depends on the data makes it wait for the host.
 """
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
@@ -125,6 +126,17 @@ def _platform() -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
+def is_on_host() -> bool:
+    """Whether arrays lie in the same memory as Python and the compiler."""
+    return _platform() == "cpu"
+
+
+def release_freed_memory() -> None:
+    """Hand back what the compiler has freed, which glibc would keep from the system."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def usable_bytes() -> float:
     """The memory that a run may use: JAX's pool on an accelerator, and a share of the host's."""
     if (forced := choices().memory) is not None:
@@ -134,7 +146,7 @@ def usable_bytes() -> float:
             if float(given) > 0:
                 return float(given) * 2**30
         raise ValueError(f"NMJAX_MEMORY_GIB must be a positive number, but is {given!r}.")
-    if _platform() != "cpu":
+    if not is_on_host():
         default = jax.config.jax_default_device  # pyright: ignore
         device = default if hasattr(default, "memory_stats") else jax.local_devices()[0]
         if pool := (device.memory_stats() or {}).get("bytes_limit"):

@@ -130,13 +130,13 @@ def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) 
 def warn_when_run(value: Tree, is_doubtful: ArrayLike, message: str) -> Tree:
     """`value`, with an `AccuracyWarning` of `message` if any of `is_doubtful` holds.
 
-    A traced flag is only marked, for `sweep` to find, and needs no host callback.
+    A traced flag is only marked, for `sweep` or `optimize` to find, with no host callback.
     """
     if not is_traced(is_doubtful):
         if np.any(is_doubtful):
             warn_user(message, AccuracyWarning)
         return value
-    if is_raising():  # No sweep is tracing this.
+    if is_raising():  # Neither of them is tracing this.
         return value
     flag = checkpoint_name(jnp.any(is_doubtful), DOUBT_PREFIX + message)
 

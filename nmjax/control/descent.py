@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from nmjax._jax.doubts import with_doubts
+from nmjax._jax.programs import as_function
 from nmjax._util.device import choices
 from nmjax._util.limits import MemoryLimitError
 from nmjax._util.precision import full_precision
@@ -74,7 +77,8 @@ class Descent:
         self._step = jax.jit(self._advance_one)
         try:
             with failures_as_nan():
-                self._traced = self._step.trace(_take(self.fresh, 0))
+                traced = jax.make_jaxpr(self._step)(_take(self.fresh, 0))
+                self._program, self._doubts = with_doubts(traced)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "`loss` cannot be traced by JAX, so it has no gradient. On the parameters, use "
@@ -101,6 +105,13 @@ class Descent:
     def loss_at(self, x: scales.Point) -> float:
         """The loss as the compiled step computes it."""
         return self._evaluate(x)[0]
+
+    def doubts_at(self, x: scales.Point) -> list[str]:
+        """The accuracy warnings of the solves in the loss."""
+        if not self._doubts:
+            return []
+        flags, *_ = self._alone(*jax.tree.leaves(_take(self.fresh, 0)._replace(x=x)))
+        return list(compress(self._doubts, np.asarray(flags)))
 
     def explain_stall(self, runs: Runs, start: int, first_loss: float) -> str | None:
         """Why a start that has stopped improving is at no minimum, or None if it is at one."""
@@ -173,9 +184,11 @@ class Descent:
         return float(run.loss), np.asarray(run.gradient)
 
     @cached_property
-    def _alone(self) -> Callable[[Runs], Runs]:
+    def _alone(self) -> Callable[..., list[Array]]:
+        """The step of one start, on its leaves. If the loss can raise doubts, their flags lead."""
         with failures_as_nan():
-            return self._traced.lower().compile()
+            step = jax.jit(as_function(self._program))
+            return step.lower(*jax.tree.leaves(_take(self.fresh, 0))).compile()
 
     @cached_property
     def _together(self) -> Callable[[Runs], Runs] | None:
@@ -184,9 +197,9 @@ class Descent:
             return jax.jit(jax.vmap(self._step)).lower(self.fresh).compile()
 
     def _step_alone(self, run: Runs) -> Runs:
-        compiled = self._alone
+        compiled, (leaves, structure) = self._alone, jax.tree.flatten(run)
         try:
-            return jax.device_get(compiled(run))
+            return structure.unflatten(jax.device_get(compiled(*leaves)[bool(self._doubts) :]))
         except Exception as error:  # A callback in the loss can raise anything.
             self._errors[run.x.tobytes()] = error
             unknown = np.nan * run.x

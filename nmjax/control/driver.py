@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from nmjax._util.arrays import as_count
+from nmjax._util.errors import AccuracyWarning
 from nmjax.control.checkpoint import OptimizeCheckpoint
 from nmjax.control.descent import Descent
 from nmjax.control.optimizers import LearningRate, OptimizerLike
@@ -79,6 +80,9 @@ def optimize(
         TypeError: JAX cannot trace the loss, or the optimiser needs more than a gradient.
         ValueError: The checkpoint is damaged, or belongs to another problem.
 
+    Warns:
+        AccuracyWarning: If a solve in `loss` is in doubt at the best parameters.
+
     References:
         D. C. Liu and J. Nocedal, Math. Program. 45, 503 (1989), for L-BFGS.
         D. P. Kingma and J. Ba, arXiv:1412.6980, for Adam.
@@ -111,6 +115,9 @@ def optimize(
     if trouble:
         kept = f"The best parameters so far, with loss {result.loss:.6g}, are in the result."
         warnings.warn(" ".join([*trouble.values(), kept]), RuntimeWarning, stacklevel=2)
+    for doubt in search.doubts():
+        message = f"A solve in `loss` is in doubt at the best parameters. {doubt}"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return result
 
 

@@ -110,6 +110,13 @@ class Search:
                     sentences[best] = f"Stalled at step {runs.steps[best] - 1}: {cause}"
         return sentences
 
+    def doubts(self) -> list[str]:
+        """The accuracy warnings at the best point of all starts."""
+        if self._cut_short is None:
+            with suppress(KeyboardInterrupt):
+                return self._descent.doubts_at(self._runs.best_x[np.argmin(self._runs.best_loss)])
+        return []
+
     def result(self, space: Parameters, trouble: dict[int | None, str]) -> OptimizeResult:
         """The best point of all starts."""
         runs, histories = self._runs, self._histories()

@@ -18,6 +18,7 @@ from nmjax.linalg.series import (
     Plan,
     Rows,
     Series,
+    SparseGenerators,
     Sum,
     Vector,
     max_parts,
@@ -61,6 +62,22 @@ def apply_exponential(
         axes: Any = 0, shared._replace(value=0, plan=None)
         made = jax.vmap(one, [axes])((generators, shared))
     return made.value.T, made
+
+
+def apply_sparse_exponential(generators: SparseGenerators, x: Vector) -> Float[Array, "n times"]:
+    """exp(K) x for each K, with no derivative."""
+    values, columns = generators
+    y, plan, _ = search(generators, jnp.broadcast_to(x[:, None], values.shape[1:]))
+
+    def by_squaring(entries: Float[Array, "slots n"]) -> Vector:
+        matrix = jnp.zeros((len(x), len(x))).at[jnp.arange(len(x)), columns].add(entries)
+        return _by_squaring((matrix, x))
+
+    return jax.lax.cond(
+        plan.is_worthwhile(x),
+        lambda: y,
+        lambda: jax.lax.map(by_squaring, jnp.moveaxis(values, -1, 0)).T,
+    )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from nmjax._jax.loops import skipped_unless
-from nmjax._jax.primitives import unvmap_max
+from nmjax._jax.primitives import fusion_barrier, unvmap_max
 from nmjax._jax.products import matmul
 from nmjax._util.device import choices
 from nmjax.linalg.expm import TAYLOR_RADIUS, TAYLOR_TERMS, expm1, one_norm
@@ -40,7 +40,7 @@ def propagate(
     last = jax.lax.stop_gradient(jnp.maximum(ts.max(), 1e-30))
     tick = TAYLOR_RADIUS / jnp.maximum(one_norm(generator), 1 / last)
     ticks = jnp.floor(ts / tick)
-    remainder = ts / tick - ticks
+    remainder = fusion_barrier(ts / tick - ticks)
 
     def next_term(term: Array, order: Array) -> tuple[Array, Array]:
         return matmul(generator, term[:, None])[:, 0] * tick / order, term
@@ -58,7 +58,8 @@ def propagate(
 
 def _next_digit(keeps_small_values: bool, states: Array, power: Array, ticks: Array) -> _Digits:
     higher = jnp.floor(ticks / 2)
-    digit, moved, square = ticks - 2 * higher, matmul(power, states), matmul(power, power)
+    digit = fusion_barrier(ticks - 2 * higher)
+    moved, square = matmul(power, states), matmul(power, power)
     if keeps_small_values:
         states = jnp.where(digit > 0, moved, states)
     else:

@@ -26,6 +26,26 @@ _TERMS_PER_CHECK = 8
 _OPEN, _LOST = 1, 2
 
 
+class SparseGenerators(NamedTuple):
+    """A matrix for each time, with a few slots in each row, of which the first is the diagonal.
+
+    It acts on one vector for each time, and the series of all the times share one plan.
+    """
+
+    values: Float[Array, "slots n times"]
+    columns: Int[Array, "slots n"]
+
+    def times(self, x: Float[Array, "n times"]) -> Float[Array, "n times"]:
+        rows = fusion_barrier(x).at
+        gathered = (
+            rows[k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in self.columns
+        )
+        return fusion_barrier(sum_of([a * b for a, b in zip(self.values, gathered, strict=True)]))
+
+
+Generator = Float[Array, "n n"] | SparseGenerators
+
+
 class Plan(NamedTuple):
     """How many equal parts the exponent is split into, and the highest order in each."""
 
@@ -70,16 +90,21 @@ class _Parts(NamedTuple):
 class Series(NamedTuple):
     """One part: the terms are v₀ = weight x and vⱼ = matrix vⱼ₋₁ / j."""
 
-    matrix: Float[Array, "n n"]
-    weight: Float[Array, ""]
+    matrix: Generator
+    weight: Float[Array, "*times"]
 
     @classmethod
-    def of(cls, generator: Float[Array, "n n"], parts: Int[Array, ""]) -> "Series":
+    def of(cls, generator: Generator, parts: Int[Array, ""]) -> "Series":
         shift = _shift(generator)
+        if isinstance(generator, SparseGenerators):
+            values = fusion_barrier(generator.values.at[0].add(shift) / parts)
+            return cls(generator._replace(values=values), jnp.exp(-shift / parts))
         matrix = fusion_barrier((generator + shift * jnp.eye(len(generator))) / parts)
         return cls(matrix, jnp.exp(-shift / parts))
 
     def times(self, x: Vector) -> Vector:
+        if isinstance(self.matrix, SparseGenerators):
+            return self.matrix.times(x)
         return jnp.dot(self.matrix, x, precision="highest")
 
     def sum(self, x: Vector, order: Int[Array, ""]) -> Vector:
@@ -102,7 +127,7 @@ class Series(NamedTuple):
         self, x: Vector, least_order: Int[Array, ""], keep_terms: bool
     ) -> tuple[Vector, Int[Array, ""], Rows, Bool[Array, ""]]:
         """The sum, its order, the terms below it, and whether it lost digits or did not end."""
-        size, least_order = max_norm(x), jnp.maximum(-jnp.log(self.weight), least_order)
+        size, least_order = max_norm(x), jnp.maximum(-jnp.log(self.weight.min()), least_order)
         # Terms under 1e-13 of x are dropped, and terms over 1,000 times x would cancel too much.
         too_small, too_large = size * epsilon() ** 0.83, size * (1e3 if is_double() else 10)
 
@@ -129,13 +154,13 @@ class Series(NamedTuple):
 
 
 def search(
-    generator: Float[Array, "n n"], x: Vector, least: Plan | None = None, keep_terms: bool = False
+    generator: Generator, x: Vector, least: Plan | None = None, keep_terms: bool = False
 ) -> Sum:
     """Doubles the parts until their series behave. The plan is no smaller than `least`."""
     if least is None:
         # A shift r takes about r + 8√r terms, which for these is still under MAX_TERMS, and
         # exp(−r) does not underflow.
-        needed = jnp.nan_to_num(_shift(generator) / (90 if is_double() else 40))
+        needed = jnp.nan_to_num(_shift(generator).max() / (90 if is_double() else 40))
         parts = unvmap_max(jnp.minimum(needed, max_parts(x)).astype(jnp.int32) + 1)
         least = Plan(parts, jnp.int32(0))
 
@@ -173,8 +198,10 @@ def _for_each_term(order: Int[Array, ""], body: Callable[[Array, Any], Any], fir
     )[1]
 
 
-def _shift(generator: Array) -> Array:
+def _shift(generator: Generator) -> Array:
     # A little under the fastest rate: fewer terms, which still hardly cancel.
+    if isinstance(generator, SparseGenerators):
+        return 0.9 * abs(generator.values[0]).max(axis=0)
     return 0.9 * max_norm(jnp.diagonal(generator))
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.products import folded
 from nmjax.integrate.ode import State
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger, expectation
@@ -117,11 +118,15 @@ def carried(frame: Frame, H: Stack) -> Complex[Array, "kinds #couplings d d #tim
 def defect(rho: Stack) -> Float[Array, " times"]:
     """How far a population, the trace or the purity lies outside its range."""
     rho = jax.lax.stop_gradient(rho)
-    populations = jnp.diagonal(rho, axis1=-3, axis2=-2).real
+    populations = _populations(rho)
     # An eigenvalue −x of a qubit, in any basis, gives a purity of about 1 + 2x.
-    impurity = (squared_modulus(rho).sum(axis=(-3, -2)) - 1) / 2
-    lost = abs(populations.sum(axis=-1) - 1)
-    return jnp.maximum(jnp.maximum(-populations.min(axis=-1), lost), impurity)
+    impurity = (folded(jnp.add, squared_modulus(rho).reshape(-1, rho.shape[-1])) - 1) / 2
+    lost = abs(folded(jnp.add, populations) - 1)
+    return jnp.maximum(jnp.maximum(-folded(jnp.minimum, populations), lost), impurity)
+
+
+def _populations(rho: Stack) -> Float[Array, "d times"]:
+    return jax.lax.stop_gradient(rho).real.reshape(-1, rho.shape[-1])[:: len(rho) + 1]
 
 
 def _outside_range(operators: Complex[Array, "ops d d"], values: Array) -> Float[Array, " times"]:
@@ -149,7 +154,7 @@ def read(frame: Frame, t: Float[Array, " times"], rho: Stack, known: SavedValues
     defects = [defect(rho)]
     if problem.store_states:
         known = known._replace(states=frame.out_of(rho))
-        defects.append(-jax.lax.stop_gradient(jnp.diagonal(known.states).real).min(axis=-1))
+        defects.append(-folded(jnp.minimum, _populations(known.states)))
     if problem.e_ops is not None:
         known = known._replace(expectations=expectation(frame.into(problem.e_ops)[..., None], rho))
         defects.append(_outside_range(problem.e_ops, known.expectations))

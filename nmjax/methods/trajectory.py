@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
 from nmjax._util.fields import Traceable
@@ -46,8 +45,10 @@ def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> Raw
     now = frame.at()
     rho, shares = equation.generator(now, solve_block)
     # A phase ωt is known to εωt. Populations do not mind, but a coherence must keep three digits.
-    blur = epsilon() * elapsed * abs(stop_gradient(frame.frozen_bohr[..., None] * rho))
-    is_sharp = blur.max() < 1e-3 if is_double() else jnp.array(True)
+    blur = epsilon() * max_norm(
+        frame.frozen_bohr.ravel() * abs(elapsed * to_coordinates(rho)).max(-1)
+    )
+    is_sharp = blur < 1e-3 if is_double() else jnp.array(True)
     saved = read(frame, elapsed, nan_unless(is_sharp, rho), currents_of(now, shares))
     return RawSolution(saved, final=Final.of(frame, rho, {}))
 

@@ -33,10 +33,12 @@ class Check(NamedTuple):
 
     def passes(self) -> bool:
         """The test of concrete values. A loop of calls changes few, so small ones are known."""
-        if all(type(x) is np.ndarray and x.nbytes <= _LARGEST_REMEMBERED for x in self.values):
-            contents = ((x.tobytes(), x.dtype, x.shape) for x in self.values)
-            return _passed(self.test, is_double(), *contents)
-        return _passes(self.test, jax.tree.map(np.asarray, self.values))
+        if not all(isinstance(x, np.ndarray | jax.Array) for x in self.values):
+            return _passes(self.test, jax.tree.map(np.asarray, self.values))
+        arrays = [np.asarray(x) for x in self.values]
+        if max(x.nbytes for x in arrays) > _LARGEST_REMEMBERED:
+            return _passes(self.test, arrays)
+        return _passed(self.test, is_double(), *[(x.tobytes(), x.dtype, x.shape) for x in arrays])
 
 
 def _passes(test: Callable[..., Any], values: Iterable) -> bool:

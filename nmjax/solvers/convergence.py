@@ -38,6 +38,8 @@ _LEAST_TIMES, _MOST_TIMES = 16, 256
 _MOST_DEPTH = 2000
 # From this many numbers on, the next depth takes longer to run than a program to compile.
 _COSTLY = 20_000
+# A fit that has passed is judged again once the hierarchy is this many times larger.
+_REJUDGED = 8
 _SMALL_SIGNAL = 30
 # A search that is over sooner shows no progress.
 _QUIET_SECONDS = 2.0
@@ -275,16 +277,19 @@ class _Search:
 
     def _points(self) -> Iterator[_Point]:
         self.has_level(0)
-        level, depth = self._first_level(), 2
+        level, depth, judged_at = self._first_level(), 2, {}
         if self.inherited:
             depth = max(self.probe.start.layout[1], 2)  # pyright: ignore
         while depth is not None:
             from_depth, from_fit = self._depth_error(level, depth), self._bound(level)
-            # The fit is judged once the depth is good enough, and before any depth that is costly.
-            is_costly = self._count(level, depth) * self.probe.dimension**2 > _COSTLY
+            # The fit is judged once the depth is good enough, and before much is spent on it.
+            numbers = self._count(level, depth) * self.probe.dimension**2
+            is_costly = numbers > max(_COSTLY, _REJUDGED * judged_at.get(level, 0))
             is_judged = from_depth <= 0.7 * self.aim or (is_costly and from_depth < np.inf)
+            # Its error may also be all that still keeps the sum over the aim.
+            is_judged = is_judged or (level in judged_at and from_depth < self.aim)
             if is_judged:
-                from_fit = self._fit_error(level, depth)
+                from_fit, judged_at[level] = self._fit_error(level, depth), numbers
             method, steps = self.method_at(depth), self.outcomes.get((level, depth))
             steps = (
                 np.max(steps.output.get("steps", 0))

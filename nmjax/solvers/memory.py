@@ -6,7 +6,7 @@ goes through in blocks that stay well clear of the limit.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from nmjax._jax.claims import with_claim
 from nmjax._jax.compiling import outside_any_trace
 from nmjax._jax.primitives import with_transpose
-from nmjax._util.device import choices
+from nmjax._util.device import choices, is_on_host, release_freed_memory
 from nmjax._util.limits import Need, memory_limit, memory_tally, require_memory
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.blocks import most_at_once
@@ -26,8 +26,11 @@ from nmjax.model.problem import Problem
 # The compiler is asked if this many times the formula would not fit. That costs a traced run a
 # second compilation, which is small beside the run itself at this size.
 _DOUBTED, _DOUBTED_IN_REVERSE = 20, 100
-# A margin for what the process holds beside the program's own buffers.
-_OVERHEAD = 1.15
+# On a CPU, the libraries and the compiler share the memory. They were measured to hold this many
+# bytes. Under a limit too small for that, a run is counted at four times its buffers instead.
+_HELD_BESIDE, _HELD_BESIDE_IN_REVERSE = 0.33 * 2**30, 0.75 * 2**30
+# The allocator and XLA's matrix products take a little more than the compiler counts.
+_OVERHEAD = 1.1
 
 
 def prepared_in_blocks(
@@ -49,10 +52,20 @@ def prepared_in_blocks(
     return method.prepare(problem, copies * min(members, most_at_once(block))), block
 
 
-def _require_fits(compiled: Any, need: Need) -> None:
-    if (counted := compiled.memory_analysis()) is not None:
-        size = counted.temp_size_in_bytes + counted.output_size_in_bytes
-        require_memory(_OVERHEAD * (size + counted.argument_size_in_bytes) / 16, *need[1:])
+def _counted_bytes(lowered: Any) -> int:
+    """The buffers of a program, by the compiler's count."""
+    counted = lowered.compile().memory_analysis()
+    if counted is None:
+        return 0
+    return (
+        counted.temp_size_in_bytes + counted.output_size_in_bytes + counted.argument_size_in_bytes
+    )
+
+
+def _require_fits(size: int, held_beside: float, need: Need) -> None:
+    release_freed_memory()
+    beside = min(held_beside, 3 * size) if is_on_host() else 0
+    require_memory((_OVERHEAD * size + beside) / 16, *need[1:])
 
 
 def _abstract(tree: PyTree) -> PyTree:
@@ -87,7 +100,7 @@ def called_within_memory(
     if is_near_limit(needs):
         with outside_any_trace():
             given = _abstract(arguments) if is_abstract else arguments
-            _require_fits(program.lower(*static, *given).compile(), largest)
+            _require_fits(_counted_bytes(program.lower(*static, *given)), _HELD_BESIDE, largest)
     if is_abstract:
         arguments = with_claim(arguments, total, "The runs")
     outputs = program(*static, *arguments)
@@ -119,12 +132,13 @@ def _gradient_check(function: Callable, shapes: PyTree, moves: PyTree, need: Nee
         return backward(outputs)
 
     @cache
-    def compiled() -> Any:
+    def size() -> int:
         with outside_any_trace():
-            return jax.jit(gradient).lower(shapes).compile()
+            # A function of its own, so that JAX does not keep the program.
+            return _counted_bytes(jax.jit(partial(gradient)).lower(shapes))
 
     def check(cotangent: Any) -> Any:
-        _require_fits(compiled(), need)
+        _require_fits(size(), _HELD_BESIDE_IN_REVERSE, need)
         return cotangent
 
     return check

@@ -28,6 +28,8 @@ from nmjax.model.pulses import Pulse
 _EXPONENT_AXES = {"filtered": 1, "maps": 1, "pairs": 2}
 # Spare times that hold this many numbers cost less than the call itself.
 _FREE_NUMBERS = 256
+# For a larger result, the cumulant's time goes to its terms, and each spare one would show.
+_SMALL_RESULT = 2**13
 # A batch with more numbers in its result gets no room before it needs any: it would be copied.
 _LARGEST_COPIED = 2**16
 
@@ -57,7 +59,9 @@ class Padding(NamedTuple):
         axes = {k: pulse_axis(x) for k, x in enumerate(nodes) if is_paddable(x)}
         # An implicit solver pays for the cube of the number of terms.
         if not (method.has_hierarchy or method.solver is not None or is_traced(problem.start)):
-            axes |= {k: _terms_axis(x.terms, free) for k, x in enumerate(nodes) if _has_terms(x)}
+            axes |= {
+                k: _terms_axis(x.terms, free, size) for k, x in enumerate(nodes) if _has_terms(x)
+            }
         if ts is not None and not is_traced(ts):
             axes[-1] = _times_axis(len(ts), free)
         if batch and prod(batch) * size > _LARGEST_COPIED:
@@ -113,8 +117,8 @@ def _times_axis(length: int, free: int) -> Axis:
     return Axis("times", length, snug, max(snug, length + length // 3 + 2 * free))
 
 
-def _terms_axis(length: int, free: int) -> Axis:
-    snug = length + max(length // 8, 2 if free >= 16 else 1)
+def _terms_axis(length: int, free: int, size: int) -> Axis:
+    snug = length + max(length // 8, 2 if free >= 16 and size <= _SMALL_RESULT else 1)
     return Axis("terms", length, snug, 2 * length + 1 + free // 4)
 
 

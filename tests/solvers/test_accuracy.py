@@ -91,6 +91,21 @@ def test_a_blow_up_is_warned_of(e_ops):
     assert run(0.005).status == nm.Status.OK
 
 
+def test_optimize_warns_of_a_doubt_at_its_best_point_alone():
+    couplings = [nm.Coupling(SX, nm.fit(WARM, t_max=1000))]
+
+    def best(start, goal):
+        def loss(gap):
+            steady = nm.steady_state(gap * SZ / 2, couplings)
+            return (gap - goal) ** 2 + 1e-6 * steady.expect(SZ)
+
+        return float(nm.optimize(loss, start, progress=False).params)
+
+    with pytest.warns(nm.AccuracyWarning, match="best parameters.*error of the bath's fit"):
+        assert best(1.0, 20.0) == pytest.approx(20, rel=1e-3)
+    assert best(20.0, 1.0) == pytest.approx(1, rel=1e-3)
+
+
 @pytest.mark.parametrize("method", [nm.Cumulant(), nm.TCL(4), nm.HEOM(2)], ids=lambda m: m.name)
 def test_every_method_takes_an_environment(method):
     series = nm.fit(DRUDE, method="pade", terms=12, terminator=True)

@@ -14,9 +14,10 @@ from nmjax.linalg import sparse
 from nmjax.methods.bath_free.engines import CLOSED_FORM, RUNGE_KUTTA
 from nmjax.methods.bath_free.generator import commutator_with, dissipator_of
 from nmjax.methods.bath_free.method import bath_free
+from nmjax.methods.cumulant import closed_form
 from nmjax.model.problem import make_problem
 from tests import large_jobs as jobs
-from tests.models import central_difference, distance, random_hermitian, random_state
+from tests.models import central_difference, distance, random_bath, random_hermitian, random_state
 
 D = 40
 A = np.diag(np.sqrt(np.arange(1.0, D)), 1)
@@ -179,3 +180,35 @@ def test_large_gkls_equations_relax_to_their_gibbs_states():
     model = a.T @ a, [nm.Coupling(a + a.T, bath)]
     for method in nm.GlobalGKLS(), nm.LocalGKLS(a.T @ a):
         assert distance(nm.steady_state(*model, method).state, jnp.diag(gibbs / sum(gibbs))) < 1e-9
+
+
+@pytest.mark.parametrize("lamb_shift", [True, False])
+def test_a_sparse_cumulant_equals_the_dense_one_in_another_basis(lamb_shift, monkeypatch):
+    rng, n = np.random.default_rng(5), np.arange(10.0)
+    a = np.diag(np.sqrt(n[1:]) * np.exp(1j * n[1:]), 1)
+    H = np.stack([np.diag(n + 0.2 * n * n), np.diag(abs(n - 4))])  # The second has equal levels.
+    baths, rho0 = [random_bath(rng, 2, 0.02) for _ in range(3)], random_state(rng, 10)
+    calls, apply = [], closed_form.apply_sparse_exponential
+    monkeypatch.setattr(
+        closed_form, "apply_sparse_exponential", lambda *x: calls.append(1) or apply(*x)
+    )
+
+    def states(U, ts):
+        def turned(x):
+            return U @ x @ U.conj().T
+
+        couplings = [
+            nm.Coupling(turned(a + a.conj().T), baths[0]),
+            nm.RotatingWaveCoupling(turned(a), emission=baths[1], absorption=baths[2]),
+            nm.Lindblad(turned(0.1 * a)),
+        ]
+        result = nm.solve(turned(H), couplings, turned(rho0), ts, nm.Cumulant(lamb_shift))
+        return U.conj().T @ result.states @ U
+
+    rotation = np.linalg.eigh(random_hermitian(rng, 10))[1]
+    runs = [0, 1e-3, 2, 30.0], [0, 1, 1e3, 1e5]  # The second is beyond the series.
+    dense = [states(rotation, ts) for ts in runs]
+    assert not calls
+    for ts, expected in zip(runs, dense, strict=True):
+        assert distance(states(np.eye(10), ts), expected) < 1e-9
+    assert calls

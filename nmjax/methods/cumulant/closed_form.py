@@ -1,20 +1,22 @@
 """The cumulant equation of a constant H, with no steps."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule, FirstOrderRule, jvp_of, vjp_of
-from nmjax._util.device import numbers_in_block
+from nmjax._util.device import choices, numbers_in_block
 from nmjax._util.precision import epsilon
-from nmjax._util.tracing import nan_unless
+from nmjax._util.tracing import is_traced, nan_unless
 from nmjax.integrate.ode import SolverOptions
-from nmjax.linalg.action import Recording, apply_exponential
+from nmjax.linalg.action import Recording, apply_exponential, apply_sparse_exponential
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
-from nmjax.linalg.eigenbasis import Eigensystem, Rotation, centred
+from nmjax.linalg.eigenbasis import Eigensystem, Rotation, centred, differences
 from nmjax.methods.cumulant import heat
 from nmjax.methods.cumulant.equation import (
     CUMULANT,
@@ -27,18 +29,48 @@ from nmjax.methods.cumulant.equation import (
 from nmjax.methods.cumulant.generator import CumulantGenerator
 from nmjax.methods.readout import Final, RawSolution, SavedValues, carried, read
 from nmjax.methods.second_order import FILTERED
+from nmjax.methods.sparse_dissipator import sparse_dissipator
 from nmjax.model.frame import Frame
 from nmjax.model.problem import Problem
 
 Args = tuple[Problem, Array, SolverOptions]
 Outputs = tuple[SavedValues, Final | None]
 
+# A matrix with a larger share of its entries filled is applied faster as a dense one.
+_MOST_FILLED = 0.25
+# A pair of elements shows in about this many entries of a sparse K.
+_COPIES = 6
+
+
+def sparse_elements(problem: Problem, lamb_shift: bool) -> tuple[int, ...] | None:
+    """The flat indices of the couplings' elements, if H is diagonal and K is thereby sparse."""
+    size, (H, *operators) = problem.dimension, problem.operators.values()
+    is_plain = not (problem.is_driven or problem.currents or problem.carries_memory)
+    if not is_plain or size**2 <= choices().largest_squared or is_traced(H, operators):
+        return None
+
+    def is_nonzero(x: Any) -> np.ndarray:
+        return np.asarray(x).reshape(-1, size, size).any(axis=0)
+
+    is_used = np.any([is_nonzero(x) | is_nonzero(x).T for x in operators], axis=0)
+    # With m elements in a row of an operator, a row of K has up to about 4m² entries.
+    if np.triu(is_nonzero(H), 1).any() or not 0 < 3 * is_used.sum(axis=1).max() < size:
+        return None
+    elements = tuple(np.flatnonzero(is_used).tolist())
+    slots = len(sparse_dissipator(elements, size, lamb_shift).columns)
+    return elements if slots <= _MOST_FILLED * size**2 else None
+
 
 def in_closed_form(
-    problem: Problem, lamb_shift: bool, elapsed: Float[Array, " times"], options: SolverOptions
+    problem: Problem,
+    lamb_shift: bool,
+    elements: tuple[int, ...] | None,
+    elapsed: Float[Array, " times"],
+    options: SolverOptions,
 ) -> RawSolution:
     """The solution. Only second derivatives are integrated, with `options`."""
-    saved, final = _ClosedForm(lamb_shift, numbers_in_block())((problem, elapsed, options))
+    rule = _ClosedForm(lamb_shift, numbers_in_block(), elements)
+    saved, final = rule((problem, elapsed, options))
     return RawSolution(saved, final=final)
 
 
@@ -48,9 +80,11 @@ class _ClosedForm(DerivativeRule):
 
     lamb_shift: bool
     in_block: int
+    elements: tuple[int, ...] | None
 
     def value(self, args: Args) -> Outputs:
-        return self.record(args)[0]
+        # A derivative in H or Q has other elements too, so only the value is sparse.
+        return self.record(args, elements=self.elements)[0]
 
     def jvp(self, args: Args, perturbed: PyTree, residuals: PyTree, tangent: PyTree) -> Outputs:
         return jvp_of(lambda args: self.record(args, residuals)[0], args, perturbed, tangent)
@@ -68,19 +102,26 @@ class _ClosedForm(DerivativeRule):
         return nan_unless(raw.unfinished == 0, (raw.saved, raw.final))
 
     def record(
-        self, args: Args, recording: Recording | None = None
+        self,
+        args: Args,
+        recording: Recording | None = None,
+        elements: tuple[int, ...] | None = None,
     ) -> tuple[Outputs, Recording | None]:
         problem, ts, _ = args
         end, H = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30), centred(problem.H)  # pyright: ignore
         # Treating a gap as zero errs by gap × end, and resolving it by ε/(gap × end). Near this
         # resolution both stay under 1e-6.
         system = Eigensystem.of((H + H.conj().T) / 2, epsilon() ** 0.4 / end)
+        if elements is not None:
+            system = Eigensystem(differences(jnp.diagonal(H).real), jnp.eye(len(H)) + 0j, 0 * H)
         frame = Frame(problem, ts[-1], system.vectors)
         start = problem.start
         memory = restored(frame, start.memory) if start is not None and start.has_memory else {}
         earlier = memory.get(FILTERED), memory.get(CUMULANT)
         terms, has_heat = frame.at().terms, problem.currents or problem.store_final
-        generator = CumulantGenerator(system, terms, end, self.lamb_shift, *earlier, has_heat)
+        generator = CumulantGenerator(
+            system, terms, end, self.lamb_shift, *earlier, has_heat, elements
+        )
         h, rho0 = jnp.diag(frame.frozen_energies) + system.shift, free_state(frame)
         x = to_coordinates(rho0[..., None])[:, 0]
 
@@ -93,7 +134,7 @@ class _ClosedForm(DerivativeRule):
         def at(block: tuple[Array, Recording | None]) -> tuple[SavedValues, Recording | None]:
             (t, recording), (K, shares) = block, generator.at(block[0])
             state, recording = apply_exponential(K, x, recording)
-            rho, known = from_coordinates(state), SavedValues()
+            known = SavedValues()
             if problem.currents:
                 slopes = generator.slopes(t)
                 rates, mean = (
@@ -101,12 +142,22 @@ class _ClosedForm(DerivativeRule):
                     heat.mean_state(K, slopes.sum(0), x),
                 )
                 known = SavedValues(currents=heat.currents(weights(shares), rates, *mean))
-            saved = read(frame, t, Rotation(h, t).backward(rho), known)
-            return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), saved), recording
+            return saved_at(t, state, known), recording
 
-        size = problem.dimension**2
-        block = max(self.in_block // (size * (size * len(generator.pairs) + problem.exponents)), 1)
-        saved, recording = in_blocks(at, (ts, recording), block)
+        def sparse_at(block: tuple[Array, None]) -> tuple[SavedValues, None]:
+            assert elements is not None
+            dissipator = sparse_dissipator(elements, problem.dimension, self.lamb_shift)
+            K = dissipator.of_pairs(generator.pairs_at(block[0]))
+            return saved_at(block[0], apply_sparse_exponential(K, x), SavedValues()), None
+
+        def saved_at(t: Array, state: Array, known: SavedValues) -> SavedValues:
+            saved = read(frame, t, Rotation(h, t).backward(from_coordinates(state)), known)
+            return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), saved)
+
+        size = generator.bohr.size
+        numbers = size * (size * len(generator.pairs) + problem.exponents)
+        block = max(self.in_block // (numbers if elements is None else _COPIES * numbers), 1)
+        saved, recording = in_blocks(at if elements is None else sparse_at, (ts, recording), block)
         saved, final = jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), saved), None
         if problem.store_final:
             (K, shares), evolve = generator.at(ts[-1:]), Rotation(h, ts[-1:]).backward

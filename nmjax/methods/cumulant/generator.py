@@ -24,7 +24,8 @@ from nmjax.model.coupling_terms import CouplingTerms, sum_runs
 
 class CumulantGenerator:
     """Holds what does not depend on time. `X` and `K` are the values that a run continues from.
-    With `by_coupling`, the share of each coupling is kept apart, as its heat needs.
+    With `by_coupling`, the share of each coupling is kept apart, as its heat needs. Given the flat
+    indices of the `elements` that can be nonzero, each operator is only a column of these.
 
     Each `..._change` is the `Eigensystem.frequency_change` of its namesake, for derivatives.
     """
@@ -38,6 +39,7 @@ class CumulantGenerator:
         X: Complex[Array, "exponents d d"] | None,
         K: Float[Array, "d*d d*d"] | None,
         by_coupling: bool,
+        elements: tuple[int, ...] | None = None,
     ) -> None:
         self.bohr, self.terms = system.bohr[..., None], terms
         self.lamb_shift, self.K = lamb_shift, 0.0 if K is None else K[..., None]
@@ -55,14 +57,24 @@ class CumulantGenerator:
         self.R = daleckii_krein(lambda w: c / (self.nu + 1j * w), self.bohr, B, change(B))
         self.T = self.R if X is None else self.R - X[..., None]
         self.markov = terms.with_white_noise(terms.by_term(self.R))
-        self.A_change, self.markov_change = change(A), change(self.markov)
-        self.pairs = fusion_barrier(sum_runs(pairs_of(A, self.markov), groups))
-        moved = pairs_of(self.A_change, self.markov) + pairs_of(A, self.markov_change)
+        self.A, self.A_change, self.markov_change = A, change(A), change(self.markov)
+        if elements is not None:
+            for name in ("bohr", "A", "T", "markov", "A_change", "markov_change"):
+                whole = getattr(self, name)
+                flat = whole.reshape(*whole.shape[:-3], A.shape[-2] ** 2, 1, 1)
+                setattr(self, name, flat[..., np.array(elements), :, :])
+        self.pairs = fusion_barrier(sum_runs(pairs_of(self.A, self.markov), groups))
+        moved = pairs_of(self.A_change, self.markov) + pairs_of(self.A, self.markov_change)
         self.pairs_change = sum_runs(moved, groups)
 
     def at(self, t: Float[Array, " times"]) -> tuple[Float[Array, "d*d d*d times"], Array]:
         """K_t, and along a first axis the shares of what this run has added to it."""
-        owner, size = self.terms.owner, len(self.bohr) ** 2
+        added = dissipator_of(self.pairs_at(t), self.lamb_shift)
+        return self.K + sum_of(list(added)), added
+
+    def pairs_at(self, t: Float[Array, " times"]) -> Complex[Array, "shares d d d d times"]:
+        """The integral of A_ab Λ_cd over this run."""
+        owner, size = self.terms.owner, self.bohr.size
         phases, decays = fusion_barrier(cis(self.bohr * t)), fusion_barrier(jnp.exp(-self.nu * t))
 
         def turned(w: Array) -> Array:
@@ -76,13 +88,11 @@ class CumulantGenerator:
             return t * phi((1j * w - self.nu) * t, decays * turned(w))
 
         pairs = daleckii_krein(oscillating, self.bohr, self.pairs, self.pairs_change)
-        integrals = daleckii_krein(decaying, self.bohr, self.terms.A[owner], self.A_change[owner])
+        integrals = daleckii_krein(decaying, self.bohr, self.A[owner], self.A_change[owner])
         integrals = fusion_barrier(integrals).reshape(len(owner), size * len(t))
         is_own = np.arange(len(pairs))[:, None, None] == self.group
         T = (is_own * self.T.reshape(len(owner), size).T).reshape(len(pairs) * size, len(owner))
-        pairs -= jnp.moveaxis(matmul(T, integrals).reshape(pairs.shape), (1, 2), (3, 4))
-        added = dissipator_of(pairs, self.lamb_shift)
-        return self.K + sum_of(list(added)), added
+        return pairs - jnp.moveaxis(matmul(T, integrals).reshape(pairs.shape), (1, 2), (3, 4))
 
     def slopes(self, t: Float[Array, " times"]) -> Float[Array, "couplings d*d d*d times"]:
         """Each coupling's share of dK/dt."""

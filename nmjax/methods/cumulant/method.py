@@ -3,10 +3,11 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory, require_superoperator
 from nmjax.integrate.ode import SolverOptions
 from nmjax.methods.bath_method import SecondOrderMethod
-from nmjax.methods.cumulant.closed_form import in_closed_form
+from nmjax.methods.cumulant.closed_form import in_closed_form, sparse_elements
 from nmjax.methods.cumulant.equation import WEIGHTS, CumulantEquation
 from nmjax.methods.equation import Equation
 from nmjax.methods.method import Method
@@ -43,6 +44,9 @@ class Cumulant(SecondOrderMethod):
     """
 
     lamb_shift: bool = eqx.field(default=True, static=True)
+    _elements: tuple[int, ...] | None = eqx.field(
+        default=None, static=True, kw_only=True, repr=False
+    )
 
     @property
     def is_lindblad_without_baths(self) -> bool:
@@ -74,14 +78,16 @@ class Cumulant(SecondOrderMethod):
             f"Cumulant in dimension {problem.dimension}",
             "Truncate the system, use Redfield, or split a batch with `nm.sweep`.",
         )
-        return self
+        return with_fields(self, _elements=sparse_elements(problem, self.lamb_shift))
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        return _WithClosedForm(Frame(problem, duration), self.lamb_shift)
+        return _WithClosedForm(Frame(problem, duration), self.lamb_shift, self._elements)
 
 
 class _WithClosedForm(CumulantEquation):
+    elements: tuple[int, ...] | None = eqx.field(static=True)
+
     def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
         if self.frame.problem.is_driven or options.solver is not None:
             return super().solve(elapsed, options)
-        return in_closed_form(self.frame.problem, self.lamb_shift, elapsed, options)
+        return in_closed_form(self.frame.problem, self.lamb_shift, self.elements, elapsed, options)

@@ -1,0 +1,78 @@
+"""`dissipator_of` for operators with few elements, whose matrix then has few entries in a row."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Complex
+
+from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.products import sum_of
+from nmjax.linalg.series import SparseGenerators
+
+
+class SparseDissipator(NamedTuple):
+    """Where each entry of the matrix lies, and the parts of the pairs whose sum it is.
+
+    Attributes:
+        columns: `(slots, d²)`. The first slot of each row is its diagonal.
+        parts: `(summands, slots, d²)`, indices into the real parts and then the imaginary ones.
+        weights: Their weights, with zero for none.
+    """
+
+    columns: np.ndarray
+    parts: np.ndarray
+    weights: np.ndarray
+
+    def of_pairs(self, pairs: Complex[Array, "... times"]) -> SparseGenerators:
+        """From A_e Λ_f at each time, for every two elements e and f."""
+        flat = pairs.reshape(-1, pairs.shape[-1])
+        flat = fusion_barrier(jnp.concatenate([flat.real, flat.imag]))
+        summands = zip(self.parts, self.weights, strict=True)
+        values = sum_of([weight[..., None] * flat[part] for part, weight in summands])
+        return SparseGenerators(fusion_barrier(values), jnp.asarray(self.columns))
+
+
+@lru_cache(16)
+def sparse_dissipator(elements: tuple[int, ...], size: int, lamb_shift: bool) -> SparseDissipator:
+    """For operators that vanish outside these flat indices. `dissipator_of` has the formulas."""
+    count, n = len(elements) ** 2, size**2
+    (p, q), (r, s) = (
+        np.divmod(x.ravel(), size) for x in np.meshgrid(*[elements] * 2, indexing="ij")
+    )
+    pair, level = np.arange(count), np.arange(size)[:, None]
+    # Each summand of M has its indices a, b, c, d, its pair, and the weights of Re and Im of that.
+    in_loss = pair[q == r], p[q == r], s[q == r]
+    losses = [(*in_loss, -1, -1)]
+    if not lamb_shift:
+        losses = [(*in_loss, -0.5, -0.5), (in_loss[0], in_loss[2], in_loss[1], -0.5, 0.5)]
+    summands = [(r, q, s, p, pair, 1, 1)]
+    summands += [(a, level, c, level, own, *weights) for own, a, c, *weights in losses]
+    entries = []
+    for a, b, c, d, own, real, imaginary in summands:
+        ab, ba, cd, dc = a * size + b, b * size + a, c * size + d, d * size + c
+        entries += [(ab * n + cd, own, real), (ba * n + dc, own, real)]
+        entries += [(ba * n + cd, count + own, -imaginary), (ab * n + dc, count + own, imaginary)]
+    place, part, weight = np.hstack([np.reshape(np.broadcast_arrays(*x), (3, -1)) for x in entries])
+    sums = scipy.sparse.coo_array((weight, (place.astype(int), part.astype(int))))
+    sums.sum_duplicates()
+    sums.eliminate_zeros()
+
+    places, entry = np.unique(sums.row, return_inverse=True)
+    row, column = np.divmod(places, n)
+    slot = np.zeros(len(places), int)
+    slot[row != column] = 1 + _rank(row[row != column])
+    summand = _rank(entry)
+    columns = np.tile(np.arange(n, dtype=np.int32), (slot.max() + 1, 1))
+    columns[slot, row] = column
+    parts = np.zeros((summand.max() + 1, *columns.shape), np.int32)
+    weights, where = np.zeros(parts.shape), (summand, slot[entry], row[entry])
+    parts[where], weights[where] = sums.col, sums.data
+    return SparseDissipator(columns, parts, weights)
+
+
+def _rank(ordered: np.ndarray) -> np.ndarray:
+    """How many equal values come before each."""
+    return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
