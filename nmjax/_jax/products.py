@@ -16,13 +16,18 @@ from jaxtyping import Array
 from nmjax._jax.primitives import fusion_barrier, linear_map, with_transpose
 from nmjax._util.device import choices
 
-# Up to this size, a sum that fuses with its neighbours compiles sooner than a product or a reduction.
+# Up to this size, a sum that fuses with its neighbours beats a product or a reduction.
 _LARGEST_FUSED = 4
 
 
 def sum_of(terms: list[Array]) -> Array:
     """The sum of one or more arrays."""
     return reduce(lambda a, b: a + b, terms)
+
+
+def rows_of(x: Array, index: Array) -> Array:
+    """`x[index]`, for indices that need no check."""
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def folded(operation: Any, x: Array) -> Array:
@@ -117,8 +122,8 @@ def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     (x, matrix), (dx, change), value = primals, tangents, unrolled_matmul(*primals)
     terms = [] if isinstance(change, SymbolicZero) else [_plain(x, change)]
     if not isinstance(dx, SymbolicZero):
-        both = (partial(_unrolled, is_transposed=flag) for flag in (False, True))
-        terms += linear_map(*both, [matrix], [dx], [value])
+        forward, backward = (partial(_unrolled, is_transposed=flag) for flag in (False, True))
+        terms += linear_map(forward, backward, [matrix], [dx], [value])
     return value, sum_of(terms)
 
 

@@ -106,7 +106,7 @@ class Descent:
         """The loss as the compiled step computes it."""
         return self._evaluate(x)[0]
 
-    def doubts_at(self, x: scales.Point) -> list[str]:
+    def doubts_at(self, x: Vector) -> list[str]:
         """The accuracy warnings of the solves in the loss."""
         if not self._doubts:
             return []

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nmjax._jax.loops import while_in_rounds
 from nmjax._jax.primitives import fusion_barrier, unvmap_max
-from nmjax._jax.products import sum_of
+from nmjax._jax.products import rows_of, sum_of
 from nmjax._util.precision import epsilon, is_double
 from nmjax.linalg.matrices import max_norm
 
@@ -36,11 +36,8 @@ class SparseGenerators(NamedTuple):
     columns: Int[Array, "slots n"]
 
     def times(self, x: Float[Array, "n times"]) -> Float[Array, "n times"]:
-        rows = fusion_barrier(x).at
-        gathered = (
-            rows[k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in self.columns
-        )
-        return fusion_barrier(sum_of([a * b for a, b in zip(self.values, gathered, strict=True)]))
+        x, slots = fusion_barrier(x), zip(self.values, self.columns, strict=True)
+        return fusion_barrier(sum_of([values * rows_of(x, columns) for values, columns in slots]))
 
 
 Generator = Float[Array, "n n"] | SparseGenerators

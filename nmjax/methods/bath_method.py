@@ -36,9 +36,8 @@ class BathMethod(Method):
 
     @property
     def is_lindblad_without_baths(self) -> bool:
-        # A subclass from outside may have changed the equation, and a batch must keep its axes.
-        has_batch = bool(batch_shape(self))
-        return type(self).__module__.startswith("nmjax.") and not has_batch
+        # A batch of methods must keep its axes.
+        return self._is_built_in and not batch_shape(self)
 
     def needs_exponents(self, is_steady: bool) -> bool:
         return self.memory_label is not None

@@ -133,6 +133,11 @@ class Method(Plain):
         return False
 
     @property
+    def _is_built_in(self) -> bool:
+        """False for a class from outside, which may have changed anything that it inherits."""
+        return type(self).__module__.startswith("nmjax.")
+
+    @property
     def is_lindblad_without_baths(self) -> bool:
         """Whether nmjax may solve a model with no bath its own way, and leave this method out."""
         return False

@@ -89,7 +89,7 @@ class Redfield(SecondOrderMethod):
         return (INSERTED,)
 
     def for_correlations(self, problem: Problem) -> Method:
-        if any(bath is not None for bath in problem.baths) or not self.is_lindblad_without_baths:
+        if problem.has_baths or not self.is_lindblad_without_baths:
             return with_fields(self, _follows_insertions=True)
         from nmjax.methods.bloch_redfield import WithoutBaths  # It builds on this module.
 

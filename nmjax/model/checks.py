@@ -55,7 +55,7 @@ def _size(matrix: Any) -> Any:
     return abs(matrix).max(axis=(-2, -1))
 
 
-def _is_finite(xp: Any, *arrays: Any) -> Any:
+def are_finite(xp: Any, *arrays: Any) -> Any:
     return xp.isfinite(sum(array.sum() for array in arrays))
 
 
@@ -115,7 +115,7 @@ def matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Che
     checks = []
     if parts := [values_of(matrix) for matrix in matrices(operator)]:
         checks.append(
-            Check(_is_finite, tuple(parts), f"`{name}` holds NaN or inf. Pass finite values.")
+            Check(are_finite, tuple(parts), f"`{name}` holds NaN or inf. Pass finite values.")
         )
     if must_be_hermitian and not isinstance(operator, Driven):
         remedy = "Check its entries, or pass (M + M†)/2 if this is only rounding."
@@ -133,7 +133,7 @@ def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: boo
         if isinstance(bath, ExponentSum):
             about = f"The bath of `{name}`"
             checks += [
-                Check(_is_finite, (bath.c, bath.nu), f"{about} has NaN or inf in `c` or `nu`."),
+                Check(are_finite, (bath.c, bath.nu), f"{about} has NaN or inf in `c` or `nu`."),
                 Check(
                     _does_not_grow,
                     (bath.nu,),
@@ -177,7 +177,7 @@ def _state_checks(problem: Problem) -> list[Check]:
         ]
     # An equation of finite order may have left a negative eigenvalue, and can go on from it.
     message = "`rho0` holds NaN or inf: the run that made it had failed."
-    checks = [Check(_is_finite, (start.state, *start.memory.values()), message)]
+    checks = [Check(are_finite, (start.state, *start.memory.values()), message)]
     if start.c.size and problem.exponents:
         sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
         given = [bath.c for bath in sums], [bath.nu for bath in sums]
@@ -212,7 +212,7 @@ def value_checks(
             "`ts` must be finite (no NaN), sorted, and not before the start of the run. That is "
             "`t0`, or the time of a final state in `rho0`. By default, the times are not negative."
         )
-        checks.append(Check(_is_finite, (problem.t0,), "`t0` must be finite."))
+        checks.append(Check(are_finite, (problem.t0,), "`t0` must be finite."))
         checks.append(Check(are_times, (ts, problem.t0), message))
     return checks
 

@@ -119,6 +119,11 @@ class Problem(Batchable):
         """The bath of each coupling term, which is None for a Lindblad operator."""
         return [bath for coupling in self.couplings for bath in coupling.baths]
 
+    @property
+    def has_baths(self) -> bool:
+        """Whether any coupling is to a bath, and not a Lindblad operator."""
+        return any(bath is not None for bath in self.baths)
+
     def with_baths(self, baths: list[BosonicBath | None]) -> "Problem":
         """The same problem, with another bath for each coupling term."""
         new = iter(baths)
@@ -159,6 +164,14 @@ def require_constant(problem: Problem, what: str, remedy: str) -> None:
     for name, operator in problem.operators.items():
         if isinstance(operator, Driven):
             raise ValueError(f"{what} takes no driving, but `{name}` depends on time. {remedy}")
+
+
+def require_dimension(operator: Operator, name: str, problem: Problem) -> None:
+    if dimension(operator) != problem.dimension:
+        raise ValueError(
+            f"`{name}` has dimension {dimension(operator)}, but `H` has {problem.dimension}: "
+            "their shapes must match. Extend a subsystem's operator with np.kron."
+        )
 
 
 def make_problem(
@@ -206,11 +219,8 @@ def make_problem(
         if isinstance(coupling, LeadCoupling):
             named[f"couplings[{index}].number"] = coupling.number
     for name, operator in named.items():
-        if operator is not None and dimension(operator) != problem.dimension:
-            raise ValueError(
-                f"`{name}` has dimension {dimension(operator)}, but `H` has {problem.dimension}: "
-                "their shapes must match. Extend a subsystem's operator with np.kron."
-            )
+        if operator is not None:
+            require_dimension(operator, name, problem)
     warn_of_other_tensor_order({"H": H, "rho0": rho0, "e_ops": e_ops}, problem.couplings)
     return problem if keeps_structure else problem.with_density_matrix().with_dense_operators()
 

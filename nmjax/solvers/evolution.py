@@ -166,8 +166,7 @@ def dynamical_map(
 def cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem]:
     """The method and the form of the problem to run. Without baths, most methods are the same."""
     start, is_small = problem.start, problem.dimension <= LARGEST_COLLOCATED
-    has_baths = any(bath is not None for bath in problem.baths)
-    has_baths = has_baths or (start is not None and bool(start.baths or start.has_memory))
+    has_baths = problem.has_baths or (start is not None and bool(start.baths or start.has_memory))
     takes_steps = problem.is_driven or method.solver is not None
     is_own = not has_baths and method.is_lindblad_without_baths and not getattr(method, "tol", None)
     if is_own and not (is_small and takes_steps):

@@ -24,7 +24,7 @@ from nmjax.methods.method import Method
 from nmjax.methods.readout import Final
 from nmjax.model.checks import Check, matrix_checks
 from nmjax.model.operators import as_operator
-from nmjax.model.problem import Problem
+from nmjax.model.problem import Problem, require_dimension
 from nmjax.solvers.continuation import extended_state
 
 Sandwiches = tuple[tuple[Complex[Array, "*batch d d"], Complex[Array, "*batch d d"]], ...]
@@ -133,13 +133,8 @@ def _with_parity(sandwiches: Sandwiches, P: Matrix, sign: Array) -> tuple[Sandwi
 
 def as_inserted(value: OperatorLike | None, name: str, problem: Problem) -> Any:
     """An operator of a correlation, where None is the identity."""
-    size = problem.dimension
-    operator = as_operator(np.eye(size) if value is None else value, name)
-    if operator.shape[-1] != size:
-        raise ValueError(
-            f"`{name}` has dimension {operator.shape[-1]}, but `H` has {size}: their shapes must "
-            "match. Extend a subsystem's operator with np.kron."
-        )
+    operator = as_operator(np.eye(problem.dimension) if value is None else value, name)
+    require_dimension(operator, name, problem)
     return operator
 
 

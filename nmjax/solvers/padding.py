@@ -52,7 +52,7 @@ class Padding(NamedTuple):
     ) -> "Padded":
         """The padded arguments of the computation `name`, with `size` numbers for each member."""
         # A method from outside may depend on the grid of times, or on the number of terms.
-        if not type(method).__module__.startswith("nmjax."):
+        if not method._is_built_in:
             return Padded(problem, ts)
         nodes, structure = jax.tree.flatten(problem, is_leaf=_is_whole)
         free = _FREE_NUMBERS // (prod(batch) * problem.dimension**2)

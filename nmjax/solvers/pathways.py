@@ -96,7 +96,7 @@ def as_delays(value: Any, name: str) -> Float[Array, "..."]:
 def removable_energies(method: Method, problem: Problem) -> Any:
     """The diagonal that is known to come out of H exactly, if there is one."""
     # An equation from outside need not share the symmetries of its model.
-    if not type(method).__module__.startswith("nmjax."):
+    if not method._is_built_in:
         return None
     energies = conserved_energies(problem, list(method.hermitian_fields.values()))
     return None if energies is None else as_array(energies, "H", float)
@@ -128,8 +128,7 @@ def follow_pathway(
         problem = without_energies(problem, energies)
     xp: Any = jnp if is_traced(time, [step.delays for step in steps]) else np
     ts = xp.reshape(time + sum(xp.max(xp.asarray(step.delays)) for step in steps), 1)
-    has_baths = any(bath is not None for bath in problem.baths)
-    if problem.rho0 is None and levels is None and not has_baths and is_raising():
+    if problem.rho0 is None and levels is None and not problem.has_baths and is_raising():
         # With the state in hand, the run can keep the structure of the operators.
         steady = steady_state(problem.H, problem.couplings, method)  # pyright: ignore
         problem = with_fields(problem, rho0=steady.state)

@@ -19,7 +19,7 @@ from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.resolvent import MOST_VECTORS, Resolved, resolvent
 from nmjax.methods.method import Method
 from nmjax.methods.readout import defect
-from nmjax.model.checks import Check
+from nmjax.model.checks import Check, are_finite
 from nmjax.model.couplings import CouplingsLike
 from nmjax.model.excitations import by_charge
 from nmjax.model.problem import Problem, make_problem, require_constant
@@ -92,7 +92,7 @@ def spectrum(
     is_real = is_known and is_hermitian(np.asarray(A), 1e-12, np.asarray(B).conj().mT).all()
     method, ws = as_method(method), as_delays(ws, "ws")
     # A gap is no burden for a factorisation, but it is for a fit and for a large Krylov space.
-    has_memory = method.memory_label and any(bath is not None for bath in problem.baths)
+    has_memory = method.memory_label and problem.has_baths
     energies = removable_energies(method, problem) if has_memory and not is_traced(B) else None
     charges = {} if energies is None else by_charge(B, energies)
     if energies is None or not 0 < len(charges) <= _MOST_CHARGES:
@@ -122,12 +122,8 @@ class _Fluctuations(Request):
 
     def checks(self, problem: Problem) -> list[Check]:
         named = [(name, x) for name, x in (("A", self.A), (self.name, self.B)) if x is not None]
-        is_finite = Check(_is_finite, (self.ws,), "`ws` holds NaN or inf. Pass finite values.")
+        is_finite = Check(are_finite, (self.ws,), "`ws` holds NaN or inf. Pass finite values.")
         return [is_finite, *operator_checks(problem, named, self.parity)]
-
-
-def _is_finite(xp: Any, ws: Any) -> Any:
-    return xp.isfinite(ws).all()
 
 
 def stationary_spectrum(

@@ -49,7 +49,7 @@ def sparse_elements(problem: Problem, lamb_shift: bool) -> tuple[int, ...] | Non
     if not is_plain or size**2 <= choices().largest_squared or is_traced(H, operators):
         return None
 
-    def is_nonzero(x: Any) -> np.ndarray:
+    def is_nonzero(x: Any) -> Any:
         return np.asarray(x).reshape(-1, size, size).any(axis=0)
 
     is_used = np.any([is_nonzero(x) | is_nonzero(x).T for x in operators], axis=0)

@@ -26,7 +26,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.primitives import cotangent_barrier, fusion_barrier, linear_map
-from nmjax._jax.products import matmul, product, sum_of
+from nmjax._jax.products import matmul, product, rows_of, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators, transposed
@@ -56,27 +56,21 @@ class Layout(NamedTuple):
 # A gather has a slow transpose, a scatter. Here the transpose of each is another gather.
 
 
-def _rows(x: Array, index: Array) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _from_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
     above, weight, _, _ = tables
-    return [weight[..., None, None] * _rows(vector[0], above)]
+    return [weight[..., None, None] * rows_of(vector[0], above)]
 
 
 def _to_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
     _, _, links, weight = tables
     flat = fusion_barrier(vector[0]).reshape(-1, *vector[0].shape[2:])
     slots = range(links.shape[1])
-    return [sum_of([weight[:, k, None, None] * _rows(flat, links[:, k]) for k in slots])]
+    return [sum_of([weight[:, k, None, None] * rows_of(flat, links[:, k]) for k in slots])]
 
 
 def _conjugated(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
-    x = vector[0]
-    return [
-        fusion_barrier(transposed(tables[1][:, None, None] * _rows(x, tables[0]) if tables else x))
-    ]
+    x = tables[1][:, None, None] * rows_of(vector[0], tables[0]) if tables else vector[0]
+    return [fusion_barrier(transposed(x))]
 
 
 class Hierarchy:

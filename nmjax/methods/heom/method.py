@@ -125,8 +125,7 @@ class HEOM(BathMethod):
         return (ADOS,)
 
     def for_correlations(self, problem: Problem) -> Method:
-        has_baths = any(bath is not None for bath in problem.baths)
-        return self if has_baths else Redfield(**self.options).for_correlations(problem)
+        return self if problem.has_baths else Redfield(**self.options).for_correlations(problem)
 
     def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
         found = super().sandwiched(blocks, left, right)
