@@ -106,6 +106,8 @@ def _tied(ok: Array, outputs: Tree, inputs: Any) -> Tree:
 def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     (ok, outputs, _), (_, changes, moves) = primals, tangents
     moved = [x.sum() for x in jax.tree.leaves(moves) if not isinstance(x, SymbolicZero)]
+    if not moved:
+        return _tied(*primals), changes
     poison = jnp.where(ok, 0.0, jnp.nan) * sum(x.real + x.imag for x in moved)
 
     def changed(value: Array, change: Any) -> Any:

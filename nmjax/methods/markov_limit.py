@@ -12,7 +12,7 @@ from nmjax._jax.derivatives import FirstOrderRule
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._util.fields import Traceable
 from nmjax._util.precision import epsilon
-from nmjax._util.tracing import nan_unless
+from nmjax._util.tracing import nan_derivatives_unless
 from nmjax.linalg.eigenbasis import (
     Eigensystem,
     Matrix,
@@ -122,7 +122,7 @@ def filtered_each(
             else:
                 # Second derivatives divide by the square of a gap, so they need wider ones.
                 is_split = jnp.sum(abs(system.bohr) <= 100 * close) == len(h)
-                found.append(nan_unless(is_split, f(bohr) * B))
+                found.append(nan_derivatives_unless(is_split, f(bohr) * B, h))
         return [into_basis(system.vectors.conj().T, x) for x in found]
 
     rule = FirstOrderRule(lambda args: apply(args, True), lambda args: apply(args, False))

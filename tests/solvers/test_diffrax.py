@@ -82,10 +82,10 @@ def test_the_adjoint_can_be_chosen(solver, adjoint, mode):
             jax.jit(jax.grad(value)).lower(0.5)
 
 
-def test_a_second_derivative():
+def test_a_second_derivative_at_equal_levels():
     def value(rate):
         method = nm.BlochRedfield(solver=diffrax.Tsit5(), max_steps=200)
-        return nm.solve(SZ, [nm.Lindblad(rate * LOWER)], UP, [1.0], method).states[0, 0, 0].real
+        return nm.solve(0 * SZ, [nm.Lindblad(rate * LOWER)], UP, [1.0], method).states[0, 0, 0].real
 
     assert abs(jax.jit(jax.hessian(value))(1.0) - 2 / np.e) < 1e-5  # Of exp(−rate²).
 
