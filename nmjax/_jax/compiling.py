@@ -69,11 +69,12 @@ def without_compiling(function: Callable[[Any], Any], array: Any) -> Any:
         return function(array)
     result = np.asarray(function(np.asarray(array)), order="C")
     result = result.astype(jax.dtypes.canonicalize_dtype(result.dtype), copy=False)
-    kind, sharding = jax.core.ShapedArray(result.shape, result.dtype), array.sharding
-    if not isinstance(sharding, jax.sharding.SingleDeviceSharding):
-        sharding = jax.sharding.SingleDeviceSharding(*array.devices())
+    if isinstance(array.sharding, jax.sharding.NamedSharding):  # Its axes are those of `array`.
+        with outside_any_trace():
+            return jax.device_put(result, *array.devices())
     # This is what `jax.device_put` comes to, in a fifth of its time.
-    return batched_device_put(kind, sharding, [result], list(array.devices()), array.committed)
+    kind, devices = jax.core.ShapedArray(result.shape, result.dtype), list(array.devices())
+    return batched_device_put(kind, array.sharding, [result], devices, array.committed)
 
 
 def outside_any_trace() -> AbstractContextManager:
