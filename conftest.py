@@ -51,11 +51,17 @@ def example_names(doctest_namespace):
 _most_bytes = [4e9]
 
 
+# Each compiled kernel is mapped into memory by itself, and Linux allows a process 65,530 mappings.
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 35_000
+
+
 @pytest.fixture(autouse=True, scope="module")
 def bounded_memory():
     """JAX keeps every program that it has compiled, which would add up to over 10 GB."""
     yield
-    if (used := psutil.Process().memory_info().rss) > _most_bytes[0]:
+    used = psutil.Process().memory_info().rss
+    mappings = _MAPPINGS.read_bytes().count(b"\n") if _MAPPINGS.exists() else 0
+    if used > _most_bytes[0] or mappings > _MOST_MAPPINGS:
         jax.clear_caches()
         gc.collect()
-        _most_bytes[0] = used + 3e8
+        _most_bytes[0] = max(used + 3e8, _most_bytes[0])

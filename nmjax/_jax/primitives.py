@@ -52,8 +52,8 @@ batching.primitive_batchers[_fusion_barrier] = lambda values, axes: (fusion_barr
 def fusion_barrier(x: Array) -> Array:
     """`x`, computed once into memory, as are its tangent and its cotangent.
 
-    On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and it
-    drops `optimization_barrier` before it fuses. It cannot fuse across a loop.
+    On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and in
+    jaxlib 0.10 it drops `optimization_barrier` before it fuses. It cannot fuse across a loop.
     """
     return _fusion_barrier.bind(x) if choices().bars_fusion else x
 

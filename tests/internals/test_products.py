@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 from models import distance
 
-from nmjax._jax.products import _multiply, matmul, product, times_matrix
+from nmjax._jax.products import (
+    _multiply,
+    matmul,
+    product,
+    scaling,
+    times_matrix,
+    total,
+    unrolled_matmul,
+)
 
 rng = np.random.default_rng(3)
 
@@ -68,3 +76,28 @@ def test_matmul_takes_one_real_product(left, right):
         assert distance(jax.jit(function)(a), a @ b) < 1e-13
         assert kinds(function) == ["f"]
     assert kinds(lambda a: a @ b) == ["c" if complex in (left, right) else "f"]
+
+
+@pytest.mark.parametrize(
+    "ours",
+    [unrolled_matmul, lambda x, m: total(scaling(m, len(x))(x[:, :, None]))[:, 0]],
+    ids=["unrolled", "scaled"],
+)
+def test_a_product_with_its_own_transpose_has_two_derivatives_and_no_padding(ours):
+    x, m = numbers(5, 4, kind=float), numbers(4, 4, kind=float)
+
+    def gradient(times):
+        return jax.grad(lambda x, m: jnp.sin(times(x, m)).sum(), (0, 1))
+
+    def derivatives(times):
+        forward = jax.jvp(gradient(times), (x, m), (x**2, m**2))
+        return jax.tree.leaves([forward, jax.vjp(gradient(times), x, m)[1]((x**2, m**2))])
+
+    found, expected = jax.jit(lambda: (derivatives(ours), derivatives(jnp.matmul)))()
+    assert max(map(distance, found, expected)) < 1e-11
+
+    def sliced(x, m):
+        return sum(x[:, k : k + 1] * m[k] for k in range(4))
+
+    texts = (jax.jit(gradient(times)).lower(x, m).as_text() for times in (ours, sliced))
+    assert ["stablehlo.pad" in text for text in texts] == [False, True]
