@@ -7,7 +7,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Packages are installed without bytecode, so each process of the tests would compile them anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test docs notebooks benchmark
+.PHONY: demo quick test checks test-as-users docs notebooks benchmark
 
 demo: $(VENV)/has-plot
 	$(BIN)/nmjax demo
@@ -16,12 +16,18 @@ quick: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(PYTEST) -m "not slow and not user_settings" tests
 
+# The checks use one core, so they run beside the shorter of the two runs of the tests.
 test: $(VENV)/has-test
+	$(MAKE) --no-print-directory --jobs 2 checks test-as-users
+	$(PYTEST) -m "not user_settings"
+
+checks: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
-	$(PYTEST) -m "not user_settings"
+
+test-as-users: $(VENV)/has-test
 	XLA_FLAGS= $(PYTEST) -m user_settings
 
 docs: $(VENV)/has-docs

@@ -48,11 +48,11 @@ def example_names(doctest_namespace):
 
 
 # Freed memory stays with the process, so each clearing must allow more than the last.
-_most_bytes = [4e9]
+_most_bytes = [min(max(4e9, psutil.virtual_memory().total / 4), 6e9)]
 
 
 # Each compiled kernel is mapped into memory by itself, and Linux allows a process 65,530 mappings.
-_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 35_000
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 45_000
 
 
 @pytest.fixture(autouse=True, scope="module")

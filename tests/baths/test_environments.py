@@ -149,6 +149,7 @@ BUILDERS = {
 
 
 @pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.slow
 def test_compiled_values_and_gradients(name):
     build, parameters = BUILDERS[name]
     w, t = np.array([[0.0, -2.0], [2.0, 0.7]]), np.array([0.3, 4.0])

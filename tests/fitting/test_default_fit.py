@@ -91,6 +91,7 @@ def test_drude_keeps_its_rates_although_c_diverges():
 
 
 @pytest.mark.parametrize("source", ["function", "table"])
+@pytest.mark.slow
 def test_fmo(source):
     env = nm.fmo_environment(T=0, unit=100, scale=1 / 150)
     w = np.r_[np.arange(0, 20, 0.005), np.geomspace(20, 2000, 200)]
@@ -118,6 +119,7 @@ def test_imaginary_part_at_time_zero():
 
 
 @pytest.mark.parametrize(("width", "tol"), [(1.0, 1e-6), (0.3, 1e-3)])
+@pytest.mark.slow
 def test_a_second_peak(width, tol):
     env = nm.CorrelationFunction(lambda t: np.exp(-t) + np.exp(-(((t - 10) / width) ** 2)) / 2, 30)
     assert measured(nm.fit(env, tol=tol), env, 30)[0] <= tol
@@ -170,6 +172,7 @@ def test_terms_gives_exactly_that_many():
     assert spare.terms == 50 and measured(spare, nm.ExponentSum([1.0], [2.0]), 5)[0] < 1e-9
 
 
+@pytest.mark.slow
 def test_a_first_fit_compiles_nothing_and_single_precision_keeps_its_promise():
     code = """
 import sys, jax, numpy as np, nmjax as nm

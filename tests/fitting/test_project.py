@@ -45,6 +45,7 @@ def test_every_argument_can_be_traced():
     np.testing.assert_allclose(gradient(x), differences, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_temperature_derivative_of_a_heat_current():
     sx, sz, one = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.eye(2)
     H = np.kron(sz + sx, one) / 2 + np.kron(one, sz) / 2 + np.kron(sx, sx) / 2

@@ -140,12 +140,14 @@ def test_random_models_keep_their_invariants(method):
         assert abs(result.heat_currents[2].sum() - slope) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_long_run_does_not_run_out_of_steps():
     model = reference("spin_boson")
     result = nm.solve(model.H, model.couplings, model.rho0, model.ts * 1e3, currents=True)
     assert distance(result.states[-1], nm.steady_state(model.H, model.couplings).state) < 1e-6
 
 
+@pytest.mark.slow
 def test_large_systems_take_other_paths_to_the_same_answer():
     """Beside an idle spectator, a qubit does what it does alone."""
     model, idle = reference("spin_boson"), random_state(np.random.default_rng(0), 9)

@@ -106,6 +106,7 @@ def test_a_stiff_jump(method):
     assert result.steps < 100 and abs(result.states[0, 0, 0] - np.exp(-2)) < 1e-6
 
 
+@pytest.mark.user_settings  # Its many steps cost more than optimising them does.
 def test_the_gradient_through_a_stiff_jump():
     def value(x):
         couplings = [nm.Coupling(SZ, BATH), nm.Lindblad(x[1] * 1e7**0.5 * LOWER)]

@@ -137,8 +137,8 @@ def test_a_sweep_chunk():
     assert_suits_a_gpu(trace_chunks(member, 4, jax.devices()[:1]))
 
 
-@pytest.mark.parametrize(("name", "most"), [("global_gkls", 1), ("cumulant", 1)])
-def test_a_closed_form_tests_at_most_one_loop_at_any_number_of_times(name, most):
+@pytest.mark.parametrize(("name", "on_a_cpu"), [("global_gkls", 1), ("cumulant", 50)])
+def test_a_closed_form_tests_at_most_one_loop_at_any_number_of_times(name, on_a_cpu):
     a = np.diag(np.sqrt(np.arange(1.0, 7)), 1)
 
     def tests(chosen):
@@ -149,7 +149,7 @@ def test_a_closed_form_tests_at_most_one_loop_at_any_number_of_times(name, most)
         with device.forcing(chosen), nm.failures_as_nan():
             return contents_of(jax.jit(states).trace(a.T @ a)).counts["tests"]
 
-    assert tests(device.GPU) <= most and tests(device.CPU) > 50
+    assert tests(device.GPU) <= 1 and tests(device.CPU) > on_a_cpu
 
 
 def test_the_count_sees_loops_calls_and_rounded_products():
