@@ -43,7 +43,14 @@ def _counting_tests() -> Iterator[list[None]]:
         return value
 
     loop, cond, switch = jax.lax.while_loop, jax.lax.cond, jax.lax.switch
+    counted = jax.lax.fori_loop
+
+    def fori_loop(first: Any, end: Any, body: Callable, *rest: Any, **options: Any) -> Any:
+        note = noted if isinstance(end, jax.core.Tracer) else lambda index: index
+        return counted(first, end, lambda index, carry: body(note(index), carry), *rest, **options)
+
     counting = {
+        "fori_loop": fori_loop,
         "while_loop": lambda test, *rest: loop(lambda carry: noted(test(carry)), *rest),
         "cond": lambda test, *rest: cond(noted(test), *rest),
         "switch": lambda index, *rest: switch(noted(index), *rest),
