@@ -77,8 +77,9 @@ class Descent:
         self._step = jax.jit(self._advance_one)
         try:
             with failures_as_nan():
-                traced = jax.make_jaxpr(self._step)(_take(self.fresh, 0))
-                self._program, self._doubts = with_doubts(traced)
+                self._program, self._doubts = jax.make_jaxpr(self._step)(_take(self.fresh, 0)), ()
+                with suppress(NotImplementedError):  # A loss whose flags cannot be read still runs.
+                    self._program, self._doubts = with_doubts(self._program)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "`loss` cannot be traced by JAX, so it has no gradient. On the parameters, use "

@@ -155,9 +155,8 @@ def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
 def check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:
     """Raise for bad concrete input, and return the numbers of the checks that are left."""
     pending, is_left = [], members > 1 and not is_raising()
-    is_abstract = is_traced(method, problem, ts)
     for index, check in enumerate(_checks(method, problem, ts)):
-        if is_left or (is_abstract and is_traced(check.values)):
+        if is_left or is_traced(check.values):
             pending.append(index)
         elif not check.passes():
             raise ValueError(check.message)

@@ -109,10 +109,11 @@ class _ClosedForm(DerivativeRule):
     ) -> tuple[Outputs, Recording | None]:
         problem, ts, _ = args
         end, H = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30), centred(problem.H)  # pyright: ignore
-        # Treating a gap as zero errs by gap × end, and resolving it by ε/(gap × end). Near this
-        # resolution both stay under 1e-6.
-        system = Eigensystem.of((H + H.conj().T) / 2, epsilon() ** 0.4 / end)
-        if elements is not None:
+        if elements is None:
+            # Treating a gap as zero errs by gap × end, and resolving it by ε/(gap × end). Near
+            # this resolution both stay under 1e-6.
+            system = Eigensystem.of((H + H.conj().T) / 2, epsilon() ** 0.4 / end)
+        else:
             system = Eigensystem(differences(jnp.diagonal(H).real), jnp.eye(len(H)) + 0j, 0 * H)
         frame = Frame(problem, ts[-1], system.vectors)
         start = problem.start
