@@ -18,6 +18,7 @@ from nmjax._util.device import choices
 
 # Up to this size, a sum that fuses with its neighbours beats a product or a reduction.
 _LARGEST_FUSED = 4
+_SLABS = 16
 
 
 def sum_of(terms: list[Array]) -> Array:
@@ -28,6 +29,12 @@ def sum_of(terms: list[Array]) -> Array:
 def rows_of(x: Array, index: Array) -> Array:
     """`x[index]`, for indices that need no check."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def entries_of(x: Array, pairs: Array) -> Array:
+    """`x[pairs[:, 0], pairs[:, 1]]`, for indices that need no check."""
+    axes = jax.lax.GatherDimensionNumbers(tuple(range(1, x.ndim - 1)), (0, 1), (0, 1))
+    return jax.lax.gather(x, pairs, axes, (1, 1, *x.shape[2:]), mode="promise_in_bounds")
 
 
 def folded(operation: Any, x: Array) -> Array:
@@ -111,6 +118,16 @@ def _unrolled(matrix: Sequence[Array], x: Sequence[Array], is_transposed: bool) 
     return [sum_of([x[0][:, k : k + 1] * m[k] for k in range(len(m))])]
 
 
+def _outer_sum(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    """leftᵀ right, for narrow matrices. Adding slabs of rows first takes a third of the time."""
+    (a,), (b,), rows = left, right, len(left[0]) // _SLABS
+    if rows < _SLABS or not choices().bars_fusion:
+        return [_plain(a.T, b)]
+    starts, end = range(0, _SLABS * rows, rows), _SLABS * rows
+    slabs = sum_of([a[k : k + rows, :, None] * b[k : k + rows, None] for k in starts])
+    return [fusion_barrier(slabs).sum(axis=0) + (a[end:, :, None] * b[end:, None]).sum(axis=0)]
+
+
 @jax.custom_jvp
 def unrolled_matmul(x: Array, matrix: Array) -> Array:
     """`x @ matrix` for a tiny matrix, as a sum that fuses with its neighbours."""
@@ -120,7 +137,9 @@ def unrolled_matmul(x: Array, matrix: Array) -> Array:
 @partial(unrolled_matmul.defjvp, symbolic_zeros=True)
 def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     (x, matrix), (dx, change), value = primals, tangents, unrolled_matmul(*primals)
-    terms = [] if isinstance(change, SymbolicZero) else [_plain(x, change)]
+    terms = []
+    if not isinstance(change, SymbolicZero):
+        terms += linear_map(lambda a, b: [_plain(*a, *b)], _outer_sum, [x], [change], [value])
     if not isinstance(dx, SymbolicZero):
         forward, backward = (partial(_unrolled, is_transposed=flag) for flag in (False, True))
         terms += linear_map(forward, backward, [matrix], [dx], [value])

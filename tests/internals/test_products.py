@@ -79,12 +79,16 @@ def test_matmul_takes_one_real_product(left, right):
 
 
 @pytest.mark.parametrize(
-    "ours",
-    [unrolled_matmul, lambda x, m: total(scaling(m, len(x))(x[:, :, None]))[:, 0]],
-    ids=["unrolled", "scaled"],
+    ("ours", "rows"),
+    [
+        (unrolled_matmul, 5),
+        (unrolled_matmul, 263),
+        (lambda x, m: total(scaling(m, len(x))(x[:, :, None]))[:, 0], 5),
+    ],
+    ids=["unrolled", "in slabs", "scaled"],
 )
-def test_a_product_with_its_own_transpose_has_two_derivatives_and_no_padding(ours):
-    x, m = numbers(5, 4, kind=float), numbers(4, 4, kind=float)
+def test_a_product_with_its_own_transpose_has_two_derivatives_and_no_padding(ours, rows):
+    x, m = numbers(rows, 4, kind=float), numbers(4, 4, kind=float)
 
     def gradient(times):
         return jax.grad(lambda x, m: jnp.sin(times(x, m)).sum(), (0, 1))

@@ -12,6 +12,7 @@ from scipy.integrate import simpson
 import nmjax as nm
 from nmjax.linalg import krylov
 from nmjax.linalg.superoperators import Pattern, Superoperators
+from nmjax.methods.heom import generator
 from nmjax.methods.heom.exponents import HierarchyExponent
 from nmjax.methods.heom.tables import ado_tables, count_ados
 
@@ -62,6 +63,24 @@ def test_the_tables_hold_every_label_once():
         lower, k = np.nonzero(tables.above_weight)
         assert np.array_equal(n[tables.above[lower, k]], n[lower] + np.eye(5)[k])
         assert len(lower) == np.count_nonzero(n) == np.count_nonzero(tables.link_weight)
+
+
+def test_images_that_are_not_stored_give_the_same_map(monkeypatch):
+    rng = np.random.default_rng(0)
+    images, links, weight = (
+        rng.normal(size=(5, 3, 4, 1)),
+        rng.integers(0, 15, (9, 2)),
+        rng.random((9, 2)),
+    )
+
+    def apply(images):
+        return generator._to_above([None, None, links, weight], [images])[0]
+
+    expected = np.einsum("nk,nkij->nij", weight, images.reshape(15, 4, 1)[links])
+    for most, is_stored in ((images.size, True), (0, False)):
+        monkeypatch.setattr(generator, "_MOST_STORED", most)
+        assert distance(jax.jit(lambda x: apply(x))(images), expected) < 1e-14
+        assert ("f64[15,4,1]" in str(jax.make_jaxpr(lambda x: apply(x))(images))) == is_stored
 
 
 def test_a_banded_oscillator_with_a_jump_operator():

@@ -26,7 +26,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.primitives import cotangent_barrier, fusion_barrier, linear_map
-from nmjax._jax.products import matmul, product, rows_of, sum_of
+from nmjax._jax.products import entries_of, matmul, product, rows_of, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators, transposed
@@ -35,6 +35,9 @@ from nmjax.methods.heom.tables import ADOTables
 from nmjax.model.frame import OperatorsAt
 
 ADOs = Float[Array, "ados d*d times"]
+
+# The images under all the links are worth storing only while they stay in the cache.
+_MOST_STORED = 2**20
 
 
 class Layout(NamedTuple):
@@ -62,10 +65,15 @@ def _from_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]
 
 
 def _to_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
-    _, _, links, weight = tables
-    flat = fusion_barrier(vector[0]).reshape(-1, *vector[0].shape[2:])
-    slots = range(links.shape[1])
-    return [sum_of([weight[:, k, None, None] * rows_of(flat, links[:, k]) for k in slots])]
+    (_, _, links, weight), (images,) = tables, vector
+    if images.size > _MOST_STORED:
+        # With two indices and no reshape, XLA computes each image where it is used.
+        pairs = fusion_barrier(jnp.stack(jnp.divmod(links.T, images.shape[1]), axis=-1))
+        slots = [entries_of(images, pair) for pair in pairs]
+    else:
+        flat = fusion_barrier(images).reshape(-1, *images.shape[2:])
+        slots = [rows_of(flat, links[:, k]) for k in range(links.shape[1])]
+    return [sum_of([weight[:, k, None, None] * slot for k, slot in enumerate(slots)])]
 
 
 def _conjugated(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
@@ -116,9 +124,7 @@ class Hierarchy:
 
     def slope(self, H: Stack, *, with_frequencies: bool) -> Callable[[ADOs], ADOs]:
         """The generator for this H without `decay`, or with only the imaginary part of that."""
-        layout, tables, H = self.layout, self.tables, -1j * H[None]
-        unitary = self._maps([(H, None), (None, -H)], layout.H, tables.adjoint, layout.H.is_real)
-        local = [unitary.summed(), *(self._white_map(*each[1:]) for each in self._white_noise)]
+        layout, tables, local = self.layout, self.tables, self._local_maps(-1j * H[None])
         down, up = self._links(Superoperators.each, False), self._links(Superoperators.summed, True)
         link_tables = [tables.above, tables.above_weight, tables.links, tables.link_weight]
         lower, frequency = len(tables.above), fusion_barrier(self.decay.imag[:, None, None])
@@ -145,6 +151,20 @@ class Hierarchy:
             return sum_of(parts)
 
         return apply
+
+    def _local_maps(self, K: Stack) -> list[Callable]:
+        """σ → [K, σ] and the white noise, which act within each ADO."""
+        layout, rows, noises = self.layout, self.tables.adjoint, self._white_noise
+        unitary = self._maps([(K, None), (None, -K)], layout.H, rows, layout.H.is_real)
+        if noises and self.is_self_adjoint and unitary.matrices is not None:
+            # The product that applies H takes in a constant terminator for nothing.
+            which, sandwiches, _, is_odd = noises[0]
+            share = K / len(which)
+            joined = self._maps([(share, None), (None, -share), *sandwiches], Pattern(), rows)
+            if joined.matrices is not None and not is_odd:
+                others = (self._white_map(*each[1:]) for each in noises[1:])
+                return [joined.summed(is_shared=True), *others]
+        return [unitary.summed(), *(self._white_map(*each[1:]) for each in noises)]
 
     def _maps(
         self, sandwiches: list[Sandwich], pattern: Pattern, rows: Array, is_imaginary: bool = False
