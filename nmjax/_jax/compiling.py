@@ -10,6 +10,7 @@ import jax
 import jax.core
 import jaxlib
 import numpy as np
+from jax._src import pjit
 from jax._src.interpreters.pxla import batched_device_put
 from jax.extend.core import get_opaque_trace_state
 
@@ -24,12 +25,27 @@ OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _HAS_OLDER_E
 OPTIONS |= {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
 
 
+class _OptionsIfOutermost(tuple):
+    """In a `jit` inside another, JAX refuses options that are true. These it ignores there."""
+
+    def __bool__(self) -> bool:
+        return False
+
+
 class QuickJit:
-    """`jax.jit`, with those options wherever it is the outermost one, as JAX demands."""
+    """`jax.jit`, with those options wherever it is compiled by itself.
+
+    A plain `grad` or `vmap` compiles it by itself too, but JAX cannot know that in advance. There
+    the options need JAX's internals, which are relied on only in the version that gains from them.
+    """
 
     def __init__(self, function: Callable, **options: Any) -> None:
+        self.outermost: Any = jax.jit(function, compiler_options=OPTIONS, **options)
         self.inner = jax.jit(function, **options)
-        self.outermost = jax.jit(function, compiler_options=OPTIONS, **options)
+        if _HAS_OLDER_EMITTER and hasattr(self.outermost, "_jit_info"):
+            quick = _OptionsIfOutermost(OPTIONS.items())
+            info = self.outermost._jit_info._replace(compiler_options_kvs=quick)
+            self.inner = pjit._cpp_pjit(function, info)
 
     def for_arguments(self, *arguments: Any) -> Any:
         """The jitted function that suits these arguments, here."""

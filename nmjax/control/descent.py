@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from nmjax._jax.compiling import OPTIONS
 from nmjax._jax.doubts import with_doubts
 from nmjax._jax.programs import as_function
 from nmjax._util.device import choices
@@ -189,13 +190,13 @@ class Descent:
         """The step of one start, on its leaves. If the loss can raise doubts, their flags lead."""
         with failures_as_nan():
             step = jax.jit(as_function(self._program))
-            return step.lower(*jax.tree.leaves(_take(self.fresh, 0))).compile()
+            return step.lower(*jax.tree.leaves(_take(self.fresh, 0))).compile(OPTIONS)
 
     @cached_property
     def _together(self) -> Callable[[Runs], Runs] | None:
         """The step of all starts at once, if their gradients fit in memory together."""
         with failures_as_nan(), suppress(MemoryLimitError):
-            return jax.jit(jax.vmap(self._step)).lower(self.fresh).compile()
+            return jax.jit(jax.vmap(self._step)).lower(self.fresh).compile(OPTIONS)
 
     def _step_alone(self, run: Runs) -> Runs:
         compiled, (leaves, structure) = self._alone, jax.tree.flatten(run)

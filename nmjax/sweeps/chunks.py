@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from nmjax._jax.compiling import OPTIONS
 from nmjax._jax.programs import as_function
 from nmjax._util.tracing import failures_as_nan
 from nmjax.sweeps.member import Member
@@ -77,7 +78,7 @@ class ChunkRunner:
     def __init__(self, member: Member, chunk_size: int, devices: Sequence[Any]) -> None:
         self._member, self._devices, self.chunk_size = member, devices, chunk_size
         with failures_as_nan():
-            self._compiled = trace_chunks(member, chunk_size, devices).lower().compile()
+            self._compiled = trace_chunks(member, chunk_size, devices).lower().compile(OPTIONS)
 
     def bytes_needed(self) -> int:
         """The memory that a chunk takes on its device, according to the compiler."""
