@@ -41,6 +41,9 @@ _j = _j[:, :ORDER]
 _QUOTIENTS = np.where(_j < _k, _POWER_INTEGRALS[_k - 1 - _j], 0.0)
 _RIGHT_DERIVATIVES = np.vectorize(math.perm)(_k, _j).astype(float)
 _LEFT_DERIVATIVES = _RIGHT_DERIVATIVES * (-1.0) ** (_k + _j)
+# Over one denominator, Σ a_k / (z − x_k) = u Σ a_k Π_{j≠k} (1 − x_j u) / Π (1 − x_j u), at u = 1/z.
+_NUMERATORS = np.array([np.poly(np.delete(NODES, k)) for k in range(ORDER)])
+_DENOMINATOR = np.poly(NODES)[::2]
 
 
 def _horner(coefficients: Values, x: Values) -> Values:
@@ -176,21 +179,26 @@ class Panels(NamedTuple):
         # whose last term is a polynomial in z. A far pole makes it cancel, and takes Gauss's rule.
         empty = self.half <= 0
         half, powers = xp.where(empty, 1.0, self.half), self.powers
-        quotients, weighted = powers @ _QUOTIENTS, self.values * WEIGHTS
+        quotients, numerators = powers @ _QUOTIENTS, self.values * WEIGHTS @ _NUMERATORS
         # The logarithms of two neighbours cancel at their edge. Blurring both alike keeps the
         # rounding error between their polynomials out of the derivative.
-        edges = xp.concatenate([self.left, self.right[-1:]])
         beside = xp.concatenate([half[:1], half, half[-1:]])
         blur = 1e-6 * xp.minimum(beside[:-1], beside[1:])
+        sides = (self.left, blur[:-1] / half), (self.right, blur[1:] / half)
 
+        # With the points on the last axis, a panel's coefficients stay in registers.
         def block(w: Values) -> Values:
-            z = (w[:, None] - self.middle) / half
-            near = abs(z) < _FAR
-            far = (weighted / (xp.where(near, 2.0, z)[..., None] - NODES)).sum(-1)
-            z, distance = xp.where(near, z, 0.0), xp.hypot(w[:, None] - edges, blur)
-            logarithm = xp.log(distance[:, :-1] / distance[:, 1:])
-            close = _horner(powers, z) * logarithm - _horner(quotients, z)
-            return xp.where(empty, 0.0, xp.where(near, close, far)).sum(-1)
+            z = (w - self.middle[:, None]) / half[:, None]
+            near, far = (test & ~empty[:, None] for test in (abs(z) < _FAR, ~(abs(z) < _FAR)))
+            u, z = 1 / xp.where(far, z, 2.0), xp.where(near, z, 0.0)
+            gauss = u * _horner(numerators[:, None], u) / _horner(_DENOMINATOR, u * u)
+            to_left, to_right = (
+                xp.where(near, (w - edge[:, None]) / half[:, None], 1.0) ** 2 + width[:, None] ** 2
+                for edge, width in sides
+            )
+            close = _horner(powers[:, None], z) * xp.log(to_left / to_right) / 2
+            close -= _horner(quotients[:, None], z)
+            return xp.where(near, close, xp.where(far, gauss, 0.0)).sum(0)
 
         return map_entries(xp, block, w, ORDER * half.size)
 
