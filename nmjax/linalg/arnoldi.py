@@ -21,37 +21,45 @@ from nmjax._util.precision import epsilon
 
 # Arrays have room for the longest run. They are read in blocks of rows, as far as they are filled.
 _ROWS = 16
+# Each block is copied, so that of longer rows has fewer of them, and stays in cache.
+_LONG_ROW = 2**15
 
 Vector = Inexact[Array, " n"]
 
 
-def _block(rows: Array, index: Array) -> Array:
-    return jax.lax.dynamic_slice_in_dim(rows, index * _ROWS, _ROWS, allow_negative_indices=False)
+def _height(rows: Array) -> int:
+    return _ROWS if rows.shape[1] < _LONG_ROW else _ROWS // 4
+
+
+def _block(rows: Array, index: Array, height: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(rows, index * height, height, allow_negative_indices=False)
 
 
 def _combined(weights: Array, rows: Array, first: Array | int, last: Array) -> Array:
     """`weights.T @ rows`, where only the rows from `first` to `last` count."""
+    height = _height(rows)
 
     def add(index: Array, total: Array) -> Array:
-        own, block = _block(weights, index), _block(rows, index)
+        own, block = _block(weights, index, height), _block(rows, index, height)
         return total + jnp.matmul(own.T, block, precision="highest")
 
     total = jnp.zeros((*weights.shape[1:], rows.shape[1]), rows.dtype)
-    return jax.lax.fori_loop(first // _ROWS, last // _ROWS + 1, add, total)
+    return jax.lax.fori_loop(first // height, last // height + 1, add, total)
 
 
 def _orthogonalised(w: Vector, basis: Array, last: Array) -> tuple[Vector, Array, Array]:
     """What is left of w beside the rows up to `last`, its overlaps with them, and its length."""
+    height = _height(basis)
 
     def without_block(count: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        (w, h), index = carry, last // _ROWS - count
-        block = _block(basis, index)
+        (w, h), index = carry, last // height - count
+        block = _block(basis, index, height)
         overlaps = jnp.matmul(block, w.conj(), precision="highest").conj()
-        h = jax.lax.dynamic_update_slice(h, _block(h, index) + overlaps, [index * _ROWS])
+        h = jax.lax.dynamic_update_slice(h, _block(h, index, height) + overlaps, [index * height])
         return w - jnp.matmul(overlaps, block, precision="highest"), h
 
     def one_pass(carry: tuple) -> tuple:
-        w, h = jax.lax.fori_loop(0, last // _ROWS + 1, without_block, carry[:2])
+        w, h = jax.lax.fori_loop(0, last // height + 1, without_block, carry[:2])
         length = jnp.linalg.norm(w)
         # A pass that cancels most of w leaves rounding that is not orthogonal. Twice is enough.
         return w, h, length, jnp.where(length < 0.3 * carry[2], carry[3] + 1, 2)

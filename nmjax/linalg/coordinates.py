@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.loops import skipped_unless
+from nmjax._jax.products import matmul
 from nmjax.linalg.matrices import Stack
 
 
@@ -33,3 +35,19 @@ def hermitian_basis(size: int) -> Complex[Array, "d d d*d"]:
 def matrix_of(function: Callable[[Stack], Stack], size: int) -> Float[Array, "*batch d*d d*d"]:
     """The matrix of a constant linear map, which may give several images of each input."""
     return to_coordinates(function(hermitian_basis(size)))
+
+
+def bracket_with(M: Complex[Array, "d d"], sign: int) -> Callable[[Array], Array]:
+    """X → MX − XM†, on the square of coordinates Re X + Im X of an X with X† = `sign` X.
+
+    That takes four real products, and two if M turns out to be real.
+    """
+    real, imaginary, is_complex = M.real, sign * M.imag, M.imag.any()
+
+    def apply(x: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        def with_imaginary(y: Array) -> tuple[Array]:
+            return (y + (matmul(x, imaginary.T) + matmul(imaginary, x)).T,)
+
+        return skipped_unless(is_complex, with_imaginary, matmul(real, x) - matmul(x, real.T))[0]
+
+    return apply

@@ -95,6 +95,22 @@ def daleckii_krein(
     return value + _vanishing_product(jnp.where(jnp.isfinite(slope), slope, 0), change)
 
 
+def of_frequencies(
+    function: Callable[[Array], Array], h: Matrix, operator: Matrix, resolution: ArrayLike
+) -> Array:
+    """`daleckii_krein` for an `h` that is diagonal in value. Only a derivative takes products."""
+    bohr = stop_gradient(differences(jnp.diagonal(h).real))
+    is_apart = abs(bohr) > resolution
+    mixing = jnp.where(is_apart, 1 / jnp.where(is_apart, bohr, 1), 0)
+
+    def change(kernel: Array, x: Array) -> Array:
+        return _change_with_h(h, kernel[..., None], stop_gradient(x)[..., None])[..., 0]
+
+    turned, shift = operator + change(mixing, operator), change(1.0 - is_apart, operator)
+    value = daleckii_krein(function, bohr, turned, shift)
+    return value - change(mixing, value)
+
+
 @jax.custom_jvp
 def _vanishing_product(slope: Array, change: Array) -> Array:
     """slope * change, for a `change` that is zero in value and not in its derivative.

@@ -46,12 +46,14 @@ class SecondOrderTerms(NamedTuple):
     Attributes:
         is_kept: If given, the elements to which the secular approximation confines ΣAΛ, and on
             which alone the jumps act. That holds for a steady state only.
+        is_hermitian: Whether every A is known to be Hermitian.
     """
 
     A: Stack
     filtered: Stack
     lamb_shift: bool
     is_kept: Array | None = None
+    is_hermitian: bool = False
 
     def loss(self) -> Matrix:
         """ΣAΛ, or without the Lamb shift its Hermitian part."""

@@ -14,12 +14,11 @@ from nmjax._util.fields import Traceable
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import nan_derivatives_unless
 from nmjax.linalg.eigenbasis import (
-    Eigensystem,
     Matrix,
-    daleckii_krein,
     differences,
     eigh,
     into_basis,
+    of_frequencies,
     rounding_of,
 )
 from nmjax.linalg.matrices import max_norm
@@ -91,7 +90,7 @@ def _unresolved_gap(
     It is 1e-8 of the scale on which the function changes, which can lie far under that of H.
     """
     frozen, h, operators = stop_gradient((Traceable.of(parameters), h, operators))
-    w, scale = -differences(frozen_eigh(h)[0]), max_norm(h)
+    w, scale = -differences(jnp.diagonal(h).real), max_norm(h)
     for own, B in zip(frozen.tree, operators, strict=True):
         both = jax.jvp(lambda w, own=own, B=B: function(own, w, B), (w,), (jnp.ones_like(w),))
         size, slope = (max_norm(jnp.where(jnp.isfinite(x), x, 0)) for x in both)
@@ -106,24 +105,38 @@ def filtered_each(
     operators: list[Matrix],
 ) -> list[Array]:
     """`filtered` of several operators in one eigenbasis. `function` also gets the elements."""
+    vectors = frozen_eigh(H)[1]
+    h, *operators = (into_basis(vectors, x) for x in (H, *operators))
+    found = filtered_in_eigenbasis(function, parameters, h, operators)
+    return [into_basis(vectors.conj().T, x) for x in found]
 
-    def apply(args: tuple[Matrix, Traceable, list[Matrix]], is_first_order: bool) -> list[Array]:
+
+def filtered_in_eigenbasis(
+    function: Callable[[Any, Array, Array], Array],
+    parameters: list[PyTree],
+    h: Matrix,
+    operators: list[Matrix],
+) -> list[Array]:
+    """`filtered_each`, for an `h` that is diagonal in value but may vary in any way."""
+
+    def first_order(args: tuple[Matrix, Traceable, list[Matrix]]) -> list[Array]:
+        h, parameters, operators = args
+        close = _unresolved_gap(function, parameters.tree, h, operators)
+        return [
+            of_frequencies(lambda w, own=own, B=B: function(own, -w, B), h, B, close)
+            for own, B in zip(parameters.tree, operators, strict=True)
+        ]
+
+    def general(args: tuple[Matrix, Traceable, list[Matrix]]) -> list[Array]:
         h, parameters, operators = args
         close, found = _unresolved_gap(function, parameters.tree, h, operators), []
-        system, bohr = Eigensystem.of(h, close), differences(eigh(h, close)[0])
+        energies, vectors = eigh(h, close)
+        # Second derivatives divide by the square of a gap, so they need wider ones.
+        is_split = jnp.sum(abs(differences(energies)) <= 100 * close) == len(h)
         for own, operator in zip(parameters.tree, operators, strict=True):
-            B = into_basis(system.vectors, operator)
+            B = into_basis(vectors, operator)
+            value = function(own, -differences(energies), B) * B
+            found.append(into_basis(vectors.conj().T, nan_derivatives_unless(is_split, value, h)))
+        return found
 
-            def f(w: Array, own: PyTree = own, B: Array = B) -> Array:
-                return function(own, -w, B)
-
-            if is_first_order:
-                found.append(daleckii_krein(f, system.bohr, B, system.frequency_change(B)))
-            else:
-                # Second derivatives divide by the square of a gap, so they need wider ones.
-                is_split = jnp.sum(abs(system.bohr) <= 100 * close) == len(h)
-                found.append(nan_derivatives_unless(is_split, f(bohr) * B, h))
-        return [into_basis(system.vectors.conj().T, x) for x in found]
-
-    rule = FirstOrderRule(lambda args: apply(args, True), lambda args: apply(args, False))
-    return rule((H, Traceable.of(parameters), operators))
+    return FirstOrderRule(first_order, general)((h, Traceable.of(parameters), operators))

@@ -21,7 +21,7 @@ from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, Block, SecondOrderTerms, operator_block
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares
-from nmjax.methods.markov_limit import filtered_each, markov_coefficient
+from nmjax.methods.markov_limit import filtered_each, filtered_in_eigenbasis, markov_coefficient
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution, SavedValues, currents_of
 from nmjax.methods.second_order import (
@@ -180,7 +180,9 @@ class RedfieldEquation(Equation):
                 self.frame.rho0,
                 source=source,
                 apply=lambda rho: each(rho).sum(axis=0),
-                terms=lambda: SecondOrderTerms(A, filtered, self.lamb_shift),
+                terms=lambda: SecondOrderTerms(
+                    A, filtered, self.lamb_shift, None, terms.is_hermitian
+                ),
             )
             rho = solve_block(STATE, block)
 
@@ -240,7 +242,7 @@ class LongTimeEquation(RedfieldEquation):
     @classmethod
     def of(cls, frame: Frame, lamb_shift: bool, principal_part: bool = True) -> "LongTimeEquation":
         terms = frame.at().terms.members
-        filtered = filtered_each(
+        filtered = filtered_in_eigenbasis(
             lambda term, w, B: markov_coefficient(term, w, B, principal_part),
             [term._replace(A=None, B=None) for term in terms],
             frame.h,

@@ -22,9 +22,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool
 
 from nmjax._jax.factorisations import frozen_eigh, lu_factor, lu_solve, one_member_at_a_time
+from nmjax._jax.products import sum_of
 from nmjax._util.limits import require_memory
 from nmjax._util.precision import epsilon
-from nmjax.linalg.coordinates import from_coordinates, to_coordinates
+from nmjax.linalg.coordinates import bracket_with, from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, improved
 from nmjax.linalg.lyapunov import MOST_SQUARINGS, Lyapunov
@@ -32,7 +33,7 @@ from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.methods.blocks import Block, SecondOrderTerms
 from nmjax.model.frame import Frame
 
-_LONGEST_CYCLE = 127
+_LONGEST_CYCLE, _MOST_UNROLLED = 127, 4
 
 
 def require_room(size: int, terms: int, members: int) -> None:
@@ -83,6 +84,18 @@ def _between_jumps(secular: _Secular, energies: Array, is_transposed: bool) -> C
     return solve
 
 
+def _in_real_arithmetic(terms: SecondOrderTerms, bohr: Array) -> Callable[[Vector], Vector]:
+    """The generator −i[H, ρ] − Σ [A, Λρ − ρΛ†] of Hermitian A, on the coordinates of ρ."""
+    pairs = zip(terms.A[..., 0], terms.filtered[..., 0], strict=True)
+    brackets = [(bracket_with(A, -1), bracket_with(filtered, 1)) for A, filtered in pairs]
+
+    def slope(x: Vector) -> Vector:
+        x = x.reshape(bohr.shape)
+        return (-bohr * x.T - sum_of([outer(inner(x)) for outer, inner in brackets])).ravel()
+
+    return slope
+
+
 def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[Array, ""]]:
     """The state, whether it is unique, and whether it was found. H is diagonal in the frame."""
     assert block.terms is not None
@@ -91,15 +104,21 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
     rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
     bohr = jnp.where(abs(bohr) < rounding, 0, bohr)
     block = dataclasses.replace(block, diagonal=1j * bohr[..., None], is_tangent_only=True)
-    secular = _Secular(
-        terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered)), bohr
-    )
+    terms = terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered))
+    secular = _Secular(terms, bohr)
     eye, first = jnp.eye(size).ravel(), jnp.eye(1, size**2)[0]
     least_missed = epsilon() ** 0.35
 
-    def bordered(x: Vector, with_tangent_only: bool = False) -> Vector:
-        slope = block.linear_part(from_coordinates(x[:, None]), with_tangent_only)
-        return to_coordinates(slope)[:, 0] - secular.rate * (eye * x).sum() * first
+    def slope(x: Vector, with_tangent_only: bool = False) -> Vector:
+        change = block.linear_part(from_coordinates(x[:, None]), with_tangent_only)
+        return to_coordinates(change)[:, 0]
+
+    # Each term adds to the program, so many of them keep to one batch of complex products.
+    is_real = terms.is_hermitian and terms.lamb_shift and len(terms.A) <= _MOST_UNROLLED
+    frozen_slope = _in_real_arithmetic(terms, bohr) if is_real else slope
+
+    def bordered(x: Vector, slope: Callable = frozen_slope) -> Vector:
+        return slope(x) - secular.rate * (eye * x).sum() * first
 
     def solve_one(b: Vector, tol: ArrayLike, is_transposed: bool) -> Vector:
         def apply(x: Vector) -> Vector:
@@ -141,7 +160,7 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         return one_member_at_a_time(lambda b: solve_one(b, tight, True), b), jnp.zeros(())
 
     x, missed = jax.lax.custom_linear_solve(
-        partial(bordered, with_tangent_only=True),
+        partial(bordered, slope=partial(slope, with_tangent_only=True)),
         -secular.rate * first,
         solve,
         solve_transposed,

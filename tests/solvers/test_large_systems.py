@@ -158,6 +158,28 @@ def test_a_chain_has_the_current_of_scipy_and_its_conductance():
 
 
 @pytest.mark.slow
+def test_a_large_steady_state_with_complex_operators_is_stationary_and_has_its_slope():
+    real, imaginary = np.random.default_rng(3).normal(size=(2, 3, 34, 34)) / 8
+    H, Q, change = (x + x.conj().T for x in real + 1j * imaginary)
+    bath = nm.ExponentSum([0.02 - 0.01j, 0.01], [1 + 1j, 3.0])
+
+    def state(x):
+        return nm.steady_state(H + x * change, [nm.Coupling(Q, bath)], nm.BlochRedfield()).state
+
+    def slope(x, rho):
+        energies, V = np.linalg.eigh(H + x * change)
+        G = np.asarray(bath.half_fourier(energies - energies[:, None]))
+        inner = V @ (G * (V.conj().T @ Q @ V)) @ V.conj().T @ rho
+        half = inner @ Q - Q @ inner - 1j * (H + x * change) @ rho
+        return half + half.conj().T
+
+    rho, moved = map(np.asarray, jax.jvp(state, (0.0,), (1.0,)))
+    assert abs(np.trace(rho) - 1) < 1e-12 and distance(slope(0, rho), 0) < 1e-13
+    assert distance(slope(1e-5, rho + 1e-5 * moved), slope(-1e-5, rho - 1e-5 * moved)) < 1e-12
+    assert distance(slope(1e-5, rho), slope(-1e-5, rho)) > 1e-9
+
+
+@pytest.mark.slow
 def test_a_strongly_damped_steady_state_and_one_that_is_not_unique():
     def steady(drive, loss):
         H, jumps = 0.1 * N @ N + drive * (A + A.T), [A @ A - 4 * np.eye(D), loss * A]
