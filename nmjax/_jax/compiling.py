@@ -51,6 +51,9 @@ class QuickJit:
         """The jitted function that suits these arguments, here."""
         return self.inner if is_traced(arguments) or is_nested() else self.outermost
 
+    def __call__(self, *arguments: Any) -> Any:
+        return self.for_arguments(arguments)(*arguments)
+
 
 @contextmanager
 def without_collecting() -> Iterator[None]:

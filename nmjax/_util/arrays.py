@@ -81,3 +81,8 @@ def is_hermitian(matrix: Any, tolerance: float | None = None, adjoint: Any = Non
     tolerance = hermitian_tolerance() if tolerance is None else tolerance
     asymmetry, size = (abs(x).max(axis=(-2, -1)) for x in (matrix - adjoint, matrix))
     return asymmetry <= tolerance * size
+
+
+def ranks_among_equals(ordered: np.ndarray) -> np.ndarray:
+    """How many equal values come before each, in a sorted vector."""
+    return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)

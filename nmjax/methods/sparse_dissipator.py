@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Complex
 
 from nmjax._jax.primitives import fusion_barrier
-from nmjax._jax.products import sum_of
+from nmjax._jax.products import rows_of, sum_of
+from nmjax._util.arrays import ranks_among_equals
 from nmjax.linalg.series import SparseGenerators
 
 
@@ -31,13 +31,15 @@ class SparseDissipator(NamedTuple):
         flat = pairs.reshape(-1, pairs.shape[-1])
         flat = fusion_barrier(jnp.concatenate([flat.real, flat.imag]))
         summands = zip(self.parts, self.weights, strict=True)
-        values = sum_of([weight[..., None] * flat[part] for part, weight in summands])
+        values = sum_of([weight[..., None] * rows_of(flat, part) for part, weight in summands])
         return SparseGenerators(fusion_barrier(values), jnp.asarray(self.columns))
 
 
 @lru_cache(16)
 def sparse_dissipator(elements: tuple[int, ...], size: int, lamb_shift: bool) -> SparseDissipator:
     """For operators that vanish outside these flat indices. `dissipator_of` has the formulas."""
+    import scipy.sparse  # Slow to import.
+
     count, n = len(elements) ** 2, size**2
     (p, q), (r, s) = (
         np.divmod(x.ravel(), size) for x in np.meshgrid(*[elements] * 2, indexing="ij")
@@ -63,16 +65,11 @@ def sparse_dissipator(elements: tuple[int, ...], size: int, lamb_shift: bool) ->
     places, entry = np.unique(sums.row, return_inverse=True)
     row, column = np.divmod(places, n)
     slot = np.zeros(len(places), int)
-    slot[row != column] = 1 + _rank(row[row != column])
-    summand = _rank(entry)
+    slot[row != column] = 1 + ranks_among_equals(row[row != column])
+    summand = ranks_among_equals(entry)
     columns = np.tile(np.arange(n, dtype=np.int32), (slot.max() + 1, 1))
     columns[slot, row] = column
     parts = np.zeros((summand.max() + 1, *columns.shape), np.int32)
     weights, where = np.zeros(parts.shape), (summand, slot[entry], row[entry])
     parts[where], weights[where] = sums.col, sums.data
     return SparseDissipator(columns, parts, weights)
-
-
-def _rank(ordered: np.ndarray) -> np.ndarray:
-    """How many equal values come before each."""
-    return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from nmjax._jax.compiling import QuickJit
 from nmjax._jax.products import sum_of
 from nmjax._util.capacity import capacities
 from nmjax._util.tracing import is_traced
@@ -77,7 +78,7 @@ def extent_of_drive(operator: Driven, t0: Array, elapsed: Float[Array, " times"]
     return _extent(jax.tree.map(padded, operator, is_leaf=is_signal), t0, elapsed)
 
 
-@jax.jit
+@QuickJit
 def _extent(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
     operator, t0, elapsed = jax.lax.stop_gradient((operator, t0, elapsed))
     parts = [] if operator.constant is None else [Extent(operator.constant)]

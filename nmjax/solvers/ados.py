@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Complex, Int
-from scipy.special import gammaln
 
 from nmjax.methods.heom.equation import ADOS, SCALES
 from nmjax.methods.heom.exponents import HierarchyExponent

@@ -23,7 +23,9 @@ from nmjax.model.problem import Problem
 
 def frozen(value: Any) -> Values:
     """An array with no derivative, in NumPy unless it is traced."""
-    return jax.lax.stop_gradient(value) if is_traced(value) else np.asarray(value)
+    # Under a plain `grad`, only the derivative is traced.
+    value = jax.lax.stop_gradient(value) if is_traced(value) else value
+    return value if is_traced(value) else np.asarray(value)
 
 
 def norm_bound(matrix: Values) -> Values:

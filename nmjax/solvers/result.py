@@ -1,6 +1,7 @@
 """What `solve` and `steady_state` return."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from nmjax._jax.compiling import without_compiling
+from nmjax._jax.compiling import QuickJit, without_compiling
 from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.arrays import is_hermitian
 from nmjax._util.errors import import_extra
@@ -151,7 +152,7 @@ class Result(_Printed):
         is_known = not (e_ops is None or is_traced(op, e_ops))
         if is_known and expectations is not None and len(matches := _places_among(op, e_ops)):
             return without_compiling(
-                lambda x: _real_if_hermitian(op, x[..., matches[0]]), expectations
+                lambda x: (x.real if _is_hermitian(op) else x)[..., matches[0]], expectations
             )
         raise ValueError(
             "The states were not stored, and `op` is not known to be one of the `e_ops`. Index "
@@ -240,13 +241,18 @@ def _expect(op: Array, states: Array, with_times: bool) -> Array:
             "Extend a subsystem's operator with np.kron."
         )
     op = op if is_traced(op) else np.asarray(op)  # pyright: ignore
-    transposed = op.mT[..., None, :, :] if with_times else op.mT
+    transposed, is_real = op.mT[..., None, :, :] if with_times else op.mT, _is_hermitian(op)
+    if is_traced(op, states) or states.size > _LARGEST_ON_HOST:
+        return _compiled_traces(is_real, transposed, states)
+    return without_compiling(partial(_traces, is_real, transposed), states)
 
-    def traces(states: Array) -> Array:
-        return _real_if_hermitian(op, (transposed * states).sum(axis=(-2, -1)))
 
-    is_small = not is_traced(op) and states.size <= _LARGEST_ON_HOST
-    return without_compiling(traces, states) if is_small else traces(states)
+def _traces(is_real: bool, transposed: Array, states: Array) -> Array:
+    traces = (transposed * states).sum(axis=(-2, -1))
+    return traces.real if is_real else traces
+
+
+_compiled_traces = QuickJit(_traces, static_argnums=0)
 
 
 def _places_among(op: Any, e_ops: Any) -> np.ndarray:
@@ -259,15 +265,15 @@ def _places_among(op: Any, e_ops: Any) -> np.ndarray:
     return np.flatnonzero((known == np.asarray(op)).all(axis=(0, 2, 3)))
 
 
-def _real_if_hermitian(op: Array, values: Array) -> Array:
+def _is_hermitian(op: Array) -> bool:
     if is_traced(op):
-        return values
+        return False
     if isinstance(op, SparseMatrix):
         (own,) = compressed([op], is_symmetric=True, may_stay_dense=False) or []
     else:
         own = np.asarray(op)
     entries, mirrored = (values_of(x) for x in (own, adjoint(own)))  # pyright: ignore
-    return values.real if is_hermitian(entries, 1e-12, mirrored).all() else values
+    return bool(is_hermitian(entries, 1e-12, mirrored).all())
 
 
 def _to_qutip(states: Any, dims: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nmjax._util.arrays import ranks_among_equals
 from nmjax.methods.heom.exponents import Exponents
 
 
@@ -86,7 +87,7 @@ def ado_tables(exponents: Exponents, depth: int) -> ADOTables:
     flat = np.flatnonzero(exists)
     flat = flat[np.argsort(above.ravel()[flat], kind="stable")]
     targets = above.ravel()[flat]
-    slots = np.arange(len(flat)) - np.searchsorted(targets, targets)
+    slots = ranks_among_equals(targets)
     links = np.zeros((len(n), 1 + slots.max(initial=-1)), np.int32)
     link_weight = np.zeros(links.shape)
     links[targets, slots], link_weight[targets, slots] = flat, weight.ravel()[flat]
