@@ -20,9 +20,18 @@ from nmjax._util.tracing import is_traced
 # In jaxlib 0.10 the older emitter of CPU kernels compiles in about 0.6 of the time, and its code
 # runs as fast. Later versions have no such option.
 _HAS_OLDER_EMITTER = jaxlib.version.__version__.startswith("0.10.")  # pyright: ignore
-OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _HAS_OLDER_EMITTER else {}
-# XLA's default is 32 parts, each with a cost of its own, whatever the number of cores.
-OPTIONS |= {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+
+
+def options_beside(flags: str) -> dict[str, Any]:
+    """The options that the user's own `XLA_FLAGS` leave open."""
+    # XLA's default is 32 parts, each with a cost of its own, whatever the number of cores.
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+    if _HAS_OLDER_EMITTER:
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in options.items() if name not in flags}
+
+
+OPTIONS = options_beside(os.environ.get("XLA_FLAGS", ""))
 
 
 class _OptionsIfOutermost(tuple):

@@ -27,7 +27,14 @@ def test_the_options_apply_to_a_program_that_is_compiled_by_itself(
         seen.append(options["env_options_overrides"] == compiling.OPTIONS)
         return original(*arguments, **options)
 
+    monkeypatch.setattr(compiling, "OPTIONS", compiling.options_beside(""))
     monkeypatch.setattr(compiler, "get_compile_options", noting)
     quick = compiling.QuickJit(lambda x: jnp.sin(x))
     assert transform(lambda x: quick.for_arguments(x)(x))(0.3) == pytest.approx(expected)
     assert seen and any(seen) == has_options
+
+
+def test_a_flag_of_the_user_is_not_overridden():
+    name = "xla_cpu_parallel_codegen_split_count"
+    assert name in compiling.options_beside("")
+    assert name not in compiling.options_beside(f"--{name}=1")
