@@ -22,16 +22,18 @@ from nmjax._util.tracing import is_traced
 _HAS_OLDER_EMITTER = jaxlib.version.__version__.startswith("0.10.")  # pyright: ignore
 
 
-def options_beside(flags: str) -> dict[str, Any]:
+def options_beside(flags: str, is_light: bool = False) -> dict[str, Any]:
     """The options that the user's own `XLA_FLAGS` leave open."""
     # XLA's default is 32 parts, each with a cost of its own, whatever the number of cores.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
     if _HAS_OLDER_EMITTER:
         options["xla_cpu_use_fusion_emitters"] = False
+    if is_light:
+        options["xla_backend_optimization_level"] = 1
     return {name: value for name, value in options.items() if name not in flags}
 
 
-OPTIONS = options_beside(os.environ.get("XLA_FLAGS", ""))
+OPTIONS, LIGHT_OPTIONS = (options_beside(os.environ.get("XLA_FLAGS", ""), x) for x in (False, True))
 
 
 class _OptionsIfOutermost(tuple):
@@ -48,11 +50,12 @@ class QuickJit:
     the options need JAX's internals, which are relied on only in the version that gains from them.
     """
 
-    def __init__(self, function: Callable, **options: Any) -> None:
-        self.outermost: Any = jax.jit(function, compiler_options=OPTIONS, **options)
+    def __init__(self, function: Callable, is_light: bool = False, **options: Any) -> None:
+        for_xla = LIGHT_OPTIONS if is_light else OPTIONS
+        self.outermost: Any = jax.jit(function, compiler_options=for_xla, **options)
         self.inner = jax.jit(function, **options)
         if _HAS_OLDER_EMITTER and hasattr(self.outermost, "_jit_info"):
-            quick = _OptionsIfOutermost(OPTIONS.items())
+            quick = _OptionsIfOutermost(for_xla.items())
             info = self.outermost._jit_info._replace(compiler_options_kvs=quick)
             self.inner = pjit._cpp_pjit(function, info)
 

@@ -27,6 +27,8 @@ class Choices(NamedTuple):
         splits_complex: Whether a complex matrix product is written as one real product.
         bars_fusion: Whether `fusion_barrier` does anything.
         largest_squared: Up to this size, exp(K) x comes from squaring K, and not from a series.
+        largest_lightly_optimised: Up to this dimension, one system's program gets fewer of LLVM's
+            passes. It compiles in 0.85 of the time and runs as fast. A larger one would lose 15%.
         takes_turns: Whether the series of each output time, the factorisations of a batch and the
             starts of `optimize` run one after the other, and not as a batch.
         tests_freely: Whether to test for work that can be skipped, where doing it is cheap.
@@ -44,6 +46,7 @@ class Choices(NamedTuple):
     splits_complex: bool
     bars_fusion: bool
     largest_squared: int
+    largest_lightly_optimised: int
     takes_turns: bool
     tests_freely: bool
     passes_per_test: int
@@ -62,6 +65,7 @@ CPU = Choices(
     splits_complex=True,
     bars_fusion=True,
     largest_squared=36,
+    largest_lightly_optimised=4,
     takes_turns=True,
     tests_freely=True,
     passes_per_test=1,
@@ -79,6 +83,7 @@ GPU = Choices(
     splits_complex=False,
     bars_fusion=False,
     largest_squared=16**2 + 1,
+    largest_lightly_optimised=0,
     takes_turns=False,
     tests_freely=False,
     passes_per_test=4,

@@ -5,7 +5,6 @@ So a plain call never calls back into Python.
 """
 
 from collections.abc import Callable
-from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from nmjax._jax.compiling import QuickJit, is_staged, without_collecting
+from nmjax._util.device import choices
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.limits import memory_tally, require_memory
@@ -130,8 +130,9 @@ def run(
     if padding is not None and not is_near_limit(needs) and not is_staged():
         padded = padding.applied(compute, method, problem, ts, batch, size)
     arguments = Traceable.of(method), padded.problem, padded.ts
+    jitted = _JITTED[members == 1 and problem.dimension <= choices().largest_lightly_optimised]
     output, status, first, defect, causes = called_within_memory(
-        _compiled.for_arguments(arguments), (compute, pending, block), arguments, needs
+        jitted.for_arguments(arguments), (compute, pending, block), arguments, needs
     )
     # The program is running by now, so the host can judge the fits in the meantime.
     is_own_fit = baths is not None and not has_fits
@@ -177,7 +178,6 @@ def _raise_first_failure(first: np.ndarray, causes: _Causes) -> None:
     raise (ValueError if status == Status.BAD_INPUT else SolverError)(message)
 
 
-@partial(QuickJit, static_argnums=(0, 1, 2))
 @full_precision()
 def _compiled(
     compute: Computation,
@@ -208,3 +208,6 @@ def _compiled(
 
     with failures_as_nan():
         return map_batch(member, (method.tree, problem), block)
+
+
+_JITTED = {x: QuickJit(_compiled, is_light=x, static_argnums=(0, 1, 2)) for x in (False, True)}

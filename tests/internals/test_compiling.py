@@ -35,6 +35,6 @@ def test_the_options_apply_to_a_program_that_is_compiled_by_itself(
 
 
 def test_a_flag_of_the_user_is_not_overridden():
-    name = "xla_cpu_parallel_codegen_split_count"
-    assert name in compiling.options_beside("")
-    assert name not in compiling.options_beside(f"--{name}=1")
+    name = "xla_backend_optimization_level"
+    assert name in compiling.options_beside("", is_light=True)
+    assert name not in compiling.options_beside(f"--{name}=3", is_light=True)
