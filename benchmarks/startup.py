@@ -17,7 +17,7 @@ from benchmarks.common import Row, duration, in_new_process, markdown
 from benchmarks.newcomer import JOBS
 
 # A ratio of two noisy times needs a median.
-_REPEATS, _REPEATS_WITH_BASELINE = 1, 2
+_REPEATS, _REPEATS_WITH_BASELINE = 1, 3
 
 
 def _settings(cache: str) -> dict[str, dict[str, str]]:

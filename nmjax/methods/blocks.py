@@ -44,16 +44,16 @@ class SecondOrderTerms(NamedTuple):
     """The constant dissipator Σ −[A, Λρ] + h.c., by its stacks of A and of Λ.
 
     Attributes:
+        is_hermitian: Whether every A is known to be Hermitian.
         is_kept: If given, the elements to which the secular approximation confines ΣAΛ, and on
             which alone the jumps act. That holds for a steady state only.
-        is_hermitian: Whether every A is known to be Hermitian.
     """
 
     A: Stack
     filtered: Stack
     lamb_shift: bool
-    is_kept: Array | None = None
     is_hermitian: bool = False
+    is_kept: Array | None = None
 
     def loss(self) -> Matrix:
         """ΣAΛ, or without the Lamb shift its Hermitian part."""

@@ -96,7 +96,9 @@ class _JumpEquation(Equation):
             now,
             self.frame.rho0,
             apply=lambda rho: plus_dagger(jumps(rho).sum(axis=0) - product(total, rho)),
-            terms=lambda: SecondOrderTerms(self.A, self.filtered, self.lamb_shift, self.is_kept),
+            terms=lambda: SecondOrderTerms(
+                self.A, self.filtered, self.lamb_shift, False, self.is_kept
+            ),
         )
         rho = solve_block(STATE, block)
         return rho, lambda: plus_dagger(sum_runs(jumps(rho) - product(loss, rho), [*self.counts]))

@@ -180,9 +180,7 @@ class RedfieldEquation(Equation):
                 self.frame.rho0,
                 source=source,
                 apply=lambda rho: each(rho).sum(axis=0),
-                terms=lambda: SecondOrderTerms(
-                    A, filtered, self.lamb_shift, None, terms.is_hermitian
-                ),
+                terms=lambda: SecondOrderTerms(A, filtered, self.lamb_shift, terms.is_hermitian),
             )
             rho = solve_block(STATE, block)
 
@@ -241,6 +239,7 @@ class LongTimeEquation(RedfieldEquation):
 
     @classmethod
     def of(cls, frame: Frame, lamb_shift: bool, principal_part: bool = True) -> "LongTimeEquation":
+        assert frame.is_diagonal
         terms = frame.at().terms.members
         filtered = filtered_in_eigenbasis(
             lambda term, w, B: markov_coefficient(term, w, B, principal_part),

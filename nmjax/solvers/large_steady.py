@@ -114,8 +114,8 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         return to_coordinates(change)[:, 0]
 
     # Each term adds to the program, so many of them keep to one batch of complex products.
-    is_real = terms.is_hermitian and terms.lamb_shift and len(terms.A) <= _MOST_UNROLLED
-    frozen_slope = _in_real_arithmetic(terms, bohr) if is_real else slope
+    is_unrolled = terms.is_hermitian and terms.lamb_shift and len(terms.A) <= _MOST_UNROLLED
+    frozen_slope = _in_real_arithmetic(terms, bohr) if is_unrolled else slope
 
     def bordered(x: Vector, slope: Callable = frozen_slope) -> Vector:
         return slope(x) - secular.rate * (eye * x).sum() * first
