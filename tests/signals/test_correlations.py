@@ -196,6 +196,17 @@ def test_gradients_are_those_of_differences(kind, method):
     assert_allclose(both(p)[1], slopes, rtol=2e-5)
 
 
+@pytest.mark.parametrize("rho0", [None, np.eye(2) / 2], ids=["steady", "transient"])
+def test_the_gradient_of_g2_is_that_of_differences(rho0):
+    def loss(p):
+        model = H + p[0] * SX, [nm.Lindblad(p[1] * LOWER)]
+        return nm.g2(*model, rho0, p[2] * TAUS, LOWER + p[3] * A).sum()
+
+    p, both = np.array([0.4, 0.7, 0.5, 0.2]), jax.jit(jax.value_and_grad(loss))
+    slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-5 for step in 1e-5 * np.eye(4)]
+    assert_allclose(both(p)[1], slopes, rtol=2e-5)
+
+
 def test_a_spectrum_has_a_second_derivative():
     def peak(gap):
         return nm.spectrum(gap * SZ / 2, [nm.Lindblad(LOWER)], 1.0, LOWER, LOWER.T)

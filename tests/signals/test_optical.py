@@ -55,6 +55,17 @@ def test_the_third_order_response_is_the_closed_form():
         found.spectra([GAP], [GAP])
 
 
+def test_the_gradient_of_the_third_order_response_is_that_of_differences():
+    def loss(p):
+        model, ts = (p[0] * EXCITED, [nm.Lindblad(p[1] * EXCITED)]), np.array([0, 0.5, 1.5])
+        found = nm.third_order_response(*model, ts, 0.7, p[2] * ts, DIPOLE, excitations=[0, 1])
+        return (found.rephasing.real + found.nonrephasing.imag).sum()
+
+    p, both = np.array([3.0, 0.8, 0.7]), jax.jit(jax.value_and_grad(loss))
+    slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-5 for step in 1e-5 * np.eye(3)]
+    assert_allclose(both(p)[1], slopes, rtol=2e-5)
+
+
 def test_two_molecules_that_do_not_interact_have_no_cross_peak():
     sites = np.kron(EXCITED, np.eye(2)), np.kron(np.eye(2), EXCITED)
     dipole, ts = np.kron(DIPOLE, np.eye(2)) + np.kron(np.eye(2), DIPOLE), np.linspace(0, 24, 401)
