@@ -98,7 +98,7 @@ def rational_problem(envs: tuple[Environment, ...], job: Job, tol: float) -> Rat
     band = job.band + 2 * scan[job.strength * sizes > 0.25 * scan].max(initial=0)
     # A steady state depends on the real axis, which is approached to this share of every scale.
     eta = 1 / job.duration or 1e-7 * min(bandwidth, band or np.inf)
-    weights = _Weights(np.array(job.lines or [0.0]), 0.0 if job.lines else band, eta)
+    weights = _Weights(np.array(job.lines or [0.0]), 0.0 if job.lines else float(band), eta)
 
     # A coupling so weak that the state hardly moves must still give the right currents.
     probes = np.append(weights.centres, min(band, bandwidth) * np.array([-1, 1]))

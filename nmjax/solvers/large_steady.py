@@ -159,7 +159,7 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
     def solve_transposed(_: Callable, b: Vector) -> tuple[Vector, Array]:
         return one_member_at_a_time(lambda b: solve_one(b, tight, True), b), jnp.zeros(())
 
-    x, missed = jax.lax.custom_linear_solve(
+    x, missed = jax.lax.custom_linear_solve(  # pyright: ignore
         partial(bordered, slope=partial(slope, with_tangent_only=True)),
         -secular.rate * first,
         solve,

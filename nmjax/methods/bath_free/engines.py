@@ -65,7 +65,7 @@ def _rates(problem: Problem) -> Rates:
         [*(abs(frequencies(H)).max() for H in parts), *(np.ptp(frequencies(L)) for L in jumps)]
     )
     decay = sum((sparse.row_sums(L) ** 2).reshape(-1, problem.dimension).max(axis=0) for L in jumps)
-    return Rates(np.ptp(energies) + size, fastest + size, float(np.max(decay)))
+    return Rates(np.ptp(energies) + size, float(fastest + size), float(np.max(decay)))
 
 
 def _product_cost(problem: Problem) -> float:
