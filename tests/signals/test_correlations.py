@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip
+from models import central_difference
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
@@ -192,7 +193,7 @@ def test_gradients_are_those_of_differences(kind, method):
         return abs(nm.correlation(*model, None, p[3] * TAUS, *operators, method)).sum()
 
     p, both = np.array([0.1, 0.05, 0.5, 1.0, 0.2]), jax.jit(jax.value_and_grad(loss))
-    slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-5 for step in 1e-5 * np.eye(5)]
+    slopes = central_difference(lambda p: both(p)[0], p, 1e-5)
     assert_allclose(both(p)[1], slopes, rtol=2e-5)
 
 
@@ -203,7 +204,7 @@ def test_the_gradient_of_g2_is_that_of_differences(rho0):
         return nm.g2(*model, rho0, p[2] * TAUS, LOWER + p[3] * A).sum()
 
     p, both = np.array([0.4, 0.7, 0.5, 0.2]), jax.jit(jax.value_and_grad(loss))
-    slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-5 for step in 1e-5 * np.eye(4)]
+    slopes = central_difference(lambda p: both(p)[0], p, 1e-5)
     assert_allclose(both(p)[1], slopes, rtol=2e-5)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from models import central_difference
 from numpy.testing import assert_allclose
 
 import nmjax as nm
@@ -59,7 +60,7 @@ def test_a_cycle_has_the_gradient_of_differences_in_its_period_and_its_bath():
         return 10 * cycle.cycle_work + cycle.states[0, 0, 1].real
 
     p, both = np.array([0.3, 5.0, 0.01, 0.3]), jax.jit(jax.value_and_grad(loss))
-    slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-5 for step in 1e-5 * np.eye(4)]
+    slopes = central_difference(lambda p: both(p)[0], p, 1e-5)
     assert_allclose(both(p)[1], slopes, rtol=1e-5)
 
 
@@ -121,7 +122,7 @@ def test_cumulants_have_the_gradient_of_differences():
         return nm.counting_statistics(*two_qubits(*p))[1]
 
     p, both = np.array([1.0, 0.2]), jax.jit(jax.value_and_grad(noise))
-    slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-5 for step in 1e-5 * np.eye(2)]
+    slopes = central_difference(lambda p: both(p)[0], p, 1e-5)
     assert_allclose(both(p)[1], slopes, rtol=1e-6)
 
 

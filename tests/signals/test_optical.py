@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from models import central_difference
 from numpy.testing import assert_allclose
 from scipy.integrate import simpson
 
@@ -62,7 +63,7 @@ def test_the_gradient_of_the_third_order_response_is_that_of_differences():
         return (found.rephasing.real + found.nonrephasing.imag).sum()
 
     p, both = np.array([3.0, 0.8, 0.7]), jax.jit(jax.value_and_grad(loss))
-    slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-5 for step in 1e-5 * np.eye(3)]
+    slopes = central_difference(lambda p: both(p)[0], p, 1e-5)
     assert_allclose(both(p)[1], slopes, rtol=2e-5)
 
 
