@@ -1,63 +1,32 @@
-"""XLA's options for a program that nmjax compiles by itself, outside any `jit` of the user's."""
+"""Compiling quickly, or not at all, wherever in JAX's transformations the code is running."""
 
-import gc
-import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import wraps
 from typing import Any
 
 import jax
 import jax.core
-import jaxlib
 import numpy as np
-from jax._src import pjit
 from jax._src.interpreters.pxla import batched_device_put
 from jax.extend.core import get_opaque_trace_state
 
+from nmjax._jax.options import Kind
 from nmjax._jax.primitives import unvmap_max
 from nmjax._util.tracing import is_traced
 
-# In jaxlib 0.10 the older emitter of CPU kernels compiles in about 0.6 of the time, and its code
-# runs as fast. Later versions have no such option.
-_HAS_OLDER_EMITTER = jaxlib.version.__version__.startswith("0.10.")  # pyright: ignore
-
-
-def options_beside(flags: str, is_light: bool = False) -> dict[str, Any]:
-    """The options that the user's own `XLA_FLAGS` leave open."""
-    # XLA's default is 32 parts, each with a cost of its own, whatever the number of cores.
-    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
-    if _HAS_OLDER_EMITTER:
-        options["xla_cpu_use_fusion_emitters"] = False
-    if is_light:
-        options["xla_backend_optimization_level"] = 1
-    return {name: value for name, value in options.items() if name not in flags}
-
-
-OPTIONS, LIGHT_OPTIONS = (options_beside(os.environ.get("XLA_FLAGS", ""), x) for x in (False, True))
-
-
-class _OptionsIfOutermost(tuple):
-    """In a `jit` inside another, JAX refuses options that are true. These it ignores there."""
-
-    def __bool__(self) -> bool:
-        return False
-
 
 class QuickJit:
-    """`jax.jit`, with those options wherever it is compiled by itself.
+    """`jax.jit`, with nmjax's options for XLA. JAX refuses options in a `jit` inside another."""
 
-    A plain `grad` or `vmap` compiles it by itself too, but JAX cannot know that in advance. There
-    the options need JAX's internals, which are relied on only in the version that gains from them.
-    """
+    def __init__(self, function: Callable, kind: Kind = Kind.PLAIN, **options: Any) -> None:
+        @wraps(function)
+        def marked(*arguments: Any) -> Any:
+            return function(*arguments)
 
-    def __init__(self, function: Callable, is_light: bool = False, **options: Any) -> None:
-        for_xla = LIGHT_OPTIONS if is_light else OPTIONS
-        self.outermost: Any = jax.jit(function, compiler_options=for_xla, **options)
-        self.inner = jax.jit(function, **options)
-        if _HAS_OLDER_EMITTER and hasattr(self.outermost, "_jit_info"):
-            quick = _OptionsIfOutermost(for_xla.items())
-            info = self.outermost._jit_info._replace(compiler_options_kvs=quick)
-            self.inner = pjit._cpp_pjit(function, info)
+        marked.__name__ = kind + function.__name__.lstrip("_")
+        self.outermost = jax.jit(marked, compiler_options=kind.options, **options)
+        self.inner = jax.jit(marked, **options)
 
     def for_arguments(self, *arguments: Any) -> Any:
         """The jitted function that suits these arguments, here."""
@@ -65,18 +34,6 @@ class QuickJit:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.for_arguments(arguments)(*arguments)
-
-
-@contextmanager
-def without_collecting() -> Iterator[None]:
-    """A context with no search for garbage, which tracing would set off often and in vain."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def is_nested() -> bool:

@@ -1,4 +1,4 @@
-"""Operations that JAX lacks: a maximum over `vmap`, a bar to fusion, and a given transpose."""
+"""Operations that JAX lacks: a maximum over `vmap`, and a linear map with a given transpose."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,7 +11,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
-from nmjax._util.device import choices
+from nmjax._jax.barriers import fusion_barrier
+from nmjax._util.garbage import without_collecting
 
 _unvmap_max = Primitive("unvmap_max")
 _unvmap_max.def_impl(lambda x: x)
@@ -31,31 +32,6 @@ def unvmap_max(x: ArrayLike) -> Array:
     Equinox has a function of this name, which takes only integers.
     """
     return _unvmap_max.bind(jnp.asarray(x))
-
-
-def _loop_that_never_runs(x: Array) -> Array:
-    hidden = jax.lax.optimization_barrier
-    return jax.lax.while_loop(lambda _: hidden(False), hidden, x)
-
-
-_fusion_barrier = Primitive("fusion_barrier")
-_fusion_barrier.def_impl(lambda x: x)
-_fusion_barrier.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_fusion_barrier, lambda _context, x: [x])
-mlir.register_lowering(
-    _fusion_barrier, mlir.lower_fun(_loop_that_never_runs, False), platform="cpu"
-)
-ad.deflinear2(_fusion_barrier, lambda cotangent, _: [fusion_barrier(cotangent)])
-batching.primitive_batchers[_fusion_barrier] = lambda values, axes: (fusion_barrier(*values), *axes)
-
-
-def fusion_barrier(x: Array) -> Array:
-    """`x`, computed once into memory, as are its tangent and its cotangent.
-
-    On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and in
-    jaxlib 0.10 it drops `optimization_barrier` before it fuses. It cannot fuse across a loop.
-    """
-    return _fusion_barrier.bind(x) if choices().bars_fusion else x
 
 
 Flat = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
@@ -179,7 +155,8 @@ def _batch(
 
 _linear_map.def_impl(_evaluate)
 _linear_map.def_abstract_eval(lambda *_values, shapes, **_: list(shapes))
-mlir.register_lowering(_linear_map, mlir.lower_fun(_evaluate, multiple_results=True))
+# Only now is the derivative of a run traced, after the call that made it has returned.
+mlir.register_lowering(_linear_map, without_collecting()(mlir.lower_fun(_evaluate, True)))
 ad.primitive_jvps[_linear_map] = _differentiate
 ad.primitive_transposes[_linear_map] = _transpose
 batching.primitive_batchers[_linear_map] = _batch

@@ -13,7 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from nmjax._jax.primitives import fusion_barrier, linear_map, with_transpose
+from nmjax._jax.barriers import fusion_barrier
+from nmjax._jax.primitives import linear_map, with_transpose
 from nmjax._util.device import choices
 
 # Up to this size, a sum that fuses with its neighbours beats a product or a reduction.

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -71,8 +71,12 @@ def is_raising() -> bool:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, so that its value cannot be read."""
-    kinds = set(map(type, jax.tree.leaves(trees)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return any(map(_is_tracer, map(type, jax.tree_util.tree_leaves(trees))))
+
+
+@cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._util.arrays import as_array
 from nmjax._util.tracing import require
 from nmjax.baths.exponents import ExponentSum
-from nmjax.linalg.integrals import cis, nested_phi, phi
+from nmjax.linalg.integrals import nested_phi, phi
+from nmjax.linalg.waves import cis
 
 Pair = tuple[Complex[Array, "..."], Complex[Array, "..."]]
 

@@ -7,7 +7,6 @@ and are computed in double precision, whatever JAX's mode is.
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxtyping import Array, Float
 
 from nmjax._util.arrays import as_array
 from nmjax._util.errors import argument
+from nmjax._util.fields import Plain
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced, nan_unless, require
 from nmjax.linalg.blocks import in_blocks
@@ -29,7 +29,7 @@ Values = Any
 _BLOCK = 1 << 19
 
 
-class HashableModule(eqx.Module):
+class HashableModule(Plain):
     """A pytree whose methods can be handed to `jax.jit`, which needs to hash them."""
 
     def __hash__(self) -> int:

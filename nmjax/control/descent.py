@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from nmjax._jax.compiling import OPTIONS
 from nmjax._jax.doubts import with_doubts
+from nmjax._jax.options import OPTIONS
 from nmjax._jax.programs import as_function
 from nmjax._util.device import choices
 from nmjax._util.limits import MemoryLimitError

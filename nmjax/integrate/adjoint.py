@@ -89,9 +89,9 @@ class Collocation(DerivativeRule):
                 lambda x: x.index >= dense_step.index, reverse, adjoint
             ), history
 
-        start = Snapshot.first(ode)
-        history = residuals.history if self.reuses_history else History.beginning_at(start)
-        for_state = _zeros(start.state) if cotangent.final is None else cotangent.final
+        history = residuals.history
+        history = history if self.reuses_history else History.beginning_at(Snapshot.first(ode))
+        for_state = cotangent.final or _zeros(item_of(history.stack.state, jnp.int32(0)))
         for_args = _zeros(eqx.filter(args, perturbed))
         last = _Adjoint(residuals.substeps - 1, jnp.int32(len(ts)), for_state, for_args)
         first, _ = jax.lax.while_loop(lambda x: x[0].index >= 0, reverse_step, (last, history))

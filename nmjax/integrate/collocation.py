@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.loops import while_in_rounds
-from nmjax._jax.primitives import fusion_barrier, unvmap_max
+from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.newton import step_inverse

@@ -26,7 +26,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PyTree
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import Cascade, LinearODE, SpectralBounds, State, Values

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.derivatives import DerivativeRule, jvp_of
-from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul
 from nmjax._util.device import choices
 from nmjax.linalg.expm import expm1

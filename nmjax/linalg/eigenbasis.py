@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.derivatives import FirstOrderRule
 from nmjax._jax.factorisations import frozen_eigh
-from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul, product
 from nmjax._util.precision import epsilon
 from nmjax.linalg.expm import expm
-from nmjax.linalg.integrals import cis, wave_integral
+from nmjax.linalg.integrals import wave_integral
 from nmjax.linalg.matrices import Stack, commutator, dagger, max_norm, traceless
+from nmjax.linalg.waves import cis
 
 Matrix = Complex[Array, "d d"]
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 
 # Inside each radius, that many terms reach rounding. Outside, a quotient loses under two digits.
 _SERIES_RADIUS = 0.125
@@ -49,11 +49,6 @@ def _phi_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tup
     (x, exp_x), value = primals, _phi(*primals)
     coefficients = [(k + 1) / factorial(k + 2) for k in range(_SERIES_TERMS)]
     return value, fusion_barrier(_series_or_quotient(x, coefficients, exp_x - value)) * tangents[0]
-
-
-def cis(angle: Float[Array, "..."]) -> Array:
-    """exp(i angle)."""
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def wave_integral(w: Float[Array, "..."], t: Float[Array, "..."], phase: Array) -> Array:

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.loops import skipped_unless
-from nmjax._jax.primitives import fusion_barrier, unvmap_max
+from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
 from nmjax._util.device import choices
-from nmjax.linalg.expm import TAYLOR_RADIUS, TAYLOR_TERMS, expm1, one_norm
+from nmjax.linalg.expm import expm1, one_norm
 
 # With more binary digits, rounding could make an oscillation grow or decay.
 _DIGITS = 50
+# The series reaches rounding at this norm. Each doubling spares a product with all the states.
+_TICK_NORM, _TERMS = 1.2, 20
 
 _Digits = tuple[Array, Array, Array]
 """The states so far, the propagator of the next digit, and the ticks that are left."""
@@ -38,14 +41,14 @@ def propagate(
     propagator itself, so that a solution that has decayed keeps its relative accuracy.
     """
     last = jax.lax.stop_gradient(jnp.maximum(ts.max(), 1e-30))
-    tick = TAYLOR_RADIUS / jnp.maximum(one_norm(generator), 1 / last)
+    tick = _TICK_NORM / jnp.maximum(one_norm(generator), 1 / last)
     ticks = jnp.floor(ts / tick)
     remainder = fusion_barrier(ts / tick - ticks)
 
     def next_term(term: Array, order: Array) -> tuple[Array, Array]:
-        return matmul(generator, term[:, None])[:, 0] * tick / order, term
+        return (generator * term).sum(axis=1) * (tick / order), term
 
-    terms = jax.lax.scan(next_term, x, jnp.arange(1.0, TAYLOR_TERMS + 2))[1]
+    terms = jax.lax.scan(next_term, x, jnp.arange(1.0, _TERMS + 1))[1]
     states = terms[-1, :, None]
     for term in terms[-2::-1]:
         states = states * remainder + term[:, None]

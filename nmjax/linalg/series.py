@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.loops import while_in_rounds
-from nmjax._jax.primitives import fusion_barrier, unvmap_max
+from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import rows_of, sum_of
 from nmjax._util.precision import epsilon, is_double
 from nmjax.linalg.matrices import max_norm

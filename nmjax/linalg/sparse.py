@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, sum_of
 from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.limits import require_memory

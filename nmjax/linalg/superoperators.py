@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, product, scaling, sum_of, total, unrolled_matmul
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.matrices import Stack

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from nmjax._jax.primitives import fusion_barrier, with_transpose
+from nmjax._jax.barriers import fusion_barrier
+from nmjax._jax.primitives import with_transpose
 from nmjax._jax.products import sum_of
 from nmjax.linalg.matrices import Stack
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.products import matmul, product
 from nmjax._util.aliases import OperatorLike
@@ -115,7 +116,8 @@ class _SecularEquation(Equation):
 
     def superoperators(self, terms: CouplingTerms) -> Float[Array, "couplings d*d d*d #times"]:
         is_kept = jnp.stack([self.is_secular | (m.bath is None) for m in terms.members])
-        pairs = is_kept[..., None] * pairs_of(terms.A, self.G[..., None] * terms.B)
+        A, filtered = map(fusion_barrier, (terms.A, self.G[..., None] * terms.B))
+        pairs = is_kept[..., None] * pairs_of(A, filtered)
         return dissipator_of(terms.by_coupling(pairs), self.lamb_shift)
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:

@@ -120,7 +120,7 @@ def defect(rho: Stack) -> Float[Array, " times"]:
     rho = jax.lax.stop_gradient(rho)
     populations = _populations(rho)
     # An eigenvalue −x of a qubit, in any basis, gives a purity of about 1 + 2x.
-    impurity = (folded(jnp.add, squared_modulus(rho).reshape(-1, rho.shape[-1])) - 1) / 2
+    impurity = (folded(jnp.add, folded(jnp.add, squared_modulus(rho))) - 1) / 2
     lost = abs(folded(jnp.add, populations) - 1)
     return jnp.maximum(jnp.maximum(-folded(jnp.minimum, populations), lost), impurity)
 

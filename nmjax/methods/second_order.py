@@ -7,10 +7,11 @@ C = Σ c exp(−νt) it is a sum of operators X, one for each exponent, that obe
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import product
 from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.matrices import Stack, commutator, dagger, plus_dagger
+from nmjax.linalg.waves import complex_exp
 from nmjax.methods.blocks import operator_block
 from nmjax.methods.equation import Dissipators
 from nmjax.model.coupling_terms import CouplingTerms
@@ -38,7 +39,7 @@ def filtered_by_term(terms: CouplingTerms, per_exponent: Stack) -> Stack:
 def decayed_amplitudes(now: OperatorsAt) -> Array:
     """c exp(−νt) for each exponent, shaped to multiply operators."""
     terms = now.terms
-    return (terms.c[:, None] * jnp.exp(-terms.nu[:, None] * now.elapsed))[:, None, None]
+    return (terms.c[:, None] * complex_exp(-terms.nu[:, None] * now.elapsed))[:, None, None]
 
 
 def dissipators(terms: CouplingTerms, A: Stack, filtered: Stack, lamb_shift: bool) -> Dissipators:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import rows_of, sum_of
 from nmjax._util.arrays import ranks_among_equals
 from nmjax.linalg.series import SparseGenerators

@@ -45,10 +45,8 @@ def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> Raw
     now = frame.at()
     rho, shares = equation.generator(now, solve_block)
     # A phase ωt is known to εωt. Populations do not mind, but a coherence must keep three digits.
-    blur = epsilon() * max_norm(
-        frame.frozen_bohr.ravel() * abs(elapsed * to_coordinates(rho)).max(-1)
-    )
-    is_sharp = blur < 1e-3 if is_double() else jnp.array(True)
+    blur = epsilon() * frame.frozen_bohr.reshape(-1, 1) * elapsed * to_coordinates(rho)
+    is_sharp = (abs(blur) < 1e-3).all() if is_double() else jnp.array(True)
     saved = read(frame, elapsed, nan_unless(is_sharp, rho), currents_of(now, shares))
     return RawSolution(saved, final=Final.of(frame, rho, {}))
 

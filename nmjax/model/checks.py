@@ -1,16 +1,18 @@
 """Checks on the values of the input, written once for NumPy and for traced arrays."""
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._util.arrays import hermitian_tolerance, is_hermitian
 from nmjax._util.precision import is_double
+from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import adjoint, values_of
 from nmjax.model.couplings import CorrelatedCoupling, LeadCoupling, particle_number
@@ -19,8 +21,8 @@ from nmjax.model.problem import AFRESH, Problem
 
 # Loose enough for amplitudes typed with five digits, and for finite differences at a pure state.
 _STATE_TOLERANCE = 1e-4
-# Beyond this many bytes, looking an array up takes as long as testing it.
-_LARGEST_REMEMBERED = 2**14
+# Beyond this many numbers, looking an array up takes as long as testing it.
+_LARGEST_REMEMBERED = 2**11
 _NOT_NORMALISED = "`rho0` is not a state: its trace is not 1. Normalise it."
 
 
@@ -31,14 +33,30 @@ class Check(NamedTuple):
     values: tuple
     message: str
 
-    def passes(self) -> bool:
-        """The test of concrete values. A loop of calls changes few, so small ones are known."""
-        if not all(isinstance(x, np.ndarray | jax.Array) for x in self.values):
-            return _passes(self.test, jax.tree.map(np.asarray, self.values))
-        arrays = [np.asarray(x) for x in self.values]
-        if max(x.nbytes for x in arrays) > _LARGEST_REMEMBERED:
-            return _passes(self.test, arrays)
-        return _passed(self.test, is_double(), *[(x.tobytes(), x.dtype, x.shape) for x in arrays])
+    def passes(self) -> bool | None:
+        """The test, or None if a value is traced.
+
+        A loop of calls changes few of its inputs, so the answers for small arrays are remembered.
+        """
+        contents = [_content(x) for x in self.values]
+        if all(contents):
+            return _passed(self.test, is_double(), *contents)
+        if is_traced(self.values):
+            return None
+        return _passes(self.test, jax.tree.map(np.asarray, self.values))
+
+
+def _content(value: Any) -> tuple | None:
+    """What identifies a small concrete array."""
+    if not _is_concrete_array(type(value)) or value.size > _LARGEST_REMEMBERED:
+        return None
+    value = np.asarray(value)
+    return value.tobytes(), value.dtype, value.shape
+
+
+@cache
+def _is_concrete_array(kind: type) -> bool:
+    return issubclass(kind, np.ndarray | jax.Array) and not issubclass(kind, jax.core.Tracer)
 
 
 def _passes(test: Callable[..., Any], values: Iterable) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from nmjax._jax.products import sum_of
@@ -164,6 +165,10 @@ def is_signal(node: Any) -> bool:
     return isinstance(node, Signal)
 
 
+def _is_own_pulse(signal: Signal) -> bool:
+    return isinstance(signal, Pulse) and type(signal).__module__.startswith("nmjax.")
+
+
 def schedule(
     tree: PyTree, t0: Float[Array, ""], end: Float[Array, ""]
 ) -> tuple[PyTree, Float[Array, " segments+1"]]:
@@ -171,10 +176,12 @@ def schedule(
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_signal)
     own = {index: node.edges - t0 for index, node in enumerate(nodes) if is_signal(node)}
     edges = jnp.concatenate([jnp.zeros(0), *own.values()])
-    owners = jnp.array([index for index in own for _ in range(len(own[index]))], jnp.int32)
-    order = jnp.argsort(edges, stable=True)
+    owners = np.array([index for index in own for _ in range(len(own[index]))], np.int32)
+    # The edges of one of nmjax's own pulses are in order, and a sort takes long to compile.
+    is_sorted = len(own) == 1 and _is_own_pulse(nodes[min(own)])
+    xp, order = (np, slice(None)) if is_sorted else (jnp, jnp.argsort(edges, stable=True))
     for index in own:
-        passed = jnp.cumsum(jnp.append(False, owners[order] == index))
+        passed = jnp.asarray(xp.cumsum(xp.append(False, xp.asarray(owners)[order] == index)))
         nodes[index] = Scheduled(nodes[index], t0, own[index], passed)
     inner = jnp.where(edges[order] < end, edges[order], end)
     edges = jnp.concatenate([jnp.zeros(1), jnp.where(inner < 0, 0, inner), end[None]])

@@ -1,5 +1,7 @@
 """The size and the frequency of a driven operator over a run, estimated before it is solved."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -72,23 +74,47 @@ def extent_of_drive(operator: Driven, t0: Array, elapsed: Float[Array, " times"]
     def padded(x: Any) -> Any:
         return padded_pulse(x, *capacities(Extent, [pulse_axis(x)])) if is_paddable(x) else x
 
+    operator = jax.tree.map(padded, operator, is_leaf=is_signal)
+    if not is_traced(operator, t0, elapsed) and _is_stepwise(operator) and elapsed[-1] < np.inf:
+        return _combined(np, operator, partial(_extent_of_steps, t0=t0, elapsed=elapsed))
     # One program serves any number of times, and nearby numbers of pieces.
     picks = np.minimum(np.arange(_SAMPLES + 1) * (1 + len(elapsed) // _SAMPLES), len(elapsed) - 1)
     elapsed = (elapsed if is_traced(elapsed) else np.asarray(elapsed))[picks]  # pyright: ignore
-    return _extent(jax.tree.map(padded, operator, is_leaf=is_signal), t0, elapsed)
+    return _extent(operator, t0, elapsed)
+
+
+def _is_stepwise(operator: Driven) -> bool:
+    """Whether it holds only piecewise constant pulses that `padded_pulse` has given `times`."""
+    are_steps = (type(x) is PiecewiseConstant and x.times is not None for x in operator.signals)
+    return operator.function is None and all(are_steps)
+
+
+def _extent_of_steps(pulse: Any, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
+    """The exact extent of such a pulse, in NumPy, which compiles nothing."""
+    end = np.maximum(np.asarray(elapsed)[-1], 1e-30)
+    lengths = np.diff(np.r_[0, (np.asarray(pulse.times) - np.asarray(t0)).clip(0, end), end])
+    values = np.r_[0, pulse.amplitudes, 0]
+    mean = (lengths * values).sum() / end
+    swing = abs(values - mean)[lengths > 0].max(initial=0)
+    return Extent(mean, swing, np.pi / lengths[lengths > 1e-9 * end].min(initial=end))
 
 
 @QuickJit
 def _extent(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
     operator, t0, elapsed = jax.lax.stop_gradient((operator, t0, elapsed))
+    return _combined(jnp, operator, partial(_extent_of_signal, t0=t0, elapsed=elapsed))
+
+
+def _combined(xp: Any, operator: Driven, extent_of: Callable[[Any], Extent]) -> Extent:
+    operator = jax.tree.map(xp.asarray, operator)
     parts = [] if operator.constant is None else [Extent(operator.constant)]
     for control, signal in zip(operator.controls, operator.signals, strict=True):
-        mean, swing, frequency = _extent_of_signal(signal, t0, elapsed)
+        mean, swing, frequency = extent_of(signal)
         parts.append(Extent(mean * control, swing * abs(control), frequency))
     if operator.function is not None:
-        parts.append(_extent_of_signal(operator.function, t0, elapsed))
+        parts.append(extent_of(operator.function))
     means, swings, frequencies = zip(*parts, strict=True)
-    return Extent(sum_of(list(means)), sum_of(list(swings)), jnp.array(frequencies).max())
+    return Extent(sum_of(list(means)), sum_of(list(swings)), xp.array(frequencies).max())
 
 
 def _extent_of_signal(signal: Signal, t0: Array, elapsed: Float[Array, " times"]) -> Extent:

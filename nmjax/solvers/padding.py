@@ -6,6 +6,7 @@ padding and its removal are done in NumPy, since each slice of a JAX array would
 """
 
 from collections.abc import Callable
+from functools import cache
 from math import prod
 from typing import Any, NamedTuple
 
@@ -105,7 +106,12 @@ class Padded(NamedTuple):
 
 
 def _is_whole(node: Any) -> bool:
-    return isinstance(node, ExponentSum | Pulse | ExtendedState)
+    return _is_whole_kind(type(node))
+
+
+@cache
+def _is_whole_kind(kind: type) -> bool:
+    return issubclass(kind, ExponentSum | Pulse | ExtendedState)
 
 
 def _has_terms(node: Any) -> bool:

@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from nmjax._jax.compiling import QuickJit, is_staged, without_collecting
+from nmjax._jax.compiling import QuickJit, is_staged
+from nmjax._jax.options import Kind
 from nmjax._util.device import choices
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
+from nmjax._util.garbage import without_collecting
 from nmjax._util.limits import memory_tally, require_memory
 from nmjax._util.precision import full_precision
 from nmjax._util.progress import working
@@ -61,6 +63,9 @@ class Outcome(NamedTuple):
 
 
 Computation = Callable[[Method, Problem, Any], Computed]
+
+# Beyond this dimension, a run spends more on its steps than on compiling.
+_LARGEST_PLAIN = 16
 
 _NOT_FINITE = (
     "The result holds NaN or inf. Check that every function of t is finite throughout, and that "
@@ -130,7 +135,7 @@ def run(
     if padding is not None and not is_near_limit(needs) and not is_staged():
         padded = padding.applied(compute, method, problem, ts, batch, size)
     arguments = Traceable.of(method), padded.problem, padded.ts
-    jitted = _JITTED[members == 1 and problem.dimension <= choices().largest_lightly_optimised]
+    jitted = _JITTED[_kind(method, problem, ts, members)]
     output, status, first, defect, causes = called_within_memory(
         jitted.for_arguments(arguments), (compute, pending, block), arguments, needs
     )
@@ -147,6 +152,14 @@ def run(
     return Outcome(*with_doubts(output, status, doubts), {"baths": baths})
 
 
+def _kind(method: Method, problem: Problem, ts: Any, members: int) -> Kind:
+    is_large = problem.dimension > _LARGEST_PLAIN
+    if (is_large or method.has_hierarchy) and is_traced(method, problem, ts):
+        return Kind.HEAVY
+    is_light = members == 1 and problem.dimension <= choices().largest_lightly_optimised
+    return Kind.LIGHT if is_light else Kind.PLAIN
+
+
 def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
     shared = value_checks(problem, method.hermitian_fields, ts, method.memory_label is None)
     own = [] if problem.request is None else problem.request.checks(problem)
@@ -157,9 +170,9 @@ def check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tu
     """Raise for bad concrete input, and return the numbers of the checks that are left."""
     pending, is_left = [], members > 1 and not is_raising()
     for index, check in enumerate(_checks(method, problem, ts)):
-        if is_left or is_traced(check.values):
+        if is_left or (passes := check.passes()) is None:
             pending.append(index)
-        elif not check.passes():
+        elif not passes:
             raise ValueError(check.message)
     return tuple(pending)
 
@@ -194,8 +207,9 @@ def _compiled(
             for test, values, message in [checks[i] for i in pending] + pulse_checks(own[1])
         ]
         # Bad times must not keep the integrator from reaching its end.
+        may_be_bad = any(checks[i].test is are_times for i in pending)
         output, more, defect = compute(
-            *own, None if ts is None else jnp.where(are_times(jnp, ts, t0), ts, t0)
+            *own, jnp.where(are_times(jnp, ts, t0), ts, t0) if may_be_bad else ts
         )
         is_finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(output)))
         conditions += [*more, Condition(is_finite, Status.NOT_FINITE, _NOT_FINITE)]
@@ -210,4 +224,4 @@ def _compiled(
         return map_batch(member, (method.tree, problem), block)
 
 
-_JITTED = {x: QuickJit(_compiled, is_light=x, static_argnums=(0, 1, 2)) for x in (False, True)}
+_JITTED = {kind: QuickJit(_compiled, kind, static_argnums=(0, 1, 2)) for kind in Kind}

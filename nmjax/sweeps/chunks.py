@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nmjax._jax.compiling import OPTIONS
+from nmjax._jax.options import OPTIONS
 from nmjax._jax.programs import as_function
 from nmjax._util.tracing import failures_as_nan
 from nmjax.sweeps.member import Member

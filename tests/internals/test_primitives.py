@@ -1,6 +1,5 @@
 """Each primitive still does its job, and plain JAX still does not."""
 
-import re
 from functools import partial
 
 import jax
@@ -11,9 +10,7 @@ from models import distance
 
 from nmjax._jax.primitives import (
     batched_like,
-    cotangent_barrier,
     deferred,
-    fusion_barrier,
     linear_map,
     unvmap_max,
     with_transpose,
@@ -21,58 +18,6 @@ from nmjax._jax.primitives import (
 
 X = np.array([0.3, -1.2, 0.7])
 MATRIX = np.array([[1.0, 2, 0], [0, 3, 4], [5, 0, 6]])
-
-on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The barrier is for a CPU.")
-
-
-def compiled_text(function, *args):
-    return jax.jit(function).lower(*args).compile().as_text()
-
-
-def count(operation, text):
-    return len(re.findall(rf" {operation}\(", text))
-
-
-def used_twice(barrier, x):
-    cheap = barrier(x * x)
-    return cheap[1:] + x[:-1], cheap[::-1] - x
-
-
-@on_a_cpu
-@pytest.mark.user_settings
-def test_the_barrier_keeps_a_value_from_being_computed_twice():
-    text = compiled_text(partial(used_twice, fusion_barrier), np.ones(64))
-    assert (count("while", text), count("multiply", text)) == (1, 1)
-
-
-@on_a_cpu
-@pytest.mark.user_settings
-@pytest.mark.parametrize("barrier", [lambda x: x, jax.lax.optimization_barrier], ids=["no", "jax"])
-def test_without_the_barrier_a_value_is_computed_for_each_use(barrier):
-    if barrier is jax.lax.optimization_barrier and not jax.__version__.startswith("0.10."):
-        pytest.skip("JAX's own barrier holds in 0.12, and can replace ours once 0.10 is dropped.")
-    text = compiled_text(partial(used_twice, barrier), np.ones(64))
-    assert (count("while", text), count("multiply", text)) == (0, 2)
-
-
-@on_a_cpu
-@pytest.mark.user_settings
-def test_the_barrier_is_an_identity_that_survives_every_transformation():
-    transformed = [
-        jax.vmap(fusion_barrier),
-        lambda x: jax.jvp(fusion_barrier, (jnp.zeros(3),), (x,))[1],
-        lambda x: jax.linear_transpose(fusion_barrier, X)(x)[0],
-    ]
-    for function in transformed:
-        compiled = jax.jit(function).lower(X).compile()
-        assert count("while", compiled.as_text()) == 1
-        assert distance(compiled(X), X) == 0
-
-
-def test_the_barrier_adds_no_loop_for_a_gpu():
-    traced = jax.jit(fusion_barrier).trace(X)
-    cpu, cuda = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
-    assert "while" in cpu and "while" not in cuda
 
 
 def test_unvmap_max_is_one_value_for_a_whole_batch():
@@ -146,14 +91,3 @@ def test_a_deferred_value_is_traced_only_if_it_is_read():
     assert distance(jax.jit(jax.grad(lambda x: both(x)[0].sum()))(X), 2) == 0 and not calls
     sums = jax.jit(jax.vmap(both))(MATRIX)[1]
     assert distance(sums, MATRIX.sum(axis=1)) == 0 and calls
-
-
-@on_a_cpu
-@pytest.mark.user_settings
-def test_a_cotangent_barrier_is_only_in_the_reverse_pass():
-    def value(x):
-        return jnp.sin(cotangent_barrier(x * x)).sum()
-
-    assert count("while", compiled_text(value, X)) == 0
-    assert count("while", compiled_text(jax.grad(value), X)) == 1
-    assert distance(jax.grad(value)(X), 2 * X * np.cos(X * X)) < 1e-14

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import sum_of
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, SpectralBounds

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.derivatives import FirstOrderRule
-from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
 from nmjax.linalg.eigenbasis import Eigensystem, centred, rounding_of
-from nmjax.linalg.integrals import cis
 from nmjax.linalg.matrices import max_norm
 from nmjax.linalg.propagate import propagate
+from nmjax.linalg.waves import cis
 from nmjax.methods.bath_free.readout import of_kets
 from nmjax.methods.readout import Final, RawSolution, SavedValues
 from nmjax.model.problem import Problem

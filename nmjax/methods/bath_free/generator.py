@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, sum_of
 from nmjax.linalg.sparse import Matrix, SparseMatrix, adjoint, times, values_of, with_values
 

@@ -1,6 +1,7 @@
 """The cumulant equation of a constant H, with no steps."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from nmjax._jax.barriers import merging_barriers
 from nmjax._jax.derivatives import DerivativeRule, FirstOrderRule, jvp_of, vjp_of
 from nmjax._util.device import choices, numbers_in_block
 from nmjax._util.precision import epsilon
@@ -84,13 +86,22 @@ class _ClosedForm(DerivativeRule):
 
     def value(self, args: Args) -> Outputs:
         # A derivative in H or Q has other elements too, so only the value is sparse.
-        return self.record(args, elements=self.elements)[0]
+        return self._evaluated(args, elements=self.elements)[0]
+
+    @merging_barriers()
+    def record(self, args: Args) -> tuple[Outputs, Recording | None]:
+        return self._evaluated(args)
+
+    @merging_barriers()
+    def _replayed(self, recording: Recording | None, args: Args) -> Outputs:
+        """This repeats the work of `record`, which one program then does only once."""
+        return self._evaluated(args, recording, is_differentiated=True)[0]
 
     def jvp(self, args: Args, perturbed: PyTree, residuals: PyTree, tangent: PyTree) -> Outputs:
-        return jvp_of(lambda args: self.record(args, residuals)[0], args, perturbed, tangent)
+        return jvp_of(partial(self._replayed, residuals), args, perturbed, tangent)
 
     def vjp(self, args: Args, perturbed: PyTree, residuals: PyTree, cotangent: Outputs) -> PyTree:
-        return vjp_of(lambda args: self.record(args, residuals)[0], args, perturbed, cotangent)
+        return vjp_of(partial(self._replayed, residuals), args, perturbed, cotangent)
 
     def higher_order(self) -> DerivativeRule:
         # The closed form knows its first derivative at equal levels, but not its second.
@@ -101,11 +112,12 @@ class _ClosedForm(DerivativeRule):
         raw = CumulantEquation(Frame(problem, elapsed[-1]), self.lamb_shift).solve(elapsed, options)
         return nan_unless(raw.unfinished == 0, (raw.saved, raw.final))
 
-    def record(
+    def _evaluated(
         self,
         args: Args,
         recording: Recording | None = None,
         elements: tuple[int, ...] | None = None,
+        is_differentiated: bool = False,
     ) -> tuple[Outputs, Recording | None]:
         problem, ts, _ = args
         end, H = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30), centred(problem.H)  # pyright: ignore
@@ -121,7 +133,7 @@ class _ClosedForm(DerivativeRule):
         earlier = memory.get(FILTERED), memory.get(CUMULANT)
         terms, has_heat = frame.at().terms, problem.currents or problem.store_final
         generator = CumulantGenerator(
-            system, terms, end, self.lamb_shift, *earlier, has_heat, elements
+            system, terms, end, self.lamb_shift, *earlier, has_heat, elements, is_differentiated
         )
         h, rho0 = jnp.diag(frame.frozen_energies) + system.shift, free_state(frame)
         x = to_coordinates(rho0[..., None])[:, 0]

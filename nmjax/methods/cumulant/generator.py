@@ -12,14 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, sum_of
 from nmjax._util.precision import epsilon
 from nmjax.linalg.eigenbasis import Eigensystem, daleckii_krein
-from nmjax.linalg.integrals import cis, phi, wave_integral
+from nmjax.linalg.integrals import phi, wave_integral
 from nmjax.linalg.matrices import Stack
+from nmjax.linalg.waves import cis, complex_exp
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.model.coupling_terms import CouplingTerms, sum_runs
+
+
+def _value_alone(function: Callable[[Array], Array], w: Array, operator: Array, _: Array) -> Array:
+    """`daleckii_krein` without its derivative, which takes as long again to trace."""
+    return function(w) * operator
 
 
 class CumulantGenerator:
@@ -39,8 +45,10 @@ class CumulantGenerator:
         X: Complex[Array, "exponents d d"] | None,
         K: Float[Array, "d*d d*d"] | None,
         by_coupling: bool,
-        elements: tuple[int, ...] | None = None,
+        elements: tuple[int, ...] | None,
+        is_differentiated: bool,
     ) -> None:
+        self.times_function = daleckii_krein if is_differentiated else _value_alone
         self.bohr, self.terms = system.bohr[..., None], terms
         self.lamb_shift, self.K = lamb_shift, 0.0 if K is None else K[..., None]
         groups = terms.per_coupling if by_coupling else [len(terms.members)]
@@ -54,7 +62,7 @@ class CumulantGenerator:
         nu = terms.nu + jnp.where(terms.nu.real < slowest, slowest, 0)
         self.nu, c = nu[:, None, None, None], terms.c[:, None, None, None]
         A, B = terms.A, terms.B[terms.owner]
-        self.R = daleckii_krein(lambda w: c / (self.nu + 1j * w), self.bohr, B, change(B))
+        self.R = self.times_function(lambda w: c / (self.nu + 1j * w), self.bohr, B, change(B))
         self.T = self.R if X is None else self.R - X[..., None]
         self.markov = terms.with_white_noise(terms.by_term(self.R))
         self.A, self.A_change, self.markov_change = A, change(A), change(self.markov)
@@ -75,7 +83,10 @@ class CumulantGenerator:
     def pairs_at(self, t: Float[Array, " times"]) -> Complex[Array, "shares d d d d times"]:
         """The integral of A_ab Λ_cd over this run."""
         owner, size = self.terms.owner, self.bohr.size
-        phases, decays = fusion_barrier(cis(self.bohr * t)), fusion_barrier(jnp.exp(-self.nu * t))
+        phases, decays = (
+            fusion_barrier(cis(self.bohr * t)),
+            fusion_barrier(complex_exp(-self.nu * t)),
+        )
 
         def turned(w: Array) -> Array:
             """exp(iωt), for the Bohr frequencies and to first order about them."""
@@ -87,8 +98,8 @@ class CumulantGenerator:
         def decaying(w: Array) -> Array:
             return t * phi((1j * w - self.nu) * t, decays * turned(w))
 
-        pairs = daleckii_krein(oscillating, self.bohr, self.pairs, self.pairs_change)
-        integrals = daleckii_krein(decaying, self.bohr, self.A[owner], self.A_change[owner])
+        pairs = self.times_function(oscillating, self.bohr, self.pairs, self.pairs_change)
+        integrals = self.times_function(decaying, self.bohr, self.A[owner], self.A_change[owner])
         integrals = fusion_barrier(integrals).reshape(len(owner), size * len(t))
         is_own = np.arange(len(pairs))[:, None, None] == self.group
         T = (is_own * self.T.reshape(len(owner), size).T).reshape(len(pairs) * size, len(owner))
@@ -98,15 +109,15 @@ class CumulantGenerator:
         """Each coupling's share of dK/dt."""
 
         def turned(operators: Stack, change: Stack) -> Stack:
-            return daleckii_krein(
+            return self.times_function(
                 lambda w: fusion_barrier(cis(w * t)), self.bohr, operators, change
             )
 
-        transient = self.terms.by_term(jnp.exp(-self.nu * t) * self.T)
+        transient = self.terms.by_term(complex_exp(-self.nu * t) * self.T)
         filtered = fusion_barrier(turned(self.markov, self.markov_change) - transient)
         pairs = pairs_of(fusion_barrier(turned(self.terms.A, self.A_change)), filtered)
         return dissipator_of(self.terms.by_coupling(pairs), self.lamb_shift)
 
     def filtered(self, t: Float[Array, " times"], evolve: Callable[[Stack], Stack]) -> Stack:
         """Each X_k in the Schrödinger picture, to which `evolve` takes an operator."""
-        return self.R - jnp.exp(-self.nu * t) * evolve(self.T)
+        return self.R - complex_exp(-self.nu * t) * evolve(self.T)

@@ -25,7 +25,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from nmjax._jax.primitives import cotangent_barrier, fusion_barrier, linear_map
+from nmjax._jax.barriers import fusion_barrier
+from nmjax._jax.primitives import cotangent_barrier, linear_map
 from nmjax._jax.products import entries_of, matmul, product, rows_of, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.matrices import Stack, dagger

@@ -8,8 +8,8 @@ level leaves the Redfield equation, whose slow relaxation the Krylov solver is t
 import jax
 import jax.numpy as jnp
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.factorisations import frozen_eigh
-from nmjax._jax.primitives import fusion_barrier
 from nmjax._jax.products import matmul
 from nmjax.linalg.coordinates import hermitian_basis, to_coordinates
 from nmjax.linalg.eigenbasis import differences

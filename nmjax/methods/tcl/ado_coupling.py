@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from nmjax._jax.primitives import fusion_barrier
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import product, sum_of
 from nmjax.linalg.matrices import Stack, commutator, dagger
 from nmjax.methods.heom.exponents import Exponents

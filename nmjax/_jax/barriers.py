@@ -1,0 +1,70 @@
+"""A bar to XLA's fusion, in two forms. Neither copies the array.
+
+A dependency on nothing costs no time to compile or to run. But XLA merges no two of them, so equal
+work that follows is done twice. A loop that never runs is merged like any other operation, and is
+a kernel of its own to compile.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from nmjax._util.device import choices
+
+# Beyond this many numbers, repeating the work on an array costs more than a loop does.
+_LARGEST_REPEATED = 2**13
+
+_is_merged = ContextVar("is_merged", default=False)
+
+
+def fusion_barrier(x: Array) -> Array:
+    """`x`, computed once into memory, as are its tangent and its cotangent.
+
+    On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and in
+    jaxlib 0.10 it drops `optimization_barrier` before it fuses.
+    """
+    return _barrier.bind(x, is_merged=_is_merged.get()) if choices().bars_fusion else x
+
+
+@contextmanager
+def merging_barriers() -> Iterator[None]:
+    """A context for work that is traced twice, and that XLA is trusted to do once."""
+    token = _is_merged.set(True)
+    try:
+        yield
+    finally:
+        _is_merged.reset(token)
+
+
+def _loop_that_never_runs(x: Array) -> Array:
+    hidden = jax.lax.optimization_barrier
+    return jax.lax.while_loop(lambda _: hidden(False), hidden, x)
+
+
+def _lower_for_cpu(context: Any, x: ir.Value, is_merged: bool) -> Any:
+    # StableHLO has no dependencies, and both an export and the sharding of a program need it pure.
+    module = context.module_context
+    is_pure = (
+        module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1
+    )
+    if is_merged or is_pure or context.avals_in[0].size > _LARGEST_REPEATED:
+        return mlir.lower_fun(_loop_that_never_runs, False)(context, x)
+    operands = [x, stablehlo.create_token()]
+    return ir.Operation.create("mhlo.add_dependency", [x.type], operands).results
+
+
+_barrier = Primitive("fusion_barrier")
+_barrier.def_impl(lambda x, **_: x)
+_barrier.def_abstract_eval(lambda x, **_: x)
+mlir.register_lowering(_barrier, lambda _context, x, **_: [x])
+mlir.register_lowering(_barrier, _lower_for_cpu, platform="cpu")
+ad.deflinear2(_barrier, lambda cotangent, _x, **_: [fusion_barrier(cotangent)])
+batching.primitive_batchers[_barrier] = lambda x, axes, **kind: (_barrier.bind(*x, **kind), *axes)
