@@ -8,6 +8,7 @@ a kernel of its own to compile.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from math import prod
 from typing import Any
 
 import jax
@@ -19,8 +20,8 @@ from jaxtyping import Array
 
 from nmjax._util.device import choices
 
-# Beyond this many numbers, repeating the work on an array costs more than a loop does.
-_LARGEST_REPEATED = 2**13
+# Repeating the work on an array of more numbers, or on a wider matrix, costs more than a loop.
+_MOST_NUMBERS, _WIDEST_MATRIX = 2**16, 63
 
 _is_merged = ContextVar("is_merged", default=False)
 
@@ -55,7 +56,8 @@ def _lower_for_cpu(context: Any, x: ir.Value, is_merged: bool) -> Any:
     is_pure = (
         module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1
     )
-    if is_merged or is_pure or context.avals_in[0].size > _LARGEST_REPEATED:
+    shape = sorted((1, 1, *context.avals_in[0].shape))
+    if is_merged or is_pure or prod(shape) > _MOST_NUMBERS or shape[-2] > _WIDEST_MATRIX:
         return mlir.lower_fun(_loop_that_never_runs, False)(context, x)
     operands = [x, stablehlo.create_token()]
     return ir.Operation.create("mhlo.add_dependency", [x.type], operands).results

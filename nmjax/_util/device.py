@@ -26,7 +26,7 @@ class Choices(NamedTuple):
         largest_unrolled_exponential: The same within a matrix exponential.
         splits_complex: Whether a complex matrix product is written as one real product.
         bars_fusion: Whether `fusion_barrier` does anything.
-        least_own_sines: From this many, sines are summed from their series, which vectorises.
+        sums_sines: Whether many sines are summed from their series, which vectorises.
         largest_squared: Up to this size, exp(K) x comes from squaring K, and not from a series.
         largest_lightly_optimised: Up to this dimension, one system's program gets fewer of LLVM's
             passes. It compiles in 0.85 of the time and runs as fast. A larger one would lose 15%.
@@ -46,7 +46,7 @@ class Choices(NamedTuple):
     largest_unrolled_exponential: int
     splits_complex: bool
     bars_fusion: bool
-    least_own_sines: int
+    sums_sines: bool
     largest_squared: int
     largest_lightly_optimised: int
     takes_turns: bool
@@ -66,7 +66,7 @@ CPU = Choices(
     largest_unrolled_exponential=5,
     splits_complex=True,
     bars_fusion=True,
-    least_own_sines=128,
+    sums_sines=True,
     largest_squared=36,
     largest_lightly_optimised=4,
     takes_turns=True,
@@ -85,7 +85,7 @@ GPU = Choices(
     largest_unrolled_exponential=0,
     splits_complex=False,
     bars_fusion=False,
-    least_own_sines=sys.maxsize,
+    sums_sines=False,
     largest_squared=16**2 + 1,
     largest_lightly_optimised=0,
     takes_turns=False,

@@ -17,6 +17,9 @@ _PI_HEAD = round(pi * 2**24) / 2**24
 _PI_TAIL = pi - _PI_HEAD + 1.2246467991473532e-16
 # Within π/2, this many terms of either Taylor series reach rounding.
 _TERMS = 11
+# The series take longer to compile, which fewer numbers do not repay. The exponentials of a bath
+# are needed at every step, and so repay it sooner.
+_LEAST_WAVES, _LEAST_EXPONENTIALS = 2048, 128
 
 
 def _series(square: Array, first: int) -> Array:
@@ -34,8 +37,8 @@ def _by_series(angle: Array, size: Array) -> Array:
     return jax.lax.complex(size * _series(rest**2, 0), size * rest * _series(rest**2, 1))
 
 
-def _polar(angle: Array, size: Array | float) -> Array:
-    if angle.dtype == jnp.float64 and angle.size >= choices().least_own_sines:
+def _polar(angle: Array, size: Array | float, least: int) -> Array:
+    if choices().sums_sines and angle.dtype == jnp.float64 and angle.size >= least:
         return _by_series(angle, size)
     return jax.lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
 
@@ -43,7 +46,7 @@ def _polar(angle: Array, size: Array | float) -> Array:
 @jax.custom_jvp
 def cis(angle: Float[Array, "..."]) -> Complex[Array, "..."]:
     """exp(i angle)."""
-    return _polar(angle, 1.0)
+    return _polar(angle, 1.0, _LEAST_WAVES)
 
 
 cis.defjvps(lambda change, value, _: 1j * change * value)
@@ -52,7 +55,7 @@ cis.defjvps(lambda change, value, _: 1j * change * value)
 @jax.custom_jvp
 def complex_exp(z: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """exp(z)."""
-    return _polar(z.imag, jnp.exp(z.real))
+    return _polar(z.imag, jnp.exp(z.real), _LEAST_EXPONENTIALS)
 
 
 complex_exp.defjvps(lambda change, value, _: change * value)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.compiling import QuickJit, is_staged
 from nmjax._jax.options import Kind
 from nmjax._util.device import choices
@@ -213,11 +214,13 @@ def _compiled(
         )
         is_finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves(output)))
         conditions += [*more, Condition(is_finite, Status.NOT_FINITE, _NOT_FINITE)]
-        ok = jnp.stack([each.ok for each in conditions])
-        first = jnp.where(ok.all(), -1, jnp.argmin(ok))
+        first = jnp.int32(-1)
+        for index, each in reversed(list(enumerate(conditions))):
+            first = jnp.where(each.ok, first, index)
+        first = fusion_barrier(first)
         status = jnp.array([*(each.status for each in conditions), Status.OK], jnp.int32)[first]
         causes = _Causes(tuple(each[1:] for each in conditions))
-        output = nan_derivatives_unless(ok.all(), nan_unless(ok.all(), output), (own, ts))
+        output = nan_derivatives_unless(first < 0, nan_unless(first < 0, output), (own, ts))
         return output, status, first, jax.lax.stop_gradient(defect), causes
 
     with failures_as_nan():

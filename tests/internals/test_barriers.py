@@ -31,9 +31,9 @@ def used_twice(barrier, x):
     return cheap[1:] + x[:-1], cheap[::-1] - x
 
 
-@pytest.mark.parametrize(("size", "loops"), [(64, 0), (10_000, 1)])
-def test_the_barrier_keeps_a_value_from_being_computed_twice(size, loops):
-    function, x = partial(used_twice, fusion_barrier), np.linspace(0, 1, size)
+@pytest.mark.parametrize(("shape", "loops"), [((2, 1000), 0), ((64, 64), 1), ((10**5,), 1)])
+def test_the_barrier_keeps_a_value_from_being_computed_twice(shape, loops):
+    function, x = partial(used_twice, fusion_barrier), np.random.default_rng(0).random(shape)
     assert counts(function, x, "while", "add-dependency", "multiply") == (loops, 1 - loops, 1)
     assert distance(jax.jit(function)(x)[1], x[::-1] ** 2 - x) < 1e-15
 

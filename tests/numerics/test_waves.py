@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from models import central_difference, distance
 
-from nmjax._util.device import CPU
 from nmjax.linalg.waves import cis, complex_exp
 
-COUNT = 4 * CPU.least_own_sines
+COUNT = 4096
 RANDOM = np.random.default_rng(0).uniform(-1, 1, (2, COUNT))
 
 
