@@ -16,7 +16,7 @@ from nmjax._util.tracing import require
 from nmjax.analysis.volterra import any_order_times, require_exponents, solution_and_slope
 from nmjax.baths.backend import parameter
 from nmjax.baths.exponents import ExponentSum
-from nmjax.integrate.adjoint import Collocation
+from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions
 from nmjax.linalg.integrals import phi
 
@@ -90,7 +90,7 @@ def _expand(
 
     @partial(jnp.vectorize, signature="(m),(m)->(t),(t),()")
     def one(c: Array, z: Array) -> tuple[Array, ...]:
-        solution = Collocation()((_Expansion(c, z, end, powers), ts[order], options))
+        solution = integrate(_Expansion(c, z, end, powers), ts[order], options)
         return *solution.outputs, solution.unfinished
 
     rate, exponent, unfinished = one(kernel.c, kernel.nu)

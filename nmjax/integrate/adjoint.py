@@ -1,4 +1,4 @@
-"""Derivatives of a collocation run, with the logged substeps held fixed.
+"""Derivatives of a run of the adaptive loop, with the logged substeps held fixed.
 
 Forward mode takes the substeps again and carries tangents along. Reverse mode is the discrete
 adjoint. If substep n maps the state by y′ = F(y, p) and gives the outputs o = G(y, p), then the
@@ -22,25 +22,24 @@ from jaxtyping import Array, Int, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict, vjp_of
 from nmjax._jax.primitives import unvmap_max
-from nmjax.integrate.collocation import Step, take_step
 from nmjax.integrate.history import DenseStep, History, Log, Snapshot, item_of, with_item
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions, State, Values
 from nmjax.integrate.schedule import (
     Outputs,
-    StepInterval,
     advance,
     block_size,
     interval_to,
     padded,
     read,
 )
-from nmjax.integrate.stepping import integrate_adaptively
+from nmjax.integrate.stepper import Step, StepInterval
+from nmjax.integrate.stepping import integrate_adaptively, stepper_of
 
 Args = tuple[Cascade, Array, SolverOptions]
 
 
 @dataclass(frozen=True)
-class Collocation(DerivativeRule):
+class AdaptiveLoop(DerivativeRule):
     """The adaptive integration of (ode, ts, options)."""
 
     reuses_history: bool = True
@@ -53,7 +52,7 @@ class Collocation(DerivativeRule):
 
     def higher_order(self) -> DerivativeRule:
         # Logged states carry no derivative of their own, which a second derivative needs.
-        return Collocation(reuses_history=False)
+        return AdaptiveLoop(reuses_history=False)
 
     def jvp(self, args: Args, perturbed: PyTree[bool], residuals: Log, tangent: PyTree) -> Solution:
         def replay(args: Args) -> Solution:
@@ -65,7 +64,7 @@ class Collocation(DerivativeRule):
                     ode, padded(ts), block_size(ts), interval, step.values
                 )
 
-            first = Snapshot.first(ode), Outputs.empty(ode, ts)
+            first = Snapshot.first(ode.initial()), Outputs.empty(ode, ts)
             last, outputs = jax.lax.fori_loop(0, residuals.substeps, substep, first)
             final = last.state if options.keeps_final else None
             return Solution(outputs.trimmed(ts), jnp.zeros(()), jnp.zeros(()), final)
@@ -75,7 +74,7 @@ class Collocation(DerivativeRule):
     def vjp(
         self, args: Args, perturbed: PyTree[bool], residuals: Log, cotangent: Solution
     ) -> PyTree:
-        ode, ts, _ = args
+        ode, ts, options = args
         weights = jax.tree.map(
             lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(block_size(ts), 0)]), cotangent.outputs
         )
@@ -90,7 +89,8 @@ class Collocation(DerivativeRule):
             ), history
 
         history = residuals.history
-        history = history if self.reuses_history else History.beginning_at(Snapshot.first(ode))
+        if not self.reuses_history:
+            history = History.beginning_at(Snapshot.first(ode.initial()), stepper_of(options).nodes)
         for_state = cotangent.final or _zeros(item_of(history.stack.state, jnp.int32(0)))
         for_args = _zeros(eqx.filter(args, perturbed))
         last = _Adjoint(residuals.substeps - 1, jnp.int32(len(ts)), for_state, for_args)
@@ -122,9 +122,9 @@ def _reverse_substep(
     gathered onto the nodes, a block of times at a time from the latest. One vector-Jacobian
     product through the substep then takes these, and the cotangent of its end, to its start.
     """
-    (ode, ts, _), (index, unread, for_state, for_args) = args, adjoint
+    (ode, ts, options), (index, unread, for_state, for_args) = args, adjoint
     rebuild, active = restrict(lambda args: args, args, perturbed)
-    point, nodes = dense_step.part(index, log.size_indices[index])
+    point, nodes = dense_step.part(index, log.size_indices[index], stepper_of(options).nodes)
 
     def substep(active: PyTree, state: State) -> tuple:
         _, interval, step = _repeat(rebuild(active), log, point._replace(state=state), nodes)
@@ -168,7 +168,9 @@ def _repeat(
     interval, after = interval_to(
         ode, position, advance(position.fraction, log.size_indices[index])[0]
     )
-    step = take_step(ode, options, state, position.segment, interval, is_replay=True, solved=solved)
+    step = stepper_of(options).step(
+        ode, options, state, position.segment, interval, is_replay=True, solved=solved
+    )
     return Snapshot(index + 1, after, step.state), interval, step
 
 

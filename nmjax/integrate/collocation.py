@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.loops import while_in_rounds
@@ -26,93 +26,114 @@ from nmjax._jax.products import times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.newton import step_inverse
 from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values
-from nmjax.integrate.radau import tableau
-from nmjax.integrate.schedule import StepInterval
+from nmjax.integrate.radau import interpolation, tableau
+from nmjax.integrate.stepper import MIN_FACTOR, Step, StepInterval, Stepper
 from nmjax.linalg.matrices import max_norm, structureless
 
 # Picard's terms grow as (hA)ⁿ/n! before they fall. A step that needs more has lost digits to that.
-MAX_ITERATIONS = 48
+_MAX_ITERATIONS = 48
 # A replayed step cannot be rejected, and a derivative may converge more slowly than the solution.
 _MAX_ITERATIONS_IN_REPLAY = 200
 # A share of rtol. Truncating the iteration errs at every step, and these errors add up.
 _ITERATION_TOLERANCE = 0.03
 # A change this many times the first guess would cost four digits to cancel.
 _DIVERGED = 1e4
+# Picard's iteration needs more passes as steps grow, and its terms cancel more. Aiming well under
+# the most leaves room for the count to rise from one step to the next without a rejection.
+_TARGET_ITERATIONS = 28
+# The usual bound on the growth of a step, and the usual safety factor (Hairer and Wanner, IV.8).
+_MAX_FACTOR, _SAFETY = 4.0, 0.9
 
 
-class Step(NamedTuple):
-    """The outcome of a step.
-
-    Attributes:
-        nodes: Each block at the nodes.
-        values: What `right_hand_side` returned at the nodes.
-        error: The estimated error over the tolerance. Blocks that hold NaN are left out.
-        iterations: The most that a block took, and `MAX_ITERATIONS` or more if one failed.
-        gain: If asked for, an estimate of the largest norm among the maps that are not stiff.
-    """
-
-    nodes: dict[str, Values]
+class _AtNodes(NamedTuple):
     values: PyTree
-    error: Float[Array, ""]
-    iterations: Int[Array, ""]
-    gain: Float[Array, ""]
+
+    def at(self, fractions: Float[Array, " points"]) -> PyTree:
+        weights = interpolation(fractions)
+        return jax.tree.map(lambda y: times_matrix(y, weights), self.values)
+
+
+class Collocation(Stepper):
+    """Radau collocation. A replay cannot be rejected, so it fails with NaN."""
 
     @property
-    def state(self) -> State:
-        """Each block at the end."""
-        return {name: y[..., -1] for name, y in self.nodes.items()}
+    def nodes(self) -> np.ndarray:
+        return tableau().nodes
+
+    def step(
+        self,
+        ode: Cascade,
+        options: SolverOptions,
+        state: State,
+        segment: Int[Array, ""],
+        interval: StepInterval,
+        *,
+        is_replay: bool = False,
+        solved: dict[str, Values] | None = None,
+        with_substep: bool = False,
+    ) -> Step:
+        nodes, (start, length, _) = self.nodes, interval
+        tolerance = jnp.maximum(_ITERATION_TOLERANCE * options.rtol, 8 * epsilon())
+        found, errors, counts, gains = {}, [], [], []
+
+        def solve_block(name: str, block: LinearODE) -> Values:
+            before = state[name][..., None]
+            y = jnp.broadcast_to(before, (*before.shape[:-1], len(nodes)))
+            if block.source is not None:
+                y += length * times_matrix(
+                    jnp.broadcast_to(block.source, y.shape), tableau().integrate
+                )
+            is_inverted = options.is_stiff and block.apply is not None
+            if not block.is_quadrature:
+                system = _System(block, length, tolerance, is_replay, is_inverted)
+                if solved is not None:
+                    y = system.solved_by(y, solved[name])
+                elif is_replay:
+                    y = system.solve_differentiably(y)
+                else:
+                    y, count = system.solve(y)
+                    counts.append(count)
+            if not is_replay and block.unit is not None:
+                # The first node holds the error estimate, in place of the known start: see `Tableau`.
+                size = jnp.maximum(max_norm(before), max_norm(y[..., -1]))
+                allowed = options.atol * block.unit + options.rtol * size
+                errors.append(max_norm(y[..., :1] - before) / allowed)
+            if with_substep and not is_inverted:
+                probe = jnp.broadcast_to(structureless(before), y.shape)
+                gains.extend(map(max_norm, block.nonstiff_terms(probe)))
+            found[name] = jnp.where(nodes == 0, before, y)
+            return found[name]
+
+        values = ode.right_hand_side(start + length * nodes, segment, solve_block)
+        error, gain = (reduce(jnp.fmax, each, 0.0) for each in (errors, gains))
+        step = Step(found, _AtNodes(values), *_judge(error, reduce(jnp.maximum, counts, 0)))
+        if with_substep:
+            return step._replace(longest_substep=_longest_substep(ode, options, start, gain))
+        return step
 
 
-def take_step(
-    ode: Cascade,
-    options: SolverOptions,
-    state: State,
-    segment: Int[Array, ""],
-    interval: StepInterval,
-    *,
-    is_replay: bool = False,
-    solved: dict[str, Values] | None = None,
-    with_gain: bool = False,
-) -> Step:
-    """Advance every block.
+def _judge(error: ArrayLike, iterations: ArrayLike) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Whether to reject a step, and the factor for the length of the next."""
+    error, iterations, order = jnp.asarray(error), jnp.asarray(iterations), len(tableau().nodes)
+    is_bad = (error > 1) | (iterations >= _MAX_ITERATIONS)
+    factor = jnp.minimum(_SAFETY * error ** (-1 / order), _TARGET_ITERATIONS / iterations)
+    return is_bad, jnp.clip(factor, MIN_FACTOR, jnp.where(is_bad, 0.8, _MAX_FACTOR))
 
-    Only a replay can be differentiated. It cannot be rejected, so it fails with NaN. Given each
-    block `solved` at the nodes, it iterates for the derivatives alone.
+
+def _longest_substep(
+    ode: Cascade, options: SolverOptions, start: Float[Array, ""], gain: ArrayLike
+) -> Float[Array, ""]:
+    """A solution at rest allows steps that its derivative does not.
+
+    `gain` is an estimate of the largest norm among the maps that are not stiff.
     """
-    nodes, (start, length, _) = tableau().nodes, interval
-    tolerance = jnp.maximum(_ITERATION_TOLERANCE * options.rtol, 8 * epsilon())
-    found, errors, counts, gains = {}, [jnp.zeros(())], [jnp.zeros((), jnp.int32)], [jnp.zeros(())]
-
-    def solve_block(name: str, block: LinearODE) -> Values:
-        before = state[name][..., None]
-        y = jnp.broadcast_to(before, (*before.shape[:-1], len(nodes)))
-        if block.source is not None:
-            y += length * times_matrix(jnp.broadcast_to(block.source, y.shape), tableau().integrate)
-        is_inverted = options.is_stiff and block.apply is not None
-        if not block.is_quadrature:
-            system = _System(block, length, tolerance, is_replay, is_inverted)
-            if solved is not None:
-                y = system.solved_by(y, solved[name])
-            elif is_replay:
-                y = system.solve_differentiably(y)
-            else:
-                y, count = system.solve(y)
-                counts.append(count)
-        if not is_replay and block.unit is not None:
-            # The first node holds the error estimate, in place of the known start: see `Tableau`.
-            size = jnp.maximum(max_norm(before), max_norm(y[..., -1]))
-            allowed = options.atol * block.unit + options.rtol * size
-            errors.append(max_norm(y[..., :1] - before) / allowed)
-        if with_gain and not is_inverted:
-            probe = jnp.broadcast_to(structureless(before), y.shape)
-            gains.extend(map(max_norm, block.nonstiff_terms(probe)))
-        found[name] = jnp.where(nodes == 0, before, y)
-        return found[name]
-
-    values = ode.right_hand_side(start + length * nodes, segment, solve_block)
-    error, gain = reduce(jnp.fmax, errors), reduce(jnp.fmax, gains)
-    iterations = reduce(jnp.maximum, counts)
-    return Step(found, values, error, iterations, gain)
+    order = len(tableau().nodes)
+    # On n nodes, a polynomial misses a wave of phase θ by about 2 (θ/4)ⁿ/n! ≈ (eθ/4n)ⁿ, which
+    # allows θ = 1.5 n rtol^(1/n). A derivative may err by a few hundred times rtol inside a step,
+    # as its errors do not add up there, and that gives the factor 2.25. The gain is a largest
+    # entry, which understates a map's norm about threefold.
+    phase = 2.25 * order * options.rtol ** (1 / order)
+    return phase / jnp.fmax(ode.frequency(start), 3 * gain)
 
 
 @dataclass(frozen=True)
@@ -209,7 +230,7 @@ def _iterate(
     is_stiff: bool,
 ) -> tuple[Values, Array]:
     """The fixed point of `improve`, and the number of passes that it took."""
-    limit = _MAX_ITERATIONS_IN_REPLAY if is_replay else MAX_ITERATIONS
+    limit = _MAX_ITERATIONS_IN_REPLAY if is_replay else _MAX_ITERATIONS
     size = max_norm(guess)
     # The change is smooth in time, so a few nodes show its size.
     sample = np.s_[..., :: (guess.shape[-1] - 1) // 3]

@@ -31,7 +31,8 @@ from nmjax._util.limits import require_memory
 from nmjax._util.precision import epsilon
 from nmjax.integrate import diffrax_options as choice
 from nmjax.integrate.adjoint import Args
-from nmjax.integrate.faber import Faber
+from nmjax.integrate.faber import MAX_FACTOR, SAFETY, Faber
+from nmjax.integrate.faber_solver import FaberSolver
 from nmjax.integrate.ode import (
     BlockSolver,
     Cascade,
@@ -252,27 +253,26 @@ def _for_any_solver(ode: Cascade, solver: Any, with_probes: bool) -> _Setup:
 
 
 def _for_faber(ode: Cascade, solver: Faber) -> _Setup:
-    clock, blocks, start = _Clock.of(ode), ode.blocks(), ode.initial()
+    clock, (solver, start, first_step) = _Clock.of(ode), solver.beginning(ode)
 
     def locate(s0: Any, s1: Any) -> tuple[Cascade, Array, Array]:
         segment = clock.segment((s0 + s1) / 2, unvmap_max(clock.last))
         return ode, segment, (s1 - s0) * clock.speed(segment)
 
     def outputs(s: Any, y: PyTree, _: Any) -> PyTree:
-        values = jax.tree.map(lambda x: x[..., None], y["values"])
-        kept = ode.observe(clock.time(s, clock.segment(s, clock.last)), values)
+        kept = ode.observe(clock.time(s, clock.segment(s, clock.last)), y["values"])
         return jax.tree.map(lambda x: x[..., 0], kept)
 
     shapes = jax.eval_shape(
         lambda: ode.right_hand_side(ode.edges[:1], clock.last, lambda n, _: start[n][..., None])
     )
-    values = jax.tree.map(lambda x: jnp.zeros(x.shape[:-1], x.dtype), shapes)
-    name, bounds = next((name, block.bounds) for name, block in blocks.items() if block.bounds)
+    values = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    name = next(iter(start))
     return _Setup(
         diffrax.ODETerm(lambda s, y, _: y),
-        Faber(solver.degree, locate),
+        FaberSolver(solver.degree, locate),
         {"blocks": start, "values": values, "probe": jnp.zeros(())},
-        solver.first_step(bounds()),
+        first_step,
         lambda y: [y["blocks"][name], y["probe"]],
         outputs,
         lambda s, y, _: y["blocks"],
@@ -286,7 +286,7 @@ def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Ar
         return jnp.stack([abs(x).max(initial=0) for x in setup.controlled(y)]).max()
 
     fastest = stop_gradient(clock.speed(jnp.arange(len(clock.edges) - 1)).max())
-    is_faber = isinstance(setup.solver, Faber)
+    is_faber = isinstance(setup.solver, FaberSolver)
     controller = diffrax.PIDController(
         rtol=options.rtol,
         atol=options.atol,
@@ -295,8 +295,7 @@ def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Ar
         dtmin=epsilon() ** 2 if is_implicit else None,
         force_dtmin=not is_implicit,
         norm=norm,
-        # The error of a polynomial of high degree rises so steeply that it needs little margin.
-        **({"safety": 0.96, "factormax": 2.0} if is_faber else {}),
+        **({"safety": SAFETY, "factormax": MAX_FACTOR} if is_faber else {}),
     )
     jumps = clock.knots[1:-1] if len(clock.knots) > 2 else None
     has_narrow_features = jax.eval_shape(lambda: ode.witness(save_at, None)) is not None

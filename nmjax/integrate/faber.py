@@ -1,4 +1,4 @@
-"""A diffrax solver for a large linear equation whose coefficients are constant between edges.
+"""Steps through a linear equation whose coefficients are constant between edges.
 
 A step applies exp(hL) as a polynomial in L, at one product with L for each degree. The spectrum of
 hL lies near an ellipse through zero, z(w) = −a + r (w + q/w) with |w| = 1. The polynomials that
@@ -16,10 +16,9 @@ as if they were the nodes of a step, and any time within the step is another sum
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,12 +28,18 @@ from jaxtyping import Array, Float, Int, PyTree
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, times_matrix
 from nmjax._util.precision import epsilon
-from nmjax.integrate.ode import Cascade, LinearODE, SpectralBounds, State, Values
+from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, SpectralBounds, State, Values
+from nmjax.integrate.stepper import MIN_FACTOR, Step, StepInterval, Stepper
 
 # The error in a mode that the solution does not hold may be ten times that of the solution. It
 # matters to derivatives, and keeps rounding from growing.
 _PROBE_SIZE = 0.1
 _STEPS_FORGIVEN = 10
+# Importing diffrax and tracing its loop take longer than a whole run of a state of this size.
+_MOST_NUMBERS_WITHOUT_DIFFRAX = 2**14
+
+SAFETY, MAX_FACTOR = 0.96, 2.0
+"""The error of a polynomial of high degree rises so steeply that a step needs little margin."""
 
 
 class Ellipse(NamedTuple):
@@ -56,18 +61,21 @@ class Ellipse(NamedTuple):
         middle = (a + 1j * phase) / (2 * r)
         return cls(a, r, q, middle + jnp.sqrt(middle**2 - q))
 
-    def coefficients(self, degree: int, fraction: Float[Array, ""]) -> Float[Array, " degree+1"]:
+    def coefficients(
+        self, degree: int, fractions: Float[Array, " points"]
+    ) -> Float[Array, "degree+1 points"]:
         """Those of exp(fraction z). A circle through the corner gives each the digits it needs."""
         angles, orders = np.pi * (np.arange(degree + 8) + 0.5) / (degree + 8), np.arange(degree + 1)
         radius = jnp.maximum(abs(self.corner), 1)
         real = self.r * (radius + self.q / radius) * np.cos(angles) - self.a
-        phase = fraction * self.r * (radius - self.q / radius) * np.sin(angles)
-        values = jnp.exp(fraction * real) * jnp.stack([jnp.cos(phase), jnp.sin(phase)])
+        phase = fractions[:, None] * self.r * (radius - self.q / radius) * np.sin(angles)
+        sizes = jnp.exp(fractions[:, None] * real)
+        values = jnp.hstack([sizes * jnp.cos(phase), sizes * jnp.sin(phase)])
         waves = np.vstack([f(angles[:, None] * orders) for f in (np.cos, np.sin)]) / len(angles)
-        found = matmul(values.reshape(1, -1), jnp.asarray(waves))[0] * radius ** (-1.0 * orders)
+        found = matmul(values, jnp.asarray(waves)) * radius ** (-1.0 * orders)
         # The steady state lasts for ever, so any error at z = 0 would add up over all the steps.
-        at_zero = 1 + jnp.cumprod(jnp.full(degree, self.q))
-        return jnp.append(1 - jnp.sum(found[1:] * at_zero), found[1:])
+        at_zero = (1 + self.q ** (1.0 * orders)) * (orders > 0)
+        return jnp.where(orders[:, None] == 0, 1 - jnp.sum(found * at_zero, axis=1), found.T)
 
     def polynomials(self, degree: int, w: Array) -> Array:
         """Each F_k(z(w))."""
@@ -76,89 +84,100 @@ class Ellipse(NamedTuple):
         return jnp.where(orders == 0, 1, powers.sum(axis=0))
 
 
-class _Dense(diffrax.AbstractLocalInterpolation):
-    """The values within a step. The blocks themselves are known only at its end."""
+class Series(NamedTuple):
+    """What a cascade returns for each F_k(hL) y, along the last axis."""
 
-    t0: Any
-    t1: Any
     ellipse: Ellipse
     terms: PyTree
-    end: dict[str, Any]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> dict[str, Any]:
-        fraction = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1)
+    def at(self, fractions: Float[Array, " points"]) -> PyTree:
         degree = jax.tree.leaves(self.terms)[0].shape[-1] - 1
-        return self.end | {
-            "values": _summed(self.terms, self.ellipse.coefficients(degree, fraction))
-        }
+        return self.summed(stop_gradient(self.ellipse).coefficients(degree, fractions))
+
+    def summed(self, coefficients: Float[Array, "degree+1 points"]) -> PyTree:
+        return jax.tree.map(lambda x: times_matrix(x, coefficients), self.terms)
 
 
-def _summed(terms: PyTree, coefficients: Array) -> PyTree:
-    return jax.tree.map(lambda x: times_matrix(x, coefficients[:, None])[..., 0], terms)
-
-
-class Faber(diffrax.AbstractAdaptiveSolver):
-    """The solver. It needs the cascade itself, and never calls the vector field of its term.
+@dataclass(frozen=True)
+class Faber(Stepper):
+    """The series, for a cascade whose first block has `bounds`, and whose others are integrals.
 
     Attributes:
         degree: The degree of the polynomial, which is even.
-        locate: Gives the cascade, the segment and the length of a step between two times.
+        is_large: Whether the state is so large that diffrax is to take the steps.
+        bounds: Those of a run with one segment, which are the same in every step.
     """
 
-    degree: int = eqx.field(static=True)
-    locate: Callable[[Any, Any], tuple[Cascade, Int[Array, ""], Array]] | None = None
+    degree: int
+    is_large: bool
+    bounds: SpectralBounds | None = None
 
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = _Dense
+    @classmethod
+    def for_state(cls, degree: int, numbers: int) -> "Faber":
+        return cls(degree, numbers > _MOST_NUMBERS_WITHOUT_DIFFRAX)
 
-    def order(self, terms: Any) -> int:
-        return self.degree // 2
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.array([0.0, 1.0])
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def first_step(self, bounds: SpectralBounds) -> Float[Array, ""]:
-        """About the longest step of this degree, for a tolerance of 1e-8."""
-        return 1 / (3.5 * bounds.frequency / self.degree + 40 * bounds.decay / self.degree**2)
+    def beginning(self, ode: Cascade) -> tuple["Faber", State, Float[Array, ""]]:
+        blocks = ode.blocks()
+        bounds = next(block.bounds for block in blocks.values() if block.bounds)()
+        # About the longest step of this degree, for a tolerance of 1e-8.
+        first = 1 / (3.5 * bounds.frequency / self.degree + 40 * bounds.decay / self.degree**2)
+        known = replace(self, bounds=bounds) if len(ode.edges) == 2 else self
+        return known, ode.initial(blocks), first
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple:
-        assert self.locate is not None
-        ode, segment, length = self.locate(t0, t1)
-        step = _Step(self.degree, length, y0["blocks"])
-        middle = (ode.edges[segment] + ode.edges[segment + 1])[None] / 2
-        values = ode.right_hand_side(middle, segment, step.solve_block)
-        y1 = {
-            "blocks": step.ends,
-            "values": _summed(values, step.coefficients),
-            "probe": y0["probe"],
-        }
-        unchecked = jax.tree.map(jnp.zeros_like, y1)
-        errors = unchecked | {
-            "blocks": unchecked["blocks"] | step.errors,
-            "probe": step.probe_error(stop_gradient(ode.edges[-1] / length)),
-        }
-        dense = {"ellipse": step.ellipse, "terms": values, "end": y1}
-        return y1, stop_gradient(errors), dense, None, diffrax.RESULTS.successful
+        self,
+        ode: Cascade,
+        options: SolverOptions,
+        state: State,
+        segment: Int[Array, ""],
+        interval: StepInterval,
+        **_: Any,
+    ) -> Step:
+        step = FaberStep(self.degree, ode, state, segment, interval.length, self.bounds)
+        ((name, missed),) = step.errors.items()
+        size = jnp.maximum(abs(state[name]), abs(step.ends[name]))
+        error = (missed / (options.atol + options.rtol * size)).max()
+        error = stop_gradient(fusion_barrier(jnp.fmax(error, step.probe_error() / options.atol)))
+        factor = jnp.clip(SAFETY * error ** (-2 / self.degree), MIN_FACTOR, MAX_FACTOR)
+        nodes = {name: jnp.stack([state[name], y], axis=-1) for name, y in step.ends.items()}
+        # A step that passes is not shortened, not even by rounding its length down.
+        return Step(nodes, step.series, error > 1, jnp.maximum(factor, 1.01 * (error <= 1)))
 
 
-class _Step:
-    """One step through a cascade whose first block has `bounds`, and whose others are integrals."""
+class FaberStep:
+    """One step.
+
+    Attributes:
+        ends: Each block at the end.
+        errors: The estimated error in the entries of the first block, under its name.
+    """
 
     ellipse: Ellipse
     coefficients: Array
 
-    def __init__(self, degree: int, length: Array, start: State) -> None:
-        self.degree, self.length, self.start, self.ends, self.errors = degree, length, start, {}, {}
+    def __init__(
+        self,
+        degree: int,
+        ode: Cascade,
+        start: State,
+        segment: Int[Array, ""],
+        length: Float[Array, ""],
+        bounds: SpectralBounds | None = None,
+    ) -> None:
+        self.degree, self.start, self.length, self.bounds = degree, start, length, bounds
+        self.ends, self.errors, self.steps = {}, {}, stop_gradient(ode.edges[-1] / length)
+        middle = (ode.edges[segment] + ode.edges[segment + 1])[None] / 2
+        terms = ode.right_hand_side(middle, segment, self._solve_block)
+        self.series = Series(self.ellipse, terms)
 
-    def solve_block(self, name: str, block: LinearODE) -> Values:
+    def _solve_block(self, name: str, block: LinearODE) -> Values:
         if block.bounds is not None:
-            self.ellipse = Ellipse.around(block.bounds(), self.length, self.degree)
-            self.coefficients = self.ellipse.coefficients(self.degree, jnp.ones(()))
+            self.ellipse = Ellipse.around(self.bounds or block.bounds(), self.length, self.degree)
+            self.coefficients = self.ellipse.coefficients(self.degree, jnp.ones(1))[:, 0]
             return self._series(name, lambda y, _: block.linear_part(y), None, block.observed)
         assert block.is_quadrature and block.source is not None
         if block.source.shape[-1] == 1:
@@ -195,20 +214,25 @@ class _Step:
             (lags, weights[1:], inputs),
         )
         error = abs(weights[-2] * (last - change)) + abs(weights[-1] * last)
-        self.ends[name], self.errors[name] = total.reshape(shape), error.reshape(shape)
+        self.ends[name], self.errors = (
+            total.reshape(shape),
+            self.errors or {name: error.reshape(shape)},
+        )
         return jax.tree.map(
             lambda one, rest: jnp.concatenate([one, jnp.moveaxis(rest[..., 0], 0, -1)], axis=-1),
             observed(first),
             terms,
         )
 
-    def probe_error(self, steps: Float[Array, ""]) -> Float[Array, ""]:
-        """The error for the eigenvalue at the corner and those on the ellipse, in such a run."""
+    def probe_error(self) -> Float[Array, ""]:
+        """The error for the eigenvalue at the corner and those on the ellipse, in a run of such steps."""
         a, r, q, w = self.ellipse
         value = jnp.sum(self.coefficients * self.ellipse.polynomials(self.degree, w))
         missed = abs(value - jnp.exp(r * (w + q / w) - a))
         # A mode that hardly decays errs alike in every step. Shorter steps do not lessen rounding.
-        lasting = jnp.maximum(missed - 1e3 * epsilon(), 0) * jnp.fmin(steps / _STEPS_FORGIVEN, 1e4)
+        lasting = jnp.maximum(missed - 1e3 * epsilon(), 0) * jnp.fmin(
+            self.steps / _STEPS_FORGIVEN, 1e4
+        )
         missed += lasting + abs(self.coefficients[-2:]).sum()
         # NaN comes from a step so long that the exponential overflows, or else from bad input.
         return _PROBE_SIZE * jnp.where(jnp.isfinite(r), jnp.nan_to_num(missed, nan=1, posinf=1), 0)

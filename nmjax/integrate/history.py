@@ -4,13 +4,14 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax._jax.claims import with_claim
 from nmjax._jax.peak_memory import bytes_of
 from nmjax._jax.products import times_matrix
-from nmjax.integrate.ode import Cascade, State, Values
-from nmjax.integrate.radau import interpolation, tableau
+from nmjax.integrate.ode import State, Values
+from nmjax.integrate.radau import interpolation
 from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
 
 # Enough that most runs solve no step twice, and little enough for a batch of gradients.
@@ -28,8 +29,8 @@ class Snapshot(NamedTuple):
     state: State
 
     @classmethod
-    def first(cls, ode: Cascade) -> "Snapshot":
-        return cls(jnp.zeros((), jnp.int32), Position.first(), ode.initial())
+    def first(cls, state: State) -> "Snapshot":
+        return cls(jnp.zeros((), jnp.int32), Position.first(), state)
 
 
 class DenseStep(NamedTuple):
@@ -45,18 +46,18 @@ class DenseStep(NamedTuple):
         return (self.index <= index) & (index < self.index + self.substeps)
 
     def part(
-        self, index: Int[Array, ""], size_index: Int[Array, ""]
+        self, index: Int[Array, ""], size_index: Int[Array, ""], nodes: np.ndarray
     ) -> tuple[Snapshot, dict[str, Values]]:
         """The start of one of the substeps, and each block at that substep's own nodes."""
         segment, first = self.position
         start = advance(first, size_index, index - self.index)[0]
-        fractions = start - first + (advance(start, size_index)[0] - start) * tableau().nodes
+        fractions = start - first + (advance(start, size_index)[0] - start) * nodes
         weights = interpolation(
-            fractions / jnp.where(self.reached > first, self.reached - first, 1)
+            fractions / jnp.where(self.reached > first, self.reached - first, 1), nodes
         )
-        nodes = {name: times_matrix(y, weights) for name, y in self.nodes.items()}
-        state = {name: y[..., 0] for name, y in nodes.items()}
-        return Snapshot(index, Position(segment, start), state), nodes
+        solved = {name: times_matrix(y, weights) for name, y in self.nodes.items()}
+        state = {name: y[..., 0] for name, y in solved.items()}
+        return Snapshot(index, Position(segment, start), state), solved
 
 
 class History(NamedTuple):
@@ -71,13 +72,12 @@ class History(NamedTuple):
     tape: DenseStep
 
     @classmethod
-    def beginning_at(cls, first: Snapshot) -> "History":
-        nodes = len(tableau().nodes)
+    def beginning_at(cls, first: Snapshot, nodes: np.ndarray) -> "History":
         size = bytes_of(first.state.values())
-        values = jax.tree.map(lambda y: jnp.zeros((*y.shape, nodes), y.dtype), first.state)
+        values = jax.tree.map(lambda y: jnp.zeros((*y.shape, len(nodes)), y.dtype), first.state)
         blank = DenseStep(first.index, first.index, first.position, jnp.zeros(()), values)
         stack = _room_for(first, min(max(_STACK_BYTES // size, 32), 512))
-        tape = _room_for(blank, min(max(_TAPE_BYTES // (nodes * size), 1), 128))
+        tape = _room_for(blank, min(max(_TAPE_BYTES // (len(nodes) * size), 1), 128))
         return cls(with_item(stack, 0, first), jnp.ones((), jnp.int32), tape)
 
     def taped(self, number: Int[Array, ""], dense_step: DenseStep) -> "History":
@@ -95,9 +95,9 @@ class Log(NamedTuple):
     history: History
 
     @classmethod
-    def beginning_at(cls, first: Snapshot, max_steps: int) -> "Log":
+    def beginning_at(cls, first: Snapshot, nodes: np.ndarray, max_steps: int) -> "Log":
         size_indices = jnp.zeros(max_steps + MAX_SUBSTEPS, jnp.int16)
-        return cls(first.index, size_indices, History.beginning_at(first))
+        return cls(first.index, size_indices, History.beginning_at(first, nodes))
 
     def with_attempt(
         self,

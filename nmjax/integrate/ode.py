@@ -134,15 +134,16 @@ class Cascade(Plain):
         self.right_hand_side(self.edges[:1], jnp.zeros((), jnp.int32), note)
         return found
 
-    def initial(self) -> State:
-        """The value of each block at the start."""
-        return {name: block.initial for name, block in self.blocks().items()}
+    def initial(self, blocks: dict[str, LinearODE] | None = None) -> State:
+        """The value of each block at the start. `blocks` spares tracing them again."""
+        return {name: block.initial for name, block in (blocks or self.blocks()).items()}
 
 
 class SolverOptions(eqx.Module):
-    """The tolerances and limits of an integration, and the diffrax solver if there is one.
+    """The tolerances and limits of an integration, and its solver unless that is collocation.
 
     Attributes:
+        solver: A `Faber` series, or one of diffrax's.
         keeps_final: Whether to return every block at the last time.
         is_stiff: Whether collocation inverts the whole matrix of each block that has an `apply`.
     """

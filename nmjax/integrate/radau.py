@@ -53,9 +53,11 @@ def _tableau(size: int) -> Tableau:
     return Tableau(nodes, integrate, eigenvalues, vectors, np.linalg.inv(vectors))
 
 
-def interpolation(x: Float[Array, " points"]) -> Float[Array, "nodes points"]:
+def interpolation(
+    x: Float[Array, " points"], nodes: np.ndarray | None = None
+) -> Float[Array, "nodes points"]:
     """The matrix from values at the nodes to those at `x`. Exact and smooth on the nodes too."""
-    nodes = tableau().nodes
+    nodes = tableau().nodes if nodes is None else nodes
     same = np.eye(len(nodes), dtype=bool)
     gaps = np.where(same, 1, nodes - nodes[:, None])
     factors = jnp.where(same[..., None], 1, x - nodes[:, None, None])

@@ -17,10 +17,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from nmjax._jax.loops import short_while
 from nmjax._jax.primitives import unvmap_max
-from nmjax._jax.products import times_matrix
 from nmjax._util.device import choices
 from nmjax.integrate.ode import Cascade
-from nmjax.integrate.radau import interpolation
+from nmjax.integrate.stepper import Interpolant, StepInterval
 
 _SIZES_PER_HALVING = 8
 # A step of 2⁻⁷⁰ of its segment is lost in rounding, so a run that needs one has failed.
@@ -37,14 +36,6 @@ class Position(NamedTuple):
     @classmethod
     def first(cls) -> "Position":
         return cls(jnp.zeros((), jnp.int32), jnp.zeros(()))
-
-
-class StepInterval(NamedTuple):
-    """A step in time. It holds the outputs before `horizon`, which is huge on the last step."""
-
-    start: Float[Array, ""]
-    length: Float[Array, ""]
-    horizon: Float[Array, ""]
 
 
 def steps_in_segment(ode: Cascade, position: Position, step: Float[Array, ""]) -> Float[Array, ""]:
@@ -116,14 +107,12 @@ def padded(ts: Float[Array, " times"]) -> Float[Array, " padded"]:
 
 
 def read(
-    ode: Cascade, interval: StepInterval, values: PyTree, block: Array, is_inside: Array
+    ode: Cascade, interval: StepInterval, values: Interpolant, block: Array, is_inside: Array
 ) -> PyTree:
     """The outputs at the times `block`. Those that are not inside the step are mere filler."""
     t = jnp.where(is_inside, block, interval.start)
-    weights = interpolation(
-        (t - interval.start) / jnp.where(interval.length > 0, interval.length, 1)
-    )
-    return ode.observe(t, jax.tree.map(lambda y: times_matrix(y, weights), values))
+    fractions = (t - interval.start) / jnp.where(interval.length > 0, interval.length, 1)
+    return ode.observe(t, values.at(fractions))
 
 
 class Outputs(NamedTuple):
@@ -147,7 +136,7 @@ class Outputs(NamedTuple):
         return cls(buffer, jnp.zeros((), jnp.int32))
 
     def extend(
-        self, ode: Cascade, padded_ts: Array, size: int, interval: StepInterval, values: PyTree
+        self, ode: Cascade, padded_ts: Array, size: int, interval: StepInterval, values: Interpolant
     ) -> "Outputs":
         """Write the outputs that fall in a step. Later steps overwrite the filler after them."""
 

@@ -11,15 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nmjax._jax.loops import select
 from nmjax._jax.primitives import unvmap_max
-from nmjax.integrate.collocation import MAX_ITERATIONS, Step, take_step
+from nmjax.integrate.collocation import Collocation
 from nmjax.integrate.effort import Effort
 from nmjax.integrate.history import DenseStep, Log, Snapshot
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions
-from nmjax.integrate.radau import tableau
 from nmjax.integrate.schedule import (
     LAST_SIZE_INDEX,
     Outputs,
-    StepInterval,
     advance,
     block_size,
     interval_to,
@@ -28,13 +26,9 @@ from nmjax.integrate.schedule import (
     steps_in_segment,
     subdivided,
 )
+from nmjax.integrate.stepper import MIN_FACTOR, Stepper
 from nmjax.integrate.witness import Witness
 
-# Picard's iteration needs more passes as steps grow, and its terms cancel more. Aiming well under
-# MAX_ITERATIONS leaves room for the count to rise from one step to the next without a rejection.
-_TARGET_ITERATIONS = 28
-# The usual bounds on the change of a step, and the usual safety factor (Hairer and Wanner, IV.8).
-_MIN_FACTOR, _MAX_FACTOR, _SAFETY = 0.2, 4.0, 0.9
 # Step sizes lie 9% apart. A substep that passes its limit by under two such sizes is kept.
 _SUBSTEP_SLACK = 1.15
 # A log has room for this many more substeps, for the rest of a batch once a member has dropped out.
@@ -62,11 +56,16 @@ class _Progress(NamedTuple):
     log: Log | None
 
 
+def stepper_of(options: SolverOptions) -> Stepper:
+    return options.solver or Collocation()
+
+
 def integrate_adaptively(
     ode: Cascade, ts: Float[Array, " times"], options: SolverOptions, *, keep_log: bool
 ) -> tuple[Solution, Log | None]:
     """Run to the last time. With `keep_log` the steps are split into substeps for derivatives."""
-    padded_ts, first = padded(ts), Snapshot.first(ode)
+    stepper, state, first_step = stepper_of(options).beginning(ode)
+    padded_ts, first = padded(ts), Snapshot.first(state)
     witness = Witness.of(ode, ts)
 
     # One attempt rounds the proposed length down to the grid of step sizes, takes that step, and
@@ -87,20 +86,18 @@ def integrate_adaptively(
             wanted = jnp.fmin(wanted, longest)
         reached, substeps = advance(position.fraction, size_index, count)
         interval, after = interval_to(ode, position, reached)
-        step = take_step(ode, options, state, position.segment, interval, with_gain=keep_log)
-        is_bad, factor = _judge(step)
+        step = stepper.step(ode, options, state, position.segment, interval, with_substep=keep_log)
+        is_bad, factor = step.is_bad, step.factor
         if witness is not None:
             is_blind = witness.is_passed_over(
                 ode, position.segment, interval, progress.outputs.count
             )
-            is_bad, factor = is_bad | is_blind, jnp.where(is_blind, _MIN_FACTOR, factor)
+            is_bad, factor = is_bad | is_blind, jnp.where(is_blind, MIN_FACTOR, factor)
         longest_substep = progress.longest_substep
         if keep_log:
             substep, _ = interval_to(ode, position, advance(position.fraction, size_index)[0])
             # A step that diverged overstates its gain, so substeps shrink no faster than steps.
-            longest_substep = jnp.fmax(
-                _longest_substep(ode, options, interval, step), _MIN_FACTOR * substep.length
-            )
+            longest_substep = jnp.fmax(step.longest_substep, MIN_FACTOR * substep.length)
             is_bad |= substep.length > _SUBSTEP_SLACK * longest_substep
         is_good = ~unvmap_max(is_bad & has_say)
         point = select(is_good, Snapshot(index + substeps, after, step.state), progress.point)
@@ -128,13 +125,13 @@ def integrate_adaptively(
     room = options.max_steps + _SPARE_SUBSTEPS if keep_log else 2**31 - 1
     start = _Progress(
         point=first,
-        proposal=ode.first_step,
-        longest_substep=ode.first_step,
+        proposal=first_step,
+        longest_substep=first_step,
         steps=first.index,
         effort=Effort.of(options.max_steps),
         is_finished=jnp.bool(False),
         outputs=Outputs.empty(ode, ts),
-        log=Log.beginning_at(first, room) if keep_log else None,
+        log=Log.beginning_at(first, stepper.nodes, room) if keep_log else None,
     )
     last = jax.lax.while_loop(
         lambda x: ~x.is_finished & unvmap_max(x.effort.has_say) & (x.point.index < room),
@@ -145,24 +142,3 @@ def integrate_adaptively(
     unfinished = (~last.is_finished | last.effort.has_dropped_out).astype(float)
     final = last.point.state if options.keeps_final else None
     return Solution(last.outputs.trimmed(ts), substeps, unfinished, final), last.log
-
-
-def _judge(step: Step) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    """Whether to reject a step, and the factor for the length of the next."""
-    order = len(tableau().nodes)
-    is_bad = (step.error > 1) | (step.iterations >= MAX_ITERATIONS)
-    factor = jnp.minimum(_SAFETY * step.error ** (-1 / order), _TARGET_ITERATIONS / step.iterations)
-    return is_bad, jnp.clip(factor, _MIN_FACTOR, jnp.where(is_bad, 0.8, _MAX_FACTOR))
-
-
-def _longest_substep(
-    ode: Cascade, options: SolverOptions, interval: StepInterval, step: Step
-) -> Float[Array, ""]:
-    """A solution at rest allows steps that its derivative does not."""
-    order = len(tableau().nodes)
-    # On n nodes, a polynomial misses a wave of phase θ by about 2 (θ/4)ⁿ/n! ≈ (eθ/4n)ⁿ, which
-    # allows θ = 1.5 n rtol^(1/n). A derivative may err by a few hundred times rtol inside a step,
-    # as its errors do not add up there, and that gives the factor 2.25. The gain is a largest
-    # entry, which understates a map's norm about threefold.
-    phase = 2.25 * order * options.rtol ** (1 / order)
-    return phase / jnp.fmax(ode.frequency(interval.start), 3 * step.gain)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from nmjax._jax.products import times_matrix
 from nmjax.integrate.ode import Cascade
 from nmjax.integrate.radau import interpolation, tableau
-from nmjax.integrate.schedule import StepInterval
+from nmjax.integrate.stepper import StepInterval
 
 # The mismatch that is let pass, relative to a coefficient's size and times the step's share of the
 # run. A step that resolves its drive stays a hundred times below, and one across a jump gets there.

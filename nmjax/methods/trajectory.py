@@ -152,8 +152,8 @@ class _EquationODE(Cascade):
         rho = equation.to_schrodinger(t, from_coordinates(values.states))
         return read(equation.frame, t, rho, values._replace(states=None))
 
-    def initial(self) -> State:
-        equation, blocks = self.equation, self.blocks()
+    def initial(self, blocks: dict[str, LinearODE] | None = None) -> State:
+        equation, blocks = self.equation, blocks or self.blocks()
         state = {name: block.initial for name, block in blocks.items()}
         start = equation.frame.problem.start
         if start is None or not start.has_memory:

@@ -131,7 +131,7 @@ class _Evolution(Cascade):
 
     @abstractmethod
     def completed(self, values: SavedValues) -> SavedValues:
-        """What is reported at one time, from what `observed` gave."""
+        """What is reported, from what `observed` gave."""
 
     @abstractmethod
     def mean_of(self, H: Matrix, state: Array) -> Float[Array, ""]:
@@ -161,11 +161,14 @@ class _Evolution(Cascade):
         known, problem = self.completed(values), self.problem
         if not problem.is_driven:
             return known
-        state = values.states[..., 0]
-        energy, power = jax.jvp(
-            lambda t: self.mean_of(_at(problem.H, t, None), state), (t,), (jnp.ones_like(t),)
-        )
-        return known._replace(energy=energy[None], power=power[None])
+
+        def with_power(t: Float[Array, "1"], state: Array) -> tuple[Array, Array]:
+            return jax.jvp(
+                lambda t: self.mean_of(_at(problem.H, t, None), state), (t,), (jnp.ones_like(t),)
+            )
+
+        energy, power = jax.vmap(with_power, in_axes=(0, -1))(t[:, None], values.states)
+        return known._replace(energy=energy, power=power)
 
     def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
         saved, steps, unfinished, last = integrate(self, elapsed, options)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
 from nmjax._util.tracing import is_traced
+from nmjax.integrate.faber import Faber
 from nmjax.linalg.sparse import SparseMatrix, compressed
 from nmjax.methods.bath_free.cascade import KetEvolution, LindbladEvolution
 from nmjax.methods.bath_free.closed_form import in_closed_form
@@ -66,14 +67,19 @@ class BathFree(Method):
         )
         return self
 
+    def _stepper(self, problem: Problem) -> Any:
+        if self.engine == RUNGE_KUTTA:
+            import diffrax  # It is slow to import.
+
+            return diffrax.Dopri8()
+        size = problem.dimension
+        return Faber.for_state(self.engine, size**2 if problem.ket is None else 2 * size)
+
     def evolve(self, problem: Problem, ts: Float[Array, " times"]) -> RawSolution:
         elapsed = ts - problem.t0
         options = self._solver_options(problem, elapsed[-1])
         if self.engine != CLOSED_FORM:
-            from nmjax.integrate import faber  # diffrax is slow to import.
-
-            is_rotating = self.engine == RUNGE_KUTTA
-            solver = faber.diffrax.Dopri8() if is_rotating else faber.Faber(self.engine)
+            is_rotating, solver = self.engine == RUNGE_KUTTA, self._stepper(problem)
             kind: Any = LindbladEvolution if problem.ket is None else KetEvolution
             evolution = kind(problem, elapsed[-1], is_rotating, self.is_real)
             return evolution.solve(elapsed, with_fields(options, solver=self.solver or solver))

@@ -18,6 +18,7 @@ from nmjax._util.limits import require_memory
 from nmjax._util.precision import is_double
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
+from nmjax.integrate.faber import Faber
 from nmjax.integrate.ode import SolverOptions, State
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.superoperators import Pattern
@@ -206,12 +207,13 @@ class HEOM(BathMethod):
         options = super()._solver_options(problem, duration)
         if self.solver is not None or self._engine == COLLOCATION:
             return options
-        from nmjax.integrate import faber  # diffrax is slow to import.
+        if self._engine == RUNGE_KUTTA:
+            import diffrax  # It is slow to import.
 
-        is_smooth = self._engine == RUNGE_KUTTA
-        return with_fields(
-            options, solver=faber.diffrax.Tsit5() if is_smooth else faber.Faber(self._engine)
-        )
+            return with_fields(options, solver=diffrax.Tsit5())
+        assert self._tables is not None
+        numbers = len(self._tables.adjoint) * problem.dimension**2
+        return with_fields(options, solver=Faber.for_state(self._engine, numbers))
 
 
 @lru_cache(maxsize=8)
