@@ -7,6 +7,7 @@ follow from them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +20,26 @@ from jaxtyping import PyTree
 
 from nmjax._jax.primitives import Flat, batched_like, linear_map
 from nmjax._util.precision import full_precision
+from nmjax._util.tracing import is_traced
+
+# A JAX context, so that a function jitted earlier is traced again when it changes.
+_expects_derivative = jax.make_user_context(False)
+
+
+def expecting_derivative_in(tree: PyTree) -> AbstractContextManager[None]:
+    """A context that tells code behind a `jit` whether a leaf of `tree` is being differentiated."""
+    leaves, calls = [x for x in jax.tree.leaves(tree) if is_traced(x)], []
+    if not leaves:
+        return nullcontext()
+    probe = jax.custom_jvp(lambda *_: ())
+    probe.defjvp(lambda *_: (calls.append(True), ((), ()))[1], symbolic_zeros=True)
+    probe(*leaves)
+    return _expects_derivative(bool(calls))
+
+
+def expects_derivative() -> bool:
+    """A hint that a value which is being traced will give way to its derivative rule."""
+    return _expects_derivative.value
 
 
 def restrict(function: Callable, args: PyTree, perturbed: PyTree[bool]) -> tuple[Callable, PyTree]:

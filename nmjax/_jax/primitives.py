@@ -77,15 +77,16 @@ def cotangent_barrier(x: Array) -> Array:
     return with_transpose(lambda x: x, fusion_barrier, x)
 
 
-def deferred(function: Callable[..., Array], like: Any, *args: PyTree) -> Array:
+def deferred(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
     """`function(*args)`, with no derivative, which is traced only if its value is ever used."""
     leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(args))
+    forms, result = jax.tree.flatten(like)
 
     def evaluate(leaves: Sequence[Array], _: Sequence[Array]) -> list[Array]:
-        value = function(*structure.unflatten(leaves))
-        return [jnp.broadcast_to(value, like.shape).astype(like.dtype)]
+        pairs = zip(jax.tree.leaves(function(*structure.unflatten(leaves))), forms, strict=True)
+        return [jnp.broadcast_to(value, form.shape).astype(form.dtype) for value, form in pairs]
 
-    return linear_map(evaluate, evaluate, list(map(jnp.asarray, leaves)), [], [like])[0]
+    return result.unflatten(linear_map(evaluate, evaluate, [*map(jnp.asarray, leaves)], [], forms))
 
 
 def batched_like(values: PyTree, inputs: PyTree) -> PyTree:

@@ -20,15 +20,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict, vjp_of
-from nmjax._jax.primitives import unvmap_max
-from nmjax.integrate.history import DenseStep, History, Log, Snapshot, item_of, with_item
+from nmjax._jax.derivatives import DerivativeRule, expects_derivative, jvp_of, restrict, vjp_of
+from nmjax._jax.primitives import deferred, unvmap_max
+from nmjax.integrate.history import DenseStep, History, Log, Snapshot
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions, State, Values
 from nmjax.integrate.schedule import (
     Outputs,
     advance,
     block_size,
     interval_to,
+    output_forms,
     padded,
     read,
 )
@@ -45,7 +46,16 @@ class AdaptiveLoop(DerivativeRule):
     reuses_history: bool = True
 
     def value(self, args: Args) -> Solution:
-        return integrate_adaptively(*args, keep_log=False)[0]
+        def run(args: Args) -> Solution:
+            return integrate_adaptively(*args, keep_log=False)[0]
+
+        if not expects_derivative():
+            return run(args)
+        # `record` is about to take the place of this value, so tracing it would be in vain.
+        ode, ts, options = args
+        final = jax.eval_shape(ode.initial) if options.keeps_final else None
+        count = jax.ShapeDtypeStruct((), ts.dtype)
+        return deferred(run, Solution(output_forms(ode, len(ts)), count, count, final), args)
 
     def record(self, args: Args) -> tuple[Solution, Log | None]:
         return integrate_adaptively(*args, keep_log=True)
@@ -82,7 +92,7 @@ class AdaptiveLoop(DerivativeRule):
         def reverse_step(carry: tuple[_Adjoint, History]) -> tuple[_Adjoint, History]:
             adjoint, history = carry
             history = _recompute(args, residuals, history, adjoint.index)
-            dense_step = item_of(history.tape, jnp.argmax(history.tape.holds(adjoint.index)))
+            dense_step = history.tape.item(jnp.argmax(history.tape.items.holds(adjoint.index)))
             reverse = partial(_reverse_substep, args, perturbed, residuals, weights, dense_step)
             return jax.lax.while_loop(
                 lambda x: x.index >= dense_step.index, reverse, adjoint
@@ -91,7 +101,7 @@ class AdaptiveLoop(DerivativeRule):
         history = residuals.history
         if not self.reuses_history:
             history = History.beginning_at(Snapshot.first(ode.initial()), stepper_of(options).nodes)
-        for_state = cotangent.final or _zeros(item_of(history.stack.state, jnp.int32(0)))
+        for_state = cotangent.final or _zeros(history.stack.item(0).state)
         for_args = _zeros(eqx.filter(args, perturbed))
         last = _Adjoint(residuals.substeps - 1, jnp.int32(len(ts)), for_state, for_args)
         first, _ = jax.lax.while_loop(lambda x: x[0].index >= 0, reverse_step, (last, history))
@@ -176,7 +186,7 @@ def _repeat(
 
 def _recompute(args: Args, log: Log, history: History, index: Int[Array, ""]) -> History:
     """Get substep `index` on the tape, spreading checkpoints over the free slots on the way."""
-    slots, length = len(history.stack.index), len(history.tape.index)
+    slots, length = history.stack.slots, history.tape.slots
 
     def tape_substep(_: Any, carry: tuple[Snapshot, History]) -> tuple[Snapshot, History]:
         point, history = carry
@@ -188,18 +198,20 @@ def _recompute(args: Args, log: Log, history: History, index: Int[Array, ""]) ->
     # Each pass starts at the last checkpoint before `index`, and solves a whole number of tape
     # lengths. If that reaches `index`, the tape holds it. If not, it leaves a new checkpoint.
     def approach(history: History) -> History:
-        is_useful = (jnp.arange(slots) < history.height) & (history.stack.index <= index)
+        is_useful = (jnp.arange(slots) < history.height) & (history.stack.items.index <= index)
         height = jnp.sum(is_useful, dtype=jnp.int32)
-        point, free = item_of(history.stack, height - 1), jnp.maximum(slots - height, 1)
+        point, free = history.stack.item(height - 1), jnp.maximum(slots - height, 1)
         tapes = (index - point.index) // length
         # Gaps shrink with the free slots, so each fits whole when its turn comes.
         gap = length * jnp.where(tapes <= free, 1, jnp.minimum(2 * tapes // free, tapes))
         gap = jnp.minimum(gap, index + 1 - point.index)
         point, history = jax.lax.fori_loop(0, gap, tape_substep, (point, history))
         height = jnp.minimum(height + 1, slots)
-        return History(with_item(history.stack, height - 1, point), height, history.tape)
+        return History(history.stack.with_item(height - 1, point), height, history.tape)
 
-    return jax.lax.while_loop(lambda history: ~history.tape.holds(index).any(), approach, history)
+    return jax.lax.while_loop(
+        lambda history: ~history.tape.items.holds(index).any(), approach, history
+    )
 
 
 def _add(a: PyTree, b: PyTree) -> PyTree:

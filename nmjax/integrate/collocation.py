@@ -28,7 +28,7 @@ from nmjax.integrate.newton import step_inverse
 from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values
 from nmjax.integrate.radau import interpolation, tableau
 from nmjax.integrate.stepper import MIN_FACTOR, Step, StepInterval, Stepper
-from nmjax.linalg.matrices import max_norm, structureless
+from nmjax.linalg.matrices import max_norm, max_norms, structureless
 
 # Picard's terms grow as (hA)ⁿ/n! before they fall. A step that needs more has lost digits to that.
 _MAX_ITERATIONS = 48
@@ -213,13 +213,16 @@ class _System:
 
 
 class _Iteration(NamedTuple):
-    """A batch shares `passes`. `needed` is a member's own, and past the limit if it has failed."""
+    """A batch shares `passes`.
+
+    Attributes:
+        progress: The last change, and the passes that this member needs, which are past the limit
+            if it has failed. As one array, they are one kernel.
+    """
 
     y: Values
-    change: Float[Array, ""]
     passes: Int[Array, ""]
-    needed: Int[Array, ""]
-    is_unsettled: Bool[Array, ""]
+    progress: Float[Array, "2"]
 
 
 def _iterate(
@@ -236,21 +239,26 @@ def _iterate(
     sample = np.s_[..., :: (guess.shape[-1] - 1) // 3]
 
     def repeat(last: _Iteration) -> _Iteration:
+        (last_change, needed), passes = last.progress, last.passes + 1
         old = fusion_barrier(last.y[sample])
         better = fusion_barrier(improve(last.y))
-        change = max_norm(better[sample] - old)
-        # Changes that shrink by a ratio q leave q/(1 − q) of the last, under 3q while q < 2/3.
-        left = change * jnp.fmin(1, 3 * change / last.change)
         # Stiff decay leaves the solution far smaller than the first guess.
-        allowed = tolerance * (max_norm(better[sample]) if is_stiff else size)
+        if is_stiff:
+            change, scale = max_norms(better[sample] - old, better[sample])
+        else:
+            change, scale = max_norm(better[sample] - old), size
+        # Changes that shrink by a ratio q leave q/(1 − q) of the last, under 3q while q < 2/3.
+        left = change * jnp.fmin(1, 3 * change / last_change)
         # NaN compares false, so a member of a batch that has failed holds nobody back.
-        passes = last.passes + 1
         more = jnp.where(change > _DIVERGED * size, limit + 1, passes + 1)
-        needed = jnp.where((last.needed == passes) & (left > allowed), more, last.needed)
+        needed = jnp.where((needed == passes) & (left > tolerance * scale), more, needed)
         # After the first pass of a stiff block, the change says nothing of the rate of convergence.
-        change = jnp.where(is_stiff & (last.passes == 0), 0, change)
-        return _Iteration(better, change, passes, needed, unvmap_max(needed == passes + 1))
+        change = jnp.where(passes == 1, 0, change) if is_stiff else change
+        return _Iteration(better, passes, jnp.stack([change, needed]))
 
-    first = _Iteration(guess, jnp.zeros(()), jnp.int32(0), jnp.int32(1), jnp.bool(True))
-    last = while_in_rounds(lambda last: last.is_unsettled & (last.passes < limit), repeat, first)
-    return (jnp.where(last.needed > limit, jnp.nan, last.y) if is_replay else last.y), last.needed
+    def goes_on(last: _Iteration) -> Bool[Array, ""]:
+        return unvmap_max(last.progress[1] == last.passes + 1) & (last.passes < limit)
+
+    last = while_in_rounds(goes_on, repeat, _Iteration(guess, jnp.int32(0), jnp.array([0.0, 1])))
+    needed = last.progress[1]
+    return (jnp.where(needed > limit, jnp.nan, last.y) if is_replay else last.y), needed

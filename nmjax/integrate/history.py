@@ -1,15 +1,16 @@
 """What an integration keeps for its derivatives, in a fixed amount of memory."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from nmjax._jax.claims import with_claim
 from nmjax._jax.peak_memory import bytes_of
 from nmjax._jax.products import times_matrix
+from nmjax._jax.shelves import Shelf
 from nmjax.integrate.ode import State, Values
 from nmjax.integrate.radau import interpolation
 from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
@@ -17,8 +18,6 @@ from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
 # Enough that most runs solve no step twice, and little enough for a batch of gradients.
 _STACK_BYTES = 2**24
 _TAPE_BYTES = 2**23
-
-Item = TypeVar("Item")
 
 
 class Snapshot(NamedTuple):
@@ -67,24 +66,24 @@ class History(NamedTuple):
         stack: Snapshots in order of time, of which the first `height` are in use.
     """
 
-    stack: Snapshot
+    stack: Shelf[Snapshot]
     height: Int[Array, ""]
-    tape: DenseStep
+    tape: Shelf[DenseStep]
 
     @classmethod
     def beginning_at(cls, first: Snapshot, nodes: np.ndarray) -> "History":
         size = bytes_of(first.state.values())
         values = jax.tree.map(lambda y: jnp.zeros((*y.shape, len(nodes)), y.dtype), first.state)
         blank = DenseStep(first.index, first.index, first.position, jnp.zeros(()), values)
-        stack = _room_for(first, min(max(_STACK_BYTES // size, 32), 512))
-        tape = _room_for(blank, min(max(_TAPE_BYTES // (len(nodes) * size), 1), 128))
-        return cls(with_item(stack, 0, first), jnp.ones((), jnp.int32), tape)
+        stack = Shelf.for_items_like(first, min(max(_STACK_BYTES // size, 32), 512))
+        tape = Shelf.for_items_like(blank, min(max(_TAPE_BYTES // (len(nodes) * size), 1), 128))
+        return cls(stack.with_item(0, first), jnp.ones((), jnp.int32), tape)
 
     def taped(self, number: Int[Array, ""], dense_step: DenseStep) -> "History":
         # The forward run's history stays alive beside the one that the adjoint rewrites.
         size = 2 * bytes_of(jax.tree.leaves(self)) / 16
         dense_step = with_claim(dense_step, size, "The gradient's tapes")
-        return self._replace(tape=with_item(self.tape, number % len(self.tape.index), dense_step))
+        return self._replace(tape=self.tape.with_item(number % self.tape.slots, dense_step))
 
 
 class Log(NamedTuple):
@@ -116,21 +115,7 @@ class Log(NamedTuple):
             self.size_indices, size_indices, dense_step.index, 0
         )
         stack, height, tape = self.history.taped(number, dense_step)
-        is_due = (after.index > dense_step.index) & ((number + 1) % len(tape.index) == 0)
-        is_kept = is_due & (height < len(stack.index) // 2)
-        history = History(with_item(stack, height, after), height + is_kept, tape)
+        is_due = (after.index > dense_step.index) & ((number + 1) % tape.slots == 0)
+        is_kept = is_due & (height < stack.slots // 2)
+        history = History(stack.with_item(height, after), height + is_kept, tape)
         return Log(after.index, size_indices, history)
-
-
-def item_of(items: Item, slot: Int[Array, ""]) -> Item:
-    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, keepdims=False), items)
-
-
-def with_item(items: Item, slot: Int[Array, ""] | int, item: Item) -> Item:
-    return jax.tree.map(
-        lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, slot, 0), items, item
-    )
-
-
-def _room_for(item: PyTree, slots: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), item)

@@ -115,6 +115,19 @@ def read(
     return ode.observe(t, values.at(fractions))
 
 
+def _first_outputs(ode: Cascade) -> PyTree:
+    t, segment = ode.edges[:1], Position.first().segment
+    return ode.observe(
+        t, ode.right_hand_side(t, segment, lambda _, block: block.initial[..., None])
+    )
+
+
+def output_forms(ode: Cascade, times: int) -> PyTree[jax.ShapeDtypeStruct]:
+    """The shapes and types of the outputs at so many times."""
+    first = jax.eval_shape(_first_outputs, ode)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], times), x.dtype), first)
+
+
 class Outputs(NamedTuple):
     """A padded buffer with the times last, and the number of them that are written."""
 
@@ -123,16 +136,8 @@ class Outputs(NamedTuple):
 
     @classmethod
     def empty(cls, ode: Cascade, ts: Float[Array, " times"]) -> "Outputs":
-        def first(ode: Cascade) -> PyTree:
-            t, segment = ode.edges[:1], Position.first().segment
-            return ode.observe(
-                t, ode.right_hand_side(t, segment, lambda _, block: block.initial[..., None])
-            )
-
-        size = len(ts) + block_size(ts)
-        buffer = jax.tree.map(
-            lambda x: jnp.zeros((*x.shape[:-1], size), x.dtype), jax.eval_shape(first, ode)
-        )
+        forms = output_forms(ode, len(ts) + block_size(ts))
+        buffer = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), forms)
         return cls(buffer, jnp.zeros((), jnp.int32))
 
     def extend(

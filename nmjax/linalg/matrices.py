@@ -3,6 +3,8 @@
 With the times last, a product of small matrices is a few vector operations, which XLA fuses.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,11 +44,22 @@ def traceless(a: Stack) -> Stack:
     return a - jnp.eye(size)[:, :, None] * mean[..., None, None, :]
 
 
+def _larger_part(a: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    a = jax.lax.stop_gradient(a)
+    return jnp.maximum(abs(a.real), abs(a.imag)) if jnp.iscomplexobj(a) else abs(a)
+
+
 def max_norm(a: Inexact[Array, "..."]) -> Float[Array, ""]:
     """The largest real or imaginary part in size: a cheap norm, with no derivative."""
-    a = jax.lax.stop_gradient(a)
-    sizes = jnp.maximum(abs(a.real), abs(a.imag)) if jnp.iscomplexobj(a) else abs(a)
-    return jnp.max(sizes, initial=0.0)
+    return jnp.max(_larger_part(a), initial=0.0)
+
+
+def max_norms(a: Inexact[Array, "*shape"], b: Inexact[Array, "*shape"]) -> tuple[Array, Array]:
+    """`max_norm` of two arrays, in one pass."""
+    sizes = _larger_part(a), _larger_part(b)
+    zero = np.zeros((), sizes[0].dtype)
+    larger = partial(jax.tree.map, jax.lax.max)
+    return jax.lax.reduce(sizes, (zero, zero), larger, range(a.ndim))
 
 
 def structureless(like: Array) -> Array:

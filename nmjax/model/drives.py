@@ -19,6 +19,9 @@ from nmjax.model.pulses import Pulse
 
 Signal = Pulse | TimeFunction
 
+# This many take no longer to run than a bisection, which is a loop to compile.
+_MOST_COMPARISONS = 2**16
+
 
 class Driven(Batchable):
     """constant + Σ signal(t) × control + function(t)."""
@@ -150,7 +153,10 @@ class Scheduled(eqx.Module):
             return self._piece(self.passed[segment], t)
         if not len(self.edges):
             return self._piece(self.passed[0], t)
-        pieces = jnp.searchsorted(self.edges, t, side="right")
+        if len(self.edges) * len(t) <= _MOST_COMPARISONS:
+            pieces = jnp.sum(self.edges[:, None] <= t, axis=0, dtype=jnp.int32)
+        else:
+            pieces = jnp.searchsorted(self.edges, t, side="right")
         return jax.vmap(lambda i, t: self._piece(i, t[None])[..., 0], out_axes=-1)(pieces, t)
 
     def _piece(self, index: Array, t: Array) -> Array:
@@ -178,11 +184,14 @@ def schedule(
     edges = jnp.concatenate([jnp.zeros(0), *own.values()])
     owners = np.array([index for index in own for _ in range(len(own[index]))], np.int32)
     # The edges of one of nmjax's own pulses are in order, and a sort takes long to compile.
-    is_sorted = len(own) == 1 and _is_own_pulse(nodes[min(own)])
-    xp, order = (np, slice(None)) if is_sorted else (jnp, jnp.argsort(edges, stable=True))
+    if len(own) == 1 and _is_own_pulse(nodes[min(own)]):
+        passed = {min(own): jnp.arange(len(edges) + 1)}
+    else:
+        order = jnp.argsort(edges, stable=True)
+        edges, owners = edges[order], jnp.asarray(owners)[order]
+        passed = {index: jnp.cumsum(jnp.append(False, owners == index)) for index in own}
     for index in own:
-        passed = jnp.asarray(xp.cumsum(xp.append(False, xp.asarray(owners)[order] == index)))
-        nodes[index] = Scheduled(nodes[index], t0, own[index], passed)
-    inner = jnp.where(edges[order] < end, edges[order], end)
+        nodes[index] = Scheduled(nodes[index], t0, own[index], passed[index])
+    inner = jnp.where(edges < end, edges, end)
     edges = jnp.concatenate([jnp.zeros(1), jnp.where(inner < 0, 0, inner), end[None]])
     return jax.tree.unflatten(structure, nodes), edges

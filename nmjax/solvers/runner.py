@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.compiling import QuickJit, is_staged
+from nmjax._jax.derivatives import expecting_derivative_in
 from nmjax._jax.options import Kind
 from nmjax._util.device import choices
 from nmjax._util.errors import SolverError
@@ -137,9 +138,10 @@ def run(
         padded = padding.applied(compute, method, problem, ts, batch, size)
     arguments = Traceable.of(method), padded.problem, padded.ts
     jitted = _JITTED[_kind(method, problem, ts, members)]
-    output, status, first, defect, causes = called_within_memory(
-        jitted.for_arguments(arguments), (compute, pending, block), arguments, needs
-    )
+    with expecting_derivative_in(arguments):
+        output, status, first, defect, causes = called_within_memory(
+            jitted.for_arguments(arguments), (compute, pending, block), arguments, needs
+        )
     # The program is running by now, so the host can judge the fits in the meantime.
     is_own_fit = baths is not None and not has_fits
     doubts = [] if is_certain or is_probe else fit_doubts(exposure, is_own_fit)
