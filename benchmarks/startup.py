@@ -9,6 +9,7 @@ To measure another commit beside this one, set NMJAX_BASELINE to a folder that h
 import os
 import tempfile
 from collections import defaultdict
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,8 @@ import numpy as np
 from benchmarks.common import Row, duration, in_new_process, markdown
 from benchmarks.newcomer import JOBS
 
-# A ratio of two noisy times needs a median.
-_REPEATS, _REPEATS_WITH_BASELINE = 1, 3
+# The speed of a machine drifts, so a ratio is the median over this many pairs of adjacent runs.
+_PAIRS = 5
 
 
 def _settings(cache: str) -> dict[str, dict[str, str]]:
@@ -36,12 +37,16 @@ def measure() -> list[Row]:
     with tempfile.TemporaryDirectory() as cache:
         settings, jobs = _settings(cache), range(len(JOBS))
         in_new_process("benchmarks.newcomer", *jobs, **settings["cached"])
-        for job in [*jobs] * (_REPEATS_WITH_BASELINE if "baseline" in settings else _REPEATS):
-            for column, variables in settings.items():
-                for step, time in in_new_process("benchmarks.newcomer", job, **variables).items():
-                    samples[step][column].append(time)
+        paired = ["cold", "baseline"] * _PAIRS if "baseline" in settings else ["cold"]
+        for job, column in product(jobs, [*paired, "cached"]):
+            times = in_new_process("benchmarks.newcomer", job, **settings[column])
+            for step, time in times.items():
+                samples[step][column].append(time)
+    for columns in samples.values():
+        if "baseline" in columns:
+            columns["ratio"] = list(np.divide(columns["cold"], columns["baseline"]))
     return [
-        {"step": step} | {column: float(np.median(times)) for column, times in columns.items()}
+        {"step": step} | {column: float(np.median(values)) for column, values in columns.items()}
         for step, columns in samples.items()
     ]
 
@@ -51,7 +56,7 @@ def table(rows: list[Row]) -> str:
         own = [row["step"], duration(row["cold"]), duration(row["cached"])]
         if "baseline" not in row:
             return own
-        return [*own, duration(row["baseline"]), f"**{row['cold'] / row['baseline']:.2f}**"]
+        return [*own, duration(row["baseline"]), f"**{row['ratio']:.2f}**"]
 
     header = ["Step", "No cache", "Second process, cache on"]
     header += ["Baseline, no cache", "Ratio, no cache"] * ("baseline" in rows[0])

@@ -90,6 +90,10 @@ class DerivativeRule(ABC):
         """The rule to use once it is known which arguments vary."""
         return self
 
+    def for_cotangent(self, is_used: PyTree[bool]) -> "DerivativeRule":
+        """The rule whose `vjp` to use once it is known which outputs have a cotangent."""
+        return self
+
     def higher_order(self) -> "DerivativeRule":
         """A rule whose `jvp` and `vjp` have forward derivatives, at fixed residuals."""
         return self
@@ -146,9 +150,16 @@ def _record_jvp(
 
         return apply
 
+    def backward_from(is_used: list[bool]) -> Flat:
+        narrowed = rule.for_cotangent(value_tree.unflatten(is_used))
+        return flat(_Derivative(narrowed, perturbed, is_forward=False), value_tree)
+
     forward = flat(_Derivative(rule, perturbed, is_forward=True), vector_tree)
-    backward = flat(_Derivative(rule, perturbed, is_forward=False), value_tree)
-    changed = jax.tree.unflatten(value_tree, linear_map(forward, backward, constants, vector, like))
+    changed = value_tree.unflatten(
+        linear_map(
+            forward, backward_from([True] * len(like)), constants, vector, like, backward_from
+        )
+    )
     return (value, residuals), (changed, zero_from_primal(residuals, symbolic_zeros=True))
 
 

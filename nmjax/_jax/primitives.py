@@ -46,15 +46,16 @@ def linear_map(
     constants: Sequence[Array],
     vector: Sequence[Array],
     like: Sequence[Any],
+    backward_from: Callable[[list[bool]], Flat] | None = None,
 ) -> list[Array]:
     """`forward(constants, vector)`, shaped as `like`, with the transpose `backward`.
 
-    Neither function may close over a traced value.
+    Neither function may close over a traced value. `backward_from` gives a cheaper transpose, once
+    it is known which outputs have a cotangent.
     """
     shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
-    return _linear_map.bind(
-        *constants, *vector, forward=forward, backward=backward, split=len(constants), shapes=shapes
-    )
+    functions = {"forward": forward, "backward": backward, "backward_from": backward_from}
+    return _linear_map.bind(*constants, *vector, **functions, split=len(constants), shapes=shapes)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -77,9 +78,11 @@ def cotangent_barrier(x: Array) -> Array:
     return with_transpose(lambda x: x, fusion_barrier, x)
 
 
-def deferred(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
-    """`function(*args)`, with no derivative, which is traced only if its value is ever used."""
-    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(args))
+def deferred(
+    function: Callable[..., PyTree], like: PyTree, *args: PyTree, keeps_derivative: bool = False
+) -> PyTree:
+    """`function(*args)`, shaped as `like`, which is traced only if its value is ever used."""
+    leaves, structure = jax.tree.flatten(args if keeps_derivative else jax.lax.stop_gradient(args))
     forms, result = jax.tree.flatten(like)
 
     def evaluate(leaves: Sequence[Array], _: Sequence[Array]) -> list[Array]:
@@ -120,8 +123,16 @@ def _differentiate(values: Sequence[Array], tangents: Sequence[Any], **params: A
 
 
 def _transpose(
-    cotangents: Sequence[Any], *values: Any, forward: Flat, backward: Flat, split: int, **_: Any
+    cotangents: Sequence[Any],
+    *values: Any,
+    forward: Flat,
+    backward: Flat,
+    backward_from: Callable | None,
+    split: int,
+    **_: Any,
 ) -> list[Array | None]:
+    if backward_from is not None:
+        backward = backward_from([type(x) is not ad.Zero for x in cotangents])
     vector = values[split:]
     like = [x.aval if ad.is_undefined_primal(x) else x for x in vector]
     cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
@@ -136,6 +147,7 @@ def _batch(
     *,
     forward: Flat,
     backward: Flat,
+    backward_from: Callable | None,
     split: int,
     shapes: Sequence[Any],
 ) -> tuple[list[Array], list[int]]:
@@ -150,7 +162,8 @@ def _batch(
         return lambda constants, vector: mapped(list(constants), list(vector))
 
     like = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
-    result = linear_map(batched(forward), batched(backward), values[:split], vector, like)
+    cheaper = backward_from and (lambda is_used: batched(backward_from(is_used)))
+    result = linear_map(batched(forward), batched(backward), values[:split], vector, like, cheaper)
     return result, [0] * len(result)
 
 

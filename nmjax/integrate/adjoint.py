@@ -20,8 +20,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from nmjax._jax.derivatives import DerivativeRule, expects_derivative, jvp_of, restrict, vjp_of
+from nmjax._jax.derivatives import DerivativeRule, expects_derivative, jvp_of, restrict
 from nmjax._jax.primitives import deferred, unvmap_max
+from nmjax._util.precision import full_precision
 from nmjax.integrate.history import DenseStep, History, Log, Snapshot
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions, State, Values
 from nmjax.integrate.schedule import (
@@ -39,13 +40,19 @@ from nmjax.integrate.stepping import integrate_adaptively, stepper_of
 Args = tuple[Cascade, Array, SolverOptions]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AdaptiveLoop(DerivativeRule):
-    """The adaptive integration of (ode, ts, options)."""
+    """The adaptive integration of (ode, ts, options).
+
+    Attributes:
+        is_used: Whether each output has a cotangent, once that is known.
+    """
 
     reuses_history: bool = True
+    is_used: Solution | None = None
 
     def value(self, args: Args) -> Solution:
+        @full_precision()
         def run(args: Args) -> Solution:
             return integrate_adaptively(*args, keep_log=False)[0]
 
@@ -54,11 +61,15 @@ class AdaptiveLoop(DerivativeRule):
         # `record` is about to take the place of this value, so tracing it would be in vain.
         ode, ts, options = args
         final = jax.eval_shape(ode.initial) if options.keeps_final else None
-        count = jax.ShapeDtypeStruct((), ts.dtype)
-        return deferred(run, Solution(output_forms(ode, len(ts)), count, count, final), args)
+        count: Any = jax.ShapeDtypeStruct((), ts.dtype)
+        like = Solution(output_forms(ode, len(ts)), count, count, final)
+        return deferred(run, like, args, keeps_derivative=True)
 
     def record(self, args: Args) -> tuple[Solution, Log | None]:
         return integrate_adaptively(*args, keep_log=True)
+
+    def for_cotangent(self, is_used: Solution) -> DerivativeRule:
+        return AdaptiveLoop(self.reuses_history, is_used)
 
     def higher_order(self) -> DerivativeRule:
         # Logged states carry no derivative of their own, which a second derivative needs.
@@ -85,28 +96,42 @@ class AdaptiveLoop(DerivativeRule):
         self, args: Args, perturbed: PyTree[bool], residuals: Log, cotangent: Solution
     ) -> PyTree:
         ode, ts, options = args
+        if self.is_used is None or options.keeps_final:
+            return self._reverse(args, perturbed, residuals, cotangent)
+        narrow = ode.narrowed(self.is_used.outputs), ts, options
+        outputs = eqx.filter(cotangent.outputs, self.is_used.outputs)
+        moving = _arranged_as(narrow, perturbed)
+        found = self._reverse(narrow, moving, residuals, cotangent._replace(outputs=outputs))
+        return _arranged_as(eqx.filter(args, perturbed), found)
+
+    def _reverse(
+        self, args: Args, perturbed: PyTree[bool], log: Log, cotangent: Solution
+    ) -> PyTree:
+        ode, ts, options = args
         weights = jax.tree.map(
             lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(block_size(ts), 0)]), cotangent.outputs
         )
 
         def reverse_step(carry: tuple[_Adjoint, History]) -> tuple[_Adjoint, History]:
             adjoint, history = carry
-            history = _recompute(args, residuals, history, adjoint.index)
+            history = _recompute(args, log, history, adjoint.index)
             dense_step = history.tape.item(jnp.argmax(history.tape.items.holds(adjoint.index)))
-            reverse = partial(_reverse_substep, args, perturbed, residuals, weights, dense_step)
+            reverse = partial(_reverse_substep, args, perturbed, log, weights, dense_step)
             return jax.lax.while_loop(
                 lambda x: x.index >= dense_step.index, reverse, adjoint
             ), history
 
-        history = residuals.history
-        if not self.reuses_history:
-            history = History.beginning_at(Snapshot.first(ode.initial()), stepper_of(options).nodes)
-        for_state = cotangent.final or _zeros(history.stack.item(0).state)
+        start, start_vjp = jax.vjp(*restrict(lambda args: args[0].initial(), args, perturbed))
+        if self.reuses_history:
+            history = log.history.of_blocks(start)
+        else:
+            history = History.beginning_at(Snapshot.first(start), stepper_of(options).nodes)
         for_args = _zeros(eqx.filter(args, perturbed))
-        last = _Adjoint(residuals.substeps - 1, jnp.int32(len(ts)), for_state, for_args)
+        last = _Adjoint(
+            log.substeps - 1, jnp.int32(len(ts)), cotangent.final or _zeros(start), for_args
+        )
         first, _ = jax.lax.while_loop(lambda x: x[0].index >= 0, reverse_step, (last, history))
-        from_start = vjp_of(lambda args: args[0].initial(), args, perturbed, first.for_state)
-        return _add(first.for_args, from_start)
+        return _add(first.for_args, *start_vjp(first.for_state))
 
 
 class _Adjoint(NamedTuple):
@@ -154,7 +179,10 @@ def _reverse_substep(
 
         def outputs(active: PyTree, interval: StepInterval, values: PyTree) -> PyTree:
             ode, ts, _ = rebuild(active)
-            return read(ode, interval, values, block_before(ts, unread), is_inside)
+            found = read(ode, interval, values, block_before(ts, unread), is_inside)
+            return jax.tree.map(
+                lambda w, x: None if w is None else x, weights, found, is_leaf=lambda w: w is None
+            )
 
         weight = jax.tree.map(
             lambda x: is_inside * jax.lax.dynamic_slice_in_dim(x, unread, size, -1), weights
@@ -216,6 +244,10 @@ def _recompute(args: Args, log: Log, history: History, index: Int[Array, ""]) ->
 
 def _add(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
+
+
+def _arranged_as(like: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.structure(like).unflatten(jax.tree.leaves(tree))
 
 
 def _zeros(tree: PyTree) -> PyTree:

@@ -94,7 +94,7 @@ class Collocation(Stepper):
                     y, count = system.solve(y)
                     counts.append(count)
             if not is_replay and block.unit is not None:
-                # The first node holds the error estimate, in place of the known start: see `Tableau`.
+                # The first node holds the error estimate in place of the start: see `Tableau`.
                 size = jnp.maximum(max_norm(before), max_norm(y[..., -1]))
                 allowed = options.atol * block.unit + options.rtol * size
                 errors.append(max_norm(y[..., :1] - before) / allowed)

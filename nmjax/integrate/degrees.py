@@ -1,4 +1,4 @@
-"""The degree of a Faber series that suits a run. This module does not import diffrax."""
+"""The degree of a Faber series that suits a run."""
 
 import numpy as np
 

@@ -43,12 +43,17 @@ SAFETY, MAX_FACTOR = 0.96, 2.0
 
 
 class Ellipse(NamedTuple):
-    """The ellipse of one step. `corner` is the w of the fastest oscillation that hardly decays."""
+    """The ellipse of one step.
+
+    Attributes:
+        radius, angle: Those of its corner, the w of the fastest oscillation that hardly decays.
+    """
 
     a: Float[Array, ""]
     r: Float[Array, ""]
     q: Float[Array, ""]
-    corner: Array
+    radius: Float[Array, ""]
+    angle: Float[Array, ""]
 
     @classmethod
     def around(cls, bounds: SpectralBounds, length: Float[Array, ""], degree: int) -> "Ellipse":
@@ -58,15 +63,19 @@ class Ellipse(NamedTuple):
         # A short step gets a wider ellipse, which leaves no mode far outside it.
         b = jnp.maximum(b, degree / 8)
         r, q = (a + b) / 2, (a - b) / (a + b)
-        middle = (a + 1j * phase) / (2 * r)
-        return cls(a, r, q, middle + jnp.sqrt(middle**2 - q))
+        # The root of w² − 2(x + iy)w + q. In complex numbers it would take far longer to compile.
+        x, y = a / (2 * r), phase / (2 * r)
+        real = x**2 - y**2 - q
+        modulus = jnp.sqrt(real**2 + (2 * x * y) ** 2)
+        x, y = (z + jnp.sqrt(abs(modulus + sign * real) / 2) for z, sign in ((x, 1), (y, -1)))
+        return cls(a, r, q, jnp.sqrt(x**2 + y**2), jnp.arctan2(y, x))
 
     def coefficients(
         self, degree: int, fractions: Float[Array, " points"]
     ) -> Float[Array, "degree+1 points"]:
         """Those of exp(fraction z). A circle through the corner gives each the digits it needs."""
         angles, orders = np.pi * (np.arange(degree + 8) + 0.5) / (degree + 8), np.arange(degree + 1)
-        radius = jnp.maximum(abs(self.corner), 1)
+        radius = jnp.maximum(self.radius, 1)
         real = self.r * (radius + self.q / radius) * np.cos(angles) - self.a
         phase = fractions[:, None] * self.r * (radius - self.q / radius) * np.sin(angles)
         sizes = jnp.exp(fractions[:, None] * real)
@@ -74,14 +83,24 @@ class Ellipse(NamedTuple):
         waves = np.vstack([f(angles[:, None] * orders) for f in (np.cos, np.sin)]) / len(angles)
         found = matmul(values, jnp.asarray(waves)) * radius ** (-1.0 * orders)
         # The steady state lasts for ever, so any error at z = 0 would add up over all the steps.
-        at_zero = (1 + self.q ** (1.0 * orders)) * (orders > 0)
+        at_zero = self.at_zero(degree) * (orders > 0)
         return jnp.where(orders[:, None] == 0, 1 - jnp.sum(found * at_zero, axis=1), found.T)
 
-    def polynomials(self, degree: int, w: Array) -> Array:
-        """Each F_k(z(w))."""
-        orders = np.arange(degree + 1)
-        powers = jnp.exp(jnp.log(jnp.stack([w, self.q / w + 1e-30]) + 0j)[:, None] * orders)
-        return jnp.where(orders == 0, 1, powers.sum(axis=0))
+    def at_zero(self, degree: int) -> Float[Array, " degree+1"]:
+        """Each F_k(0)."""
+        orders = np.arange(degree + 1.0)
+        return self.q**orders + (orders > 0)
+
+    def miss_at_corner(self, coefficients: Float[Array, " degree+1"]) -> Float[Array, ""]:
+        """How far this series lies from exp(z) at the corner."""
+        a, r, q, radius, angle = self
+        orders = np.arange(len(coefficients), dtype=float)
+        outer, inner = radius**orders, (orders > 0) * (q / radius) ** orders
+        size = jnp.exp(r * (radius + q / radius) * jnp.cos(angle) - a)
+        phase = r * (radius - q / radius) * jnp.sin(angle)
+        real = jnp.sum(coefficients * (outer + inner) * jnp.cos(orders * angle))
+        imaginary = jnp.sum(coefficients * (outer - inner) * jnp.sin(orders * angle))
+        return abs(real - size * jnp.cos(phase)) + abs(imaginary - size * jnp.sin(phase))
 
 
 class Series(NamedTuple):
@@ -183,17 +202,14 @@ class FaberStep:
         if block.source.shape[-1] == 1:
             # This source does not depend on the state, so its integral is taken as a constant.
             self.ends[name] = self.start[name] + self.length * block.source[..., 0]
-            return (
-                self.ends[name][..., None]
-                * self.ellipse.polynomials(self.degree, jnp.ones(())).real
-            )
+            return self.ends[name][..., None] * self.ellipse.at_zero(self.degree)
         sources = jnp.moveaxis(block.source[..., :-1, None], -2, 0)
         return self._series(name, lambda _, source: source, sources, None)
 
     def _series(self, name: str, slope: Callable, inputs: Any, observed: Callable | None) -> PyTree:
         """What is observed of each F_k(hL) y, along the last axis."""
         observed = observed or (lambda y: y)
-        a, r, q, _ = self.ellipse
+        a, r, q, *_ = self.ellipse
         first, weights = self.start[name][..., None], self.coefficients
         lags = q * np.r_[0, 2, np.ones(self.degree - 2)]
         gain, shift = self.length / r, a / r
@@ -225,14 +241,13 @@ class FaberStep:
         )
 
     def probe_error(self) -> Float[Array, ""]:
-        """The error for the eigenvalue at the corner and those on the ellipse, in a run of such steps."""
-        a, r, q, w = self.ellipse
-        value = jnp.sum(self.coefficients * self.ellipse.polynomials(self.degree, w))
-        missed = abs(value - jnp.exp(r * (w + q / w) - a))
+        """The error for the eigenvalues at the corner and on the ellipse, over a whole run."""
+        missed = self.ellipse.miss_at_corner(self.coefficients)
         # A mode that hardly decays errs alike in every step. Shorter steps do not lessen rounding.
         lasting = jnp.maximum(missed - 1e3 * epsilon(), 0) * jnp.fmin(
             self.steps / _STEPS_FORGIVEN, 1e4
         )
         missed += lasting + abs(self.coefficients[-2:]).sum()
         # NaN comes from a step so long that the exponential overflows, or else from bad input.
-        return _PROBE_SIZE * jnp.where(jnp.isfinite(r), jnp.nan_to_num(missed, nan=1, posinf=1), 0)
+        missed = jnp.where(jnp.isfinite(missed), missed, jnp.isfinite(self.ellipse.r))
+        return _PROBE_SIZE * missed

@@ -1,5 +1,6 @@
 """What an integration keeps for its derivatives, in a fixed amount of memory."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from nmjax._jax.claims import with_claim
 from nmjax._jax.peak_memory import bytes_of
 from nmjax._jax.products import times_matrix
 from nmjax._jax.shelves import Shelf
+from nmjax._util.fields import with_fields
 from nmjax.integrate.ode import State, Values
 from nmjax.integrate.radau import interpolation
 from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
@@ -78,6 +80,15 @@ class History(NamedTuple):
         stack = Shelf.for_items_like(first, min(max(_STACK_BYTES // size, 32), 512))
         tape = Shelf.for_items_like(blank, min(max(_TAPE_BYTES // (len(nodes) * size), 1), 128))
         return cls(stack.with_item(0, first), jnp.ones((), jnp.int32), tape)
+
+    def of_blocks(self, names: Iterable[str]) -> "History":
+        """The history of these blocks alone."""
+        stack, tape = self.stack.arrays, self.tape.arrays
+        state, nodes = ({name: x[name] for name in names} for x in (stack.state, tape.nodes))
+        stack = with_fields(self.stack, arrays=stack._replace(state=state))
+        return History(
+            stack, self.height, with_fields(self.tape, arrays=tape._replace(nodes=nodes))
+        )
 
     def taped(self, number: Int[Array, ""], dense_step: DenseStep) -> "History":
         # The forward run's history stays alive beside the one that the adjoint rewrites.

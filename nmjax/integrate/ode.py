@@ -121,6 +121,13 @@ class Cascade(Plain):
         """
         return None
 
+    def narrowed(self, is_used: PyTree[bool]) -> "Cascade":
+        """A cascade of the same leaves, which may lack blocks that the used outputs do not need.
+
+        It gives None in place of the outputs that it lacks.
+        """
+        return self
+
     def blocks(self) -> dict[str, LinearODE]:
         """The equation of each block at the start."""
         found = {}

@@ -31,10 +31,15 @@ def phi(x: Inexact[Array, "..."], exp_x: Array | None = None) -> Array:
     return _phi(x, jnp.exp(x) if exp_x is None else exp_x)
 
 
+def power_series(x: Array, coefficients: list[float]) -> Array:
+    """Σ coefficients[k] xᵏ, by Horner's rule."""
+    *lower, second, highest = coefficients
+    return reduce(lambda total, each: total * x + each, lower[::-1], highest * x + second)
+
+
 def _series_or_quotient(x: Array, coefficients: list[float], numerator: Array) -> Array:
     is_small = squared_modulus(x) < _SERIES_RADIUS**2
-    small = jnp.where(is_small, x, 0)
-    series = reduce(lambda series, coefficient: series * small + coefficient, coefficients[::-1])
+    series = power_series(jnp.where(is_small, x, 0), coefficients)
     return jnp.where(is_small, series, _divide(numerator, jnp.where(is_small, 1, x)))
 
 

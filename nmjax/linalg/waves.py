@@ -3,7 +3,6 @@
 In double precision, XLA calls the C library for the sine and the cosine of one number at a time.
 """
 
-from functools import reduce
 from math import factorial, pi
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from nmjax._util.device import choices
+from nmjax.linalg.integrals import power_series
 
 # π in two parts (Cody and Waite). The first has 26 bits, so its multiples are exact.
 _PI_HEAD = round(pi * 2**24) / 2**24
@@ -24,8 +24,7 @@ _LEAST_WAVES, _LEAST_EXPONENTIALS = 2048, 128
 
 def _series(square: Array, first: int) -> Array:
     """Σ (−square)ᵏ / (2k + first)!."""
-    coefficients = [(-1) ** k / factorial(2 * k + first) for k in reversed(range(_TERMS))]
-    return reduce(lambda total, coefficient: total * square + coefficient, coefficients)
+    return power_series(square, [(-1) ** k / factorial(2 * k + first) for k in range(_TERMS)])
 
 
 @jax.jit

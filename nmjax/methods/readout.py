@@ -85,7 +85,7 @@ class RawSolution(NamedTuple):
         cls, problem: Problem, ts: Float[Array, " times"], states: Complex[Array, "times d d"]
     ) -> "RawSolution":
         """The solution that has these states, in the user's basis and the Schrödinger picture."""
-        frame = Frame(problem, ts[-1] - problem.t0, jnp.eye(problem.dimension, dtype=complex))
+        frame = Frame(problem, ts[-1] - problem.t0, keeps_basis=True)
         rho = jnp.moveaxis(jnp.asarray(states, complex), 0, -1)
         known = SavedValues(asymmetry=asymmetry(frame.sampled()))
         return cls(read(frame, ts - problem.t0, rho, known))

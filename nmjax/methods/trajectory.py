@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from nmjax._util.fields import Traceable
+from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import nan_unless
 from nmjax.integrate.engines import integrate
@@ -109,6 +110,7 @@ class _EquationODE(Cascade):
 
     wrapped: Traceable
     scales: Scales
+    is_state_alone: bool = eqx.field(static=True, default=False)
 
     @property
     def equation(self) -> "Equation":
@@ -135,10 +137,16 @@ class _EquationODE(Cascade):
         equation = self.equation
         now = equation.frame.at(t, segment, self.scales)
         rho, shares = equation.generator(now, solve_block)
+        if self.is_state_alone:
+            return SavedValues(states=to_coordinates(rho))
         saved = currents_of(now, shares)._replace(states=to_coordinates(rho))
         if not equation.frame.problem.is_driven:
             return saved
         return with_integrals(saved, asymmetry(now), self.scales.energy, solve_block)
+
+    def narrowed(self, is_used: SavedValues) -> Cascade:
+        others = is_used._replace(states=None, expectations=None, energy=None, defect=None)
+        return with_fields(self, is_state_alone=not any(others))
 
     def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
         return narrow_signals(self.equation.frame.operators, t, segment)

@@ -37,6 +37,7 @@ class Frame(Plain):
         problem: What is to be solved.
         duration: The length of the run.
         vectors: A unitary matrix whose columns are another basis.
+        keeps_basis: Whether to stay in the user's basis instead, which takes no products.
 
     Attributes:
         problem: The problem in the user's basis, with its signals scheduled.
@@ -53,8 +54,18 @@ class Frame(Plain):
     h: Matrix
     edges: Float[Array, " segments+1"]
     is_diagonal: bool = eqx.field(static=True)
+    keeps_basis: bool = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, duration: Array, vectors: Matrix | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        duration: Array,
+        vectors: Matrix | None = None,
+        *,
+        keeps_basis: bool = False,
+    ) -> None:
+        self.keeps_basis = keeps_basis
+        vectors = jnp.eye(problem.dimension, dtype=complex) if keeps_basis else vectors
         # A run of no length would leave nothing to interpolate, and lose the derivative in t.
         end = jnp.where(duration > 0, duration, 1e-9)
         self.problem, self.edges = schedule(problem, problem.t0, end)
@@ -69,10 +80,12 @@ class Frame(Plain):
 
     def into(self, operator: Complex[Array, "*batch d d"]) -> Array:
         """Matrices of the user's basis, in this one."""
-        return into_basis(self.vectors, operator)
+        return operator + 0j if self.keeps_basis else into_basis(self.vectors, operator)
 
     def out_of(self, states: Stack) -> Stack:
         """A stack in this basis, in the user's."""
+        if self.keeps_basis:
+            return states
         vectors = self.vectors[..., None]
         return product(product(vectors, states), dagger(vectors))
 

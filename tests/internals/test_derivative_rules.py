@@ -8,7 +8,12 @@ import numpy as np
 import pytest
 from models import central_difference, distance
 
-from nmjax._jax.derivatives import DerivativeRule, FirstOrderRule
+from nmjax._jax.derivatives import (
+    DerivativeRule,
+    FirstOrderRule,
+    expecting_derivative_in,
+    expects_derivative,
+)
 
 MODES = [jax.jacfwd, jax.jacrev]
 X = np.array([0.7, 1.3])
@@ -79,3 +84,51 @@ def test_a_first_order_rule_takes_second_derivatives_from_the_general_form(outer
     rule = FirstOrderRule(linearised, jnp.sin)
     found = jax.jit(lambda x: [inner(rule)(x), *(outer(inner(f))(x) for f in (rule, linearised))])
     assert distance(found(0.7), [np.cos(0.7), -np.sin(0.7), 0]) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("transform", "expected"),
+    [
+        (jax.grad, True),
+        (jax.jacfwd, True),
+        (lambda f: jax.jit(jax.grad(f)), True),
+        (lambda f: jax.grad(lambda x: jax.vmap(f)(x[None])[0]), True),
+        (jax.jit, False),
+        (jax.vmap, False),
+        (lambda f: jax.grad(lambda x: f(jax.lax.stop_gradient(x))), False),
+    ],
+)
+def test_code_behind_a_jit_learns_that_a_derivative_will_follow(transform, expected):
+    seen = []
+
+    @jax.jit
+    def inner(x):
+        seen.append(expects_derivative())
+        return x.sum()
+
+    def outer(x):
+        with expecting_derivative_in(x):
+            return inner(x)
+
+    transform(outer)(X)
+    assert seen == [expected] and not expects_derivative()
+
+
+def test_a_rule_learns_which_outputs_have_a_cotangent():
+    class Powers(DerivativeRule):
+        def __init__(self, is_used=None):
+            self.is_used = is_used
+
+        def value(self, x):
+            return x**2, x**3
+
+        def for_cotangent(self, is_used):
+            return Powers(is_used)
+
+        def vjp(self, x, perturbed, residuals, cotangent):
+            seen.append(self.is_used)
+            return 2 * x * cotangent[0] + 3 * x**2 * cotangent[1]
+
+    seen = []
+    assert distance(jax.grad(lambda x: jax.vmap(Powers())(x)[1].sum())(X), 3 * X**2) < 1e-14
+    assert set(seen) == {(False, True)}

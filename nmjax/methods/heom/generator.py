@@ -29,6 +29,7 @@ from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.primitives import cotangent_barrier, linear_map
 from nmjax._jax.products import entries_of, matmul, product, rows_of, sum_of
 from nmjax.integrate.ode import SpectralBounds
+from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators, transposed
 from nmjax.methods.heom.exponents import Exponents
@@ -265,28 +266,31 @@ class Hierarchy:
     def bounds(self) -> SpectralBounds:
         """Gershgorin's bounds, where a ladder of depth D with links g has frequencies to 2g√D."""
 
-        def reach(left: Stack, right: Stack) -> Array:
-            """The row sums of σ → left σ − σ right."""
-            a, b = (jnp.einsum("...aat->...at", x)[..., 0] for x in (left, right))
-            spill = abs(left[..., 0]).sum(-1) - abs(a), abs(right[..., 0]).sum(-2) - abs(b)
-            return (
-                abs(a[..., None] - b[..., None, :]) + spill[0][..., None] + spill[1][..., None, :]
-            )
+        def size(x: Array) -> Array:
+            return jnp.sqrt(squared_modulus(x))
 
-        H, quanta = self.now.H, self.tables.occupations.max(axis=0)
-        links = reach(self.A, self.A) * reach(self.left, self.right)
+        # The row sums of σ → left σ − σ right, for H and for the links up and down.
+        left, right = (
+            jnp.concatenate([self.now.H[None], self.A, x])[..., 0] for x in (self.left, self.right)
+        )
+        is_off = 1 - np.eye(left.shape[-1])
+        a, b = (jnp.diagonal(x, 0, 1, 2) for x in (left, right))
+        spill = (is_off * size(left)).sum(2)[:, :, None] + (is_off * size(right)).sum(1)[:, None]
+        reach = fusion_barrier(size(a[:, :, None] - b[:, None]) + spill)
+        width, (up, down) = reach[0].max(), jnp.split(reach[1:], 2)
+        links, quanta = up * down, self.tables.occupations.max(axis=0)
         coupling = 2 * jnp.sqrt((quanta[:, None, None] * links).sum(axis=0).max(initial=0))
         white = sum(
             abs(loss[..., 0]).sum(axis=(0, -1)).max()
             for _, ((loss, right), *_), _, _ in self._white_noise
             if right is None and loss is not None
         )
-        system = reach(H, H).max() + abs(self.nu.imag).max(initial=0)
+        system = width + abs(self.nu.imag).max(initial=0)
         # An ADO that decays as it turns may lie a little outside the ellipse, if that is longer.
         damped = jnp.minimum(self.decay.real, abs(self.decay.imag))
         decay = (self.decay.real + damped / 2).max() + 4 * white
         turning = (abs(self.decay.imag) - damped / 4).max()
-        whole = jnp.hypot(reach(H, H).max() + turning, coupling)
+        whole = jnp.hypot(width + turning, coupling)
         return jax.lax.stop_gradient(SpectralBounds(decay, jnp.maximum(whole, system), system))
 
 

@@ -200,7 +200,7 @@ class HEOM(BathMethod):
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
         assert self._layout is not None and self._tables is not None
-        frame = Frame(problem, duration, jnp.eye(problem.dimension, dtype=complex))
+        frame = Frame(problem, duration, keeps_basis=True)
         return HierarchyEquation(frame, self._layout, self._tables, self._parity)
 
     def _solver_options(self, problem: Problem, duration: Float[Array, ""]) -> SolverOptions:
