@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,7 +140,7 @@ def test_a_batch_of_hierarchies_takes_blocks_that_fit_the_device():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "what"),
-    [(nm.Redfield(), "tapes"), (nm.HEOM(4), "checkpoints")],
+    [(nm.Redfield(), "tapes"), (nm.HEOM(4, solver=diffrax.Tsit5()), "checkpoints")],
     ids=["own", "diffrax"],
 )
 def test_a_vmap_adds_up_what_its_gradients_keep(method, what):
