@@ -17,7 +17,7 @@ as if they were the nodes of a step, and any time within the step is another sum
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -130,6 +130,9 @@ class Faber(Stepper):
     degree: int
     is_large: bool
     bounds: SpectralBounds | None = None
+
+    # Its steps run close to their limit, so a length that is rounded down is simply lost.
+    stride: ClassVar[int] = 1
 
     @classmethod
     def for_state(cls, degree: int, numbers: int) -> "Faber":

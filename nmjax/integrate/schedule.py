@@ -1,9 +1,9 @@
 """Where steps fall, and how the outputs inside them are read.
 
-The length of a substep is a fraction 2^(−k/8) of its segment, and the integer k is its size index.
+The length of a substep is a fraction 2^(−k/32) of its segment, and the integer k is its size index.
 This has three uses. A run is logged in two bytes a substep. Substeps stretch with their segment,
 which gives derivatives in the edges. And nearby parameters get the same substeps, which keeps the
-result smooth in them.
+result smooth in them. A stepper takes only the indices that are multiples of its `stride`.
 
 A step is one substep, unless derivatives need shorter ones than the solution does. It is then
 several, which the derivatives take one by one.
@@ -21,7 +21,7 @@ from nmjax._util.device import choices
 from nmjax.integrate.ode import Cascade
 from nmjax.integrate.stepper import Interpolant, StepInterval
 
-_SIZES_PER_HALVING = 8
+_SIZES_PER_HALVING = 32
 # A step of 2⁻⁷⁰ of its segment is lost in rounding, so a run that needs one has failed.
 LAST_SIZE_INDEX = 70 * _SIZES_PER_HALVING
 MAX_SUBSTEPS = 8
@@ -43,23 +43,24 @@ def steps_in_segment(ode: Cascade, position: Position, step: Float[Array, ""]) -
     return jnp.fmax((ode.edges[position.segment + 1] - ode.edges[position.segment]) / step, 1)
 
 
-def size_index_for(ode: Cascade, position: Position, step: Float[Array, ""]) -> Int[Array, ""]:
+def size_index_for(
+    ode: Cascade, position: Position, step: Float[Array, ""], stride: int
+) -> Int[Array, ""]:
     """The index of the longest size that is no longer than `step`, for any member of a batch."""
-    size_index = jnp.ceil(_SIZES_PER_HALVING * jnp.log2(steps_in_segment(ode, position, step)))
+    halvings = jnp.log2(steps_in_segment(ode, position, step))
+    size_index = stride * jnp.ceil(_SIZES_PER_HALVING / stride * halvings)
     return unvmap_max(jnp.minimum(size_index, LAST_SIZE_INDEX).astype(jnp.int16))
 
 
 def subdivided(
-    size_index: Int[Array, ""], finest: Int[Array, ""]
+    size_index: Int[Array, ""], finest: Int[Array, ""], stride: int
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """A size no longer than `finest`, and how many substeps of it fit into `size_index`."""
     ratio = jnp.exp2((finest - size_index).astype(float) / _SIZES_PER_HALVING)
     # A substep costs more than a step, so a shorter step beats a last substep that is half empty.
     count = jnp.clip(jnp.floor(ratio + 0.3), 1, MAX_SUBSTEPS)
-    fitting = size_index + jnp.ceil(_SIZES_PER_HALVING * jnp.log2(count) - 0.01).astype(
-        size_index.dtype
-    )
-    return jnp.maximum(fitting, finest), count.astype(jnp.int32)
+    finer = stride * jnp.ceil(_SIZES_PER_HALVING / stride * jnp.log2(count) - 0.01)
+    return jnp.maximum(size_index + finer.astype(size_index.dtype), finest), count.astype(jnp.int32)
 
 
 def advance(

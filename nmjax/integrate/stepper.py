@@ -1,7 +1,7 @@
 """What the adaptive loop and its derivatives need of a way to take one step."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,13 @@ class Step(NamedTuple):
 
 
 class Stepper(ABC):
-    """A way to advance every block of a cascade."""
+    """A way to advance every block of a cascade.
+
+    Attributes:
+        stride: The distance between the size indices that it takes. At 4 the sizes lie 9% apart.
+    """
+
+    stride: ClassVar[int] = 4
 
     @property
     @abstractmethod

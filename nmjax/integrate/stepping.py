@@ -29,7 +29,7 @@ from nmjax.integrate.schedule import (
 from nmjax.integrate.stepper import MIN_FACTOR, Stepper
 from nmjax.integrate.witness import Witness
 
-# Step sizes lie 9% apart. A substep that passes its limit by under two such sizes is kept.
+# A substep that passes its limit by under two step sizes, each 9% longer, is kept.
 _SUBSTEP_SLACK = 1.15
 # A log has room for this many more substeps, for the rest of a batch once a member has dropped out.
 _SPARE_SUBSTEPS = 2**18
@@ -79,10 +79,11 @@ def integrate_adaptively(
         (index, position, state), log = progress.point, progress.log
         has_say, count = progress.effort.has_say, None
         wanted = jnp.where(has_say, jnp.minimum(progress.proposal, options.max_step), jnp.inf)
-        size_index = size_index_for(ode, position, wanted)
+        size_index = size_index_for(ode, position, wanted, stepper.stride)
         if keep_log:
             longest = jnp.where(has_say, progress.longest_substep, jnp.inf)
-            size_index, count = subdivided(size_index, size_index_for(ode, position, longest))
+            finest = size_index_for(ode, position, longest, stepper.stride)
+            size_index, count = subdivided(size_index, finest, stepper.stride)
             wanted = jnp.fmin(wanted, longest)
         reached, substeps = advance(position.fraction, size_index, count)
         interval, after = interval_to(ode, position, reached)
