@@ -35,8 +35,8 @@ from nmjax.integrate.stepper import MIN_FACTOR, Step, StepInterval, Stepper
 # matters to derivatives, and keeps rounding from growing.
 _PROBE_SIZE = 0.1
 _STEPS_FORGIVEN = 10
-# Importing diffrax and tracing its loop take longer than a whole run of a state of this size.
-_MOST_NUMBERS_WITHOUT_DIFFRAX = 2**14
+# Below 100 levels, importing diffrax and tracing its loop take longer than a typical run.
+_LEAST_NUMBERS_FOR_DIFFRAX = 100**2
 
 SAFETY, MAX_FACTOR = 0.96, 2.0
 """The error of a polynomial of high degree rises so steeply that a step needs little margin."""
@@ -136,7 +136,7 @@ class Faber(Stepper):
 
     @classmethod
     def for_state(cls, degree: int, numbers: int) -> "Faber":
-        return cls(degree, numbers > _MOST_NUMBERS_WITHOUT_DIFFRAX)
+        return cls(degree, numbers >= _LEAST_NUMBERS_FOR_DIFFRAX)
 
     @property
     def nodes(self) -> np.ndarray:
