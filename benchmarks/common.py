@@ -62,6 +62,8 @@ def in_new_process(module: str, *arguments: Any, **variables: str) -> Any:
     """What a module of the benchmarks prints as JSON."""
     # The caller may hold a GPU too, so the child must not claim most of its memory.
     environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | variables
+    # An installed package has bytecode. Without it, every import takes three times as long.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     command = [sys.executable, "-m", module, *map(str, arguments)]
     return json.loads(subprocess.check_output(command, env=environment))
 
