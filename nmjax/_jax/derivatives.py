@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PyTree
 
-from nmjax._jax.primitives import Flat, batched_like, linear_map
+from nmjax._jax.primitives import Flat, batched_like, deferred, linear_map
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced
 
@@ -70,6 +70,10 @@ class DerivativeRule(ABC):
     def value(self, args: PyTree) -> PyTree:
         """The function itself."""
 
+    def forms(self, args: PyTree) -> PyTree | None:
+        """The shapes and types of the value, if they are much quicker to trace than it is."""
+        return None
+
     def record(self, args: PyTree) -> tuple[PyTree, PyTree]:
         """The value, and the residuals: what the derivatives need to know of its computation."""
         return self.value(args), None
@@ -109,6 +113,9 @@ class DerivativeRule(ABC):
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision()
 def _value(rule: DerivativeRule, args: PyTree) -> PyTree:
+    if expects_derivative() and (like := rule.forms(args)) is not None:
+        # `record` is about to take the place of this value, so tracing it would be in vain.
+        return deferred(full_precision()(rule.value), like, args, keeps_derivative=True)
     # JAX needs a value and its tangent to be batched alike, and `linear_map` batches all tangents.
     return batched_like(rule.value(args), args)
 
@@ -116,7 +123,9 @@ def _value(rule: DerivativeRule, args: PyTree) -> PyTree:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision()
 def _record(rule: DerivativeRule, args: PyTree) -> tuple[PyTree, PyTree]:
-    value, residuals = rule.record(args)
+    # Without the hint, this shares JAX's traces with the derivative, which is traced later.
+    with _expects_derivative(False):
+        value, residuals = rule.record(args)
     return batched_like(value, args), residuals
 
 

@@ -20,9 +20,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from nmjax._jax.derivatives import DerivativeRule, expects_derivative, jvp_of, restrict
-from nmjax._jax.primitives import deferred, unvmap_max
-from nmjax._util.precision import full_precision
+from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict
+from nmjax._jax.primitives import unvmap_max
 from nmjax.integrate.history import DenseStep, History, Log, Snapshot
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions, State, Values
 from nmjax.integrate.schedule import (
@@ -52,18 +51,13 @@ class AdaptiveLoop(DerivativeRule):
     is_used: Solution | None = None
 
     def value(self, args: Args) -> Solution:
-        @full_precision()
-        def run(args: Args) -> Solution:
-            return integrate_adaptively(*args, keep_log=False)[0]
+        return integrate_adaptively(*args, keep_log=False)[0]
 
-        if not expects_derivative():
-            return run(args)
-        # `record` is about to take the place of this value, so tracing it would be in vain.
+    def forms(self, args: Args) -> Solution:
         ode, ts, options = args
         final = jax.eval_shape(ode.initial) if options.keeps_final else None
         count: Any = jax.ShapeDtypeStruct((), ts.dtype)
-        like = Solution(output_forms(ode, len(ts)), count, count, final)
-        return deferred(run, like, args, keeps_derivative=True)
+        return Solution(output_forms(ode, len(ts)), count, count, final)
 
     def record(self, args: Args) -> tuple[Solution, Log | None]:
         return integrate_adaptively(*args, keep_log=True)

@@ -132,3 +132,25 @@ def test_a_rule_learns_which_outputs_have_a_cotangent():
     seen = []
     assert distance(jax.grad(lambda x: jax.vmap(Powers())(x)[1].sum())(X), 3 * X**2) < 1e-14
     assert set(seen) == {(False, True)}
+
+
+@pytest.mark.parametrize("is_moving", [True, False])
+def test_a_value_of_known_forms_is_traced_once_whether_or_not_its_derivative_follows(is_moving):
+    traces = []
+
+    class Counted(Power):
+        def value(self, args):
+            traces.append(1)
+            return super().value(args)
+
+        def forms(self, args):
+            return jax.ShapeDtypeStruct((), float)
+
+    def outer(x):
+        inner = jax.jit(lambda x: x[0] * Counted()((1.0, x[1] if is_moving else X[1], 4)))
+        with expecting_derivative_in(x):
+            return inner(x)
+
+    value, slope = jax.value_and_grad(outer)(X)
+    assert distance(value, closed_form(X)) < 1e-14 and len(traces) == 1
+    assert distance(slope, central_difference(closed_form, X) * [1, is_moving]) < 1e-9

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import (
+    LOWER,
     ONE,
     PLUS,
     SX,
@@ -163,6 +164,19 @@ def test_a_run_longer_than_its_history(budget, times, monkeypatch):
     gradient, steps = jax.jit(jax.grad(value, has_aux=True))(x)
     assert steps > 1000
     assert_close(gradient, central_difference(jax.jit(lambda x: value(x)[0]), x))
+
+
+def test_the_currents_of_the_cumulant_with_each_kind_of_coupling():
+    bath, ts = nm.ExponentSum([0.05 - 0.01j], [0.8 + 1j]), np.linspace(0, 5, 7)
+    lead = nm.LeadExponents(bath, nm.ExponentSum([0.02], [1.5]), mu=0.3)
+    couplings = [nm.LeadCoupling(LOWER, lead), nm.Lindblad(0.1 * LOWER), nm.Coupling(SZ, bath)]
+
+    def value(x):
+        result = nm.solve(x[0] * SZ, couplings, UP, ts, nm.Cumulant(), currents=True)
+        return (result.heat_currents + result.particle_currents).sum()
+
+    both, x = jax.jit(jax.value_and_grad(value)), np.array([0.6])
+    assert_close(both(x)[1], central_difference(lambda x: both(x)[0], x))
 
 
 def test_the_cumulant_of_a_larger_system():

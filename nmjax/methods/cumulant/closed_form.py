@@ -88,6 +88,17 @@ class _ClosedForm(DerivativeRule):
         # A derivative in H or Q has other elements too, so only the value is sparse.
         return self._evaluated(args, elements=self.elements)[0]
 
+    def forms(self, args: Args) -> Outputs | None:
+        def saved(problem: Problem, ts: Array) -> SavedValues:
+            frame, known = Frame(problem, ts[-1], keeps_basis=True), SavedValues()
+            rho = jnp.zeros((*frame.h.shape, len(ts)), complex)
+            if problem.currents:
+                shape = len(carried(frame, rho)), len(problem.couplings), len(ts)
+                known = SavedValues(currents=jnp.zeros(shape))
+            return read(frame, ts, rho, known)
+
+        return None if args[0].store_final else (jax.eval_shape(saved, *args[:2]), None)
+
     @merging_barriers()
     def record(self, args: Args) -> tuple[Outputs, Recording | None]:
         return self._evaluated(args)
