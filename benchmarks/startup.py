@@ -18,7 +18,7 @@ from benchmarks.common import Row, duration, in_new_process, markdown
 from benchmarks.newcomer import JOBS
 
 # The speed of a machine drifts, so a ratio is the median over this many pairs of adjacent runs.
-_PAIRS = 5
+_PAIRS = 9
 
 
 def _settings(cache: str) -> dict[str, dict[str, str]]:
