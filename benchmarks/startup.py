@@ -9,16 +9,18 @@ To measure another commit beside this one, set NMJAX_BASELINE to a folder that h
 import os
 import tempfile
 from collections import defaultdict
-from itertools import product
+from collections.abc import Iterator
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 
 from benchmarks.common import Row, duration, in_new_process, markdown
 from benchmarks.newcomer import JOBS
 
-# The speed of a machine drifts, so a ratio is the median over this many pairs of adjacent runs.
-_PAIRS = 9
+# The speed of a machine drifts, so a ratio is the median over pairs of adjacent runs. One pair can
+# be 25% off. Each job takes at least this many pairs, and at least this long.
+_PAIRS, _SECONDS = 9, 120
 
 
 def _settings(cache: str) -> dict[str, dict[str, str]]:
@@ -32,13 +34,24 @@ def _settings(cache: str) -> dict[str, dict[str, str]]:
     return {"cold": off, "baseline": off | {"NMJAX_CHECKOUT": baseline}, "cached": on}
 
 
+def _runs(has_baseline: bool) -> Iterator[str]:
+    """The column of each run of one job."""
+    if has_baseline:
+        pairs, end = 0, perf_counter() + _SECONDS
+        while pairs < _PAIRS or perf_counter() < end:
+            yield from ("cold", "baseline")
+            pairs += 1
+    else:
+        yield "cold"
+    yield "cached"
+
+
 def measure() -> list[Row]:
     samples = defaultdict(lambda: defaultdict(list))
     with tempfile.TemporaryDirectory() as cache:
         settings, jobs = _settings(cache), range(len(JOBS))
         in_new_process("benchmarks.newcomer", *jobs, **settings["cached"])
-        paired = ["cold", "baseline"] * _PAIRS if "baseline" in settings else ["cold"]
-        for job, column in product(jobs, [*paired, "cached"]):
+        for job, column in ((job, x) for job in jobs for x in _runs("baseline" in settings)):
             times = in_new_process("benchmarks.newcomer", job, **settings[column])
             for step, time in times.items():
                 samples[step][column].append(time)
