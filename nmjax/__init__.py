@@ -70,7 +70,7 @@ from nmjax.solvers.status import Status
 from nmjax.solvers.steady import steady_state
 from nmjax.sweeps import SweepResult, sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "HEOM",

@@ -48,8 +48,10 @@ QUBIT_BATH = [nm.Coupling(SX, nm.ExponentSum([0.05], [1 + 1j]))]
 
 @pytest.fixture(scope="module")
 def page():
+    """The page as it was released, which must keep working. test_docs.py runs today's."""
     names = {}
-    exec(compile(CODE, "extending.md", "exec"), names)
+    released = ROOT / "tests/data/extending_0.2.0.txt"
+    exec(compile(released.read_text("utf-8"), released.name, "exec"), names)
     return SimpleNamespace(**names)
 
 

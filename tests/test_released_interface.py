@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from interface import MODULES, interface
 
-RELEASED = json.loads((Path(__file__).parent / "data/released_interface.json").read_text())
+DATA = Path(__file__).parent / "data"
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -28,10 +28,12 @@ def breaks(old, new):
     return required and f"it now requires {required}"
 
 
-def test_every_released_name_and_signature_stands():
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_every_released_name_and_signature_stands(release):
+    released = json.loads((DATA / f"interface_{release}.json").read_text())
     now = interface()
-    assert len(RELEASED) > 400 and not set(RELEASED) - set(now)
-    assert not {name: why for name, old in RELEASED.items() if (why := breaks(old, now[name]))}
+    assert len(released) > 400 and not set(released) - set(now)
+    assert not {name: why for name, old in released.items() if (why := breaks(old, now[name]))}
 
 
 A, B = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]

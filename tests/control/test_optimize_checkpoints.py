@@ -27,8 +27,9 @@ def run(**options):
 @pytest.mark.parametrize(
     ("optimizer", "saved_loss"), [("lbfgs", 5.00538951772778), ("adam", 15.618265609044483)]
 )
-def test_a_checkpoint_of_the_release_resumes(optimizer, saved_loss, tmp_path):
-    path = shutil.copy(DATA / f"version_1_optimize_{optimizer}.npz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_a_release_resumes(version, optimizer, saved_loss, tmp_path):
+    path = shutil.copy(DATA / f"version_{version}_optimize_{optimizer}.npz", tmp_path)
     options = {"optimizer": optimizer, "starts": 2}
     assert run(steps=4, checkpoint=path, **options).loss == saved_loss
     resumed = run(steps=8, checkpoint=path, **options)

@@ -55,6 +55,13 @@ def results():
     ]
 
 
+def newer_classes():
+    state, c = jnp.eye(2) / 2, BATH.c[0]
+    final = nm.ExtendedState(state, 1.0, 2.0, {"x": state}, c, BATH.nu, "Redfield", (("a", (2,)),))
+    newer = [final, nm.PowerSpectrum(lambda w: np.exp(-(w**2)))]
+    return newer + compressed([np.eye(40)], is_symmetric=False)
+
+
 def assert_same(found, expected, met=None):
     assert type(found) is type(expected)
     if met is not None:
@@ -81,20 +88,18 @@ def path(tmp_path):
 
 
 def test_every_class_survives_a_round_trip(path):
-    state, c = jnp.eye(2) / 2, BATH.c[0]
-    final = nm.ExtendedState(state, 1.0, 2.0, {"x": state}, c, BATH.nu, "Redfield", (("a", (2,)),))
-    newer = [final, nm.PowerSpectrum(lambda w: np.exp(-(w**2)))]
-    newer += compressed([np.eye(40)], is_symmetric=False)
-    value, met = [baths(), results(), newer], set()
+    value, met = [baths(), results(), newer_classes()], set()
     nm.save(path, value)
     assert_same(nm.load(path), value, met)
     assert met >= set(SAVED_CLASSES.values())
     assert [file.name for file in path.parent.iterdir()] == ["saved"]
 
 
-@pytest.mark.parametrize("make", [baths, results])
-def test_files_of_version_1_still_load(make):
-    assert_same(nm.load(DATA / f"version_1_{make.__name__}.npz"), make())
+@pytest.mark.parametrize(
+    ("version", "make"), [(1, baths), (1, results), (2, baths), (2, results), (2, newer_classes)]
+)
+def test_files_of_earlier_versions_still_load(version, make):
+    assert_same(nm.load(DATA / f"version_{version}_{make.__name__}.npz"), make())
 
 
 def test_every_public_bath_can_be_saved():
