@@ -16,7 +16,7 @@ def _one(name: str, tol: float) -> Row:
     import nmjax as nm
     from nmjax.methods.heom.exponents import hierarchy_exponents
     from nmjax.methods.heom.tables import count_ados
-    from nmjax.model.problem import make_problem
+    from nmjax.problem.problem import make_problem
     from tests.hierarchy_jobs import job
 
     model = job("fmo_depth_4" if name == _LARGE else name)

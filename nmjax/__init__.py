@@ -43,30 +43,30 @@ from nmjax.methods.heom.method import HEOM
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.tcl.method import TCL
-from nmjax.model.couplings import (
+from nmjax.problem.couplings import (
     CorrelatedCoupling,
     Coupling,
     LeadCoupling,
     Lindblad,
     RotatingWaveCoupling,
 )
-from nmjax.model.extended_state import ExtendedState
-from nmjax.model.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
-from nmjax.solvers.ados import auxiliary_operators
-from nmjax.solvers.comparing import Comparison, compare
-from nmjax.solvers.correlations import correlation, g2, multitime_correlation
-from nmjax.solvers.counting import counting_statistics
-from nmjax.solvers.evolution import dynamical_map, solve
-from nmjax.solvers.optical import (
+from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
+from nmjax.runtime.status import Status
+from nmjax.signals.correlations import correlation, g2, multitime_correlation
+from nmjax.signals.counting import counting_statistics
+from nmjax.signals.optical import (
     ThirdOrderResponse,
     absorption_spectrum,
     emission_spectrum,
     third_order_response,
 )
+from nmjax.signals.spectra import spectrum
+from nmjax.solvers.ados import auxiliary_operators
+from nmjax.solvers.comparing import Comparison, compare
+from nmjax.solvers.evolution import dynamical_map, solve
 from nmjax.solvers.periodic import periodic_state
 from nmjax.solvers.result import Result, SteadyState
-from nmjax.solvers.spectra import spectrum
-from nmjax.solvers.status import Status
 from nmjax.solvers.steady import steady_state
 from nmjax.sweeps import SweepResult, sweep
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from nmjax import AccuracyWarning, ExponentSum, Tabulated, __version__
 from nmjax._util.errors import SolverError, arguments_as_options, import_extra
+from nmjax.accuracy.doubts import FIT_TOLERANCE
 from nmjax.baths.units import convert
 from nmjax.examples import demo
 from nmjax.fitting import FitError, fit, fit_report
 from nmjax.fitting.driver import METHODS
 from nmjax.io.archive import save
 from nmjax.io.spectral_density import read_spectral_density
-from nmjax.solvers.doubts import FIT_TOLERANCE
 
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((?:[^\W\d]|1/).*)?")
 # The library's messages name its arguments, which are options here.

@@ -10,14 +10,14 @@ from nmjax._util.fields import batch_field, with_fields
 from nmjax.integrate.ode import BlockSolver, SolverOptions
 from nmjax.linalg.matrices import Stack, commutator, dagger
 from nmjax.methods.blocks import Block, operator_block
+from nmjax.methods.coupling_terms import CouplingTerms
 from nmjax.methods.equation import Equation, master_equation
+from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.markov_limit import filtered
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
-from nmjax.model.coupling_terms import CouplingTerms
-from nmjax.model.couplings import CouplingTerm
-from nmjax.model.frame import Frame, OperatorsAt
-from nmjax.model.problem import Problem, require_constant
+from nmjax.problem.couplings import CouplingTerm
+from nmjax.problem.problem import Problem, require_constant
 
 __all__ = [
     "Block",

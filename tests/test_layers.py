@@ -82,7 +82,7 @@ def test_only_one_folder_leans_on_internals():
     ],
 )
 def test_an_upward_import_is_seen(source):
-    assert upward_imports("nmjax.model.frame", source)
+    assert upward_imports("nmjax.methods.frame", source)
     assert not upward_imports("nmjax.examples.demo", source)
 
 
@@ -98,4 +98,4 @@ def test_an_upward_import_is_seen(source):
     ],
 )
 def test_a_use_of_internals_is_seen(source):
-    assert uses_of_internals("nmjax.model.frame", source)
+    assert uses_of_internals("nmjax.methods.frame", source)

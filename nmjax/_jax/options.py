@@ -33,7 +33,9 @@ class Kind(StrEnum):
         HEAVY: Its gradient would lose up to 20% by the options, so a user's `jit` gets none.
     """
 
-    LIGHT, PLAIN, HEAVY = "nmjax_light_", "nmjax_plain_", "nmjax_heavy_"
+    LIGHT = "nmjax_light_"
+    PLAIN = "nmjax_plain_"
+    HEAVY = "nmjax_heavy_"
 
     @classmethod
     def of(cls, name: str) -> "Kind | None":

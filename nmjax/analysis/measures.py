@@ -17,7 +17,7 @@ from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import as_array, is_hermitian, is_qobj
 from nmjax._util.precision import epsilon, full_precision
 from nmjax._util.tracing import is_traced, require
-from nmjax.model.operators import as_operator, as_state
+from nmjax.problem.operators import as_operator, as_state
 
 Matrix = Complex[Array, "*batch d d"]
 

@@ -16,7 +16,7 @@ from nmjax._util.tracing import require
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.expm import halvings, one_norm
 from nmjax.linalg.propagate import propagate
-from nmjax.model.operators import as_times
+from nmjax.problem.operators import as_times
 
 MAX_UNKNOWNS = 2000
 

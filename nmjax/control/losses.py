@@ -12,7 +12,7 @@ from nmjax._util.arrays import as_array
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced, require
 from nmjax.analysis.measures import fidelity
-from nmjax.model.operators import as_operator, as_state
+from nmjax.problem.operators import as_operator, as_state
 from nmjax.solvers.result import Result
 
 __all__ = ["gate_infidelity", "heat", "state_infidelity", "work"]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import is_traced
-from nmjax.model.pulses import Bounds, Pulse
+from nmjax.problem.pulses import Bounds, Pulse
 
 Vector = Float[Array, " parameters"]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nmjax.baths import Environment, Ohmic, SpectralDensity, Underdamped, fmo_environment
 from nmjax.fitting import fit
-from nmjax.model.couplings import Coupling
+from nmjax.problem.couplings import Coupling
 
 _SX, _SZ, _ONE = np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0]), np.eye(2)
 

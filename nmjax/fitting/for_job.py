@@ -35,7 +35,7 @@ _FINEST = 1e-12
 _MOST_PANELS, _MOST_TERMS = 500, 150
 
 
-class Job(NamedTuple):
+class FitDemand(NamedTuple):
     """What a fit must be good for.
 
     Attributes:
@@ -83,28 +83,30 @@ def mirrored_transforms(envs: tuple[Source, ...], xp: Namespace = np) -> Transfo
     return lambda z: xp.stack([first(z), *(G(-z.conj()).conj() for G in others)])
 
 
-def rational_problem(envs: tuple[Environment, ...], job: Job, tol: float) -> RationalProblem:
+def rational_problem(
+    envs: tuple[Environment, ...], demand: FitDemand, tol: float
+) -> RationalProblem:
     """Samples of G whose weighted misfit bounds the error of the states, resolved to `tol`.
 
     `envs` is one bath, or an emission and an absorption that are to share their indices.
     """
     G = mirrored_transforms(envs)
-    reference = 1 / job.duration or (job.band if 0 < job.band < np.inf else 1.0)
-    scan = reference * 2.0 ** np.arange(-80 if job.duration == np.inf else 0, 80)
+    reference = 1 / demand.duration or (demand.band if 0 < demand.band < np.inf else 1.0)
+    scan = reference * 2.0 ** np.arange(-80 if demand.duration == np.inf else 0, 80)
     sizes = abs(G(1j * scan)).max(axis=0)
     # A sub-Ohmic bath has no lowest scale, so the system's own stands in for it.
     bandwidth = max(scan[np.argmax(scan * sizes**2)], 1e-2 * reference)
     # Where the coupling is not weak, it moves the levels too.
-    band = job.band + 2 * scan[job.strength * sizes > 0.25 * scan].max(initial=0)
+    band = demand.band + 2 * scan[demand.strength * sizes > 0.25 * scan].max(initial=0)
     # A steady state depends on the real axis, which is approached to this share of every scale.
-    eta = 1 / job.duration or 1e-7 * min(bandwidth, band or np.inf)
-    weights = _Weights(np.array(job.lines or [0.0]), 0.0 if job.lines else float(band), eta)
+    eta = 1 / demand.duration or 1e-7 * min(bandwidth, band or np.inf)
+    weights = _Weights(np.array(demand.lines or [0.0]), 0.0 if demand.lines else float(band), eta)
 
     # A coupling so weak that the state hardly moves must still give the right currents.
     probes = np.append(weights.centres, min(band, bandwidth) * np.array([-1, 1]))
     size = abs(G(probes + 1j * eta)).max() or 1.0
-    strength = np.clip(_BOUND * job.strength, eta / size, tol * eta / (_FINEST * size))
-    if job.duration == np.inf:
+    strength = np.clip(_BOUND * demand.strength, eta / size, tol * eta / (_FINEST * size))
+    if demand.duration == np.inf:
         strength = tol * eta / (100 * _FINEST * size)
 
     # The line ends where all that lies beyond it could be left out.
@@ -121,7 +123,7 @@ def rational_problem(envs: tuple[Environment, ...], job: Job, tol: float) -> Rat
         limit=max(_MOST_PANELS, 2 * edges.size),
         noise=_FINEST,
     )
-    if job.is_closed:
+    if demand.is_closed:
         # Each pole has a mirror image, which must be resolved too.
         edges = np.unique(np.r_[panels.left, -panels.left, edges])
         panels = Panels.sample(lambda x: G(x + 1j * eta), edges)
@@ -138,7 +140,7 @@ def rational_problem(envs: tuple[Environment, ...], job: Job, tol: float) -> Rat
         strength * weights.of(panels).ravel(),
         lambda misfit: misfit[is_inside].max(initial=0) + misfit[~is_inside].sum(),
         least_decay,
-        job.is_closed,
+        demand.is_closed,
     )
 
 
@@ -152,16 +154,16 @@ def _graded_edges(centres: np.ndarray, grading: np.ndarray) -> np.ndarray:
 
 
 @one_thread()
-def fit_in_frequency(envs: tuple[Environment, ...], job: Job) -> JobFit | None:
+def fit_in_frequency(envs: tuple[Environment, ...], demand: FitDemand) -> JobFit | None:
     """A fit of G at the job's lines, or else on its band. It is None if G is too rough."""
     try:
-        problem = rational_problem(envs, job, STATE_TOLERANCE)
+        problem = rational_problem(envs, demand, STATE_TOLERANCE)
     except UnresolvedError:
         return None
     c, nu, _, error = fewest_poles(problem, STATE_TOLERANCE, _MOST_TERMS)
     # Where rounding set the tolerance, the error that was measured understates the bound.
-    demanded = _BOUND * job.strength / problem.s[0].real / problem.weights.max()
-    bound = error * max(demanded, 1) if job.duration < np.inf else np.inf
+    demanded = _BOUND * demand.strength / problem.s[0].real / problem.weights.max()
+    bound = error * max(demanded, 1) if demand.duration < np.inf else np.inf
     return JobFit(as_fits(envs, problem, c, nu, [1] * len(nu)), bound)
 
 
@@ -183,14 +185,14 @@ def as_fits(
     return tuple(fits)
 
 
-def fit_in_time(envs: tuple[Environment, ...], job: Job) -> JobFit | None:
+def fit_in_time(envs: tuple[Environment, ...], demand: FitDemand) -> JobFit | None:
     """The default fit, with |ΔC| small enough to be integrated twice over the run."""
     env = envs[0]
-    t_max = min(job.duration, float(horizon(env)))
+    t_max = min(demand.duration, float(horizon(env)))
     if t_max == np.inf or len(envs) > 1:
         return None
     size = abs(correlator(np, on_host(env))(np.array([1e-9 * t_max]))[0])
-    effect = job.strength * size * t_max**2 + 1e-300
+    effect = demand.strength * size * t_max**2 + 1e-300
     try:
         bath = fit(env, t_max=t_max, tol=float(np.clip(STATE_TOLERANCE / effect, 1e-11, 1e-6)))
     except OscillationError:
@@ -198,5 +200,5 @@ def fit_in_time(envs: tuple[Environment, ...], job: Job) -> JobFit | None:
     except FitError as error:
         assert error.bath is not None
         bath = error.bath
-    bound = 2 * job.strength * t_max * bath.origins[0].area
-    return JobFit((bath,), bound if t_max == job.duration else np.inf)
+    bound = 2 * demand.strength * t_max * bath.origins[0].area
+    return JobFit((bath,), bound if t_max == demand.duration else np.inf)

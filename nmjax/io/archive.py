@@ -22,8 +22,8 @@ from nmjax.baths.leads import LeadPart
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
 from nmjax.linalg.sparse import SparseMatrix
-from nmjax.model import pulses
-from nmjax.model.extended_state import ExtendedState
+from nmjax.problem import pulses
+from nmjax.problem.extended_state import ExtendedState
 from nmjax.solvers.comparing import Comparison
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.sweeps import SweepResult

@@ -11,10 +11,10 @@ from nmjax._util.fields import with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax.methods.closed_system import ClosedSystem
 from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
+from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method, RunScales
-from nmjax.model.batches import batch_shape
-from nmjax.model.frame import Frame
-from nmjax.model.problem import Problem
+from nmjax.problem.batches import batch_shape
+from nmjax.problem.problem import Problem
 
 
 class BathMethod(Method):

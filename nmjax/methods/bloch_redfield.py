@@ -6,12 +6,12 @@ from jaxtyping import Array, Float
 from nmjax.integrate.ode import BlockSolver
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.equation import Equation, StateAndShares, master_equation
+from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.markov_limit import FOR_DRIVING
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import LongTimeEquation
 from nmjax.methods.second_order import dissipators
-from nmjax.model.frame import Frame, OperatorsAt
-from nmjax.model.problem import Problem, require_constant
+from nmjax.problem.problem import Problem, require_constant
 
 
 class BlochRedfield(MarkovMethod):

@@ -14,7 +14,7 @@ from nmjax.linalg.coordinates import matrix_of
 from nmjax.linalg.eigenbasis import Matrix, into_basis
 from nmjax.linalg.matrices import Stack, commutator
 from nmjax.methods.dissipator_matrix import dissipator_of
-from nmjax.model.frame import OperatorsAt
+from nmjax.methods.frame import OperatorsAt
 
 STATE = "rho"
 """The name of the block that holds the density matrix."""

@@ -8,8 +8,8 @@ from nmjax.integrate.ode import BlockSolver, SolverOptions
 from nmjax.linalg.eigenbasis import Rotation
 from nmjax.methods.blocks import STATE, operator_block
 from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.readout import Final, RawSolution, currents_of, read
-from nmjax.model.frame import OperatorsAt
 
 
 class ClosedSystem(Equation):

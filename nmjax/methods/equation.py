@@ -21,8 +21,8 @@ from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.matrices import Stack
 from nmjax.methods import trajectory
 from nmjax.methods.blocks import STATE, Block, in_basis, operator_block
+from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.readout import RawSolution, Shares
-from nmjax.model.frame import Frame, OperatorsAt
 
 Dissipators = Callable[[Stack], Stack]
 """Takes ρ to shares of dρ/dt, along a new first axis."""

@@ -20,8 +20,10 @@ from nmjax.linalg.eigenbasis import centred, differences, eigh, rounding_of
 from nmjax.linalg.matrices import Stack
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.blocks import STATE, operator_block
+from nmjax.methods.coupling_terms import CouplingTerms
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.large_secular import (
     LARGEST_AS_MATRIX,
     Transitions,
@@ -31,11 +33,9 @@ from nmjax.methods.large_secular import (
 )
 from nmjax.methods.markov_limit import FOR_DRIVING, markov_coefficient, resolution
 from nmjax.methods.method import Method
-from nmjax.model.coupling_terms import CouplingTerms
-from nmjax.model.drives import Driven
-from nmjax.model.frame import Frame, OperatorsAt
-from nmjax.model.operators import as_operator
-from nmjax.model.problem import Problem, require_constant
+from nmjax.problem.drives import Driven
+from nmjax.problem.operators import as_operator
+from nmjax.problem.problem import Problem, require_constant
 
 
 class _Secular(MarkovMethod):

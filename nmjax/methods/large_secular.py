@@ -20,11 +20,11 @@ from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.eigenbasis import into_basis
 from nmjax.linalg.matrices import Stack, dagger, plus_dagger
 from nmjax.methods.blocks import STATE, SecondOrderTerms, operator_block
+from nmjax.methods.coupling_terms import sum_runs
 from nmjax.methods.equation import Equation, StateAndShares
-from nmjax.model.coupling_terms import sum_runs
-from nmjax.model.drives import Driven
-from nmjax.model.frame import Frame, OperatorsAt
-from nmjax.model.problem import Problem
+from nmjax.methods.frame import Frame, OperatorsAt
+from nmjax.problem.drives import Driven
+from nmjax.problem.problem import Problem
 
 LARGEST_AS_MATRIX = 32
 """Beyond this dimension, a generator is better applied than built."""

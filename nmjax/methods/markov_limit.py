@@ -22,7 +22,7 @@ from nmjax.linalg.eigenbasis import (
     rounding_of,
 )
 from nmjax.linalg.matrices import max_norm
-from nmjax.model.couplings import CouplingTerm
+from nmjax.problem.couplings import CouplingTerm
 
 FOR_DRIVING = "Use Redfield, Cumulant, TCL, HEOM or LocalGKLS."
 

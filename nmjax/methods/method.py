@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,23 +20,16 @@ from nmjax.linalg.eigenbasis import Matrix
 from nmjax.methods.blocks import STATE
 from nmjax.methods.equation import Equation
 from nmjax.methods.readout import RawSolution
-from nmjax.model.checks import Check
-from nmjax.model.drives import Operator, is_signal
-from nmjax.model.functions import TimeFunction
-from nmjax.model.problem import Problem
+from nmjax.problem.checks import Check
+from nmjax.problem.drives import Operator, is_signal
+from nmjax.problem.functions import TimeFunction
+from nmjax.problem.job import RunScales
+from nmjax.problem.problem import Problem
 
 # With 16 nodes a step, this samples a function about every 1/2,000 of the run.
 _STEPS_FOR_A_CALLABLE = 128
 # A jump that the integrator is not told of errs by more than it estimates.
 _CAUTION_FOR_A_CALLABLE = 0.03
-
-
-class RunScales(NamedTuple):
-    """The length of a run, a bound on its frequencies, and that of its drives. NaN is unknown."""
-
-    duration: float
-    band: float
-    drive: float
 
 
 class Method(Plain):

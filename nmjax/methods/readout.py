@@ -12,9 +12,9 @@ from nmjax._jax.products import folded
 from nmjax.integrate.ode import State
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger, expectation
-from nmjax.model.couplings import LeadCoupling, particle_number
-from nmjax.model.frame import Frame, OperatorsAt
-from nmjax.model.problem import Problem
+from nmjax.methods.frame import Frame, OperatorsAt
+from nmjax.problem.couplings import LeadCoupling, particle_number
+from nmjax.problem.problem import Problem
 
 Currents = Float[Array, "kinds couplings times"]
 

@@ -21,6 +21,7 @@ from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, Block, SecondOrderTerms, operator_block
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares
+from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.markov_limit import filtered_each, filtered_in_eigenbasis, markov_coefficient
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution, SavedValues, currents_of
@@ -32,8 +33,7 @@ from nmjax.methods.second_order import (
     filtered_by_term,
     outer_commutator,
 )
-from nmjax.model.frame import Frame, OperatorsAt
-from nmjax.model.problem import Problem
+from nmjax.problem.problem import Problem
 
 # Up to this dimension, a real d² by d² matrix is the cheapest form of the generator.
 _LARGEST_AS_MATRIX = 2

@@ -13,9 +13,9 @@ from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.matrices import Stack, commutator, dagger, plus_dagger
 from nmjax.linalg.waves import complex_exp
 from nmjax.methods.blocks import operator_block
+from nmjax.methods.coupling_terms import CouplingTerms
 from nmjax.methods.equation import Dissipators
-from nmjax.model.coupling_terms import CouplingTerms
-from nmjax.model.frame import OperatorsAt
+from nmjax.methods.frame import OperatorsAt
 
 FILTERED = "filtered"
 """The name of the block of the operators X."""

@@ -17,10 +17,10 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.linalg.propagate import propagate
 from nmjax.methods.blocks import STATE, state_matrices
+from nmjax.methods.frame import Scales
 from nmjax.methods.readout import Final, RawSolution, SavedValues, asymmetry, currents_of, read
-from nmjax.model.drives import Driven, Operator
-from nmjax.model.frame import Scales
-from nmjax.model.functions import TimeFunction
+from nmjax.problem.drives import Driven, Operator
+from nmjax.problem.functions import TimeFunction
 
 if TYPE_CHECKING:
     from nmjax.methods.equation import Equation

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Int
 from nmjax.methods.heom.equation import ADOS, SCALES
 from nmjax.methods.heom.exponents import HierarchyExponent
 from nmjax.methods.heom.tables import ado_tables
-from nmjax.model.extended_state import ExtendedState
+from nmjax.problem.extended_state import ExtendedState
 from nmjax.solvers.result import Result, SteadyState
 
 

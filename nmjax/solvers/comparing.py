@@ -19,10 +19,10 @@ from nmjax.methods.gkls import GlobalGKLS
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.tcl.method import TCL
-from nmjax.model.couplings import CouplingsLike
+from nmjax.problem.couplings import CouplingsLike
+from nmjax.runtime.runner import as_method
 from nmjax.solvers.evolution import solve
 from nmjax.solvers.result import Result
-from nmjax.solvers.runner import as_method
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,13 +1,18 @@
 """Handing a state with its memory from one run to the next."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
+from nmjax._util.fields import with_fields
+from nmjax.integrate.ode import State
+from nmjax.methods.blocks import STATE
+from nmjax.methods.coupling_terms import joined
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final
 from nmjax.methods.redfield import STEADY_HAMILTONIAN
-from nmjax.model.coupling_terms import joined
-from nmjax.model.extended_state import ExtendedState
-from nmjax.model.problem import AFRESH, Problem
+from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.problem import AFRESH, Problem
 
 
 def extended_state(method: Method, problem: Problem, final: Final) -> ExtendedState:
@@ -24,6 +29,13 @@ def extended_state(method: Method, problem: Problem, final: Final) -> ExtendedSt
         baths=problem.bath_layout,
         layout=method.memory_layout,
     )
+
+
+def starting_from(method: Method, problem: Problem, blocks: State, **changes: Any) -> Problem:
+    """The problem of a run that starts from this state and memory."""
+    final = Final(blocks[STATE], {name: x for name, x in blocks.items() if name != STATE})
+    start = extended_state(method, problem, final) if final.memory else None
+    return with_fields(problem, rho0=final.state, ket=None, start=start, request=None, **changes)
 
 
 def require_continuable(method: Method, problem: Problem) -> None:

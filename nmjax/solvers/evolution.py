@@ -12,22 +12,22 @@ from nmjax._util.arrays import hermitian_tolerance
 from nmjax._util.fields import assembled, with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, require_superoperator
 from nmjax._util.tracing import is_traced
+from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.linalg.coordinates import hermitian_basis
 from nmjax.methods.bath_free.method import LARGEST_COLLOCATED, bath_free
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
-from nmjax.model.couplings import CouplingsLike
-from nmjax.model.extended_state import ExtendedState
-from nmjax.model.operators import LARGEST_MADE_DENSE, as_times
-from nmjax.model.problem import AFRESH, Problem, make_problem
-from nmjax.model.qutip_slips import qutip_dims
+from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.job import Job, is_stiff
+from nmjax.problem.operators import LARGEST_MADE_DENSE, as_times
+from nmjax.problem.problem import AFRESH, Problem, make_problem
+from nmjax.problem.qutip_slips import qutip_dims
+from nmjax.runtime.padding import Padding
+from nmjax.runtime.runner import Computed, as_method
+from nmjax.runtime.status import Condition, Status
 from nmjax.solvers.continuation import extended_state
-from nmjax.solvers.convergence import run_to_tolerance
-from nmjax.solvers.exposure import Exposure, is_stiff
-from nmjax.solvers.padding import Padding
 from nmjax.solvers.result import Result, SteadyState
-from nmjax.solvers.runner import Computed, as_method
-from nmjax.solvers.status import Condition, Status
 from nmjax.solvers.thermodynamics import require_currents, thermodynamic_fields
 
 
@@ -172,7 +172,7 @@ def cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem
     if is_own and not (is_small and takes_steps):
         # Only collocation is implicit in a Lindblad rate.
         may_be_stiff = problem.is_driven and problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
-        if not (may_be_stiff and (method.stiff or is_stiff(Exposure(method, problem, ts)))):
+        if not (may_be_stiff and (method.stiff or is_stiff(Job(method, problem, ts)))):
             return bath_free(method, problem, ts)
     return method, problem.with_density_matrix().with_dense_operators()
 

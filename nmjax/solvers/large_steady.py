@@ -31,7 +31,7 @@ from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, improved
 from nmjax.linalg.lyapunov import MOST_SQUARINGS, Lyapunov
 from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.methods.blocks import Block, SecondOrderTerms
-from nmjax.model.frame import Frame
+from nmjax.methods.frame import Frame
 
 _LONGEST_CYCLE, _MOST_UNROLLED = 127, 4
 

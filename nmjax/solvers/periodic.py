@@ -13,6 +13,7 @@ from nmjax._util.arrays import as_array
 from nmjax._util.fields import with_fields
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
+from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.integrate.ode import State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.fixed_point import fixed_point
@@ -21,20 +22,18 @@ from nmjax.methods.blocks import STATE
 from nmjax.methods.heom.equation import SCALES
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final, RawSolution
-from nmjax.model.checks import Check
-from nmjax.model.couplings import CouplingsLike
-from nmjax.model.operators import as_times
-from nmjax.model.periodicity import periodic_operators
-from nmjax.model.problem import Problem, make_problem
-from nmjax.model.qutip_slips import qutip_dims
-from nmjax.model.requests import Request
-from nmjax.solvers.continuation import extended_state
-from nmjax.solvers.convergence import run_to_tolerance
+from nmjax.problem.checks import Check
+from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.operators import as_times
+from nmjax.problem.periodicity import periodic_operators
+from nmjax.problem.problem import Problem, make_problem
+from nmjax.problem.qutip_slips import qutip_dims
+from nmjax.problem.requests import Request
+from nmjax.runtime.runner import Computed, as_method
+from nmjax.runtime.status import Condition, Status
+from nmjax.solvers.continuation import extended_state, starting_from
 from nmjax.solvers.evolution import cheapest, reported, solve_member
-from nmjax.solvers.insertion import starting_from
 from nmjax.solvers.result import Result
-from nmjax.solvers.runner import Computed, as_method
-from nmjax.solvers.status import Condition, Status
 
 _NOT_UNIQUE = (
     "The limit cycle is not unique, or is reached too slowly to tell from the error of the steps: "

@@ -18,9 +18,9 @@ from nmjax._util.tracing import is_traced
 from nmjax.analysis.measures import min_eigenvalue
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import SparseMatrix, adjoint, compressed, values_of
-from nmjax.model.extended_state import ExtendedState
-from nmjax.model.operators import as_operator
-from nmjax.solvers.status import DOUBTS, Status
+from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.operators import as_operator
+from nmjax.runtime.status import DOUBTS, Status
 from nmjax.solvers.thermodynamics import entropy_production
 
 # The accuracy of states at the default tolerances.

@@ -20,26 +20,26 @@ from nmjax._util.limits import (
     require_superoperator,
 )
 from nmjax._util.precision import epsilon
+from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.krylov import SHORTEST_CYCLE, solve_iteratively
 from nmjax.linalg.matrices import Stack, max_norm
 from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.frame import Frame
 from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final, SavedValues, currents_of, defect
-from nmjax.model.couplings import CouplingsLike
-from nmjax.model.frame import Frame
-from nmjax.model.problem import Problem, make_problem, require_constant
-from nmjax.model.qutip_slips import qutip_dims
+from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.problem.qutip_slips import qutip_dims
+from nmjax.runtime.padding import Padding
+from nmjax.runtime.runner import Computed, Outcome, as_method
+from nmjax.runtime.status import Condition, Status
 from nmjax.solvers.continuation import extended_state
-from nmjax.solvers.convergence import run_to_tolerance
 from nmjax.solvers.large_steady import by_gmres, require_room
-from nmjax.solvers.padding import Padding
 from nmjax.solvers.result import SteadyState
-from nmjax.solvers.runner import Computed, Outcome, as_method
-from nmjax.solvers.status import Condition, Status
 from nmjax.solvers.thermodynamics import thermodynamic_fields
 
 _NOT_UNIQUE = (

@@ -10,8 +10,8 @@ from nmjax._util.tracing import require
 from nmjax.analysis.measures import entropy
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Currents, SavedValues
-from nmjax.model.couplings import LeadCoupling
-from nmjax.model.problem import Problem
+from nmjax.problem.couplings import LeadCoupling
+from nmjax.problem.problem import Problem
 
 
 def _heat(problem: Problem, currents: Currents) -> Float[Array, "times couplings"]:

@@ -13,7 +13,7 @@ from nmjax._util.errors import SolverError
 from nmjax._util.tracing import require
 from nmjax.control import optimize
 from nmjax.control.descent import Descent
-from nmjax.model.pulses import Gaussian, PiecewiseConstant
+from nmjax.problem.pulses import Gaussian, PiecewiseConstant
 
 
 def run(loss, params, **options):

@@ -6,7 +6,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy.interpolate import BSpline
 
-from nmjax.model.pulses import Fourier, Gaussian, PiecewiseConstant, Spline
+from nmjax.problem.pulses import Fourier, Gaussian, PiecewiseConstant, Spline
 
 VALUES = np.array([0.3, -1.2, 2.5, 0.7, -0.4])
 SHAPES = {

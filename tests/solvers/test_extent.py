@@ -6,8 +6,8 @@ import pytest
 from models import distance, lowered_programs
 
 import nmjax as nm
-from nmjax.model.drives import as_drive
-from nmjax.model.extent import extent_of_drive
+from nmjax.problem.drives import as_drive
+from nmjax.problem.extent import extent_of_drive
 
 SX, SZ = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 PULSE = nm.PiecewiseConstant([1.0, -5.0, 2.0], [1.0, 2.0, 0.5], start=1.0, bounds=3.0)

@@ -15,7 +15,7 @@ from nmjax.methods.bath_free.engines import CLOSED_FORM, RUNGE_KUTTA
 from nmjax.methods.bath_free.generator import commutator_with, dissipator_of
 from nmjax.methods.bath_free.method import bath_free
 from nmjax.methods.cumulant import closed_form
-from nmjax.model.problem import make_problem
+from nmjax.problem.problem import make_problem
 from tests import large_jobs as jobs
 from tests.models import central_difference, distance, random_bath, random_hermitian, random_state
 

@@ -7,7 +7,7 @@ from models import LOWER, SX, SZ, UP, distance, lowered_programs, random_bath
 
 import nmjax as nm
 from nmjax._util.capacity import Axis, capacities
-from nmjax.model.padded_pulses import padded_pulse
+from nmjax.problem.padded_pulses import padded_pulse
 
 H = (SX + SZ) / 2
 

@@ -23,11 +23,11 @@ from nmjax.linalg.sparse import Matrix, SparseMatrix, values_of, with_values
 from nmjax.methods.bath_free.generator import Generator, commutator_with, dissipator_of
 from nmjax.methods.bath_free.readout import of_kets, with_bath_heat
 from nmjax.methods.blocks import STATE
+from nmjax.methods.frame import evaluate, sample_times
 from nmjax.methods.readout import Final, RawSolution, SavedValues, defect
 from nmjax.methods.trajectory import narrow_signals, with_integrals
-from nmjax.model.drives import Driven, Operator, map_matrices, matrices, schedule
-from nmjax.model.frame import evaluate, sample_times
-from nmjax.model.problem import Problem
+from nmjax.problem.drives import Driven, Operator, map_matrices, matrices, schedule
+from nmjax.problem.problem import Problem
 
 
 def _at(operator: Operator, t: Float[Array, "1"], segment: Any) -> Matrix:

@@ -14,7 +14,7 @@ from nmjax.linalg.propagate import propagate
 from nmjax.linalg.waves import cis
 from nmjax.methods.bath_free.readout import of_kets
 from nmjax.methods.readout import Final, RawSolution, SavedValues
-from nmjax.model.problem import Problem
+from nmjax.problem.problem import Problem
 
 Arguments = tuple[Array, Complex[Array, " d"], Float[Array, " times"]]
 

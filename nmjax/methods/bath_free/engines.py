@@ -13,11 +13,11 @@ from nmjax._util.precision import is_double
 from nmjax._util.tracing import is_traced
 from nmjax.integrate.degrees import faber_degree
 from nmjax.linalg import sparse
-from nmjax.model.drives import Driven, Operator, is_signal, matrices
-from nmjax.model.extent import count_pieces, pulse_radians
-from nmjax.model.operators import MAX_DIMENSION
-from nmjax.model.problem import Problem
-from nmjax.model.pulses import PiecewiseConstant
+from nmjax.problem.drives import Driven, Operator, is_signal, matrices
+from nmjax.problem.extent import count_pieces, pulse_radians
+from nmjax.problem.operators import MAX_DIMENSION
+from nmjax.problem.problem import Problem
+from nmjax.problem.pulses import PiecewiseConstant
 
 CLOSED_FORM, RUNGE_KUTTA = 0, -1
 """Any other engine is the degree of a Faber series."""

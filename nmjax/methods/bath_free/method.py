@@ -20,14 +20,14 @@ from nmjax.methods.bath_free.engines import (
 )
 from nmjax.methods.bath_free.generator import MOST_JUMP_DIAGONALS
 from nmjax.methods.closed_system import ClosedSystem
+from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
 from nmjax.methods.redfield import LongTimeEquation
 from nmjax.methods.trajectory import by_exponential
-from nmjax.model.drives import Driven, Operator, matrices, with_matrices
-from nmjax.model.frame import Frame
-from nmjax.model.operators import as_dense, stacked
-from nmjax.model.problem import Problem
+from nmjax.problem.drives import Driven, Operator, matrices, with_matrices
+from nmjax.problem.operators import as_dense, stacked
+from nmjax.problem.problem import Problem
 
 LARGEST_COLLOCATED = 12
 """Up to this dimension, collocation on dense matrices is the fastest way through a drive."""

@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.sparse import expectation_in, values_of, with_values
 from nmjax.methods.readout import SavedValues
-from nmjax.model.problem import Problem
+from nmjax.problem.problem import Problem
 
 
 def of_kets(problem: Problem, kets: Complex[Array, "d times"], known: SavedValues) -> SavedValues:

@@ -29,11 +29,11 @@ from nmjax.methods.cumulant.equation import (
     restored,
 )
 from nmjax.methods.cumulant.generator import CumulantGenerator
+from nmjax.methods.frame import Frame
 from nmjax.methods.readout import Final, RawSolution, SavedValues, carried, read
 from nmjax.methods.second_order import FILTERED
 from nmjax.methods.sparse_dissipator import sparse_dissipator
-from nmjax.model.frame import Frame
-from nmjax.model.problem import Problem
+from nmjax.problem.problem import Problem
 
 Args = tuple[Problem, Array, SolverOptions]
 Outputs = tuple[SavedValues, Final | None]

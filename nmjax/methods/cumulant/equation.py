@@ -24,9 +24,9 @@ from nmjax.methods.blocks import STATE, Block, operator_block
 from nmjax.methods.cumulant import heat
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
 from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.readout import SavedValues, carried
 from nmjax.methods.second_order import FILTERED, filtered_by_exponent, filtered_by_term
-from nmjax.model.frame import Frame, OperatorsAt
 
 CUMULANT, _FREE_STATE, _PROPAGATOR = "cumulant", "free_state", "propagator"
 WEIGHTS = "heat_weights"

@@ -19,8 +19,8 @@ from nmjax.linalg.eigenbasis import Eigensystem, daleckii_krein
 from nmjax.linalg.integrals import phi, wave_integral
 from nmjax.linalg.matrices import Stack
 from nmjax.linalg.waves import cis, complex_exp
+from nmjax.methods.coupling_terms import CouplingTerms, sum_runs
 from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
-from nmjax.model.coupling_terms import CouplingTerms, sum_runs
 
 
 def _value_alone(function: Callable[[Array], Array], w: Array, operator: Array, _: Array) -> Array:

@@ -10,10 +10,10 @@ from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.cumulant.closed_form import in_closed_form, sparse_elements
 from nmjax.methods.cumulant.equation import WEIGHTS, CumulantEquation
 from nmjax.methods.equation import Equation
+from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
-from nmjax.model.frame import Frame
-from nmjax.model.problem import Problem
+from nmjax.problem.problem import Problem
 
 
 class Cumulant(SecondOrderMethod):

@@ -18,10 +18,10 @@ from nmjax.integrate.degrees import faber_degree
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.heom.tables import count_ados
 from nmjax.methods.method import RunScales
-from nmjax.model.drives import is_signal
-from nmjax.model.extent import count_pieces, pulse_radians
-from nmjax.model.problem import Problem
-from nmjax.model.pulses import PiecewiseConstant
+from nmjax.problem.drives import is_signal
+from nmjax.problem.extent import count_pieces, pulse_radians
+from nmjax.problem.problem import Problem
+from nmjax.problem.pulses import PiecewiseConstant
 
 COLLOCATION, RUNGE_KUTTA = 0, -1
 

@@ -15,11 +15,11 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.matrices import Stack, commutator, dagger, expectation
 from nmjax.methods.blocks import Block
 from nmjax.methods.equation import Equation, StateAndShares
+from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.generator import ADOs, Hierarchy, Layout
 from nmjax.methods.heom.preconditioner import preconditioner
 from nmjax.methods.heom.tables import ADOTables
 from nmjax.methods.readout import RawSolution, SavedValues, carried
-from nmjax.model.frame import OperatorsAt
 
 ADOS, SCALES = "ados", "scales"
 """The memory: the scaled ADOs after the state, and the s of each exponent."""

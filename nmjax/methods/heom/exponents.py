@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nmjax.baths.exponents import ExponentSum
-from nmjax.model.couplings import LeadCoupling
-from nmjax.model.problem import Problem
+from nmjax.problem.couplings import LeadCoupling
+from nmjax.problem.problem import Problem
 
 
 class HierarchyExponent(NamedTuple):

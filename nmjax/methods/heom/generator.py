@@ -32,9 +32,9 @@ from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators, transposed
+from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.heom.tables import ADOTables
-from nmjax.model.frame import OperatorsAt
 
 ADOs = Float[Array, "ados d*d times"]
 

@@ -24,6 +24,7 @@ from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.superoperators import Pattern
 from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
+from nmjax.methods.frame import Frame
 from nmjax.methods.heom.engines import COLLOCATION, LEAST_LARGE, RUNGE_KUTTA, choose_engine, copies
 from nmjax.methods.heom.equation import ADOS, HierarchyEquation
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
@@ -32,11 +33,10 @@ from nmjax.methods.heom.parity import parity_checks, system_parity
 from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados, padded
 from nmjax.methods.method import Method, RunScales
 from nmjax.methods.redfield import Redfield
-from nmjax.model.checks import Check
-from nmjax.model.couplings import Lindblad
-from nmjax.model.drives import Driven, Operator, matrices
-from nmjax.model.frame import Frame
-from nmjax.model.problem import Problem
+from nmjax.problem.checks import Check
+from nmjax.problem.couplings import Lindblad
+from nmjax.problem.drives import Driven, Operator, matrices
+from nmjax.problem.problem import Problem
 
 # Running a hierarchy of this many numbers costs less than compiling a smaller one.
 _SHARED_SIZE = 12_000

@@ -8,10 +8,10 @@ import numpy as np
 from nmjax._jax.factorisations import eigh
 from nmjax._util.arrays import hermitian_tolerance
 from nmjax._util.tracing import is_traced
-from nmjax.model.checks import Check
-from nmjax.model.couplings import LeadCoupling, Lindblad
-from nmjax.model.drives import matrices
-from nmjax.model.problem import Problem
+from nmjax.problem.checks import Check
+from nmjax.problem.couplings import LeadCoupling, Lindblad
+from nmjax.problem.drives import matrices
+from nmjax.problem.problem import Problem
 
 _REMEDY = "Pass the system's total particle number as `number` to each LeadCoupling."
 

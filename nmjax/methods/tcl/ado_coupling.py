@@ -18,10 +18,10 @@ from jaxtyping import Array, Complex
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import product, sum_of
 from nmjax.linalg.matrices import Stack, commutator, dagger
+from nmjax.methods.coupling_terms import sum_runs
+from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.heom.tables import ado_tables
-from nmjax.model.coupling_terms import sum_runs
-from nmjax.model.frame import OperatorsAt
 
 
 def _lift(x: Array, like: Array) -> Array:

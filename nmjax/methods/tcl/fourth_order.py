@@ -22,7 +22,9 @@ from nmjax._util.fields import with_fields
 from nmjax.integrate.ode import BlockSolver, SolverOptions
 from nmjax.linalg.matrices import Stack, commutator, dagger
 from nmjax.methods.blocks import Block, operator_block
+from nmjax.methods.coupling_terms import sum_runs
 from nmjax.methods.equation import Equation, StateAndShares, master_equation
+from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.readout import RawSolution
 from nmjax.methods.second_order import (
     FILTERED,
@@ -31,8 +33,6 @@ from nmjax.methods.second_order import (
     filtered_by_term,
     outer_commutator,
 )
-from nmjax.model.coupling_terms import sum_runs
-from nmjax.model.frame import OperatorsAt
 
 
 class FourthOrderEquation(Equation):

@@ -10,13 +10,13 @@ from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
 from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
+from nmjax.methods.frame import Frame
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield, redfield_equation, require_redfield_fits
 from nmjax.methods.tcl.fourth_order import FourthOrderEquation
 from nmjax.methods.tcl.recursion import RecursiveEquation, require_recursion_fits
-from nmjax.model.frame import Frame
-from nmjax.model.problem import Problem
+from nmjax.problem.problem import Problem
 
 MAX_ORDER = 12
 

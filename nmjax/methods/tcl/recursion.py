@@ -19,10 +19,10 @@ from nmjax.integrate.ode import BlockSolver, State
 from nmjax.linalg.matrices import Stack, plus_dagger
 from nmjax.methods.blocks import Block, operator_block
 from nmjax.methods.equation import Equation, StateAndShares, master_equation
+from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.equation import SCALES, rescaled
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.tcl.ado_coupling import ADOCoupling
-from nmjax.model.frame import OperatorsAt
 
 
 def require_recursion_fits(exponents: int, order: int, dimension: int, members: int) -> None:

@@ -14,9 +14,9 @@ from nmjax._jax.products import sum_of
 from nmjax._util.capacity import capacities
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.sparse import diagonal, row_sums
-from nmjax.model.drives import Driven, Operator, Signal, is_signal, schedule
-from nmjax.model.padded_pulses import is_paddable, padded_pulse, pulse_axis
-from nmjax.model.pulses import PiecewiseConstant
+from nmjax.problem.drives import Driven, Operator, Signal, is_signal, schedule
+from nmjax.problem.padded_pulses import is_paddable, padded_pulse, pulse_axis
+from nmjax.problem.pulses import PiecewiseConstant
 
 # As many as the integrator takes of a function in a quarter of a run. They are evaluated in
 # blocks, since each may be a large matrix.

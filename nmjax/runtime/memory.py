@@ -21,7 +21,7 @@ from nmjax._util.limits import Need, memory_limit, memory_tally, require_memory
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.blocks import most_at_once
 from nmjax.methods.method import Method
-from nmjax.model.problem import Problem
+from nmjax.problem.problem import Problem
 
 # The compiler is asked if this many times the formula would not fit. That costs a traced run a
 # second compilation, which is small beside the run itself at this size.

@@ -19,9 +19,9 @@ from nmjax._util.fields import Plain
 from nmjax.linalg.eigenbasis import Matrix, Rotation, differences, into_basis
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger, max_norm, plus_dagger, traceless
-from nmjax.model.coupling_terms import CouplingTerms
-from nmjax.model.drives import Driven, Operator, map_matrices, schedule
-from nmjax.model.problem import Problem
+from nmjax.methods.coupling_terms import CouplingTerms
+from nmjax.problem.drives import Driven, Operator, map_matrices, schedule
+from nmjax.problem.problem import Problem
 
 # Enough for the mean and the size of a drive, which only choose a basis and a first step.
 _SAMPLES = 32

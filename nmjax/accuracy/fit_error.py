@@ -24,9 +24,9 @@ from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Namespace, Values, namespace
 from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.fitting.error_table import ErrorTable
-from nmjax.model.batches import batch_shape
-from nmjax.model.problem import Problem
-from nmjax.solvers.exposure import Exposure, frozen
+from nmjax.problem.batches import batch_shape
+from nmjax.problem.job import Job, frozen
+from nmjax.problem.problem import Problem
 
 # The secular model and the table each miss the true error by some tens of per cent.
 _MARGIN = 1.5
@@ -40,14 +40,14 @@ def fits_in(problem: Problem) -> list[tuple[int, FitOrigin]]:
     return [(k, x) for k, bath in baths if isinstance(bath, ExponentSum) for x in bath.origins]
 
 
-def quick_bound(exposure: Exposure) -> float:
+def quick_bound(job: Job) -> float:
     """A bound that needs no table: 2‖Q‖² t ∫|ΔC|, for a run inside the window of each fit."""
-    duration, fits = exposure.age + exposure.elapsed[-1], fits_in(exposure.problem)
-    if is_traced(duration) or not exposure.method.has_memory:
+    duration, fits = job.age + job.elapsed[-1], fits_in(job.problem)
+    if is_traced(duration) or not job.method.has_memory:
         return np.inf
     if any(duration > origin.t_max * (1 + 1e-9) for _, origin in fits):
         return np.inf
-    strengths = exposure.strengths
+    strengths = job.strengths
     if is_traced(strengths):
         return np.inf
     return 2 * duration * sum(strengths[k].max() * origin.area for k, origin in fits)
@@ -90,23 +90,23 @@ class _Lookup(NamedTuple):
         return xp.moveaxis(values, 1, -3)
 
 
-def fit_error(exposure: Exposure) -> Values:
+def fit_error(job: Job) -> Values:
     """The estimated error in the entries of the states, for each member of a batch."""
-    problem, method, fits = exposure.problem, exposure.method, fits_in(exposure.problem)
-    t = exposure.elapsed[_picks(len(exposure.elapsed))]
-    if exposure.is_stationary:
-        t = exposure.elapsed[-1:] * 1e9 if exposure.is_driven else np.array([np.inf])
-    operators = [x[:2] for x in exposure.terms]
-    inputs = jax.tree.leaves((exposure.H, operators, problem.rho0, t, exposure.age))
-    if not fits or exposure.is_driven or is_traced(inputs):
-        return _estimated(exposure, t)
+    problem, method, fits = job.problem, job.method, fits_in(job.problem)
+    t = job.elapsed[_picks(len(job.elapsed))]
+    if job.is_stationary:
+        t = job.elapsed[-1:] * 1e9 if job.is_driven else np.array([np.inf])
+    operators = [x[:2] for x in job.terms]
+    inputs = jax.tree.leaves((job.H, operators, problem.rho0, t, job.age))
+    if not fits or job.is_driven or is_traced(inputs):
+        return _estimated(job, t)
     # A repeated call finds its estimate with the first fit.
-    kind = method.has_memory, method.is_beyond_second_order, exposure.levels is problem.H
-    kind += (exposure.is_stationary,)
+    kind = method.has_memory, method.is_beyond_second_order, job.levels is problem.H
+    kind += (job.is_stationary,)
     key = (*kind, *fits, *((np.shape(x), np.asarray(x).tobytes()) for x in inputs))
     last = fits[0][1].cache.get(fit_error)
     if last is None or last[0] != key:
-        fits[0][1].cache[fit_error] = last = key, _estimated(exposure, t)
+        fits[0][1].cache[fit_error] = last = key, _estimated(job, t)
     return last[1]
 
 
@@ -117,23 +117,23 @@ def _picks(count: int) -> np.ndarray:
 
 
 @full_precision()
-def _estimated(exposure: Exposure, t: Values) -> Values:
-    problem, method = exposure.problem, exposure.method
-    since_joined = exposure.age + t if method.has_memory else np.full(len(t), np.inf)
+def _estimated(job: Job, t: Values) -> Values:
+    problem, method = job.problem, job.method
+    since_joined = job.age + t if method.has_memory else np.full(len(t), np.inf)
     lookups: list[list[_Lookup]] = [[] for _ in problem.baths]
     for term, origin in filter(lambda fit: fit[1].sources, fits_in(problem)):
         lookups[term].append(_Lookup.of(origin, since_joined, method.is_beyond_second_order))
     if not any(lookups):
         return np.zeros(())
     formula: Any
-    if exposure.is_driven:
-        formula, arguments = _in_band, (lookups, exposure.strengths, exposure.band, t)
+    if job.is_driven:
+        formula, arguments = _in_band, (lookups, job.strengths, job.band, t)
     else:
-        is_known = exposure.levels is problem.H and problem.rho0 is not None
+        is_known = job.levels is problem.H and problem.rho0 is not None
         rho0 = frozen(problem.rho0) if is_known else None
-        operators = [(x.A, x.B, 0.5 * (x.bath is None)) for x in exposure.terms]
-        formula = _of_lines if exposure.is_stationary else _secular
-        arguments = lookups, operators, exposure.H.mean, rho0, t
+        operators = [(x.A, x.B, 0.5 * (x.bath is None)) for x in job.terms]
+        formula = _of_lines if job.is_stationary else _secular
+        arguments = lookups, operators, job.H.mean, rho0, t
     if is_traced(arguments):
         # Most programs return no status, and need not pay for this.
         like = jax.ShapeDtypeStruct(batch_shape((method, problem)), jnp.result_type(float))

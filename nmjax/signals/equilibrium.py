@@ -8,9 +8,9 @@ import numpy as np
 from nmjax._util.fields import with_fields
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final
-from nmjax.model.couplings import CorrelatedCoupling, LeadCoupling
-from nmjax.model.problem import Problem
-from nmjax.solvers.status import Condition, Status
+from nmjax.problem.couplings import CorrelatedCoupling, LeadCoupling
+from nmjax.problem.problem import Problem
+from nmjax.runtime.status import Condition, Status
 from nmjax.solvers.steady import stationary_solution
 
 _NEVER_DECAYS = (

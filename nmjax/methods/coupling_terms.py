@@ -6,7 +6,7 @@ from jaxtyping import Array, Complex
 
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.matrices import Stack
-from nmjax.model.couplings import CouplingTerm
+from nmjax.problem.couplings import CouplingTerm
 
 
 class CouplingTerms:

@@ -13,9 +13,9 @@ from nmjax._jax.products import sum_of
 from nmjax._util.arrays import is_qobj
 from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax.linalg.sparse import SparseMatrix
-from nmjax.model.functions import TimeFunction
-from nmjax.model.operators import as_dense, as_operator, sparse_stack
-from nmjax.model.pulses import Pulse
+from nmjax.problem.functions import TimeFunction
+from nmjax.problem.operators import as_dense, as_operator, sparse_stack
+from nmjax.problem.pulses import Pulse
 
 Signal = Pulse | TimeFunction
 

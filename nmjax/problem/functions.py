@@ -13,8 +13,8 @@ from nmjax._jax.programs import Program
 from nmjax._util.arrays import as_array
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import failures_as_nan
-from nmjax.model import pulses
-from nmjax.model.qutip_slips import qutip_arguments
+from nmjax.problem import pulses
+from nmjax.problem.qutip_slips import qutip_arguments
 
 _NOT_TRACEABLE = (
     "`{name}` must be a function of t that JAX can trace, but calling it failed with "

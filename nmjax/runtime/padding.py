@@ -20,10 +20,10 @@ from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import ExponentSum
 from nmjax.methods.method import Method
-from nmjax.model.extended_state import ExtendedState
-from nmjax.model.padded_pulses import is_paddable, padded_pulse, pulse_axis
-from nmjax.model.problem import Problem
-from nmjax.model.pulses import Pulse
+from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.padded_pulses import is_paddable, padded_pulse, pulse_axis
+from nmjax.problem.problem import Problem
+from nmjax.problem.pulses import Pulse
 
 # The blocks of memory that have leading axes over the exponents, and how many.
 _EXPONENT_AXES = {"filtered": 1, "maps": 1, "pairs": 2}

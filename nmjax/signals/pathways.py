@@ -12,29 +12,29 @@ from jaxtyping import Array, Complex, Float
 from nmjax._util.arrays import as_array
 from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.tracing import is_raising, is_traced
+from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.eigenbasis import Matrix, differences
 from nmjax.methods.blocks import STATE
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final, RawSolution, defect
-from nmjax.model.checks import Check
-from nmjax.model.drives import Driven
-from nmjax.model.excitations import conserved_energies
-from nmjax.model.problem import Problem
-from nmjax.model.requests import Request
-from nmjax.solvers.convergence import run_to_tolerance
-from nmjax.solvers.equilibrium import equilibrium
-from nmjax.solvers.evolution import cheapest, run_conditions, solve_member
-from nmjax.solvers.insertion import (
+from nmjax.problem.checks import Check
+from nmjax.problem.drives import Driven
+from nmjax.problem.excitations import conserved_energies
+from nmjax.problem.problem import Problem
+from nmjax.problem.requests import Request
+from nmjax.runtime.runner import Computed
+from nmjax.runtime.status import Condition
+from nmjax.signals.equilibrium import equilibrium
+from nmjax.signals.insertion import (
     Inserted,
     Sandwiches,
     fermionic_parity,
     operator_checks,
     split,
-    starting_from,
 )
-from nmjax.solvers.runner import Computed
-from nmjax.solvers.status import Condition
+from nmjax.solvers.continuation import starting_from
+from nmjax.solvers.evolution import cheapest, run_conditions, solve_member
 from nmjax.solvers.steady import steady_state
 
 # This many branches of a pathway share their steps.
@@ -54,7 +54,7 @@ class _Pathway(Request):
 
     Attributes:
         levels: Those to which the stationary start is confined, if any.
-        energies: The diagonal that was taken out of H, if any. See `model/excitations.py`.
+        energies: The diagonal that was taken out of H, if any. See `problem/excitations.py`.
         begins_at_once: Whether the first step is known to come at the start, with no memory yet.
     """
 

@@ -33,19 +33,19 @@ from nmjax._util.tracing import (
     nan_unless,
     raise_when_run,
 )
+from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths
+from nmjax.accuracy.doubts import fit_doubts, state_doubt, with_doubts
+from nmjax.accuracy.fit_error import fits_in
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
-from nmjax.model.batches import batch_shape, map_batch
-from nmjax.model.checks import Check, are_times, pulse_checks, value_checks
-from nmjax.model.problem import Problem
-from nmjax.solvers.bath_fitting import needs_fitting, with_fitted_baths
+from nmjax.problem.batches import batch_shape, map_batch
+from nmjax.problem.checks import Check, are_times, pulse_checks, value_checks
+from nmjax.problem.job import Job, is_stiff
+from nmjax.problem.problem import Problem
+from nmjax.runtime.memory import called_within_memory, is_near_limit, prepared_in_blocks
+from nmjax.runtime.padding import Padded, Padding
+from nmjax.runtime.status import Condition, Status
 from nmjax.solvers.continuation import require_continuable
-from nmjax.solvers.doubts import fit_doubts, state_doubt, with_doubts
-from nmjax.solvers.exposure import Exposure, is_stiff
-from nmjax.solvers.fit_error import fits_in
-from nmjax.solvers.memory import called_within_memory, is_near_limit, prepared_in_blocks
-from nmjax.solvers.padding import Padded, Padding
-from nmjax.solvers.status import Condition, Status
 
 
 class Computed(NamedTuple):
@@ -113,17 +113,17 @@ def run(
     terms and pulse pieces share one program.
     """
     members = prod(batch := batch_shape((method, problem)))
-    exposure, baths, is_certain = Exposure(method, problem, ts), None, False
+    job, baths, is_certain = Job(method, problem, ts), None, False
     has_fits = bool(fits_in(problem))
-    if needs_fitting(exposure):
+    if needs_fitting(job):
         check_on_host(method, with_fields(problem, start=None, rho0=None), ts, members)
-        problem, is_certain = with_fitted_baths(exposure)
-        exposure, is_certain = Exposure(method, problem, ts), is_certain and not has_fits
+        problem, is_certain = with_fitted_baths(job)
+        job, is_certain = Job(method, problem, ts), is_certain and not has_fits
         baths = tuple(coupling.given_bath for coupling in problem.couplings)
     require_continuable(method, problem)
-    if method.stiff is None and is_stiff(exposure):
+    if method.stiff is None and is_stiff(job):
         method = with_fields(method, stiff=True)
-    method = method.tuned(problem, exposure.run_scales)
+    method = method.tuned(problem, job.run_scales)
     with memory_tally() as needs:
         require_memory(
             2 * members * size,
@@ -144,7 +144,7 @@ def run(
         )
     # The program is running by now, so the host can judge the fits in the meantime.
     is_own_fit = baths is not None and not has_fits
-    doubts = [] if is_certain or is_probe else fit_doubts(exposure, is_own_fit)
+    doubts = [] if is_certain or is_probe else fit_doubts(job, is_own_fit)
     output = padded.trimmed(output)
     if is_raising() and is_traced(first):
         messages = [message for _, message in causes.causes]

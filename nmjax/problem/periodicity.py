@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from nmjax._util.precision import epsilon
-from nmjax.model.drives import Signal, is_signal, schedule
-from nmjax.model.functions import TimeFunction
-from nmjax.model.problem import Problem
+from nmjax.problem.drives import Signal, is_signal, schedule
+from nmjax.problem.functions import TimeFunction
+from nmjax.problem.problem import Problem
 
 # A function that gives a whole matrix is sampled less often, since each value may be large.
 _SAMPLES, _SAMPLES_OF_A_MATRIX = 512, 64

@@ -13,9 +13,9 @@ from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.linalg.matrices import Stack, dagger
-from nmjax.model.drives import Driven, Operator, as_drive
-from nmjax.model.operators import as_operator
-from nmjax.model.qutip_slips import note_qutip_form
+from nmjax.problem.drives import Driven, Operator, as_drive
+from nmjax.problem.operators import as_operator
+from nmjax.problem.qutip_slips import note_qutip_form
 
 BosonicBath = ExponentSum | Environment
 

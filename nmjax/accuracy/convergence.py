@@ -17,18 +17,18 @@ from nmjax._util.fields import with_fields
 from nmjax._util.limits import MemoryLimitError
 from nmjax._util.progress import progress_bar
 from nmjax._util.tracing import failures_as_nan, is_traced, warn_user
+from nmjax.accuracy.bath_fitting import ever_better_baths
+from nmjax.accuracy.fit_error import fit_error, fits_in
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
 from nmjax.methods.heom.equation import ADOS
 from nmjax.methods.heom.exponents import hierarchy_exponents
 from nmjax.methods.heom.method import HEOM
 from nmjax.methods.heom.tables import count_ados
-from nmjax.model.problem import Problem
-from nmjax.solvers.bath_fitting import ever_better_baths
-from nmjax.solvers.exposure import Exposure
-from nmjax.solvers.fit_error import fit_error, fits_in
-from nmjax.solvers.runner import Outcome, check_on_host, run
-from nmjax.solvers.status import Status
+from nmjax.problem.job import Job
+from nmjax.problem.problem import Problem
+from nmjax.runtime.runner import Outcome, check_on_host, run
+from nmjax.runtime.status import Status
 
 # Two truncations are compared only if one has this many times the ADOs of the other.
 _GROWTH = 1.5
@@ -91,7 +91,7 @@ def _as_verified(problem: Problem, ts: Any, method: HEOM) -> Problem:
     """The problem with fits that warn only of a job on which they would do worse than on this."""
     if not fits_in(problem):
         return problem
-    tolerated = 3 * float(np.max(fit_error(Exposure(method, problem, ts))))
+    tolerated = 3 * float(np.max(fit_error(Job(method, problem, ts))))
 
     def verified(bath: Any) -> Any:
         if not isinstance(bath, ExponentSum):
@@ -134,7 +134,7 @@ class _Search:
             )
             given = np.asarray(ts)[:: -1 - len(ts) // _MOST_TIMES]
             self.ts = np.sort(np.append(given, np.linspace(problem.t0, given[0], _LEAST_TIMES)))
-        self._fits, self.fits = ever_better_baths(Exposure(method, problem, ts), self.tol), []
+        self._fits, self.fits = ever_better_baths(Job(method, problem, ts), self.tol), []
         # A run that continues must leave room for the error that it brings.
         self.inherited, self.aim = 0.0, self.tol * (0.6 if problem.store_final else 1)
         if (start := problem.start) is not None and start.has_memory:
@@ -218,13 +218,13 @@ class _Search:
 
     def current_scale(self, point: tuple[int, int], kind: str) -> float:
         """The size of a current that a coupling could carry, far from equilibrium."""
-        exposure = Exposure(self.method, self.probe.with_baths(self.fits[point[0]][0]), None)
-        pairs = zip(exposure.strengths, exposure.problem.baths, strict=True)
+        job = Job(self.method, self.probe.with_baths(self.fits[point[0]][0]), None)
+        pairs = zip(job.strengths, job.problem.baths, strict=True)
         rates = [
             size.max() * (abs(np.divide(x.c, x.nu)).max() if isinstance(x, ExponentSum) else 1)
             for size, x in pairs
         ]
-        return (max(rates) + 1e-300) * (exposure.band + 1e-300 if kind == "heat_currents" else 1)
+        return (max(rates) + 1e-300) * (job.band + 1e-300 if kind == "heat_currents" else 1)
 
     def _depth_error(self, level: int, depth: int) -> float:
         exponents = self._exponents(level)
@@ -264,7 +264,7 @@ class _Search:
 
     def _estimate(self, level: int) -> float:
         problem = self.probe.with_baths(self.fits[level][0])
-        return float(np.max(fit_error(Exposure(self.method, problem, self.ts))))
+        return float(np.max(fit_error(Job(self.method, problem, self.ts))))
 
     def _first_level(self) -> int:
         """The first fit that a cheap estimate does not rule out, with one before it to judge by."""

@@ -13,9 +13,9 @@ from scipy.linalg import null_space
 
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
-from nmjax.model.couplings import Lindblad
-from nmjax.model.drives import Driven, Operator, matrices
-from nmjax.model.problem import Problem
+from nmjax.problem.couplings import Lindblad
+from nmjax.problem.drives import Driven, Operator, matrices
+from nmjax.problem.problem import Problem
 
 
 def links_of(parts: list[Any], size: int) -> np.ndarray:

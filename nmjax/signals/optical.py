@@ -15,13 +15,13 @@ from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.arrays import as_array, hermitian_tolerance, is_hermitian
 from nmjax._util.tracing import is_traced, require, warn_when_run
 from nmjax.methods.method import Method
-from nmjax.model.couplings import CorrelatedCoupling, Coupling, CouplingsLike, Lindblad
-from nmjax.model.excitations import count_excitations, mean_levels
-from nmjax.model.problem import Problem, make_problem, require_constant
-from nmjax.solvers.insertion import as_inserted
-from nmjax.solvers.pathways import Step, as_delays, follow_pathway, without_energies
-from nmjax.solvers.runner import as_method
-from nmjax.solvers.spectra import stationary_spectrum
+from nmjax.problem.couplings import CorrelatedCoupling, Coupling, CouplingsLike, Lindblad
+from nmjax.problem.excitations import count_excitations, mean_levels
+from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.runtime.runner import as_method
+from nmjax.signals.insertion import as_inserted
+from nmjax.signals.pathways import Step, as_delays, follow_pathway, without_energies
+from nmjax.signals.spectra import stationary_spectrum
 
 _UNCOUNTED = (
     "The number of excitations of each level does not follow from `dipole`, `H` and the couplings. "

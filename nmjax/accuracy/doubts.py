@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from nmjax._util.tracing import is_traced, warn_when_run
+from nmjax.accuracy.fit_error import fit_error, fits_in, quick_bound
 from nmjax.baths.backend import Values, as_jax
 from nmjax.fitting.error_table import ErrorTable
-from nmjax.solvers.exposure import Exposure
-from nmjax.solvers.fit_error import fit_error, fits_in, quick_bound
-from nmjax.solvers.status import Status
+from nmjax.problem.job import Job
+from nmjax.runtime.status import Status
 
 FIT_TOLERANCE = 1e-3
 # A fit that nmjax chose has missed its aim tenfold at this.
@@ -49,11 +49,11 @@ def state_doubt(defect: Values) -> Doubt:
     return Doubt(defect, STATE_DEFECT, Status.NOT_A_STATE, message)
 
 
-def fit_doubts(exposure: Exposure, is_own_fit: bool) -> list[Doubt]:
+def fit_doubts(job: Job, is_own_fit: bool) -> list[Doubt]:
     """The doubts that the fits in a problem raise."""
-    fits, limit = fits_in(exposure.problem), _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
+    fits, limit = fits_in(job.problem), _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
     limit = max([limit, *(origin.tolerated for _, origin in fits)])
-    if not fits or quick_bound(exposure) < limit:
+    if not fits or quick_bound(job) < limit:
         return []
     message = "The error of the bath's fit could move this result by {size}. "
     if is_own_fit:
@@ -63,16 +63,16 @@ def fit_doubts(exposure: Exposure, is_own_fit: bool) -> list[Doubt]:
         )
     else:
         message += _TAKE_THE_ENVIRONMENT
-    error = fit_error(exposure)
+    error = fit_error(job)
     doubts = [Doubt(error, limit, Status.POOR_FIT, message)]
-    if exposure.method.has_memory and exposure.ts is not None:
-        doubts += _outlasted(exposure, error)
+    if job.method.has_memory and job.ts is not None:
+        doubts += _outlasted(job, error)
     return doubts
 
 
-def _outlasted(exposure: Exposure, error: Values) -> list[Doubt]:
-    duration = exposure.age + exposure.elapsed[-1]
-    origins = [origin for _, origin in fits_in(exposure.problem) if origin.t_max]
+def _outlasted(job: Job, error: Values) -> list[Doubt]:
+    duration = job.age + job.elapsed[-1]
+    origins = [origin for _, origin in fits_in(job.problem) if origin.t_max]
     if not is_traced(duration):
         origins = [x for x in origins if x.t_max * (1 + 1e-9) < duration < np.inf]
     if not origins:

@@ -6,7 +6,7 @@ These are estimates with no derivative. What is concrete stays in NumPy, even un
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -14,11 +14,10 @@ import numpy as np
 from nmjax._jax.compiling import outside_any_trace
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values, namespace
-from nmjax.methods.method import Method, RunScales
-from nmjax.model.couplings import CouplingTerm, Lindblad
-from nmjax.model.drives import Driven, Operator
-from nmjax.model.extent import Extent, extent_of_drive
-from nmjax.model.problem import Problem
+from nmjax.problem.couplings import CouplingTerm, Lindblad
+from nmjax.problem.drives import Driven, Operator
+from nmjax.problem.extent import Extent, extent_of_drive
+from nmjax.problem.problem import Problem
 
 
 def frozen(value: Any) -> Values:
@@ -34,11 +33,39 @@ def norm_bound(matrix: Values) -> Values:
     return (size.sum(axis=-1).max(axis=-1) * size.sum(axis=-2).max(axis=-1)) ** 0.5
 
 
+class RunScales(NamedTuple):
+    """The length of a run, a bound on its frequencies, and that of its drives. NaN is unknown."""
+
+    duration: float
+    band: float
+    drive: float
+
+
+class UsesBaths(Protocol):
+    """What a `Method` says of how its equation meets the baths. Its docstrings explain each."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def has_memory(self) -> bool: ...
+
+    @property
+    def is_beyond_second_order(self) -> bool: ...
+
+    @property
+    def has_hierarchy(self) -> bool: ...
+
+    def needs_exponents(self, is_steady: bool) -> bool: ...
+
+    def levels(self, problem: Problem) -> Operator: ...
+
+
 @dataclass(frozen=True)
-class Exposure:
+class Job:
     """A method, a problem with its batch axes, and the output times or None for a steady state."""
 
-    method: Method
+    method: UsesBaths
     problem: Problem
     ts: Values | None
 
@@ -125,15 +152,15 @@ class Exposure:
             return jax.tree.map(frozen, extent_of_drive(*arguments))
 
 
-def is_stiff(exposure: Exposure) -> bool:
+def is_stiff(job: Job) -> bool:
     """Whether Lindblad rates are known to be so fast that implicit steps are the cheaper ones."""
-    problem, size = exposure.problem, exposure.problem.dimension
+    problem, size = job.problem, job.problem.dimension
     jumps = [c.L for c in problem.couplings if isinstance(c, Lindblad)]
-    if exposure.ts is None or not jumps or is_traced(jumps, exposure.elapsed):
+    if job.ts is None or not jumps or is_traced(jumps, job.elapsed):
         return False
-    rate = sum(norm_bound(abs(x.mean) + x.swing).max() ** 2 for x in map(exposure._extent, jumps))
+    rate = sum(norm_bound(abs(x.mean) + x.swing).max() ** 2 for x in map(job._extent, jumps))
     # An explicit step spans about eight decay times. Implicit ones number about a hundred, and each
     # inverts matrices of d² by d², which costs as much as d³/4 explicit steps.
-    if not rate * exposure.elapsed[-1] > max(5e3, 200 * size**3):
+    if not rate * job.elapsed[-1] > max(5e3, 200 * size**3):
         return False
-    return is_traced(problem.H) or rate > 30 * exposure.band
+    return is_traced(problem.H) or rate > 30 * job.band

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from nmjax._util.tracing import is_traced
+from nmjax.accuracy.fit_error import fit_error
 from nmjax.baths.adaptive import UnresolvedError
 from nmjax.baths.backend import require_unbatched
 from nmjax.baths.environment import Environment
@@ -22,11 +23,10 @@ from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.sources import horizon
 from nmjax.fitting.driver import FitError
 from nmjax.fitting.for_hierarchy import fit_ladder
-from nmjax.fitting.for_job import STATE_TOLERANCE, Job, JobFit, fit_in_frequency, fit_in_time
-from nmjax.model.drives import Driven
-from nmjax.model.problem import Problem
-from nmjax.solvers.exposure import Exposure
-from nmjax.solvers.fit_error import fit_error
+from nmjax.fitting.for_job import STATE_TOLERANCE, FitDemand, JobFit, fit_in_frequency, fit_in_time
+from nmjax.problem.drives import Driven
+from nmjax.problem.job import Job
+from nmjax.problem.problem import Problem
 
 # A run that keeps its final state is fitted for this many times its length, to go on with.
 _LATER_RUNS = 64
@@ -65,8 +65,8 @@ class _ByValue:
 
 
 @lru_cache(_KEPT_FITS)
-def _fit(way: Callable, env: _ByValue, job: Job, precision: np.dtype) -> JobFit | None:
-    return way(env.envs, job)
+def _fit(way: Callable, env: _ByValue, demand: FitDemand, precision: np.dtype) -> JobFit | None:
+    return way(env.envs, demand)
 
 
 @lru_cache(_KEPT_FITS)
@@ -74,40 +74,43 @@ def _origin(env: _ByValue, c: tuple[complex, ...], nu: tuple[complex, ...]) -> F
     return FitOrigin(env.envs, np.array(c), np.array(nu))
 
 
-def needs_fitting(exposure: Exposure) -> bool:
+def needs_fitting(job: Job) -> bool:
     """Whether the problem has environments that its method cannot take as they are."""
-    has_environments = any(isinstance(bath, Environment) for bath in exposure.problem.baths)
-    return has_environments and exposure.method.needs_exponents(is_steady=exposure.ts is None)
+    has_environments = any(isinstance(bath, Environment) for bath in job.problem.baths)
+    return has_environments and job.method.needs_exponents(is_steady=job.ts is None)
 
 
-def with_fitted_baths(exposure: Exposure) -> tuple[Problem, bool]:
+def with_fitted_baths(job: Job) -> tuple[Problem, bool]:
     """The problem with fits for its environments, and whether each is known to be good enough."""
-    problem, start = exposure.problem, exposure.problem.start
+    problem, start = job.problem, job.problem.start
     if start is not None and start.c.size:
         return _with_remembered_baths(problem), False
-    _require_concrete(exposure)
-    groups, is_certain = _groups(exposure), True
+    _require_concrete(job)
+    groups, is_certain = _groups(job), True
     for env, places in groups.items():
-        fits, is_bounded = _first_that_serves(exposure, env, places, len(groups))
+        fits, is_bounded = _first_that_serves(job, env, places, len(groups))
         problem, is_certain = _placed(problem, places, fits), is_certain and is_bounded
     return problem, is_certain
 
 
-def ever_better_baths(exposure: Exposure, tol: float) -> Iterator[tuple[list, float]]:
+def ever_better_baths(job: Job, tol: float) -> Iterator[tuple[list, float]]:
     """The baths of a hierarchy with more and more exponents, and a bound on their error."""
-    problem = exposure.problem
+    problem = job.problem
     if problem.start is not None and problem.start.c.size:
         yield [x and x.with_origins() for x in _with_remembered_baths(problem).baths], 0.0  # pyright: ignore
         return
-    groups, ladders = _groups(exposure), []
+    groups, ladders = _groups(job), []
     is_switched = any(isinstance(x, Driven) for x in list(problem.operators.values())[1:])
     for env, places in groups.items():
-        job = _job(exposure, places, shares=1)
-        if exposure.ts is None or exposure.is_stationary:
-            job = job._replace(duration=_settling_time(env, job))
+        demand = _demand(job, places, shares=1)
+        if job.ts is None or job.is_stationary:
+            demand = demand._replace(duration=_settling_time(env, demand))
         # The heat of a switched coupling would need the derivative of its terminator.
-        options = {"has_terminator": job.is_closed and not is_switched, "has_costs": job.is_closed}
-        ladders.append(fit_ladder(env.envs, job, tol, **options))
+        options = {
+            "has_terminator": demand.is_closed and not is_switched,
+            "has_costs": demand.is_closed,
+        }
+        ladders.append(fit_ladder(env.envs, demand, tol, **options))
     try:
         fits = [next(ladder) for ladder in ladders]
         while True:
@@ -123,26 +126,26 @@ def ever_better_baths(exposure: Exposure, tol: float) -> Iterator[tuple[list, fl
         raise FitError("An environment is too rough for a hierarchy. Smooth it.") from None
 
 
-def _settling_time(env: _ByValue, job: Job) -> float:
+def _settling_time(env: _ByValue, demand: FitDemand) -> float:
     """A few relaxation times: the run that stands in for a steady state, in a fit of few terms."""
-    band = job.band or 1.0
+    band = demand.band or 1.0
     z = band * (np.linspace(-1, 1, 17) + 0.1j)
-    rate = job.strength * max(abs(laplace_transform(x)(z).real).max() for x in env.envs)
+    rate = demand.strength * max(abs(laplace_transform(x)(z).real).max() for x in env.envs)
     return _rounded_up(8 / np.clip(rate, 1e-9 * band, band / 4))
 
 
-def _groups(exposure: Exposure) -> dict[_ByValue, Places]:
+def _groups(job: Job) -> dict[_ByValue, Places]:
     """Each environment, with the coupling terms that it serves.
 
     In a hierarchy an emission and its absorption go together, since they can share their indices.
     """
     groups, first = {}, 0
-    for coupling in exposure.problem.couplings:
+    for coupling in job.problem.couplings:
         own = [(first + k,) for k, x in enumerate(coupling.baths) if isinstance(x, Environment)]
-        if exposure.method.has_hierarchy and not coupling.is_hermitian and len(own) == 2:
+        if job.method.has_hierarchy and not coupling.is_hermitian and len(own) == 2:
             own = [own[0] + own[1]]
         for terms in own:
-            envs = (exposure.problem.baths[k] for k in terms)
+            envs = (job.problem.baths[k] for k in terms)
             groups.setdefault(_ByValue.of(*envs), []).append(terms)  # pyright: ignore
         first += len(coupling.baths)
     return groups
@@ -154,15 +157,15 @@ def _placed(problem: Problem, places: Places, fits: tuple[ExponentSum, ...]) -> 
 
 
 def _first_that_serves(
-    exposure: Exposure, env: _ByValue, places: Places, shares: int
+    job: Job, env: _ByValue, places: Places, shares: int
 ) -> tuple[tuple[ExponentSum, ...], bool]:
     """The first fit that is good enough or else the best, and whether a bound vouches for it."""
     tried = []
-    for fits, bound in _candidates(exposure, env, places, shares):
+    for fits, bound in _candidates(job, env, places, shares):
         if bound <= STATE_TOLERANCE:
             return fits, True
-        alone = _placed(exposure.problem, places, fits)
-        estimate = fit_error(Exposure(exposure.method, alone, exposure.ts))
+        alone = _placed(job.problem, places, fits)
+        estimate = fit_error(Job(job.method, alone, job.ts))
         tried.append((bound if is_traced(estimate) else np.max(estimate), len(tried), fits))
         # An estimate is no bound, so it must pass with room to spare.
         if tried[-1][0] <= STATE_TOLERANCE / (3 * shares):
@@ -175,38 +178,38 @@ def _first_that_serves(
     return min(tried)[2], False
 
 
-def _candidates(exposure: Exposure, env: _ByValue, places: Places, shares: int) -> Iterator[JobFit]:
+def _candidates(job: Job, env: _ByValue, places: Places, shares: int) -> Iterator[JobFit]:
     """Fits, in the order in which they are worth trying."""
-    job, precision = _job(exposure, places, shares), jax.dtypes.canonicalize_dtype(float)
+    demand, precision = _demand(job, places, shares), jax.dtypes.canonicalize_dtype(float)
     ways = [fit_in_frequency, None, fit_in_time]
-    if exposure.is_stationary:
+    if job.is_stationary:
         # A fit for all times has many more terms, so one for a long run is tried first.
-        long_run = job._replace(duration=_SETTLING_TIMES * _settling_time(env, job))
+        long_run = demand._replace(duration=_SETTLING_TIMES * _settling_time(env, demand))
         if (found := _fit(fit_in_frequency, env, long_run, precision)) is not None:
             yield found._replace(bound=np.inf)
     # G also holds the end of a table of C(t), which a shorter run never sees.
-    if exposure.age + exposure.elapsed[-1] <= horizon(env.envs[0]) < np.inf:
+    if job.age + job.elapsed[-1] <= horizon(env.envs[0]) < np.inf:
         ways = [fit_in_time, *ways[:2]]
     for way in ways:
-        lines = () if way else _lines(exposure, places)
+        lines = () if way else _lines(job, places)
         if way or lines:
-            found = _fit(way or fit_in_frequency, env, job._replace(lines=lines), precision)
+            found = _fit(way or fit_in_frequency, env, demand._replace(lines=lines), precision)
             yield from [] if found is None else [found]
 
 
-def _require_concrete(exposure: Exposure) -> None:
-    problem = exposure.problem
+def _require_concrete(job: Job) -> None:
+    problem = job.problem
     for index, coupling in enumerate(problem.couplings):
         if not any(isinstance(bath, Environment) for bath in coupling.baths):
             continue
         traced = {
             "that environment": coupling.baths,
             "its operator": coupling,
-            "the times": (exposure.ts, problem.t0, exposure.age),
+            "the times": (job.ts, problem.t0, job.age),
         }
         for what, value in traced.items():
             if is_traced(value):
-                raise TypeError(_RECIPE.format(method=exposure.method.name, index=index, what=what))
+                raise TypeError(_RECIPE.format(method=job.method.name, index=index, what=what))
 
 
 def _rounded_up(value: float) -> float:
@@ -214,36 +217,36 @@ def _rounded_up(value: float) -> float:
     return 2.0 ** math.ceil(math.log2(value)) if 0 < value < np.inf else 0.0
 
 
-def _job(exposure: Exposure, places: Places, shares: int) -> Job:
-    problem, duration = exposure.problem, float(exposure.age + exposure.elapsed[-1])
+def _demand(job: Job, places: Places, shares: int) -> FitDemand:
+    problem, duration = job.problem, float(job.age + job.elapsed[-1])
     terms = [term for each in places for term in each]
-    strength = shares * sum(exposure.strengths[k].max() for k in terms)
+    strength = shares * sum(job.strengths[k].max() for k in terms)
     # A traced H could have any frequency.
-    is_known = not is_traced(exposure.levels, [c.operators for c in problem.couplings])
+    is_known = not is_traced(job.levels, [c.operators for c in problem.couplings])
     # The margin leaves room for a study around this model, and for the harmonics of a drive.
     probed = 0.0 if problem.request is None else problem.request.frequency
     band = np.inf
     if is_known and not is_traced(probed):
-        band = _rounded_up((3 if exposure.is_driven else 1.25) * exposure.band + probed)
-    if exposure.ts is not None and exposure.age < np.inf:
+        band = _rounded_up((3 if job.is_driven else 1.25) * job.band + probed)
+    if job.ts is not None and job.age < np.inf:
         # Every term costs a hierarchy dear, so it looks less far ahead.
-        later = (2 if exposure.method.has_hierarchy else _LATER_RUNS) if problem.store_final else 1
+        later = (2 if job.method.has_hierarchy else _LATER_RUNS) if problem.store_final else 1
         duration = later * (_rounded_up(duration) or (1 / band if 0 < band < np.inf else 1.0))
     is_hermitian = [c.is_hermitian for c in problem.couplings for _ in c.baths]
-    is_closed = exposure.method.has_hierarchy and all(is_hermitian[k] for k in terms)
-    return Job(duration, _rounded_up(strength), band, is_closed)
+    is_closed = job.method.has_hierarchy and all(is_hermitian[k] for k in terms)
+    return FitDemand(duration, _rounded_up(strength), band, is_closed)
 
 
-def _lines(exposure: Exposure, places: Places) -> tuple[float, ...]:
+def _lines(job: Job, places: Places) -> tuple[float, ...]:
     """The Bohr frequencies at which these terms act, if nothing else matters and they are few."""
-    is_sharp = not (exposure.is_driven or exposure.method.is_beyond_second_order)
-    if not is_sharp or is_traced(exposure.levels):
+    is_sharp = not (job.is_driven or job.method.is_beyond_second_order)
+    if not is_sharp or is_traced(job.levels):
         return ()
-    energies, V = np.linalg.eigh(np.nan_to_num(exposure.H.mean))
-    sizes = sum(abs(V.conj().mT @ exposure.terms[k].B @ V) for (k, *_) in places)
+    energies, V = np.linalg.eigh(np.nan_to_num(job.H.mean))
+    sizes = sum(abs(V.conj().mT @ job.terms[k].B @ V) for (k, *_) in places)
     w, sizes = np.broadcast_arrays(energies[..., None, :] - energies[..., None], sizes)
     lines = np.unique(w[sizes > 1e-12 * np.max(sizes)])
-    lines = lines[np.diff(lines, prepend=-np.inf) > 0.5 / exposure.elapsed[-1]]
+    lines = lines[np.diff(lines, prepend=-np.inf) > 0.5 / job.elapsed[-1]]
     return tuple(lines.tolist()) if len(lines) <= _MOST_LINES else ()
 
 

@@ -19,11 +19,12 @@ from nmjax.linalg.eigenbasis import Matrix, centred
 from nmjax.linalg.matrices import max_norm, structureless
 from nmjax.linalg.resolvent import Operator
 from nmjax.methods.blocks import STATE, state_matrices
+from nmjax.methods.coupling_terms import joined
 from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
-from nmjax.model.coupling_terms import joined
-from nmjax.model.problem import Problem
-from nmjax.solvers.insertion import Inserted, starting_from
+from nmjax.problem.problem import Problem
+from nmjax.signals.insertion import Inserted
+from nmjax.solvers.continuation import starting_from
 
 # A hierarchy's scales have a floor that falls with the length of the run, and must not be felt.
 _PERIODS_OF_A_HIERARCHY = 1e6

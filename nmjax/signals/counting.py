@@ -30,16 +30,16 @@ from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates, matrix_of
 from nmjax.linalg.matrices import dagger, plus_dagger
 from nmjax.methods.blocks import STATE, state_matrices
+from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
 from nmjax.methods.readout import defect
-from nmjax.model.checks import Check, matrix_checks
-from nmjax.model.couplings import CouplingsLike, LeadCoupling, Lindblad, particle_number
-from nmjax.model.excitations import count_excitations
-from nmjax.model.frame import Frame
-from nmjax.model.problem import Problem, make_problem, require_constant
-from nmjax.model.requests import Request
-from nmjax.solvers.insertion import as_inserted
-from nmjax.solvers.runner import Computed, as_method, run
+from nmjax.problem.checks import Check, matrix_checks
+from nmjax.problem.couplings import CouplingsLike, LeadCoupling, Lindblad, particle_number
+from nmjax.problem.excitations import count_excitations
+from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.problem.requests import Request
+from nmjax.runtime.runner import Computed, as_method, run
+from nmjax.signals.insertion import as_inserted
 from nmjax.solvers.steady import bordered, solved
 
 # The terms of the recursion grow like n!, and by this order their cancellation leaves few digits.

@@ -15,17 +15,15 @@ from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.products import matmul, sum_of
 from nmjax._util.aliases import OperatorLike
-from nmjax._util.fields import with_fields
 from nmjax.integrate.ode import State
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.methods.blocks import STATE
 from nmjax.methods.heom.parity import has_parity, parity_checks, system_parity
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final
-from nmjax.model.checks import Check, matrix_checks
-from nmjax.model.operators import as_operator
-from nmjax.model.problem import Problem, require_dimension
-from nmjax.solvers.continuation import extended_state
+from nmjax.problem.checks import Check, matrix_checks
+from nmjax.problem.operators import as_operator
+from nmjax.problem.problem import Problem, require_dimension
 
 Sandwiches = tuple[tuple[Complex[Array, "*batch d d"], Complex[Array, "*batch d d"]], ...]
 """The pairs (L, R) of the map σ → Σ L σ R."""
@@ -99,13 +97,6 @@ def split(method: Method, final: Final) -> tuple[State, State]:
     linear = {k: x for k, x in final.memory.items() if k in method.linear_memory}
     background = {k: x for k, x in final.memory.items() if k not in linear}
     return {STATE: final.state} | linear, background
-
-
-def starting_from(method: Method, problem: Problem, blocks: State, **changes: Any) -> Problem:
-    """The problem of a run that starts from this state and memory."""
-    final = Final(blocks[STATE], {name: x for name, x in blocks.items() if name != STATE})
-    start = extended_state(method, problem, final) if final.memory else None
-    return with_fields(problem, rho0=final.state, ket=None, start=start, request=None, **changes)
 
 
 def fermionic_parity(method: Method, problem: Problem) -> Any:

@@ -14,10 +14,10 @@ from nmjax._util.fields import Batchable, assembled, batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import SparseMatrix
-from nmjax.model.couplings import AbstractCoupling, BosonicBath, LeadCoupling
-from nmjax.model.drives import Driven, Operator, as_drive, dimension
-from nmjax.model.extended_state import BathLayout, ExtendedState
-from nmjax.model.operators import (
+from nmjax.problem.couplings import AbstractCoupling, BosonicBath, LeadCoupling
+from nmjax.problem.drives import Driven, Operator, as_drive, dimension
+from nmjax.problem.extended_state import BathLayout, ExtendedState
+from nmjax.problem.operators import (
     LARGEST_MADE_DENSE,
     as_dense,
     as_ket_or_matrix,
@@ -25,8 +25,8 @@ from nmjax.model.operators import (
     projector,
     sparse_stack,
 )
-from nmjax.model.qutip_slips import warn_of_other_tensor_order
-from nmjax.model.requests import Request
+from nmjax.problem.qutip_slips import warn_of_other_tensor_order
+from nmjax.problem.requests import Request
 
 AFRESH = "To join the baths afresh, pass its `.state` as `rho0`, and a `t0`."
 

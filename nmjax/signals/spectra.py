@@ -15,22 +15,22 @@ from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
+from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.resolvent import MOST_VECTORS, Resolved, resolvent
 from nmjax.methods.method import Method
 from nmjax.methods.readout import defect
-from nmjax.model.checks import Check, are_finite
-from nmjax.model.couplings import CouplingsLike
-from nmjax.model.excitations import by_charge
-from nmjax.model.problem import Problem, make_problem, require_constant
-from nmjax.model.requests import Request
-from nmjax.solvers.convergence import run_to_tolerance
-from nmjax.solvers.equilibrium import equilibrium
-from nmjax.solvers.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
-from nmjax.solvers.liouvillian import Liouvillian
-from nmjax.solvers.pathways import as_delays, removable_energies, without_energies
-from nmjax.solvers.runner import Computed, as_method
-from nmjax.solvers.status import Condition, Status
+from nmjax.problem.checks import Check, are_finite
+from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.excitations import by_charge
+from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.problem.requests import Request
+from nmjax.runtime.runner import Computed, as_method
+from nmjax.runtime.status import Condition, Status
+from nmjax.signals.equilibrium import equilibrium
+from nmjax.signals.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
+from nmjax.signals.liouvillian import Liouvillian
+from nmjax.signals.pathways import as_delays, removable_energies, without_energies
 
 # Up to these sizes, factorising the generator costs less than the products that it saves. A
 # hierarchy is sparse and well damped, while a Markov equation can have many narrow lines.

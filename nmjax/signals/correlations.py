@@ -14,14 +14,14 @@ from nmjax._util.arrays import as_array
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced, require
 from nmjax.methods.method import Method
-from nmjax.model.couplings import CouplingsLike
-from nmjax.model.extended_state import ExtendedState
-from nmjax.model.problem import Problem, make_problem, require_constant
+from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.runtime.runner import as_method
+from nmjax.signals.insertion import as_inserted
+from nmjax.signals.pathways import Step, as_delays, follow_pathway
 from nmjax.solvers.evolution import as_start
-from nmjax.solvers.insertion import as_inserted
-from nmjax.solvers.pathways import Step, as_delays, follow_pathway
 from nmjax.solvers.result import SteadyState
-from nmjax.solvers.runner import as_method
 
 StartLike = StateLike | ExtendedState | SteadyState | None
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from nmjax._util.capacity import Axis, rounded_up
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
-from nmjax.model.pulses import UNBOUNDED, Fourier, PiecewiseConstant, Pulse, Spline, even_edges
+from nmjax.problem.pulses import UNBOUNDED, Fourier, PiecewiseConstant, Pulse, Spline, even_edges
 
 Paddable = PiecewiseConstant | Spline | Fourier
 

@@ -15,9 +15,9 @@ from nmjax._util.precision import is_double
 from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import adjoint, values_of
-from nmjax.model.couplings import CorrelatedCoupling, LeadCoupling, particle_number
-from nmjax.model.drives import Driven, is_signal, matrices
-from nmjax.model.problem import AFRESH, Problem
+from nmjax.problem.couplings import CorrelatedCoupling, LeadCoupling, particle_number
+from nmjax.problem.drives import Driven, is_signal, matrices
+from nmjax.problem.problem import AFRESH, Problem
 
 # Loose enough for amplitudes typed with five digits, and for finite differences at a pure state.
 _STATE_TOLERANCE = 1e-4

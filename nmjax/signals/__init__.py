@@ -1,0 +1,1 @@
+"""Correlations, spectra and counting statistics, from operators inserted into a state."""
