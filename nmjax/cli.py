@@ -114,8 +114,10 @@ def _warn_of_wrong_rates(bath: ExponentSum, env: Tabulated, energies: str) -> No
     # Four points to a row show the error between the rows too.
     w = np.interp(np.linspace(0, len(rows) - 1, min(4 * len(rows), 20_000)), range(len(rows)), rows)
     w = np.r_[-w[w > 0], w[w > 0]]
-    exact, fitted = np.asarray(env.power_spectrum(w)), np.asarray(bath.power_spectrum(w))
-    peak, faults = exact.max(), []
+    exact = np.asarray(env.power_spectrum(w))
+    fitted = np.asarray(bath.power_spectrum(w))
+    peak = exact.max()
+    faults = []
     if not peak > 0:
         return
     floor = _NEGLIGIBLE_RATE * peak
@@ -149,7 +151,8 @@ def _fit(options: argparse.Namespace) -> None:
         includes_pi=not options.without_pi,
         decimal=options.decimal,
     )
-    lowest, highest = float(env.w[0]), float(env.w[-1])
+    lowest = float(env.w[0])
+    highest = float(env.w[-1])
     if options.t_max is None:
         t_max = min(math.pi * (len(env.w) - 1) / (highest - lowest), 1000 / highest)
     else:

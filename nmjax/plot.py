@@ -180,7 +180,8 @@ def _states(result: Result) -> np.ndarray:
 
 def _elements(result: Result, pairs: Iterable[Sequence[int]], name: str) -> list[tuple[str, Any]]:
     states = _states(result)
-    size, elements = states.shape[-1], []
+    size = states.shape[-1]
+    elements = []
     for row, column in pairs:
         if not (0 <= row < size and 0 <= column < size):
             raise ValueError(f"`{name}` must count levels from 0 to {size - 1}.")
@@ -331,7 +332,8 @@ def two_time(
         ['Re', 'Im']
         >>> plt.close()
     """
-    curves, ax = _rows_along(taus, values, labels), _axis(ax, r"$\tau$", "correlation")
+    curves = _rows_along(taus, values, labels)
+    ax = _axis(ax, r"$\tau$", "correlation")
     for label, y in curves:
         if not np.iscomplexobj(y):
             _draw(ax, taus, [(label, y)])
@@ -365,7 +367,8 @@ def two_dimensional(w1: Any, w3: Any, values: Any, *, ax: "Axes | None" = None) 
             f"`values` must have the shape {(np.size(w1), np.size(w3))} of `w1` and `w3`, but has "
             f"{values.shape}. Pick one waiting time, as in `values[:, 0]`."
         )
-    ax, reach = _axis(ax, r"excitation $\omega_1$", r"detection $\omega_3$"), abs(values).max() or 1
+    ax = _axis(ax, r"excitation $\omega_1$", r"detection $\omega_3$")
+    reach = abs(values).max() or 1
     filled = ax.contourf(w1, w3, values.T, np.linspace(-reach, reach, 26), cmap="RdBu_r")
     ends = max(np.min(w1), np.min(w3)), min(np.max(w1), np.max(w3))
     ax.plot(ends, ends, color="0.4", linewidth=0.6, scalex=False, scaley=False)
@@ -498,14 +501,16 @@ def sweep(
         )
     order = np.ix_(*(np.argsort(points) for _, points in axes))
     values = np.where(result.failed, np.nan, given).squeeze()[order]
-    names, (x, *others) = [name for name, _ in axes], [np.sort(points) for _, points in axes]
+    names = [name for name, _ in axes]
+    x, *others = [np.sort(points) for _, points in axes]
     ax = _axis(ax, names[0], names[1] if others else label)
     ax.set_xscale(_scale(x))
     if not others:
         ax.plot(x, values, marker="o" if len(x) <= 50 else None, markersize=4)
         return ax
     finite = values[np.isfinite(values)]
-    reach, changes_sign = abs(finite).max(initial=0), (finite < 0).any() and (finite > 0).any()
+    reach = abs(finite).max(initial=0)
+    changes_sign = (finite < 0).any() and (finite > 0).any()
     colours: Any = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if changes_sign else {}
     mesh = ax.pcolormesh(_cell_edges(x), _cell_edges(others[0]), values.T, **colours)
     # Grey, so that a failed member cannot pass for a zero on the white of a diverging scale.

@@ -21,7 +21,8 @@ from jaxtyping import Array
 from nmjax._util.device import choices
 
 # Repeating the work on an array of more numbers, or on a wider matrix, costs more than a loop.
-_MOST_NUMBERS, _WIDEST_MATRIX = 2**16, 63
+_MOST_NUMBERS = 2**16
+_WIDEST_MATRIX = 63
 
 _is_merged = ContextVar("is_merged", default=False)
 

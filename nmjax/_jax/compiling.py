@@ -61,7 +61,8 @@ def without_compiling(function: Callable[[Any], Any], array: Any) -> Any:
         with outside_any_trace():
             return jax.device_put(result, *array.devices())
     # This is what `jax.device_put` comes to, in a fifth of its time.
-    kind, devices = jax.core.ShapedArray(result.shape, result.dtype), list(array.devices())
+    kind = jax.core.ShapedArray(result.shape, result.dtype)
+    devices = list(array.devices())
     return batched_device_put(kind, array.sharding, [result], devices, array.committed)
 
 

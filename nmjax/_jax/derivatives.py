@@ -28,7 +28,8 @@ _expects_derivative = jax.make_user_context(False)
 
 def expecting_derivative_in(tree: PyTree) -> AbstractContextManager[None]:
     """A context that tells code behind a `jit` whether a leaf of `tree` is being differentiated."""
-    leaves, calls = [x for x in jax.tree.leaves(tree) if is_traced(x)], []
+    leaves = [x for x in jax.tree.leaves(tree) if is_traced(x)]
+    calls = []
     if not leaves:
         return nullcontext()
     probe = jax.custom_jvp(lambda *_: ())
@@ -141,7 +142,8 @@ def _value_jvp(
 def _record_jvp(
     rule: DerivativeRule, primals: tuple[PyTree], tangents: tuple[PyTree]
 ) -> tuple[Any, Any]:
-    (args,), (tangent,) = primals, tangents
+    (args,) = primals
+    (tangent,) = tangents
     perturbed = jax.tree.map(
         lambda x, dx: eqx.is_inexact_array(x) and not isinstance(dx, SymbolicZero), args, tangent
     )
@@ -196,7 +198,8 @@ class _Derivative(DerivativeRule):
     def vjp(
         self, args: PyTree, perturbed: PyTree[bool], residuals: PyTree, cotangent: PyTree
     ) -> PyTree:
-        (point, residuals, vector), rule = args, self.rule.higher_order()
+        point, residuals, vector = args
+        rule = self.rule.higher_order()
         direction, weight = (vector, cotangent) if self.is_forward else (cotangent, vector)
         # Second derivatives are symmetric, so the JVP of a VJP stands in for the VJP of a JVP.
         for_point = jvp_of(

@@ -49,7 +49,8 @@ def _messages(step: JaxprEqn) -> list[str]:
 def _run(messages: Sequence[str], program: Any, *inputs: Array) -> tuple[Flags, list[Array]]:
     """Evaluate `program` step by step. Returns the flags that it raised, and its outputs."""
     jaxpr = getattr(program, "jaxpr", program)
-    names, given = [*jaxpr.constvars, *jaxpr.invars], [*getattr(program, "consts", ()), *inputs]
+    names = [*jaxpr.constvars, *jaxpr.invars]
+    given = [*getattr(program, "consts", ()), *inputs]
     values = dict(zip(names, given, strict=True))
 
     def read(atoms: Any) -> list[Any]:
@@ -79,7 +80,8 @@ def _open(
     messages: Sequence[str], step: JaxprEqn, parent: Jaxpr, inputs: list[Array]
 ) -> tuple[Flags, list[Array]]:
     """Evaluate a step that holds flags, rebuilt so that they come out of it."""
-    kind, params = step.primitive.name, step.params
+    kind = step.primitive.name
+    params = step.params
     if kind == "name":
         # No value depends on which way the flag falls, so none need follow from its checks.
         raised = jnp.any(inputs[0]) & (np.array(messages) == _messages(step)[0])
@@ -111,7 +113,8 @@ def _scan(messages: Sequence[str], step: JaxprEqn, inputs: list[Array]) -> tuple
         return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
 
     # The inputs are constants, the carry, and then arrays with one more axis than the body sees.
-    whole, carried = unstacked(step.invars, body.in_avals), unstacked(step.outvars, body.out_avals)
+    whole = unstacked(step.invars, body.in_avals)
+    carried = unstacked(step.outvars, body.out_avals)
 
     def advance(carry: list[Array], sliced: list[Array]) -> tuple[list[Array], Any]:
         flags, outputs = _run(messages, body, *inputs[: whole - carried], *carry, *sliced)

@@ -106,7 +106,8 @@ def solve_linear(
 
 def _each_matrix(factorise: Callable, matrices: Array) -> tuple[Array, ...]:
     """The factors of each matrix, where leading axes are a batch just as those of `vmap` are."""
-    guarded, batch = _one_at_a_time(lambda matrix: tuple(factorise(matrix))), matrices.shape[:-2]
+    guarded = _one_at_a_time(lambda matrix: tuple(factorise(matrix)))
+    batch = matrices.shape[:-2]
     if not batch:
         return guarded(matrices)
     factors = jax.vmap(guarded)(matrices.reshape(-1, *matrices.shape[-2:]))
@@ -145,7 +146,8 @@ def eigh(h: Square) -> tuple[Float[Array, "*batch d"], Square]:
 @eigh.defjvp
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # First-order perturbation theory: dλ_j = ⟨j|dh|j⟩ and d|j⟩ = Σ_i |i⟩⟨i|dh|j⟩ / (λ_j − λ_i).
-    (values, vectors), (dh,) = eigh(*primals), tangents
+    values, vectors = eigh(*primals)
+    (dh,) = tangents
     rotated = _product(_adjoint(vectors), (dh + _adjoint(dh)) / 2, vectors)
     turned = _product(vectors, _inverse_gaps(values) * rotated)
     return (values, vectors), (_diagonal(rotated).real, turned)
@@ -164,7 +166,9 @@ def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # entries (i, j) and (j, i) fix both off the diagonal. The phase on the diagonal goes to U.
     u, s, vh = svd(*primals)
     p = _product(_adjoint(u), tangents[0], _adjoint(vh))
-    gaps, ps, sp = _inverse_gaps(s**2), p * s[..., None, :], s[..., :, None] * p
+    gaps = _inverse_gaps(s**2)
+    ps = p * s[..., None, :]
+    sp = s[..., :, None] * p
     inverse = jnp.where(s == 0, 0, 1 / jnp.where(s == 0, 1, s))
     phase = (p - _adjoint(p)) / 2 * (jnp.eye(s.shape[-1], dtype=s.dtype) * inverse[..., None, :])
     du = _product(u, gaps * (ps + _adjoint(ps)) + phase)

@@ -91,7 +91,9 @@ def options_for(module: Any) -> dict[str, Any]:
     kinds = set(filter(None, map(Kind.of, functions)))
     if not kinds or Kind.HEAVY in kinds:
         return {}
-    ours, theirs, unread = _SMALL, 0, [functions.pop("main")]
+    ours = _SMALL
+    theirs = 0
+    unread = [functions.pop("main")]
     while unread:
         for operation in _operations(unread.pop()):
             if Kind.of(callee := _name(operation, "callee")):

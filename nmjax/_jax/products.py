@@ -59,7 +59,8 @@ def matmul(a: Array, b: Array) -> Array:
     if jnp.iscomplexobj(a):
         rows = a.shape[-2]
         both = matmul(jnp.concatenate([a.real, a.imag], axis=-2), b)
-        first, second = both[..., :rows, :], both[..., rows:, :]
+        first = both[..., :rows, :]
+        second = both[..., rows:, :]
         return jax.lax.complex(first, second)
     if jnp.iscomplexobj(b):
         columns = b.shape[-1]
@@ -109,7 +110,9 @@ def _scaled(x: Array, weights: Array, for_each_row: Array) -> Array:
 
 @partial(_scaled.defjvp, symbolic_zeros=True)
 def _scaled_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    (x, weights, _), (dx, _, change), value = primals, tangents, _scaled(*primals)
+    x, weights, _ = primals
+    dx, _, change = tangents
+    value = _scaled(*primals)
     terms = [a * b for a, b in ((weights, dx), (x, change)) if not isinstance(b, SymbolicZero)]
     return value, sum_of(terms) if terms else zero_from_primal(value, symbolic_zeros=True)
 
@@ -121,10 +124,13 @@ def _unrolled(matrix: Sequence[Array], x: Sequence[Array], is_transposed: bool) 
 
 def _outer_sum(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
     """leftᵀ right, for narrow matrices. Adding slabs of rows first takes a third of the time."""
-    (a,), (b,), rows = left, right, len(left[0]) // _SLABS
+    (a,) = left
+    (b,) = right
+    rows = len(left[0]) // _SLABS
     if rows < _SLABS or not choices().bars_fusion:
         return [_plain(a.T, b)]
-    starts, end = range(0, _SLABS * rows, rows), _SLABS * rows
+    starts = range(0, _SLABS * rows, rows)
+    end = _SLABS * rows
     slabs = sum_of([a[k : k + rows, :, None] * b[k : k + rows, None] for k in starts])
     return [fusion_barrier(slabs).sum(axis=0) + (a[end:, :, None] * b[end:, None]).sum(axis=0)]
 
@@ -137,7 +143,9 @@ def unrolled_matmul(x: Array, matrix: Array) -> Array:
 
 @partial(unrolled_matmul.defjvp, symbolic_zeros=True)
 def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    (x, matrix), (dx, change), value = primals, tangents, unrolled_matmul(*primals)
+    x, matrix = primals
+    dx, change = tangents
+    value = unrolled_matmul(*primals)
     terms = []
     if not isinstance(change, SymbolicZero):
         terms += linear_map(lambda a, b: [_plain(*a, *b)], _outer_sum, [x], [change], [value])
@@ -149,7 +157,8 @@ def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
 
 def times_matrix(values: Array, matrix: Any) -> Array:
     """`values @ matrix` along the last axis, as a single product."""
-    rows, size = values.reshape(-1, values.shape[-1]), matrix.shape[1]
+    rows = values.reshape(-1, values.shape[-1])
+    size = matrix.shape[1]
     rows = fusion_barrier(rows) if jnp.iscomplexobj(rows) else rows
     if not (jnp.iscomplexobj(matrix) and choices().splits_complex):
         result = matmul(rows, jnp.asarray(matrix))
@@ -164,17 +173,20 @@ def times_matrix(values: Array, matrix: Any) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     """The matrix product at each time, of arrays with the axes (..., row, column, time)."""
-    rank, dtype = max(a.ndim, b.ndim), jnp.result_type(a, b)
+    rank = max(a.ndim, b.ndim)
+    dtype = jnp.result_type(a, b)
     return _product.bind(*(x.astype(dtype)[(None,) * (rank - x.ndim)] for x in (a, b)))
 
 
 def _multiply(a: Array, b: Array, platform: str = "cpu") -> Array:
     """The platform is the one for which the program is lowered, wherever it was traced."""
-    size, chosen = a.shape[-2], choices(platform)
+    size = a.shape[-2]
+    chosen = choices(platform)
     if size > chosen.largest_unrolled:
         times = matmul if chosen.splits_complex else _plain
         return jnp.moveaxis(times(jnp.moveaxis(a, -1, -3), jnp.moveaxis(b, -1, -3)), -3, -1)
-    a, b = fusion_barrier(a), fusion_barrier(b)
+    a = fusion_barrier(a)
+    b = fusion_barrier(b)
     columns = (jax.lax.slice_in_dim(a, k, k + 1, axis=a.ndim - 2) for k in range(size))
     rows = (jax.lax.slice_in_dim(b, k, k + 1, axis=b.ndim - 3) for k in range(size))
     return sum_of([column * row for column, row in zip(columns, rows, strict=True)])

@@ -34,7 +34,8 @@ class Program:
     @classmethod
     def split(cls, closed: ClosedJaxpr) -> tuple["Program", list[Any]]:
         """The program, and its closed-over arrays and floats, which become its first inputs."""
-        jaxpr, numbers = closed.jaxpr, list(closed.consts)
+        jaxpr = closed.jaxpr
+        numbers = list(closed.consts)
         variables = list(jaxpr.constvars)
 
         def hoisted(atom: Any) -> Any:

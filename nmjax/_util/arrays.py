@@ -35,7 +35,8 @@ def as_array(value: Any, name: str, dtype: type = complex, *, on_host: bool = Fa
         array: Any = (jnp if is_jax else np).asarray(value)
         is_numeric = array.dtype.kind in "biufc" and not (on_host and isinstance(value, bool))
     except (TypeError, ValueError):
-        array, is_numeric = None, False
+        array = None
+        is_numeric = False
     if not is_numeric:
         raise TypeError(
             f"{argument(name)} must be an array of {'real ' * (dtype is float)}numbers, a nested "

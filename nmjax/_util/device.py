@@ -181,7 +181,8 @@ def _group_limits(root: Path) -> Iterator[int]:
             _, controller, name = line.split(":", 2)
             if controller not in files:
                 continue
-            (mount, file), group = files[controller], Path(name.lstrip("/"))
+            mount, file = files[controller]
+            group = Path(name.lstrip("/"))
             for folder in (group, *group.parents):
                 with suppress(OSError, ValueError):  # A group with no limit says "max".
                     yield int((root / "sys/fs/cgroup" / mount / folder / file).read_text("utf-8"))

@@ -46,7 +46,8 @@ def _earlier_updates() -> Iterator[bool]:
     while frame := frame and frame.f_back:
         if _FLAG not in frame.f_code.co_consts:
             continue
-        now, code = frame.f_lasti, dis.get_instructions(frame.f_code)
+        now = frame.f_lasti
+        code = dis.get_instructions(frame.f_code)
         above = [x for x in code if x.offset < now and x.opname != "EXTENDED_ARG"]
         jumps = [(x.offset, x.argval) for x in above if x.opcode in dis.hasjrel]
         for method, name in itertools.pairwise(above):
@@ -55,7 +56,8 @@ def _earlier_updates() -> Iterator[bool]:
 
 
 def _choose_precision() -> None:
-    variable, updates = os.environ.get(_FLAG.upper()), list(_earlier_updates())
+    variable = os.environ.get(_FLAG.upper())
+    updates = list(_earlier_updates())
     if is_double() or any(updates):
         return
     if variable is None:

@@ -18,11 +18,14 @@ import jax.monitoring
 from tqdm import tqdm
 
 # A log file cannot redraw a line, so every update stays in it.
-_SECONDS_BETWEEN_REDRAWS, _SECONDS_BETWEEN_LOG_ENTRIES = 0.1, 30.0
-_QUIET_SECONDS, _SECONDS_BETWEEN_LOOKS = 2.0, 0.5
+_SECONDS_BETWEEN_REDRAWS = 0.1
+_SECONDS_BETWEEN_LOG_ENTRIES = 30.0
+_QUIET_SECONDS = 2.0
+_SECONDS_BETWEEN_LOOKS = 0.5
 # The watcher ends after this many looks with nothing to watch, and the next call starts another.
 _IDLE_LOOKS = 20
-_COMPILING, _TRACING = "/jax/core/compile/", "/jax/core/compile/jaxpr_trace_duration"
+_COMPILING = "/jax/core/compile/"
+_TRACING = "/jax/core/compile/jaxpr_trace_duration"
 
 
 def _redraws() -> bool:
@@ -33,14 +36,18 @@ class _Task:
     """The outermost call of a thread, or a stage of JAX's compiling, and the line that shows it."""
 
     def __init__(self, label: str = "", bar: tqdm | None = None) -> None:
-        self.label, self.bar, self.has_own_bar = label, bar, bar is not None
+        self.label = label
+        self.bar = bar
+        self.has_own_bar = bar is not None
         self.began = self.drawn = self.ended = monotonic()
-        self.stages, self.is_ours = 0, True
+        self.stages = 0
+        self.is_ours = True
         # A notebook finds the cell to print in from the context.
         self.context = copy_context()
 
     def draw(self) -> None:
-        now, redraws = monotonic(), _redraws()
+        now = monotonic()
+        redraws = _redraws()
         is_due = redraws or now - self.drawn >= _SECONDS_BETWEEN_LOG_ENTRIES
         if not (self.is_ours and is_due and now - self.began >= _QUIET_SECONDS):
             return
@@ -171,8 +178,10 @@ def _on_start(event: str, _: Any, fun_name: Any = "", **__: Any) -> None:
         before = _stages.task if event != _TRACING and name == _stages.name else None
         # One clock runs through the stages, unless the user has done something in between.
         if before is not None and task.began - before.ended < _QUIET_SECONDS:
-            task.began, task.drawn = before.began, before.drawn
-        _stages.name, _stages.task = name, task
+            task.began = before.began
+            task.drawn = before.drawn
+        _stages.name = name
+        _stages.task = task
         _begin(task)
     elif task is not _stages.task and not task.stages:
         # The gradient of a plain call compiles under this name, after the call has returned.

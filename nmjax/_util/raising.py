@@ -20,7 +20,8 @@ from jaxtyping import Array, Int
 Tree = TypeVar("Tree")
 
 _TARGET = "nmjax_raise"
-_METADATA_EXTENSION, _FAILED_PRECONDITION = 1, 9
+_METADATA_EXTENSION = 1
+_FAILED_PRECONDITION = 9
 
 
 def _structure(**fields: Any) -> Any:
@@ -57,12 +58,14 @@ _Frame = _structure(
 @ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
 def _handler(pointer: Any) -> int | None:
     frame = pointer.contents
-    api, address = frame.api.contents, frame.extension
+    api = frame.api.contents
+    address = frame.extension
     while address:
         extension = _Extension.from_address(address)
         if extension.kind == _METADATA_EXTENSION:  # XLA asks only for the version.
             version = extension.metadata.contents.version
-            version.major, version.minor = api.version.major, api.version.minor
+            version.major = api.version.major
+            version.minor = api.version.minor
             return None
         address = extension.next
     text = frame.attributes.values[0].contents

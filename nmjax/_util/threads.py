@@ -14,7 +14,8 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 # NumPy's and SciPy's wheels each bring a BLAS, which is found only once it has been imported.
-NUMPY, SCIPY = "numpy.linalg", "scipy.linalg"
+NUMPY = "numpy.linalg"
+SCIPY = "scipy.linalg"
 
 _lock = threading.Lock()
 _limits: list[Any] = []

@@ -108,7 +108,8 @@ def _tied(ok: Array, outputs: Tree, inputs: Any) -> Tree:
 
 @partial(_tied.defjvp, symbolic_zeros=True)
 def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    (ok, outputs, _), (_, changes, moves) = primals, tangents
+    ok, outputs, _ = primals
+    _, changes, moves = tangents
     moved = [x.sum() for x in jax.tree.leaves(moves) if not isinstance(x, SymbolicZero)]
     if not moved:
         return _tied(*primals), changes
@@ -160,9 +161,11 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
 
 def _level_of_user() -> int:
     """The `stacklevel`, for the caller, of the nearest code outside nmjax and JAX."""
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level
 
 

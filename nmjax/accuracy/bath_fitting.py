@@ -82,14 +82,17 @@ def needs_fitting(job: Job) -> bool:
 
 def with_fitted_baths(job: Job) -> tuple[Problem, bool]:
     """The problem with fits for its environments, and whether each is known to be good enough."""
-    problem, start = job.problem, job.problem.start
+    problem = job.problem
+    start = job.problem.start
     if start is not None and start.c.size:
         return _with_remembered_baths(problem), False
     _require_concrete(job)
-    groups, is_certain = _groups(job), True
+    groups = _groups(job)
+    is_certain = True
     for env, places in groups.items():
         fits, is_bounded = _first_that_serves(job, env, places, len(groups))
-        problem, is_certain = _placed(problem, places, fits), is_certain and is_bounded
+        problem = _placed(problem, places, fits)
+        is_certain = is_certain and is_bounded
     return problem, is_certain
 
 
@@ -99,7 +102,8 @@ def ever_better_baths(job: Job, tol: float) -> Iterator[tuple[list, float]]:
     if problem.start is not None and problem.start.c.size:
         yield [x and x.with_origins() for x in _with_remembered_baths(problem).baths], 0.0  # pyright: ignore
         return
-    groups, ladders = _groups(job), []
+    groups = _groups(job)
+    ladders = []
     is_switched = any(isinstance(x, Driven) for x in list(problem.operators.values())[1:])
     for env, places in groups.items():
         demand = _demand(job, places, shares=1)
@@ -139,7 +143,8 @@ def _groups(job: Job) -> dict[_ByValue, Places]:
 
     In a hierarchy an emission and its absorption go together, since they can share their indices.
     """
-    groups, first = {}, 0
+    groups = {}
+    first = 0
     for coupling in job.problem.couplings:
         own = [(first + k,) for k, x in enumerate(coupling.baths) if isinstance(x, Environment)]
         if job.method.has_hierarchy and not coupling.is_hermitian and len(own) == 2:
@@ -180,7 +185,8 @@ def _first_that_serves(
 
 def _candidates(job: Job, env: _ByValue, places: Places, shares: int) -> Iterator[JobFit]:
     """Fits, in the order in which they are worth trying."""
-    demand, precision = _demand(job, places, shares), jax.dtypes.canonicalize_dtype(float)
+    demand = _demand(job, places, shares)
+    precision = jax.dtypes.canonicalize_dtype(float)
     ways = [fit_in_frequency, None, fit_in_time]
     if job.is_stationary:
         # A fit for all times has many more terms, so one for a long run is tried first.
@@ -218,7 +224,8 @@ def _rounded_up(value: float) -> float:
 
 
 def _demand(job: Job, places: Places, shares: int) -> FitDemand:
-    problem, duration = job.problem, float(job.age + job.elapsed[-1])
+    problem = job.problem
+    duration = float(job.age + job.elapsed[-1])
     terms = [term for each in places for term in each]
     strength = shares * sum(job.strengths[k].max() for k in terms)
     # A traced H could have any frequency.
@@ -256,7 +263,8 @@ def _with_remembered_baths(problem: Problem) -> Problem:
     assert start is not None
     sizes = [size for _, own in start.baths for size in own]
     places = [k for k, bath in enumerate(problem.baths) if bath is not None]
-    baths, ends = problem.baths, np.cumsum(sizes)
+    baths = problem.baths
+    ends = np.cumsum(sizes)
     for place, size, end in zip(places, sizes, ends, strict=False):
         if isinstance(env := baths[place], Environment):
             c, nu = (x if is_traced(x) else np.asarray(x) for x in (start.c, start.nu))

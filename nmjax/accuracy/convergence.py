@@ -33,7 +33,8 @@ from nmjax.runtime.status import Status
 # Two truncations are compared only if one has this many times the ADOs of the other.
 _GROWTH = 1.5
 # Differences at fewer times than this could vanish by chance.
-_LEAST_TIMES, _MOST_TIMES = 16, 256
+_LEAST_TIMES = 16
+_MOST_TIMES = 256
 # A hierarchy that has not converged by this depth never will.
 _MOST_DEPTH = 2000
 # From this many numbers on, the next depth takes longer to run than a program to compile.
@@ -118,7 +119,10 @@ class _Search:
         self, run: Callable[..., Outcome], method: HEOM, problem: Problem, ts: Any
     ) -> None:
         assert method.tol is not None
-        self.run, self.method, self.tol, self.obstacle = run, method, method.tol, ""
+        self.run = run
+        self.method = method
+        self.tol = method.tol
+        self.obstacle = ""
         self.outcomes: dict[tuple[int, int], Outcome] = {}
         self.is_relative = problem.request is not None and problem.request.is_relative
         self.is_whole = problem.request is not None or (
@@ -127,18 +131,22 @@ class _Search:
             and problem.store_states
             and not problem.store_final
         )
-        self.probe, self.ts = problem, ts
+        self.probe = problem
+        self.ts = ts
         if ts is not None and not self.is_whole:
             self.probe = with_fields(
                 problem, store_states=True, store_final=False, currents=False, e_ops=None
             )
             given = np.asarray(ts)[:: -1 - len(ts) // _MOST_TIMES]
             self.ts = np.sort(np.append(given, np.linspace(problem.t0, given[0], _LEAST_TIMES)))
-        self._fits, self.fits = ever_better_baths(Job(method, problem, ts), self.tol), []
+        self._fits = ever_better_baths(Job(method, problem, ts), self.tol)
+        self.fits = []
         # A run that continues must leave room for the error that it brings.
-        self.inherited, self.aim = 0.0, self.tol * (0.6 if problem.store_final else 1)
+        self.inherited = 0.0
+        self.aim = self.tol * (0.6 if problem.store_final else 1)
         if (start := problem.start) is not None and start.has_memory:
-            age, duration = np.max(start.age), float(np.asarray(ts)[-1] - problem.t0)
+            age = np.max(start.age)
+            duration = float(np.asarray(ts)[-1] - problem.t0)
             self.inherited = float(np.max(start.error)) * (1 + min(duration / max(age, 1e-300), 10))
             self.aim = max(self.tol - self.inherited, 0.3 * self.tol)
 
@@ -157,7 +165,8 @@ class _Search:
         if start is None or ADOS not in start.memory:
             return problem
         # The ADOs of a lower depth come first, and those that are new start from zero.
-        count, ados = self._count(level, depth) - 1, np.asarray(start.memory[ADOS])
+        count = self._count(level, depth) - 1
+        ados = np.asarray(start.memory[ADOS])
         ados = np.pad(ados, [(0, 0)] * (ados.ndim - 3) + [(0, count), (0, 0), (0, 0)])
         memory = start.memory | {ADOS: ados[..., :count, :, :]}
         return with_fields(
@@ -175,7 +184,8 @@ class _Search:
         exponents = self._exponents(level)
         # Below its largest cost, a depth would change which ADOs come first in a given memory.
         least = max((x.cost for x in exponents), default=1) if self.inherited else 1
-        size, other = count_ados(exponents, depth), depth + direction
+        size = count_ados(exponents, depth)
+        other = depth + direction
         while least <= other <= _MOST_DEPTH:
             ratio = (count_ados(exponents, other) / size) ** direction
             if (
@@ -232,10 +242,8 @@ class _Search:
             return 0.0 if np.isfinite(self._values(level, depth)).all() else np.inf
         if (lower := self._neighbour(level, depth, -1)) is None:
             return np.inf
-        last, lowest = (
-            self._distance((level, depth), (level, lower)),
-            self._neighbour(level, lower, -1),
-        )
+        last = self._distance((level, depth), (level, lower))
+        lowest = self._neighbour(level, lower, -1)
         if lowest is None or not last < np.inf:
             return 3 * last
         before = self._distance((level, lower), (level, lowest))
@@ -277,11 +285,14 @@ class _Search:
 
     def _points(self) -> Iterator[_Point]:
         self.has_level(0)
-        level, depth, judged_at = self._first_level(), 2, {}
+        level = self._first_level()
+        depth = 2
+        judged_at = {}
         if self.inherited:
             depth = max(self.probe.start.layout[1], 2)  # pyright: ignore
         while depth is not None:
-            from_depth, from_fit = self._depth_error(level, depth), self._bound(level)
+            from_depth = self._depth_error(level, depth)
+            from_fit = self._bound(level)
             # The fit is judged once the depth is good enough, and before much is spent on it.
             numbers = self._count(level, depth) * self.probe.dimension**2
             is_costly = numbers > max(_COSTLY, _REJUDGED * judged_at.get(level, 0))
@@ -289,8 +300,10 @@ class _Search:
             # Its error may also be all that still keeps the sum over the aim.
             is_judged = is_judged or (level in judged_at and from_depth < self.aim)
             if is_judged:
-                from_fit, judged_at[level] = self._fit_error(level, depth), numbers
-            method, steps = self.method_at(depth), self.outcomes.get((level, depth))
+                from_fit = self._fit_error(level, depth)
+                judged_at[level] = numbers
+            method = self.method_at(depth)
+            steps = self.outcomes.get((level, depth))
             steps = (
                 np.max(steps.output.get("steps", 0))
                 if steps and isinstance(steps.output, dict)

@@ -51,7 +51,8 @@ def state_doubt(defect: Values) -> Doubt:
 
 def fit_doubts(job: Job, is_own_fit: bool) -> list[Doubt]:
     """The doubts that the fits in a problem raise."""
-    fits, limit = fits_in(job.problem), _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
+    fits = fits_in(job.problem)
+    limit = _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
     limit = max([limit, *(origin.tolerated for _, origin in fits)])
     if not fits or quick_bound(job) < limit:
         return []
@@ -78,7 +79,8 @@ def _outlasted(job: Job, error: Values) -> list[Doubt]:
     if not origins:
         return []
     ends = [ErrorTable.of(x).lasts_until if x.sources else x.t_max for x in origins]
-    first, is_over = origins[np.argmin(ends)], (duration > min(ends)) & (duration < np.inf)
+    first = origins[np.argmin(ends)]
+    is_over = (duration > min(ends)) & (duration < np.inf)
     message = (
         f"The run outlasts the bath's fit, which was made for `t_max` = {first.t_max:g} and does "
         "not follow C(t) to the end. That could move this result by {size}. "

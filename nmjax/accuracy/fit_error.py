@@ -42,7 +42,8 @@ def fits_in(problem: Problem) -> list[tuple[int, FitOrigin]]:
 
 def quick_bound(job: Job) -> float:
     """A bound that needs no table: 2‖Q‖² t ∫|ΔC|, for a run inside the window of each fit."""
-    duration, fits = job.age + job.elapsed[-1], fits_in(job.problem)
+    duration = job.age + job.elapsed[-1]
+    fits = fits_in(job.problem)
     if is_traced(duration) or not job.method.has_memory:
         return np.inf
     if any(duration > origin.t_max * (1 + 1e-9) for _, origin in fits):
@@ -67,8 +68,10 @@ class _Lookup(NamedTuple):
 
     @classmethod
     def of(cls, origin: FitOrigin, since_joined: Values, may_be_strong: bool) -> "_Lookup":
-        table, xp = ErrorTable.of(origin), namespace(since_joined)
-        rows, knots = np.arange(len(table.times) + 1), np.append(table.times, 4 * table.times[-1])
+        table = ErrorTable.of(origin)
+        xp = namespace(since_joined)
+        rows = np.arange(len(table.times) + 1)
+        knots = np.append(table.times, 4 * table.times[-1])
         inside = xp.clip(since_joined, knots[0], knots[-1])
         position = xp.interp(xp.log(inside), np.log(knots), rows.astype(float))
         weights = xp.maximum(1 - abs(position[:, None] - rows), 0)
@@ -92,7 +95,9 @@ class _Lookup(NamedTuple):
 
 def fit_error(job: Job) -> Values:
     """The estimated error in the entries of the states, for each member of a batch."""
-    problem, method, fits = job.problem, job.method, fits_in(job.problem)
+    problem = job.problem
+    method = job.method
+    fits = fits_in(job.problem)
     t = job.elapsed[_picks(len(job.elapsed))]
     if job.is_stationary:
         t = job.elapsed[-1:] * 1e9 if job.is_driven else np.array([np.inf])
@@ -118,7 +123,8 @@ def _picks(count: int) -> np.ndarray:
 
 @full_precision()
 def _estimated(job: Job, t: Values) -> Values:
-    problem, method = job.problem, job.method
+    problem = job.problem
+    method = job.method
     since_joined = job.age + t if method.has_memory else np.full(len(t), np.inf)
     lookups: list[list[_Lookup]] = [[] for _ in problem.baths]
     for term, origin in filter(lambda fit: fit[1].sources, fits_in(problem)):
@@ -127,7 +133,8 @@ def _estimated(job: Job, t: Values) -> Values:
         return np.zeros(())
     formula: Any
     if job.is_driven:
-        formula, arguments = _in_band, (lookups, job.strengths, job.band, t)
+        formula = _in_band
+        arguments = (lookups, job.strengths, job.band, t)
     else:
         is_known = job.levels is problem.H and problem.rho0 is not None
         rho0 = frozen(problem.rho0) if is_known else None
@@ -169,7 +176,8 @@ def _secular(
     has_lines: bool = False,
 ) -> Values:
     """`operators` holds A, B and the rate of white noise. Without `rho0`, any state is meant."""
-    size, others = H.shape[-1], 1 - np.eye(H.shape[-1])
+    size = H.shape[-1]
+    others = 1 - np.eye(H.shape[-1])
     w, V = _eigenbasis(xp, H, [A for A, _, _ in operators], t[-1])
     # Rates of jumps and of dephasing: that of the baths, its error, and the error of the shift.
     jumps: list[Values] = [0.0] * 3
@@ -177,9 +185,11 @@ def _secular(
     for own, (A, B, white) in zip(lookups, operators, strict=True):
         A, B = ((V.conj().mT @ x @ V)[..., None, :, :] for x in (A, B))
         a, b = (xp.diagonal(x, 0, -2, -1)[..., None] for x in (A, B))
-        across, apart = abs(A.mT * B) * others, abs(a - a.mT)
+        across = abs(A.mT * B) * others
+        apart = abs(a - a.mT)
         weights = apart * abs(b - b.mT), apart * abs(b - b.mT), apart * abs(b + b.mT)
-        jumps[0], dephasing[0] = jumps[0] + white * across, dephasing[0] + white * weights[0]
+        jumps[0] = jumps[0] + white * across
+        dephasing[0] = dephasing[0] + white * weights[0]
         for lookup in own:
             for k, values in enumerate(lookup.at(xp, w)):
                 # Several fits in one sum may stand for the same bath, so their rates are averaged.
@@ -188,11 +198,13 @@ def _secular(
                 dephasing[k] = dephasing[k] + share * values[..., :1, :1] * weights[k]
 
     if rho0 is None:
-        sizes, start = 0.5, np.eye(size)[:, [0, size - 1]]
+        sizes = 0.5
+        start = np.eye(size)[:, [0, size - 1]]
     else:
         sizes = abs(V.conj().mT @ rho0 @ V)[..., None, :, :]
         start = xp.diagonal(sizes, 0, -2, -1)[..., None]
-    is_steady, t = xp.isinf(t)[:, None, None], xp.maximum(t, 1e-30)[:, None, None]
+    is_steady = xp.isinf(t)[:, None, None]
+    t = xp.maximum(t, 1e-30)[:, None, None]
     losses = [x.sum(axis=-2)[..., None] for x in jumps]
     decay, real, imaginary = (t * (x + x.mT + y) for x, y in zip(losses, dephasing, strict=True))
     change = xp.exp(xp.minimum(real - decay, 0.7)) * (xp.minimum(imaginary, 2) - xp.expm1(-real))
@@ -218,7 +230,8 @@ def _population_error(
     This one implicit step has the same limits as exp(Wt) p₀, at short times and at long ones.
     """
     size = rates.shape[-1]
-    identity, is_first = np.eye(size), np.arange(size)[:, None] == 0
+    identity = np.eye(size)
+    is_first = np.arange(size)[:, None] == 0
     floor = 100 * np.finfo(rates.dtype).eps * (rates + errors).max(axis=(-2, -1), keepdims=True)
     inverse_time = xp.maximum(inverse_time, floor + 1e-30)
     solve = (
@@ -244,7 +257,8 @@ def _population_error(
 def _in_band(
     xp: Namespace, lookups: list[list[_Lookup]], strengths: list[Values], band: Values, t: Values
 ) -> Values:
-    error, rate = 0.0, 0.0
+    error = 0.0
+    rate = 0.0
     for own, strength in zip(lookups, strengths, strict=True):
         for w, (exact, real, imaginary), fastest in own:
             worst = xp.where(abs(w) <= band, xp.maximum(real, imaginary), 0).max(axis=-1)

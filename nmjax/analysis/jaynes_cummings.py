@@ -85,7 +85,8 @@ class _Expansion(Cascade):
 def _expand(
     kernel: ExponentSum, ts: Array, options: SolverOptions, powers: int
 ) -> tuple[Array, ...]:
-    order, last = jnp.argsort(ts), jax.lax.stop_gradient(ts.max())
+    order = jnp.argsort(ts)
+    last = jax.lax.stop_gradient(ts.max())
     end = jnp.where(last > 0, last, 1 / jax.lax.stop_gradient(abs(kernel.nu).max()))
 
     @partial(jnp.vectorize, signature="(m),(m)->(t),(t),()")
@@ -102,7 +103,8 @@ def _tcl(kernel: ExponentSum, ts: Any, order: int, rtol: float, atol: float) -> 
     """(γ + iS)/2 and the amplitude, to the given order."""
     if as_count(order, "order", 2, MAX_ORDER) % 2:
         raise ValueError(f"`order` must be even, or None for the exact solution, but got {order}.")
-    rtol_, atol_ = parameter(rtol, "rtol", "> 0"), parameter(atol, "atol", "> 0")
+    rtol_ = parameter(rtol, "rtol", "> 0")
+    atol_ = parameter(atol, "atol", "> 0")
     options = SolverOptions(jnp.maximum(rtol_, 100 * epsilon()), atol_, np.inf, _MAX_STEPS)
     *values, is_finished = _expand(kernel, any_order_times(ts), options, int(order) // 2)
     message = f"The TCL rate needs over {_MAX_STEPS:,} steps. Loosen `rtol`, or shorten `ts`."
@@ -240,7 +242,8 @@ def _fourth_order(kernel: ExponentSum, ts: Array) -> tuple[Array, Array]:
     row_is_slower = gap.real < 0
 
     def at(t: Array) -> Array:
-        decay, rise = jnp.exp(-z * t), t * phi(-z * t)
+        decay = jnp.exp(-z * t)
+        rise = t * phi(-z * t)
         # (exp(−z_l t) − exp(−z_k t)) / (z_k − z_l), written so that nothing grows or divides.
         slower = jnp.where(row_is_slower, decay[..., :, None], decay[..., None, :])
         mixed = t * slower * phi(jnp.where(row_is_slower, gap, -gap) * t)

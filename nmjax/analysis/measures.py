@@ -55,7 +55,8 @@ def _hermitian(value: Any, name: str, *, is_state: bool = True) -> Matrix:
 
 
 def _pair(rho: Any, sigma: Any) -> tuple[Matrix, Matrix]:
-    rho, sigma = _hermitian(rho, "rho"), _hermitian(sigma, "sigma")
+    rho = _hermitian(rho, "rho")
+    sigma = _hermitian(sigma, "sigma")
     paired = zip(rho.shape[::-1], sigma.shape[::-1], strict=False)
     if rho.shape[-1] != sigma.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
         raise ValueError(
@@ -94,7 +95,8 @@ def _positive_part(matrix: Matrix) -> Matrix:
 def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Divided differences of max(λ, 0), because eigenvectors have no derivative at equal λ.
     values, vectors = eigh(primals[0])
-    clipped, is_kept = jnp.maximum(values, 0), values >= -_rounding(values.shape[-1])
+    clipped = jnp.maximum(values, 0)
+    is_kept = values >= -_rounding(values.shape[-1])
     straddles = is_kept[..., :, None] != is_kept[..., None, :]
     gap = jnp.where(straddles, values[..., :, None] - values[..., None, :], 1)
     rise = clipped[..., :, None] - clipped[..., None, :]

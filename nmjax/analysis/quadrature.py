@@ -52,7 +52,8 @@ def _arguments(bath: Source, **arrays: ArrayLike) -> list[np.ndarray]:
 
 def _resolved(bath: Source, t: np.ndarray) -> Panels:
     """C on [0, max t], on a mesh that reaches far enough towards 0 for a logarithm there."""
-    bath, last = on_host(bath), t.max()
+    bath = on_host(bath)
+    last = t.max()
     C = correlator(np, bath)
     t_min = float(bath._t_min(np)) if isinstance(bath, Environment) else 0.0
     # The first panel cannot resolve a logarithm, so it is made too short to matter.
@@ -100,14 +101,16 @@ def _redfield_terms(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> 
 
 def _chi(C: Panels, w: np.ndarray, w2: np.ndarray) -> np.ndarray:
     """∫₀^t exp(i(ω − ω′)s) G(ω′, s) ds, where t is the end of `C`."""
-    t, gaps = C.right[-1], w - w2
+    t = C.right[-1]
+    gaps = w - w2
     # By parts, χ = [exp(i(ω − ω′)t) G(ω′, t) − G(ω, t)] / i(ω − ω′). It loses a digit at 0.1.
     close = np.abs(gaps * t) < 0.1
     chi = np.exp(1j * gaps * t) * C.fourier(np, -w2) - C.fourier(np, -w)
     chi /= 1j * np.where(close, 1.0, gaps)
     # That difference cancels at close frequencies, where the integral over s is done first.
     for gap in np.unique(gaps[close]):
-        rest, same = t - C.nodes, gaps == gap
+        rest = t - C.nodes
+        same = gaps == gap
         weighted = C._replace(values=C.values * rest * np.sinc(gap * rest / (2 * np.pi)))
         chi[same] = np.exp(0.5j * gap * t) * weighted.fourier(np, -(w + w2)[same] / 2)
     return chi

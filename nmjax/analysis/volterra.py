@@ -57,9 +57,11 @@ def _embed(c: Array, nu: Array, A: Array) -> Complex[Array, "*batch size size"]:
 
 @jax.jit
 def _solve(c: Array, nu: Array, A: Array, y0: Array, ts: Array) -> tuple[Array, ...]:
-    n, terms = y0.shape[-1], c.shape[-1]
+    n = y0.shape[-1]
+    terms = c.shape[-1]
     batch = jnp.broadcast_shapes(c.shape[:-3], nu.shape[:-3], A.shape[:-2], y0.shape[:-1])
-    c, A = jnp.broadcast_to(c, (*batch, n, n, terms)), jnp.broadcast_to(A, (*batch, n, n))
+    c = jnp.broadcast_to(c, (*batch, n, n, terms))
+    A = jnp.broadcast_to(A, (*batch, n, n))
     M = _embed(c, nu, A)
     start = jnp.zeros(M.shape[:-1], dtype=complex).at[..., :n].set(y0)
     # A rate is a ratio, so a solution that has decayed must keep its relative accuracy.
@@ -67,13 +69,15 @@ def _solve(c: Array, nu: Array, A: Array, y0: Array, ts: Array) -> tuple[Array, 
     states = jnp.vectorize(solve, signature="(n,n),(n)->(n,t)")(M, start)
     # Each squaring doubles the error of rounding. This many leave five digits, or three in single.
     is_accurate = halvings(one_norm(M) * ts.max()) < (36 if is_double() else 14)
-    y, slope = states[..., :n, :].mT, matmul(M[..., :n, :], states).mT
+    y = states[..., :n, :].mT
+    slope = matmul(M[..., :n, :], states).mT
     return y, slope, is_accurate, jnp.isfinite(y).all()
 
 
 def _as_matrices(kernel: ExponentSum, y0: Array, A: Array) -> tuple[Array, Array, Array, Array]:
     """`c`, `nu`, `A` and `y0` of the same equation written for a vector."""
-    c, nu = kernel.c, kernel.nu
+    c = kernel.c
+    nu = kernel.nu
     if y0.ndim == 0:
         return c[..., None, None, :], nu[..., None, None, :], A[..., None, None], y0[None]
     n = y0.shape[-1]
@@ -95,7 +99,9 @@ def solution_and_slope(
 ) -> tuple[Array, Array]:
     """What `volterra` returns, and its time derivative."""
     require_exponents(kernel, "kernel")
-    start, local, ts = as_array(y0, "y0"), as_array(A, "A"), any_order_times(ts)
+    start = as_array(y0, "y0")
+    local = as_array(A, "A")
+    ts = any_order_times(ts)
     start = require(start, abs(start) < np.inf, "`y0` holds NaN or inf.")
     local = require(local, abs(local) < np.inf, "`A` holds NaN or inf.")
     c, nu, A, vector = _as_matrices(kernel, start, local)

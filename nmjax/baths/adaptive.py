@@ -70,12 +70,14 @@ def resolve(
             return panels
         if error.size + split.sum() > limit:
             raise UnresolvedError(f"it is too rough to be resolved by {limit:,} polynomial pieces")
-        kept, cut = panels.select(~split), panels.select(split)
+        kept = panels.select(~split)
+        cut = panels.select(split)
         halves, new_error = sample(
             np.column_stack([cut.left, cut.middle]).ravel(),
             np.column_stack([cut.middle, cut.right]).ravel(),
         )
-        left, right = np.r_[kept.left, halves.left], np.r_[kept.right, halves.right]
+        left = np.r_[kept.left, halves.left]
+        right = np.r_[kept.right, halves.right]
         order = np.argsort(left)
         values = np.concatenate([kept.values, halves.values], axis=-2)
         panels = Panels(left, right, values).select(order)

@@ -113,7 +113,8 @@ def evaluate(owner: Any, formula: str, *args: Values) -> Values:
 
 def map_entries(xp: Namespace, f: Callable[[Values], Values], x: Values, cost: int) -> Values:
     """Apply `f` to the entries of `x` a block at a time, when each needs `cost` numbers."""
-    flat, size = x.reshape(-1), max(1, _BLOCK // max(cost, 1))
+    flat = x.reshape(-1)
+    size = max(1, _BLOCK // max(cost, 1))
     if flat.size <= size:
         return f(flat).reshape(x.shape)
     if xp is not np:

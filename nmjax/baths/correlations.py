@@ -100,7 +100,8 @@ class CorrelationFunction(TemporalEnvironment):
     values: Complex[Array, "pieces nodes"]
 
     def __init__(self, C: BathFunction, t_max: float) -> None:
-        sample, t_max = sampler(C, "C", complex), float(parameter(t_max, "t_max", "> 0"))
+        sample = sampler(C, "C", complex)
+        t_max = float(parameter(t_max, "t_max", "> 0"))
 
         def checked(t: np.ndarray) -> np.ndarray:
             values = sample(t)

@@ -135,7 +135,8 @@ class SpectralEnvironment(Environment):
         return Panels.sample(lambda w: self._spectrum(xp, w), self._edges(xp))
 
     def _correlator(self, xp: Namespace) -> Correlator:
-        panels, diverges = self._panels(xp), self._t_min(xp) > 0
+        panels = self._panels(xp)
+        diverges = self._t_min(xp) > 0
         # A 1/ω tail that stopped short at the mesh's end would ring in dC/dt, however far out.
         # This factor takes it smoothly down to exp(−30) at the two ends.
         fade = xp.exp(-60 * diverges * abs(panels.nodes) / (panels.right[-1] - panels.left[0]))

@@ -93,7 +93,9 @@ class ExponentSum(HashableModule):
         self, c: NumbersLike, nu: NumbersLike, *, depth_costs: Sequence[int] | None = None
     ) -> None:
         amplitudes, exponents = _checked_terms(_as_terms(c, "c"), _as_terms(nu, "nu"))
-        self.c, self.nu, terms = as_jax(amplitudes), as_jax(exponents), exponents.shape[-1]
+        self.c = as_jax(amplitudes)
+        self.nu = as_jax(exponents)
+        terms = exponents.shape[-1]
         given = [1] * terms if depth_costs is None else depth_costs
         costs = tuple(as_count(cost, "depth_costs", 0) for cost in given)
         if len(costs) != terms:

@@ -40,7 +40,8 @@ def fmo_environment(T: ArrayLike, *, unit: float = 1.0, scale: float = math.pi) 
         >>> round(float(nm.fmo_environment(T=208.5).reorganisation_energy))
         232
     """
-    unit, scale = float(parameter(unit, "unit", "> 0")), float(parameter(scale, "scale", "> 0"))
+    unit = float(parameter(unit, "unit", "> 0"))
+    scale = float(parameter(scale, "scale", "> 0"))
     rows = (files("nmjax.baths") / "fmo_modes.csv").read_text(encoding="utf-8").splitlines()
     mode, huang_rhys = np.loadtxt(rows, delimiter=",").T
     strength = 4 / np.pi * mode * huang_rhys * _MODE_WIDTH * (mode**2 + _MODE_WIDTH**2)

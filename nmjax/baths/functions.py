@@ -144,7 +144,8 @@ def _resolved(
 
     def allowed(panels: Panels) -> np.ndarray:
         # Twelve digits, unless the error is below 1e-14 of both C(0) and the reorganisation energy.
-        area, middle = panels.integrals, panels.middle
+        area = panels.integrals
+        middle = panels.middle
         negligible = 1e-14 * np.minimum(area.sum(), (area / middle).sum() * middle) / panels.half
         return np.maximum(1e-12 * panels.values.max(-1), negligible)
 
@@ -219,7 +220,8 @@ class SpectralDensity(ThermalEnvironment):
         breakpoints: NumbersLike = (),
     ) -> None:
         T = parameter(T, "T", ">= 0")
-        sample, hints = sampler(J, "J", float), np.ravel(numbers(breakpoints, "breakpoints"))
+        sample = sampler(J, "J", float)
+        hints = np.ravel(numbers(breakpoints, "breakpoints"))
         w_max = None if w_max is None else float(parameter(w_max, "w_max", "> 0"))
         try:
             panels = _resolved(sample, w_max, hints)
@@ -245,7 +247,8 @@ class SpectralDensity(ThermalEnvironment):
         return power_law(xp, self._pieces.nodes[0], self.values[0])
 
     def _friction(self, xp: Namespace, w: Values) -> Values:
-        low, power = self.edges[0], self._power(xp)
+        low = self.edges[0]
+        power = self._power(xp)
         held = xp.maximum(w, low)
         friction = xp.maximum(self._pieces.at(xp, held), 0.0) / held
         below = xp.where((w > 0) & (w < low), w / low, 1.0) ** (power - 1)

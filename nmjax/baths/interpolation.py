@@ -25,7 +25,8 @@ def checked_table(
 ) -> tuple[Array, Array]:
     """Finite columns sorted by `x`, without repeated rows. A real `y` must be ≥ 0."""
     x_name, y_name = names
-    x, y = numbers(x, x_name), numbers(y, y_name, dtype)
+    x = numbers(x, x_name)
+    y = numbers(y, y_name, dtype)
     if x.ndim != 1 or x.shape != y.shape or not 2 <= x.size <= MAX_ROWS:
         raise ValueError(
             f"`{x_name}` and `{y_name}` must be vectors of one length, from 2 to {MAX_ROWS:,} "
@@ -43,7 +44,8 @@ def checked_table(
     x, y = x[order], namespace(x, y).asarray(y)[order]
     if not is_traced(x, y):
         fresh = np.r_[True, (np.diff(x) != 0) | (np.diff(y) != 0)]
-        x, y = x[fresh], y[fresh]
+        x = x[fresh]
+        y = y[fresh]
     distinct = x[1:] > x[:-1]
     if x.size < 2:
         raise ValueError(f"`{x_name}` needs at least two different values.")
@@ -54,10 +56,12 @@ def checked_table(
 
 def _slopes(xp: Namespace, x: Values, y: Values) -> Values:
     """The slope at each row of the polynomial through its five nearest, kept from overshooting."""
-    rows, size = np.arange(x.size), min(_STENCIL, x.size)
+    rows = np.arange(x.size)
+    size = min(_STENCIL, x.size)
     stencil = np.clip(rows - size // 2, 0, x.size - size)[:, None] + np.arange(size)
     others = stencil[stencil != rows[:, None]].reshape(x.size, size - 1)
-    step, rise = x[others] - x[:, None], y[others] - y[:, None]
+    step = x[others] - x[:, None]
+    rise = y[others] - y[:, None]
     same = np.eye(size - 1, dtype=bool)
     gaps = xp.where(same, 1.0, step[:, None, :] - step[:, :, None])
     # The derivative of Lagrange's polynomial at a row is Σ_j secant_j Π_{m≠j} h_m / (h_m − h_j),
@@ -66,7 +70,8 @@ def _slopes(xp: Namespace, x: Values, y: Values) -> Values:
 
     # Noise between two close rows must not swing the curve across a wide interval beside them.
     widths = xp.diff(x)
-    before, after = xp.concatenate([widths[:1], widths]), xp.concatenate([widths, widths[-1:]])
+    before = xp.concatenate([widths[:1], widths])
+    after = xp.concatenate([widths, widths[-1:]])
     steepest = 3 * abs(rise).max(-1) / xp.maximum(before, after)
     wild = abs(slopes) > steepest
     slopes = xp.where(wild, slopes * steepest / xp.where(wild, abs(slopes), 1.0), slopes)
@@ -85,7 +90,8 @@ def cubic(xp: Namespace, x: Values, y: Values, at: Values, over_x: bool = False)
     """
     slopes = _slopes(xp, x, y)
     k = xp.clip(xp.searchsorted(x, at, side="right") - 1, 0, x.size - 2)
-    width, outside = x[k + 1] - x[k], (at < x[0]) | (at > x[-1])
+    width = x[k + 1] - x[k]
+    outside = (at < x[0]) | (at > x[-1])
     u = xp.where(outside, 0.0, (at - x[k]) / width)
     secant = (y[k + 1] - y[k]) / width
     mean_slope = (1 - u) * ((1 - u) * slopes[k] - u * slopes[k + 1]) + u * (3 - 2 * u) * secant

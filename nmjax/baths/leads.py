@@ -142,7 +142,8 @@ class LorentzianLead(Lead):
         return self.gamma / (1 + ((w - self.w0) / self.W) ** 2)
 
     def _edges(self, xp: Namespace) -> Values:
-        offset, width = self.w0 - self.mu, self.W / 2
+        offset = self.w0 - self.mu
+        width = self.W / 2
         # Features that nearly coincide would leave slivers between them.
         features = [(xp.zeros(()), self._fermi_width(xp, width))]
         features.append((xp.maximum(abs(offset), width), width))
@@ -213,7 +214,8 @@ class LeadExponents(HashableModule):
                     f"`{name}` must be an ExponentSum, but got {type(part).__name__}. "
                     "`fit(lead, t_max=...)` builds both from an exact lead."
                 )
-        self.emission, self.absorption = emission, absorption
+        self.emission = emission
+        self.absorption = absorption
         mu = numbers(mu, "mu")
         self.mu = as_jax(require(mu, abs(mu) < np.inf, "`mu` must be finite."))
 

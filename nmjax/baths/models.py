@@ -82,12 +82,15 @@ class Ohmic(ThermalEnvironment):
         # Expanding n(ω) in powers of exp(−ω/T) gives a Hurwitz zeta function:
         #     C(t) ∝ z^−p + 2 Re Σ_k (z + k ω_c/T)^−p,  z = 1 + iω_c t,  p = s + 1,  k = 1, 2, …
         # The first terms are summed, and the Euler-Maclaurin formula gives the rest.
-        p, z, warm = self.s + 1, 1 + 1j * self.wc * t, 1e-17 * self.wc < self.T
+        p = self.s + 1
+        z = 1 + 1j * self.wc * t
+        warm = 1e-17 * self.wc < self.T
         step = self.wc / xp.where(warm, self.T, self.wc)
         direct = xp.exp(-p * xp.log(z[..., None] + step * np.arange(1, _DIRECT_TERMS))).sum(-1)
         last = z + step * _DIRECT_TERMS
         ratio = step / last
-        tail, rising = 1 / (self.s * ratio) + 0.5, p * ratio
+        tail = 1 / (self.s * ratio) + 0.5
+        rising = p * ratio
         for k, bernoulli in enumerate(_BERNOULLI):
             tail = tail + bernoulli * rising
             rising = rising * (p + 2 * k + 1) * (p + 2 * k + 2) * ratio**2
@@ -170,7 +173,8 @@ class Underdamped(ThermalEnvironment):
         self.w0 = parameter(w0, "w0", "> 0")
 
     def _friction(self, xp: Namespace, w: Values) -> Values:
-        x, damping = w / self.w0, self.gamma / self.w0
+        x = w / self.w0
+        damping = self.gamma / self.w0
         strength = (self.lam / self.w0) ** 2 / self.w0
         return strength * damping / (((1 - x) * (1 + x)) ** 2 + (damping * x) ** 2)
 

@@ -3,15 +3,18 @@
 import numpy as np
 
 # Bins are this wide in x t, so that a Taylor series of this length covers one.
-BIN_WIDTH, _TERMS = 4.0, 24
+BIN_WIDTH = 4.0
+_TERMS = 24
 # Lagrange interpolation from so fine a grid on so many points is good to rounding.
-_OVERSAMPLING, _STENCIL = 12, np.arange(-7, 9)
+_OVERSAMPLING = 12
+_STENCIL = np.arange(-7, 9)
 
 
 def exponential_sum(x: np.ndarray, a: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Pool the points into even bins, transform their moments by FFT, and interpolate in t."""
     longest = np.abs(t).max()
-    centre, s = (x.max() + x.min()) / 2, t.ravel() / longest
+    centre = (x.max() + x.min()) / 2
+    s = t.ravel() / longest
     position = (x - centre) * longest
     bins = np.round(position / BIN_WIDTH).astype(int)
     size = 1 << int(_OVERSAMPLING * max(np.ptp(bins) + 1, 16)).bit_length()
@@ -21,16 +24,20 @@ def exponential_sum(x: np.ndarray, a: np.ndarray, t: np.ndarray) -> np.ndarray:
 
     # With x t = (BIN_WIDTH · bin + offset) s, the sum is Σ_j (−is)^j / j! times the discrete
     # Fourier transform, over the bins, of the j-th moment Σ a offset^j of each bin.
-    offsets, slots = position - BIN_WIDTH * bins, bins % size
-    on_grid, factor = np.zeros(needed.size, complex), np.ones(needed.size, complex)
+    offsets = position - BIN_WIDTH * bins
+    slots = bins % size
+    on_grid = np.zeros(needed.size, complex)
+    factor = np.ones(needed.size, complex)
     for j in range(_TERMS):
         moments = np.bincount(slots, np.real(a), size)
         if np.iscomplexobj(a):
             moments = moments + 1j * np.bincount(slots, np.imag(a), size)
         on_grid += factor * np.fft.fft(moments)[needed % size]
-        a, factor = a * offsets, factor * (-1j * step * needed) / (j + 1)
+        a = a * offsets
+        factor = factor * (-1j * step * needed) / (j + 1)
 
-    distances, values = (s / step - below)[:, None] - _STENCIL, on_grid[where].reshape(s.size, -1)
+    distances = (s / step - below)[:, None] - _STENCIL
+    values = on_grid[where].reshape(s.size, -1)
     total = np.zeros(s.size, complex)
     for k, node in enumerate(_STENCIL):
         others = node != _STENCIL

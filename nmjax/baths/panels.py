@@ -18,11 +18,13 @@ ORDER = 16
 NODES, WEIGHTS = legendre.leggauss(ORDER)
 
 # The Taylor series of exp(-i k x) serves up to this k, and integration by parts beyond it.
-_TAYLOR_REACH, _TAYLOR_TERMS = 3.0, 28
+_TAYLOR_REACH = 3.0
+_TAYLOR_TERMS = 28
 # Gauss's rule handles a pole this far from a panel's middle, in half-widths.
 _FAR = 1.5
 # A graded stretch has panels of this size in asinh(distance / width), or this many if traced.
-_STEP, _TRACED_PANELS = 0.65, 48
+_STEP = 0.65
+_TRACED_PANELS = 48
 
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T
 # A finer rule, which integrates a panel times exp(-i k x) up to this k.
@@ -56,7 +58,8 @@ def _horner(coefficients: Values, x: Values) -> Values:
 def _rotating_series(coefficients: Values, x: Values) -> Values:
     """Σ a_j (−ix)^j, in real arithmetic as far as possible."""
     square = -x * x
-    even, odd = _horner(coefficients[..., ::2], square), _horner(coefficients[..., 1::2], square)
+    even = _horner(coefficients[..., ::2], square)
+    odd = _horner(coefficients[..., 1::2], square)
     return even - 1j * (x * odd)
 
 
@@ -115,7 +118,8 @@ class Panels(NamedTuple):
 
     def at(self, xp: Namespace, x: Values, derivative: bool = False) -> Values:
         """The function or its derivative. Leading axes of `values` lead the result."""
-        index, powers = self.locate(xp, x), self.powers
+        index = self.locate(xp, x)
+        powers = self.powers
         if derivative:
             powers = powers[..., 1:] * np.arange(1, ORDER) / self.half[:, None]
         inside = (x >= self.left[0]) & (x <= self.right[-1])
@@ -127,7 +131,8 @@ class Panels(NamedTuple):
         if xp is not np:
             return self.fourier_by_panel(xp, t)
         size = np.abs(self.values).max(-1) * self.half
-        panels, longest = self.select(~(size <= 1e-18 * size.sum())), np.abs(t).max(initial=0.0)
+        panels = self.select(~(size <= 1e-18 * size.sum()))
+        longest = np.abs(t).max(initial=0.0)
         narrow = panels.half * longest <= _FINE_REACH
         # A long table has so many panels that an FFT over all of them is cheaper. The test below
         # compares rough costs, in units of one panel at one time; both ways give the same value.
@@ -140,7 +145,8 @@ class Panels(NamedTuple):
     def _point_masses(self, longest: float) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights that stand for f against exp(−ixt), up to the `longest` time."""
         is_fine = self.half * longest > 1
-        plain, fine = self.select(~is_fine), self.select(is_fine)
+        plain = self.select(~is_fine)
+        fine = self.select(is_fine)
         nodes = plain.nodes, fine.middle[:, None] + fine.half[:, None] * _FINE_NODES
         masses = (
             plain.half[:, None] * plain.values * WEIGHTS,
@@ -153,7 +159,8 @@ class Panels(NamedTuple):
         # On a panel, x = middle + half·u and k = half·t, and the integrand is p(u) exp(−iku).
         # For small k it is the series Σ_j (−ik)^j ∫ p u^j du / j!. For large k, integrating by
         # parts until p runs out gives (i/k) Σ_j (−i/k)^j [p^(j)(u) exp(−iku)] between u = ±1.
-        half, powers = self.half, self.powers
+        half = self.half
+        powers = self.powers
         moments, at_left, at_right = (
             half[:, None] * (powers @ table)
             for table in (_MOMENTS, _LEFT_DERIVATIVES, _RIGHT_DERIVATIVES)
@@ -178,8 +185,10 @@ class Panels(NamedTuple):
         #     ∫ p(u)/(z − u) du = p(z) log|(z + 1)/(z − 1)| − ∫ (p(z) − p(u))/(z − u) du,
         # whose last term is a polynomial in z. A far pole makes it cancel, and takes Gauss's rule.
         empty = self.half <= 0
-        half, powers = xp.where(empty, 1.0, self.half), self.powers
-        quotients, numerators = powers @ _QUOTIENTS, self.values * WEIGHTS @ _NUMERATORS
+        half = xp.where(empty, 1.0, self.half)
+        powers = self.powers
+        quotients = powers @ _QUOTIENTS
+        numerators = self.values * WEIGHTS @ _NUMERATORS
         # The logarithms of two neighbours cancel at their edge. Blurring both alike keeps the
         # rounding error between their polynomials out of the derivative.
         beside = xp.concatenate([half[:1], half, half[-1:]])
@@ -190,7 +199,8 @@ class Panels(NamedTuple):
         def block(w: Values) -> Values:
             z = (w - self.middle[:, None]) / half[:, None]
             near, far = (test & ~empty[:, None] for test in (abs(z) < _FAR, ~(abs(z) < _FAR)))
-            u, z = 1 / xp.where(far, z, 2.0), xp.where(near, z, 0.0)
+            u = 1 / xp.where(far, z, 2.0)
+            z = xp.where(near, z, 0.0)
             gauss = u * _horner(numerators[:, None], u) / _horner(_DENOMINATOR, u * u)
             to_left, to_right = (
                 xp.where(near, (w - edge[:, None]) / half[:, None], 1.0) ** 2 + width[:, None] ** 2
@@ -205,8 +215,10 @@ class Panels(NamedTuple):
     def cauchy(self, xp: Namespace, z: Values) -> Values:
         """∫ f(x) / (z − x) dx for Im z > 0, in the way of `hilbert`."""
         empty = self.half <= 0
-        half, powers = xp.where(empty, 1.0, self.half), self.powers
-        quotients, weighted = powers @ _QUOTIENTS, self.values * WEIGHTS
+        half = xp.where(empty, 1.0, self.half)
+        powers = self.powers
+        quotients = powers @ _QUOTIENTS
+        weighted = self.values * WEIGHTS
 
         def block(z: Values) -> Values:
             local = (z[:, None] - self.middle) / half

@@ -67,7 +67,8 @@ def _support(w: np.ndarray, S: np.ndarray, is_cut: bool) -> tuple[float, float]:
         )
     if weight[0] > 0.1 * weight.max():
         raise ValueError(_NOT_INTEGRABLE)
-    scale, beyond = _frequency_scale(np, w, S), np.cumsum(weight[::-1])[::-1]
+    scale = _frequency_scale(np, w, S)
+    beyond = np.cumsum(weight[::-1])[::-1]
     return scale, min(2 * w[beyond > 1e-15 * beyond[0]][-1], _RANGE * scale, w[-1])
 
 
@@ -76,7 +77,8 @@ def _noise_floor(w: np.ndarray, S: np.ndarray, scale: float) -> float:
     for start in range(np.searchsorted(w, scale / _RANGE), np.searchsorted(w, scale / 1e3), 256):
         window = S[:, start : start + _WINDOW]
         # On so fine a scan, the fourth difference of a smooth function is all rounding.
-        noise, size = abs(np.diff(window, 4)).max(-1), abs(window).max(-1)
+        noise = abs(np.diff(window, 4)).max(-1)
+        size = abs(window).max(-1)
         if np.isfinite(window).all() and (noise <= _SMOOTH * size).all():
             return w[start]
     return 1e-7 * scale  # Noisy throughout, as in single precision.
@@ -175,7 +177,8 @@ def _on_fixed_mesh(S: BathFunction, w_max: float | None, breakpoints: np.ndarray
 
 def _continued_to_zero(panels: Panels) -> tuple[Values, Values]:
     """The values, and for each half the power law that replaces a first panel which is singular."""
-    xp, nodes = namespace(panels.values), panels.nodes
+    xp = namespace(panels.values)
+    nodes = panels.nodes
     is_regular = _is_polynomial(panels.select(slice(1)))
     power = power_law(xp, nodes[1], panels.values[:, 1].T)[:, None]
     # So small a power is a constant with a slope or with noise, and S(0) is then finite.
@@ -222,7 +225,8 @@ class PowerSpectrum(SpectralEnvironment):
     def __init__(
         self, S: BathFunction, *, w_max: float | None = None, breakpoints: NumbersLike = ()
     ) -> None:
-        sample, hints = sampler(S, "S", float), abs(np.ravel(numbers(breakpoints, "breakpoints")))
+        sample = sampler(S, "S", float)
+        hints = abs(np.ravel(numbers(breakpoints, "breakpoints")))
         w_max = None if w_max is None else float(parameter(w_max, "w_max", "> 0"))
 
         def halves(w: np.ndarray) -> np.ndarray:
@@ -250,7 +254,8 @@ class PowerSpectrum(SpectralEnvironment):
         return constant(xp, self.edges)
 
     def _spectrum(self, xp: Namespace, w: Values) -> Values:
-        panels, middle = self._panels(xp), self.values.shape[0] // 2
+        panels = self._panels(xp)
+        middle = self.values.shape[0] // 2
         below, above = panels.select(slice(middle - 1, middle + 1)).powers
         ends = xp.stack([above @ (-1.0) ** np.arange(ORDER), below.sum()])
         limits = xp.where(self.powers == 0, ends, xp.where(self.powers > 0, 0.0, np.inf))
@@ -259,7 +264,8 @@ class PowerSpectrum(SpectralEnvironment):
         return xp.where(value < 0, 0.0, value)
 
     def _t_min(self, xp: Namespace) -> Values:
-        panels, end = self._panels(xp), self.edges[-1]
+        panels = self._panels(xp)
+        end = self.edges[-1]
         both = (self.values + self.values[::-1]).mean(-1)
         scale = _frequency_scale(xp, panels.middle, both)
         # A mesh that is this long and still has weight at its end holds a tail of 1/ω.

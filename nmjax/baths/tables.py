@@ -50,14 +50,16 @@ class Tabulated(ThermalEnvironment):
         table = checked_table(w, J, ("w", "J"), half_axis=True)
         x, y = map(readable, table)
         if not is_traced(x) and 0 < x[0] <= max(2 * (x[1] - x[0]), 0.01 * x[-1]):
-            x, y = np.r_[0.0, x], namespace(y).concatenate([np.zeros(1), y])
+            x = np.r_[0.0, x]
+            y = namespace(y).concatenate([np.zeros(1), y])
         T = parameter(T, "T", ">= 0")
         self.T = require(
             T,
             (x[0] > 0) | (y[0] == 0) | (readable(T) == 0),
             "`J` is not zero at w = 0, which makes C(t) infinite at T > 0. Set that row to zero.",
         )
-        self.w, self.J = as_jax(x), as_jax(y if includes_pi else np.pi * y)
+        self.w = as_jax(x)
+        self.J = as_jax(y if includes_pi else np.pi * y)
 
     def _friction(self, xp: Namespace, w: Values) -> Values:
         return cubic(xp, self.w, self.J, w, over_x=True)

@@ -20,7 +20,8 @@ def bose_weight(xp: Namespace, w: Values, T: Values) -> Values:
     """ω (n(ω) + 1), with finite derivatives at ω = 0 and T = 0."""
     size = abs(w)
     # Below 0.01 T the series is exact to rounding, and above 700 T exp(−ω/T) underflows.
-    classical, frozen = size <= 0.01 * T, size > 700 * T
+    classical = size <= 0.01 * T
+    frozen = size > 700 * T
     x = xp.where(classical, w, 0.0) / xp.where(T > 0, T, 1.0)
     series = w / 2 + T * (1 + x**2 / 12 - x**4 / 720)
     plain = ~(classical | frozen)
@@ -76,7 +77,8 @@ class ThermalEnvironment(SpectralEnvironment):
         return _weigh_origin(xp, super()._panels(xp), self._power(xp) - (self.T > 0))
 
     def _reorganisation(self, xp: Namespace) -> Values:
-        edges, power = self._edges(xp), self._power(xp)
+        edges = self._edges(xp)
+        power = self._power(xp)
         panels = Panels.sample(lambda w: self._friction(xp, w), edges[edges.size // 2 :])
         finite = _weigh_origin(xp, panels, power - 1).integrals.sum() / np.pi
         return finite + xp.where(power > 0, 0.0, np.inf)

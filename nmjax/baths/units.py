@@ -103,7 +103,8 @@ def convert(value: ArrayLike | list | tuple, unit: str, to: str) -> ArrayLike:
         >>> round(nm.units.convert(1, "ps", "hbar/meV"), 4)
         1.5193
     """
-    (kind, size), (target_kind, target_size) = _measure(unit), _measure(to)
+    kind, size = _measure(unit)
+    target_kind, target_size = _measure(to)
     if kind != target_kind:
         energy = unit if kind == "energy" else to
         raise ValueError(

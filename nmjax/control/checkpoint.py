@@ -22,7 +22,8 @@ class OptimizeCheckpoint:
     """Saves the state of every start, and restores it only into the same problem."""
 
     def __init__(self, path: str | os.PathLike[str], space: Parameters, fresh: Runs) -> None:
-        self._path, self._fresh = Path(path), fresh
+        self._path = Path(path)
+        self._fresh = fresh
         state = jax.tree.leaves_with_path(fresh.optimizer_state)
         self._problem = {
             "varied leaves": np.array(space.names),

@@ -70,7 +70,10 @@ class Descent:
         tol: float,
         patience: int,
     ) -> None:
-        self._loss, self._space, self._tol, self._patience = loss, space, tol, patience
+        self._loss = loss
+        self._space = space
+        self._tol = tol
+        self._patience = patience
         self._optimizer = as_optimizer(optimizer, learning_rate, space, self._objective, points[0])
         self._errors: dict[bytes, Exception] = {}
         self.fresh: Runs = jax.device_get(jax.jit(jax.vmap(self._begin_one))(points))
@@ -78,7 +81,8 @@ class Descent:
         self._step = jax.jit(self._advance_one)
         try:
             with failures_as_nan():
-                self._program, self._doubts = jax.make_jaxpr(self._step)(_take(self.fresh, 0)), ()
+                self._program = jax.make_jaxpr(self._step)(_take(self.fresh, 0))
+                self._doubts = ()
                 with suppress(NotImplementedError):  # A loss whose flags cannot be read still runs.
                     self._program, self._doubts = with_doubts(self._program)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -119,7 +123,8 @@ class Descent:
         """Why a start that has stopped improving is at no minimum, or None if it is at one."""
         if isinstance(self._optimizer, Lbfgs):  # `_rescaled` has looked already.
             return None
-        x, loss = np.asarray(runs.best_x[start]), float(runs.best_loss[start])
+        x = np.asarray(runs.best_x[start])
+        loss = float(runs.best_loss[start])
         held = self._optimizer.frozen(jnp.asarray(x))
         found = scales.survey(self._evaluate, self._space, x, np.ones_like(x), self._tol, held)
         if found.gain <= _SHARE_LEFT * (first_loss - loss):
@@ -160,7 +165,8 @@ class Descent:
         """
         if not isinstance(self._optimizer, Lbfgs):
             return run
-        state, steps = run.optimizer_state, int(run.steps)
+        state = run.optimizer_state
+        steps = int(run.steps)
         is_stalled = run.stale_steps >= self._patience and not run.failed
         is_slow = steps % _REVIEW == 0 and (steps // _REVIEW).bit_count() == 1 and not run.failed
         is_suspect = (steps == 1) != run.failed and scales.look_unequal(
@@ -199,7 +205,8 @@ class Descent:
             return jax.jit(jax.vmap(self._step)).lower(self.fresh).compile(OPTIONS)
 
     def _step_alone(self, run: Runs) -> Runs:
-        compiled, (leaves, structure) = self._alone, jax.tree.flatten(run)
+        compiled = self._alone
+        leaves, structure = jax.tree.flatten(run)
         try:
             return structure.unflatten(jax.device_get(compiled(*leaves)[bool(self._doubts) :]))
         except Exception as error:  # A callback in the loss can raise anything.

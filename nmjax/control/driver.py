@@ -19,7 +19,8 @@ from nmjax.control.search import Search, Stopping
 from nmjax.control.starts import starting_points
 
 # Momentum carries Adam past a minimum for many steps. L-BFGS stalls only at its end.
-_LBFGS_PATIENCE, _OPTAX_PATIENCE = 10, 100
+_LBFGS_PATIENCE = 10
+_OPTAX_PATIENCE = 100
 
 
 def optimize(
@@ -122,7 +123,8 @@ def optimize(
 
 
 def _as_stopping(steps: int, patience: int, target: float | None, tol: float) -> Stopping:
-    steps, patience = as_count(steps, "steps"), as_count(patience, "patience")
+    steps = as_count(steps, "steps")
+    patience = as_count(patience, "patience")
     if not isinstance(tol, Real) or not 0 <= tol < 1:
         raise ValueError(f"`tol` is relative, so it must be from 0 to below 1, but got {tol!r}.")
     if target is not None and not np.isfinite(target):

@@ -19,7 +19,8 @@ from nmjax.control.parameters import FAR, Parameters, Vector
 # The top of the usual range, 3 to 20, since a pair costs nothing beside a solve.
 _MEMORY = 20
 # Wolfe's two conditions, with the textbook's constants for quasi-Newton methods.
-_SUFFICIENT_DECREASE, _SUFFICIENT_CURVATURE = 1e-4, 0.9
+_SUFFICIENT_DECREASE = 1e-4
+_SUFFICIENT_CURVATURE = 0.9
 # A step is at most this many times the longest in memory, since a wild trial can fail a solve.
 _GROWTH = 4.0
 # In units. Nothing is known of the curvature yet, and three growths reach beyond a whole unit.
@@ -49,7 +50,8 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 def _direction(state: LbfgsState, free: Bool[Array, " parameters"]) -> Vector:
     """The quasi-Newton step in the free entries, by the two-loop recursion, newest pair first."""
     gradient = state.gradient * state.units * free
-    moves, changes = state.moves * free, state.changes * free
+    moves = state.moves * free
+    changes = state.changes * free
     curvatures = jnp.sum(moves * changes, axis=1)
     weights = _ratio(jnp.ones(()), curvatures)
 

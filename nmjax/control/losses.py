@@ -81,8 +81,10 @@ def gate_infidelity(
         >>> round(float(nm.losses.gate_infidelity(np.eye(4), [[0, 1], [1, 0]])), 6)
         0.666667
     """
-    maps, gate = as_operator(maps, "maps"), as_operator(target, "target")
-    d, size = math.isqrt(maps.shape[-1]), gate.shape[-1]
+    maps = as_operator(maps, "maps")
+    gate = as_operator(target, "target")
+    d = math.isqrt(maps.shape[-1])
+    size = gate.shape[-1]
     if d * d != maps.shape[-1]:
         raise ValueError(
             f"`maps` must come from `dynamical_map`, with shape (..., d², d²), not {maps.shape}."

@@ -47,7 +47,9 @@ class Projected:
         objective: Callable[[Vector], Array],
         units: np.ndarray | float = 1.0,
     ) -> None:
-        self._optimizer, self._space, self._objective = optimizer, space, objective
+        self._optimizer = optimizer
+        self._space = space
+        self._objective = objective
         self._units = units
 
     def init(self, x: Vector) -> PyTree:
@@ -87,7 +89,8 @@ class Projected:
     ) -> tuple[Vector, PyTree]:
         space = self._space
         # For a complex leaf this is the conjugate of JAX's gradient, which is what optax needs.
-        varied, slopes = space.to_varied(x), space.to_varied(gradient * self._units)
+        varied = space.to_varied(x)
+        slopes = space.to_varied(gradient * self._units)
         with _refusing_the_optimizer():
             keyed = jax.tree.map(_with_key, self._optimizer.init(varied), state)
             updates, keyed = self._optimizer.update(

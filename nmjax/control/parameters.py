@@ -120,7 +120,8 @@ class Parameters:
                 "`optimize` runs a Python loop, so it cannot be called under jit, grad or vmap. "
                 "It compiles its own step, and `starts=` runs several optimisations together."
             )
-        self._leaves, self._structure = _describe(params), jax.tree.structure(params)
+        self._leaves = _describe(params)
+        self._structure = jax.tree.structure(params)
         self._chosen = _select(self._leaves, vary)
         self.names = tuple(self._leaves[index].name for index in self._chosen)
         self.integers = tuple(leaf.name for leaf in self._leaves if leaf.kind in "iu")
@@ -191,7 +192,8 @@ class Parameters:
 
     def pinned(self, x: Any, gradient: Any) -> Any:
         """The entries that sit on a bound with the loss falling beyond it, in NumPy or JAX."""
-        lower, upper = self.lower.astype(x.dtype), self.upper.astype(x.dtype)
+        lower = self.lower.astype(x.dtype)
+        upper = self.upper.astype(x.dtype)
         return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
 
     def names_where(self, entries: np.ndarray) -> str:

@@ -22,7 +22,9 @@ Evaluate = Callable[[Point], tuple[float, Point]]
 # A slope that has changed by this fraction shows curvature, as in Wolfe's second condition.
 _BENT = 0.1
 # Each probe aims to change the slope by this fraction, and is 3 to 1,000 times as long as the last.
-_AIM, _LEAST_GROWTH, _MOST_GROWTH = 0.3, 3.0, 1e3
+_AIM = 0.3
+_LEAST_GROWTH = 3.0
+_MOST_GROWTH = 1e3
 # Enough to grow through 40 decades and then to bisect.
 _MOST_PROBES = 20
 # A change below this many roundings may be noise.
@@ -98,7 +100,9 @@ def _units_from(
     groups: list[np.ndarray], lines: list[_Line], x: Point, gradient: Point, old: Point
 ) -> tuple[Point, Bool[np.ndarray, " parameters"]]:
     """New units, and which of them come from a curvature."""
-    curvatures, sizes, fall = np.zeros(len(x)), np.zeros(len(x)), 0.0
+    curvatures = np.zeros(len(x))
+    sizes = np.zeros(len(x))
+    fall = 0.0
     for group, line in zip(groups, lines, strict=True):
         curvatures[group] = line.curvature
         sizes[group] = max(abs(x[group]).max(), abs(line.x[group]).max())
@@ -139,15 +143,18 @@ def _follow(
     progress: float,
 ) -> _Line:
     """Go down `gradient` in growing probes, until the slope changes or the loss rises."""
-    line, slope = _Line(x, loss, 0.0), float(np.linalg.norm(gradient))
+    line = _Line(x, loss, 0.0)
+    slope = float(np.linalg.norm(gradient))
     if slope == 0:
         return line
-    size, rounding = float(abs(x[gradient != 0]).max()), _ROUNDINGS * epsilon()
+    size = float(abs(x[gradient != 0]).max())
+    rounding = _ROUNDINGS * epsilon()
     # A convex loss lies above its tangent, so no probe shorter than progress/slope makes progress.
     # Probes grow from there, because one that is far too long can be a very slow solve.
     length = min(2 * progress / slope, (size or unit) / FAR)
     length = max(length, rounding * size) or rounding**2 * unit
-    too_short, too_long = 0.0, np.inf
+    too_short = 0.0
+    too_long = np.inf
     # Each probe is judged by its slope, which still changes where rounding hides the loss's fall.
     for _ in range(_MOST_PROBES):
         probe = np.clip(x - length * gradient / slope, space.lower, space.upper).astype(x.dtype)
@@ -160,7 +167,8 @@ def _follow(
         if bend >= _BENT:
             line = line._replace(curvature=bend * abs(gradient @ move) / (move @ move))
         if is_finite and value <= line.loss + rounding * abs(loss):
-            line, too_short = line._replace(x=probe, loss=value), length
+            line = line._replace(x=probe, loss=value)
+            too_short = length
             if bend >= _BENT:
                 break
         else:

@@ -41,7 +41,9 @@ class Search:
         stopping: Stopping,
         checkpoint: OptimizeCheckpoint | None,
     ) -> None:
-        self._descent, self._stopping, self._checkpoint = descent, stopping, checkpoint
+        self._descent = descent
+        self._stopping = stopping
+        self._checkpoint = checkpoint
         saved = checkpoint.restore(descent) if checkpoint else None
         runs, histories = saved or (runs, np.empty((len(runs.x), 0)))
         # A start that failed tries its point again, in case the loss has been mended since.
@@ -90,7 +92,8 @@ class Search:
 
     def trouble(self) -> dict[int | None, str]:
         """A sentence for each start that failed or stalled, and under None for an end to all."""
-        runs, sentences = self._runs, {}
+        runs = self._runs
+        sentences = {}
         if self._cut_short is not None:
             error = self._cut_short
             is_ctrl_c = isinstance(error, KeyboardInterrupt)
@@ -119,13 +122,15 @@ class Search:
 
     def result(self, space: Parameters, trouble: dict[int | None, str]) -> OptimizeResult:
         """The best point of all starts."""
-        runs, histories = self._runs, self._histories()
+        runs = self._runs
+        histories = self._histories()
         best = int(np.argmin(runs.best_loss))
         if not np.isfinite(runs.best_loss[best]):
             raise SolverError(f"The optimisation could not begin. {trouble[0]}")
         if None in trouble or best in trouble:
             is_ctrl_c = isinstance(self._cut_short, KeyboardInterrupt)
-            status, sentences = "interrupted" if is_ctrl_c else "failed", []
+            status = "interrupted" if is_ctrl_c else "failed"
+            sentences = []
         else:
             status, sentences = self._ordinary_end(best)
         candidates = tuple(map(space.to_params, runs.best_x))
@@ -141,7 +146,8 @@ class Search:
         )
 
     def _ordinary_end(self, start: int) -> tuple[str, list[str]]:
-        runs, stopping = self._runs, self._stopping
+        runs = self._runs
+        stopping = self._stopping
         if runs.best_loss[start] <= stopping.target:
             return "converged", [f"The loss reached the target, {stopping.target:g}."]
         if runs.stale_steps[start] < stopping.patience:

@@ -18,7 +18,8 @@ def starting_points(
     if isinstance(starts, list | tuple):
         others = [space.starting_point(p, f"`starts[{k}]`") for k, p in enumerate(starts)]
     else:
-        count, rng = as_count(starts, "starts"), np.random.default_rng(seed)
+        count = as_count(starts, "starts")
+        rng = np.random.default_rng(seed)
         others = [_draw(space, first, rng) for _ in range(count - 1)]
     return np.stack([first, *others])
 

@@ -10,7 +10,9 @@ from nmjax._util.errors import import_extra
 from nmjax.examples.models import heat_transport
 
 _BATHS = ("cold", "hot")
-_T_COLD, _T_HOT, _TOL = 0.01, 2.0, 1e-6
+_T_COLD = 0.01
+_T_HOT = 2.0
+_TOL = 1e-6
 _PRINTED_TIMES = (1, 5, 100, 200)
 
 

@@ -16,8 +16,12 @@ import nmjax as nm
 
 Drive = dict[str, nm.Spline]
 
-_SX, _SY, _SZ = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
-DURATION, DETUNING, LARGEST_RABI_FREQUENCY = 10.0, 0.02, 2.0
+_SX = np.array([[0, 1], [1, 0]])
+_SY = np.array([[0, -1j], [1j, 0]])
+_SZ = np.diag([1, -1])
+DURATION = 10.0
+DETUNING = 0.02
+LARGEST_RABI_FREQUENCY = 2.0
 ENVIRONMENT = nm.Underdamped(T=0.5, lam=0.01, gamma=0.1, w0=0.3)
 
 

@@ -14,7 +14,9 @@ from nmjax.baths import Environment, Ohmic, SpectralDensity, Underdamped, fmo_en
 from nmjax.fitting import fit
 from nmjax.problem.couplings import Coupling
 
-_SX, _SZ, _ONE = np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0]), np.eye(2)
+_SX = np.array([[0.0, 1.0], [1.0, 0.0]])
+_SZ = np.diag([1.0, -1.0])
+_ONE = np.eye(2)
 
 
 class Model(NamedTuple):
@@ -71,7 +73,8 @@ def heat_transport(
 
     σx¹ meets the cold bath and σx² the hot one. Both baths are underdamped.
     """
-    first, second = np.kron(_SX, _ONE), np.kron(_ONE, _SX)
+    first = np.kron(_SX, _ONE)
+    second = np.kron(_ONE, _SX)
     H = (np.kron(_SZ + _SX, _ONE) + np.kron(_ONE, _SZ)) / 2 + jnp.asarray(g) * (first @ second)
     envs = tuple(Underdamped(T, lam, gamma=1.0, w0=2.0) for T in (T_cold, T_hot))
     return Model(H, (first, second), envs, _projector(np.eye(4)[0]), 200.0)

@@ -16,9 +16,13 @@ from jaxtyping import Array, ArrayLike
 
 import nmjax as nm
 
-_SX, _SY, _SZ = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
-COLD_GAP, TUNNELLING = 1.0, 0.5
-T_HOT, T_COLD = 3.0, 0.4
+_SX = np.array([[0, 1], [1, 0]])
+_SY = np.array([[0, -1j], [1j, 0]])
+_SZ = np.diag([1, -1])
+COLD_GAP = 1.0
+TUNNELLING = 0.5
+T_HOT = 3.0
+T_COLD = 0.4
 ENVIRONMENTS = (
     nm.Underdamped(T_HOT, lam=0.4, gamma=3.0, w0=3.0),
     nm.Underdamped(T_COLD, lam=0.4, gamma=2.0, w0=2.0),
@@ -124,7 +128,8 @@ def performance(result: nm.Result) -> Performance:
     work = float(nm.losses.work(result, since=-5))
     hot, cold = (float(nm.losses.heat(result, bath, since=-5)) for bath in (0, 1))
     entropy = np.asarray(result.entropy_production([T_HOT, T_COLD]))
-    power, drift = -float(mean_power_in(result)), abs((work + hot + cold) / work)
+    power = -float(mean_power_in(result))
+    drift = abs((work + hot + cold) / work)
     return Performance(power, -work / hot, float(entropy[-1] - entropy[-5]), drift)
 
 

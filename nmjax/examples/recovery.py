@@ -17,11 +17,14 @@ from jaxtyping import Array, Float
 
 import nmjax as nm
 
-_SX, _SY, _SZ = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
+_SX = np.array([[0, 1], [1, 0]])
+_SY = np.array([[0, -1j], [1j, 0]])
+_SZ = np.diag([1, -1])
 TRUTH = {"T": 0.5, "alpha": 0.05, "wc": 2.0}
 FIRST_GUESS = {"T": 0.9, "alpha": 0.02, "wc": 1.2}
 BOUNDS = {"T": (0.25, 1.0), "alpha": (0.005, 0.1), "wc": (1.0, 4.0)}
-T_MAX, NOISE = 40.0, 0.01
+T_MAX = 40.0
+NOISE = 0.01
 
 
 class RecoveryStudy(NamedTuple):

@@ -14,19 +14,22 @@ from nmjax.fitting.target import Candidate, Target
 # Real and paired exponents halve the indices of a hierarchy, but other methods pay for each term.
 # With `tol` they may cost two terms. With `terms` they may double the error, or raise it by a
 # tenth if some exponents stay unpaired.
-_SPARE_TERMS, _SPARE_ERROR = 2, (2.0, 1.1)
+_SPARE_TERMS = 2
+_SPARE_ERROR = (2.0, 1.1)
 _ROUNDING = 1e-11  # Errors below this are those of the samples.
 
 
 def to_tolerance(target: Target, tol: float, most: int) -> Candidate:
     """A fit with few terms that meets `tol`, or the most accurate one if none does."""
-    best, held = pencil_fit.to_tolerance(target, tol, most), target
+    best = pencil_fit.to_tolerance(target, tol, most)
+    held = target
     ceiling = exceeded_ceiling(target, best, tol)
     if ceiling:
         bounded = with_tail(continued(target, 0.3 * tol), best.nu, tol / ceiling)
         quiet = pencil_fit.to_tolerance(bounded, tol, most)
         if quiet.error <= max(tol, best.error):
-            best, held = quiet, bounded
+            best = quiet
+            held = bounded
     if best.error <= tol:
         # The two parts of a lead are not each other's conjugates, and so gain nothing from pairs.
         spare = 0 if isinstance(target.sources[0], LeadPart) else _SPARE_TERMS
@@ -36,7 +39,8 @@ def to_tolerance(target: Target, tol: float, most: int) -> Candidate:
 
 def with_terms(target: Target, terms: int) -> Candidate:
     """The most accurate fit found with a given number of terms."""
-    best, held = pencil_fit.with_terms(target, terms), target
+    best = pencil_fit.with_terms(target, terms)
+    held = target
     # The ceiling depends on the error, which the bound changes. It settles within a few rounds.
     for _ in range(3):
         level = max(best.error, _ROUNDING)

@@ -21,7 +21,8 @@ def partners_of(nu: Values, tolerance: float = 0.0) -> np.ndarray:
     partners = np.full(nu.size, UNPAIRED)
     for j, k in close[np.argsort(gaps[*close.T], kind="stable")]:
         if partners[j] == partners[k] == UNPAIRED:
-            partners[j], partners[k] = k, j
+            partners[j] = k
+            partners[k] = j
     return partners
 
 

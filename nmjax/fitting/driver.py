@@ -52,7 +52,9 @@ class FitError(SolverError):
     ) -> None:
         pointer = "" if bath is None else " That fit is this exception's `.bath`."
         super().__init__(message + pointer)
-        self.summary, self.error, self.bath = message, error, bath
+        self.summary = message
+        self.error = error
+        self.bath = bath
 
 
 def _series(source: Source, terms: int, pade: bool, checked: bool = True) -> ExponentSum:
@@ -86,7 +88,8 @@ _ATTEMPTS: dict[str, Callable[..., Attempt]] = {
     "nlsq-density": nlsq.nlsq_density,
 }
 METHODS = ("auto", *_ATTEMPTS)
-_SERIES, _COSTLY = ("matsubara", "pade"), ("nlsq-correlation", "nlsq-spectrum")
+_SERIES = ("matsubara", "pade")
+_COSTLY = ("nlsq-correlation", "nlsq-spectrum")
 _ON_EVEN_GRIDS = ("prony", "esprit", "espira-1", "espira-2")
 
 
@@ -99,7 +102,9 @@ def _run(
     if method == "auto":
         return auto.with_terms(target, terms) if terms else auto.to_tolerance(target, tol, most)
 
-    attempt, least, guess = _ATTEMPTS[method](target, **options), 1, options.get("guess")
+    attempt = _ATTEMPTS[method](target, **options)
+    least = 1
+    guess = options.get("guess")
     if method in _SERIES:
         least = series.rational_form(np, target.sources[0]).poles.size
     elif method == "nlsq-density":
@@ -275,10 +280,8 @@ def fit(
             'A list of environments needs method="auto", which can share its exponents.'
         )
     terms = None if terms is None else as_count(terms, "terms", most=arguments.MAX_TERMS)
-    max_terms, tol = (
-        as_count(max_terms, "max_terms", most=arguments.MAX_TERMS),
-        arguments.positive(tol, "tol"),
-    )
+    max_terms = as_count(max_terms, "max_terms", most=arguments.MAX_TERMS)
+    tol = arguments.positive(tol, "tol")
     if not MIN_TOL <= tol < 1:
         raise ValueError(
             f"{argument('tol')} must be at least {MIN_TOL:g} and below 1, but got {tol:g}."

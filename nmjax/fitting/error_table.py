@@ -19,7 +19,8 @@ from nmjax.baths.sources import correlator, half_fourier
 from nmjax.fitting.target import OscillationError, build_target
 
 # Rows lie this far apart inside the window, and after it, where E/t changes more slowly.
-_WITHIN, _BEYOND = 2.0 ** np.arange(-20, 1), 4.0 ** np.arange(1, 22)
+_WITHIN = 2.0 ** np.arange(-20, 1)
+_BEYOND = 4.0 ** np.arange(1, 22)
 # Of a long list of baths, these many stand for the rest.
 _MOST_MEMBERS = 6
 # A fit has been outlasted once its error in C is this many times what it was in its window.
@@ -34,10 +35,12 @@ class ErrorTable:
     """
 
     def __init__(self, origin: FitOrigin) -> None:
-        self.origin, self._rows = origin, {}
+        self.origin = origin
+        self._rows = {}
         chosen = np.unique(np.linspace(0, len(origin.sources) - 1, _MOST_MEMBERS).astype(int))
         self.sources = [on_host(origin.sources[k]) for k in chosen]
-        self.c, self.nu = np.atleast_2d(origin.c)[chosen], origin.nu
+        self.c = np.atleast_2d(origin.c)[chosen]
+        self.nu = origin.nu
         if origin.t_max:
             self.times = origin.t_max * np.r_[_WITHIN, _BEYOND]
         else:
@@ -52,7 +55,8 @@ class ErrorTable:
     @cached_property
     def frequencies(self) -> Values:
         """A grid that follows the poles of the fit, between which its error swings."""
-        nu, fastest = self.nu, abs(self.nu).max()
+        nu = self.nu
+        fastest = abs(self.nu).max()
         slowest = 1 / self.origin.t_max if self.origin.t_max else 0.1 * abs(nu).min()
         widths = np.hypot(nu.real, slowest)[:, None] * np.sinh(np.linspace(-2, 2, 11))
         low, high = np.log10([0.3 * min(slowest, fastest), 100 * fastest])
@@ -108,7 +112,8 @@ class ErrorTable:
             return None
 
     def _integrated(self, source: object) -> Values:
-        t_max, w = self.origin.t_max, self.frequencies * self.origin.t_max
+        t_max = self.origin.t_max
+        w = self.frequencies * self.origin.t_max
         with np.errstate(all="ignore"):
             is_finite = np.isfinite(correlator(np, source)(np.zeros(1))).all()  # pyright: ignore
         # Where C(0) diverges, the integral loses next to nothing before this time.
@@ -117,7 +122,8 @@ class ErrorTable:
         target = build_target([source], t_max, t_min, accuracy)  # pyright: ignore
         edges = np.union1d(target.panels.left, _WITHIN)
         C = Panels.sample(lambda t: target.at(t)[0], edges[edges >= target.panels.left[0]])
-        moments, found = np.zeros((2, w.size), complex), []
+        moments = np.zeros((2, w.size), complex)
+        found = []
         for before, t in zip(np.r_[0, _WITHIN], _WITHIN, strict=False):
             part = C.select((C.left >= before) & (C.left < t))
             if part.left.size:

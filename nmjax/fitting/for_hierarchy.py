@@ -32,7 +32,9 @@ def fit_ladder(
     """Fits of one bath, or of an emission and its absorption, each better than the last."""
     with one_thread():
         problem = rational_problem(envs, demand, tol / 100)._replace(has_constant=has_terminator)
-    fits, best, eta = ever_larger_fits(problem, _MOST_TERMS), np.inf, problem.s[0].real
+    fits = ever_larger_fits(problem, _MOST_TERMS)
+    best = np.inf
+    eta = problem.s[0].real
     while True:
         with one_thread():
             found = next(fits, None)
@@ -42,7 +44,8 @@ def fit_ladder(
             c, nu, _, best = found
             costs = _depth_costs(c[: len(nu)], nu, demand, eta) if has_costs else [1] * len(nu)
             if has_terminator:
-                nu, costs = np.append(nu, WHITE * abs(nu).max()), [*costs, 0]
+                nu = np.append(nu, WHITE * abs(nu).max())
+                costs = [*costs, 0]
                 c = np.vstack([c[:-1], c[-1] * nu[-1]])
             yield JobFit(as_fits(envs, problem, c, nu, costs), best)
 

@@ -32,7 +32,8 @@ _BOUND = np.e
 # G itself is known to about 1e-14 of its size.
 _FINEST = 1e-12
 # A fit at these limits takes about a minute.
-_MOST_PANELS, _MOST_TERMS = 500, 150
+_MOST_PANELS = 500
+_MOST_TERMS = 150
 
 
 class FitDemand(NamedTuple):
@@ -72,7 +73,8 @@ class _Weights(NamedTuple):
 
     def of(self, panels: Panels) -> np.ndarray:
         """1/η inside the band. Outside, each node's share of ∫ dx/(π distance²)."""
-        distance, cell = self.distance(panels.nodes), panels.half[:, None] * WEIGHTS
+        distance = self.distance(panels.nodes)
+        cell = panels.half[:, None] * WEIGHTS
         share = cell / (np.pi * np.maximum(distance, self.eta) * (distance + cell))
         return np.where(distance > self.eta, np.minimum(share, 1 / self.eta), 1 / self.eta)
 
@@ -175,7 +177,8 @@ def as_fits(
     costs: list[int],
 ) -> tuple[ExponentSum, ...]:
     """The columns of `c` as fits of `envs`, with the slowest term first."""
-    order, fits = np.argsort(np.real(nu), kind="stable"), []
+    order = np.argsort(np.real(nu), kind="stable")
+    fits = []
     for k, env in enumerate(envs):
         own, exponents, s = (x.conj() if k else x for x in (c[order, k], nu[order], problem.s))
         origin = FitOrigin((env,), own, exponents, samples=(s, problem.weights))

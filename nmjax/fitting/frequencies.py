@@ -17,7 +17,8 @@ def frequency_grid(target: Target, per_decade: int = 24, most_even: int = 1500) 
     w = np.r_[-positive[::-1], positive]
     size = np.abs([spectrum(source, w / target.t_max) for source in target.sources])
     bulk = w[(size >= 1e-2 * size.max(1, keepdims=True)).any(0)]
-    low, high = bulk[0] - 0.2 * abs(bulk[0]), bulk[-1] + 0.2 * abs(bulk[-1])
+    low = bulk[0] - 0.2 * abs(bulk[0])
+    high = bulk[-1] + 0.2 * abs(bulk[-1])
     even = np.linspace(low, high, int(np.clip(high - low, most_even // 8, most_even)))
     return np.union1d(w, even[np.abs(even) > 0.1])
 

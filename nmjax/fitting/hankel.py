@@ -15,7 +15,8 @@ from nmjax.fitting.target import Target
 from nmjax.fitting.varpro import decaying
 
 # The upper limit keeps the decomposition to about a second, and leaves room for 500 terms.
-_FEWEST_POINTS, _MOST_POINTS = 40, 900
+_FEWEST_POINTS = 40
+_MOST_POINTS = 900
 
 
 def leading_svd(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +88,8 @@ class HankelPencil:
                 break
             t = _resampled(t, 2 * t.size)
         self.sigma = np.maximum(sigma, 1e-16 * sigma[0] + 1e-300)
-        root, slopes = np.sqrt(self.sigma), _hankel(target, t, True, real)
+        root = np.sqrt(self.sigma)
+        slopes = _hankel(target, t, True, real)
         self._generator = (U.conj().T @ slopes @ Vh.conj().T) / np.outer(root, root)
 
     def order(self, level: float) -> int:

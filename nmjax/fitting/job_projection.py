@@ -42,7 +42,8 @@ def is_for_a_job(fit: object) -> bool:
 @one_thread()
 def follow(sources: tuple[Source, ...], fits: tuple[ExponentSum, ...]) -> tuple[ExponentSum, ...]:
     """The fits of `sources`, from those of one bath, or of an emission and its absorption."""
-    origin, nu = fits[0].origins[0], fits[0].origins[0].nu
+    origin = fits[0].origins[0]
+    nu = fits[0].origins[0].nu
     assert origin.samples is not None
     if "sensitivity" not in origin.cache:
         origin.cache["sensitivity"] = _sensitivity(fits)
@@ -56,7 +57,8 @@ def follow(sources: tuple[Source, ...], fits: tuple[ExponentSum, ...]) -> tuple[
         c = warn_when_run(c, misfit > max(10 * origin.cache["misfit"], _TOLERATED), _TOO_FAR)
     else:
         c, moved, _ = _followed(np, on_host(sources), *fixed)
-    found, family = [], object()
+    found = []
+    family = object()
     for k, (source, fit) in enumerate(zip(sources, fits, strict=True)):
         own, exponents = (x.conj() if k else x for x in (c[:, k], moved))
         bath = ExponentSum(own, exponents, depth_costs=fit.depth_costs)
@@ -109,7 +111,8 @@ def _followed(
     """The amplitudes, the exponents, and the largest weighted misfit."""
     times: Values = np.matmul if xp is np else matmul
     G = mirrored_transforms(sources, xp)(1j * s)
-    values, ridge = weights[:, None] * G.T, max(RIDGE, 30 * np.finfo(G.dtype).eps)
+    values = weights[:, None] * G.T
+    ridge = max(RIDGE, 30 * np.finfo(G.dtype).eps)
 
     def fitted(moves: Values) -> tuple[Values, Values, Values]:
         # No exponent may stop decaying.

@@ -82,7 +82,8 @@ def _minimise(model: Model, start: np.ndarray, limits: np.ndarray) -> np.ndarray
 def _fit_exponents(target: Target, model: Model, guess: Any, bounds: Bounds | None) -> Attempt:
     if guess is not None and not (isinstance(guess, ExponentSum) and guess.c.ndim == 1):
         raise TypeError(f"`guess` must be one ExponentSum, but got {type(guess).__name__}.")
-    size, rate = target.scale[0], 1 / target.t_max
+    size = target.scale[0]
+    rate = 1 / target.t_max
     kinds = {"c_real": (size, -np.inf), "c_imag": (size, -np.inf)}
     kinds |= {"nu_real": (rate, 1e-9), "nu_imag": (rate, -np.inf)}
 
@@ -105,9 +106,11 @@ def nlsq_correlation(
     t, values = target.fitted
 
     def model(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        c, nu = x[0] + 1j * x[1], x[2] + 1j * x[3]
+        c = x[0] + 1j * x[1]
+        nu = x[2] + 1j * x[3]
         basis = target.basis(nu, t)
-        misfit, slopes = basis @ c - values[:, 0], target.slopes(nu, basis) * c
+        misfit = basis @ c - values[:, 0]
+        slopes = target.slopes(nu, basis) * c
         jacobian = np.hstack([basis, 1j * basis, slopes, 1j * slopes])
         return np.r_[misfit.real, misfit.imag], np.vstack([jacobian.real, jacobian.imag])
 
@@ -128,7 +131,8 @@ def nlsq_spectrum(
     S = scaled_spectrum(target, w)[:, 0] * weights
 
     def model(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        c, poles = x[0] + 1j * x[1], 1 / (x[2] + 1j * (x[3] - w[:, None]))
+        c = x[0] + 1j * x[1]
+        poles = 1 / (x[2] + 1j * (x[3] - w[:, None]))
         basis = 2 * weights[:, None] * poles
         slopes = -basis * poles * c
         return (basis @ c).real - S, np.hstack([basis.real, -basis.imag, slopes.real, -slopes.imag])
@@ -148,7 +152,8 @@ def nlsq_density(
     target: Target, guess: Guess | None = None, bounds: Bounds | None = None
 ) -> Attempt:
     """Fit damped modes to J(ω). Each gives two terms, and they share the Padé terms."""
-    env, rate = target.sources[0], 1 / target.t_max
+    env = target.sources[0]
+    rate = 1 / target.t_max
     parts = env.parts if isinstance(env, EnvironmentSum) else [env]
     temperatures = {float(p.T) if isinstance(p, ThermalEnvironment) else 0.0 for p in parts}
     if len(temperatures) > 1 or 0.0 in temperatures:

@@ -18,7 +18,8 @@ _MOST_EXPONENTS = 600  # Pruning costs the fourth power of their number.
 
 def _from_longer_windows(target: Target, level: float, most: int) -> Iterator[np.ndarray]:
     """The bath's own exponents, which show once the window has let it decay."""
-    reach, stretch = min(map(horizon, target.sources)) / target.t_max, 1.0
+    reach = min(map(horizon, target.sources)) / target.t_max
+    stretch = 1.0
     while stretch < 50 and reach > 1.2 * stretch:
         stretch = min(4 * stretch, reach)
         try:

@@ -37,7 +37,8 @@ def _with_less_cancellation(target: Target, best: Candidate, tol: float, most: i
         # k exponents on a circle of radius r mimic t exp(−νt) to r^k, with amplitudes of 1/r.
         largest = best.nu[np.argmax(np.abs(best.c).max(1))]
         close = np.abs(best.nu - largest) < 0.2 * largest.real
-        centre, k = best.nu[close].mean(), close.sum() + 1
+        centre = best.nu[close].mean()
+        k = close.sum() + 1
         radius = centre.real * min(tol ** (1 / k), 0.5)
         ring = centre + radius * np.exp(2j * np.pi * np.arange(k) / k)
         calmer = optimise(target, np.r_[best.nu[~close], ring], tol, ridge=3 * RIDGE)
@@ -56,7 +57,8 @@ def with_terms(target: Target, terms: int) -> Candidate:
     """The most accurate fit with a given number of terms."""
     pencil = HankelPencil(target, terms)
     nu = padded(pencil.exponents(terms), terms)
-    best, ridge = optimise(target, nu, None), RIDGE
+    best = optimise(target, nu, None)
+    ridge = RIDGE
     for weaker in _WEAKER_RIDGES:
         if not _is_limited_by_ridge(best, ridge, best.error):
             break
@@ -90,11 +92,13 @@ def _search(
             lambda m: optimise(target, exponents(m), tol, ridge), tol, first=first, most=most
         )
 
-    best, ridge = search(RIDGE), RIDGE
+    best = search(RIDGE)
+    ridge = RIDGE
     for weaker in _WEAKER_RIDGES:
         if best.error <= tol or not _is_limited_by_ridge(best, ridge, tol):
             break
-        best, ridge = _better(best, search(weaker)), weaker
+        best = _better(best, search(weaker))
+        ridge = weaker
     return best
 
 

@@ -36,7 +36,9 @@ from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, default_t_m
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
 _RIDGE = 1e-11
-_FEWEST_SAMPLES, _MOST_SAMPLES, _TRACED_SAMPLES = 256, 8192, 1024
+_FEWEST_SAMPLES = 256
+_MOST_SAMPLES = 8192
+_TRACED_SAMPLES = 1024
 
 
 def _sample_density(xp: Namespace, nu: Values, span: Values) -> tuple[Values, Values]:

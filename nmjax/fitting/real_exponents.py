@@ -73,12 +73,14 @@ def _without_idle_conjugates(best: Candidate, terms: int, attempt: _Attempt) -> 
 def _with_pairs_split(best: Candidate, most: int, attempt: _Attempt) -> Candidate:
     """Replace pairs by real exponents, the most damped first, until one resists."""
     while True:
-        nu, partners = best.nu, partners_of(best.nu)
+        nu = best.nu
+        partners = partners_of(best.nu)
         slope = np.where((partners != UNPAIRED) & (nu.imag > 0), nu.imag / nu.real, np.inf)
         if slope[k := np.argmin(slope)] > 1:
             return best
         # The real exponents start as far apart as the pair was, and never on top of each other.
-        others, spread = np.delete(nu, [k, partners[k]]), max(slope[k], 0.1)
+        others = np.delete(nu, [k, partners[k]])
+        spread = max(slope[k], 0.1)
         # A third term is spent only if it leaves no complex exponent.
         for count in range(2, min(2 if np.imag(others).any() else 3, most - others.size) + 1):
             reals = nu[k].real * np.exp(spread * np.linspace(-1, 1, count))
@@ -101,7 +103,8 @@ def with_real_exponents(
         tolerances: The error allowed if no exponent is left unpaired, and if some are.
         most: The most terms. The size of a hierarchy never rises either.
     """
-    terms, indices = best.nu.size, hierarchy_indices(best.nu)
+    terms = best.nu.size
+    indices = hierarchy_indices(best.nu)
     most = min(most, indices)
     allowed = max(MOST_CANCELLATION, 1.5 * cancellation(best))
     # A fit that needs amplitudes which cancel must not be charged the full penalty for them.

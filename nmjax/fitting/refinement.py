@@ -154,7 +154,8 @@ def refit(
         >>> bool(abs(tuned.power_spectrum(1.0) / env.power_spectrum(1.0) - 1) < 1e-4)
         True
     """
-    w, steps = arguments.frequency_list(frequencies), as_count(steps, "steps", most=10**7)
+    w = arguments.frequency_list(frequencies)
+    steps = as_count(steps, "steps", most=10**7)
     named = {"spectrum_weight": spectrum_weight, "positivity_weight": positivity_weight}
     weights = [float(parameter(value, name, ">= 0")) for name, value in named.items()]
 

@@ -91,17 +91,20 @@ def fit_report(
     sources = arguments.as_sources(env)
     arguments.require_fit_of(bath, sources)
     arguments.require_concrete("fit_report", bath, env, t_max, frequencies)
-    w, span = arguments.frequency_list(frequencies), arguments.interval(sources, t_max, t_min)
+    w = arguments.frequency_list(frequencies)
+    span = arguments.interval(sources, t_max, t_min)
     bath = on_host(ExponentSum(np.ravel(bath.c), bath.nu))
     # The interpolant must be far more accurate than the fit, but no more: that costs time.
     spot = span[0] * np.geomspace(1e-4, 1, 100)
     exact = correlator(np, on_host(sources[0]))(spot)
     rough = np.abs(correlator(np, bath)(spot) - exact)[50:].max() / (np.abs(exact).max() or 1.0)
     target = build_target(sources, *span, tol=min(1e-4, rough))
-    t_max, scale = target.t_max, float(target.scale[0])
+    t_max = target.t_max
+    scale = float(target.scale[0])
 
     followed = target.checked.t >= target.t_min
-    t, exact = target.checked.t[followed] * t_max, target.checked.values[followed, 0] * scale
+    t = target.checked.t[followed] * t_max
+    exact = target.checked.values[followed, 0] * scale
     correlations = Curves(t, exact, correlator(np, bath)(t))
     integrated, twice_integrated = _integrated_error(target, bath, correlations)
 

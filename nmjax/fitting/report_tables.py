@@ -98,13 +98,15 @@ class FitReport(PrintsAsTables):
         n, odd = divmod(as_count(order, "order", most=40), 2)
         if odd:
             raise ValueError(f"`order` must be even, but got {order}.")
-        t, weight = self.t_max, np.trapezoid(np.abs(self.spectra.fitted), self.spectra.x)
+        t = self.t_max
+        weight = np.trapezoid(np.abs(self.spectra.fitted), self.spectra.x)
         from_S = self.redfield_estimate * t ** (2 * n - 2) / math.factorial(2 * n - 2)
         from_C = (n - 1) * t ** (2 * n - 1) / math.factorial(2 * n - 1)
         return float(weight ** (n - 1) * (from_S + from_C * self.correlations.error.max()))
 
     def _tables(self) -> list[Table]:
-        start, lowest = f"C({self.t_min:.3g})", self.most_negative_spectrum
+        start = f"C({self.t_min:.3g})"
+        lowest = self.most_negative_spectrum
         negative = f"{lowest:.2e} at w = {self.most_negative_at:.4g}" if lowest else "none"
         errors = [
             (f"max |dC| / |{start}|", f"{self.correlation_error:.2e}"),

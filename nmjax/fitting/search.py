@@ -16,12 +16,15 @@ def fewest_terms(
     The search climbs from `first`, and gives up after `patience` attempts in a row that bring
     no progress. From a success it descends in growing strides, and then bisects.
     """
-    terms, failed, idle = min(max(first, least), most), least - 1, 0
+    terms = min(max(first, least), most)
+    failed = least - 1
+    idle = 0
     best = attempt(terms)
     while best.error > tol:
         if terms == most or idle == patience:
             return best
-        failed, terms = terms, min(most, terms + 1 + terms // 8)
+        failed = terms
+        terms = min(most, terms + 1 + terms // 8)
         candidate = attempt(terms)
         idle = 0 if candidate.error < 0.9 * best.error else idle + 1
         best = min(best, candidate, key=lambda found: found.error)
@@ -32,7 +35,9 @@ def fewest_terms(
         fewer = max(terms - int(stride), (terms + failed + 1) // 2 if stride > 1 else 0)
         candidate = attempt(fewer)
         if candidate.error <= tol:
-            terms, best, stride = fewer, candidate, 1.6 * stride
+            terms = fewer
+            best = candidate
+            stride = 1.6 * stride
         else:
             failed = fewer
     return best

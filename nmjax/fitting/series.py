@@ -40,7 +40,8 @@ def damped_mode(
     xp: Namespace, strength: Values, gamma: Values, w0: Values, T: Values
 ) -> RationalBath:
     """J = strength · Γω / ((ω₀² − ω²)² + Γ²ω²)."""
-    square, least = w0**2 - gamma**2 / 4, (_SPLIT * w0) ** 2
+    square = w0**2 - gamma**2 / 4
+    least = (_SPLIT * w0) ** 2
     square = square + constant(xp, xp.where(abs(square) < least, least - square, 0.0))
     poles = gamma / 2 + 1j * xp.sqrt(abs(square)) * xp.where(square > 0, 1, 1j) * np.array([-1, 1])
     return RationalBath(poles, lambda q: -2j * strength * gamma * q / (q * (q + gamma) + w0**2), T)
@@ -49,13 +50,15 @@ def damped_mode(
 def rational_form(xp: Namespace, env: object) -> RationalBath:
     """The poles of an environment that has a series."""
     if isinstance(env, DrudeLorentz):
-        lam, gamma = env.lam, env.gamma
+        lam = env.lam
+        gamma = env.gamma
         return RationalBath(gamma[None] + 0j, lambda q: 4j * lam * gamma * q / (q + gamma), env.T)
     if isinstance(env, Underdamped):
         return damped_mode(xp, env.lam**2, env.gamma, env.w0, env.T)
     if isinstance(env, LeadPart) and isinstance(lead := env.lead, LorentzianLead):
         pole = lead.W + 1j * env.sign * (lead.w0 - lead.mu)
-        height, origin = lead.gamma * lead.W**2, env.sign * lead.mu
+        height = lead.gamma * lead.W**2
+        origin = env.sign * lead.mu
         return RationalBath(pole[None], lambda q: -height / (q + pole.conj()), lead.T, origin, True)
     raise ValueError(
         "The Matsubara and Padé series exist for one DrudeLorentz, Underdamped or LorentzianLead, "
@@ -76,7 +79,8 @@ def _pade_poles(count: int, fermionic: bool) -> tuple[np.ndarray, np.ndarray]:
 def _bose_times(xp: Namespace, x: Values) -> Values:
     """x / (1 − exp(ix)), for complex x near zero or far from the real axis."""
     # Below 0.01 the Taylor series is good to rounding. The flip keeps exp from overflowing.
-    small, flip = abs(x) < 1e-2, x.imag < 0
+    small = abs(x) < 1e-2
+    flip = x.imag < 0
     y = xp.where(small, 1.0, x)
     decay = xp.exp(1j * xp.where(flip, -y, y))
     value = y * xp.where(flip, -decay, 1.0) / (1 - decay)
@@ -85,16 +89,20 @@ def _bose_times(xp: Namespace, x: Values) -> Values:
 
 def expansion(xp: Namespace, bath: RationalBath, thermal: int, pade: bool) -> tuple[Values, Values]:
     """`c` and `nu` of the bath's own poles, followed by `thermal` thermal terms."""
-    count, own, T = max(thermal, 1), bath.poles.size, bath.T
+    count = max(thermal, 1)
+    own = bath.poles.size
+    T = bath.T
     if pade:
         positions, weights = _pade_poles(count, bath.fermionic)
     else:
-        positions, weights = np.pi * (2 * np.arange(1, count + 1) - bath.fermionic), None
+        positions = np.pi * (2 * np.arange(1, count + 1) - bath.fermionic)
+        weights = None
     thermal_nu = T * positions
     # A bath pole that meets a thermal one is moved apart from it, about their midpoint. The sum
     # of the two terms depends on the square of their half-gap, so the move keeps the derivative
     # of that square, and gradients stay right.
-    half, wider = (bath.poles[:, None] - thermal_nu) / 2, constant(xp, 1j * _SPLIT * thermal_nu)
+    half = (bath.poles[:, None] - thermal_nu) / 2
+    wider = constant(xp, 1j * _SPLIT * thermal_nu)
     moved = wider + (half**2 - constant(xp, half**2)) / (2 * wider)
     nudge = xp.where(abs(half) < _SPLIT / 4 * thermal_nu, moved - half, 0.0)
     q = xp.concatenate([bath.poles + nudge.sum(1), thermal_nu - nudge.sum(0)])
@@ -104,7 +112,8 @@ def expansion(xp: Namespace, bath: RationalBath, thermal: int, pade: bool) -> tu
     # in closed form. The remaining factors are paired into ratios near one, which cannot overflow.
     offsets = q[:, None] - thermal_nu
     nearest = xp.argmin(abs(offsets), axis=1)[:, None] == np.arange(count)
-    distance, offsets = (offsets * nearest).sum(1), xp.where(nearest, 1.0, offsets)
+    distance = (offsets * nearest).sum(1)
+    offsets = xp.where(nearest, 1.0, offsets)
     if weights is None:
         regular = T * _bose_times(xp, distance / T)
     else:

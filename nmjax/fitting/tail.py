@@ -45,7 +45,8 @@ def _size_beyond(candidate: Candidate) -> float:
 
 def _late_size(target: Target) -> float:
     """The size of C at the end of the window."""
-    t, size = target.checked.t, np.abs(target.checked.values).max(1)
+    t = target.checked.t
+    size = np.abs(target.checked.values).max(1)
     quarter, *_, end = (size[t >= min(1 - part, t[-1])].max() for part in _LAST_PARTS)
     # A drop by 30 is a decay, as the last part spans too much of a beat to sit in its node.
     return float(end if 30 * end < quarter else quarter)
@@ -69,7 +70,8 @@ def _ceiling(target: Target, size: float, error: float) -> float:
 def exceeded_ceiling(target: Target, candidate: Candidate, error: float) -> float | None:
     """The bound on |fit| beyond `t_max` if a fit with this error breaks it, and otherwise None."""
     # A fit that was held to the ceiling at some times may pass it a little between them.
-    beyond, late = _size_beyond(candidate) / 1.15, _late_size(target)
+    beyond = _size_beyond(candidate) / 1.15
+    late = _late_size(target)
     if beyond <= _ceiling(target, late, error):
         return None
     ceiling = _ceiling(target, max(late, _true_size_beyond(target)), error)
@@ -108,7 +110,8 @@ def continued(target: Target, level: float) -> Target:
         ceiling = _ceiling(target, _late_size(target), level)
         for part in _LAST_PARTS:
             t = np.linspace(1 - part, 1, _LATE_SAMPLES)
-            later, between = _extrapolation(t, target.at(t), level), (t[1:] + t[:-1]) / 2
+            later = _extrapolation(t, target.at(t), level)
+            between = (t[1:] + t[:-1]) / 2
             joins = np.abs(later(between) - target.at(between)).max() < level
             if joins and np.abs(later(np.linspace(1, 2, 400))).max() < ceiling:
                 return replace(target, continuation=later)
@@ -126,5 +129,6 @@ def with_tail(target: Target, nu: Values, weight: float) -> Target:
         return Samples(np.r_[samples.t, t], np.vstack([samples.values, zeros]))
 
     # Beats last for many periods, so that the fit can do with fewer samples than its check.
-    fitted, checked = extended(target.fitted, 0.5), extended(target.checked, 4)
+    fitted = extended(target.fitted, 0.5)
+    checked = extended(target.checked, 4)
     return replace(target, fitted=fitted, checked=checked, tail=Tail(start, weight))

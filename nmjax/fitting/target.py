@@ -141,18 +141,21 @@ class Target:
         misfit[np.isin(self.checked.t, self.fitted.t)] = -1
         worst = np.argsort(-misfit)[: 1 + self.fitted.t.size // 2]
         t = np.r_[self.fitted.t, self.checked.t[worst]]
-        values, order = np.vstack([self.fitted.values, self.checked.values[worst]]), np.argsort(t)
+        values = np.vstack([self.fitted.values, self.checked.values[worst]])
+        order = np.argsort(t)
         return replace(self, fitted=Samples(t[order], values[order]))
 
     def scaled(self, bath: ExponentSum) -> Candidate:
         """A bath in the target's units."""
-        c, nu = np.asarray(bath.c, complex), np.asarray(bath.nu, complex)
+        c = np.asarray(bath.c, complex)
+        nu = np.asarray(bath.nu, complex)
         return self.judge(np.atleast_2d(c).T / self.scale, nu * self.t_max)
 
     def unscaled(self, candidate: Candidate, batched: bool) -> ExponentSum:
         """A candidate in the user's units, slowest term first, which remembers this target."""
         order = np.argsort(candidate.nu.real, kind="stable")
-        c, nu = (candidate.c[order] * self.scale).T, candidate.nu[order] / self.t_max
+        c = (candidate.c[order] * self.scale).T
+        nu = candidate.nu[order] / self.t_max
         t = self.checked.t[self.checked.t <= 1]
         misfit = np.abs(self.misfit(candidate.c, candidate.nu))[: t.size]
         # Before t_min only the mean of a diverging C is right, and it errs by a third of its size.
@@ -175,7 +178,8 @@ def _scale(at_start: np.ndarray, largest: np.ndarray) -> np.ndarray:
 
 
 def _from_table(table: TabulatedCorrelation, t_max: float, accuracy: float) -> Target:
-    t, C = np.asarray(table.t) / t_max, np.asarray(table.C)[:, None]
+    t = np.asarray(table.t) / t_max
+    C = np.asarray(table.C)[:, None]
     rows = min(t.size, int(np.searchsorted(t, 1 - 1e-12)) + 1)
     scale = _scale(np.abs(C[0]), np.abs(C[:rows]).max(0))
     checked = Samples(t[:rows], C[:rows] / scale)
@@ -196,7 +200,8 @@ def build_target(
     sources: Sequence[Source], t_max: float, t_min: float | None, tol: float
 ) -> Target:
     """Sample concrete sources finely enough to fit them, and to judge the fit, to `tol`."""
-    sources, accuracy = on_host(list(sources)), max(0.01 * tol, 2e-14)
+    sources = on_host(list(sources))
+    accuracy = max(0.01 * tol, 2e-14)
     if len(sources) == 1 and isinstance(sources[0], TabulatedCorrelation) and not t_min:
         return _from_table(sources[0], t_max, accuracy)
     start = (float(default_t_min(np, sources, t_max)) if t_min is None else t_min) / t_max

@@ -18,14 +18,15 @@ WHITE = 2.0**20
 
 def with_terminator(bath: ExponentSum, env: Source) -> ExponentSum:
     """`bath`, and a term of the depth cost zero that brings G(0, ∞) to that of `env`."""
-    xp, c, nu = namespace(bath, env), readable(bath.c), readable(bath.nu)
+    xp = namespace(bath, env)
+    c = readable(bath.c)
+    nu = readable(bath.nu)
     missing = readable(env.half_fourier(0.0)) - (c / nu).sum()
     message = "`terminator` needs a finite S(0), which a sub-Ohmic bath at T > 0 has not."
-    missing, fast = (
-        require(missing, abs(missing) < np.inf, message),
-        WHITE * constant(xp, abs(nu).max()),
-    )
-    c, nu = xp.append(c, missing * fast), xp.append(nu, fast)
+    missing = require(missing, abs(missing) < np.inf, message)
+    fast = WHITE * constant(xp, abs(nu).max())
+    c = xp.append(c, missing * fast)
+    nu = xp.append(nu, fast)
     whole = ExponentSum(c, nu, depth_costs=[1] * bath.terms + [0])
     origins = (replace(x, c=c, nu=nu, t_max=0.0) for x in bath.origins if xp is np)
     return whole.with_origins(*origins)

@@ -42,7 +42,8 @@ def _needs_growth(samples: np.ndarray, level: float) -> bool:
 
 def _long_grid(target: Target, span: float) -> tuple[float, int]:
     """The step and size of a grid of over twice the span, no finer than C needs."""
-    panels, (t, values) = target.panels, target.checked
+    panels = target.panels
+    t, values = target.checked
     late = (panels.right > target.t_min + 0.1 * span) & (panels.left < target.t_min + span)
     first_change = t[np.abs(values[:, 0] - values[0, 0]) > 0.2].min(initial=1.0)
     # A panel resolves up to two periods, so 8 samples in it are twice Nyquist's rate.
@@ -63,7 +64,8 @@ def on_even_grids(target: Target, prepare: Prepare, on_long_grid: Prepare | None
         return target.at(target.t_min + step * np.arange(count))[0]
 
     t, values = target.checked
-    size, level = np.abs(values[:, 0]), max(30 * target.accuracy, _NEGLIGIBLE)
+    size = np.abs(values[:, 0])
+    level = max(30 * target.accuracy, _NEGLIGIBLE)
     span = max(t[size > _NEGLIGIBLE * size.max()].max(initial=0.0), t[2]) - target.t_min
     count = int(np.clip(12 * target.panels.left.size, 768, 4096))
     steps = span / (count - 1) / np.array([1, 4, 16])

@@ -76,7 +76,8 @@ class _Problem(NamedTuple):
 
 def _expand(problem: _Problem, nu: Values) -> _Point:
     target, weights, level, ridge, partners = problem
-    (t, values), m = target.fitted, nu.size
+    t, values = target.fitted
+    m = nu.size
     basis = target.basis(nu, t)
     slopes = target.slopes(nu, basis) * nu.real
     rows = np.hstack([basis, slopes, values]) * np.sqrt(weights)[:, None]
@@ -85,7 +86,8 @@ def _expand(problem: _Problem, nu: Values) -> _Point:
     # on each column) and the residual.
     R = _factor(rows, m, ridge * level)
     c = np.linalg.solve(R[:m, :m], R[:m, 2 * m :])
-    projected, residual = R[m:, m : 2 * m], R[m:, 2 * m :]
+    projected = R[m:, m : 2 * m]
+    residual = R[m:, 2 * m :]
     gram = (projected.conj().T @ projected) * (c.conj() @ c.T)
     pull = -(c.conj() * (projected.conj().T @ residual)).sum(1)
     curvature = np.vstack([np.hstack([gram.real, -gram.imag]), np.hstack([gram.imag, gram.real])])
@@ -102,7 +104,8 @@ def _expand(problem: _Problem, nu: Values) -> _Point:
         # steps that this leaves unchanged, which are those that keep the symmetry.
         paired = partners != UNPAIRED
         index = np.where(paired, partners, np.arange(m))
-        index, sign = np.r_[index, m + index], np.r_[np.ones(m), np.where(paired, -1, 1)]
+        index = np.r_[index, m + index]
+        sign = np.r_[np.ones(m), np.where(paired, -1, 1)]
         gradient = (gradient + sign * gradient[index]) / 2
         curvature = (curvature + sign * curvature[:, index]) / 2
         curvature = (curvature + sign[:, None] * curvature[index]) / 2
@@ -111,7 +114,8 @@ def _expand(problem: _Problem, nu: Values) -> _Point:
 
 def _step(problem: _Problem, point: _Point, damping: float) -> tuple[_Point, float]:
     """One step downhill and the next damping, or the same point if there is no way down."""
-    m, partners = point.nu.size, problem.partners
+    m = point.nu.size
+    partners = problem.partners
     # Levenberg-Marquardt: the damping falls if the cost drops as the quadratic model promised, and
     # rises if not. Eight failures raise it a millionfold, so that the point is then a minimum.
     for _ in range(8):
@@ -143,12 +147,14 @@ def optimise(
     reach the goal. Without a goal both run to their end. With `partners`, exponents that are real
     or conjugate stay so.
     """
-    size, damping = target.fitted.t.size, 1.0
+    size = target.fitted.t.size
+    damping = 1.0
     level = goal or max(0.1 * amplitudes(target, nu, 1e-12).error, 1e-14)
     problem = _Problem(target, np.full(size, 1 / size), level, ridge, partners)
     best = point = _expand(problem, nu)
     # The margin of a tenth is for the checked samples, which lie between the fitted ones.
-    enough, stalls = 0.9 * (goal or 0.0), 0
+    enough = 0.9 * (goal or 0.0)
+    stalls = 0
     for _ in range(_DESCENT_STEPS):
         before = point.cost
         point, damping = _step(problem, point, damping)
@@ -188,5 +194,6 @@ def without_weakest(target: Target, nu: Values, terms: int, level: float) -> np.
         inverse = np.linalg.inv(R[:m, :m])
         loss = (np.abs(inverse @ R[:m, m:]) ** 2).sum(1) / (np.abs(inverse) ** 2).sum(1)
         weakest = np.argmin(loss)
-        nu, R = np.delete(nu, weakest), _factor(np.delete(R, weakest, axis=1), 0, 0.0)
+        nu = np.delete(nu, weakest)
+        R = _factor(np.delete(R, weakest, axis=1), 0, 0.0)
     return nu

@@ -67,7 +67,8 @@ def _triangle(problem: RationalProblem, basis: Values, more: Values) -> tuple[Va
 def with_amplitudes(problem: RationalProblem, nu: Values) -> Rational:
     """The least-squares fit on fixed exponents."""
     basis = _basis(problem, nu)
-    (R, norms), size = _triangle(problem, basis, problem.values), basis.shape[1]
+    R, norms = _triangle(problem, basis, problem.values)
+    size = basis.shape[1]
     c = np.linalg.solve(R[:size, :size], R[:size, size:]) / norms[:, None]
     misfit = problem.weights * abs(basis @ c - problem.values).max(axis=1)
     return Rational(c, nu, misfit, np.nan_to_num(problem.measure(misfit), nan=np.inf))
@@ -87,24 +88,30 @@ def _arranged(problem: RationalProblem, nu: Values) -> Values:
 
 def real_form(nu: Values) -> Values:
     """The matrix that takes real numbers to coefficients that are conjugate where ν are."""
-    form, upper = np.eye(nu.size, dtype=complex), np.flatnonzero(nu.imag > 0)
+    form = np.eye(nu.size, dtype=complex)
+    upper = np.flatnonzero(nu.imag > 0)
     lower = np.flatnonzero(nu.imag < 0)
-    form[lower, upper], form[upper, lower], form[lower, lower] = 1, 1j, -1j
+    form[lower, upper] = 1
+    form[upper, lower] = 1j
+    form[lower, lower] = -1j
     return form
 
 
 def _relocated(problem: RationalProblem, nu: Values) -> Values:
     """The zeros of σ = d₀ + Σ d/(ν + s), whose mean over the samples is held at one."""
-    basis, form = _basis(problem, nu), real_form(nu) if problem.is_closed else np.eye(nu.size)
+    basis = _basis(problem, nu)
+    form = real_form(nu) if problem.is_closed else np.eye(nu.size)
     sigma = np.column_stack([basis[:, : nu.size] @ form, np.ones_like(problem.s)])
     scales = abs(sigma).max(0)
     sigma /= scales
     size = basis.shape[1]
     triangles = (_triangle(problem, basis, f[:, None] * sigma)[0] for f in problem.values.T)
     rows: Values = np.vstack([R[size:, size:] for R in triangles])
-    mean, stiffness = sigma.mean(0), np.linalg.norm(rows) + 1e-300
+    mean = sigma.mean(0)
+    stiffness = np.linalg.norm(rows) + 1e-300
     if problem.is_closed:
-        rows, mean = np.vstack([rows.real, rows.imag]), mean.real
+        rows = np.vstack([rows.real, rows.imag])
+        mean = mean.real
     rows = np.vstack([mean, rows / stiffness])
     d = np.linalg.lstsq(rows, np.eye(len(rows))[0], rcond=1e-15)[0] / scales
     if not abs(d[-1]) > 1e-200:
@@ -118,7 +125,8 @@ def polished(problem: RationalProblem, nu: Values, rounds: int = _ROUNDS) -> Rat
     # Exponents need far fewer samples than the test of a fit does.
     stride = int(np.clip(problem.s.size // (20 * nu.size), 1, 3))
     s, values, weights = (x[::stride] for x in problem[:3])
-    thinned, nu = problem._replace(s=s, values=values, weights=weights), _arranged(problem, nu)
+    thinned = problem._replace(s=s, values=values, weights=weights)
+    nu = _arranged(problem, nu)
     fits = []
     for _ in range(rounds):
         nu = _arranged(problem, _relocated(thinned, nu))
@@ -128,7 +136,8 @@ def polished(problem: RationalProblem, nu: Values, rounds: int = _ROUNDS) -> Rat
 
 def _new_exponents(problem: RationalProblem, misfit: Values, count: int) -> Values:
     """Exponents beside the worst samples, each in another place."""
-    misfit, found = misfit.copy(), []
+    misfit = misfit.copy()
+    found = []
     for _ in range(count):
         frequency = -problem.s[np.argmax(misfit)].imag
         width = problem.s[0].real + 5 * problem.least_decay(np.array(frequency))
@@ -143,15 +152,19 @@ def _new_exponents(problem: RationalProblem, misfit: Values, count: int) -> Valu
 
 def ever_larger_fits(problem: RationalProblem, most: int) -> Iterator[Rational]:
     """Fits with more and more terms, until these run out or stop helping."""
-    nu, misfit = np.zeros(0, complex), problem.weights * abs(problem.values).max(axis=1)
-    best, last_progress = np.inf, 0
+    nu = np.zeros(0, complex)
+    misfit = problem.weights * abs(problem.values).max(axis=1)
+    best = np.inf
+    last_progress = 0
     while nu.size < min(most, 12 + 1.5 * last_progress):
         more = _new_exponents(problem, misfit, 1 + nu.size // 8)
         fit = polished(problem, np.append(nu, more), _ROUNDS * (2 if nu.size < 8 else 1))
         yield fit
-        nu, misfit = fit.nu, fit.misfit
+        nu = fit.nu
+        misfit = fit.misfit
         if fit.error < 0.5 * best:
-            best, last_progress = fit.error, nu.size
+            best = fit.error
+            last_progress = nu.size
 
 
 def fewest_poles(problem: RationalProblem, tol: float, most: int) -> Rational:

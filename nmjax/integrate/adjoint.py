@@ -151,7 +151,8 @@ def _reverse_substep(
     gathered onto the nodes, a block of times at a time from the latest. One vector-Jacobian
     product through the substep then takes these, and the cotangent of its end, to its start.
     """
-    (ode, ts, options), (index, unread, for_state, for_args) = args, adjoint
+    ode, ts, options = args
+    index, unread, for_state, for_args = adjoint
     rebuild, active = restrict(lambda args: args, args, perturbed)
     point, nodes = dense_step.part(index, log.size_indices[index], stepper_of(options).nodes)
 
@@ -196,7 +197,8 @@ def _reverse_substep(
 def _repeat(
     args: Args, log: Log, point: Snapshot, solved: dict[str, Values] | None = None
 ) -> tuple[Snapshot, StepInterval, Step]:
-    (ode, _, options), (index, position, state) = args, point
+    ode, _, options = args
+    index, position, state = point
     interval, after = interval_to(
         ode, position, advance(position.fraction, log.size_indices[index])[0]
     )
@@ -208,7 +210,8 @@ def _repeat(
 
 def _recompute(args: Args, log: Log, history: History, index: Int[Array, ""]) -> History:
     """Get substep `index` on the tape, spreading checkpoints over the free slots on the way."""
-    slots, length = history.stack.slots, history.tape.slots
+    slots = history.stack.slots
+    length = history.tape.slots
 
     def tape_substep(_: Any, carry: tuple[Snapshot, History]) -> tuple[Snapshot, History]:
         point, history = carry
@@ -222,7 +225,8 @@ def _recompute(args: Args, log: Log, history: History, index: Int[Array, ""]) ->
     def approach(history: History) -> History:
         is_useful = (jnp.arange(slots) < history.height) & (history.stack.items.index <= index)
         height = jnp.sum(is_useful, dtype=jnp.int32)
-        point, free = history.stack.item(height - 1), jnp.maximum(slots - height, 1)
+        point = history.stack.item(height - 1)
+        free = jnp.maximum(slots - height, 1)
         tapes = (index - point.index) // length
         # Gaps shrink with the free slots, so each fits whole when its turn comes.
         gap = length * jnp.where(tapes <= free, 1, jnp.minimum(2 * tapes // free, tapes))

@@ -42,7 +42,8 @@ _DIVERGED = 1e4
 # the most leaves room for the count to rise from one step to the next without a rejection.
 _TARGET_ITERATIONS = 28
 # The usual bound on the growth of a step, and the usual safety factor (Hairer and Wanner, IV.8).
-_MAX_FACTOR, _SAFETY = 4.0, 0.9
+_MAX_FACTOR = 4.0
+_SAFETY = 0.9
 
 
 class _AtNodes(NamedTuple):
@@ -72,9 +73,13 @@ class Collocation(Stepper):
         solved: dict[str, Values] | None = None,
         with_substep: bool = False,
     ) -> Step:
-        nodes, (start, length, _) = self.nodes, interval
+        nodes = self.nodes
+        start, length, _ = interval
         tolerance = jnp.maximum(_ITERATION_TOLERANCE * options.rtol, 8 * epsilon())
-        found, errors, counts, gains = {}, [], [], []
+        found = {}
+        errors = []
+        counts = []
+        gains = []
 
         def solve_block(name: str, block: LinearODE) -> Values:
             before = state[name][..., None]
@@ -114,7 +119,9 @@ class Collocation(Stepper):
 
 def _judge(error: ArrayLike, iterations: ArrayLike) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """Whether to reject a step, and the factor for the length of the next."""
-    error, iterations, order = jnp.asarray(error), jnp.asarray(iterations), len(tableau().nodes)
+    error = jnp.asarray(error)
+    iterations = jnp.asarray(iterations)
+    order = len(tableau().nodes)
     is_bad = (error > 1) | (iterations >= _MAX_ITERATIONS)
     factor = jnp.minimum(_SAFETY * error ** (-1 / order), _TARGET_ITERATIONS / iterations)
     return is_bad, jnp.clip(factor, MIN_FACTOR, jnp.where(is_bad, 0.8, _MAX_FACTOR))
@@ -153,7 +160,8 @@ class _System:
         return self._invert(self._integral, tableau().to_modes, tableau().from_modes, known)
 
     def solve_differentiably(self, known: Values) -> Values:
-        into, back = tableau().from_modes.T, tableau().to_modes.T
+        into = tableau().from_modes.T
+        back = tableau().to_modes.T
 
         def solve_transposed(_: Callable, known: Values) -> Values:
             if self.is_inverted:
@@ -200,7 +208,8 @@ class _System:
     def _invert(
         self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values
     ) -> tuple[Values, Array]:
-        diagonal, stopping = self.block.diagonal, (self.tolerance, self.is_replay)
+        diagonal = self.block.diagonal
+        stopping = (self.tolerance, self.is_replay)
         if diagonal is None:
             return _iterate(lambda y: known + apply(y), known, *stopping, is_stiff=False)
         damping = fusion_barrier(1 / (1 + self.length * diagonal * tableau().eigenvalues))
@@ -239,14 +248,16 @@ def _iterate(
     sample = np.s_[..., :: (guess.shape[-1] - 1) // 3]
 
     def repeat(last: _Iteration) -> _Iteration:
-        (last_change, needed), passes = last.progress, last.passes + 1
+        last_change, needed = last.progress
+        passes = last.passes + 1
         old = fusion_barrier(last.y[sample])
         better = fusion_barrier(improve(last.y))
         # Stiff decay leaves the solution far smaller than the first guess.
         if is_stiff:
             change, scale = max_norms(better[sample] - old, better[sample])
         else:
-            change, scale = max_norm(better[sample] - old), size
+            change = max_norm(better[sample] - old)
+            scale = size
         # Changes that shrink by a ratio q leave q/(1 − q) of the last, under 3q while q < 2/3.
         left = change * jnp.fmin(1, 3 * change / last_change)
         # NaN compares false, so a member of a batch that has failed holds nobody back.

@@ -48,7 +48,8 @@ from nmjax.linalg.matrices import structureless
 
 # Probes this small hold a derivative to ten times the tolerance of the solution.
 _PROBE_SIZE = 0.1
-_WAVE, _PROBE = "probe wave", "probe of "
+_WAVE = "probe wave"
+_PROBE = "probe of "
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,11 +145,14 @@ class _RealSystem:
     """A cascade as real arrays in units of one, with its probes."""
 
     def __init__(self, ode: Cascade, with_probes: bool) -> None:
-        self.ode, self.clock, self.with_probes = ode, _Clock.of(ode), with_probes
+        self.ode = ode
+        self.clock = _Clock.of(ode)
+        self.with_probes = with_probes
         blocks = ode.blocks()
         self.units = {n: 1.0 if b.unit is None else b.unit for n, b in blocks.items()}
         self.uncontrolled = {name for name, block in blocks.items() if block.unit is None}
-        self.like, self.own = ode.initial(), list(blocks)
+        self.like = ode.initial()
+        self.own = list(blocks)
         if with_probes:
             probes = {
                 _PROBE + name: _PROBE_SIZE * structureless(block.initial)
@@ -156,7 +160,8 @@ class _RealSystem:
                 if not block.is_quadrature
             }
             probes[_WAVE] = jnp.array([_PROBE_SIZE, 0], complex)
-            self.like, self.units = self.like | probes, self.units | dict.fromkeys(probes, 1.0)
+            self.like = self.like | probes
+            self.units = self.units | dict.fromkeys(probes, 1.0)
 
     def to_real(self, name: str, y: Array) -> Array:
         return (jnp.stack([y.real, y.imag]) if jnp.iscomplexobj(y) else y) / self.units[name]
@@ -168,7 +173,9 @@ class _RealSystem:
     def slopes(self, terms: Callable[[LinearODE, Values], list], s: Any, y: State) -> State:
         """dy/ds, of the `terms` of each block."""
         segment = self.clock.segment(s, unvmap_max(self.clock.last))
-        t, speed, slopes = self.clock.time(s, segment), self.clock.speed(segment), {}
+        t = self.clock.time(s, segment)
+        speed = self.clock.speed(segment)
+        slopes = {}
 
         def solve_block(name: str, block: LinearODE) -> Values:
             value = self.from_real(name, y[name])[..., None]
@@ -186,7 +193,8 @@ class _RealSystem:
 
     def _wave(self, t: Float[Array, "1"], solve_block: BlockSolver) -> None:
         """The fastest oscillation, and the integral of a transient that has every time scale."""
-        first, frequency = self.ode.first_step / 6, self.ode.frequency(t[0])
+        first = self.ode.first_step / 6
+        frequency = self.ode.frequency(t[0])
         source = _PROBE_SIZE * jnp.array([[0], [1]]) * first / (first + t) ** 2
         diagonal = jnp.array([[1j], [0]]) * frequency
         solve_block(_WAVE, LinearODE(self.like[_WAVE], source + 0j, diagonal=diagonal))
@@ -253,7 +261,8 @@ def _for_any_solver(ode: Cascade, solver: Any, with_probes: bool) -> _Setup:
 
 
 def _for_faber(ode: Cascade, solver: Faber) -> _Setup:
-    clock, (solver, start, first_step) = _Clock.of(ode), solver.beginning(ode)
+    clock = _Clock.of(ode)
+    solver, start, first_step = solver.beginning(ode)
 
     def locate(s0: Any, s1: Any) -> tuple[Cascade, Array, Array]:
         segment = clock.segment((s0 + s1) / 2, unvmap_max(clock.last))
@@ -280,7 +289,8 @@ def _for_faber(ode: Cascade, solver: Faber) -> _Setup:
 
 
 def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Array) -> Any:
-    clock, is_implicit = _Clock.of(ode), choice.is_implicit(setup.solver)
+    clock = _Clock.of(ode)
+    is_implicit = choice.is_implicit(setup.solver)
 
     def norm(y: PyTree) -> Float[Array, ""]:
         return jnp.stack([abs(x).max(initial=0) for x in setup.controlled(y)]).max()
@@ -310,7 +320,8 @@ def _controller(setup: _Setup, ode: Cascade, options: SolverOptions, save_at: Ar
 def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
     """Without an `adjoint`, the loop has no derivative to prepare for."""
     ode, ts, options = args
-    clock, solver = _Clock.of(ode), options.solver
+    clock = _Clock.of(ode)
+    solver = options.solver
     is_faber = isinstance(solver, Faber)
     setup = _for_faber(ode, solver) if is_faber else _for_any_solver(ode, solver, with_probes)
     save_at = clock.position(ts)
@@ -320,10 +331,8 @@ def _integrate(args: Args, adjoint: Any, with_probes: bool = True) -> Solution:
     if options.adjoint is None and isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
         adjoint = choice.checkpoints_for(bytes_of(jax.tree.leaves(setup.start)))
     solver, adjoint = choice.compatible(setup.solver, adjoint or diffrax.ForwardMode())
-    controller, is_shared = (
-        _controller(setup, ode, options, save_at),
-        not choice.is_implicit(solver),
-    )
+    controller = _controller(setup, ode, options, save_at)
+    is_shared = not choice.is_implicit(solver)
     if is_shared:
         controller = SharedController(controller, options.max_steps, adjoint)
     with without_host_checks():

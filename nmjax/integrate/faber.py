@@ -38,7 +38,8 @@ _STEPS_FORGIVEN = 10
 # Below 100 levels, importing diffrax and tracing its loop take longer than a typical run.
 _LEAST_NUMBERS_FOR_DIFFRAX = 100**2
 
-SAFETY, MAX_FACTOR = 0.96, 2.0
+SAFETY = 0.96
+MAX_FACTOR = 2.0
 """The error of a polynomial of high degree rises so steeply that a step needs little margin."""
 
 
@@ -62,9 +63,11 @@ class Ellipse(NamedTuple):
         )
         # A short step gets a wider ellipse, which leaves no mode far outside it.
         b = jnp.maximum(b, degree / 8)
-        r, q = (a + b) / 2, (a - b) / (a + b)
+        r = (a + b) / 2
+        q = (a - b) / (a + b)
         # The root of w² − 2(x + iy)w + q. In complex numbers it would take far longer to compile.
-        x, y = a / (2 * r), phase / (2 * r)
+        x = a / (2 * r)
+        y = phase / (2 * r)
         real = x**2 - y**2 - q
         modulus = jnp.sqrt(real**2 + (2 * x * y) ** 2)
         x, y = (z + jnp.sqrt(abs(modulus + sign * real) / 2) for z, sign in ((x, 1), (y, -1)))
@@ -74,7 +77,8 @@ class Ellipse(NamedTuple):
         self, degree: int, fractions: Float[Array, " points"]
     ) -> Float[Array, "degree+1 points"]:
         """Those of exp(fraction z). A circle through the corner gives each the digits it needs."""
-        angles, orders = np.pi * (np.arange(degree + 8) + 0.5) / (degree + 8), np.arange(degree + 1)
+        angles = np.pi * (np.arange(degree + 8) + 0.5) / (degree + 8)
+        orders = np.arange(degree + 1)
         radius = jnp.maximum(self.radius, 1)
         real = self.r * (radius + self.q / radius) * np.cos(angles) - self.a
         phase = fractions[:, None] * self.r * (radius - self.q / radius) * np.sin(angles)
@@ -95,7 +99,8 @@ class Ellipse(NamedTuple):
         """How far this series lies from exp(z) at the corner."""
         a, r, q, radius, angle = self
         orders = np.arange(len(coefficients), dtype=float)
-        outer, inner = radius**orders, (orders > 0) * (q / radius) ** orders
+        outer = radius**orders
+        inner = (orders > 0) * (q / radius) ** orders
         size = jnp.exp(r * (radius + q / radius) * jnp.cos(angle) - a)
         phase = r * (radius - q / radius) * jnp.sin(angle)
         real = jnp.sum(coefficients * (outer + inner) * jnp.cos(orders * angle))
@@ -190,8 +195,13 @@ class FaberStep:
         length: Float[Array, ""],
         bounds: SpectralBounds | None = None,
     ) -> None:
-        self.degree, self.start, self.length, self.bounds = degree, start, length, bounds
-        self.ends, self.errors, self.steps = {}, {}, stop_gradient(ode.edges[-1] / length)
+        self.degree = degree
+        self.start = start
+        self.length = length
+        self.bounds = bounds
+        self.ends = {}
+        self.errors = {}
+        self.steps = stop_gradient(ode.edges[-1] / length)
         middle = (ode.edges[segment] + ode.edges[segment + 1])[None] / 2
         terms = ode.right_hand_side(middle, segment, self._solve_block)
         self.series = Series(self.ellipse, terms)
@@ -213,30 +223,32 @@ class FaberStep:
         """What is observed of each F_k(hL) y, along the last axis."""
         observed = observed or (lambda y: y)
         a, r, q, *_ = self.ellipse
-        first, weights = self.start[name][..., None], self.coefficients
+        first = self.start[name][..., None]
+        weights = self.coefficients
         lags = q * np.r_[0, 2, np.ones(self.degree - 2)]
-        gain, shift = self.length / r, a / r
+        gain = self.length / r
+        shift = a / r
 
         # The recursion is carried as a term and its change, which XLA updates in place. They lie
         # flat, since it does not vectorise such an update along a short last axis.
         def next_term(carry: tuple[Array, ...], item: tuple) -> tuple[tuple[Array, ...], Array]:
-            (change, now, total), (lag, weight, given) = carry, item
+            change, now, total = carry
+            lag, weight, given = item
             moved = fusion_barrier(slope(now.reshape(first.shape), given)).ravel()
             change = fusion_barrier(gain * moved + (shift - 1 - lag) * now + lag * change)
             after = fusion_barrier(now + change)
             return (change, after, total + weight * after), observed(after.reshape(first.shape))
 
-        flat, shape = first.ravel(), first.shape[:-1]
+        flat = first.ravel()
+        shape = first.shape[:-1]
         (change, last, total), terms = jax.lax.scan(
             jax.checkpoint(next_term, prevent_cse=False),
             (flat, flat, weights[0] * flat),
             (lags, weights[1:], inputs),
         )
         error = abs(weights[-2] * (last - change)) + abs(weights[-1] * last)
-        self.ends[name], self.errors = (
-            total.reshape(shape),
-            self.errors or {name: error.reshape(shape)},
-        )
+        self.ends[name] = total.reshape(shape)
+        self.errors = self.errors or {name: error.reshape(shape)}
         return jax.tree.map(
             lambda one, rest: jnp.concatenate([one, jnp.moveaxis(rest[..., 0], 0, -1)], axis=-1),
             observed(first),

@@ -83,7 +83,8 @@ class History(NamedTuple):
 
     def of_blocks(self, names: Iterable[str]) -> "History":
         """The history of these blocks alone."""
-        stack, tape = self.stack.arrays, self.tape.arrays
+        stack = self.stack.arrays
+        tape = self.tape.arrays
         state, nodes = ({name: x[name] for name in names} for x in (stack.state, tape.nodes))
         stack = with_fields(self.stack, arrays=stack._replace(state=state))
         return History(

@@ -23,7 +23,8 @@ def step_inverse(
     block: LinearODE, length: Float[Array, ""], like: Values
 ) -> tuple[Callable[[Values], Values], Float[Array, ""]]:
     """The inverse as a function of values at the nodes, and the norm of hJ."""
-    nodes, is_complex = like.shape[-1], jnp.iscomplexobj(like)
+    nodes = like.shape[-1]
+    is_complex = jnp.iscomplexobj(like)
 
     # A block is only real-linear, so its real and imaginary parts are separate unknowns.
     def to_rows(y: Values) -> Float[Array, "unknowns nodes"]:

@@ -86,8 +86,10 @@ def interval_to(
 ) -> tuple[StepInterval, Position]:
     """The step from `position` to a later fraction of its segment, and where it leads."""
     segment, done = position
-    edges, is_closing = ode.edges, reached >= 1
-    left, right = edges[segment], edges[segment + 1]
+    edges = ode.edges
+    is_closing = reached >= 1
+    left = edges[segment]
+    right = edges[segment + 1]
     end = jnp.where(is_closing, right, left + reached * (right - left))
     horizon = jnp.where(is_closing & ~(right < edges[-1]), jnp.finfo(end.dtype).max, end)
     interval = StepInterval(
@@ -117,7 +119,8 @@ def read(
 
 
 def _first_outputs(ode: Cascade) -> PyTree:
-    t, segment = ode.edges[:1], Position.first().segment
+    t = ode.edges[:1]
+    segment = Position.first().segment
     return ode.observe(
         t, ode.right_hand_side(t, segment, lambda _, block: block.initial[..., None])
     )

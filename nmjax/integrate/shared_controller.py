@@ -52,7 +52,8 @@ class SharedController(diffrax.AbstractStepSizeController):
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: PyTree, *rest: Any) -> tuple:  # pyright: ignore
         *rest, (effort, state) = rest  # pyright: ignore
-        sizes, kept = [], self._checkpoints * bytes_of(jax.tree.leaves(y0)) / 16
+        sizes = []
+        kept = self._checkpoints * bytes_of(jax.tree.leaves(y0)) / 16
 
         def norm(error: PyTree) -> Float[Array, ""]:
             size = jax.lax.stop_gradient(self.controller.norm(error))

@@ -65,7 +65,8 @@ def integrate_adaptively(
 ) -> tuple[Solution, Log | None]:
     """Run to the last time. With `keep_log` the steps are split into substeps for derivatives."""
     stepper, state, first_step = stepper_of(options).beginning(ode)
-    padded_ts, first = padded(ts), Snapshot.first(state)
+    padded_ts = padded(ts)
+    first = Snapshot.first(state)
     witness = Witness.of(ode, ts)
 
     # One attempt rounds the proposed length down to the grid of step sizes, takes that step, and
@@ -76,8 +77,10 @@ def integrate_adaptively(
     # for any derivative. The solution is still computed in one step. Only the adjoint, which
     # interpolates it, takes the substeps one by one.
     def attempt(progress: _Progress) -> _Progress:
-        (index, position, state), log = progress.point, progress.log
-        has_say, count = progress.effort.has_say, None
+        index, position, state = progress.point
+        log = progress.log
+        has_say = progress.effort.has_say
+        count = None
         wanted = jnp.where(has_say, jnp.minimum(progress.proposal, options.max_step), jnp.inf)
         size_index = size_index_for(ode, position, wanted, stepper.stride)
         if keep_log:
@@ -88,12 +91,14 @@ def integrate_adaptively(
         reached, substeps = advance(position.fraction, size_index, count)
         interval, after = interval_to(ode, position, reached)
         step = stepper.step(ode, options, state, position.segment, interval, with_substep=keep_log)
-        is_bad, factor = step.is_bad, step.factor
+        is_bad = step.is_bad
+        factor = step.factor
         if witness is not None:
             is_blind = witness.is_passed_over(
                 ode, position.segment, interval, progress.outputs.count
             )
-            is_bad, factor = is_bad | is_blind, jnp.where(is_blind, MIN_FACTOR, factor)
+            is_bad = is_bad | is_blind
+            factor = jnp.where(is_blind, MIN_FACTOR, factor)
         longest_substep = progress.longest_substep
         if keep_log:
             substep, _ = interval_to(ode, position, advance(position.fraction, size_index)[0])

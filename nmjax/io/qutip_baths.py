@@ -175,9 +175,11 @@ def _from_exponents(env: Any, mu: float | None) -> ExponentSum | LeadExponents:
 def _has_correlation(model: Any, env: Any, method: str) -> bool:
     """Whether a subclass's `method` is just another way to compute the standard model's C(t)."""
     if isinstance(model, Lead):
-        part, frequency = model.absorption if method.endswith("plus") else model.emission, env.W
+        part = model.absorption if method.endswith("plus") else model.emission
+        frequency = env.W
     else:
-        part, frequency = model, max(getattr(env, name, 0) for name in ("wc", "gamma", "w0"))
+        part = model
+        frequency = max(getattr(env, name, 0) for name in ("wc", "gamma", "w0"))
     t = np.geomspace(0.3, 30, 24) / frequency
     ours = np.asarray(part.correlation(t))
     # QuTiP's own sums and transforms have about three digits.
@@ -222,7 +224,8 @@ def from_qutip(env: QutipEnvironment, *, mu: float | None = None) -> Bath:
             f"`env` must be a QuTiP environment or HEOM bath, but got {type(env).__name__}. "
             "`approximate` returns a pair for its fitting methods: pass the first of the two."
         )
-    own, stored = user_methods(env), getattr(env, "mu", None)
+    own = user_methods(env)
+    stored = getattr(env, "mu", None)
     if mu is not None and (is_a("BosonicEnvironment") or stored not in (None, mu)):
         raise ValueError("`mu` is only for a fermionic bath that has none of its own. Drop it.")
     mu = stored if mu is None else mu

@@ -20,12 +20,16 @@ from nmjax.baths import (
 from nmjax.baths.interpolation import MAX_ROWS, cubic
 from nmjax.baths.panels import gauss_nodes
 
-J, S, C = "spectral_density", "power_spectrum", "correlation_function"
+J = "spectral_density"
+S = "power_spectrum"
+C = "correlation_function"
 # Where `from_spectral_density`, `from_power_spectrum` and `from_correlation_function` keep theirs.
 _STORED = {J: "_sd", S: "_ps", C: "_cf"}
 # Rows are added until the two interpolants agree far better than any fit will. Noisy samples would
 # double at each halving, and a table of more rows than this is slow to fit.
-_TOLERANCE, _HALVINGS, _MOST_ROWS = 1e-9, 8, 20_000
+_TOLERANCE = 1e-9
+_HALVINGS = 8
+_MOST_ROWS = 20_000
 
 
 def user_methods(env: Any) -> set[str]:
@@ -50,7 +54,8 @@ def _subdivided(x: np.ndarray, parts: int) -> np.ndarray:
 def _following(spline: Callable, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows at `x`, and between them wherever our cubic would stray from QuTiP's spline."""
     for _ in range(_HALVINGS):
-        y, probes = spline(x), x[:-1, None] + np.diff(x)[:, None] * np.array([0.25, 0.5, 0.75])
+        y = spline(x)
+        probes = x[:-1, None] + np.diff(x)[:, None] * np.array([0.25, 0.5, 0.75])
         error = abs(cubic(np, x, y, probes) - spline(probes)).max(-1)
         middles = probes[error > _TOLERANCE * abs(y).max(), 1]
         if not middles.size or x.size + middles.size > _MOST_ROWS:
@@ -136,7 +141,8 @@ def _from_correlation(env: Any, knots: np.ndarray | None) -> Environment:
 
 def bosonic_environment(env: Any) -> Environment:
     """The bath that the user's own functions or samples define. Inherited ones are not read."""
-    given, knots = user_methods(env), None
+    given = user_methods(env)
+    knots = None
     if not given:
         given = {name for name, field in _STORED.items() if hasattr(env, field)}
         knots = next((_knots(getattr(env, _STORED[name])) for name in given), None)

@@ -125,7 +125,8 @@ def _by_squaring(operands: Operands) -> Array:
 
 def _follow(operands: Operands, plan: Plan) -> Vector:
     def by_series(operands: Operands) -> Vector:
-        series, x = Series.of(operands[0], plan.parts), operands[1]
+        series = Series.of(operands[0], plan.parts)
+        x = operands[1]
         return jax.lax.fori_loop(0, plan.parts, lambda _, y: series.sum(y, plan.order), x)
 
     return jax.lax.cond(plan.is_worthwhile(operands[1]), by_series, _by_squaring, operands)
@@ -133,7 +134,8 @@ def _follow(operands: Operands, plan: Plan) -> Vector:
 
 def _generator_vjp(operands: Operands, cotangent: Vector, back: Sum) -> Float[Array, "n n"]:
     """The cotangent of K. `back` has carried `cotangent` through the parts, last to first."""
-    (generator, x), (parts, order) = operands, back.plan
+    generator, x = operands
+    parts, order = back.plan
     series = Series.of(generator, parts)
     y, partners = series.sum_and_partners(x, order)
     first = _outer_sum(back.terms, partners, order)

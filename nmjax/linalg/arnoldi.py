@@ -40,7 +40,8 @@ def _combined(weights: Array, rows: Array, first: Array | int, last: Array) -> A
     height = _height(rows)
 
     def add(index: Array, total: Array) -> Array:
-        own, block = _block(weights, index, height), _block(rows, index, height)
+        own = _block(weights, index, height)
+        block = _block(rows, index, height)
         return total + jnp.matmul(own.T, block, precision="highest")
 
     total = jnp.zeros((*weights.shape[1:], rows.shape[1]), rows.dtype)
@@ -52,7 +53,8 @@ def _orthogonalised(w: Vector, basis: Array, last: Array) -> tuple[Vector, Array
     height = _height(basis)
 
     def without_block(count: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        (w, h), index = carry, last // height - count
+        w, h = carry
+        index = last // height - count
         block = _block(basis, index, height)
         overlaps = jnp.matmul(block, w.conj(), precision="highest").conj()
         h = jax.lax.dynamic_update_slice(h, _block(h, index, height) + overlaps, [index * height])
@@ -88,12 +90,15 @@ class Krylov(NamedTuple):
         cls, apply: Callable[[Vector], Vector], b: Vector, shifts: Array, tol: ArrayLike, most: int
     ) -> "Krylov":
         """The space in which each relative residual is below `tol`, of at most `most` vectors."""
-        size, most = len(b), min(most, len(b))
-        room, norm = _ROWS * (most // _ROWS + 1), jnp.linalg.norm(b)
+        size = len(b)
+        most = min(most, len(b))
+        room = _ROWS * (most // _ROWS + 1)
+        norm = jnp.linalg.norm(b)
 
         def step(carry: tuple) -> tuple:
             j, v, p, basis, values, columns, ends = carry
-            basis, values = basis.at[j].set(v), values.at[j].set(p)
+            basis = basis.at[j].set(v)
+            values = values.at[j].set(p)
             w, h, length = _orthogonalised(apply(v), basis, j)
             q = shifts * p - _combined(h, values, 0, j)
             has_ended = (abs(q) * tol >= length) | (j == size - 1)
@@ -122,7 +127,8 @@ class Krylov(NamedTuple):
 
     def _upward(self, shifts: Array, ends: Array) -> tuple[Inexact[Array, "most shifts"], Array]:
         """Coefficients that are one at `ends`, and the multiple of v_0 that they solve for."""
-        H, last = self.hessenberg, ends.max()
+        H = self.hessenberg
+        last = ends.max()
 
         def row(j: Array, c: Array) -> Array:
             """Row j of (z − H) c, without its entry below the diagonal."""

@@ -42,7 +42,9 @@ def bracket_with(M: Complex[Array, "d d"], sign: int) -> Callable[[Array], Array
 
     That takes four real products, and two if M turns out to be real.
     """
-    real, imaginary, is_complex = M.real, sign * M.imag, M.imag.any()
+    real = M.real
+    imaginary = sign * M.imag
+    is_complex = M.imag.any()
 
     def apply(x: Float[Array, "d d"]) -> Float[Array, "d d"]:
         def with_imaginary(y: Array) -> tuple[Array]:

@@ -50,7 +50,8 @@ def eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"], Matrix]:
 @eigh.defjvp
 def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     energies, vectors = eigh(*primals)
-    change, gaps = into_basis(vectors, tangents[0]), -differences(energies)
+    change = into_basis(vectors, tangents[0])
+    gaps = -differences(energies)
     is_apart = abs(gaps) > primals[1]
     mixing = change * jnp.where(is_apart, 1 / jnp.where(is_apart, gaps, 1), 0)
     return (energies, vectors), (jnp.diagonal(change).real, matmul(vectors, mixing))
@@ -107,7 +108,8 @@ def of_frequencies(
     def change(kernel: Array, x: Array) -> Array:
         return _change_with_h(h, kernel[..., None], stop_gradient(x)[..., None])[..., 0]
 
-    turned, shift = operator + change(mixing, operator), change(1.0 - is_apart, operator)
+    turned = operator + change(mixing, operator)
+    shift = change(1.0 - is_apart, operator)
     value = daleckii_krein(function, bohr, turned, shift)
     return value - change(mixing, value)
 
@@ -135,7 +137,8 @@ class Rotation:
     """A → exp(iht) A exp(−iht), for an `h` that is diagonal in value but may vary in any way."""
 
     def __init__(self, h: Matrix, t: Float[Array, " times"]) -> None:
-        self.h, self.t = h, t
+        self.h = h
+        self.t = t
         # `FirstOrderRule` needs every derivative to pass through `h` and `t` alone.
         energies, t = stop_gradient((jnp.diagonal(h).real, t))
         others = fusion_barrier(cis((energies[1:, None] - energies[0]) * t))

@@ -22,7 +22,8 @@ from nmjax.linalg.krylov import cycle_length
 
 Vector = Float[Array, " n"]
 
-_MOST_VECTORS, _MOST_PASSES = 1000, 16
+_MOST_VECTORS = 1000
+_MOST_PASSES = 16
 # The background can be quadratic in its own first blocks, so its differences are short ones.
 _BACKGROUND_STEP = 0.05
 _BACKGROUND, _PROBE, _STATE, _DONE = range(4)
@@ -38,7 +39,8 @@ class FixedPoint(NamedTuple):
 
 def _solved(jacobian: Callable[[Vector], Vector], b: Vector, tol: ArrayLike) -> Vector:
     """x with x − J x = b, or NaN."""
-    most, one = cycle_length(b, _MOST_VECTORS), jnp.ones(1)
+    most = cycle_length(b, _MOST_VECTORS)
+    one = jnp.ones(1)
     return Krylov.of(jacobian, b, one, tol, most).solutions(one)[0]
 
 
@@ -95,10 +97,8 @@ def fixed_point(
                 stage < _DONE, lambda: _solved(jacobian, b, jnp.fmin(aim, 0.01)), lambda: 0 * b
             )
             gain = jnp.nan_to_num(jnp.linalg.norm(x) / jnp.linalg.norm(probe), nan=jnp.inf)
-            y, amplification = (
-                jnp.where(stage == _PROBE, y, y + unit * x),
-                jnp.where(stage == _PROBE, gain, amplification),
-            )
+            y = jnp.where(stage == _PROBE, y, y + unit * x)
+            amplification = jnp.where(stage == _PROBE, gain, amplification)
             left = jnp.where(stage == _DONE, abs(errors).max(), abs(moves * errors).max())
             return y, stage, left, amplification, count + 1
 

@@ -51,7 +51,8 @@ def _phi(x: Array, exp_x: Array) -> Array:
 @_phi.defjvp
 def _phi_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # One product, where reverse mode would go back through the series term by term.
-    (x, exp_x), value = primals, _phi(*primals)
+    x, exp_x = primals
+    value = _phi(*primals)
     coefficients = [(k + 1) / factorial(k + 2) for k in range(_SERIES_TERMS)]
     return value, fusion_barrier(_series_or_quotient(x, coefficients, exp_x - value)) * tangents[0]
 
@@ -61,7 +62,8 @@ def wave_integral(w: Float[Array, "..."], t: Float[Array, "..."], phase: Array) 
     angle = w * t
     is_small = abs(angle) < _SERIES_RADIUS
     square = jnp.where(is_small, angle, 0) ** 2
-    real, imaginary = 0.0, 0.0
+    real = 0.0
+    imaginary = 0.0
     for order in range(_SERIES_TERMS - 1, 0, -2):
         real = 1 / factorial(order) - square * real
         imaginary = 1 / factorial(order + 1) - square * imaginary
@@ -77,8 +79,10 @@ def nested_phi(x: Inexact[Array, "..."], y: Array, gap: Array, phis: tuple[Array
 
     `phis` holds φ(y) and φ(gap). Whatever depends on one argument is computed at its own shape.
     """
-    radius, terms = _NESTED_RADIUS, _NESTED_TERMS
-    y_size, gap_size = squared_modulus(y), squared_modulus(gap)
+    radius = _NESTED_RADIUS
+    terms = _NESTED_TERMS
+    y_size = squared_modulus(y)
+    gap_size = squared_modulus(gap)
     small_x, small_y = (jnp.where(squared_modulus(z) < (2 * radius) ** 2, z, 0) for z in (x, y))
     # Horner's rule for the series of φ at x and, alongside, for its divided difference.
     partial = [jnp.full_like(x, 1 / factorial(terms))]
@@ -88,7 +92,8 @@ def nested_phi(x: Inexact[Array, "..."], y: Array, gap: Array, phis: tuple[Array
     *partial, phi_x = fusion_barrier(jnp.stack([*partial, phi(x, exp_x)]))
     series = reduce(lambda series, coefficient: series * small_y + coefficient, partial)
     # Of the two quotients for a second divided difference, take that with the larger divisor.
-    by_gap, is_small = gap_size >= y_size, jnp.maximum(y_size, gap_size) < radius**2
+    by_gap = gap_size >= y_size
+    is_small = jnp.maximum(y_size, gap_size) < radius**2
     difference = jnp.where(by_gap, phis[0], exp_x * phis[1]) - phi_x
     divisor = jnp.where(is_small, 1, jnp.where(by_gap, gap, y))
     return jnp.where(is_small, series, _divide(difference, divisor))

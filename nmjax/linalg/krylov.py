@@ -16,7 +16,8 @@ from nmjax._util.precision import epsilon
 from nmjax.linalg.arnoldi import Krylov
 
 # A long cycle is needed only by such systems as a strongly coupled mode that hardly decays.
-SHORTEST_CYCLE, _LONGEST_CYCLE = 31, 399
+SHORTEST_CYCLE = 31
+_LONGEST_CYCLE = 399
 
 Vector = Float[Array, " n"]
 
@@ -26,7 +27,8 @@ def solve_iteratively(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
 
     def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
         def own(b: Vector) -> Vector:
-            length, tol = cycle_length(b, _LONGEST_CYCLE), epsilon() ** 0.6
+            length = cycle_length(b, _LONGEST_CYCLE)
+            tol = epsilon() ** 0.6
             x, residual = improved(apply, b, length, tol, least_gain=1.2)
             return jnp.where(residual <= tol, x, jnp.nan)
 
@@ -47,7 +49,9 @@ def improved(
 
     Cycles of up to `length` vectors go on down to `tol`, as long as each gains `least_gain`.
     """
-    apply, one, norm = jax.jit(apply), jnp.ones(1), jnp.linalg.norm
+    apply = jax.jit(apply)
+    one = jnp.ones(1)
+    norm = jnp.linalg.norm
 
     def size(x: Vector) -> Array:
         return jnp.where(norm(x) > 0, norm(x), norm(b) + jnp.finfo(x.dtype).tiny)

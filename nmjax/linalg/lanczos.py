@@ -52,7 +52,8 @@ class Lanczos(NamedTuple):
         most: int,
     ) -> "Lanczos":
         """From L and Lᵀ, and from b and any vector that overlaps it. `observe` must be linear."""
-        room, norm = _ROWS * (most // _ROWS + 1), _norm(starts[0])
+        room = _ROWS * (most // _ROWS + 1)
+        norm = _norm(starts[0])
 
         def step(carry: tuple) -> tuple:
             j, (v, w, p), before, lags, overlap, observed, bands, ends = carry
@@ -61,11 +62,14 @@ class Lanczos(NamedTuple):
                 for apply, x, lag, old in zip(maps, (v, w), lags, before, strict=False)
             )
             alpha = (w * v_next).sum() / overlap
-            v_next, w_next = v_next - alpha * v, w_next - alpha * w
-            gamma, length = _norm(v_next), _norm(w_next)
+            v_next = v_next - alpha * v
+            w_next = w_next - alpha * w
+            gamma = _norm(v_next)
+            length = _norm(w_next)
             q = (shifts - alpha) * p - lags[0] * before[2]
             ends = jnp.where((ends < 0) & (abs(q) * tol >= gamma), j, ends)
-            v_next, w_next = v_next * (1 / gamma), w_next * (1 / length)
+            v_next = v_next * (1 / gamma)
+            w_next = w_next * (1 / length)
             new = (v_next * w_next).sum()
             kept = (
                 observed.at[j].set(observe(v)),
@@ -73,7 +77,8 @@ class Lanczos(NamedTuple):
             )
             is_lost = ~(abs(new) > epsilon() ** 0.85)
             lags = tuple(jnp.where(is_lost, 0, x * (new / overlap)) for x in (length, gamma))
-            w_next, new = jnp.where(is_lost, v_next.conj(), w_next), jnp.where(is_lost, 1, new)
+            w_next = jnp.where(is_lost, v_next.conj(), w_next)
+            new = jnp.where(is_lost, 1, new)
             after = v_next, w_next, jnp.where(ends < 0, q / gamma, 0)
             return j + 1, after, (v, w, p), lags, new, *kept, ends
 
@@ -81,12 +86,11 @@ class Lanczos(NamedTuple):
             return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[1][0][0])
 
         v, w = (x / jnp.where(_norm(x) > 0, _norm(x), 1) for x in starts)
-        first, zero = (v, w, jnp.ones_like(shifts)), jnp.zeros((), v.dtype)
+        first = (v, w, jnp.ones_like(shifts))
+        zero = jnp.zeros((), v.dtype)
         empty = [jnp.zeros((room, n), v.dtype) for n in (len(observe(v)), 3)]
-        overlap, unended = (
-            jnp.where(norm > 0, (v * w).sum(), 1),
-            jnp.full(len(shifts), -1, jnp.int32),
-        )
+        overlap = jnp.where(norm > 0, (v * w).sum(), 1)
+        unended = jnp.full(len(shifts), -1, jnp.int32)
         last: Any = jax.lax.while_loop(
             goes_on, step, (jnp.int32(0), first, first, (zero, zero), overlap, *empty, unended)
         )
@@ -100,11 +104,13 @@ class Lanczos(NamedTuple):
 
     def solutions(self, shifts: Array) -> Complex[Array, "shifts k"]:
         """What is observed of x for each shift, or NaN if it was not found."""
-        blocks, zero = self.ends.max() // _ROWS + 1, jnp.zeros_like(shifts)
+        blocks = self.ends.max() // _ROWS + 1
+        zero = jnp.zeros_like(shifts)
 
         def upward(carry: tuple, item: tuple[Array, Array]) -> tuple[tuple, Array]:
             # `row` is row j + 1 of (z − H) c without its entry below the diagonal.
-            (row, pending, rounding), (j, (beta, alpha, gamma)) = carry, item
+            row, pending, rounding = carry
+            j, (beta, alpha, gamma) = item
             c = jnp.where(j < self.ends, row / gamma, j == self.ends)
             rounding += (abs(c.real) + abs(c.imag)) * (abs(beta) + abs(alpha) + abs(gamma))
             return ((shifts - alpha) * c - pending, beta * c, rounding), c

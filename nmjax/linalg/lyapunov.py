@@ -29,14 +29,16 @@ class Lyapunov(NamedTuple):
 
     @classmethod
     def of(cls, K: Matrix) -> "Lyapunov":
-        eye, shift = jnp.eye(len(K), dtype=K.dtype), abs(K).sum(axis=1).max() / 4
+        eye = jnp.eye(len(K), dtype=K.dtype)
+        shift = abs(K).sum(axis=1).max() / 4
         resolvent = solve_linear(K - shift * eye, eye)
 
         def squared(carry: tuple[Array, Matrix, Array]) -> tuple[Array, Matrix, Array]:
             powers, power, count = carry
             return powers.at[count].set(power), matmul(power, power), count + 1
 
-        powers, first = jnp.zeros((MOST_SQUARINGS, *K.shape), K.dtype), eye + 2 * shift * resolvent
+        powers = jnp.zeros((MOST_SQUARINGS, *K.shape), K.dtype)
+        first = eye + 2 * shift * resolvent
         powers, _, count = jax.lax.while_loop(
             lambda carry: (jnp.linalg.norm(carry[1]) > 0.2) & (carry[2] < MOST_SQUARINGS),
             squared,

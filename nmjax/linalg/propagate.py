@@ -17,7 +17,8 @@ from nmjax.linalg.expm import expm1, one_norm
 # With more binary digits, rounding could make an oscillation grow or decay.
 _DIGITS = 50
 # The series reaches rounding at this norm. Each doubling spares a product with all the states.
-_TICK_NORM, _TERMS = 1.2, 20
+_TICK_NORM = 1.2
+_TERMS = 20
 
 _Digits = tuple[Array, Array, Array]
 """The states so far, the propagator of the next digit, and the ticks that are left."""
@@ -62,11 +63,13 @@ def propagate(
 def _next_digit(keeps_small_values: bool, states: Array, power: Array, ticks: Array) -> _Digits:
     higher = jnp.floor(ticks / 2)
     digit = fusion_barrier(ticks - 2 * higher)
-    moved, square = matmul(power, states), matmul(power, power)
+    moved = matmul(power, states)
+    square = matmul(power, power)
     if keeps_small_values:
         states = jnp.where(digit > 0, moved, states)
     else:
-        states, square = states + digit * moved, 2 * power + square
+        states = states + digit * moved
+        square = 2 * power + square
     # Past the last digit, the propagator of a mode that grows would overflow.
     return states, jnp.where(higher.max() > 0, square, power), higher
 
@@ -78,7 +81,8 @@ def _count_digits(ticks: Array) -> Array:
 
 def _by_all_digits(keeps_small_values: bool, first: _Digits) -> _Digits:
     """A scan of fixed length, unlike a while loop, can be differentiated in reverse."""
-    count, step = _count_digits(first[2]), partial(_next_digit, keeps_small_values)
+    count = _count_digits(first[2])
+    step = partial(_next_digit, keeps_small_values)
 
     def next_digit(carry: _Digits, place: Array) -> tuple[_Digits, None]:
         return skipped_unless(place < count, step, *carry), None

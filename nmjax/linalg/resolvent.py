@@ -32,10 +32,12 @@ from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.lanczos import Lanczos
 from nmjax.linalg.matrices import structureless
 
-MOST_VECTORS, _MOST_ORTHOGONAL = 20_000, 2048
+MOST_VECTORS = 20_000
+_MOST_ORTHOGONAL = 2048
 _NOISE = 1e-2
 # Poles are looked for among this many vectors, and this many of them are examined.
-_MOST_POLES, _EXAMINED = 512, 16
+_MOST_POLES = 512
+_EXAMINED = 16
 # A derivative applies dL to this many solutions at a time.
 _BLOCK = 32
 
@@ -73,13 +75,12 @@ def resolvent(
         seeks_poles: Whether to look for undamped lines.
     """
     if is_factorised:
-        solver, constants = _Solver(None, seeks_poles), [L(jnp.eye(len(b)))]
+        solver = _Solver(None, seeks_poles)
+        constants = [L(jnp.eye(len(b)))]
     else:
         traced = jax.make_jaxpr(L)(jnp.zeros((len(b), 1)))
-        solver, constants = (
-            _Solver(traced.jaxpr, seeks_poles),
-            list(map(jnp.asarray, traced.consts)),
-        )
+        solver = _Solver(traced.jaxpr, seeks_poles)
+        constants = list(map(jnp.asarray, traced.consts))
     sizes = stop_gradient(jnp.array([tol, scale]))
     values, undamped = _overlaps(solver, sizes, constants, a, b, z)
     return Resolved(values, undamped > 0)
@@ -121,7 +122,8 @@ class _Solver:
         """The space for x, or with `a` for a · x."""
         tol, scale = sizes
         if self.jaxpr is None:
-            low, high = z.imag.min(), z.imag.max()
+            low = z.imag.min()
+            high = z.imag.max()
             centre = jnp.maximum((high - low) / 4, epsilon() ** 0.4 * scale) + 0.5j * (low + high)
             factors = lu_factor(centre * jnp.eye(len(b)) - constants[0])
             inverse = partial(lu_solve, factors, is_transposed=self.is_transposed)
@@ -162,7 +164,8 @@ class _Space(NamedTuple):
         is_among = (poles.imag >= z.imag.min()) & (poles.imag <= z.imag.max())
         widths, nearest = jax.lax.top_k(jnp.where(is_among, -abs(poles.real), -jnp.inf), _EXAMINED)
         # Rounding also finds modes that b does not hold. A pole's weight shows just beside it.
-        offset, ends = epsilon() ** 0.6 * scale, jnp.full(_EXAMINED, last)
+        offset = epsilon() ** 0.6 * scale
+        ends = jnp.full(_EXAMINED, last)
         beside = self._replace(krylov=self.krylov._replace(ends=ends))
         weights = offset * abs(beside.solutions(poles[nearest] + offset)[:, 0])
         has_weight = weights > epsilon() ** 0.3 * jnp.linalg.norm(a) * jnp.linalg.norm(b)
@@ -183,7 +186,8 @@ def _overlaps(
 
 @_overlaps.defjvp
 def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (sizes, constants, a, b, z), (_, d_constants, da, db, dz) = primals, tangents
+    sizes, constants, a, b, z = primals
+    _, d_constants, da, db, dz = tangents
     require_memory(
         4 * len(z) * len(b),
         f"The derivative of a spectrum at {len(z):,} frequencies",
@@ -214,7 +218,8 @@ def _solutions(solver: _Solver, sizes: Array, constants: list[Array], b: Vector,
 @_solutions.defjvp
 def _solutions_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Only a second derivative comes here. Each z then has a right-hand side of its own."""
-    (sizes, constants, _, z), (_, d_constants, db, dz) = primals, tangents
+    sizes, constants, _, z = primals
+    _, d_constants, db, dz = tangents
     x = _solutions(solver, *primals)
 
     def change(item: tuple[Vector, Array, Array]) -> Vector:

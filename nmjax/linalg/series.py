@@ -24,7 +24,8 @@ Rows = Float[Array, "terms n"]
 MAX_TERMS = 200
 _TERMS_PER_CHECK = 8
 # A sum has ended at 0. The larger code wins across a batch.
-_OPEN, _LOST = 1, 2
+_OPEN = 1
+_LOST = 2
 
 
 class SparseGenerators(NamedTuple):
@@ -37,7 +38,8 @@ class SparseGenerators(NamedTuple):
     columns: Int[Array, "slots n"]
 
     def times(self, x: Float[Array, "n times"]) -> Float[Array, "n times"]:
-        x, slots = fusion_barrier(x), zip(self.values, self.columns, strict=True)
+        x = fusion_barrier(x)
+        slots = zip(self.values, self.columns, strict=True)
         return fusion_barrier(sum_of([values * rows_of(x, columns) for values, columns in slots]))
 
 
@@ -125,19 +127,26 @@ class Series(NamedTuple):
         self, x: Vector, least_order: Int[Array, ""], keep_terms: bool
     ) -> tuple[Vector, Int[Array, ""], Rows, Bool[Array, ""]]:
         """The sum, its order, the terms below it, and whether it lost digits or did not end."""
-        size, least_order = max_norm(x), jnp.maximum(-jnp.log(self.weight.min()), least_order)
+        size = max_norm(x)
+        least_order = jnp.maximum(-jnp.log(self.weight.min()), least_order)
         # Terms under 1e-13 of x are dropped, and terms over 1,000 times x would cancel too much.
-        too_small, too_large = size * epsilon() ** 0.83, size * (1e3 if is_double() else 10)
+        too_small = size * epsilon() ** 0.83
+        too_large = size * (1e3 if is_double() else 10)
 
         def add_terms(partial: _PartialSum) -> _PartialSum:
-            order, kept = partial.order, partial.kept
-            power, factor, terms = partial.term, 1.0, [partial.term]
+            order = partial.order
+            kept = partial.kept
+            power = partial.term
+            factor = 1.0
+            terms = [partial.term]
             for k in range(1, _TERMS_PER_CHECK + 1):
                 # Scaling on the side leaves nothing between the products.
-                power, factor = self.times(power), factor / (order + k)
+                power = self.times(power)
+                factor = factor / (order + k)
                 terms.append(factor * power)
             kept = _with_rows(kept, order, jnp.stack(terms[:-1])) if keep_terms else kept
-            order, now = order + _TERMS_PER_CHECK, max_norm(terms[-1])
+            order = order + _TERMS_PER_CHECK
+            now = max_norm(terms[-1])
             is_open = (now > too_small) | (order < least_order)
             outcome = unvmap_max(_OPEN * is_open.astype(jnp.int32) + _LOST * (now > too_large))
             return _PartialSum(terms[-1], partial.value + sum_of(terms[1:]), order, kept, outcome)

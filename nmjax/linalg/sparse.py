@@ -21,7 +21,9 @@ from nmjax._util.limits import require_memory
 
 # Each diagonal is a term of the compiled program, and reads about as much as three columns of a
 # dense product do. A gathered slot reads as much as ten.
-_MOST_DIAGONALS, _COLUMNS_FOR_A_DIAGONAL, _COLUMNS_FOR_A_SLOT = 64, 3, 10
+_MOST_DIAGONALS = 64
+_COLUMNS_FOR_A_DIAGONAL = 3
+_COLUMNS_FOR_A_SLOT = 10
 
 
 class SparseMatrix(Batchable):
@@ -87,20 +89,24 @@ def compressed(
         is_symmetric: Whether the pattern must also hold the diagonal and the adjoints.
         may_stay_dense: False never gives None.
     """
-    size, found = matrices[0].shape[-1], [_entries(matrix) for matrix in matrices]
-    own, index = [rows * size + columns for (rows, columns), _ in found], np.arange(size)
+    size = matrices[0].shape[-1]
+    found = [_entries(matrix) for matrix in matrices]
+    own = [rows * size + columns for (rows, columns), _ in found]
+    index = np.arange(size)
     if may_stay_dense and max(map(len, own)) * _COLUMNS_FOR_A_DIAGONAL > size**2:
         return None
     keys = np.concatenate([*own, index * (size + 1)] if is_symmetric else own)
     keys = np.unique(np.append(keys, keys % size * size + keys // size) if is_symmetric else keys)
     rows, columns = np.divmod(keys if len(keys) else np.zeros(1, int), size)
-    offsets, widest = np.unique(columns - rows), np.bincount(rows).max()
+    offsets = np.unique(columns - rows)
+    widest = np.bincount(rows).max()
     is_banded = len(offsets) <= min(_MOST_DIAGONALS, size / _COLUMNS_FOR_A_DIAGONAL, 4 * widest)
     if not is_banded and may_stay_dense and widest * _COLUMNS_FOR_A_SLOT > size:
         return None
     # The place of an entry among those of its row, or among the diagonals. The main one is first.
     if is_banded:
-        slots, middle = np.searchsorted(offsets, columns - rows), np.searchsorted(offsets, 0)
+        slots = np.searchsorted(offsets, columns - rows)
+        middle = np.searchsorted(offsets, 0)
     else:
         starts = np.searchsorted(rows, rows)
         slots = np.arange(len(rows)) - starts
@@ -114,17 +120,16 @@ def compressed(
         f"A sparse operator of dimension {size:,} with {shape[0]:,} entries in a row",
         "Truncate the system, or choose a basis in which no row is so full.",
     )
-    table, partners, flat = (
-        np.broadcast_to(index, shape).astype(np.int32),
-        None,
-        slots * size + rows,
-    )
+    table = np.broadcast_to(index, shape).astype(np.int32)
+    partners = None
+    flat = slots * size + rows
     table[slots, rows] = columns
     if is_symmetric:
         partners = np.arange(table.size, dtype=np.int32).reshape(shape)
         partners[slots, rows] = flat[np.searchsorted(keys, columns * size + rows)]
     is_real = not any(np.imag(values).any() for _, values in found)
-    dtype, made = jax.dtypes.canonicalize_dtype(float if is_real else complex), []
+    dtype = jax.dtypes.canonicalize_dtype(float if is_real else complex)
+    made = []
     for places, (_, values) in zip(own, found, strict=True):
         held: Any = np.zeros((*values.shape[:-1], table.size), dtype)
         held[..., flat[np.searchsorted(keys, places)]] = np.real(values) if is_real else values
@@ -186,7 +191,8 @@ def times(matrix: Matrix, x: Inexact[Array, "d n"]) -> Inexact[Array, "d n"]:
         return matmul(matrix, x)
     weights = matrix.values[..., None]
     if matrix.offsets is not None:
-        before, after = max(-min(matrix.offsets), 0), max(*matrix.offsets, 0)
+        before = max(-min(matrix.offsets), 0)
+        after = max(*matrix.offsets, 0)
         padded = fusion_barrier(jnp.pad(x, [(before, after), (0, 0)]))
         parts = (padded[before + k : before + k + len(x)] for k in matrix.offsets)
         return sum_of([weights[slot] * part for slot, part in enumerate(parts)])
@@ -202,7 +208,8 @@ def _gathered(x: Array, index: Any) -> Array:
 
 def trace_with(matrix: Matrix, x: Float[Array, "d d"]) -> Array:
     """Tr[M ρ] of each M `(..., d, d)`, for the Hermitian ρ with the coordinates x = Re ρ + Im ρ."""
-    own, mirrored = x, x.T
+    own = x
+    mirrored = x.T
     if isinstance(matrix, SparseMatrix):
         rows = jnp.arange(len(x), dtype=jnp.int32)
         places = rows * len(x) + matrix.columns, matrix.columns * len(x) + rows

@@ -43,7 +43,8 @@ class Pattern(NamedTuple):
         """The pattern of matrices `(..., d, d)`. A traced one may vary in every entry."""
         if is_traced(matrices):
             return cls()
-        arrays, offsets = [np.asarray(x) for x in matrices], {0}
+        arrays = [np.asarray(x) for x in matrices]
+        offsets = {0}
         for x in arrays:
             rows, columns = np.nonzero(x.reshape(-1, *x.shape[-2:]).any(axis=0))
             offsets |= {*(columns - rows).tolist(), *(rows - columns).tolist()}
@@ -67,7 +68,8 @@ def _if_few(offsets: set[int], size: int) -> tuple[int, ...] | None:
 
 def transposed(x: Array, axis: int = -2) -> Array:
     """The transpose of each matrix that lies flat along `axis`."""
-    size, axis = round(x.shape[axis] ** 0.5), axis % x.ndim
+    size = round(x.shape[axis] ** 0.5)
+    axis = axis % x.ndim
     square = x.reshape(*x.shape[:axis], size, size, *x.shape[axis + 1 :])
     return square.swapaxes(axis, axis + 1).reshape(x.shape)
 
@@ -92,8 +94,11 @@ class Superoperators:
         is_imaginary: bool = False,
         is_hermitian: bool = False,
     ) -> None:
-        self.sandwiches, self.offsets, self.rows = sandwiches, pattern.offsets, rows
-        self.is_imaginary, self.is_hermitian = is_imaginary, is_hermitian
+        self.sandwiches = sandwiches
+        self.offsets = pattern.offsets
+        self.rows = rows
+        self.is_imaginary = is_imaginary
+        self.is_hermitian = is_hermitian
         given = [x for pair in sandwiches for x in pair if x is not None]
         self.size = size = given[0].shape[-2]
         identity = jnp.eye(size)[None, :, :, None]
@@ -183,7 +188,8 @@ def _rows_times(rows: Array, matrix: Array) -> Array:
 
 def _band_times(matrices: Stack, sigma: Array, axis: int, offset: int) -> Array:
     """The share of one diagonal of `matrices` in `Superoperators._times`."""
-    size, axis = sigma.shape[axis], axis % sigma.ndim
+    size = sigma.shape[axis]
+    axis = axis % sigma.ndim
     band = jnp.diagonal(matrices, offset, 1, 2).swapaxes(1, 2)
     band = band[:, :, None] if axis == sigma.ndim - 3 else band[:, None]
     part = band * jax.lax.slice_in_dim(sigma, max(offset, 0), size + min(offset, 0), axis=axis)

@@ -19,7 +19,8 @@ _PI_TAIL = pi - _PI_HEAD + 1.2246467991473532e-16
 _TERMS = 11
 # The series take longer to compile, which fewer numbers do not repay. The exponentials of a bath
 # are needed at every step, and so repay it sooner.
-_LEAST_WAVES, _LEAST_EXPONENTIALS = 2048, 128
+_LEAST_WAVES = 2048
+_LEAST_EXPONENTIALS = 128
 
 
 def _series(square: Array, first: int) -> Array:

@@ -79,7 +79,8 @@ class MarkovMethod(SecondOrderMethod):
         duration, band, _ = scales()
         radians = 1e3 if np.isnan(duration * band) else min(duration * band, 1e15)
         # In multiplications: of the squarings, and of the steps for each term and each radian.
-        squaring, stepping = (8 + np.log2(1 + radians)) * size**6, 300 * size**3
+        squaring = (8 + np.log2(1 + radians)) * size**6
+        stepping = 300 * size**3
         is_cheaper = squaring < stepping * radians * len(problem.baths)
         return (
             with_fields(self, stiff=True) if is_cheaper and 16 * size**4 < memory_limit() else self

@@ -116,7 +116,8 @@ def operator_block(
     Returns:
         The block, to be handed to `solve_block`.
     """
-    bohr, residual = now.frame.frozen_bohr[..., None], now.residual
+    bohr = now.frame.frozen_bohr[..., None]
+    residual = now.residual
     diagonal = 1j * (bohr - bohr[:, :, None, None] if holds == "maps" else bohr)
     if decay is not None:
         diagonal += decay.reshape(decay.shape + (1,) * (initial.ndim + 1 - decay.ndim))

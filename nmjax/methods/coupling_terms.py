@@ -23,9 +23,12 @@ class CouplingTerms:
     def __init__(
         self, members: list[CouplingTerm], per_coupling: list[int], is_hermitian: bool
     ) -> None:
-        self.members, self.per_coupling, self.is_hermitian = members, per_coupling, is_hermitian
+        self.members = members
+        self.per_coupling = per_coupling
+        self.is_hermitian = is_hermitian
         operators = jnp.broadcast_arrays(*(x for member in members for x in member[:2]))
-        self.A, self.B = jnp.stack(operators[::2]), jnp.stack(operators[1::2])
+        self.A = jnp.stack(operators[::2])
+        self.B = jnp.stack(operators[1::2])
 
     @property
     def white(self) -> np.ndarray:

@@ -36,7 +36,8 @@ def dissipator_of(
         spread = jnp.swapaxes(with_transpose(_around_identity, _inner_trace, loss), -3, -2)
         return jnp.einsum("...dbact->...abcdt", part) - spread
 
-    real, imag = half(pairs.real, 1), half(pairs.imag, -1)
+    real = half(pairs.real, 1)
+    imag = half(pairs.imag, -1)
     matrix = (
         real - jnp.swapaxes(imag, -5, -4) + jnp.swapaxes(imag + jnp.swapaxes(real, -5, -4), -3, -2)
     )

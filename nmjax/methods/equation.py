@@ -114,7 +114,8 @@ def master_equation(
     rho = solve_block(STATE, block)
 
     def shares() -> Stack:
-        each, problem = dissipators(rho), now.frame.problem
+        each = dissipators(rho)
+        problem = now.frame.problem
         is_by_term = len(problem.couplings) < len(each) == len(problem.baths)
         return now.terms.by_coupling(each) if is_by_term else each
 

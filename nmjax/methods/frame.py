@@ -159,16 +159,20 @@ class Scales(eqx.Module):
 
     def __init__(self, frame: Frame) -> None:
         sampled = frame.sampled()
-        end, bohr = sampled.frame.edges[-1], abs(frame.frozen_bohr)
+        end = sampled.frame.edges[-1]
+        bohr = abs(frame.frozen_bohr)
         self.energy = jnp.maximum(max_norm(sampled.H), 1 / end)
-        self.filtered, self.frequency, self.nu = 1 / end, bohr.max(), jnp.zeros(0, complex)
+        self.filtered = 1 / end
+        self.frequency = bohr.max()
+        self.nu = jnp.zeros(0, complex)
         if frame.problem.couplings:
             terms = sampled.terms
             size = jnp.where(max_norm(terms.A) > 0, max_norm(terms.A), 1)
             # An element this small enters a rate with 1e-12, far below the tolerance.
             is_coupled = squared_modulus(terms.A).max(axis=(0, -1)) > (1e-6 * size) ** 2
             self.frequency += jnp.where(is_coupled, bohr, 0).max()
-            self.filtered, self.nu = 1 / (end * size), terms.nu
+            self.filtered = 1 / (end * size)
+            self.nu = terms.nu
 
 
 @dataclass(frozen=True)
@@ -214,7 +218,9 @@ class OperatorsAt:
         couplings = self.frame.problem.couplings
         if not couplings:
             raise ValueError("This method needs at least one coupling, but `couplings` is empty.")
-        values, members, counts = iter(self.operators[1:]), [], []
+        values = iter(self.operators[1:])
+        members = []
+        counts = []
         for coupling in couplings:
             own = [next(values) for _ in coupling.operators]
             if coupling.is_hermitian:

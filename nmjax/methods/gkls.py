@@ -44,7 +44,8 @@ class _Secular(MarkovMethod):
     _frequencies: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
-        size, terms = problem.dimension, len(problem.baths)
+        size = problem.dimension
+        terms = len(problem.baths)
         count = count_frequencies(self.levels(problem), problem)
         if count is not None:
             numbers = (1 if problem.rho0 is None else 16) * (4 * terms * count + 4) * size**2
@@ -66,7 +67,8 @@ class _Secular(MarkovMethod):
 
     def _transitions(self, problem: Problem, duration: Float[Array, ""]) -> Transitions:
         levels: Any = self.levels(problem)
-        h, rounding = centred(levels + levels.conj().T) / 2, rounding_of(levels)
+        h = centred(levels + levels.conj().T) / 2
+        rounding = rounding_of(levels)
         energies, vectors = frozen_eigh(h)
         frozen = stop_gradient(Frame(problem, duration, vectors))
         rates = _largest_rates(frozen, differences(energies))
@@ -74,7 +76,8 @@ class _Secular(MarkovMethod):
         # told from a true splitting, such as a Zeeman one under optical levels, by the rates.
         tolerance = jnp.fmax(jnp.fmin(1e-3 * rates.min(), resolution(h)), rounding)
         energies, vectors = eigh(h, tolerance)
-        frame, bohr = Frame(problem, duration, vectors), differences(energies)
+        frame = Frame(problem, duration, vectors)
+        bohr = differences(energies)
         # Rounding must not put a level's zero frequency on either side of a kink in S(ω).
         G = _coefficients(frame, jnp.where(abs(bohr) <= rounding, 0, bohr))
         return Transitions(frame, stop_gradient(bohr), tolerance, G)

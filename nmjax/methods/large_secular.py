@@ -53,14 +53,16 @@ def count_frequencies(levels: Any, problem: Problem) -> int | None:
         return None
     if is_traced(levels) or levels.ndim > 2 or not np.isfinite(levels).all():
         return None
-    levels, most = np.asarray(levels), 1
+    levels = np.asarray(levels)
+    most = 1
     energies, vectors = np.linalg.eigh(levels)
     bohr = np.subtract.outer(energies, energies)
     rounding = 8 * len(levels) ** 0.5 * epsilon() * abs(levels).max()
     for coupling in problem.couplings:
         if all(bath is None for bath in coupling.baths):
             continue
-        is_used, own = np.ones(bohr.shape, bool), list(coupling.operators.values())
+        is_used = np.ones(bohr.shape, bool)
+        own = list(coupling.operators.values())
         if not is_traced(own):
             sizes = [abs(vectors.conj().T @ np.asarray(x) @ vectors) for x in own]
             sizes = [x / (x.max(axis=(-2, -1), keepdims=True) + 1e-300) for x in sizes]
@@ -107,7 +109,8 @@ class _JumpEquation(Equation):
 def at_zero_frequency(transitions: Transitions, lamb_shift: bool) -> Equation:
     """An equation that is the global one on states that commute with H."""
     frame, bohr, tolerance, G = transitions
-    terms, is_kept = frame.at().terms, abs(bohr) <= tolerance
+    terms = frame.at().terms
+    is_kept = abs(bohr) <= tolerance
     counts = tuple(terms.per_coupling)
     return _JumpEquation(frame, terms.A, G[..., None] * terms.B, counts, lamb_shift, is_kept)
 
@@ -115,7 +118,10 @@ def at_zero_frequency(transitions: Transitions, lamb_shift: bool) -> Equation:
 def by_frequency(transitions: Transitions, frame: Frame, count: int, lamb_shift: bool) -> Equation:
     """The equation in `frame`, with each term split into `count` frequencies."""
     levels, bohr, tolerance, G = transitions
-    terms, outer, inner, sizes = levels.at().terms, [], [], []
+    terms = levels.at().terms
+    outer = []
+    inner = []
+    sizes = []
     for term, A, B, coefficients in zip(terms.members, terms.A, terms.B, G, strict=True):
         masks = jnp.ones((1, *bohr.shape))
         if term.bath is not None:

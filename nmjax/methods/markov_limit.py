@@ -90,7 +90,8 @@ def _unresolved_gap(
     It is 1e-8 of the scale on which the function changes, which can lie far under that of H.
     """
     frozen, h, operators = stop_gradient((Traceable.of(parameters), h, operators))
-    w, scale = -differences(jnp.diagonal(h).real), max_norm(h)
+    w = -differences(jnp.diagonal(h).real)
+    scale = max_norm(h)
     for own, B in zip(frozen.tree, operators, strict=True):
         both = jax.jvp(lambda w, own=own, B=B: function(own, w, B), (w,), (jnp.ones_like(w),))
         size, slope = (max_norm(jnp.where(jnp.isfinite(x), x, 0)) for x in both)
@@ -129,7 +130,8 @@ def filtered_in_eigenbasis(
 
     def general(args: tuple[Matrix, Traceable, list[Matrix]]) -> list[Array]:
         h, parameters, operators = args
-        close, found = _unresolved_gap(function, parameters.tree, h, operators), []
+        close = _unresolved_gap(function, parameters.tree, h, operators)
+        found = []
         energies, vectors = eigh(h, close)
         # Second derivatives divide by the square of a gap, so they need wider ones.
         is_split = jnp.sum(abs(differences(energies)) <= 100 * close) == len(h)

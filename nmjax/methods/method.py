@@ -216,9 +216,11 @@ class Method(Plain):
         rtol, atol = (
             jnp.asarray(default if x is None else x, float) for x in (self.rtol, self.atol)
         )
-        max_step, nodes = jnp.inf, jax.tree.leaves(problem, is_leaf=is_signal)
+        max_step = jnp.inf
+        nodes = jax.tree.leaves(problem, is_leaf=is_signal)
         if any(isinstance(node, TimeFunction) for node in nodes):
-            rtol, atol = rtol * _CAUTION_FOR_A_CALLABLE, atol * _CAUTION_FOR_A_CALLABLE
+            rtol = rtol * _CAUTION_FOR_A_CALLABLE
+            atol = atol * _CAUTION_FOR_A_CALLABLE
             max_step = jnp.where(duration > 0, duration, 1) * 1.001 / _STEPS_FOR_A_CALLABLE
         max_step = jnp.asarray(max_step if self.max_step is None else self.max_step, float)
         # A step's error estimate sums 16 nodes, each with its own rounding.

@@ -134,7 +134,8 @@ def _outside_range(operators: Complex[Array, "ops d d"], values: Array) -> Float
     operators, values = jax.lax.stop_gradient((operators, values.real))
     centres = jnp.diagonal(operators, axis1=-2, axis2=-1).real
     radii = abs(operators + operators.mT.conj()).sum(axis=-1) / 2 - abs(centres)
-    low, high = (centres - radii).min(-1, keepdims=True), (centres + radii).max(-1, keepdims=True)
+    low = (centres - radii).min(-1, keepdims=True)
+    high = (centres + radii).max(-1, keepdims=True)
     width = jnp.maximum(high - low, 1e-3 * abs(high)) + 1e-30
     return (jnp.maximum(low - values, values - high) / width).max(axis=0)
 
@@ -161,7 +162,8 @@ def read(frame: Frame, t: Float[Array, " times"], rho: Stack, known: SavedValues
     if problem.is_driven:
         H, slope = jax.jvp(lambda t: frame.at(t).operators[0], (t,), (jnp.ones_like(t),))
         start = expectation(frame.at().operators[0], frame.rho0[..., None])
-        energy, power = (expectation(H, rho) - start).real, expectation(slope, rho).real
+        energy = (expectation(H, rho) - start).real
+        power = expectation(slope, rho).real
         known = known._replace(
             energy=energy, power=power + (0 if known.power is None else known.power)
         )

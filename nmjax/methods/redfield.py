@@ -38,7 +38,8 @@ from nmjax.problem.problem import Problem
 # Up to this dimension, a real d² by d² matrix is the cheapest form of the generator.
 _LARGEST_AS_MATRIX = 2
 
-STEADY_HAMILTONIAN, _STEADY_OPERATORS = "steady_hamiltonian", "steady_operators"
+STEADY_HAMILTONIAN = "steady_hamiltonian"
+_STEADY_OPERATORS = "steady_operators"
 INSERTED = "inserted"
 """The block of the D_k, which correct the regression theorem after an operator was inserted."""
 
@@ -101,7 +102,8 @@ class Redfield(SecondOrderMethod):
         found = super().sandwiched(blocks, left, right)
         if FILTERED not in blocks:
             return found
-        X, signs = blocks[FILTERED], jnp.reshape(signs, (-1, 1, 1))
+        X = blocks[FILTERED]
+        signs = jnp.reshape(signs, (-1, 1, 1))
         D = matmul(signs * matmul(left, X) - matmul(X, left), blocks[STATE])
         D += signs * matmul(left, blocks[INSERTED]) if INSERTED in blocks else 0
         return found | {INSERTED: matmul(D, right)}
@@ -145,7 +147,8 @@ class RedfieldEquation(Equation):
         terms = now.terms
         if not self.is_rotating or self.frame.problem.carries_memory:
             X = filtered_by_exponent(now, solve_block)
-            c, nu = terms.c[:, None, None, None], terms.nu[:, None, None, None]
+            c = terms.c[:, None, None, None]
+            nu = terms.nu[:, None, None, None]
 
             def slope() -> Stack:
                 turning = -1j * commutator(now.H, terms.by_term(X))
@@ -158,14 +161,17 @@ class RedfieldEquation(Equation):
         return terms.with_white_noise(solve_block("filtered sum", block)), lambda: source
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        terms, (filtered, slope) = now.terms, self.filtered(now, solve_block)
-        A, turned = terms.A, now.rotation.forward if self.is_rotating else lambda x: x
+        terms = now.terms
+        filtered, slope = self.filtered(now, solve_block)
+        A = terms.A
+        turned = now.rotation.forward if self.is_rotating else lambda x: x
         if self.is_rotating:
             A, filtered = (fusion_barrier(turned(x)) for x in (A, filtered))
         each = dissipators(terms, A, filtered, self.lamb_shift)
         source = None
         if (start := self.frame.problem.start) is not None and INSERTED in start.memory:
-            zero, unit = jnp.zeros_like(start.memory[INSERTED]), now.scales.filtered
+            zero = jnp.zeros_like(start.memory[INSERTED])
+            unit = now.scales.filtered
             D = solve_block(INSERTED, operator_block(now, zero, decay=terms.nu, unit=unit))
             source = outer_commutator(terms, A, turned(terms.by_term(D))).sum(axis=0)
         if self.is_rotating:

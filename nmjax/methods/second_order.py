@@ -25,7 +25,8 @@ def filtered_by_exponent(now: OperatorsAt, solve_block: BlockSolver) -> Stack:
     """Each exponent's share X of Λ, from dX/dt = cB − νX − i[H, X]."""
     terms = now.terms
     source = terms.c[:, None, None, None] * terms.B[terms.owner]
-    initial, unit = jnp.zeros_like(source[..., 0]), now.scales.filtered
+    initial = jnp.zeros_like(source[..., 0])
+    unit = now.scales.filtered
     return solve_block(
         FILTERED, operator_block(now, initial, decay=terms.nu, source=source, unit=unit)
     )

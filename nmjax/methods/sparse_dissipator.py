@@ -40,11 +40,13 @@ def sparse_dissipator(elements: tuple[int, ...], size: int, lamb_shift: bool) ->
     """For operators that vanish outside these flat indices. `dissipator_of` has the formulas."""
     import scipy.sparse  # Slow to import.
 
-    count, n = len(elements) ** 2, size**2
+    count = len(elements) ** 2
+    n = size**2
     (p, q), (r, s) = (
         np.divmod(x.ravel(), size) for x in np.meshgrid(*[elements] * 2, indexing="ij")
     )
-    pair, level = np.arange(count), np.arange(size)[:, None]
+    pair = np.arange(count)
+    level = np.arange(size)[:, None]
     # Each summand of M has its indices a, b, c, d, its pair, and the weights of Re and Im of that.
     in_loss = pair[q == r], p[q == r], s[q == r]
     losses = [(*in_loss, -1, -1)]
@@ -54,7 +56,10 @@ def sparse_dissipator(elements: tuple[int, ...], size: int, lamb_shift: bool) ->
     summands += [(a, level, c, level, own, *weights) for own, a, c, *weights in losses]
     entries = []
     for a, b, c, d, own, real, imaginary in summands:
-        ab, ba, cd, dc = a * size + b, b * size + a, c * size + d, d * size + c
+        ab = a * size + b
+        ba = b * size + a
+        cd = c * size + d
+        dc = d * size + c
         entries += [(ab * n + cd, own, real), (ba * n + dc, own, real)]
         entries += [(ba * n + cd, count + own, -imaginary), (ab * n + dc, count + own, imaginary)]
     place, part, weight = np.hstack([np.reshape(np.broadcast_arrays(*x), (3, -1)) for x in entries])
@@ -70,6 +75,8 @@ def sparse_dissipator(elements: tuple[int, ...], size: int, lamb_shift: bool) ->
     columns = np.tile(np.arange(n, dtype=np.int32), (slot.max() + 1, 1))
     columns[slot, row] = column
     parts = np.zeros((summand.max() + 1, *columns.shape), np.int32)
-    weights, where = np.zeros(parts.shape), (summand, slot[entry], row[entry])
-    parts[where], weights[where] = sums.col, sums.data
+    weights = np.zeros(parts.shape)
+    where = (summand, slot[entry], row[entry])
+    parts[where] = sums.col
+    weights[where] = sums.data
     return SparseDissipator(columns, parts, weights)

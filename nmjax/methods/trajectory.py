@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from nmjax.methods.equation import Equation
 
 # Blocks that every driven run carries beside the equation's own, and counts afresh.
-_INTEGRATED_CURRENTS, _BATH_HEAT, _ASYMMETRY = "integrated currents", "bath heat", "asymmetry"
+_INTEGRATED_CURRENTS = "integrated currents"
+_BATH_HEAT = "bath heat"
+_ASYMMETRY = "asymmetry"
 
 
 def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> RawSolution:
@@ -62,7 +64,8 @@ def by_integration(
         saved = ode.complete(elapsed, saved)
     solution = RawSolution(saved, steps, unfinished)
     if saved.integrated_bath_currents is not None and equation.frame.problem.start is not None:
-        start, segment = ode.initial(), jnp.sum(ode.edges[1:-1] <= 0, dtype=jnp.int32)
+        start = ode.initial()
+        segment = jnp.sum(ode.edges[1:-1] <= 0, dtype=jnp.int32)
         first = ode.right_hand_side(jnp.zeros(1), segment, lambda name, _: start[name][..., None])
         solution = solution._replace(first_interaction=first.interaction.sum())
     if last is None:
@@ -161,7 +164,8 @@ class _EquationODE(Cascade):
         return read(equation.frame, t, rho, values._replace(states=None))
 
     def initial(self, blocks: dict[str, LinearODE] | None = None) -> State:
-        equation, blocks = self.equation, blocks or self.blocks()
+        equation = self.equation
+        blocks = blocks or self.blocks()
         state = {name: block.initial for name, block in blocks.items()}
         start = equation.frame.problem.start
         if start is None or not start.has_memory:
@@ -177,7 +181,8 @@ class _EquationODE(Cascade):
         return state | restored
 
     def final(self, t: Float[Array, "1"], last: State) -> Final | None:
-        equation, blocks = self.equation, {}
+        equation = self.equation
+        blocks = {}
         now = equation.frame.at(t, scales=self.scales)
 
         def look_up(name: str, block: Any) -> Stack:

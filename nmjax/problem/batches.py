@@ -18,11 +18,14 @@ from nmjax.linalg.blocks import in_blocks, most_at_once
 
 def _batch_axes(tree: PyTree, path: tuple, leaf: Any) -> tuple[int, ...]:
     """The leading shape of a leaf, if the innermost field that holds it is a `batch_field`."""
-    node, owner, core = tree, None, None
+    node = tree
+    owner = None
+    core = None
     for key in path:
         if isinstance(key, GetAttrKey):
             field = getattr(node, "__dataclass_fields__", {}).get(key.name)
-            owner, core = node, None if field is None else field.metadata.get(CORE_AXES)
+            owner = node
+            core = None if field is None else field.metadata.get(CORE_AXES)
             node = getattr(node, key.name, None)
         elif isinstance(key, SequenceKey | DictKey) and isinstance(node, list | tuple | dict):
             node = node[key.idx if isinstance(key, SequenceKey) else key.key]  # pyright: ignore

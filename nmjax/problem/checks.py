@@ -178,7 +178,8 @@ def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: boo
 
 
 def _state_checks(problem: Problem) -> list[Check]:
-    state, start = (problem.rho0,), problem.start
+    state = (problem.rho0,)
+    start = problem.start
     if problem.ket is not None:
         is_normalised = Check(_has_unit_norm, (problem.ket,), _NOT_NORMALISED)
         return [*matrix_checks("rho0", problem.ket, False), is_normalised]

@@ -107,7 +107,8 @@ class Coupling(AbstractCoupling):
     bath: BosonicBath
 
     def __init__(self, Q: TimeOperatorLike, bath: BosonicBath) -> None:
-        self.Q, self.bath = as_drive(Q, "Q"), _as_bath(bath, "bath")
+        self.Q = as_drive(Q, "Q")
+        self.bath = _as_bath(bath, "bath")
         note_qutip_form(self, Q=Q)
 
     @property
@@ -157,7 +158,8 @@ class RotatingWaveCoupling(AbstractCoupling):
     def __init__(
         self, L: TimeOperatorLike, emission: BosonicBath, absorption: BosonicBath | None = None
     ) -> None:
-        self.L, self.emission = as_drive(L, "L"), _as_bath(emission, "emission")
+        self.L = as_drive(L, "L")
+        self.emission = _as_bath(emission, "emission")
         self.absorption = None if absorption is None else _as_bath(absorption, "absorption")
         note_qutip_form(self, L=L)
 
@@ -211,7 +213,8 @@ class LeadCoupling(AbstractCoupling):
                 f"`lead` must be a lead or its fit, but got {type(lead).__name__}. "
                 "Use one such as `nm.LorentzianLead`."
             )
-        self.L, self.lead = as_drive(L, "L"), lead
+        self.L = as_drive(L, "L")
+        self.lead = lead
         self.number = None if number is None else as_operator(number, "number")
         note_qutip_form(self, L=L)
 
@@ -324,7 +327,9 @@ class CorrelatedCoupling(AbstractCoupling):
         return self.bath
 
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
-        indexed, bath, matrix = list(enumerate(operators)), self.bath, self.matrix
+        indexed = list(enumerate(operators))
+        bath = self.bath
+        matrix = self.matrix
         if isinstance(bath, tuple):
             pairs = [(i, j, A, B) for i, A in indexed for j, B in indexed]
             return [

@@ -58,7 +58,9 @@ def as_drive(value: Any, name: str) -> Operator:
         if isinstance(value, list) and value and all(map(is_qobj, value)):
             value = sum_of(value)
         return as_operator(value, name, may_be_sparse=True)
-    constants, controls, signals = [], [], []
+    constants = []
+    controls = []
+    signals = []
     for index, term in enumerate(value):
         if _is_control(term):
             controls.append(as_operator(term[0], f"{name}[{index}][0]", may_be_sparse=True))
@@ -188,7 +190,8 @@ def schedule(
         passed = {min(own): jnp.arange(len(edges) + 1)}
     else:
         order = jnp.argsort(edges, stable=True)
-        edges, owners = edges[order], jnp.asarray(owners)[order]
+        edges = edges[order]
+        owners = jnp.asarray(owners)[order]
         passed = {index: jnp.cumsum(jnp.append(False, owners == index)) for index in own}
     for index in own:
         nodes[index] = Scheduled(nodes[index], t0, own[index], passed[index])

@@ -36,7 +36,8 @@ def _laplacian(links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _neutral_and_charged(problem: Problem) -> tuple[list[Operator], list[Operator]]:
     """The operators that a rotating frame must leave alone, and those that may gain a phase."""
-    neutral, charged = [problem.H], []
+    neutral = [problem.H]
+    charged = []
     for coupling in problem.couplings:
         (charged if isinstance(coupling, Lindblad) else neutral).extend(coupling.operators.values())
     return neutral, charged
@@ -52,7 +53,8 @@ def conserved_energies(problem: Problem, others: list[Operator]) -> np.ndarray |
 
     The `others` must have no charge either.
     """
-    (neutral, charged), size = _neutral_and_charged(problem), problem.dimension
+    neutral, charged = _neutral_and_charged(problem)
+    size = problem.dimension
     neutral += others
     H = getattr(problem.H, "constant", problem.H)
     operators = neutral + charged
@@ -74,7 +76,8 @@ def conserved_energies(problem: Problem, others: list[Operator]) -> np.ndarray |
 
 def by_charge(operator: Any, energies: np.ndarray) -> dict[float, np.ndarray]:
     """Each charge that an operator has, and the elements that could have it."""
-    charges, found = energies[:, None] - energies, {}
+    charges = energies[:, None] - energies
+    found = {}
     left = links_of([operator], len(energies))
     while left.any():
         charge = float(charges[left][0])
@@ -88,7 +91,8 @@ def count_excitations(lowering: Any, neutral: list[Any], size: int) -> np.ndarra
 
     None means that the concrete matrices contradict each other, or leave some level undecided.
     """
-    lowered, kept = links_of([lowering], size), links_of(neutral, size)
+    lowered = links_of([lowering], size)
+    kept = links_of(neutral, size)
     form, sums = _laplacian(lowered)
     counts, _, rank, _ = np.linalg.lstsq(form + _laplacian(kept)[0], -sums, rcond=1e-12)
     counts = np.round(counts - counts.min()).astype(int)

@@ -20,7 +20,8 @@ from nmjax.problem.pulses import PiecewiseConstant
 
 # As many as the integrator takes of a function in a quarter of a run. They are evaluated in
 # blocks, since each may be a large matrix.
-_SAMPLES, _BLOCK = 512, 32
+_SAMPLES = 512
+_BLOCK = 32
 
 
 class Extent(NamedTuple):
@@ -54,7 +55,8 @@ def pulse_radians(H: Operator, duration: float) -> float:
         centres = diagonal(matrix).real
         return np.ptp(centres, axis=-1).max() + 2 * (row_sums(matrix) - abs(centres)).max()
 
-    constant, radians = getattr(H, "constant", H), 0.0
+    constant = getattr(H, "constant", H)
+    radians = 0.0
     if constant is not None and not is_traced(constant):
         radians += width(constant) * duration
     for control, pulse in zip(getattr(H, "controls", ()), getattr(H, "signals", ()), strict=True):

@@ -154,7 +154,8 @@ class Job:
 
 def is_stiff(job: Job) -> bool:
     """Whether Lindblad rates are known to be so fast that implicit steps are the cheaper ones."""
-    problem, size = job.problem, job.problem.dimension
+    problem = job.problem
+    size = job.problem.dimension
     jumps = [c.L for c in problem.couplings if isinstance(c, Lindblad)]
     if job.ts is None or not jumps or is_traced(jumps, job.elapsed):
         return False

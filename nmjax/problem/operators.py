@@ -9,7 +9,8 @@ from nmjax._util.arrays import as_array, is_qobj
 from nmjax._util.fields import with_fields
 from nmjax.linalg.sparse import SparseMatrix, compressed
 
-MAX_DIMENSION, MAX_SPARSE_DIMENSION = 4096, 2**19
+MAX_DIMENSION = 4096
+MAX_SPARSE_DIMENSION = 2**19
 # A sparse operator up to this dimension is read as an array, whose structure is found again.
 LARGEST_MADE_DENSE = 1024
 

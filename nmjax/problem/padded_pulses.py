@@ -50,8 +50,10 @@ def padded_pulse(pulse: Paddable, capacity: int) -> Pulse:
     edges = _edges(jax.tree.map(lambda x: np.asarray(x, real), pulse))
     if not (edges[1:] >= edges[:-1]).all():
         return pulse  # It will fail its own check.
-    amplitudes, times = np.zeros(capacity, real), np.full(capacity + 1, np.finfo(real).max / 4)
-    times[: len(edges)], own = edges, amplitudes[: len(pulse.amplitudes)]
+    amplitudes = np.zeros(capacity, real)
+    times = np.full(capacity + 1, np.finfo(real).max / 4)
+    times[: len(edges)] = edges
+    own = amplitudes[: len(pulse.amplitudes)]
     own[:] = pulse.amplitudes
     if isinstance(pulse, PiecewiseConstant):
         # The bounds must not lift the spare amplitudes off zero.

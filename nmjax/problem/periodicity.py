@@ -12,7 +12,8 @@ from nmjax.problem.functions import TimeFunction
 from nmjax.problem.problem import Problem
 
 # A function that gives a whole matrix is sampled less often, since each value may be large.
-_SAMPLES, _SAMPLES_OF_A_MATRIX = 512, 64
+_SAMPLES = 512
+_SAMPLES_OF_A_MATRIX = 64
 
 
 def periodic_operators(problem: Problem, period: Float[Array, ""]) -> dict[str, Bool[Array, ""]]:
@@ -30,7 +31,8 @@ def periodic_operators(problem: Problem, period: Float[Array, ""]) -> dict[str, 
 def _repeats(signal: Signal, period: Array) -> Bool[Array, ""]:
     """A pulse need repeat only between its first and last edge, so it may span a single period."""
     scheduled: Any = schedule(signal, jnp.zeros(()), period)[0]
-    edges, count = signal.edges, _SAMPLES_OF_A_MATRIX if scheduled.shape else _SAMPLES
+    edges = signal.edges
+    count = _SAMPLES_OF_A_MATRIX if scheduled.shape else _SAMPLES
     # The golden ratio keeps the samples off the jumps. A narrow piece shows between its edges.
     t = period * (jnp.arange(1, count + 1) * 0.6180339887 % 1)
     t = jnp.append(t, (edges[:-1] + 0.382 * jnp.diff(edges)) % period)

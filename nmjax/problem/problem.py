@@ -190,15 +190,18 @@ def make_problem(
 
     With `keeps_structure` a ket stays one, and so does a large sparse matrix.
     """
-    start, t0 = rho0 if isinstance(rho0, ExtendedState) else None, as_array(t0, "t0", float)
+    start = rho0 if isinstance(rho0, ExtendedState) else None
+    t0 = as_array(t0, "t0", float)
     if t0.ndim:
         raise ValueError(f"`t0` must be one number, but its shape is {t0.shape}.")
     if start is not None:
         time = as_array(start.time, "rho0.time", float)
         message = "`rho0` continues from its own time, so `t0` cannot be another. Leave `t0` out."
-        rho0, t0 = start.state, time if _is_default(t0) else require(time, t0 == time, message)
+        rho0 = start.state
+        t0 = time if _is_default(t0) else require(time, t0 == time, message)
         start = with_fields(start, time=t0)
-    operator, terms = as_drive(H, "H"), _as_couplings(couplings)
+    operator = as_drive(H, "H")
+    terms = _as_couplings(couplings)
     ket, matrix = (None, None) if rho0 is None else as_ket_or_matrix(rho0, "rho0")
     observables = None if e_ops is None else _as_observables(e_ops)
     problem = assembled(

@@ -65,7 +65,8 @@ def _as_bounds(bounds: Any) -> Bounds:
         return UNBOUNDED
     try:
         lower, upper = (-bounds, bounds) if np.ndim(bounds) == 0 else bounds
-        lower, upper = float(lower), float(upper)
+        lower = float(lower)
+        upper = float(upper)
     except (TypeError, ValueError) as error:
         raise TypeError(
             "`bounds` must be a pair (lower, upper) of plain numbers, or one number b for (-b, b), "
@@ -186,7 +187,8 @@ class PiecewiseConstant(Pulse):
         if (duration is None) == (times is None) or (times is not None and start is not None):
             raise TypeError("Give either `duration`, with an optional `start`, or `times` alone.")
         if times is None:
-            self.duration, self.times = _as_duration(duration, (0, 1)), None
+            self.duration = _as_duration(duration, (0, 1))
+            self.times = None
             self.start = as_jax(_as_real(0.0 if start is None else start, "start", (0,)))
             if self.duration.shape not in ((), (pieces,)):
                 raise ValueError(
@@ -202,7 +204,9 @@ class PiecewiseConstant(Pulse):
             )
         if not is_traced(edges) and np.any(np.diff(edges) < 0):
             raise ValueError(_UNSORTED_TIMES)
-        self.duration, self.start, self.times = None, None, as_jax(edges)
+        self.duration = None
+        self.start = None
+        self.times = as_jax(edges)
 
     @property
     def edges(self) -> Float[Array, " edges"]:
@@ -301,7 +305,8 @@ class Spline(_Windowed):
         return {"amplitudes": self.bounds, "duration": (0.0, np.inf)}
 
     def _piece_among(self, pieces: Any, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
-        last, current = pieces, jnp.asarray(index) - 1
+        last = pieces
+        current = jnp.asarray(index) - 1
         knot = jnp.clip(current, 0, last - 1)
         neighbours = jnp.clip(knot + np.arange(-1, 3), 0, last)
         before, left, right, after = _clip(self.amplitudes[neighbours], self.bounds)
@@ -361,7 +366,8 @@ class Fourier(_Windowed):
         if self.bounds != UNBOUNDED:
             # The logistic curve from lower to upper that passes through zero with slope one.
             lower, upper = self.bounds
-            middle, half = (upper + lower) / 2, (upper - lower) / 2
+            middle = (upper + lower) / 2
+            half = (upper - lower) / 2
             squashed = jnp.tanh(value * half / (-lower * upper))
             value = -lower * upper * squashed / (half - middle * squashed)
         index = jnp.asarray(index)

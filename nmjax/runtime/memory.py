@@ -25,10 +25,12 @@ from nmjax.problem.problem import Problem
 
 # The compiler is asked if this many times the formula would not fit. That costs a traced run a
 # second compilation, which is small beside the run itself at this size.
-_DOUBTED, _DOUBTED_IN_REVERSE = 20, 100
+_DOUBTED = 20
+_DOUBTED_IN_REVERSE = 100
 # On a CPU, the libraries and the compiler share the memory. They were measured to hold this many
 # bytes. Under a limit too small for that, a run is counted at four times its buffers instead.
-_HELD_BESIDE, _HELD_BESIDE_IN_REVERSE = 0.33 * 2**30, 0.75 * 2**30
+_HELD_BESIDE = 0.33 * 2**30
+_HELD_BESIDE_IN_REVERSE = 0.75 * 2**30
 # The allocator and XLA's matrix products take a little more than the compiler counts.
 _OVERHEAD = 1.1
 
@@ -92,11 +94,9 @@ def called_within_memory(
         arguments: The others.
         needs: What the formulas say that it needs.
     """
-    total, largest, is_abstract = (
-        sum(need.numbers for need in needs),
-        max(needs),
-        is_traced(arguments),
-    )
+    total = sum(need.numbers for need in needs)
+    largest = max(needs)
+    is_abstract = is_traced(arguments)
     if is_near_limit(needs):
         with outside_any_trace():
             given = _abstract(arguments) if is_abstract else arguments

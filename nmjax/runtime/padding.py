@@ -71,7 +71,8 @@ class Padding(NamedTuple):
         lengths = dict(zip(axes, capacities(family, list(axes.values())), strict=True))
         times = None
         if (length := lengths.pop(-1, 0)) and ts is not None and length > len(ts):
-            times, ts = len(ts), _extended(ts, length)
+            times = len(ts)
+            ts = _extended(ts, length)
         for k, length in lengths.items():
             pad = padded_pulse if isinstance(nodes[k], Pulse) else _padded_sum
             nodes[k] = pad(nodes[k], length)
@@ -148,7 +149,8 @@ def _is_given(given: Problem, padded: Problem) -> np.ndarray:
 
 def _along_exponents(state: ExtendedState, change: Callable[[Any, int], Any]) -> ExtendedState:
     """`change(array, axis)` on each axis that runs over the exponents."""
-    memory, first = dict(state.memory), state.state.ndim - 2
+    memory = dict(state.memory)
+    first = state.state.ndim - 2
     for name in memory.keys() & _EXPONENT_AXES:
         for axis in range(first, first + _EXPONENT_AXES[name]):
             memory[name] = change(memory[name], axis)

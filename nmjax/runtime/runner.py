@@ -113,12 +113,15 @@ def run(
     terms and pulse pieces share one program.
     """
     members = prod(batch := batch_shape((method, problem)))
-    job, baths, is_certain = Job(method, problem, ts), None, False
+    job = Job(method, problem, ts)
+    baths = None
+    is_certain = False
     has_fits = bool(fits_in(problem))
     if needs_fitting(job):
         check_on_host(method, with_fields(problem, start=None, rho0=None), ts, members)
         problem, is_certain = with_fitted_baths(job)
-        job, is_certain = Job(method, problem, ts), is_certain and not has_fits
+        job = Job(method, problem, ts)
+        is_certain = is_certain and not has_fits
         baths = tuple(coupling.given_bath for coupling in problem.couplings)
     require_continuable(method, problem)
     if method.stiff is None and is_stiff(job):
@@ -171,7 +174,8 @@ def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
 
 def check_on_host(method: Method, problem: Problem, ts: Any, members: int) -> tuple[int, ...]:
     """Raise for bad concrete input, and return the numbers of the checks that are left."""
-    pending, is_left = [], members > 1 and not is_raising()
+    pending = []
+    is_left = members > 1 and not is_raising()
     for index, check in enumerate(_checks(method, problem, ts)):
         if is_left or (passes := check.passes()) is None:
             pending.append(index)
@@ -204,7 +208,8 @@ def _compiled(
     ts: Any,
 ) -> tuple[PyTree, Array, Array, Array, _Causes]:
     def member(own: tuple[Method, Problem]) -> tuple[PyTree, Array, Array, Array, _Causes]:
-        checks, t0 = _checks(*own, ts), own[1].t0
+        checks = _checks(*own, ts)
+        t0 = own[1].t0
         conditions = [
             Condition(test(jnp, *jax.lax.stop_gradient(values)), Status.BAD_INPUT, message)
             for test, values, message in [checks[i] for i in pending] + pulse_checks(own[1])

@@ -71,7 +71,8 @@ def correlation(
         >>> values.real.round(6).tolist()
         [1.0, 0.5]
     """
-    method, taus = as_method(method), as_delays(taus, "taus")
+    method = as_method(method)
+    taus = as_delays(taus, "taus")
     problem, t = _problem_and_time(H, couplings, rho0, method, t, t0)
     A, B, one = (as_inserted(x, name, problem) for name, x in (("A", A), ("B", B), ("", None)))
 
@@ -123,7 +124,8 @@ def multitime_correlation(
         >>> nm.multitime_correlation(sz, [], [1, 0], steps, sz).shape
         (3, 2)
     """
-    method, found = as_method(method), []
+    method = as_method(method)
+    found = []
     problem, t = _problem_and_time(H, couplings, rho0, method, t, t0)
     is_list = isinstance(steps, list | tuple) and len(steps) > 0
     if not (is_list and all(isinstance(x, list | tuple) and len(x) == 3 for x in steps)):
@@ -174,18 +176,22 @@ def g2(
         >>> abs(values).round(6).tolist()
         [0.0, 1.0]
     """
-    method, taus = as_method(method), as_delays(taus, "taus")
+    method = as_method(method)
+    taus = as_delays(taus, "taus")
     problem, t = _problem_and_time(H, couplings, rho0, method, t, t0)
-    lowering, one = as_inserted(a, "a", problem), as_inserted(None, "", problem)
+    lowering = as_inserted(a, "a", problem)
+    one = as_inserted(None, "", problem)
     xp: Any = jnp if is_traced(taus) else np
-    delays, raising = xp.append(0, xp.abs(taus) if rho0 is None else taus), lowering.conj().mT
+    delays = xp.append(0, xp.abs(taus) if rho0 is None else taus)
+    raising = lowering.conj().mT
     number: Any = matmul(raising, lowering) if is_traced(lowering) else raising @ lowering
 
     def mean_number(pair: tuple) -> Array:
         steps = [Step((pair,), delays, ("a", "a", "taus"))]
         return follow_pathway(method, problem, t, steps, number, "a").real
 
-    pairs, photons = mean_number((lowering, raising)), mean_number((one, one))
+    pairs = mean_number((lowering, raising))
+    photons = mean_number((one, one))
     floor = epsilon() * abs(jax.lax.stop_gradient(number)).max()
     message = (
         "`g2` divides by the mean of a†a, which vanishes. Drive the emitter, or give a later `t`."

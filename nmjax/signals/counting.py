@@ -91,7 +91,8 @@ def counting_statistics(
         >>> round(float(18 * noise / current), 9)
         13.0
     """
-    method, problem = as_method(method), make_problem(H, couplings)
+    method = as_method(method)
+    problem = make_problem(H, couplings)
     require_constant(problem, "`counting_statistics`", "Go to a rotating frame.")
     require_superoperator(problem.dimension, "`counting_statistics`")
     if method.memory_label not in (None, "Redfield"):
@@ -153,7 +154,8 @@ class _Counted(Request):
 
 def _generator(method: Method, problem: Problem) -> tuple[Array, Array, Frame]:
     """The two `state_matrices` at t → ∞."""
-    equation, found = method.equation(problem, jnp.ones(())), []
+    equation = method.equation(problem, jnp.ones(()))
+    found = []
 
     def solve_block(name: str, block: Any) -> Array:
         if name != STATE:
@@ -168,7 +170,8 @@ def _generator(method: Method, problem: Problem) -> tuple[Array, Array, Frame]:
 def _tilts(method: Method, problem: Problem, request: _Counted, frame: Frame) -> Iterator[Array]:
     """L_1, L_2, and so on."""
     own: Any = problem.couplings[request.coupling]
-    H, size = frame.h[..., None], problem.dimension
+    H = frame.h[..., None]
+    size = problem.dimension
     if request.number is None and not request.is_heat:
         L = frame.into(own.L)[..., None]
         jump = matrix_of(lambda rho: product(product(L, rho), dagger(L)), size)
@@ -193,7 +196,9 @@ def _cumulants(method: Method, problem: Problem, _: None) -> Computed:
     unitary, dissipative, frame = _generator(method, problem)
     matrix, scales = bordered(unitary, dissipative, frame)
     steady, is_unique = solved(matrix, jnp.eye(len(matrix), 1))
-    tilts, states, cumulants = list(_tilts(method, problem, request, frame)), [steady], []
+    tilts = list(_tilts(method, problem, request, frame))
+    states = [steady]
+    cumulants = []
     for n in range(1, request.order + 1):
         weighted = [comb(n, m) * states[n - m] for m in range(1, n + 1)]
         source = sum_of([matmul(*pair) for pair in zip(tilts, weighted, strict=False)])

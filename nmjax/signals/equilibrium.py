@@ -32,13 +32,15 @@ def equilibrium(
     if levels is None:
         found = stationary_solution(method, problem)
         return found.final, _reworded(found.conditions, _NEVER_DECAYS)
-    index, size = np.array(levels), problem.dimension
+    index = np.array(levels)
+    size = problem.dimension
     found = stationary_solution(method.confined(index), _confined(problem, index))
 
     def embedded(x: Any) -> Any:
         return jnp.zeros((*x.shape[:-2], size, size), x.dtype).at[..., index[:, None], index].set(x)
 
-    state, memory = embedded(found.final.state), found.final.memory
+    state = embedded(found.final.state)
+    memory = found.final.memory
     if method.has_hierarchy:
         memory = {k: embedded(x) if k in method.linear_memory else x for k, x in memory.items()}
     elif memory:

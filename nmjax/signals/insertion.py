@@ -54,7 +54,8 @@ class Inserted(NamedTuple):
         self, method: Method, problem: Problem, sandwiches: Sandwiches, P: Matrix | None
     ) -> "Inserted":
         """The state after σ → Σ L σ R. `P` is what `fermionic_parity` gave."""
-        sign, signs = self.sign, [1] * len(sandwiches)
+        sign = self.sign
+        signs = [1] * len(sandwiches)
         if P is not None:
             # An odd operator from the right must also pass the fermion that a lead remembers.
             is_lead = [
@@ -67,14 +68,16 @@ class Inserted(NamedTuple):
 
         def image(pairs: Any) -> State:
             def of_part(part: State) -> State:
-                blocks, given = part | self.background, zip(pairs, signs, strict=True)
+                blocks = part | self.background
+                given = zip(pairs, signs, strict=True)
                 each = [method.sandwiched(blocks, L, R, own) for (L, R), own in given]
                 return jax.tree.map(lambda *terms: sum_of(list(terms)), *each)
 
             return jax.vmap(of_part)(self.parts)
 
         def joined(direct: Array, mirrored: Array) -> Array:
-            real, imaginary = (direct + mirrored) / 2, (direct - mirrored) / 2j
+            real = (direct + mirrored) / 2
+            imaginary = (direct - mirrored) / 2j
             return jnp.stack([real[0] - imaginary[1], imaginary[0] + real[1]])
 
         mirrored = [(R.conj().T, L.conj().T) for L, R in sandwiches]
@@ -114,7 +117,8 @@ def _with_parity(sandwiches: Sandwiches, P: Matrix, sign: Array) -> tuple[Sandwi
     The equations of second order are written for even states. On an odd one, each jump of a fermion
     has the other sign, and that is the equation which Pσ obeys.
     """
-    found, flips = [], jnp.array(False)
+    found = []
+    flips = jnp.array(False)
     for L, R in sandwiches:
         flips = _is_odd(L, P) ^ _is_odd(R, P)
         before = jnp.where(sign < 0, matmul(L, P), L)

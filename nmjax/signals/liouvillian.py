@@ -34,14 +34,17 @@ class Liouvillian:
     """The generator for extended states with the blocks of `like`."""
 
     def __init__(self, method: Method, problem: Problem, like: Inserted) -> None:
-        self.like, blocks = like, {name: x[0] for name, x in like.parts.items()} | like.background
+        self.like = like
+        blocks = {name: x[0] for name, x in like.parts.items()} | like.background
         problem = starting_from(method, problem, blocks, store_final=False, currents=False)
         # The length of a run only sets the units of the blocks here.
         nu = abs(jax.lax.stop_gradient(joined(problem.baths, "nu")))
         frequency = jnp.maximum(max_norm(centred(problem.H)), nu.min() if nu.size else 0)  # pyright: ignore
         periods = _PERIODS_OF_A_HIERARCHY if method.has_hierarchy else 1
         self.equation = method.equation(problem, periods / jnp.where(frequency > 0, frequency, 1))
-        self.now, self.blocks, self.at_rest = self.equation.frame.at(), {}, {}
+        self.now = self.equation.frame.at()
+        self.blocks = {}
+        self.at_rest = {}
 
         def note(name: str, block: Any) -> Array:
             self.blocks[name] = block
@@ -52,7 +55,8 @@ class Liouvillian:
         self.equation.generator(self.now, note)
         self.names = [name for name in reversed(self.blocks) if name not in self.at_rest]
         sizes = [len(self._real(name, self.blocks[name].initial[..., None])) for name in self.names]
-        self.ends, self.size = np.cumsum(sizes)[:-1], sum(sizes)
+        self.ends = np.cumsum(sizes)[:-1]
+        self.size = sum(sizes)
 
     def _real(self, name: str, y: Array) -> Float[Array, "n k"]:
         y = y / self.blocks[name].unit
@@ -70,7 +74,8 @@ class Liouvillian:
     def apply(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """The slope of each column."""
         pieces = zip(self.names, jnp.split(x, self.ends), strict=True)
-        values, slopes = {name: self._value(name, piece) for name, piece in pieces}, {}
+        values = {name: self._value(name, piece) for name, piece in pieces}
+        slopes = {}
 
         def note(name: str, block: Any) -> Array:
             if name in values:
@@ -90,7 +95,8 @@ class Liouvillian:
 
         It is the same on every state with no trace, and can be inverted at zero frequency.
         """
-        size, apply = len(self.equation.frame.h), self.apply
+        size = len(self.equation.frame.h)
+        apply = self.apply
         if self.names == [STATE] and size <= LARGEST_AS_MATRIX:
             matrix = sum(state_matrices(self.blocks[STATE], size))
 
@@ -115,7 +121,8 @@ class Liouvillian:
         """X + iY."""
 
         def real(part: State) -> Array:
-            frame, memory = self.equation.frame, part | state.background
+            frame = self.equation.frame
+            memory = part | state.background
             frame = with_fields(frame, problem=with_fields(frame.problem, rho0=memory.pop(STATE)))
             equation = with_fields(self.equation, frame=frame)
             values = {STATE: frame.rho0}

@@ -46,7 +46,9 @@ class _Optics(NamedTuple):
     def of(cls, H: Any, couplings: Any, dipole: Any, excitations: Any) -> "_Optics":
         problem = make_problem(H, couplings)
         require_constant(problem, "An optical signal", "Use `multitime_correlation`.")
-        dipole, neutral, jumps = as_inserted(dipole, "dipole", problem), [problem.H], []
+        dipole = as_inserted(dipole, "dipole", problem)
+        neutral = [problem.H]
+        jumps = []
         has_exchange = False
         for coupling in problem.couplings:
             if isinstance(coupling, Coupling | CorrelatedCoupling | Lindblad):
@@ -77,7 +79,8 @@ class _Optics(NamedTuple):
         return tuple(np.flatnonzero(self.counts == count).tolist())
 
     def spectrum(self, method: Method | None, ws: Any, B: Any, count: int) -> Array:
-        problem, levels = without_energies(self.problem, self.energies), self.levels(count)
+        problem = without_energies(self.problem, self.energies)
+        levels = self.levels(count)
         return stationary_spectrum(method, problem, ws, None, B, "dipole", levels)
 
 
@@ -89,7 +92,8 @@ def _has_one_charge(operator: Any, change: np.ndarray, charges: Any) -> Any:
 
 
 def _counts(excitations: Any, dipole: Any, neutral: list[Any]) -> np.ndarray:
-    size, H = dipole.shape[-1], neutral[0]
+    size = dipole.shape[-1]
+    H = neutral[0]
     if excitations is not None:
         counts = np.zeros(0) if is_traced(excitations) else np.asarray(excitations)
         if counts.shape != (size,) or counts.dtype.kind not in "iu" or not {0, 1} <= set(counts):
@@ -226,7 +230,8 @@ class ThirdOrderResponse(NamedTuple):
         Warns:
             AccuracyWarning: If the signal has not decayed by the last t₁ or t₃.
         """
-        first, last = _waves(self.t1, w1, "1"), _waves(self.t3, w3, "3")
+        first = _waves(self.t1, w1, "1")
+        last = _waves(self.t3, w3, "3")
         axes = "aw,...amb,bv->...wmv" if np.ndim(self.t2) else "aw,...ab,bv->...wv"
         sizes = jnp.maximum(abs(self.rephasing), abs(self.nonrephasing))
         edge = jnp.maximum(sizes[..., -1].max(), sizes.take(-1, -2 - np.ndim(self.t2)).max())
@@ -245,7 +250,8 @@ def _waves(ts: Any, ws: Any, which: str) -> Complex[Array, "ts ws"]:
     """exp(iωt), times the weights of the trapezoid rule."""
     if np.size(ts) < 2:
         raise ValueError(f"A spectrum needs an array of times `t{which}`, but there is only one.")
-    gaps, ws = jnp.diff(ts), jnp.ravel(as_delays(ws, f"w{which}"))
+    gaps = jnp.diff(ts)
+    ws = jnp.ravel(as_delays(ws, f"w{which}"))
     gaps = require(gaps, gaps >= 0, f"A spectrum needs the times `t{which}` to be sorted.")
     weights = (jnp.append(gaps, 0) + jnp.append(0, gaps)) / 2
     return weights[:, None] * jnp.exp(1j * ts[:, None] * ws)
@@ -292,10 +298,13 @@ def third_order_response(
         >>> round(float(echo.real), 6)
         2.0
     """
-    optics, method = _Optics.of(H, couplings, dipole, excitations), as_method(method)
+    optics = _Optics.of(H, couplings, dipole, excitations)
+    method = as_method(method)
     delays = {name: as_delays(x, name) for name, x in (("t1", t1), ("t2", t2), ("t3", t3))}
-    down, up = optics.lowering, optics.lowering.conj().mT
-    one, start = as_inserted(None, "", optics.problem), as_array(0.0, "t", float)
+    down = optics.lowering
+    up = optics.lowering.conj().mT
+    one = as_inserted(None, "", optics.problem)
+    start = as_array(0.0, "t", float)
 
     def signal(*pulses: Any) -> Array:
         steps = [

@@ -68,7 +68,8 @@ class _Pathway(Request):
     begins_at_once: bool = eqx.field(static=True)
 
     def checks(self, problem: Problem) -> list[Check]:
-        named, message = [(self.name, self.A)], "`t` must be finite, and not before `t0` or `rho0`."
+        named = [(self.name, self.A)]
+        message = "`t` must be finite, and not before `t0` or `rho0`."
         checks = [Check(_are_delays, (self.time - problem.t0,), message)]
         for step in self.steps:
             named += [x for pair in step.sandwiches for x in zip(step.names, pair, strict=False)]
@@ -104,7 +105,8 @@ def removable_energies(method: Method, problem: Problem) -> Any:
 
 def without_energies(problem: Problem, energies: Float[Array, " d"]) -> Problem:
     """The problem with this diagonal taken out of H."""
-    H, diagonal = problem.H, energies[:, None] * np.eye(len(energies), dtype=energies.dtype)
+    H = problem.H
+    diagonal = energies[:, None] * np.eye(len(energies), dtype=energies.dtype)
     if isinstance(H, Driven):
         return with_fields(problem, H=with_fields(H, constant=H.constant - diagonal))  # pyright: ignore
     return with_fields(problem, H=H - diagonal)
@@ -132,14 +134,16 @@ def follow_pathway(
         # With the state in hand, the run can keep the structure of the operators.
         steady = steady_state(problem.H, problem.couplings, method)  # pyright: ignore
         problem = with_fields(problem, rho0=steady.state)
-    is_stationary, parity = problem.rho0 is None, fermionic_parity(method, problem)
+    is_stationary = problem.rho0 is None
+    parity = fermionic_parity(method, problem)
     is_now = not is_traced(time, problem.t0) and bool(np.asarray(time) == np.asarray(problem.t0))
     is_fresh = method.memory_label is None or (problem.start is None and len(steps) == 1)
     rest = parity, energies, name, levels, is_now and is_fresh
     request = _Pathway(time, tuple(steps), A, *rest, is_stationary=is_stationary)
     if not is_stationary:
         method, problem = cheapest(method, problem, ts)
-    branches, last = prod(step.delays.size for step in steps[:-1]), steps[-1].delays.size
+    branches = prod(step.delays.size for step in steps[:-1])
+    last = steps[-1].delays.size
     side_by_side = min(branches, 2 * _BRANCHES)
     return run_to_tolerance(
         _followed,
@@ -154,7 +158,8 @@ def follow_pathway(
 def _followed(method: Method, problem: Problem, _: Array) -> Computed:
     pathway = problem.request
     assert isinstance(pathway, _Pathway)
-    walk, conditions = _Walk(method, problem, pathway), []
+    walk = _Walk(method, problem, pathway)
+    conditions = []
     if pathway.is_stationary:
         start, conditions = equilibrium(method, problem, pathway.levels)
     elif pathway.begins_at_once:
@@ -162,7 +167,8 @@ def _followed(method: Method, problem: Problem, _: Array) -> Computed:
     else:
         wanted = with_fields(problem, store_states=False, store_final=True, request=None)
         raw = solve_member(method, wanted, problem.t0 + _valid(pathway.time - problem.t0)[None])
-        start, conditions = raw.final, run_conditions(method, wanted, raw)
+        start = raw.final
+        conditions = run_conditions(method, wanted, raw)
     assert start is not None
     values, ok = walk.values(Inserted.of(method, start), pathway.time, pathway.steps, _BRANCHES)
     conditions += [x._replace(ok=own) for x, own in zip(walk.conditions, ok, strict=True)]
@@ -178,7 +184,9 @@ class _Walk:
     """Follows one member's pathway. Each leg also gives whether it met each of `conditions`."""
 
     def __init__(self, method: Method, problem: Problem, pathway: _Pathway) -> None:
-        self.method, self.problem, self.pathway = method, problem, pathway
+        self.method = method
+        self.problem = problem
+        self.pathway = pathway
         self.conditions: list[Condition] = []
 
     def values(

@@ -34,7 +34,8 @@ from nmjax.signals.pathways import as_delays, removable_energies, without_energi
 
 # Up to these sizes, factorising the generator costs less than the products that it saves. A
 # hierarchy is sparse and well damped, while a Markov equation can have many narrow lines.
-_FACTORISED_HIERARCHY, _FACTORISED_MEMORY = 400, 1500
+_FACTORISED_HIERARCHY = 400
+_FACTORISED_MEMORY = 1500
 
 # Each charge of an operator takes a solve of its own.
 _MOST_CHARGES = 3
@@ -87,10 +88,12 @@ def spectrum(
     """
     problem = make_problem(H, couplings)
     require_constant(problem, "`spectrum`", "Go to a rotating frame, or use `correlation`.")
-    A, B = as_inserted(A, "A", problem), as_inserted(B, "B", problem)
+    A = as_inserted(A, "A", problem)
+    B = as_inserted(B, "B", problem)
     is_known = not is_traced(A, B) and np.shape(A) == np.shape(B)  # pyright: ignore
     is_real = is_known and is_hermitian(np.asarray(A), 1e-12, np.asarray(B).conj().mT).all()
-    method, ws = as_method(method), as_delays(ws, "ws")
+    method = as_method(method)
+    ws = as_delays(ws, "ws")
     # A gap is no burden for a factorisation, but it is for a fit and for a large Krylov space.
     has_memory = method.memory_label and problem.has_baths
     energies = removable_energies(method, problem) if has_memory and not is_traced(B) else None
@@ -145,7 +148,8 @@ def _spectrum(method: Method, problem: Problem, _: None) -> Computed:
     request = problem.request
     assert isinstance(request, _Fluctuations)
     steady, conditions = equilibrium(method, problem, request.levels)
-    one, start = jnp.eye(problem.dimension, dtype=complex), Inserted.of(method, steady)
+    one = jnp.eye(problem.dimension, dtype=complex)
+    start = Inserted.of(method, steady)
 
     def centred(operator: Matrix) -> Matrix:
         return operator - one * jnp.trace(matmul(operator, steady.state))

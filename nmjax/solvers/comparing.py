@@ -111,7 +111,10 @@ def compare(
         reference = max(named, key=lambda name: named[name].accuracy_rank)
     elif reference not in named:
         raise ValueError(f"`reference` must be one of {list(named)}, but got {reference!r}.")
-    results, seconds, compile_seconds, failures = {}, {}, {}, {}
+    results = {}
+    seconds = {}
+    compile_seconds = {}
+    failures = {}
     # The reference goes first, so that bad input is raised and not listed.
     for name in sorted(named, key=lambda name: name != reference):
         stamps = [time.perf_counter()]

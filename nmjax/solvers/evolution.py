@@ -96,7 +96,8 @@ def solve(
         store_states = e_ops is None
     elif not store_states and e_ops is None and not store_final:
         raise ValueError("`store_states=False` needs `e_ops`, or nothing would be kept.")
-    method, ts = as_method(method), as_times(ts)
+    method = as_method(method)
+    ts = as_times(ts)
     wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
     start = as_start(rho0, t0, method)
     problem = make_problem(H, couplings, start, e_ops, t0=t0, keeps_structure=True, **wanted)
@@ -106,7 +107,8 @@ def solve(
     )
     dims = qutip_dims(H, rho0)
     if store_final:
-        start, end = problem.start, (ts if is_traced(ts) else np.asarray(ts))[-1]
+        start = problem.start
+        end = (ts if is_traced(ts) else np.asarray(ts))[-1]
         age = end - problem.t0 + (start.age if start is not None and start.has_memory else 0)
         fields["final"] = with_fields(
             fields["final"],
@@ -155,9 +157,11 @@ def dynamical_map(
         >>> (maps[0] @ np.array([1, 0, 0, 0])).real.round(6).tolist()
         [0.5, 0.0, 0.0, 0.5]
     """
-    problem, ts = make_problem(H, couplings, t0=t0), as_times(ts)
+    problem = make_problem(H, couplings, t0=t0)
+    ts = as_times(ts)
     require_superoperator(problem.dimension, "`dynamical_map`")
-    size, (method, problem) = problem.dimension**2, cheapest(as_method(method), problem, ts)
+    size = problem.dimension**2
+    method, problem = cheapest(as_method(method), problem, ts)
     return run_to_tolerance(
         _evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size, padding=Padding()
     )[0]
@@ -165,7 +169,8 @@ def dynamical_map(
 
 def cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem]:
     """The method and the form of the problem to run. Without baths, most methods are the same."""
-    start, is_small = problem.start, problem.dimension <= LARGEST_COLLOCATED
+    start = problem.start
+    is_small = problem.dimension <= LARGEST_COLLOCATED
     has_baths = problem.has_baths or (start is not None and bool(start.baths or start.has_memory))
     takes_steps = problem.is_driven or method.solver is not None
     is_own = not has_baths and method.is_lindblad_without_baths and not getattr(method, "tol", None)

@@ -33,7 +33,8 @@ from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.methods.blocks import Block, SecondOrderTerms
 from nmjax.methods.frame import Frame
 
-_LONGEST_CYCLE, _MOST_UNROLLED = 127, 4
+_LONGEST_CYCLE = 127
+_MOST_UNROLLED = 4
 
 
 def require_room(size: int, terms: int, members: int) -> None:
@@ -48,7 +49,8 @@ class _Secular:
     """The first preconditioner, in the eigenbasis of H."""
 
     def __init__(self, terms: SecondOrderTerms, bohr: Array) -> None:
-        A, filtered = terms.A[..., 0], terms.filtered[..., 0]
+        A = terms.A[..., 0]
+        filtered = terms.filtered[..., 0]
         self.loss = loss = terms.loss()
         own = [jnp.diagonal(x, axis1=1, axis2=2) for x in (filtered, A)]
         half = (own[0][:, :, None] * own[1][:, None]).sum(axis=0) - jnp.diagonal(loss)[:, None]
@@ -62,7 +64,8 @@ class _Secular:
         self.inverse = 1 / jnp.where(abs(motion) > epsilon() * self.rate, motion, -self.rate)
 
     def solve(self, r: Vector, is_transposed: bool) -> Vector:
-        r, size = r.reshape(self.inverse.shape), len(self.inverse)
+        r = r.reshape(self.inverse.shape)
+        size = len(self.inverse)
         x = self.inverse.real * r + (-1 if is_transposed else 1) * self.inverse.imag * r.T
         populations = lu_solve(self.factors, jnp.diagonal(r), is_transposed)
         return jnp.where(jnp.eye(size, dtype=bool), populations, x).ravel()
@@ -70,7 +73,8 @@ class _Secular:
 
 def _between_jumps(secular: _Secular, energies: Array, is_transposed: bool) -> Callable:
     """The second preconditioner."""
-    loss, size = secular.loss, len(energies)
+    loss = secular.loss
+    size = len(energies)
     # A dark state never decays, and Redfield's rates can be negative. The inverse needs decay.
     slowest = frozen_eigh((loss + loss.conj().T) / 2)[0][0]
     shift = 1e-3 * secular.rate / size + jnp.maximum(-slowest, 0)
@@ -99,14 +103,17 @@ def _in_real_arithmetic(terms: SecondOrderTerms, bohr: Array) -> Callable[[Vecto
 def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[Array, ""]]:
     """The state, whether it is unique, and whether it was found. H is diagonal in the frame."""
     assert block.terms is not None
-    size, bohr, terms = len(frame.h), frame.frozen_bohr, block.terms()
+    size = len(frame.h)
+    bohr = frame.frozen_bohr
+    terms = block.terms()
     # What rounding has left of a degeneracy must not pass for a slow rate.
     rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
     bohr = jnp.where(abs(bohr) < rounding, 0, bohr)
     block = dataclasses.replace(block, diagonal=1j * bohr[..., None], is_tangent_only=True)
     terms = terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered))
     secular = _Secular(terms, bohr)
-    eye, first = jnp.eye(size).ravel(), jnp.eye(1, size**2)[0]
+    eye = jnp.eye(size).ravel()
+    first = jnp.eye(1, size**2)[0]
     least_missed = epsilon() ** 0.35
 
     def slope(x: Vector, with_tangent_only: bool = False) -> Vector:
@@ -125,7 +132,8 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
             return jax.linear_transpose(bordered, b)(x)[0] if is_transposed else bordered(x)
 
         def attempt(precondition: Callable, length: int, least_gain: float) -> tuple[Vector, Array]:
-            near_identity, target = lambda x: precondition(apply(x)), precondition(b)
+            near_identity = lambda x: precondition(apply(x))
+            target = precondition(b)
             x, residual = improved(near_identity, target, length, tol, least_gain)
             return x, residual <= jnp.maximum(tol, epsilon() ** 0.6)
 
@@ -138,19 +146,23 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         return jnp.where(has_converged, x, jnp.nan)
 
     # Conserved quantities are mostly sums of populations, so these weigh most in the known answer.
-    known, tight = structureless(eye) * (eye + 1 / size) / size**0.5, epsilon() ** 0.8
+    known = structureless(eye) * (eye + 1 / size) / size**0.5
+    tight = epsilon() ** 0.8
 
     def solve(_: Callable, b: Vector) -> tuple[Vector, Array]:
         def both(b: Vector) -> Array:
             # The known answer need only be found roughly. Where it is not, a second try is tight.
             def next_system(carry: tuple) -> tuple:
                 count, found = carry
-                given, tol = jnp.where(count == 0, b, test), jnp.where(count == 1, rough, tight)
+                given = jnp.where(count == 0, b, test)
+                tol = jnp.where(count == 1, rough, tight)
                 x = solve_one(given, tol, is_transposed=False)
                 is_done = (count == 1) & (jnp.linalg.norm(x - known) <= least_missed)
                 return count + 1 + is_done, found.at[jnp.minimum(count, 1)].set(x)
 
-            test, rough, first = bordered(known), least_missed / 5, jnp.zeros((2, len(b)))
+            test = bordered(known)
+            rough = least_missed / 5
+            first = jnp.zeros((2, len(b)))
             return jax.lax.while_loop(lambda c: c[0] < 3, next_system, (jnp.int32(0), first))[1]
 
         x, again = one_member_at_a_time(both, b)

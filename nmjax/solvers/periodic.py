@@ -92,7 +92,9 @@ def periodic_state(
         >>> round(float(cycle.cycle_work), 3), round(float(cycle.cycle_heat[0]), 3)
         (0.031, -0.031)
     """
-    method, ts, length = as_method(method), as_times(ts), as_array(period, "period", float)
+    method = as_method(method)
+    ts = as_times(ts)
+    length = as_array(period, "period", float)
     if length.ndim:
         raise ValueError(f"`period` must be one number, but its shape is {length.shape}.")
     if not method.has_limit_cycles:
@@ -101,7 +103,8 @@ def periodic_state(
             "Redfield, TCL, HEOM or LocalGKLS, or `solve` over many periods."
         )
     problem = make_problem(H, couplings)
-    size, tol = problem.dimension, 1e-10 if is_double() else 1e-6
+    size = problem.dimension
+    tol = 1e-10 if is_double() else 1e-6
     tight = {name: tol for name in ("rtol", "atol") if getattr(method, name) is None}
     mixed = as_array(np.eye(size) / size, "rho0")
     problem = with_fields(problem, rho0=mixed, currents=bool(currents) or not problem.is_driven)
@@ -117,7 +120,8 @@ def periodic_state(
         size=len(times) * size**2,
         copies=4,
     )
-    dims, error = qutip_dims(H), chosen.get("error_estimate", 0.0)
+    dims = qutip_dims(H)
+    error = chosen.get("error_estimate", 0.0)
     about = {"time": np.zeros(()), "age": np.array(np.inf), "dims": dims, "error": error}
     fields = fields | chosen | {"final": with_fields(fields["final"], **about)}
     return Result(status=status, method=method.name, dims=dims, times=ts, **fields)
@@ -181,7 +185,8 @@ class _Packing:
 
 
 def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
-    size, period = problem.dimension, times[-1]
+    size = problem.dimension
+    period = times[-1]
     conditions = [
         Condition(ok, Status.BAD_INPUT, _NOT_PERIODIC.format(name=name))
         for name, ok in periodic_operators(problem, period).items()
@@ -193,8 +198,10 @@ def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
     like = solve_member(method, *jax.lax.stop_gradient((silent, period[None]))).final
     if like is None:
         raise ValueError(f"`method` {method.name} keeps no final state. Define its `equation`.")
-    packing, eye = _Packing(method, jax.lax.stop_gradient(like)), jnp.eye(size)
-    mixed, noise = packing.of_state(eye / size), structureless(eye)
+    packing = _Packing(method, jax.lax.stop_gradient(like))
+    eye = jnp.eye(size)
+    mixed = packing.of_state(eye / size)
+    noise = structureless(eye)
 
     @jax.jit
     def after_a_period(y: Array) -> Array:
@@ -210,7 +217,8 @@ def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
     tol = jnp.maximum(jnp.maximum(method.rtol, method.atol), 16 * epsilon())  # pyright: ignore
     most = 1e-2 / tol
     found = fixed_point(after_a_period, mixed, probe, packing.backgrounds, tol, most)
-    blocks, is_found = packing.blocks(found.point), jnp.isfinite(found.point).all()
+    blocks = packing.blocks(found.point)
+    is_found = jnp.isfinite(found.point).all()
     blocks = jax.tree.map(lambda x: jnp.where(is_found, x, 0), blocks)
     on_cycle = starting_from(method, problem, blocks)
     raw = solve_member(method, on_cycle, times)

@@ -147,7 +147,8 @@ class Result(_Printed):
         """
         if self.states is not None:
             return _expect(as_operator(op, "op"), self.states, with_times=True)
-        e_ops, expectations = self.e_ops, self.expectations
+        e_ops = self.e_ops
+        expectations = self.expectations
         op = as_operator(op, "op", may_be_sparse=True)
         is_known = not (e_ops is None or is_traced(op, e_ops))
         if is_known and expectations is not None and len(matches := _places_among(op, e_ops)):
@@ -241,7 +242,8 @@ def _expect(op: Array, states: Array, with_times: bool) -> Array:
             "Extend a subsystem's operator with np.kron."
         )
     op = op if is_traced(op) else np.asarray(op)  # pyright: ignore
-    transposed, is_real = op.mT[..., None, :, :] if with_times else op.mT, _is_hermitian(op)
+    transposed = op.mT[..., None, :, :] if with_times else op.mT
+    is_real = _is_hermitian(op)
     if is_traced(op, states) or states.size > _LARGEST_ON_HOST:
         return _compiled_traces(is_real, transposed, states)
     return without_compiling(partial(_traces, is_real, transposed), states)

@@ -91,7 +91,8 @@ def steady_state(
         >>> round(float(steady.expect(sz)), 6), round(float(-np.tanh(0.5)), 6)
         (-0.462117, -0.462117)
     """
-    method, problem = as_method(method), make_problem(H, couplings, currents=True, store_final=True)
+    method = as_method(method)
+    problem = make_problem(H, couplings, currents=True, store_final=True)
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
     fields, status, chosen = _by_either_solver(method, problem)
     dims = qutip_dims(H)
@@ -106,8 +107,10 @@ def steady_state(
 
 
 def _by_either_solver(method: Method, problem: Problem) -> Outcome:
-    size, terms = problem.dimension, len(problem.baths)
-    dense, run = size**4 * (terms + 1), partial(run_to_tolerance, padding=Padding())
+    size = problem.dimension
+    terms = len(problem.baths)
+    dense = size**4 * (terms + 1)
+    run = partial(run_to_tolerance, padding=Padding())
     if size <= LARGEST_AS_MATRIX or method.is_beyond_second_order:
         require_superoperator(size, f"The steady state of {method.name}")
         return run(_steady_state, method, problem, None, size=dense)
@@ -155,7 +158,10 @@ def stationary_solution(
             f"`method` {method.name} has no constant generator to solve for a steady state. Use "
             "Redfield, TCL, HEOM or a Markov method, or `solve` to a long time."
         )
-    now, blocks, values, conditions = equation.frame.at(), {}, {}, []
+    now = equation.frame.at()
+    blocks = {}
+    values = {}
+    conditions = []
 
     def solve_block(name: str, block: Any) -> Stack:
         if getattr(block, "preconditioner", None) is not None:
@@ -175,7 +181,8 @@ def stationary_solution(
             value = from_coordinates(x)
         else:
             value = stationary(block)
-        blocks[name], values[name] = block, value[..., 0]
+        blocks[name] = block
+        values[name] = value[..., 0]
         return value
 
     rho, shares = equation.generator(now, solve_block)

@@ -77,7 +77,8 @@ class SweepCheckpoint:
     """The finished chunks of the sweep with the given `identity`."""
 
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, str]) -> None:
-        self._folder, self._identity = Path(folder), identity
+        self._folder = Path(folder)
+        self._identity = identity
 
     def survey(self) -> tuple[int | None, list[int]]:
         """The chunk size in use, if any, and the first member of each finished chunk."""

@@ -76,7 +76,9 @@ class ChunkRunner:
     """The compiled program of a sweep."""
 
     def __init__(self, member: Member, chunk_size: int, devices: Sequence[Any]) -> None:
-        self._member, self._devices, self.chunk_size = member, devices, chunk_size
+        self._member = member
+        self._devices = devices
+        self.chunk_size = chunk_size
         with failures_as_nan():
             self._compiled = trace_chunks(member, chunk_size, devices).lower().compile(OPTIONS)
 
@@ -89,7 +91,8 @@ class ChunkRunner:
 
     def run(self, starts: Sequence[int]) -> list[Chunk]:
         """The chunks that begin at `starts`, of which there are at most as many as devices."""
-        size, total = self.chunk_size, self._member.space.size
+        size = self.chunk_size
+        total = self._member.space.size
         # Spare devices and spare places repeat real members, which are sure to be valid input.
         first = np.resize(starts, len(self._devices))
         numbers = np.minimum(first[:, None] + np.arange(size), total - 1).ravel()

@@ -43,7 +43,8 @@ def to_dataset(
 ) -> Any:
     """The `xarray.Dataset` of a sweep. `marks` have one entry for each member."""
     xarray = import_extra("xarray", "xarray")
-    coordinates, parameter_axes = {}, {}
+    coordinates = {}
+    parameter_axes = {}
     for name, given in space.parameters.items():
         if isinstance(given, np.ndarray):
             parameter_axes[name] = _own_axes(name, given.ndim - 1)

@@ -38,7 +38,9 @@ class Member:
     """
 
     def __init__(self, fn: Callable[..., Any], space: Space, grad: tuple[str, ...]) -> None:
-        self._fn, self.space, self.grad = fn, space, grad
+        self._fn = fn
+        self.space = space
+        self.grad = grad
         self._static: PyTree = None
         leaves, self._parameter_structure = jax.tree.flatten_with_path(space.members(0))
         names = [path[0].key for path, _ in leaves]

@@ -37,7 +37,8 @@ def format_bytes(size: float) -> str:
 
 def check_results_fit(member: Member) -> None:
     """Refuse at the start a sweep whose results alone would overflow this machine."""
-    needed, installed = member.space.size * bytes_of(member.outputs), host_bytes()
+    needed = member.space.size * bytes_of(member.outputs)
+    installed = host_bytes()
     if needed > installed:
         raise MemoryError(
             f"The results of {member.space.size} members take {format_bytes(needed)}, and this "

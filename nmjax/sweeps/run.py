@@ -83,7 +83,8 @@ def sweep(
     """
     _check_options(fn, chunk_size, memory, checkpoint, max_diagnoses)
     budget = None if memory is None else sizing.parse_bytes(memory)
-    space, devices = make_space(grid, zipped), choose_devices(devices)
+    space = make_space(grid, zipped)
+    devices = choose_devices(devices)
     chunk_size = None if chunk_size is None else min(int(chunk_size), space.size)
     began = perf_counter()
     device = next(x for x in devices if x.process_index == jax.process_index())

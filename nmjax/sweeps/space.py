@@ -47,7 +47,8 @@ class Space:
 
 def make_space(grid: Mapping[str, Any] | None, zipped: Mapping[str, Any] | None) -> Space:
     """Check the user's `grid` and `zipped`, and copy their values to the host."""
-    grid, zipped = _named_values(grid, "grid"), _named_values(zipped, "zipped")
+    grid = _named_values(grid, "grid")
+    zipped = _named_values(zipped, "zipped")
     if not grid and not zipped:
         raise ValueError('Nothing to sweep. Pass `grid` or `zipped`, as in grid={"T": [0.1, 1]}.')
     if both := sorted(grid.keys() & zipped.keys()):

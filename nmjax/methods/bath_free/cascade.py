@@ -33,7 +33,8 @@ from nmjax.problem.problem import Problem
 def _at(operator: Operator, t: Float[Array, "1"], segment: Any) -> Matrix:
     if not isinstance(operator, Driven):
         return operator
-    parts, like = map_matrices(values_of, operator), [*matrices(operator), None][0]
+    parts = map_matrices(values_of, operator)
+    like = [*matrices(operator), None][0]
     return with_values(like, evaluate(parts, t, segment, None)[..., 0])
 
 
@@ -82,11 +83,13 @@ class _Evolution(Cascade):
     def __init__(self, problem: Problem, duration: Array, is_rotating: bool, is_real: bool) -> None:
         end = jnp.where(duration > 0, duration, 1e-9)
         self.problem, self.segment_edges = schedule(problem, problem.t0, end)
-        self.is_rotating, self.is_real = is_rotating, is_real
+        self.is_rotating = is_rotating
+        self.is_real = is_real
         H, end = stop_gradient((self.problem.H, end))
         if isinstance(H, Driven):
             like = [*matrices(H), None][0]
-            drive, times = H, sample_times(end)[:8]
+            drive = H
+            times = sample_times(end)[:8]
             samples = jax.vmap(lambda t: values_of(_at(drive, t[None], None)))(times)
             H = with_values(like, samples.mean(axis=0))
         levels = sparse.diagonal(H).real
@@ -158,7 +161,8 @@ class _Evolution(Cascade):
         return with_integrals(values, source, self.unit, solve_block)
 
     def observe(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
-        known, problem = self.completed(values), self.problem
+        known = self.completed(values)
+        problem = self.problem
         if not problem.is_driven:
             return known
 
@@ -172,7 +176,8 @@ class _Evolution(Cascade):
 
     def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
         saved, steps, unfinished, last = integrate(self, elapsed, options)
-        start, zero = self.initial()[STATE], jnp.zeros(1)
+        start = self.initial()[STATE]
+        zero = jnp.zeros(1)
         if self.problem.is_driven:
             first = self.mean_of(_at(self.problem.H, zero, None), start)
             saved = saved._replace(energy=saved.energy - first)
@@ -195,14 +200,16 @@ class KetEvolution(_Evolution):
         return jnp.stack([c * y[0] - sign * s * y[1], c * y[1] + sign * s * y[0]])
 
     def block(self, t: Float[Array, "1"], segment: Any) -> LinearODE:
-        H, ket = self.residual(t, segment), self.problem.ket
+        H = self.residual(t, segment)
+        ket = self.problem.ket
         assert ket is not None
 
         def apply(y: Array) -> Array:
             y = self._turned(t, y[..., 0], -1)
             if jnp.iscomplexobj(values_of(H)):
                 image = sparse.times(H, jax.lax.complex(y[0], y[1])[:, None])[:, 0]
-                real, imaginary = image.real, image.imag
+                real = image.real
+                imaginary = image.imag
             else:
                 real, imaginary = (sparse.times(H, part[:, None])[:, 0] for part in y)
             return self._turned(t, jnp.stack([imaginary, -real]), 1)[..., None]
@@ -258,11 +265,14 @@ class LindbladEvolution(_Evolution):
         if not self.is_rotating:
             return x, x.T
         c, s = self.phases(t)
-        cosine, sine = c[:, None] * c + s[:, None] * s, sign * (s[:, None] * c - c[:, None] * s)
+        cosine = c[:, None] * c + s[:, None] * s
+        sine = sign * (s[:, None] * c - c[:, None] * s)
         return cosine * x + sine * x.T, cosine * x.T - sine * x
 
     def block(self, t: Float[Array, "1"], segment: Any) -> LinearODE:
-        problem, H, driven = self.problem, self.residual(t, segment), self._jumps(t, segment, True)
+        problem = self.problem
+        H = self.residual(t, segment)
+        driven = self._jumps(t, segment, True)
         generator = sum(map(dissipator_of, driven.values()), self.constant)
         if isinstance(problem.H, Driven):
             generator += commutator_with(H)
@@ -298,7 +308,8 @@ class LindbladEvolution(_Evolution):
         return LinearODE(rho.real + rho.imag, apply=apply, bounds=bounds, observed=observed)
 
     def completed(self, values: SavedValues) -> SavedValues:
-        x, states = values.states, None
+        x = values.states
+        states = None
         if x.ndim == 3:
             states = jax.lax.complex(x + x.swapaxes(0, 1), x - x.swapaxes(0, 1)) / 2
             wrong = defect(states)
@@ -318,7 +329,8 @@ class LindbladEvolution(_Evolution):
 
 def _currents(H: Matrix, jumps: dict[tuple[int, ...], Matrix], x: Array, y: Array) -> Array:
     """Tr[H D(ρ)] of each jump operator."""
-    parts, order = [jnp.zeros(0)], [place for places in jumps for place in places]
+    parts = [jnp.zeros(0)]
+    order = [place for places in jumps for place in places]
     for stack in jumps.values():
 
         def current(values: Array, stack: Matrix = stack) -> Array:

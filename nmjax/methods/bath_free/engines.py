@@ -19,7 +19,8 @@ from nmjax.problem.operators import MAX_DIMENSION
 from nmjax.problem.problem import Problem
 from nmjax.problem.pulses import PiecewiseConstant
 
-CLOSED_FORM, RUNGE_KUTTA = 0, -1
+CLOSED_FORM = 0
+RUNGE_KUTTA = -1
 """Any other engine is the degree of a Faber series."""
 
 # A closed form that takes less than this is chosen at once: it also compiles fastest.
@@ -27,9 +28,11 @@ _NEGLIGIBLE = 3e7
 # Of values that are traced, the costs of steps are unknown, and this much is risked on none.
 _RISKED = 5e8
 # One multiplication and addition in a large matrix product, and in an elementwise pass.
-_IN_PRODUCT, _IN_PASS = 0.06, 0.4
+_IN_PRODUCT = 0.06
+_IN_PASS = 0.4
 # Beside the arithmetic, of one term of a series, and of one stage of a Runge-Kutta step.
-_TERM, _STAGE = 2e3, 1e4
+_TERM = 2e3
+_STAGE = 1e4
 
 
 class Rates(NamedTuple):
@@ -46,7 +49,8 @@ def _concrete(operator: Operator) -> list[Any]:
 
 def _rates(problem: Problem) -> Rates:
     """With each signal taken to be of size one."""
-    parts, energies = _concrete(problem.H), np.zeros(problem.dimension)
+    parts = _concrete(problem.H)
+    energies = np.zeros(problem.dimension)
     if getattr(problem.H, "constant", problem.H) is not None:
         levels = sparse.diagonal(parts[0]).real.reshape(-1, problem.dimension)
         energies = levels[np.ptp(levels, axis=1).argmax()]
@@ -69,9 +73,11 @@ def _rates(problem: Problem) -> Rates:
 
 
 def _product_cost(problem: Problem) -> float:
-    size, total = problem.dimension, 4 * _IN_PASS
+    size = problem.dimension
+    total = 4 * _IN_PASS
     for name, operator in problem.operators.items():
-        first, products = matrices(operator)[0], 1 if name == "H" else 3
+        first = matrices(operator)[0]
+        products = 1 if name == "H" else 3
         if isinstance(first, sparse.SparseMatrix):
             total += products * len(first.columns) * _IN_PASS * (2 if first.offsets else 8)
         else:
@@ -116,7 +122,8 @@ def choose_engine(problem: Problem, ts: Any) -> int:
     state = problem.dimension ** (1 if problem.ket is not None else 2)
     while degree > 12 and 4 * degree * state > memory_limit():
         degree = degree // 4 * 2
-    product, spread = _product_cost(problem), width / (1 if problem.ket is None else 2)
+    product = _product_cost(problem)
+    spread = width / (1 if problem.ket is None else 2)
     terms = length * (3.5 * spread + 40 * decay / degree) + degree * pieces
     stages = length * (12 * rotating + 3 * decay) + 30 * pieces
     costs = {

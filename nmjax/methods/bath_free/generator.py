@@ -66,7 +66,8 @@ def dissipator_of(jumps: Matrix) -> Generator:
     offsets = jumps.offsets if isinstance(jumps, SparseMatrix) else None
     if offsets is None or len(offsets) > MOST_JUMP_DIAGONALS:
         return Generator({}, jumps=(jumps,))
-    bands, terms = values_of(jumps), []
+    bands = values_of(jumps)
+    terms = []
 
     def add(k: int, l: int, weight: Array) -> None:  # noqa: E741
         terms.append(((False, k, l), weight.real))
@@ -75,7 +76,8 @@ def dissipator_of(jumps: Matrix) -> Generator:
 
     for first, k in enumerate(offsets):
         for second, other in enumerate(offsets):
-            u, v = bands[:, first], bands[:, second].conj()
+            u = bands[:, first]
+            v = bands[:, second].conj()
             add(k, other, u.T * v if len(bands) == 1 else matmul(u.T, v))
             # Row c of L joins the levels c + k and c + other. What wraps round is zero.
             loss = -jnp.roll((u * v).sum(axis=0), k) / 2
@@ -92,7 +94,8 @@ def _merged(terms: list) -> Weights:
 
 
 def _stencil(weights: Weights, x: Coordinates, y: Coordinates) -> list[Coordinates]:
-    parts, size = [], len(x)
+    parts = []
+    size = len(x)
     for is_transposed, source in ((False, x), (True, y)):
         own = {key[1:]: weight for key, weight in weights.items() if key[0] == is_transposed}
         if not own:

@@ -53,7 +53,8 @@ class BathFree(Method):
         return None
 
     def prepare(self, problem: Problem, members: int) -> Method:
-        size, jumps = problem.dimension, len(problem.couplings)
+        size = problem.dimension
+        jumps = len(problem.couplings)
         if self.engine == CLOSED_FORM:
             numbers = 16 * size**4 if jumps else 8 * size**2
         else:
@@ -79,7 +80,8 @@ class BathFree(Method):
         elapsed = ts - problem.t0
         options = self._solver_options(problem, elapsed[-1])
         if self.engine != CLOSED_FORM:
-            is_rotating, solver = self.engine == RUNGE_KUTTA, self._stepper(problem)
+            is_rotating = self.engine == RUNGE_KUTTA
+            solver = self._stepper(problem)
             kind: Any = LindbladEvolution if problem.ket is None else KetEvolution
             evolution = kind(problem, elapsed[-1], is_rotating, self.is_real)
             return evolution.solve(elapsed, with_fields(options, solver=self.solver or solver))
@@ -116,7 +118,8 @@ def bath_free(method: Method, problem: Problem, ts: Any) -> tuple[BathFree, Prob
 
 
 def _compact(operator: Operator, name: str, *, is_symmetric: bool) -> Operator:
-    parts, found = matrices(operator), None
+    parts = matrices(operator)
+    found = None
     has_function = isinstance(operator, Driven) and operator.function is not None
     if not (has_function or is_traced(parts)):
         is_huge = all(isinstance(matrix, SparseMatrix) for matrix in parts)

@@ -46,7 +46,8 @@ _COPIES = 6
 
 def sparse_elements(problem: Problem, lamb_shift: bool) -> tuple[int, ...] | None:
     """The flat indices of the couplings' elements, if H is diagonal and K is thereby sparse."""
-    size, (H, *operators) = problem.dimension, problem.operators.values()
+    size = problem.dimension
+    H, *operators = problem.operators.values()
     is_plain = not (problem.is_driven or problem.currents or problem.carries_memory)
     if not is_plain or size**2 <= choices().largest_squared or is_traced(H, operators):
         return None
@@ -90,7 +91,8 @@ class _ClosedForm(DerivativeRule):
 
     def forms(self, args: Args) -> Outputs | None:
         def saved(problem: Problem, ts: Array) -> SavedValues:
-            frame, known = Frame(problem, ts[-1], keeps_basis=True), SavedValues()
+            frame = Frame(problem, ts[-1], keeps_basis=True)
+            known = SavedValues()
             rho = jnp.zeros((*frame.h.shape, len(ts)), complex)
             if problem.currents:
                 shape = len(carried(frame, rho)), len(problem.couplings), len(ts)
@@ -142,11 +144,13 @@ class _ClosedForm(DerivativeRule):
         start = problem.start
         memory = restored(frame, start.memory) if start is not None and start.has_memory else {}
         earlier = memory.get(FILTERED), memory.get(CUMULANT)
-        terms, has_heat = frame.at().terms, problem.currents or problem.store_final
+        terms = frame.at().terms
+        has_heat = problem.currents or problem.store_final
         generator = CumulantGenerator(
             system, terms, end, self.lamb_shift, *earlier, has_heat, elements, is_differentiated
         )
-        h, rho0 = jnp.diag(frame.frozen_energies) + system.shift, free_state(frame)
+        h = jnp.diag(frame.frozen_energies) + system.shift
+        rho0 = free_state(frame)
         x = to_coordinates(rho0[..., None])[:, 0]
 
         quantities = carried(frame, h[..., None])
@@ -156,15 +160,14 @@ class _ClosedForm(DerivativeRule):
             return before + heat.weights_of(quantities, shares)
 
         def at(block: tuple[Array, Recording | None]) -> tuple[SavedValues, Recording | None]:
-            (t, recording), (K, shares) = block, generator.at(block[0])
+            t, recording = block
+            K, shares = generator.at(block[0])
             state, recording = apply_exponential(K, x, recording)
             known = SavedValues()
             if problem.currents:
                 slopes = generator.slopes(t)
-                rates, mean = (
-                    heat.weights_of(quantities, slopes),
-                    heat.mean_state(K, slopes.sum(0), x),
-                )
+                rates = heat.weights_of(quantities, slopes)
+                mean = heat.mean_state(K, slopes.sum(0), x)
                 known = SavedValues(currents=heat.currents(weights(shares), rates, *mean))
             return saved_at(t, state, known), recording
 
@@ -182,9 +185,11 @@ class _ClosedForm(DerivativeRule):
         numbers = size * (size * len(generator.pairs) + problem.exponents)
         block = max(self.in_block // (numbers if elements is None else _COPIES * numbers), 1)
         saved, recording = in_blocks(at if elements is None else sparse_at, (ts, recording), block)
-        saved, final = jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), saved), None
+        saved = jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), saved)
+        final = None
         if problem.store_final:
-            (K, shares), evolve = generator.at(ts[-1:]), Rotation(h, ts[-1:]).backward
+            K, shares = generator.at(ts[-1:])
+            evolve = Rotation(h, ts[-1:]).backward
             X = generator.filtered(ts[-1:], evolve)[..., 0]
             rho = evolve(from_coordinates(apply_exponential(K, x)[0]))
             final = Final.of(

@@ -28,7 +28,9 @@ from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.readout import SavedValues, carried
 from nmjax.methods.second_order import FILTERED, filtered_by_exponent, filtered_by_term
 
-CUMULANT, _FREE_STATE, _PROPAGATOR = "cumulant", "free_state", "propagator"
+CUMULANT = "cumulant"
+_FREE_STATE = "free_state"
+_PROPAGATOR = "propagator"
 WEIGHTS = "heat_weights"
 
 
@@ -36,7 +38,8 @@ class CumulantEquation(Equation):
     lamb_shift: bool = eqx.field(static=True)
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        terms, size = now.terms, len(self.frame.h)
+        terms = now.terms
+        size = len(self.frame.h)
         propagator = Block(
             jnp.eye(size, dtype=complex),
             diagonal=1j * self.frame.frozen_energies[:, None, None],
@@ -48,14 +51,16 @@ class CumulantEquation(Equation):
         pairs = terms.by_coupling(pairs_of(A, filtered))
         slopes = fusion_barrier(dissipator_of(pairs, self.lamb_shift))
         K = solve_block(CUMULANT, Block(jnp.zeros((size**2, size**2)), source=slopes.sum(axis=0)))
-        x, slope = to_coordinates(free_state(self.frame)[..., None])[:, 0], slopes.sum(axis=0)
+        x = to_coordinates(free_state(self.frame)[..., None])[:, 0]
+        slope = slopes.sum(axis=0)
         change = jax.jvp(lambda K: apply_exponential(K, x)[0], (K,), (slope,))[1]
         currents = SavedValues()
         if self.frame.problem.has_currents or self.frame.problem.carries_memory:
             inner = _turned(dagger(U), carried(self.frame, now.H))
             rates = heat.weights_of(inner, slopes)
             block = Block(jnp.zeros(rates.shape[:-1]), source=rates, unit=now.scales.energy)
-            weights, (mean, motion) = solve_block(WEIGHTS, block), heat.mean_state(K, slope, x)
+            weights = solve_block(WEIGHTS, block)
+            mean, motion = heat.mean_state(K, slope, x)
             power = _power_through_baths(inner[0, :1], K, weights[0].sum(axis=0), motion)
             currents = SavedValues(
                 currents=heat.currents(weights, rates, mean, motion), power=power

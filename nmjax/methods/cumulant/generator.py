@@ -49,8 +49,10 @@ class CumulantGenerator:
         is_differentiated: bool,
     ) -> None:
         self.times_function = daleckii_krein if is_differentiated else _value_alone
-        self.bohr, self.terms = system.bohr[..., None], terms
-        self.lamb_shift, self.K = lamb_shift, 0.0 if K is None else K[..., None]
+        self.bohr = system.bohr[..., None]
+        self.terms = terms
+        self.lamb_shift = lamb_shift
+        self.K = 0.0 if K is None else K[..., None]
         groups = terms.per_coupling if by_coupling else [len(terms.members)]
         self.group = np.repeat(np.arange(len(groups)), groups)[terms.owner]
 
@@ -60,12 +62,16 @@ class CumulantGenerator:
         # The two terms cancel as ν → 0. A decay this slow changes nothing within the run.
         slowest = epsilon() ** 0.5 / end
         nu = terms.nu + jnp.where(terms.nu.real < slowest, slowest, 0)
-        self.nu, c = nu[:, None, None, None], terms.c[:, None, None, None]
-        A, B = terms.A, terms.B[terms.owner]
+        self.nu = nu[:, None, None, None]
+        c = terms.c[:, None, None, None]
+        A = terms.A
+        B = terms.B[terms.owner]
         self.R = self.times_function(lambda w: c / (self.nu + 1j * w), self.bohr, B, change(B))
         self.T = self.R if X is None else self.R - X[..., None]
         self.markov = terms.with_white_noise(terms.by_term(self.R))
-        self.A, self.A_change, self.markov_change = A, change(A), change(self.markov)
+        self.A = A
+        self.A_change = change(A)
+        self.markov_change = change(self.markov)
         if elements is not None:
             for name in ("bohr", "A", "T", "markov", "A_change", "markov_change"):
                 whole = getattr(self, name)
@@ -82,11 +88,10 @@ class CumulantGenerator:
 
     def pairs_at(self, t: Float[Array, " times"]) -> Complex[Array, "shares d d d d times"]:
         """The integral of A_ab Λ_cd over this run."""
-        owner, size = self.terms.owner, self.bohr.size
-        phases, decays = (
-            fusion_barrier(cis(self.bohr * t)),
-            fusion_barrier(complex_exp(-self.nu * t)),
-        )
+        owner = self.terms.owner
+        size = self.bohr.size
+        phases = fusion_barrier(cis(self.bohr * t))
+        decays = fusion_barrier(complex_exp(-self.nu * t))
 
         def turned(w: Array) -> Array:
             """exp(iωt), for the Bohr frequencies and to first order about them."""

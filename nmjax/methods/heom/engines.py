@@ -23,7 +23,8 @@ from nmjax.problem.extent import count_pieces, pulse_radians
 from nmjax.problem.problem import Problem
 from nmjax.problem.pulses import PiecewiseConstant
 
-COLLOCATION, RUNGE_KUTTA = 0, -1
+COLLOCATION = 0
+RUNGE_KUTTA = -1
 
 LEAST_LARGE = 128
 """A hierarchy of fewer numbers takes milliseconds anyway. It keeps to collocation, and is not
@@ -76,7 +77,8 @@ def choose_engine(
         return Engine(RUNGE_KUTTA)
     if not np.isfinite(duration):
         return Engine(faber_degree(1e3, 1e3 * stiffness, 1))
-    radians, pieces = pulse_radians(problem.H, duration), count_pieces(problem)
+    radians = pulse_radians(problem.H, duration)
+    pieces = count_pieces(problem)
     if pieces == 1:
         radians = motion * duration
     else:

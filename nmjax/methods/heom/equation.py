@@ -21,7 +21,8 @@ from nmjax.methods.heom.preconditioner import preconditioner
 from nmjax.methods.heom.tables import ADOTables
 from nmjax.methods.readout import RawSolution, SavedValues, carried
 
-ADOS, SCALES = "ados", "scales"
+ADOS = "ados"
+SCALES = "scales"
 """The memory: the scaled ADOs after the state, and the s of each exponent."""
 
 
@@ -58,7 +59,8 @@ class HierarchyEquation(Equation):
         )
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        hierarchy, observed = self.hierarchy(now), 1 + len(self.layout.exponents)
+        hierarchy = self.hierarchy(now)
+        observed = 1 + len(self.layout.exponents)
         start = self._as_block(self.frame.rho0[None])
         start = jnp.pad(start, [(0, len(self.tables.adjoint) - 1)] + [(0, 0)] * (start.ndim - 1))
         if self.is_complex:
@@ -86,7 +88,8 @@ class HierarchyEquation(Equation):
         return ados if self.is_complex else to_coordinates(ados[..., None])[..., 0]
 
     def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State:
-        hierarchy, ados = self.hierarchy(now), state[ADOS]
+        hierarchy = self.hierarchy(now)
+        ados = state[ADOS]
         ados = ados if self.is_complex else hierarchy.matrices(ados[..., None])[..., 0]
         return {ADOS: ados[1:], SCALES: hierarchy.scales}
 
@@ -98,7 +101,8 @@ class HierarchyEquation(Equation):
 
 def _currents(hierarchy: Hierarchy, first: ADOs) -> SavedValues:
     """The currents, from the state and the first level."""
-    now, problem = hierarchy.now, hierarchy.now.frame.problem
+    now = hierarchy.now
+    problem = hierarchy.now.frame.problem
     coupling_of = np.repeat(np.arange(len(problem.couplings)), now.terms.per_coupling)
 
     def by_coupling(terms: np.ndarray, values: Array) -> Array:
@@ -111,7 +115,8 @@ def _currents(hierarchy: Hierarchy, first: ADOs) -> SavedValues:
         return by_coupling(np.append(hierarchy.owner, white_terms), parts)
 
     matrices = hierarchy.matrices(first)
-    rho, sigma = matrices[0], matrices[1:]
+    rho = matrices[0]
+    sigma = matrices[1:]
     each = shares(rho, sigma)
     currents = expectation(carried(now.frame, now.H), each).real
     if not problem.currents:
@@ -147,5 +152,6 @@ def _currents(hierarchy: Hierarchy, first: ADOs) -> SavedValues:
     if len(which):
         inner = rates[:, None, None, None] * now.terms.B[which]
         more = by_coupling(which, jax.vmap(terminated)(now.terms.A[which], inner))
-        energy, lost = energy + more[:, 0], lost + more[:, 1]
+        energy = energy + more[:, 0]
+        lost = lost + more[:, 1]
     return SavedValues(currents=currents, bath_currents=lost, interaction=energy)

@@ -53,7 +53,9 @@ def hierarchy_exponents(problem: Problem, *, is_plain: bool = False) -> Exponent
     start = problem.start
     if start is not None and start.has_memory:
         return tuple(HierarchyExponent(*x) for x in start.layout[0])
-    found, term, first = [], 0, 0
+    found = []
+    term = 0
+    first = 0
     for coupling in problem.couplings:
         sums = []
         for bath in coupling.baths:
@@ -69,7 +71,8 @@ def hierarchy_exponents(problem: Problem, *, is_plain: bool = False) -> Exponent
             costs = [1] * own.bath.terms if is_plain else _costs(own.bath)
             pairs = {} if other is None else _conjugates(own, other, is_plain)
             for k in np.flatnonzero(costs).tolist():
-                index, rest = own.first + k, (costs[k], is_lead)
+                index = own.first + k
+                rest = (costs[k], is_lead)
                 found.append(HierarchyExponent(own.term, False, index, pairs.get(k, -1), *rest))
                 if k not in pairs:
                     flip = not coupling.is_hermitian

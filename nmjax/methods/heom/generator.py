@@ -67,7 +67,8 @@ def _from_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]
 
 
 def _to_above(tables: Sequence[Array], vector: Sequence[Array]) -> list[Array]:
-    (_, _, links, weight), (images,) = tables, vector
+    _, _, links, weight = tables
+    (images,) = vector
     if images.size > _MOST_STORED:
         # With two indices and no reshape, XLA computes each image where it is used.
         pairs = fusion_barrier(jnp.stack(jnp.divmod(links.T, images.shape[1]), axis=-1))
@@ -94,10 +95,15 @@ class Hierarchy:
     def __init__(
         self, now: OperatorsAt, layout: Layout, tables: ADOTables, parity: Array | None
     ) -> None:
-        self.now, self.layout, self.tables, terms = now, layout, tables, now.terms
+        self.now = now
+        self.layout = layout
+        self.tables = tables
+        terms = now.terms
         columns = np.array(layout.exponents, int).reshape(-1, 6).T
         self.owner, is_conjugate, left, right, _, is_fermionic = columns
-        c, nu, term = jnp.append(terms.c, 0), jnp.append(terms.nu, 0), np.append(terms.owner, 0)
+        c = jnp.append(terms.c, 0)
+        nu = jnp.append(terms.nu, 0)
+        term = np.append(terms.owner, 0)
         self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
         size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right])) / 2
         # The floor leaves an exponent with no amplitude its derivative.
@@ -107,7 +113,8 @@ class Hierarchy:
         self.A = s * both[self.owner + len(terms.A) * is_conjugate]
         self.left = c[left, None, None, None] / s * terms.B[term[left]]
         self.right = dagger(c[right, None, None, None] / s * terms.B[term[right]])
-        self.parity, self.P = parity, None
+        self.parity = parity
+        self.P = None
         if parity is not None:
             self.P = jnp.where(is_fermionic[:, None, None], parity, jnp.eye(len(parity)))[..., None]
             self.is_fermionic = is_fermionic.astype(bool)
@@ -126,10 +133,14 @@ class Hierarchy:
 
     def slope(self, H: Stack, *, with_frequencies: bool) -> Callable[[ADOs], ADOs]:
         """The generator for this H without `decay`, or with only the imaginary part of that."""
-        layout, tables, local = self.layout, self.tables, self._local_maps(-1j * H[None])
-        down, up = self._links(Superoperators.each, False), self._links(Superoperators.summed, True)
+        layout = self.layout
+        tables = self.tables
+        local = self._local_maps(-1j * H[None])
+        down = self._links(Superoperators.each, False)
+        up = self._links(Superoperators.summed, True)
         link_tables = [tables.above, tables.above_weight, tables.links, tables.link_weight]
-        lower, frequency = len(tables.above), fusion_barrier(self.decay.imag[:, None, None])
+        lower = len(tables.above)
+        frequency = fusion_barrier(self.decay.imag[:, None, None])
 
         def gathered(x: ADOs) -> Coordinates:
             like = jax.ShapeDtypeStruct((*tables.above.shape, *x.shape[1:]), x.dtype)
@@ -156,7 +167,9 @@ class Hierarchy:
 
     def _local_maps(self, K: Stack) -> list[Callable]:
         """σ → [K, σ] and the white noise, which act within each ADO."""
-        layout, rows, noises = self.layout, self.tables.adjoint, self._white_noise
+        layout = self.layout
+        rows = self.tables.adjoint
+        noises = self._white_noise
         unitary = self._maps([(K, None), (None, -K)], layout.H, rows, layout.H.is_real)
         if noises and self.is_self_adjoint and unitary.matrices is not None:
             # The product that applies H takes in a constant terminator for nothing.
@@ -182,7 +195,8 @@ class Hierarchy:
     def _links(self, form: Callable, is_up: bool) -> Callable[[Coordinates, Coordinates], Array]:
         if not self.layout.exponents:
             return lambda x, _: x
-        (first, (P, right)), pattern = self._sides(is_up), self.layout.coupling
+        first, (P, right) = self._sides(is_up)
+        pattern = self.layout.coupling
         rest = pattern, self.tables.above, is_up and pattern.is_real
         if self.P is None:
             return form(self._maps([first, (P, -right)], *rest))  # pyright: ignore
@@ -196,7 +210,8 @@ class Hierarchy:
     @cached_property
     def white_rates(self) -> tuple[np.ndarray, Complex[Array, " terms"]]:
         """The coupling terms that have a terminator, and δ = Σ c/ν of each."""
-        terms, is_folded = self.now.terms, np.array(self.layout.in_terminator, bool)
+        terms = self.now.terms
+        is_folded = np.array(self.layout.in_terminator, bool)
         which = np.unique(terms.owner[is_folded])
         belongs = (which[:, None] == terms.owner[is_folded]).astype(float)
         return which, (belongs * (terms.c[is_folded] / terms.nu[is_folded])).sum(axis=1)
@@ -204,9 +219,12 @@ class Hierarchy:
     @cached_property
     def _white_noise(self) -> list[tuple[np.ndarray, list[Sandwich], Pattern, bool]]:
         """−[A, δ B σ] + h.c.: its terms, sandwiches and pattern, and whether odd ADOs flip it."""
-        terms, found, size = self.now.terms, [], len(self.now.H)
+        terms = self.now.terms
+        found = []
+        size = len(self.now.H)
         if len(which := self.white_rates[0]):
-            A, inner = terms.A[which], self.white_rates[1][:, None, None, None] * terms.B[which]
+            A = terms.A[which]
+            inner = self.white_rates[1][:, None, None, None] * terms.B[which]
             loss = -product(A, inner)
             sandwiches = [
                 (loss, None),
@@ -216,7 +234,8 @@ class Hierarchy:
             ]
             found.append((which, sandwiches, self.layout.coupling.squared(size), False))
         if len(which := terms.white):
-            L, pattern = terms.B[which], self.layout.jumps.squared(size)
+            L = terms.B[which]
+            pattern = self.layout.jumps.squared(size)
             loss = -product(dagger(L), L) / 2
             if self.parity is not None:
                 # An operator that moves a fermion must also pass those of the ADO.
@@ -234,7 +253,8 @@ class Hierarchy:
 
     def matrices(self, x: ADOs) -> Complex[Array, "ados d d times"]:
         """The first ADOs as complex matrices."""
-        y, size = self.conjugated(x), len(self.now.H)
+        y = self.conjugated(x)
+        size = len(self.now.H)
         return jax.lax.complex(x + y, x - y).reshape(len(x), size, size, -1) / 2
 
     def from_first_level(self, sigma: Stack) -> Stack:
@@ -253,7 +273,8 @@ class Hierarchy:
 
     def from_white_noise(self, sigma: Stack, parity: Array | int = 1) -> tuple[np.ndarray, Stack]:
         """Coupling terms, and what the white noise of each adds to the slope of ADOs `sigma`."""
-        terms, images = [np.zeros(0, int)], [jnp.zeros((0, *sigma.shape), sigma.dtype)]
+        terms = [np.zeros(0, int)]
+        images = [jnp.zeros((0, *sigma.shape), sigma.dtype)]
         lift = (slice(None), *(None,) * (sigma.ndim - 3))
         for which, sandwiches, _, is_odd in self._white_noise:
             lifted = jax.tree.map(lambda x: x[lift], sandwiches)
@@ -277,8 +298,10 @@ class Hierarchy:
         a, b = (jnp.diagonal(x, 0, 1, 2) for x in (left, right))
         spill = (is_off * size(left)).sum(2)[:, :, None] + (is_off * size(right)).sum(1)[:, None]
         reach = fusion_barrier(size(a[:, :, None] - b[:, None]) + spill)
-        width, (up, down) = reach[0].max(), jnp.split(reach[1:], 2)
-        links, quanta = up * down, self.tables.occupations.max(axis=0)
+        width = reach[0].max()
+        up, down = jnp.split(reach[1:], 2)
+        links = up * down
+        quanta = self.tables.occupations.max(axis=0)
         coupling = 2 * jnp.sqrt((quanta[:, None, None] * links).sum(axis=0).max(initial=0))
         white = sum(
             abs(loss[..., 0]).sum(axis=(0, -1)).max()

@@ -154,7 +154,8 @@ class HEOM(BathMethod):
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         assert self.depth is not None
-        exponents, size = hierarchy_exponents(problem), problem.dimension
+        exponents = hierarchy_exponents(problem)
+        size = problem.dimension
         count = count_ados(exponents, self.depth)
         require_memory(
             members * count * size**2 * copies(self._engine, exponents, self.depth),
@@ -187,7 +188,8 @@ class HEOM(BathMethod):
 
         It has the shape of the deepest, and the links of this one.
         """
-        exponents, deepest = hierarchy_exponents(problem), self.depth or 1
+        exponents = hierarchy_exponents(problem)
+        deepest = self.depth or 1
         if not exponents or (problem.start is not None and problem.start.has_memory):
             return self
         most = _SHARED_SIZE / problem.dimension**2 / (_RUNS_IN_A_REQUEST if problem.request else 1)
@@ -235,7 +237,9 @@ def _pattern(operators: list[Operator], more: Any = ()) -> Pattern:
 
 
 def _patterns(problem: Problem, parity: Any) -> dict[str, Pattern]:
-    more, jumps, others = [] if parity is None else [parity], [], []
+    more = [] if parity is None else [parity]
+    jumps = []
+    others = []
     for coupling in problem.couplings:
         (jumps if isinstance(coupling, Lindblad) else others).extend(coupling.operators.values())
     coupling = _pattern(others, more)

@@ -18,7 +18,8 @@ _REMEDY = "Pass the system's total particle number as `number` to each LeadCoupl
 
 def _even_and_odd(problem: Problem) -> tuple[list, list]:
     """The matrices that must keep the parity, and those that must flip it."""
-    even, odd = matrices(problem.H), []
+    even = matrices(problem.H)
+    odd = []
     for coupling in problem.couplings:
         if not isinstance(coupling, Lindblad):
             own = [x for operator in coupling.operators.values() for x in matrices(operator)]
@@ -31,10 +32,8 @@ def system_parity(problem: Problem) -> Any:
     size = problem.dimension
     for coupling in problem.couplings:
         if isinstance(coupling, LeadCoupling) and coupling.number is not None:
-            is_concrete, number = (
-                not is_traced(coupling.number),
-                coupling.number.reshape(-1, size, size),
-            )
+            is_concrete = not is_traced(coupling.number)
+            number = coupling.number.reshape(-1, size, size)
             values, V = np.linalg.eigh(np.asarray(number)[0]) if is_concrete else eigh(number[0])
             signs = 1 - 2 * ((values - values[0]).round() % 2)
             P = (V * signs) @ V.conj().T

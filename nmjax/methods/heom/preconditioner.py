@@ -20,9 +20,11 @@ from nmjax.methods.heom.generator import ADOs, Hierarchy, sandwiched
 
 
 def preconditioner(hierarchy: Hierarchy) -> Preconditioner:
-    H, head = hierarchy.now.H, 1 + len(hierarchy.nu)
+    H = hierarchy.now.H
+    head = 1 + len(hierarchy.nu)
     energies, V = frozen_eigh(H[..., 0])
-    size, V = len(V), V[None, :, :, None]
+    size = len(V)
+    V = V[None, :, :, None]
     decay = hierarchy.decay[1:, None, None, None] + 1j * differences(energies)[..., None]
     inverse = jax.lax.stop_gradient(jnp.pad(1 / decay, [(1, 0), (0, 0), (0, 0), (0, 0)]))
     real, imaginary = (
@@ -49,7 +51,8 @@ def preconditioner(hierarchy: Hierarchy) -> Preconditioner:
     following = first_level(basis)
     white = hierarchy.from_white_noise(basis)[1].sum(axis=0)
     dissipative = to_coordinates(white + hierarchy.from_first_level(following).sum(axis=0))
-    unitary, lift = to_coordinates(-1j * commutator(H, basis)), to_coordinates(following)
+    unitary = to_coordinates(-1j * commutator(H, basis))
+    lift = to_coordinates(following)
 
     def reduced(x: ADOs) -> tuple[ADOs, jax.Array]:
         z = without_links(x)

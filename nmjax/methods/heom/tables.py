@@ -19,7 +19,8 @@ def count_ados(exponents: Exponents, depth: int) -> float:
     # The number at each total cost is a coefficient of Π 1/(1 − x^cost), or Π (1 + x^cost).
     counts = [1] + [0] * depth
     for exponent in exponents:
-        cost, totals = min(exponent.cost, depth), range(min(exponent.cost, depth), depth + 1)
+        cost = min(exponent.cost, depth)
+        totals = range(min(exponent.cost, depth), depth + 1)
         for total in reversed(totals) if exponent.is_fermionic else totals:
             counts[total] += counts[total - cost]
     return min(sum(counts), 10**200)
@@ -64,7 +65,8 @@ def ado_tables(exponents: Exponents, depth: int) -> ADOTables:
         return ((n @ costs)[:, None] + costs <= depth) & ~(is_fermionic & (n > 0))
 
     # Each label is made once, by raising only exponents from its last occupied one on.
-    levels, last = [np.zeros((1, count), np.int16)], np.zeros(1, int)
+    levels = [np.zeros((1, count), np.int16)]
+    last = np.zeros(1, int)
     while len(last):
         rows, last = np.nonzero(can_rise(levels[-1]) & (np.arange(count) >= last[:, None]))
         levels.append(levels[-1][rows] + np.eye(count, dtype=np.int16)[last])
@@ -90,12 +92,14 @@ def ado_tables(exponents: Exponents, depth: int) -> ADOTables:
     slots = ranks_among_equals(targets)
     links = np.zeros((len(n), 1 + slots.max(initial=-1)), np.int32)
     link_weight = np.zeros(links.shape)
-    links[targets, slots], link_weight[targets, slots] = flat, weight.ravel()[flat]
+    links[targets, slots] = flat
+    link_weight[targets, slots] = weight.ravel()[flat]
 
     by_sides = {(x.left, x.right): k for k, x in enumerate(exponents)}
     conjugate = np.array([by_sides[x.right, x.left] for x in exponents], int)
     adjoint = row_of(n.astype(np.uint64) @ codes[conjugate])
-    parity, sign = 1.0 - 2 * ((n * is_fermionic).sum(axis=1) % 2), np.ones(len(n))
+    parity = 1.0 - 2 * ((n * is_fermionic).sum(axis=1) % 2)
+    sign = np.ones(len(n))
     # The conjugate of a link's equation is that of the conjugate link, which fixes each sign from
     # that of an ADO below.
     for level in range(1, len(levels) * is_fermionic.any()):
@@ -116,8 +120,6 @@ def padded(tables: ADOTables, like: ADOTables) -> ADOTables:
             for x, y in zip(tables, like, strict=True)
         )
     )
-    grown.occupations[count:], grown.adjoint[count:] = (
-        tables.occupations[1],
-        np.arange(count, len(like.adjoint)),
-    )
+    grown.occupations[count:] = tables.occupations[1]
+    grown.adjoint[count:] = np.arange(count, len(like.adjoint))
     return grown

@@ -38,9 +38,11 @@ class ADOCoupling:
     """The couplings at one set of times. Arrays over the exponents end in one of no amplitude."""
 
     def __init__(self, now: OperatorsAt, exponents: Exponents, depth: int) -> None:
-        self.terms, self.tables = now.terms, ado_tables(exponents, depth)
+        self.terms = now.terms
+        self.tables = ado_tables(exponents, depth)
         self.owner, _, left, right = np.array([*(x[:4] for x in exponents), (0, 0, -1, -1)]).T
-        c, nu = jnp.append(self.terms.c, 0), jnp.append(self.terms.nu, 0)
+        c = jnp.append(self.terms.c, 0)
+        nu = jnp.append(self.terms.nu, 0)
         self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
         size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right]))
         # The floor leaves an exponent with no amplitude its derivative.
@@ -51,7 +53,8 @@ class ADOCoupling:
         levels = self.tables.occupations.sum(axis=1)
         self.rows_by_level = [np.flatnonzero(levels == level) for level in range(depth + 1)]
         runs = [(key, len(list(run))) for key, run in groupby(exponents, lambda x: x[:2])]
-        self.groups, self.group_sizes = [key for key, _ in runs], [size for _, size in runs]
+        self.groups = [key for key, _ in runs]
+        self.group_sizes = [size for _, size in runs]
 
     def decay(self, rows: np.ndarray) -> Complex[Array, " rows"]:
         """Σ n ν of each ADO."""
@@ -83,7 +86,9 @@ class ADOCoupling:
         B = _across(self.terms.B, ados)
         table = jnp.stack([product(B, ados), product(ados, dagger(B))])
         table = fusion_barrier(table.reshape(2 * len(B) * len(ados), *table.shape[3:]))
-        count, link_weight, parts = len(self.scales), self.tables.link_weight[rows], []
+        count = len(self.scales)
+        link_weight = self.tables.link_weight[rows]
+        parts = []
         below, entries = np.divmod(self.tables.links[rows], max(count, 1))
         entries = np.where(link_weight != 0, entries, count)
         first_side = np.where(self.sides[0], 0, 1)[entries]

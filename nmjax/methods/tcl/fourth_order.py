@@ -47,12 +47,15 @@ class FourthOrderEquation(Equation):
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
         X, Y = (_by_quadrature if self.is_by_quadrature else _by_decay)(now, solve_block)
-        terms, filtered = now.terms, filtered_by_term(now.terms, X)
-        A, identity = terms.A[:, None], jnp.eye(X.shape[-2])[..., None]
+        terms = now.terms
+        filtered = filtered_by_term(now.terms, X)
+        A = terms.A[:, None]
+        identity = jnp.eye(X.shape[-2])[..., None]
         left = product(commutator(A, X), filtered[:, None]) + product(A, Y)
         both = _sandwich(commutator(dagger(A), X), dagger(filtered)[:, None]) + _sandwich(Y, A)
         source = both.sum(axis=0) - _sandwich(left.sum(axis=0), identity)
-        initial, unit = jnp.zeros_like(source[..., 0]), now.scales.filtered
+        initial = jnp.zeros_like(source[..., 0])
+        unit = now.scales.filtered
         block = operator_block(now, initial, decay=terms.nu, source=source, holds="maps", unit=unit)
         maps = terms.by_term(solve_block("maps", block)) + _sandwich(filtered, identity)
 
@@ -65,10 +68,12 @@ class FourthOrderEquation(Equation):
 
 def _by_decay(now: OperatorsAt, solve_block: BlockSolver) -> tuple[Stack, Stack]:
     """X_k, and Y_bk with the axes (b, k)."""
-    terms, X = now.terms, filtered_by_exponent(now, solve_block)
+    terms = now.terms
+    X = filtered_by_exponent(now, solve_block)
     inner = commutator(terms.B[:, None], X)
     source = terms.c.reshape(-1, 1, 1, 1, 1) * inner[terms.owner]
-    decay, unit = terms.nu[:, None] + terms.nu, now.scales.filtered**2
+    decay = terms.nu[:, None] + terms.nu
+    unit = now.scales.filtered**2
     initial = jnp.zeros_like(source[..., 0])
     Y = solve_block("pairs", operator_block(now, initial, decay=decay, source=source, unit=unit))
     is_white = np.isin(np.arange(len(inner)), terms.white).reshape(-1, 1, 1, 1, 1)
@@ -77,7 +82,8 @@ def _by_decay(now: OperatorsAt, solve_block: BlockSolver) -> tuple[Stack, Stack]
 
 def _by_quadrature(now: OperatorsAt, solve_block: BlockSolver) -> tuple[Stack, Stack]:
     """The same for a constant H, where dY_bk/dt = [Λ_b, dX_k/dt] and no pair is needed."""
-    terms, unit = now.terms, now.scales.filtered
+    terms = now.terms
+    unit = now.scales.filtered
     slope = decayed_amplitudes(now) * now.rotation.backward(terms.B)[terms.owner]
     X = solve_block(FILTERED, Block(jnp.zeros_like(slope[..., 0]), source=slope, unit=unit))
     source = commutator(filtered_by_term(terms, X)[:, None], slope)

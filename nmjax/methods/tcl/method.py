@@ -96,7 +96,8 @@ class TCL(BathMethod):
             indices = hierarchy_exponents(problem, is_plain=True)
             require_recursion_fits(len(indices), self.order, problem.dimension, members)
             return with_fields(self, _exponents=indices)
-        exponents, size = problem.exponents, problem.dimension**2
+        exponents = problem.exponents
+        size = problem.dimension**2
         partners = exponents if problem.is_driven or problem.carries_memory else len(problem.baths)
         require_memory(
             members * 16 * 8 * exponents * size * (size + partners),

@@ -52,7 +52,8 @@ class RecursiveEquation(Equation):
     power: int = eqx.field(static=True)
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        coupling, size = ADOCoupling(now, self.exponents, self.power), len(self.frame.h)
+        coupling = ADOCoupling(now, self.exponents, self.power)
+        size = len(self.frame.h)
         rows = coupling.rows_by_level
         starts = np.cumsum([0, *map(len, rows)])
         everywhere = np.arange(starts[-1])
@@ -61,19 +62,24 @@ class RecursiveEquation(Equation):
         # R by (power, level), and the rest by power. A step down the hierarchy costs no power of
         # the strength, while a step up or a Lindblad term costs one. So each power is solved from
         # its top level down, and its first level then gives that power of the generator L.
-        R, shares, L = {(0, 0): identity}, {}, {}
+        R = {(0, 0): identity}
+        shares = {}
+        L = {}
         for power in range(1, self.power + 1):
             for level in range(power, 0, -1):
                 parts = []
                 if (power - 1, level - 1) in R:
-                    lower, places = R[power - 1, level - 1], everywhere - starts[level - 1]
+                    lower = R[power - 1, level - 1]
+                    places = everywhere - starts[level - 1]
                     parts.append(coupling.from_below(lower, rows[level], places))
                 if level < power:
-                    upper, places = R[power, level + 1], everywhere - starts[level + 1]
+                    upper = R[power, level + 1]
+                    places = everywhere - starts[level + 1]
                     parts.append(coupling.from_above(upper, rows[level], places).sum(axis=0))
                     parts.append(coupling.lindblad(R[power - 1, level]).sum(axis=0))
                 parts += [-_compose(R[power - q, level], L[q]) for q in range(1, power - level + 1)]
-                source, decay = sum_of(parts), coupling.decay(rows[level])
+                source = sum_of(parts)
+                decay = coupling.decay(rows[level])
                 initial = jnp.zeros_like(source[..., 0])
                 block = operator_block(now, initial, decay=decay, source=source, holds="maps")
                 R[power, level] = solve_block(_name(power, level), block)
@@ -94,7 +100,8 @@ class RecursiveEquation(Equation):
 
     def restore_memory(self, now: OperatorsAt, blocks: dict[str, Block], memory: State) -> State:
         coupling = ADOCoupling(now, self.exponents, self.power)
-        ratios, occupations = memory[SCALES] / coupling.scales, coupling.tables.occupations
+        ratios = memory[SCALES] / coupling.scales
+        occupations = coupling.tables.occupations
         maps = {
             _name(power, level): rescaled(
                 memory[_name(power, level)], occupations[coupling.rows_by_level[level]], ratios
