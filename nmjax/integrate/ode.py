@@ -153,6 +153,8 @@ class SolverOptions(eqx.Module):
         solver: A `Faber` series, or one of diffrax's.
         keeps_final: Whether to return every block at the last time.
         is_stiff: Whether collocation inverts the whole matrix of each block that has an `apply`.
+        exponentiates: Whether a constant Markov equation takes one matrix exponential in place of
+            steps. None leaves that to its size.
     """
 
     rtol: float | Array
@@ -163,6 +165,7 @@ class SolverOptions(eqx.Module):
     adjoint: Any = eqx.field(static=True, default=None)
     keeps_final: bool = eqx.field(static=True, default=False)
     is_stiff: bool = eqx.field(static=True, default=False)
+    exponentiates: bool | None = eqx.field(static=True, default=None)
 
 
 class Solution(NamedTuple):

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.loops import while_in_rounds
 from nmjax._jax.primitives import unvmap_max
-from nmjax._jax.products import rows_of, sum_of
+from nmjax._jax.products import sum_of
 from nmjax._util.precision import epsilon, is_double
 from nmjax.linalg.matrices import max_norm
+from nmjax.linalg.sparse import gathered_product
 
 Vector = Float[Array, " n"]
 Rows = Float[Array, "terms n"]
@@ -38,9 +39,7 @@ class SparseGenerators(NamedTuple):
     columns: Int[Array, "slots n"]
 
     def times(self, x: Float[Array, "n times"]) -> Float[Array, "n times"]:
-        x = fusion_barrier(x)
-        slots = zip(self.values, self.columns, strict=True)
-        return fusion_barrier(sum_of([values * rows_of(x, columns) for values, columns in slots]))
+        return fusion_barrier(gathered_product(self.values, self.columns, x))
 
 
 Generator = Float[Array, "n n"] | SparseGenerators

@@ -6,24 +6,23 @@ reads shifted slices, and gathers nothing.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, Shaped
 
 from nmjax._jax.barriers import fusion_barrier
-from nmjax._jax.products import matmul, sum_of
+from nmjax._jax.products import matmul, rows_of, sum_of
 from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.limits import require_memory
+from nmjax._util.tracing import is_traced
+from nmjax.linalg.structure import MOST_DIAGONALS, Indices, Structure
 
-# Each diagonal is a term of the compiled program, and reads about as much as three columns of a
-# dense product do. A gathered slot reads as much as ten.
-_MOST_DIAGONALS = 64
-_COLUMNS_FOR_A_DIAGONAL = 3
-_COLUMNS_FOR_A_SLOT = 10
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 
 class SparseMatrix(Batchable):
@@ -55,7 +54,7 @@ class SparseMatrix(Batchable):
 
     def toarray(self) -> np.ndarray:
         """The dense matrix, of concrete values."""
-        (rows, columns), values = _entries(self)
+        rows, columns, values = entries_of(self)
         dense = np.zeros(self.shape, jax.dtypes.canonicalize_dtype(complex))
         dense[..., rows, columns] = values
         return dense
@@ -64,78 +63,121 @@ class SparseMatrix(Batchable):
 Matrix = Inexact[Array, "d d"] | SparseMatrix
 
 
-def _entries(matrix: Any) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+class ScipyMatrix(Protocol):
+    """One of SciPy's sparse matrices."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def tocoo(self, copy: bool) -> "coo_array": ...
+
+
+AnyMatrix = Matrix | np.ndarray | ScipyMatrix
+
+
+class Entries(NamedTuple):
     """The places at which some member of a batch is not zero, and the values there."""
-    if hasattr(matrix, "tocoo"):
-        listed = matrix.tocoo(copy=True)
-        listed.sum_duplicates()
-        used = listed.data != 0
-        return (listed.row[used].astype(int), listed.col[used].astype(int)), listed.data[used]
-    values = np.asarray(values_of(matrix))
-    first, second = np.nonzero(values.reshape(-1, *values.shape[-2:]).any(axis=0))
+
+    rows: Indices
+    columns: Indices
+    values: Inexact[np.ndarray, "*batch count"]
+
+
+def entries_of(matrix: AnyMatrix) -> Entries:
+    """The entries of a concrete matrix, in any of its forms."""
     if isinstance(matrix, SparseMatrix):
-        places = second, np.asarray(matrix.columns)[first, second].astype(int)
-        return places, values[..., first, second]
-    return (first, second), values[..., first, second]
+        values = np.asarray(matrix.values)
+        slots, rows = np.nonzero(_is_ever_nonzero(values))
+        columns = np.asarray(matrix.columns)[slots, rows].astype(int)
+        return Entries(rows, columns, values[..., slots, rows])
+    if isinstance(matrix, np.ndarray | jax.Array):
+        values = np.asarray(matrix)
+        rows, columns = np.nonzero(_is_ever_nonzero(values))
+        return Entries(rows, columns, values[..., rows, columns])
+    listed = matrix.tocoo(copy=True)
+    listed.sum_duplicates()
+    used = listed.data != 0
+    return Entries(listed.row[used].astype(int), listed.col[used].astype(int), listed.data[used])
 
 
-def compressed(
-    matrices: Sequence[Any], *, is_symmetric: bool, may_stay_dense: bool = True
-) -> list[SparseMatrix] | None:
-    """Concrete matrices on one pattern that holds them all, or None if that would not pay.
+def _is_ever_nonzero(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, *values.shape[-2:]).any(axis=0)
 
-    Args:
-        matrices: Arrays `(..., d, d)`, SciPy's sparse matrices or `SparseMatrix`.
-        is_symmetric: Whether the pattern must also hold the diagonal and the adjoints.
-        may_stay_dense: False never gives None.
-    """
+
+def structure_of(matrices: Sequence[AnyMatrix]) -> Structure:
+    """The structure that holds all these matrices. A traced one may vary in every entry."""
     size = matrices[0].shape[-1]
-    found = [_entries(matrix) for matrix in matrices]
-    own = [rows * size + columns for (rows, columns), _ in found]
-    index = np.arange(size)
-    if may_stay_dense and max(map(len, own)) * _COLUMNS_FOR_A_DIAGONAL > size**2:
-        return None
-    keys = np.concatenate([*own, index * (size + 1)] if is_symmetric else own)
-    keys = np.unique(np.append(keys, keys % size * size + keys // size) if is_symmetric else keys)
-    rows, columns = np.divmod(keys if len(keys) else np.zeros(1, int), size)
-    offsets = np.unique(columns - rows)
-    widest = np.bincount(rows).max()
-    is_banded = len(offsets) <= min(_MOST_DIAGONALS, size / _COLUMNS_FOR_A_DIAGONAL, 4 * widest)
-    if not is_banded and may_stay_dense and widest * _COLUMNS_FOR_A_SLOT > size:
-        return None
-    # The place of an entry among those of its row, or among the diagonals. The main one is first.
-    if is_banded:
-        slots = np.searchsorted(offsets, columns - rows)
-        middle = np.searchsorted(offsets, 0)
-    else:
-        starts = np.searchsorted(rows, rows)
-        slots = np.arange(len(rows)) - starts
-        middle = np.searchsorted(keys, rows * (size + 1)) - starts
-    if is_symmetric:
-        slots = np.where(rows == columns, 0, slots + (slots < middle))
-        offsets = np.append(0, offsets[offsets != 0])
-    shape = int(slots.max()) + 1, size
+    if is_traced(matrices):
+        return Structure(size)
+    found = [entries_of(matrix) for matrix in matrices]
+    is_real = not any(np.imag(entries.values).any() for entries in found)
+    # Listing the places of a matrix that is mostly full would take long, and show nothing.
+    if size > 1 and any(2 * len(entries.rows) > size**2 for entries in found):
+        return Structure(size, None, is_real)
+    rows = np.concatenate([entries.rows for entries in found])
+    columns = np.concatenate([entries.columns for entries in found])
+    return Structure.of_entries(size, rows, columns, is_real)
+
+
+def laid_out(
+    matrices: Sequence[AnyMatrix], structure: Structure, *, is_symmetric: bool = False
+) -> list[SparseMatrix]:
+    """Concrete matrices as sparse ones, on a structure that holds them all.
+
+    With `is_symmetric` there is room for their adjoints and diagonals too, which `adjoint` and
+    `diagonal` need.
+    """
+    return _laid_out([entries_of(matrix) for matrix in matrices], structure, is_symmetric)
+
+
+def _laid_out(found: list[Entries], structure: Structure, is_symmetric: bool) -> list[SparseMatrix]:
+    structure = structure.symmetrised() if is_symmetric else structure
+    size = structure.size
     require_memory(
-        len(matrices) * shape[0] * size,
-        f"A sparse operator of dimension {size:,} with {shape[0]:,} entries in a row",
+        len(found) * structure.widest_row * size,
+        f"A sparse operator of dimension {size:,} with {structure.widest_row:,} entries in a row",
         "Truncate the system, or choose a basis in which no row is so full.",
     )
-    table = np.broadcast_to(index, shape).astype(np.int32)
+    slots = structure.slots
+
+    def slots_at(rows: Indices, columns: Indices) -> Indices:
+        return slots.of_places[np.searchsorted(structure.places, rows * size + columns)]
+
     partners = None
-    flat = slots * size + rows
-    table[slots, rows] = columns
     if is_symmetric:
-        partners = np.arange(table.size, dtype=np.int32).reshape(shape)
-        partners[slots, rows] = flat[np.searchsorted(keys, columns * size + rows)]
-    is_real = not any(np.imag(values).any() for _, values in found)
+        rows, columns = structure.entries
+        partners = np.arange(slots.columns.size, dtype=np.int32)
+        partners[slots.of_places] = slots_at(columns, rows)
+        partners = partners.reshape(slots.columns.shape)
+    is_real = not any(np.imag(entries.values).any() for entries in found)
     dtype = jax.dtypes.canonicalize_dtype(float if is_real else complex)
-    made = []
-    for places, (_, values) in zip(own, found, strict=True):
-        held: Any = np.zeros((*values.shape[:-1], table.size), dtype)
-        held[..., flat[np.searchsorted(keys, places)]] = np.real(values) if is_real else values
-        layout: Any = table, partners, tuple(offsets.tolist()) if is_banded else None
-        made.append(SparseMatrix(held.reshape(*values.shape[:-1], *shape), *layout))
-    return made
+
+    def sparse(entries: Entries) -> SparseMatrix:
+        batch = entries.values.shape[:-1]
+        values = np.zeros((*batch, slots.columns.size), dtype)
+        own = np.real(entries.values) if is_real else entries.values
+        values[..., slots_at(entries.rows, entries.columns)] = own
+        values = values.reshape(*batch, *slots.columns.shape)
+        return SparseMatrix(values, slots.columns, partners, slots.offsets)  # pyright: ignore
+
+    return [sparse(entries) for entries in found]
+
+
+def as_sparse(matrices: Sequence[AnyMatrix], *, is_symmetric: bool = False) -> list[SparseMatrix]:
+    """Concrete matrices, laid out on the structure that they have."""
+    return laid_out(matrices, structure_of(matrices), is_symmetric=is_symmetric)
+
+
+def submatrix(matrix: SparseMatrix, levels: Indices) -> SparseMatrix:
+    """The rows and columns of these levels."""
+    rows, columns, values = entries_of(matrix)
+    new_index = np.full(matrix.shape[-1], -1)
+    new_index[levels] = np.arange(len(levels))
+    is_kept = (new_index[rows] >= 0) & (new_index[columns] >= 0)
+    kept = Entries(new_index[rows[is_kept]], new_index[columns[is_kept]], values[..., is_kept])
+    structure = Structure.of_entries(len(levels), kept.rows, kept.columns)
+    (smaller,) = _laid_out([kept], structure, is_symmetric=False)
+    return with_fields(smaller, is_stack=matrix.is_stack)
 
 
 def values_of(matrix: Matrix) -> Array:
@@ -178,7 +220,7 @@ def row_sums(matrix: Matrix) -> Array:
     return abs(values_of(matrix)).sum(axis=-2 if isinstance(matrix, SparseMatrix) else -1)
 
 
-def across(matrix: Matrix, numbers: Any) -> Any:
+def across(matrix: Matrix, numbers: Shaped[Array | np.ndarray, " d"]) -> Array | np.ndarray:
     """`numbers[a] − numbers[b]` for each entry (a, b), laid out as the entries are."""
     if isinstance(matrix, SparseMatrix):
         return numbers - numbers[matrix.columns]
@@ -196,14 +238,17 @@ def times(matrix: Matrix, x: Inexact[Array, "d n"]) -> Inexact[Array, "d n"]:
         padded = fusion_barrier(jnp.pad(x, [(before, after), (0, 0)]))
         parts = (padded[before + k : before + k + len(x)] for k in matrix.offsets)
         return sum_of([weights[slot] * part for slot, part in enumerate(parts)])
+    return gathered_product(weights, matrix.columns, x)
+
+
+def gathered_product(
+    weights: Inexact[Array, "slots d #n"], columns: Int[Array, "slots d"], x: Inexact[Array, "d n"]
+) -> Inexact[Array, "d n"]:
+    """Σ_s weights[s, a] x[columns[s, a]]. Each column of `x` may have a matrix of its own."""
     x = fusion_barrier(x)
-    if len(weights) > _MOST_DIAGONALS:
-        return (weights * _gathered(x, matrix.columns)).sum(axis=0)
-    return sum_of([weights[s] * _gathered(x, matrix.columns[s]) for s in range(len(weights))])
-
-
-def _gathered(x: Array, index: Any) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if len(weights) > MOST_DIAGONALS:
+        return (weights * rows_of(x, columns)).sum(axis=0)
+    return sum_of([weights[s] * rows_of(x, columns[s]) for s in range(len(weights))])
 
 
 def trace_with(matrix: Matrix, x: Float[Array, "d d"]) -> Array:
@@ -212,8 +257,8 @@ def trace_with(matrix: Matrix, x: Float[Array, "d d"]) -> Array:
     mirrored = x.T
     if isinstance(matrix, SparseMatrix):
         rows = jnp.arange(len(x), dtype=jnp.int32)
-        places = rows * len(x) + matrix.columns, matrix.columns * len(x) + rows
-        own, mirrored = (_gathered(x.ravel(), index) for index in places)
+        own = rows_of(x.ravel(), rows * len(x) + matrix.columns)
+        mirrored = rows_of(x.ravel(), matrix.columns * len(x) + rows)
     rho = jax.lax.complex(own + mirrored, mirrored - own) / 2
     return (values_of(matrix) * rho).sum(axis=(-2, -1))
 

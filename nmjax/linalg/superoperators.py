@@ -5,8 +5,7 @@ a map with the matrix S, the x of the image is (Re S) x + (Im S) y. So a map tha
 imaginary needs only one of the two.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,8 @@ from jaxtyping import Array, Float
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, product, scaling, sum_of, total, unrolled_matmul
-from nmjax._util.tracing import is_traced
 from nmjax.linalg.matrices import Stack
+from nmjax.linalg.structure import Slots, Structure
 
 Coordinates = Float[Array, "rows #maps d*d times"]
 Action = Callable[[Coordinates, Coordinates], Coordinates]
@@ -27,43 +26,18 @@ Sandwich = tuple[Stack | None, Stack | None]
 _LARGEST_AS_MATRIX = 8
 
 
-class Pattern(NamedTuple):
-    """What is known of some matrices before a program is compiled.
-
-    Attributes:
-        offsets: Their nonzero diagonals, with both signs, or None if they are dense.
-        is_real: Whether all their entries are real.
-    """
-
-    offsets: tuple[int, ...] | None = None
-    is_real: bool = False
-
-    @classmethod
-    def of(cls, matrices: Sequence[Any]) -> "Pattern":
-        """The pattern of matrices `(..., d, d)`. A traced one may vary in every entry."""
-        if is_traced(matrices):
-            return cls()
-        arrays = [np.asarray(x) for x in matrices]
-        offsets = {0}
-        for x in arrays:
-            rows, columns = np.nonzero(x.reshape(-1, *x.shape[-2:]).any(axis=0))
-            offsets |= {*(columns - rows).tolist(), *(rows - columns).tolist()}
-        size = max((x.shape[-1] for x in arrays), default=1)
-        return cls(_if_few(offsets, size), not any(np.imag(x).any() for x in arrays))
-
-    def squared(self, size: int) -> "Pattern":
-        """The pattern of products of two such matrices, times complex numbers."""
-        if self.offsets is None:
-            return Pattern()
-        return Pattern(_if_few({a + b for a in self.offsets for b in self.offsets}, size))
+def usable_structure(structure: Structure) -> Structure:
+    """As much of the structure of the L and the R as makes their maps cheaper."""
+    if structure.size <= _LARGEST_AS_MATRIX and not structure.is_diagonal:
+        return Structure(structure.size, None, structure.is_real)
+    return structure.for_products()
 
 
-def _if_few(offsets: set[int], size: int) -> tuple[int, ...] | None:
-    # A shifted slice costs about as much as three rows of a matrix product.
-    is_banded = size > _LARGEST_AS_MATRIX and 3 * len(offsets) <= size + 1
-    return (
-        tuple(sorted(k for k in offsets if abs(k) < size)) if is_banded or offsets == {0} else None
-    )
+def sandwiched(sandwich: Sandwich, sigma: Stack) -> Stack:
+    """L σ R."""
+    left, right = sandwich
+    sigma = sigma if left is None else product(left, sigma)
+    return sigma if right is None else product(sigma, right)
 
 
 def transposed(x: Array, axis: int = -2) -> Array:
@@ -79,7 +53,7 @@ class Superoperators:
 
     Args:
         sandwiches: The terms of the sum.
-        pattern: The diagonals that every L and R keeps to.
+        structure: A symmetric one that holds every L and R.
         rows: How many matrices each map is applied to at once.
         is_imaginary: Whether the matrix of each map is known to have no real part.
         is_hermitian: Whether those matrices are Hermitian, so that y is the transpose of x.
@@ -88,23 +62,27 @@ class Superoperators:
     def __init__(
         self,
         sandwiches: list[Sandwich],
-        pattern: Pattern,
+        structure: Structure,
         rows: int,
         *,
         is_imaginary: bool = False,
         is_hermitian: bool = False,
     ) -> None:
         self.sandwiches = sandwiches
-        self.offsets = pattern.offsets
+        self.structure = structure
         self.rows = rows
         self.is_imaginary = is_imaginary
         self.is_hermitian = is_hermitian
         given = [x for pair in sandwiches for x in pair if x is not None]
-        self.size = size = given[0].shape[-2]
+        size = given[0].shape[-2]
+        self.size = size
         identity = jnp.eye(size)[None, :, :, None]
         pairs = [[identity if x is None else x for x in pair] for pair in sandwiches]
-        self.weights = self.matrices = None
-        if self.offsets == (0,):
+        # Diagonal maps only scale each entry. Small constant ones are d² by d² matrices. Any other
+        # is applied as the products that it is made of.
+        self.weights = None
+        self.matrices = None
+        if structure.is_diagonal:
             diagonals = ([jnp.einsum("kaat->kat", x) for x in pair] for pair in pairs)
             weights = sum_of([L[:, :, None] * R[:, None] for L, R in diagonals])
             self.weights = weights.reshape(len(weights), size**2, -1)
@@ -172,8 +150,11 @@ class Superoperators:
 
     def _times(self, matrices: Stack, sigma: Array, axis: int) -> Array:
         """Σ_c matrices_ac σ_c, where c is the row (axis −3) or the column (axis −2) of σ."""
-        if self.offsets is not None:
-            return sum_of([_band_times(matrices, sigma, axis, k) for k in self.offsets])
+        if self.structure.is_banded:
+            offsets = self.structure.offsets.tolist()
+            return sum_of([_band_times(matrices, sigma, axis, k) for k in offsets])
+        if self.structure.is_sparse:
+            return _scattered_times(matrices, sigma, axis, self.structure.slots)
         if sigma.shape[-1] == 1 and matrices.shape[-1] == 1:
             # All the matrices side by side make one large product for each map.
             rows = jnp.moveaxis(sigma, (1, axis), (0, -1))
@@ -196,3 +177,15 @@ def _band_times(matrices: Stack, sigma: Array, axis: int, offset: int) -> Array:
     padding = [(0, 0)] * sigma.ndim
     padding[axis] = max(-offset, 0), max(offset, 0)
     return jnp.pad(part, padding)
+
+
+def _scattered_times(matrices: Stack, sigma: Array, axis: int, slots: Slots) -> Array:
+    """`Superoperators._times` for matrices with few entries in a row, on no few diagonals."""
+    rows = np.arange(matrices.shape[1])
+    sigma = fusion_barrier(sigma)
+    terms = []
+    for columns, is_used in zip(slots.columns, slots.is_used, strict=True):
+        values = matrices[:, rows, columns] * is_used[:, None]
+        values = values[:, :, None] if axis == -3 else values[:, None]
+        terms.append(values * jnp.take(sigma, columns, axis=axis, mode="clip"))
+    return sum_of(terms)

@@ -30,8 +30,8 @@ Dissipators = Callable[[Stack], Stack]
 StateAndShares = tuple[Stack, Shares | None]
 """ρ, and a function that gives each coupling's share of dρ/dt, or None if there is none."""
 
-# Above this, the d⁶ of squaring a superoperator costs more than the d³ steps of a typical run.
 LARGEST_EXPONENTIATED = 16
+"""Up to this dimension a constant Markov equation is always exponentiated, and above it by cost."""
 
 
 class Equation(Plain):
@@ -51,6 +51,8 @@ class Equation(Plain):
 
     is_autonomous: ClassVar[bool] = False
     is_markovian: ClassVar[bool] = False
+    # Whether an override of `solve` only arranges the equation, and leaves it to the plan's engine.
+    _solves_by_engine: ClassVar[bool] = False
 
     @abstractmethod
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
@@ -77,9 +79,11 @@ class Equation(Plain):
     def is_exponentiated(self, options: SolverOptions) -> bool:
         """Whether `solve` takes one matrix exponential, and no steps."""
         problem = self.frame.problem
-        largest = MAX_SUPEROPERATOR_DIMENSION if options.is_stiff else LARGEST_EXPONENTIATED
-        is_small = problem.dimension <= largest
-        return self.is_markovian and is_small and not problem.is_driven and options.solver is None
+        if not self.is_markovian or problem.is_driven or options.solver is not None:
+            return False
+        if options.exponentiates is None:
+            return problem.dimension <= LARGEST_EXPONENTIATED
+        return options.exponentiates
 
     def to_schrodinger(self, elapsed: Float[Array, " times"], rho: Stack) -> Stack:
         """The state that `generator` returns, in the Schrödinger picture."""

@@ -74,7 +74,10 @@ class Frame(Plain):
         if isinstance(H, Driven):
             H = stop_gradient(evaluate(H, sample_times(end), None, None).mean(axis=-1))
         H = traceless(plus_dagger(H[..., None]) / 2)[..., 0]
-        self.vectors = frozen_eigh(H)[1] if vectors is None else vectors
+        if vectors is None:
+            eigh = frozen_eigh if problem.sector is None else problem.sector.eigh
+            vectors = eigh(H)[1]
+        self.vectors = vectors
         self.h = self.into(H)
         self.operators = [map_matrices(self.into, x) for x in self.problem.operators.values()]
 

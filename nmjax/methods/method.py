@@ -1,5 +1,17 @@
 """The base of all methods. A method holds its equation, so `solve` need not tell them apart."""
 
+from functools import cache
+from typing import ClassVar, TypeVar
+from nmjax._util.fields import assembled, with_fields
+from nmjax._util.tables import Table
+from nmjax.methods.engines import GMRES, Collocation, Engine, Exponential, Factorisation, FactorisedResolvent, GivenSolver, ImplicitCollocation, KrylovResolvent, OwnSolution, cheapest
+from nmjax.methods.equation import LARGEST_EXPONENTIATED
+from nmjax.methods.blocks import LARGEST_AS_MATRIX
+from nmjax.methods.plan import Padding, Plan, Record
+from nmjax.methods.probe import EquationKind, equation_kind
+from nmjax.methods.truncations import Truncations
+from nmjax.methods.workload import Workload
+from nmjax.problem.job import Goal, Job
 from collections.abc import Callable, Hashable
 from numbers import Real
 from typing import Any
@@ -31,6 +43,30 @@ _STEPS_FOR_A_CALLABLE = 128
 # A jump that the integrator is not told of errs by more than it estimates.
 _CAUTION_FOR_A_CALLABLE = 0.03
 
+_OPTIONS = ("rtol", "atol", "max_steps", "max_step", "solver", "adjoint", "stiff")
+# The members through which a class decides what is solved.
+_HOOKS = frozenset(
+    ["equation", "steady_equation", "evolve", "prepare", "tuned", "checks", "levels"]
+    + ["hermitian_fields", "confined", "sandwiched"]
+)
+
+SECOND_ORDER_MEMORY = "Redfield"
+"""The `memory_label` of an equation that remembers Redfield's filtered operators."""
+
+
+@cache
+def _is_vouched_for(kind: type) -> bool:
+    """Whether a class declares `_follows_the_model`, and no subclass of it has changed a hook."""
+    for each in kind.__mro__:
+        if "_follows_the_model" in vars(each):
+            return vars(each)["_follows_the_model"]
+        if not _HOOKS.isdisjoint(vars(each)):
+            break
+    return False
+
+
+Standin = TypeVar("Standin", bound="Method")
+
 
 class Method(Plain):
     """A master equation and the options with which to solve it. The base of all methods.
@@ -50,13 +86,18 @@ class Method(Plain):
             place of nmjax's collocation.
         adjoint: With `solver`, how diffrax differentiates: `RecursiveCheckpointAdjoint`,
             `ForwardMode` or `DirectAdjoint`. By default each mode gets the one that suits it.
-        stiff: Whether collocation treats the whole equation of the state implicitly, as a very
-            fast Lindblad rate needs. By default it does where concrete input shows that it pays.
+        stiff: True allows only engines that a very fast Lindblad rate does not slow down: a
+            formula, or collocation that is implicit in the whole equation. False rules out the
+            latter. By default nmjax takes it where concrete input shows that it pays.
 
     Examples:
         >>> nm.Redfield(rtol=1e-10).options["rtol"]
         1e-10
     """
+
+    # A class sets this if its equation is made of the model's operators and baths alone. It then
+    # has the model's zeros and symmetries, and spare times or terms do not change it.
+    _follows_the_model: ClassVar[bool] = False
 
     rtol: ArrayLike | None = eqx.field(default=None, kw_only=True)
     atol: ArrayLike | None = eqx.field(default=None, kw_only=True)
@@ -65,6 +106,10 @@ class Method(Plain):
     solver: eqx.Module | None = eqx.field(default=None, kw_only=True, static=True)
     adjoint: eqx.Module | None = eqx.field(default=None, kw_only=True, static=True)
     stiff: bool | None = eqx.field(default=None, kw_only=True, static=True)
+    # Set by the plan, for the compiled program.
+    _engine: Engine | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
+    # Set in a result's `chosen`.
+    _record: Record | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
 
     def __check_init__(self) -> None:
         as_count(self.max_steps, "max_steps")
@@ -82,6 +127,11 @@ class Method(Plain):
 
             require_supported(self.solver, self.adjoint)
 
+    def __repr__(self) -> str:
+        if self._record is None:
+            return super().__repr__()
+        return Table(f"{self.name}, as nmjax ran it", self._record.rows()).as_text()
+
     @property
     def name(self) -> str:
         """A short label, which shows the options that change the equation."""
@@ -90,7 +140,7 @@ class Method(Plain):
     @property
     def options(self) -> dict[str, Any]:
         """The keywords that all methods share."""
-        return {name: getattr(self, name) for name in Method.__dataclass_fields__}
+        return {name: getattr(self, name) for name in _OPTIONS}
 
     @property
     def memory_label(self) -> str | None:
@@ -126,9 +176,9 @@ class Method(Plain):
         return False
 
     @property
-    def _is_built_in(self) -> bool:
-        """False for a class from outside, which may have changed anything that it inherits."""
-        return type(self).__module__.startswith("nmjax.")
+    def _keeps_structure(self) -> bool:
+        """Whether `_follows_the_model` holds, also for what a subclass has made of the method."""
+        return _is_vouched_for(type(self))
 
     @property
     def is_lindblad_without_baths(self) -> bool:
@@ -155,6 +205,29 @@ class Method(Plain):
         """The blocks of the memory that are linear in the state. The others do not depend on it."""
         return ()
 
+    @property
+    def _has_counting_statistics(self) -> bool:
+        """Whether at late times it is a Markov equation, to which each bath adds its own share."""
+        return self.memory_label in (None, SECOND_ORDER_MEMORY)
+
+    @property
+    def _carries_parity(self) -> bool:
+        """Whether its equation holds for states of odd fermionic parity as well as for even."""
+        return False
+
+    @property
+    def _tolerance(self) -> float | None:
+        """The error to which a search is to bring the result, if the user asked for one."""
+        return None
+
+    def _truncations(self, problem: Problem) -> "Truncations[Method]":
+        """What that search refines. A method that has a `_tolerance` must define this."""
+        raise NotImplementedError
+
+    def _as_method(self, kind: type[Standin]) -> Standin:
+        """A method of another class that solves the same, with these options and this record."""
+        return assembled(kind, **self.options, _record=self._record)
+
     def for_correlations(self, problem: Problem) -> "Method":
         """The method with which to follow inserted operators. With no memory, it is this one."""
         if self.memory_label is None:
@@ -172,7 +245,7 @@ class Method(Plain):
         return {STATE: matmul(matmul(left, blocks[STATE]), right)}
 
     def confined(self, levels: np.ndarray) -> "Method":
-        """The prepared method, for the same problem cut down to these levels."""
+        """The method, for the same problem cut down to these levels."""
         return self
 
     def checks(self, problem: Problem) -> list[Check]:
@@ -182,6 +255,58 @@ class Method(Plain):
     def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> "Method":
         """The method with choices that change only its speed. This runs before `prepare`."""
         return self
+
+    def plan(self, job: Job) -> Plan:
+        """Choose how to solve a job. This runs on the host, after `tuned` and before `prepare`."""
+        work = self._workload(job)
+        earlier = None if self._record is None else self._record.engine
+        engine = cheapest(self._engines(work), work, self.stiff, earlier)
+        return self._plan_for(engine, work)
+
+    def _workload(self, job: Job) -> Workload:
+        return Workload(job)
+
+    def _engines(self, work: Workload) -> list[Engine]:
+        """Those that can solve this equation, with any formula first."""
+        problem = work.problem
+        if work.job.goal is Goal.SPECTRUM:
+            return [FactorisedResolvent(), KrylovResolvent()]
+        if work.job.goal is Goal.STEADY_STATE:
+            # A factorisation gives small populations their digits, so a small model keeps to it.
+            is_large = problem.dimension > LARGEST_AS_MATRIX
+            can_iterate = is_large and self._equation_kind(problem, True).has_dissipator
+            return [Factorisation(), GMRES()] if can_iterate else [Factorisation()]
+        if not self._keeps_structure and type(self).evolve is not Method.evolve:
+            return [OwnSolution()]
+        kind = self._equation_kind(problem, False)
+        if kind.has_own_solution:
+            return [OwnSolution()]
+        if self.solver is not None:
+            return [GivenSolver()]
+        steps = [Collocation(), ImplicitCollocation()]
+        if problem.is_driven or not kind.is_markovian:
+            return steps
+        if problem.dimension <= LARGEST_EXPONENTIATED:
+            return [Exponential()]
+        return [Exponential(seeks_sector=self._keeps_structure), *steps]
+
+    def _equation_kind(self, problem: Problem, is_steady: bool) -> EquationKind:
+        """A method that knows this need not have its equation traced for it."""
+        problem = problem.with_dense_arrays()
+        prepared = with_fields(self, _record=None).prepare(problem, 1)
+        return equation_kind(prepared, problem, is_steady)
+
+    def _plan_for(self, engine: Engine, work: Workload) -> Plan:
+        problem = work.problem.with_dense_arrays()
+        if isinstance(engine, Exponential) and engine.seeks_sector:
+            problem = with_fields(problem, sector=work.sector)
+        # What steps need depends on the equation's blocks, which `prepare` knows.
+        memory = 0.0 if type(engine) is Collocation else engine.needed_memory(work)
+        return Plan(engine, problem, memory, self._padding(problem))
+
+    def _padding(self, problem: Problem) -> Padding | None:
+        """By default nothing is padded, since an equation may depend on the grid of times."""
+        return None
 
     def prepare(self, problem: Problem, members: int) -> "Method":
         """Refuse a problem, or return the method ready to compile for it. This runs on the host.
@@ -213,20 +338,25 @@ class Method(Plain):
 
     def _solver_options(self, problem: Problem, duration: Float[Array, ""]) -> SolverOptions:
         default = 5e-8 if is_double() else 1e-5
-        rtol, atol = (
-            jnp.asarray(default if x is None else x, float) for x in (self.rtol, self.atol)
-        )
+        rtol = jnp.asarray(default if self.rtol is None else self.rtol, float)
+        atol = jnp.asarray(default if self.atol is None else self.atol, float)
         max_step = jnp.inf
         nodes = jax.tree.leaves(problem, is_leaf=is_signal)
         if any(isinstance(node, TimeFunction) for node in nodes):
             rtol = rtol * _CAUTION_FOR_A_CALLABLE
             atol = atol * _CAUTION_FOR_A_CALLABLE
             max_step = jnp.where(duration > 0, duration, 1) * 1.001 / _STEPS_FOR_A_CALLABLE
-        max_step = jnp.asarray(max_step if self.max_step is None else self.max_step, float)
-        # A step's error estimate sums 16 nodes, each with its own rounding.
-        rtol = jnp.maximum(rtol, 16 * epsilon())
-        limits = rtol, atol, max_step, self.max_steps
         options = SolverOptions(
-            *limits, self.solver, self.adjoint, problem.store_final, bool(self.stiff)
+            # A step's error estimate sums 16 nodes, each with its own rounding.
+            rtol=jnp.maximum(rtol, 16 * epsilon()),
+            atol=atol,
+            max_step=jnp.asarray(max_step if self.max_step is None else self.max_step, float),
+            max_steps=self.max_steps,
+            solver=self.solver,
+            adjoint=self.adjoint,
+            keeps_final=problem.store_final,
+            is_stiff=bool(self.stiff),
         )
+        if self._engine is not None:
+            options = self._engine.options(options)
         return jax.lax.stop_gradient(options)

@@ -1,5 +1,10 @@
 """The two general ways from an equation to its trajectory: steps, or one matrix exponential."""
 
+from typing import Protocol
+from nmjax.linalg.sector import Sector
+from nmjax.methods.blocks import Block
+from nmjax.methods.frame import Frame, OperatorsAt
+from nmjax.methods.readout import Shares
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -22,26 +27,44 @@ from nmjax.methods.readout import Final, RawSolution, SavedValues, asymmetry, cu
 from nmjax.problem.drives import Driven, Operator
 from nmjax.problem.functions import TimeFunction
 
-if TYPE_CHECKING:
-    from nmjax.methods.equation import Equation
-
 # Blocks that every driven run carries beside the equation's own, and counts afresh.
 _INTEGRATED_CURRENTS = "integrated currents"
 _BATH_HEAT = "bath heat"
 _ASYMMETRY = "asymmetry"
 
 
-def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> RawSolution:
+class Solvable(Protocol):
+    """What is needed here of an `Equation`, whose docstrings explain each."""
+
+    @property
+    def frame(self) -> Frame: ...
+
+    def generator(
+        self, now: OperatorsAt, solve_block: BlockSolver
+    ) -> tuple[Stack, Shares | None]: ...
+
+    def to_schrodinger(self, elapsed: Float[Array, " times"], rho: Stack) -> Stack: ...
+
+    def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State: ...
+
+    def restore_memory(
+        self, now: OperatorsAt, blocks: dict[str, Block], memory: State
+    ) -> State: ...
+
+
+def by_exponential(equation: Solvable, elapsed: Float[Array, " times"]) -> RawSolution:
     """The solution of a constant equation whose only block is the state."""
     frame = equation.frame
 
-    def solve_block(name: str, block: Any) -> Stack:
+    def solve_block(name: str, block: Block) -> Stack:
         if name != STATE:
             raise ValueError(
                 f"{type(equation).__name__} has the block {name!r} beside {STATE!r}, so it must "
                 "not set `is_markovian`."
             )
         start = to_coordinates(block.initial[..., None])[:, 0]
+        if frame.problem.sector is not None:
+            return _exponential_in_sector(block, frame.problem.sector, start, elapsed)
         unitary, dissipative = state_matrices(block, len(frame.h))
         return from_coordinates(propagate(unitary + dissipative, start, elapsed))
 
@@ -54,8 +77,19 @@ def by_exponential(equation: "Equation", elapsed: Float[Array, " times"]) -> Raw
     return RawSolution(saved, final=Final.of(frame, rho, {}))
 
 
+def _exponential_in_sector(
+    block: Block, sector: Sector, start: Float[Array, " d*d"], elapsed: Float[Array, " times"]
+) -> Stack:
+    """The state in the entries of the sector, with zeros for the others."""
+    places = sector.entries.places
+    basis = (jnp.arange(len(start))[:, None] == places).astype(float)
+    generator = to_coordinates(block.linear_part(from_coordinates(basis)))[places]
+    inside = propagate(generator, start[places], elapsed)
+    return from_coordinates(jnp.zeros((len(start), len(elapsed))).at[places].set(inside))
+
+
 def by_integration(
-    equation: "Equation", elapsed: Float[Array, " times"], options: SolverOptions
+    equation: Solvable, elapsed: Float[Array, " times"], options: SolverOptions
 ) -> RawSolution:
     """The solution of any equation, by adaptive steps."""
     ode = _EquationODE(Traceable.of(equation), Scales(equation.frame))
@@ -116,7 +150,7 @@ class _EquationODE(Cascade):
     is_state_alone: bool = eqx.field(static=True, default=False)
 
     @property
-    def equation(self) -> "Equation":
+    def equation(self) -> Solvable:
         return self.wrapped.tree
 
     @property
@@ -185,7 +219,7 @@ class _EquationODE(Cascade):
         blocks = {}
         now = equation.frame.at(t, scales=self.scales)
 
-        def look_up(name: str, block: Any) -> Stack:
+        def look_up(name: str, block: Block) -> Stack:
             blocks[name] = block
             return last[name][..., None]
 

@@ -1,8 +1,13 @@
-"""How a run meets its baths: how strongly, at which frequencies, and for how long.
+"""A job: one call of a solver, with its sizes, frequencies and structure.
 
 These are estimates with no derivative. What is concrete stays in NumPy, even under `jit`.
 """
 
+from dataclasses import replace
+from enum import Enum, auto
+from jaxtyping import Array, ArrayLike
+from nmjax.problem.drives import Signal, is_signal
+from nmjax.problem.structure import ModelStructure
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +25,7 @@ from nmjax.problem.extent import Extent, extent_of_drive
 from nmjax.problem.problem import Problem
 
 
-def frozen(value: Any) -> Values:
+def frozen(value: ArrayLike) -> Values:
     """An array with no derivative, in NumPy unless it is traced."""
     # Under a plain `grad`, only the derivative is traced.
     value = jax.lax.stop_gradient(value) if is_traced(value) else value
@@ -31,6 +36,22 @@ def norm_bound(matrix: Values) -> Values:
     """A bound on the operator norm of each of `(..., d, d)`, by its row and column sums."""
     size = abs(matrix)
     return (size.sum(axis=-1).max(axis=-1) * size.sum(axis=-2).max(axis=-1)) ** 0.5
+
+
+class Goal(Enum):
+    """What a job solves for, which decides the engines that can serve it.
+
+    Attributes:
+        EVOLUTION: States in time, from a given one.
+        STEADY_STATE: The state that does not change.
+        EVOLUTION_FROM_STEADY_STATE: Both, by the same equation.
+        SPECTRUM: The resolvent of the generator.
+    """
+
+    EVOLUTION = auto()
+    STEADY_STATE = auto()
+    EVOLUTION_FROM_STEADY_STATE = auto()
+    SPECTRUM = auto()
 
 
 class RunScales(NamedTuple):
@@ -56,9 +77,16 @@ class UsesBaths(Protocol):
     @property
     def has_hierarchy(self) -> bool: ...
 
+    @property
+    def hermitian_fields(self) -> dict[str, Array]: ...
+
     def needs_exponents(self, is_steady: bool) -> bool: ...
 
     def levels(self, problem: Problem) -> Operator: ...
+
+
+# The cached properties of a job that its baths do not change.
+_OF_OPERATORS = ("structure", "elapsed", "H", "_operators", "strengths", "band")
 
 
 @dataclass(frozen=True)
@@ -68,6 +96,37 @@ class Job:
     method: UsesBaths
     problem: Problem
     ts: Values | None
+    goal: Goal = Goal.EVOLUTION
+
+    def with_baths(self, problem: Problem) -> "Job":
+        """The job of the same model with other baths. What is known of its operators is kept."""
+        changed = replace(self, problem=problem)
+        vars(changed).update({name: x for name, x in vars(self).items() if name in _OF_OPERATORS})
+        return changed
+
+    @cached_property
+    def structure(self) -> ModelStructure:
+        return ModelStructure(self.problem, self.method.hermitian_fields.values())
+
+    @cached_property
+    def signals(self) -> list[Signal]:
+        """Every pulse and function of time."""
+        nodes = jax.tree.leaves(list(self.problem.operators.values()), is_leaf=is_signal)
+        return list(filter(is_signal, nodes))
+
+    @cached_property
+    def duration(self) -> float:
+        """The length of this run, or NaN if it is traced."""
+        return np.nan if is_traced(self.elapsed) else float(self.elapsed[-1])
+
+    @cached_property
+    def jump_rate(self) -> float:
+        """A bound on the rates of the Lindblad operators, or zero if they are traced."""
+        jumps = [c.L for c in self.problem.couplings if isinstance(c, Lindblad)]
+        if not jumps or is_traced(jumps, self.elapsed):
+            return 0.0
+        extents = map(self._extent, jumps)
+        return float(sum(norm_bound(abs(x.mean) + x.swing).max() ** 2 for x in extents))
 
     @cached_property
     def elapsed(self) -> Values:
@@ -134,7 +193,7 @@ class Job:
         return spread + namespace(drives).array(drives).max()
 
     def run_scales(self) -> RunScales:
-        duration = np.nan if is_traced(self.elapsed) else float(self.elapsed[-1]) or np.inf
+        duration = self.duration or np.inf
         drives = [x for x in self.problem.operators.values() if isinstance(x, Driven)]
         if is_traced(self.levels, drives, self.elapsed if drives else ()):
             return RunScales(duration, np.nan, np.nan)
@@ -150,18 +209,3 @@ class Job:
         arguments = operator, self.problem.t0, self.elapsed
         with nullcontext() if is_traced(arguments) else outside_any_trace():
             return jax.tree.map(frozen, extent_of_drive(*arguments))
-
-
-def is_stiff(job: Job) -> bool:
-    """Whether Lindblad rates are known to be so fast that implicit steps are the cheaper ones."""
-    problem = job.problem
-    size = job.problem.dimension
-    jumps = [c.L for c in problem.couplings if isinstance(c, Lindblad)]
-    if job.ts is None or not jumps or is_traced(jumps, job.elapsed):
-        return False
-    rate = sum(norm_bound(abs(x.mean) + x.swing).max() ** 2 for x in map(job._extent, jumps))
-    # An explicit step spans about eight decay times. Implicit ones number about a hundred, and each
-    # inverts matrices of d² by d², which costs as much as d³/4 explicit steps.
-    if not rate * job.elapsed[-1] > max(5e3, 200 * size**3):
-        return False
-    return is_traced(problem.H) or rate > 30 * job.band

@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 
 from nmjax._util.arrays import as_array, is_qobj
 from nmjax._util.fields import with_fields
-from nmjax.linalg.sparse import SparseMatrix, compressed
+from nmjax.linalg.sparse import SparseMatrix, as_sparse
 
 MAX_DIMENSION = 4096
 MAX_SPARSE_DIMENSION = 2**19
@@ -16,8 +16,8 @@ LARGEST_MADE_DENSE = 1024
 
 _TRUNCATE = "Truncate the system to the levels that take part."
 _ONLY_KETS = (
-    "Only `solve` for a closed system takes more, given a ket, and every operator as a SciPy "
-    f"sparse matrix or a sparse Qobj. {_TRUNCATE}"
+    "Only `solve` takes more, from a ket, with every operator a SciPy sparse matrix or a sparse "
+    f"Qobj, and if the system is closed or the ket reaches few enough levels. {_TRUNCATE}"
 )
 
 
@@ -49,7 +49,7 @@ def _if_large_and_sparse(value: Any, name: str) -> SparseMatrix | None:
     if not hasattr(value, "tocoo"):
         return None
     _within_limit(value, name, MAX_SPARSE_DIMENSION, _TRUNCATE)
-    return (compressed([value], is_symmetric=False, may_stay_dense=False) or [None])[0]
+    return as_sparse([value])[0]
 
 
 def as_dense(matrix: Any, name: str) -> Complex[Array, "*batch d d"]:
@@ -65,7 +65,7 @@ def stacked(matrix: SparseMatrix) -> SparseMatrix:
 
 def sparse_stack(operators: list[Any]) -> SparseMatrix:
     """Concrete matrices of one shape `(d, d)`, as one stack."""
-    found = compressed(operators, is_symmetric=False, may_stay_dense=False) or []
+    found = as_sparse(operators)
     return stacked(with_fields(found[0], values=np.stack([x.values for x in found])))
 
 

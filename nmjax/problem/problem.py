@@ -1,5 +1,6 @@
 """Everything that a user asks to be solved, as one pytree with checked shapes."""
 
+from nmjax.linalg.sector import Sector
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,6 +49,7 @@ class Problem(Batchable):
         store_final: Whether the last state is kept with its memory.
         ket: The initial ket in place of `rho0`. Only nmjax's own closed evolution meets one.
         request: The further arguments of a correlation, a spectrum or the like.
+        sector: The entries of ρ that are evolved, if a plan has found that they are not all.
     """
 
     H: Operator = batch_field(2)
@@ -61,6 +63,7 @@ class Problem(Batchable):
     store_final: bool = eqx.field(static=True)
     ket: Complex[Array, "*batch d"] | None = batch_field(1, default=None)
     request: Request | None = None
+    sector: Sector | None = eqx.field(static=True, default=None)
 
     def with_density_matrix(self) -> "Problem":
         """The same problem, with `rho0` in place of `ket`."""
@@ -75,6 +78,10 @@ class Problem(Batchable):
         return jax.tree.map(
             lambda x: as_dense(x, "H"), self, is_leaf=lambda x: isinstance(x, SparseMatrix)
         )
+
+    def with_dense_arrays(self) -> "Problem":
+        """The same problem with a density matrix and dense operators, as an `Equation` takes it."""
+        return self.with_density_matrix().with_dense_operators()
 
     @property
     def dimension(self) -> int:
@@ -225,7 +232,7 @@ def make_problem(
         if operator is not None:
             require_dimension(operator, name, problem)
     warn_of_other_tensor_order({"H": H, "rho0": rho0, "e_ops": e_ops}, problem.couplings)
-    return problem if keeps_structure else problem.with_density_matrix().with_dense_operators()
+    return problem if keeps_structure else problem.with_dense_arrays()
 
 
 def _is_default(t0: Array) -> bool:

@@ -1,0 +1,99 @@
+"""What is decided on the host before a program is compiled, and the record that is kept of it."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from nmjax.baths.exponents import ExponentSum
+from nmjax.methods.engines import Engine
+from nmjax.problem.problem import Problem
+
+
+class Buckets(Enum):
+    """How far the number of a bath's terms may be rounded up, so that nearby ones compile once.
+
+    Attributes:
+        EXACT: Not at all, since a spare term would change the equation or cost it dear.
+        FINE: A little, since the cost grows with the terms.
+        COARSE: To a power of two if the run is small, since the terms cost next to nothing.
+    """
+
+    EXACT = auto()
+    FINE = auto()
+    COARSE = auto()
+
+
+class Padding(NamedTuple):
+    """A method's leave to pad the output times, the pulses' pieces and the baths' terms.
+
+    Attributes:
+        terms: How far the terms may be padded.
+        exponent_axes: For each block of the memory that has any, how many of its first axes run
+            over the exponents.
+    """
+
+    terms: Buckets
+    exponent_axes: tuple[tuple[str, int], ...] = ()
+
+
+class Plan(NamedTuple):
+    """How a method will solve a job.
+
+    Attributes:
+        engine: The way to solve.
+        problem: The problem, with its state and its operators in the forms that the engine takes.
+        memory: The complex numbers that the engine holds for one member, beside what the method's
+            `prepare` counts.
+        padding: What may be padded, if anything.
+        specialisation: The values for those fields of the method that hold a structure.
+    """
+
+    engine: Engine
+    problem: Problem
+    memory: float = 0.0
+    padding: Padding | None = None
+    specialisation: dict[str, object] | None = None
+
+
+class Convergence(NamedTuple):
+    """The tolerance for which a truncation was searched, and the error that was found."""
+
+    tol: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Record:
+    """What nmjax chose for one run. A method that holds one repeats that run.
+
+    Attributes:
+        engine: The engine that ran.
+        fits: For each coupling term, the fit that took the place of its environment, or None.
+        convergence: What a search for a tolerance found, if there was one.
+        remarks: What else was done, as pairs of a heading and its words.
+    """
+
+    engine: Engine
+    fits: tuple[ExponentSum | None, ...] = field(default=(), compare=False)
+    convergence: Convergence | None = None
+    remarks: tuple[tuple[str, str], ...] = ()
+    # A record is a constant of a compiled program, so its fits must compare by their numbers.
+    _numbers: tuple[bytes, ...] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        numbers = tuple(b"" if fit is None else np.r_[fit.c, fit.nu].tobytes() for fit in self.fits)
+        object.__setattr__(self, "_numbers", numbers)
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The record in words."""
+        rows = [("engine", str(self.engine))]
+        if terms := [str(fit.terms) for fit in self.fits if fit is not None]:
+            rows.append(("fits", f"{', '.join(terms)} exponentials"))
+        else:
+            rows.append(("fits", "none were needed"))
+        if self.convergence is not None:
+            tol, error = self.convergence
+            rows.append(("error", f"about {error:.1e}, for a tolerance of {tol:g}"))
+        return rows + list(self.remarks)
