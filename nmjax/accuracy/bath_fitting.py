@@ -6,7 +6,7 @@ the fit does not depend on what was solved before.
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -24,6 +24,8 @@ from nmjax.baths.sources import horizon
 from nmjax.fitting.driver import FitError
 from nmjax.fitting.for_hierarchy import fit_ladder
 from nmjax.fitting.for_job import STATE_TOLERANCE, FitDemand, JobFit, fit_in_frequency, fit_in_time
+from nmjax.fitting.job_projection import follow, is_for_a_job, share_exponents
+from nmjax.fitting.projection import project
 from nmjax.problem.drives import Driven
 from nmjax.problem.job import Job
 from nmjax.problem.problem import Problem
@@ -34,6 +36,7 @@ _SETTLING_TIMES = 4
 # Beyond this many Bohr frequencies, a fit to each is no easier than one to their band.
 _MOST_LINES = 64
 _KEPT_FITS = 128
+_LIFETIMES = 12
 # Each fit that a hierarchy tries is at least this many times better than the one before.
 _BETTER = 3
 
@@ -94,6 +97,83 @@ def with_fitted_baths(job: Job) -> tuple[Problem, bool]:
         problem = _placed(problem, places, fits)
         is_certain = is_certain and is_bounded
     return problem, is_certain
+
+
+def with_given_fits(problem: Problem, fits: Sequence[ExponentSum | None]) -> Problem:
+    """The problem with the fits of an earlier run in place of its environments, with no search.
+
+    An environment that differs from that of its fit, or is traced, is projected on that fit.
+
+    Args:
+        problem: The problem, any part of which may be traced.
+        fits: What the earlier run used for each of `problem.baths`, or None where it needed no fit.
+    """
+    if all(fit is None for fit in fits):
+        return problem
+    _require_matching(problem, fits)
+    baths = problem.baths
+    first = 0
+    # Terms that share an environment and a fit, such as the sites of a chain, share a projection.
+    adapted: dict[tuple[int, ...], tuple[ExponentSum, ...]] = {}
+    given = problem.baths
+    for coupling in problem.couplings:
+        terms = range(first, first + len(coupling.baths))
+        first = terms.stop
+        envs = {k: env for k in terms if isinstance(env := given[k], Environment)}
+        own = {k: fit for k in envs if (fit := fits[k]) is not None}
+        is_joint = not coupling.is_hermitian and len(own) == 2 and share_exponents(*own.values())
+        for group in [tuple(own)] if is_joint else [(k,) for k in own]:
+            group_envs = tuple(envs[k] for k in group)
+            group_fits = tuple(own[k] for k in group)
+            key = tuple(map(id, group_envs + group_fits))
+            if key not in adapted:
+                adapted[key] = _adapted(group_envs, group_fits)
+            for k, bath in zip(group, adapted[key], strict=True):
+                baths[k] = bath
+    return problem.with_baths(baths)
+
+
+def _require_matching(problem: Problem, fits: Sequence[ExponentSum | None]) -> None:
+    remedy = "Pass couplings of the same kinds in the same order, or solve afresh to choose anew."
+    if len(fits) != len(problem.baths):
+        raise ValueError(
+            f"`method` was chosen for couplings with {len(fits)} terms in all, but `couplings` has "
+            f"{len(problem.baths)}. {remedy}"
+        )
+    if is_traced(fits):
+        raise TypeError(
+            "The fits in `method` are traced. Close over it, and do not pass it as an argument."
+        )
+    owners = [index for index, c in enumerate(problem.couplings) for _ in c.baths]
+    is_continued = problem.start is not None and problem.start.c.size > 0
+    for index, bath, fit in zip(owners, problem.baths, fits, strict=True):
+        if bath is None and fit is not None:
+            raise ValueError(
+                f"`method` holds a fit for `couplings[{index}]`, which has no bath. {remedy}"
+            )
+        if not isinstance(bath, Environment):
+            continue
+        if fit is None or not (len(fit.origins) == 1 or is_continued):
+            raise ValueError(
+                f"`method` holds no fit of the environment in `couplings[{index}]`. {remedy}"
+            )
+
+
+def _adapted(
+    envs: tuple[Environment, ...], fits: tuple[ExponentSum, ...]
+) -> tuple[ExponentSum, ...]:
+    """Fits of one environment, or of an emission and its absorption, from those of nearby ones."""
+    if not fits[0].origins:
+        return fits  # The exponents of a continued run's memory.
+    sources = [source for fit in fits for source in fit.origins[0].sources]
+    if not is_traced(envs) and _ByValue.of(*envs) == _ByValue.of(*sources):
+        return fits
+    if is_for_a_job(fits[0]):
+        return follow(envs, fits)
+    origin = fits[0].origins[0]
+    # A fit that had no window stands for C(t) until its slowest term has died away.
+    t_max = origin.t_max or _LIFETIMES / origin.nu.real.min()
+    return (project(envs[0], fits[0], t_max=t_max),)
 
 
 def ever_better_baths(job: Job, tol: float) -> Iterator[tuple[list, float]]:

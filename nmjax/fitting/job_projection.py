@@ -39,6 +39,13 @@ def is_for_a_job(fit: object) -> bool:
     return len(origins) == 1 and origins[0].samples is not None
 
 
+def share_exponents(emission: ExponentSum, absorption: ExponentSum) -> bool:
+    """Whether two fits were made together for one job, with conjugate exponents."""
+    if not (is_for_a_job(emission) and is_for_a_job(absorption)):
+        return False
+    return np.array_equal(emission.origins[0].nu, absorption.origins[0].nu.conj())
+
+
 @one_thread()
 def follow(sources: tuple[Source, ...], fits: tuple[ExponentSum, ...]) -> tuple[ExponentSum, ...]:
     """The fits of `sources`, from those of one bath, or of an emission and its absorption."""

@@ -31,7 +31,7 @@ from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.fitting import arguments
-from nmjax.fitting.job_projection import follow, is_for_a_job
+from nmjax.fitting.job_projection import follow, is_for_a_job, share_exponents
 from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, default_t_min
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
@@ -150,10 +150,7 @@ def project(
         if not isinstance(nu, LeadExponents):
             raise TypeError("For a lead, `nu` must be the LeadExponents of an earlier `fit`.")
         parts = nu.emission, nu.absorption
-        is_joint = all(map(is_for_a_job, parts)) and np.array_equal(
-            parts[0].nu, np.conj(parts[1].nu)
-        )
-        if is_free and is_joint and isinstance(env, Lead):
+        if is_free and share_exponents(*parts) and isinstance(env, Lead):
             emission, absorption = follow((env.emission, env.absorption), parts)
             return LeadExponents(emission, absorption, env.mu)
         return arguments.for_both_parts(
