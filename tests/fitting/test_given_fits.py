@@ -77,8 +77,11 @@ def test_a_fit_in_time_is_projected_on_its_window():
     def correlation(T):
         return refitted([nm.Coupling(X, ohmic(T))], fits).baths[0].correlation(TS)
 
+    found = jax.jit(correlation)(0.55)
+    projected = nm.project(ohmic(0.55), fits[0].nu, t_max=4.0).correlation(TS)
+    np.testing.assert_allclose(found, projected, atol=1e-9)
     exact = ohmic(0.55).correlation(TS)
-    np.testing.assert_allclose(jax.jit(correlation)(0.55), exact, atol=1e-4 * abs(exact[0]))
+    assert abs(found - exact).max() < 0.03 * abs(fits[0].correlation(TS) - exact).max()
 
 
 def test_other_couplings_are_refused():
