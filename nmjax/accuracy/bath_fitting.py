@@ -22,9 +22,15 @@ from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.sources import horizon
 from nmjax.fitting.driver import FitError
-from nmjax.fitting.for_hierarchy import fit_ladder
-from nmjax.fitting.for_job import STATE_TOLERANCE, FitDemand, JobFit, fit_in_frequency, fit_in_time
-from nmjax.fitting.job_projection import follow, is_for_a_job, share_exponents
+from nmjax.fitting.following import follow, is_for_a_job, share_exponents
+from nmjax.fitting.for_job.accurate import (
+    STATE_TOLERANCE,
+    FitDemand,
+    JobFit,
+    fit_in_frequency,
+    fit_in_time,
+)
+from nmjax.fitting.for_job.short import fit_ladder
 from nmjax.fitting.projection import project
 from nmjax.problem.drives import Driven
 from nmjax.problem.job import Job

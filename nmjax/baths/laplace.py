@@ -32,3 +32,9 @@ def laplace_transform(source: Source, xp: Namespace = np) -> Transform:
     if xp is np:
         panels = panels.select((panels.half > 0) & panels.values.any(axis=-1))
     return lambda z: 1j / (2 * np.pi) * panels.cauchy(xp, z)
+
+
+def mirrored_transforms(sources: tuple[Source, ...], xp: Namespace = np) -> Transform:
+    """G of each along a first axis. The second is mirrored, so that its ν are conjugate."""
+    first, *others = [laplace_transform(source, xp) for source in sources]
+    return lambda z: xp.stack([first(z), *(G(-z.conj()).conj() for G in others)])

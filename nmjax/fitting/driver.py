@@ -16,17 +16,27 @@ from nmjax.baths.backend import as_jax, namespace, on_host
 from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source
-from nmjax.fitting import arguments, auto, nlsq, series
-from nmjax.fitting.aaa import aaa
-from nmjax.fitting.espira import espira1, espira2
-from nmjax.fitting.esprit import esprit
-from nmjax.fitting.hankel import HankelPencil
-from nmjax.fitting.prony import approximate_prony, prony
-from nmjax.fitting.search import Attempt, fewest_terms
-from nmjax.fitting.tail import continued, exceeded_ceiling
-from nmjax.fitting.target import Candidate, Target, build_target
+from nmjax.fitting.algorithms import auto, nlsq, series
+from nmjax.fitting.algorithms.aaa import aaa
+from nmjax.fitting.algorithms.espira import espira1, espira2
+from nmjax.fitting.algorithms.esprit import esprit
+from nmjax.fitting.algorithms.hankel import HankelPencil
+from nmjax.fitting.algorithms.prony import approximate_prony, prony
+from nmjax.fitting.algorithms.search import Attempt, fewest_terms
+from nmjax.fitting.algorithms.tail import continued, exceeded_ceiling
+from nmjax.fitting.algorithms.target import Candidate, Target, build_target
+from nmjax.fitting.algorithms.uniform import on_even_grids
+from nmjax.fitting.arguments import (
+    MAX_TERMS,
+    as_sources,
+    for_both_parts,
+    interval,
+    is_lead,
+    is_list,
+    positive,
+    require_concrete,
+)
 from nmjax.fitting.terminator import with_terminator
-from nmjax.fitting.uniform import on_even_grids
 
 MIN_TOL = 1e-12  # C(t) itself is computed to about a hundredth of this.
 
@@ -275,13 +285,13 @@ def fit(
     options = {k: v for k, v in (("guess", guess), ("bounds", bounds)) if v is not None}
     if options and not method.startswith("nlsq"):
         raise ValueError(f'`guess` and `bounds` belong to the "nlsq" methods, not to "{method}".')
-    if arguments.is_list(env) and method != "auto":
+    if is_list(env) and method != "auto":
         raise ValueError(
             'A list of environments needs method="auto", which can share its exponents.'
         )
-    terms = None if terms is None else as_count(terms, "terms", most=arguments.MAX_TERMS)
-    max_terms = as_count(max_terms, "max_terms", most=arguments.MAX_TERMS)
-    tol = arguments.positive(tol, "tol")
+    terms = None if terms is None else as_count(terms, "terms", most=MAX_TERMS)
+    max_terms = as_count(max_terms, "max_terms", most=MAX_TERMS)
+    tol = positive(tol, "tol")
     if not MIN_TOL <= tol < 1:
         raise ValueError(
             f"{argument('tol')} must be at least {MIN_TOL:g} and below 1, but got {tol:g}."
@@ -289,16 +299,16 @@ def fit(
 
     @one_thread()
     def fit_part(part: Any, _: str = "") -> ExponentSum:
-        sources = arguments.as_sources(part)
+        sources = as_sources(part)
         if method in _SERIES and terms:
             return _series(sources[0], terms, pade=method == "pade")
-        arguments.require_concrete("fit", sources, t_max, t_min, options)
-        span = arguments.interval(sources, t_max, t_min)
+        require_concrete("fit", sources, t_max, t_min, options)
+        span = interval(sources, t_max, t_min)
         target = build_target(sources, *span, tol=1e-10 if terms else tol)
         # The margin covers the interpolant, the gaps between checks, and rounding to JAX's type.
         goal = tol * (0.98 if is_double() else 0.5)
         best = _run(target, method, goal, terms, max_terms, options)
-        bath = target.unscaled(best, batched=arguments.is_list(part))
+        bath = target.unscaled(best, batched=is_list(part))
         if not terms and (error := target.scaled(bath).error) > 0.985 * tol:
             raise _failure(bath, error, tol, method, max_terms)
         if method == "auto":
@@ -306,7 +316,7 @@ def fit(
         return bath
 
     if not terminator:
-        return arguments.for_both_parts(env, fit_part) if arguments.is_lead(env) else fit_part(env)
-    if arguments.is_lead(env) or arguments.is_list(env):
+        return for_both_parts(env, fit_part) if is_lead(env) else fit_part(env)
+    if is_lead(env) or is_list(env):
         raise ValueError("`terminator` needs one bosonic environment, and no lead or list.")
     return with_terminator(fit_part(env), env)  # pyright: ignore

@@ -16,7 +16,7 @@ from nmjax.baths.exponents import FitOrigin
 from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.panels import Panels
 from nmjax.baths.sources import correlator, half_fourier
-from nmjax.fitting.target import OscillationError, build_target
+from nmjax.fitting.algorithms.target import OscillationError, build_target
 
 # Rows lie this far apart inside the window, and after it, where E/t changes more slowly.
 _WITHIN = 2.0 ** np.arange(-20, 1)

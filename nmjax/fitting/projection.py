@@ -30,9 +30,17 @@ from nmjax.baths.backend import (
 from nmjax.baths.exponents import ExponentSum, FitOrigin
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, correlator, horizon
-from nmjax.fitting import arguments
-from nmjax.fitting.job_projection import follow, is_for_a_job, share_exponents
-from nmjax.fitting.target import EARLY_NODES, EARLY_WEIGHTS, decays, default_t_min
+from nmjax.fitting.algorithms.target import EARLY_NODES, EARLY_WEIGHTS, decays, default_t_min
+from nmjax.fitting.arguments import (
+    MAX_TERMS,
+    as_sources,
+    for_both_parts,
+    interval,
+    is_lead,
+    is_list,
+    positive,
+)
+from nmjax.fitting.following import follow, is_for_a_job, share_exponents
 
 # Enough to keep nearly dependent rates from giving huge amplitudes, and far below any error.
 _RIDGE = 1e-11
@@ -145,19 +153,19 @@ def project(
         >>> bool(abs(jax.grad(rate)(0.4) / jax.grad(exact)(0.4) - 1) < 1e-3)
         True
     """
-    is_free = tol is None and t_min is None and not arguments.is_list(env)
-    if arguments.is_lead(env):
+    is_free = tol is None and t_min is None and not is_list(env)
+    if is_lead(env):
         if not isinstance(nu, LeadExponents):
             raise TypeError("For a lead, `nu` must be the LeadExponents of an earlier `fit`.")
         parts = nu.emission, nu.absorption
         if is_free and share_exponents(*parts) and isinstance(env, Lead):
             emission, absorption = follow((env.emission, env.absorption), parts)
             return LeadExponents(emission, absorption, env.mu)
-        return arguments.for_both_parts(
+        return for_both_parts(
             env,
             lambda part, name: project(part, getattr(nu, name), t_max=t_max, tol=tol, t_min=t_min),
         )
-    sources = arguments.as_sources(env)
+    sources = as_sources(env)
     if is_free and isinstance(nu, ExponentSum) and is_for_a_job(nu):
         return follow((sources[0],), (nu,))[0]
     if t_max is None:
@@ -167,7 +175,7 @@ def project(
         nu = ExponentSum(np.zeros(given.shape), given)
     if (rates := nu.nu).ndim != 1:
         raise ValueError(f"`nu` must be one vector of rates, but has shape {rates.shape}.")
-    as_count(rates.size, "len(nu)", most=arguments.MAX_TERMS)
+    as_count(rates.size, "len(nu)", most=MAX_TERMS)
     span = (
         parameter(t_max, "t_max", "> 0"),
         t_min if t_min is None else parameter(t_min, "t_min", ">= 0"),
@@ -179,20 +187,18 @@ def project(
             reaches = readable(span[0]) <= end * (1 + 1e-6)
             c = require(c, reaches, "`t_max` lies past the end of C(t) of `env`.")
     else:
-        arguments.interval(sources, t_max, t_min)
+        interval(sources, t_max, t_min)
         with one_thread():
             c, error = _amplitudes(np, size, *on_host((sources, rates, *span)))
     if tol is not None:
         reached = "" if is_traced(error) else f" (the error is {error.max():.2e})"
         c = require(
             c,
-            error <= arguments.positive(tol, "tol"),
+            error <= positive(tol, "tol"),
             f"These rates cannot fit `env` to tol={tol:g}{reached}. Take `nu` from a `fit` of a "
             "list of environments that covers this one, or loosen `tol`.",
         )
-    bath = ExponentSum(
-        as_jax(c if arguments.is_list(env) else c[0]), rates, depth_costs=nu.depth_costs
-    )
+    bath = ExponentSum(as_jax(c if is_list(env) else c[0]), rates, depth_costs=nu.depth_costs)
     if is_traced(c):
         return bath
     window = float(span[0]), error.max()

@@ -16,9 +16,17 @@ from nmjax.baths.backend import Namespace, Values, parameter
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source
-from nmjax.fitting import arguments
-from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
-from nmjax.fitting.target import Candidate, Target, build_target, decays
+from nmjax.fitting.algorithms.frequencies import frequency_grid, scaled_spectrum
+from nmjax.fitting.algorithms.target import Candidate, Target, build_target, decays
+from nmjax.fitting.arguments import (
+    as_sources,
+    for_both_parts,
+    frequency_list,
+    interval,
+    is_lead,
+    require_concrete,
+    require_fit_of,
+)
 
 _Fit = TypeVar("_Fit", ExponentSum, LeadExponents)
 
@@ -154,7 +162,7 @@ def refit(
         >>> bool(abs(tuned.power_spectrum(1.0) / env.power_spectrum(1.0) - 1) < 1e-4)
         True
     """
-    w = arguments.frequency_list(frequencies)
+    w = frequency_list(frequencies)
     steps = as_count(steps, "steps", most=10**7)
     named = {"spectrum_weight": spectrum_weight, "positivity_weight": positivity_weight}
     weights = [float(parameter(value, name, ">= 0")) for name, value in named.items()]
@@ -162,10 +170,10 @@ def refit(
     @one_thread()
     @one_thread(SCIPY)  # JAX takes its LAPACK from SciPy.
     def refit_part(part: Any, given: Any) -> Any:
-        sources = arguments.as_sources(part)
-        arguments.require_fit_of(given, sources)
-        arguments.require_concrete("refit", given, sources, t_max)
-        target = build_target(sources, *arguments.interval(sources, t_max, t_min), tol=1e-10)
+        sources = as_sources(part)
+        require_fit_of(given, sources)
+        require_concrete("refit", given, sources, t_max)
+        target = build_target(sources, *interval(sources, t_max, t_min), tol=1e-10)
         c, nu, _ = target.scaled(given)
         data = _data(target, nu, w * target.t_max, weights)
         dense = data._replace(t=target.checked.t, C=target.checked.values)
@@ -184,9 +192,9 @@ def refit(
             return given
         return target.unscaled(Candidate(*_unpack(np, best), merit(best)), given.c.ndim > 1)
 
-    if not arguments.is_lead(env):
+    if not is_lead(env):
         return refit_part(env, bath)
     if not isinstance(bath, LeadExponents):
         raise TypeError("For a lead, `bath` must be the LeadExponents of an earlier `fit`.")
-    parts = arguments.for_both_parts(env, lambda part, name: refit_part(part, getattr(bath, name)))
+    parts = for_both_parts(env, lambda part, name: refit_part(part, getattr(bath, name)))
     return cast(_Fit, parts)

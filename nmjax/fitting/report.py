@@ -9,10 +9,18 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead
 from nmjax.baths.panels import WEIGHTS, gauss_nodes
 from nmjax.baths.sources import Source, correlator, spectrum
-from nmjax.fitting import arguments
-from nmjax.fitting.frequencies import frequency_grid
-from nmjax.fitting.report_tables import Curves, FitReport
-from nmjax.fitting.target import Target, build_target
+from nmjax.fitting.algorithms.frequencies import frequency_grid
+from nmjax.fitting.algorithms.target import Target, build_target
+from nmjax.fitting.arguments import (
+    as_sources,
+    frequency_list,
+    interval,
+    is_list,
+    require_concrete,
+    require_fit_of,
+)
+from nmjax.fitting.curves import Curves
+from nmjax.fitting.report_tables import FitReport
 
 
 def _spectra(target: Target, bath: ExponentSum, w: np.ndarray) -> Curves:
@@ -83,16 +91,16 @@ def fit_report(
         >>> report.correlation_error < 1e-6
         True
     """
-    if isinstance(env, Lead) or arguments.is_list(env):
+    if isinstance(env, Lead) or is_list(env):
         raise TypeError(
             "`env` must be one environment. For a lead, use `fit_report(bath.emission, "
             "lead.emission, ...)`, and the same with `absorption`."
         )
-    sources = arguments.as_sources(env)
-    arguments.require_fit_of(bath, sources)
-    arguments.require_concrete("fit_report", bath, env, t_max, frequencies)
-    w = arguments.frequency_list(frequencies)
-    span = arguments.interval(sources, t_max, t_min)
+    sources = as_sources(env)
+    require_fit_of(bath, sources)
+    require_concrete("fit_report", bath, env, t_max, frequencies)
+    w = frequency_list(frequencies)
+    span = interval(sources, t_max, t_min)
     bath = on_host(ExponentSum(np.ravel(bath.c), bath.nu))
     # The interpolant must be far more accurate than the fit, but no more: that costs time.
     spot = span[0] * np.geomspace(1e-4, 1, 100)

@@ -1,57 +1,66 @@
 """The figure of a `FitReport`."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nmjax._util.errors import import_extra
+from nmjax.fitting.curves import Curves
 
 if TYPE_CHECKING:
-    from nmjax.fitting.report_tables import FitReport
+    from matplotlib.axes import Axes
+
+_DASHES = {"color": "black", "linestyle": "--", "linewidth": 1}
+# Keeps an error of zero on a logarithmic axis.
+_FLOOR = np.finfo(float).tiny
 
 
-def plot_report(report: "FitReport", axes: Any) -> np.ndarray:
-    """Draw C and S, each above its error, on four axes or on a new figure."""
+def four_axes(axes: "Sequence[Axes] | np.ndarray | None") -> np.ndarray:
+    """The given axes as an array of shape (2, 2), or those of a new figure."""
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
-        axes = pyplot.subplots(2, 2, figsize=(9, 5.5), sharex="col", layout="constrained")[1]
-    if np.size(axes) != 4:
-        raise ValueError(f"`axes` must hold four axes, but holds {np.size(axes)}.")
-    axes = np.reshape(axes, (2, 2))
-    (C_axis, S_axis), (C_error, S_error) = axes
-    dashes = {"color": "black", "linestyle": "--", "linewidth": 1}
+        return pyplot.subplots(2, 2, figsize=(9, 5.5), sharex="col", layout="constrained")[1]
+    grid = np.asarray(axes)
+    if grid.size != 4:
+        raise ValueError(f"`axes` must hold four axes, but holds {grid.size}.")
+    return grid.reshape(2, 2)
 
-    t, exact, fitted = report.correlations
-    C_axis.plot(t, exact.real, label="Re, exact")
-    C_axis.plot(t, exact.imag, label="Im, exact")
-    C_axis.plot(t, fitted.real, label="fit", **dashes)
-    C_axis.plot(t, fitted.imag, **dashes)
+
+def plot_correlations(column: np.ndarray, curves: Curves, t_min: float, t_max: float) -> None:
+    """Draw C on the upper of two axes, and its error on the lower."""
+    upper, lower = column
+    t, exact, fitted = curves
+    upper.plot(t, exact.real, label="Re, exact")
+    upper.plot(t, exact.imag, label="Im, exact")
+    upper.plot(t, fitted.real, label="fit", **_DASHES)
+    upper.plot(t, fitted.imag, **_DASHES)
     # The time axis starts a decade before C has changed by a tenth.
     moved = t[np.abs(exact - exact[0]) > 0.1 * np.abs(exact[0])]
-    for axis in (C_axis, C_error):
+    for axis in column:
         axis.set_xscale("log")
-        axis.set_xlim(report.t_min or moved.min(initial=report.t_max) / 10, report.t_max)
+        axis.set_xlim(t_min or moved.min(initial=t_max) / 10, t_max)
+    lower.semilogy(t, curves.error.clip(1e-3 * curves.error.max() + _FLOOR))
+    upper.set(ylabel="$C(t)$")
+    lower.set(xlabel="$t$", ylabel=r"$|\Delta C|$")
+    upper.legend()
 
-    w, exact, fitted = report.spectra
+
+def plot_spectra(column: np.ndarray, curves: Curves, has_infinite_peak: bool) -> None:
+    """Draw S on the upper of two axes, and its error on the lower."""
+    upper, lower = column
+    w, exact, fitted = curves
     # Show where S is above 3% of its peak or, if the peak is infinite, 98% of its weight.
-    weight = np.cumsum(np.abs(exact) * np.gradient(w)) if report.t_min == 0 else None
-    tall = np.flatnonzero(np.abs(exact) >= 0.03 * np.abs(exact).max())[[0, -1]]
-    if weight is not None and not np.isfinite(report.spectrum_error):
-        tall = np.searchsorted(weight, np.array([0.01, 0.99]) * weight[-1])
-    low, high = w[tall] + np.array([-0.3, 0.3]) * np.ptp(w[tall])
+    if has_infinite_peak:
+        weight = np.cumsum(np.abs(exact) * np.gradient(w))
+        ends = np.searchsorted(weight, np.array([0.01, 0.99]) * weight[-1])
+    else:
+        ends = np.flatnonzero(np.abs(exact) >= 0.03 * np.abs(exact).max())[[0, -1]]
+    low, high = w[ends] + np.array([-0.3, 0.3]) * np.ptp(w[ends])
     shown = (w >= low) & (w <= high)
-    S_axis.plot(w[shown], exact[shown], label="exact")
-    S_axis.plot(w[shown], fitted[shown], label="fit", **dashes)
-
-    floor = np.finfo(float).tiny
-    C_error.semilogy(
-        t, report.correlations.error.clip(1e-3 * report.correlations.error.max() + floor)
-    )
-    S_error.semilogy(w[shown], report.spectra.error[shown] + floor)
-    C_axis.set(ylabel="$C(t)$")
-    S_axis.set(ylabel=r"$S(\omega)$")
-    C_error.set(xlabel="$t$", ylabel=r"$|\Delta C|$")
-    S_error.set(xlabel=r"$\omega$", ylabel=r"$|\Delta S|$")
-    C_axis.legend()
-    S_axis.legend()
-    return axes
+    upper.plot(w[shown], exact[shown], label="exact")
+    upper.plot(w[shown], fitted[shown], label="fit", **_DASHES)
+    lower.semilogy(w[shown], curves.error[shown] + _FLOOR)
+    upper.set(ylabel=r"$S(\omega)$")
+    lower.set(xlabel=r"$\omega$", ylabel=r"$|\Delta S|$")
+    upper.legend()

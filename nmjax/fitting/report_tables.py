@@ -3,29 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nmjax._util.arrays import as_count
 from nmjax._util.tables import PrintsAsTables, Table
-from nmjax.baths.backend import Values
-from nmjax.fitting.report_plot import plot_report
+from nmjax.fitting.curves import Curves
+from nmjax.fitting.report_plot import four_axes, plot_correlations, plot_spectra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Curves(NamedTuple):
-    """An exact and a fitted function on a common grid."""
-
-    x: np.ndarray
-    exact: Values
-    fitted: Values
-
-    @property
-    def error(self) -> np.ndarray:
-        return np.abs(self.fitted - self.exact)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,7 +107,7 @@ class FitReport(PrintsAsTables):
             ("cumulant Gamma", f"{self.cumulant_bound:.2e}", f"{self.cumulant_estimate:.2e}"),
             ("TCL4", "-", f"{self.tcl_estimate(4):.2e}"),
         ]
-        plural = "s" * (self.terms > 1)
+        plural = "s" if self.terms > 1 else ""
         tables = [
             Table(
                 f"Fit of {self.terms} term{plural} on [{self.t_min:.3g}, {self.t_max:g}]", errors
@@ -141,4 +129,8 @@ class FitReport(PrintsAsTables):
         Returns:
             The axes, as an array of shape `(2, 2)`.
         """
-        return plot_report(self, axes)
+        axes = four_axes(axes)
+        plot_correlations(axes[:, 0], self.correlations, self.t_min, self.t_max)
+        has_infinite_peak = self.t_min == 0 and not np.isfinite(self.spectrum_error)
+        plot_spectra(axes[:, 1], self.spectra, has_infinite_peak)
+        return axes

@@ -6,8 +6,8 @@ import pytest
 import qutip
 
 import nmjax as nm
+from nmjax.fitting.algorithms.series import _SPLIT
 from nmjax.fitting.driver import METHODS
-from nmjax.fitting.series import _SPLIT
 
 ENV = nm.Underdamped(T=0.5, lam=0.5, gamma=1.0, w0=1.0)
 TIMES = np.linspace(0, 30, 1201)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import nmjax as nm
-from nmjax.fitting import pencil_fit
-from nmjax.fitting.target import build_target
+from nmjax.fitting.algorithms import pencil_fit
+from nmjax.fitting.algorithms.target import build_target
 
 pytestmark = pytest.mark.slow
 

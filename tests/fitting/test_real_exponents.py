@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nmjax as nm
-from nmjax.fitting.conjugates import hierarchy_indices, partners_of, symmetrised
+from nmjax.fitting.algorithms.conjugates import hierarchy_indices, partners_of, symmetrised
 
 
 def indices(bath):

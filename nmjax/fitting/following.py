@@ -19,9 +19,9 @@ from nmjax._util.threads import one_thread
 from nmjax._util.tracing import is_traced, warn_when_run
 from nmjax.baths.backend import Namespace, Values, constant, on_host, propagate_nan
 from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.laplace import mirrored_transforms
 from nmjax.baths.sources import Source
-from nmjax.fitting.for_job import mirrored_transforms
-from nmjax.fitting.vector_fitting import RIDGE, real_form
+from nmjax.fitting.algorithms.vector_fitting import RIDGE, real_form
 
 # Far from the fit, a step along its weakly fixed directions does harm. These are the shares of the
 # strongest direction under which each of the steps that are tried leaves one out.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from nmjax.fitting.aaa import barycentric
-from nmjax.fitting.uniform import Ratios
+from nmjax.fitting.algorithms.aaa import barycentric
+from nmjax.fitting.algorithms.uniform import Ratios
 
 
 def _rational(samples: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray, Any]:

@@ -6,10 +6,10 @@
 """
 
 from nmjax.baths.leads import LeadPart
-from nmjax.fitting import pencil_fit
-from nmjax.fitting.real_exponents import with_real_exponents
-from nmjax.fitting.tail import continued, exceeded_ceiling, with_tail
-from nmjax.fitting.target import Candidate, Target
+from nmjax.fitting.algorithms import pencil_fit
+from nmjax.fitting.algorithms.real_exponents import with_real_exponents
+from nmjax.fitting.algorithms.tail import continued, exceeded_ceiling, with_tail
+from nmjax.fitting.algorithms.target import Candidate, Target
 
 # Real and paired exponents halve the indices of a hierarchy, but other methods pay for each term.
 # With `tol` they may cost two terms. With `terms` they may double the error, or raise it by a

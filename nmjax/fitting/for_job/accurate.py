@@ -16,15 +16,15 @@ import numpy as np
 
 from nmjax._util.threads import one_thread
 from nmjax.baths.adaptive import UnresolvedError, resolve
-from nmjax.baths.backend import Namespace, on_host
+from nmjax.baths.backend import on_host
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum, FitOrigin
-from nmjax.baths.laplace import Transform, laplace_transform
+from nmjax.baths.laplace import mirrored_transforms
 from nmjax.baths.panels import WEIGHTS, Panels
-from nmjax.baths.sources import Source, correlator, horizon
+from nmjax.baths.sources import correlator, horizon
+from nmjax.fitting.algorithms.target import OscillationError
+from nmjax.fitting.algorithms.vector_fitting import RationalProblem, fewest_poles
 from nmjax.fitting.driver import FitError, fit
-from nmjax.fitting.target import OscillationError
-from nmjax.fitting.vector_fitting import RationalProblem, fewest_poles
 
 STATE_TOLERANCE = 1e-5
 # The constant of the bound above: 2 × e/2π × π.
@@ -77,12 +77,6 @@ class _Weights(NamedTuple):
         cell = panels.half[:, None] * WEIGHTS
         share = cell / (np.pi * np.maximum(distance, self.eta) * (distance + cell))
         return np.where(distance > self.eta, np.minimum(share, 1 / self.eta), 1 / self.eta)
-
-
-def mirrored_transforms(envs: tuple[Source, ...], xp: Namespace = np) -> Transform:
-    """G of each along a first axis. The second is mirrored, so that its ν are conjugate."""
-    first, *others = (laplace_transform(env, xp) for env in envs)
-    return lambda z: xp.stack([first(z), *(G(-z.conj()).conj() for G in others)])
 
 
 def rational_problem(

@@ -12,8 +12,8 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nmjax.fitting.hankel import leading_svd, shift_eigenvalues
-from nmjax.fitting.uniform import Ratios
+from nmjax.fitting.algorithms.hankel import leading_svd, shift_eigenvalues
+from nmjax.fitting.algorithms.uniform import Ratios
 
 _RANK_STEP = 32  # A search tries many numbers of terms, and these share one decomposition.
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from nmjax.baths.backend import Values
 from nmjax.baths.sources import horizon
-from nmjax.fitting.hankel import HankelPencil
-from nmjax.fitting.target import OscillationError, Target, build_target
-from nmjax.fitting.varpro import RIDGE, amplitudes, decaying
+from nmjax.fitting.algorithms.hankel import HankelPencil
+from nmjax.fitting.algorithms.target import OscillationError, Target, build_target
+from nmjax.fitting.algorithms.varpro import RIDGE, amplitudes, decaying
 
 _MOST_EXPONENTS = 600  # Pruning costs the fourth power of their number.
 

@@ -17,8 +17,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from nmjax.baths.backend import Values
 from nmjax.baths.sources import correlator, horizon
-from nmjax.fitting.hankel import exponents_of, shift_eigenvalues
-from nmjax.fitting.target import Candidate, Samples, Tail, Target
+from nmjax.fitting.algorithms.hankel import exponents_of, shift_eigenvalues
+from nmjax.fitting.algorithms.target import Candidate, Samples, Tail, Target
 
 # The last parts of the window from which the size of C is read, and from which C is continued.
 # A quarter spans the nodes of a beat. The shorter ones serve when a peak comes later than that.

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nmjax.fitting.hankel import HankelPencil
-from nmjax.fitting.overcomplete import overcomplete_exponents
-from nmjax.fitting.search import fewest_terms
-from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.varpro import RIDGE, amplitudes, optimise, without_weakest
+from nmjax.fitting.algorithms.hankel import HankelPencil
+from nmjax.fitting.algorithms.overcomplete import overcomplete_exponents
+from nmjax.fitting.algorithms.search import fewest_terms
+from nmjax.fitting.algorithms.target import Candidate, Target
+from nmjax.fitting.algorithms.varpro import RIDGE, amplitudes, optimise, without_weakest
 
 # Some functions, such as a late Gaussian peak, cannot be had without amplitudes that cancel.
 # The penalty on them gives way only when it alone stands between the fit and its goal.

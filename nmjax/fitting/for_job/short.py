@@ -1,6 +1,6 @@
 """Fits with the fewest exponents, for a hierarchy that checks its own convergence.
 
-They minimise the same error as those of `for_job.py`, but are offered one after another, from a
+They minimise the same error as those of `accurate.py`, but are offered one after another, from a
 single exponent up. A constant in G(z) stands for all that is fast, and becomes the terminator.
 """
 
@@ -11,9 +11,9 @@ import numpy as np
 from nmjax._util.threads import one_thread
 from nmjax.baths.backend import Values
 from nmjax.baths.environment import Environment
-from nmjax.fitting.for_job import FitDemand, JobFit, as_fits, rational_problem
+from nmjax.fitting.algorithms.vector_fitting import ever_larger_fits
+from nmjax.fitting.for_job.accurate import FitDemand, JobFit, as_fits, rational_problem
 from nmjax.fitting.terminator import WHITE
-from nmjax.fitting.vector_fitting import ever_larger_fits
 
 # No hierarchy with more exponents in one bath reaches a useful depth.
 _MOST_TERMS = 100

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nmjax.baths.backend import Values
-from nmjax.fitting.conjugates import UNPAIRED, symmetrised
-from nmjax.fitting.target import Candidate, Target
+from nmjax.fitting.algorithms.conjugates import UNPAIRED, symmetrised
+from nmjax.fitting.algorithms.target import Candidate, Target
 
 # Penalties, in units of the error aimed at: on the size of the amplitudes, which solvers lose
 # digits to, and on each e-fold by which Re ν leaves the range that the samples can see.

@@ -18,12 +18,12 @@ from nmjax.baths.environment import Environment, EnvironmentSum
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.models import Underdamped
 from nmjax.baths.thermal import ThermalEnvironment
-from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
-from nmjax.fitting.hankel import HankelPencil
-from nmjax.fitting.search import Attempt
-from nmjax.fitting.series import damped_mode, expansion
-from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.varpro import amplitudes
+from nmjax.fitting.algorithms.frequencies import frequency_grid, scaled_spectrum
+from nmjax.fitting.algorithms.hankel import HankelPencil
+from nmjax.fitting.algorithms.search import Attempt
+from nmjax.fitting.algorithms.series import damped_mode, expansion
+from nmjax.fitting.algorithms.target import Candidate, Target
+from nmjax.fitting.algorithms.varpro import amplitudes
 
 Bounds = Mapping[str, tuple[NumbersLike, NumbersLike]]
 """The limits `(low, high)` of each kind of parameter, for all terms or for each."""

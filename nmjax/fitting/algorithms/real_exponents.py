@@ -15,12 +15,17 @@ from collections.abc import Callable
 import numpy as np
 
 from nmjax.baths.backend import Values
-from nmjax.fitting.conjugates import UNPAIRED, hierarchy_indices, partners_of, symmetrised
-from nmjax.fitting.hankel import HankelPencil
-from nmjax.fitting.pencil_fit import MOST_CANCELLATION, cancellation, padded
-from nmjax.fitting.tail import exceeded_ceiling
-from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.varpro import RIDGE, amplitudes, optimise
+from nmjax.fitting.algorithms.conjugates import (
+    UNPAIRED,
+    hierarchy_indices,
+    partners_of,
+    symmetrised,
+)
+from nmjax.fitting.algorithms.hankel import HankelPencil
+from nmjax.fitting.algorithms.pencil_fit import MOST_CANCELLATION, cancellation, padded
+from nmjax.fitting.algorithms.tail import exceeded_ceiling
+from nmjax.fitting.algorithms.target import Candidate, Target
+from nmjax.fitting.algorithms.varpro import RIDGE, amplitudes, optimise
 
 _Attempt = Callable[[Values], Candidate | None]
 """The optimised fit from some exponents, keeping their symmetry, or None if it is too poor."""

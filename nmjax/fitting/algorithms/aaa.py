@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from nmjax._util.threads import SCIPY, one_thread
-from nmjax.fitting.frequencies import frequency_grid, scaled_spectrum
-from nmjax.fitting.search import Attempt
-from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.varpro import amplitudes, decaying
+from nmjax.fitting.algorithms.frequencies import frequency_grid, scaled_spectrum
+from nmjax.fitting.algorithms.search import Attempt
+from nmjax.fitting.algorithms.target import Candidate, Target
+from nmjax.fitting.algorithms.varpro import amplitudes, decaying
 
 
 @one_thread(SCIPY)

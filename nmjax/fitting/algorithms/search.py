@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from nmjax.fitting.target import Candidate
+from nmjax.fitting.algorithms.target import Candidate
 
 Attempt = Callable[[int], Candidate]
 """A method's best fit with at most the given number of terms."""

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nmjax.fitting.hankel import exponents_of, shift_eigenvalues
-from nmjax.fitting.pencil_fit import padded
-from nmjax.fitting.search import Attempt
-from nmjax.fitting.tail import continued
-from nmjax.fitting.target import Candidate, Target
-from nmjax.fitting.varpro import amplitudes
+from nmjax.fitting.algorithms.hankel import exponents_of, shift_eigenvalues
+from nmjax.fitting.algorithms.pencil_fit import padded
+from nmjax.fitting.algorithms.search import Attempt
+from nmjax.fitting.algorithms.tail import continued
+from nmjax.fitting.algorithms.target import Candidate, Target
+from nmjax.fitting.algorithms.varpro import amplitudes
 
 Ratios = Callable[[int], list[np.ndarray]]
 """Proposals for the ratios z = exp(−ν Δt) of a given number of terms."""

@@ -11,8 +11,8 @@ References:
 
 import numpy as np
 
-from nmjax.fitting.target import Target
-from nmjax.fitting.varpro import decaying
+from nmjax.fitting.algorithms.target import Target
+from nmjax.fitting.algorithms.varpro import decaying
 
 # The upper limit keeps the decomposition to about a second, and leaves room for 500 terms.
 _FEWEST_POINTS = 40

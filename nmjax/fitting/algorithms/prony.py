@@ -10,7 +10,7 @@ References:
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nmjax.fitting.uniform import Ratios
+from nmjax.fitting.algorithms.uniform import Ratios
 
 
 def prony(samples: np.ndarray) -> Ratios:

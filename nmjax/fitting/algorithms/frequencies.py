@@ -3,7 +3,7 @@
 import numpy as np
 
 from nmjax.baths.sources import spectrum
-from nmjax.fitting.target import Target
+from nmjax.fitting.algorithms.target import Target
 
 
 def frequency_grid(target: Target, per_decade: int = 24, most_even: int = 1500) -> np.ndarray:

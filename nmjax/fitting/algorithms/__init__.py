@@ -1,0 +1,1 @@
+"""The ways to write samples of C(t) or G(z) as a sum of exponentials, all on the host."""
