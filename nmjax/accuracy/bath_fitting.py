@@ -13,13 +13,15 @@ from functools import lru_cache
 import jax
 import numpy as np
 
+from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
 from nmjax.accuracy.fit_error import fit_error
 from nmjax.baths.adaptive import UnresolvedError
 from nmjax.baths.backend import require_unbatched
 from nmjax.baths.environment import Environment
-from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.laplace import laplace_transform
+from nmjax.baths.origin import FitOrigin
 from nmjax.baths.sources import horizon
 from nmjax.fitting.driver import FitError
 from nmjax.fitting.following import follow, is_for_a_job, share_exponents
@@ -180,6 +182,18 @@ def _adapted(
     # A fit that had no window stands for C(t) until its slowest term has died away.
     t_max = origin.t_max or _LIFETIMES / origin.nu.real.min()
     return (project(envs[0], fits[0], t_max=t_max),)
+
+
+def without_fit_records(problem: Problem) -> Problem:
+    """The problem with its fits taken as exact, so that all of one shape share a program."""
+    couplings = []
+    for coupling in problem.couplings:
+        baths = coupling.baths
+        if any(isinstance(bath, ExponentSum) and bath.record is not None for bath in baths):
+            exact = [x.without_record() if isinstance(x, ExponentSum) else x for x in baths]
+            coupling = coupling.with_baths(exact)
+        couplings.append(coupling)
+    return with_fields(problem, couplings=tuple(couplings))
 
 
 def ever_better_baths(job: Job, tol: float) -> Iterator[tuple[list, float]]:

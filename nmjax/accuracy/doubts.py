@@ -1,15 +1,19 @@
 """Results that were computed without a failure, and may still be wrong."""
 
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from nmjax._util.tracing import is_traced, warn_when_run
-from nmjax.accuracy.fit_error import fit_error, fits_in, quick_bound
-from nmjax.baths.backend import Values, as_jax
+from nmjax.accuracy.fit_error import evaluated, fit_error, fits_in, quick_bound
+from nmjax.baths.backend import Namespace, Values, as_jax
+from nmjax.baths.origin import FitOrigin
+from nmjax.baths.record import TracedFit
 from nmjax.fitting.error_table import ErrorTable
+from nmjax.fitting.traced_errors import is_outlasted
 from nmjax.problem.job import Job
 from nmjax.runtime.status import Status
 
@@ -30,12 +34,19 @@ class Doubt(NamedTuple):
 
     Attributes:
         message: What to say if it does not. `{size}` stands for its value.
+        is_forced: For which members the doubt is raised however small its size is.
     """
 
     size: Values
-    limit: float
+    limit: Values
     status: Status
     message: str
+    is_forced: Values = np.False_
+
+    @property
+    def is_raised(self) -> Values:
+        size = self.size if is_traced(self.size) else np.asarray(self.size)
+        return (size > self.limit) | self.is_forced
 
 
 def state_doubt(defect: Values) -> Doubt:
@@ -51,11 +62,16 @@ def state_doubt(defect: Values) -> Doubt:
 
 def fit_doubts(job: Job, is_own_fit: bool) -> list[Doubt]:
     """The doubts that the fits in a problem raise."""
-    fits = fits_in(job.problem)
-    limit = _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
-    limit = max([limit, *(origin.tolerated for _, origin in fits)])
+    fits = [fit for _, fit in fits_in(job.problem)]
+    origins = [fit for fit in fits if isinstance(fit, FitOrigin)]
+    traced = [fit for fit in fits if isinstance(fit, TracedFit)]
+    tolerance = _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
+    limit = max([tolerance, *(origin.tolerated for origin in origins)])
     if not fits or quick_bound(job) < limit:
         return []
+    error = fit_error(job, negligible=limit)
+    if traced:
+        limit = evaluated(job, _largest_tolerated, traced, limit)
     message = "The error of the bath's fit could move this result by {size}. "
     if is_own_fit:
         message += (
@@ -64,16 +80,36 @@ def fit_doubts(job: Job, is_own_fit: bool) -> list[Doubt]:
         )
     else:
         message += _TAKE_THE_ENVIRONMENT
-    error = fit_error(job)
     doubts = [Doubt(error, limit, Status.POOR_FIT, message)]
     if job.method.has_memory and job.ts is not None:
-        doubts += _outlasted(job, error)
+        duration = job.age + job.elapsed[-1]
+        doubts += _outlasted(origins, duration, error)
+        if traced:
+            is_over = evaluated(job, _is_any_outlasted, traced, duration, dtype=bool)
+            doubts.append(_outlasted_doubt("a shorter `t_max`", error, is_over))
     return doubts
 
 
-def _outlasted(job: Job, error: Values) -> list[Doubt]:
-    duration = job.age + job.elapsed[-1]
-    origins = [origin for _, origin in fits_in(job.problem) if origin.t_max]
+def _largest_tolerated(xp: Namespace, fits: list[TracedFit], limit: Values) -> Values:
+    for fit in fits:
+        limit = xp.maximum(limit, xp.where(fit.entry.applies, fit.facts.tolerated, 0))
+    return limit
+
+
+def _is_any_outlasted(xp: Namespace, fits: list[TracedFit], duration: Values) -> Values:
+    def is_over(fit: TracedFit) -> Values:
+        layout, vectors, applies = fit.entry
+        of_batch = xp.vectorize(
+            lambda vector: is_outlasted(layout.unpacked(vector), duration), signature="(n)->()"
+        )
+        return applies & of_batch(vectors)
+
+    return reduce(xp.logical_or, map(is_over, fits))
+
+
+def _outlasted(origins: list[FitOrigin], duration: Values, error: Values) -> list[Doubt]:
+    """The doubt about a run that goes on after some concrete fit has ceased to follow C(t)."""
+    origins = [origin for origin in origins if origin.t_max]
     if not is_traced(duration):
         origins = [x for x in origins if x.t_max * (1 + 1e-9) < duration < np.inf]
     if not origins:
@@ -81,36 +117,40 @@ def _outlasted(job: Job, error: Values) -> list[Doubt]:
     ends = [ErrorTable.of(x).lasts_until if x.sources else x.t_max for x in origins]
     first = origins[np.argmin(ends)]
     is_over = (duration > min(ends)) & (duration < np.inf)
+    return [_outlasted_doubt(f"`t_max` = {first.t_max:g}", error, is_over)]
+
+
+def _outlasted_doubt(window: str, error: Values, is_over: Values) -> Doubt:
     message = (
-        f"The run outlasts the bath's fit, which was made for `t_max` = {first.t_max:g} and does "
+        f"The run outlasts the bath's fit, which was made for {window} and does "
         "not follow C(t) to the end. That could move this result by {size}. "
     )
-    # The size is that of the error, and it is reported however small it is.
-    return [Doubt(error, 2.0 - 3.0 * is_over, Status.POOR_FIT, message + _TAKE_THE_ENVIRONMENT)]
+    return Doubt(error, np.inf, Status.POOR_FIT, message + _TAKE_THE_ENVIRONMENT, is_over)
 
 
 def with_doubts(output: PyTree, status: Array, doubts: list[Doubt]) -> tuple[PyTree, Array]:
     """Warn of each kind of doubt once, and note the first in the status of its members."""
-    is_abstract = is_traced(status, [doubt[:2] for doubt in doubts])
-    if not (is_abstract or any((np.asarray(x.size) > x.limit).any() for x in doubts)):
+    is_in_program = is_traced(status, [(x.size, x.limit, x.is_forced) for x in doubts])
+    if not (is_in_program or any(doubt.is_raised.any() for doubt in doubts)):
         return output, status
-    xp: Any = jnp if is_abstract else np
-    before = marked = xp.asarray(status)
-    is_told: dict[Status, Values] = dict.fromkeys(Status, np.False_)
-    for size, limit, kind, message in doubts:
-        size = size if is_traced(size) else np.asarray(size)
-        is_large = size > limit
-        is_raised = is_large & (before == Status.OK)
-        marked = xp.where(is_raised & (marked == Status.OK), kind, marked)
-        if is_traced(size):
-            text = message.format(size="more than is tolerable")
+    xp: Namespace = jnp if is_in_program else np
+    before = xp.asarray(status)
+    marked = before
+    has_warned: dict[Status, Values] = dict.fromkeys(Status, np.False_)
+    for doubt in doubts:
+        is_raised = doubt.is_raised
+        marked = xp.where(is_raised & (marked == Status.OK), doubt.status, marked)
+        # What is known on the host is said at once, also while a program is being traced, when
+        # nobody knows yet whether the member will fail.
+        if is_traced(doubt.size) or not is_in_program:
+            is_raised = is_raised & (before == Status.OK)
+        if is_traced(doubt.size):
+            text = doubt.message.format(size="more than is tolerable")
         else:
-            # What is known on the host is said at once, also while a program is being traced.
-            is_raised = is_large if is_abstract else is_raised
-            text = _described(message, size, is_raised)
-        output = warn_when_run(output, is_raised & ~is_told[kind], text)
-        is_told[kind] = is_told[kind] | is_raised.any()
-    if is_abstract:
+            text = _described(doubt.message, np.asarray(doubt.size), is_raised)
+        output = warn_when_run(output, is_raised & ~has_warned[doubt.status], text)
+        has_warned[doubt.status] = has_warned[doubt.status] | is_raised.any()
+    if is_in_program:
         return output, marked.astype(status.dtype)
     return output, status if (marked == before).all() else as_jax(marked.astype(before.dtype))
 

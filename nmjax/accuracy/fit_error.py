@@ -10,20 +10,24 @@ Under driving there are no sharp frequencies, and the worst error in their band 
 Concrete problems are judged in NumPy. Traced ones get the same formulas in their program.
 """
 
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from nmjax._jax.factorisations import frozen_eigh, solve_linear
 from nmjax._jax.primitives import deferred
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced
-from nmjax.baths.backend import Namespace, Values, namespace
-from nmjax.baths.exponents import ExponentSum, FitOrigin
-from nmjax.fitting.error_table import ErrorTable
+from nmjax.accuracy.fit_rates import FitRates, Rates, TabulatedRates, TracedRates
+from nmjax.baths.backend import Namespace, Values
+from nmjax.baths.exponents import ExponentSum, recorded_fits
+from nmjax.baths.origin import FitOrigin
+from nmjax.baths.record import TracedFit
 from nmjax.problem.batches import batch_shape
 from nmjax.problem.job import Job, frozen
 from nmjax.problem.problem import Problem
@@ -33,86 +37,93 @@ _MARGIN = 1.5
 # The error is estimated at this many output times spread evenly, and as many geometrically.
 _TIMES = 6
 
+Formula = Callable[..., Values]
+"""A function of the array module and then of arrays, with one value for each member of a batch."""
 
-def fits_in(problem: Problem) -> list[tuple[int, FitOrigin]]:
+
+class _Term(NamedTuple):
+    """A coupling term: its operators, its rate of white noise, and the fits in its bath."""
+
+    A: Values
+    B: Values
+    white_rate: float
+    fits: list[FitRates]
+
+
+class _LastEstimate(NamedTuple):
+    key: Hashable
+    error: Values
+
+
+def fits_in(problem: Problem) -> list[tuple[int, FitOrigin | TracedFit]]:
     """Each fit in a problem, after the number of its coupling term."""
-    baths = enumerate(problem.baths)
-    return [(k, x) for k, bath in baths if isinstance(bath, ExponentSum) for x in bath.origins]
+    sums = [(k, bath) for k, bath in enumerate(problem.baths) if isinstance(bath, ExponentSum)]
+    return [(k, fit) for k, bath in sums for fit in recorded_fits(bath)]
 
 
 def quick_bound(job: Job) -> float:
     """A bound that needs no table: 2‖Q‖² t ∫|ΔC|, for a run inside the window of each fit."""
     duration = job.age + job.elapsed[-1]
-    fits = fits_in(job.problem)
     if is_traced(duration) or not job.method.has_memory:
         return np.inf
-    if any(duration > origin.t_max * (1 + 1e-9) for _, origin in fits):
-        return np.inf
+    areas = []
+    for term, fit in fits_in(job.problem):
+        if isinstance(fit, TracedFit) or duration > fit.t_max * (1 + 1e-9):
+            return np.inf
+        areas.append((term, fit.area))
     strengths = job.strengths
     if is_traced(strengths):
         return np.inf
-    return 2 * duration * sum(strengths[k].max() * origin.area for k, origin in fits)
+    return 2 * duration * sum(strengths[term].max() * area for term, area in areas)
 
 
-class _Lookup(NamedTuple):
-    """A fit's table at the chosen times.
+def fit_error(job: Job, negligible: float = 0.0) -> Values:
+    """The estimated error in the entries of the states, for each member of a batch.
 
-    Attributes:
-        values: The rate of the bath and the two errors, with the axes (3, times, frequencies).
-        fastest: The rate of relaxation that a stronger coupling cannot exceed.
+    Traced fits are not examined if a bound shows that their effect is below `negligible`.
     """
-
-    frequencies: Values
-    values: Values
-    fastest: Values
-
-    @classmethod
-    def of(cls, origin: FitOrigin, since_joined: Values, may_be_strong: bool) -> "_Lookup":
-        table = ErrorTable.of(origin)
-        xp = namespace(since_joined)
-        rows = np.arange(len(table.times) + 1)
-        knots = np.append(table.times, 4 * table.times[-1])
-        inside = xp.clip(since_joined, knots[0], knots[-1])
-        position = xp.interp(xp.log(inside), np.log(knots), rows.astype(float))
-        weights = xp.maximum(1 - abs(position[:, None] - rows), 0)
-        if xp is np:
-            rows = np.flatnonzero((weights > 1e-9).any(0))
-        # Quanta that go back and forth are lost at half the rate of the bath's own decay.
-        sizes = abs(table.c).max(0) / abs(table.nu).clip(1e-300)
-        fastest = (
-            0.5 * sizes @ table.nu.real / sizes.sum().clip(1e-300) if may_be_strong else np.inf
-        )
-        return cls(table.frequencies, weights[:, rows] @ table.rows(rows), fastest)
-
-    def at(self, xp: Namespace, w: Values) -> Values:
-        """The values at the frequencies `(..., d, d)`, with the axes (3, ..., times, d, d)."""
-        grid = self.frequencies
-        left = xp.clip(xp.searchsorted(grid, w, side="right") - 1, 0, len(grid) - 2)
-        share = xp.clip((w - grid[left]) / xp.maximum(grid[left + 1] - grid[left], 1e-37), 0, 1)
-        values = self.values[..., left] * (1 - share) + self.values[..., left + 1] * share
-        return xp.moveaxis(values, 1, -3)
-
-
-def fit_error(job: Job) -> Values:
-    """The estimated error in the entries of the states, for each member of a batch."""
     problem = job.problem
     method = job.method
-    fits = fits_in(job.problem)
+    fits = fits_in(problem)
     t = job.elapsed[_picks(len(job.elapsed))]
     if job.is_stationary:
         t = job.elapsed[-1:] * 1e9 if job.is_driven else np.array([np.inf])
-    operators = [x[:2] for x in job.terms]
+    operators = [(term.A, term.B) for term in job.terms]
     inputs = jax.tree.leaves((job.H, operators, problem.rho0, t, job.age))
-    if not fits or job.is_driven or is_traced(inputs):
-        return _estimated(job, t)
+    origins = [fit for _, fit in fits if isinstance(fit, FitOrigin)]
+    if not fits or len(origins) < len(fits) or job.is_driven or is_traced(inputs):
+        return _estimated(job, t, negligible)
     # A repeated call finds its estimate with the first fit.
-    kind = method.has_memory, method.is_beyond_second_order, job.levels is problem.H
-    kind += (job.is_stationary,)
-    key = (*kind, *fits, *((np.shape(x), np.asarray(x).tobytes()) for x in inputs))
-    last = fits[0][1].cache.get(fit_error)
-    if last is None or last[0] != key:
-        fits[0][1].cache[fit_error] = last = key, _estimated(job, t)
-    return last[1]
+    key = (
+        method.has_memory,
+        method.is_beyond_second_order,
+        job.levels is problem.H,
+        job.is_stationary,
+        tuple(fits),
+        tuple((np.shape(x), np.asarray(x).tobytes()) for x in inputs),
+    )
+    cache = origins[0].cache
+    last = cache.get(_LastEstimate)
+    if last is None or last.key != key:
+        last = _LastEstimate(key, _estimated(job, t, negligible))
+        cache[_LastEstimate] = last
+    return last.error
+
+
+def evaluated(job: Job, formula: Formula, *arguments: PyTree, dtype: type = float) -> Values:
+    """`formula` in NumPy, or for traced arguments in the program, if its value is ever used."""
+    if is_traced(arguments):
+        # Most programs return no status, and need not pay for this.
+        like = jax.ShapeDtypeStruct(batch_shape((job.method, job.problem)), jnp.result_type(dtype))
+        return deferred(partial(_compiled, formula), like, *arguments)
+    with np.errstate(all="ignore"):
+        return formula(np, *arguments)
+
+
+@partial(jax.jit, static_argnums=0)
+@full_precision()
+def _compiled(formula: Formula, *arguments: PyTree) -> Values:
+    return formula(jnp, *arguments)
 
 
 @lru_cache
@@ -122,40 +133,43 @@ def _picks(count: int) -> np.ndarray:
 
 
 @full_precision()
-def _estimated(job: Job, t: Values) -> Values:
+def _estimated(job: Job, t: Values, negligible: float) -> Values:
     problem = job.problem
+    fit_rates = _rates_of_terms(job, t, negligible)
+    if not any(fit_rates):
+        return np.zeros(())
+    if job.is_driven:
+        return evaluated(job, _in_band, fit_rates, job.strengths, job.band, t)
+    is_start_known = job.levels is problem.H and problem.rho0 is not None
+    rho0 = frozen(problem.rho0) if is_start_known else None
+    terms = [
+        _Term(term.A, term.B, 0.5 if term.bath is None else 0.0, own)
+        for term, own in zip(job.terms, fit_rates, strict=True)
+    ]
+    return evaluated(job, _of_lines if job.is_stationary else _secular, terms, job.H.mean, rho0, t)
+
+
+def _rates_of_terms(job: Job, t: Values, negligible: float) -> list[list[FitRates]]:
+    """For each coupling term, the rates of those of its fits whose bath is known."""
     method = job.method
     since_joined = job.age + t if method.has_memory else np.full(len(t), np.inf)
-    lookups: list[list[_Lookup]] = [[] for _ in problem.baths]
-    for term, origin in filter(lambda fit: fit[1].sources, fits_in(problem)):
-        lookups[term].append(_Lookup.of(origin, since_joined, method.is_beyond_second_order))
-    if not any(lookups):
-        return np.zeros(())
-    formula: Any
-    if job.is_driven:
-        formula = _in_band
-        arguments = (lookups, job.strengths, job.band, t)
-    else:
-        is_known = job.levels is problem.H and problem.rho0 is not None
-        rho0 = frozen(problem.rho0) if is_known else None
-        operators = [(x.A, x.B, 0.5 * (x.bath is None)) for x in job.terms]
-        formula = _of_lines if job.is_stationary else _secular
-        arguments = lookups, operators, job.H.mean, rho0, t
-    if is_traced(arguments):
-        # Most programs return no status, and need not pay for this.
-        like = jax.ShapeDtypeStruct(batch_shape((method, problem)), jnp.result_type(float))
-        return deferred(partial(_compiled, formula), like, *arguments)
-    with np.errstate(all="ignore"):
-        return formula(np, *arguments)
+    may_be_strong = method.is_beyond_second_order
+    fits = fits_in(job.problem)
+    rates: list[list[FitRates]] = [[] for _ in job.problem.baths]
+    for term, fit in fits:
+        if isinstance(fit, FitOrigin) and fit.sources:
+            rates[term].append(TabulatedRates.of(fit, since_joined, may_be_strong))
+        elif isinstance(fit, TracedFit) and fit.has_source:
+            # The bound of `quick_bound`, solved for the area.
+            effect = 2 * len(fits) * job.strengths[term].max() * since_joined[-1].clip(1e-30, 1e30)
+            harmless_area = negligible / (effect + 1e-30)
+            rates[term].append(TracedRates(fit, since_joined, harmless_area, may_be_strong))
+    return rates
 
 
-@partial(jax.jit, static_argnums=0)
-@full_precision()
-def _compiled(formula: Any, *arguments: Values) -> Values:
-    return formula(jnp, *arguments)
-
-
-def _eigenbasis(xp: Namespace, H: Values, operators: list[Values], end: Values) -> tuple:
+def _eigenbasis(
+    xp: Namespace, H: Values, operators: list[Values], end: Values
+) -> tuple[Values, Values]:
     """The energy that each jump b → a gives up, and the vectors. Couplings split equal levels."""
     split: Values = sum((A + A.conj().mT) / (k + 1.3) for k, A in enumerate(operators))
     scale = xp.maximum(1e3 * np.finfo(H.dtype).eps * abs(H).max(), 1e-9 / xp.clip(end, 1e-20, 1e20))
@@ -166,36 +180,65 @@ def _eigenbasis(xp: Namespace, H: Values, operators: list[Values], end: Values) 
     return xp.where(abs(w) < 3 * H.shape[-1] * scale, 0, w), vectors
 
 
+def _share_of_each(xp: Namespace, fits: list[FitRates]) -> Values:
+    """Several fits in one sum may stand for the same bath, so their rates are averaged."""
+    return 1 / xp.maximum(sum(xp.where(fit.applies(), 1, 0) for fit in fits), 1)
+
+
+def _added(a: Rates, b: Rates) -> Rates:
+    return Rates(*[x + y for x, y in zip(a, b, strict=True)])
+
+
+def _jumps_and_dephasing(
+    xp: Namespace, terms: list[_Term], w: Values, V: Values
+) -> tuple[Rates, Rates]:
+    """Half the rate of each jump, and the pure dephasing of each coherence, with their errors."""
+    off_diagonal = 1 - np.eye(w.shape[-1])
+    jumps = Rates(0.0, 0.0, 0.0)
+    dephasing = Rates(0.0, 0.0, 0.0)
+    for term in terms:
+        A = (V.conj().mT @ term.A @ V)[..., None, :, :]
+        B = (V.conj().mT @ term.B @ V)[..., None, :, :]
+        a = xp.diagonal(A, 0, -2, -1)[..., None]
+        b = xp.diagonal(B, 0, -2, -1)[..., None]
+        transitions = abs(A.mT * B) * off_diagonal
+        # A coherence decays with the difference of two diagonal elements, and turns with their sum.
+        decaying = abs(a - a.mT) * abs(b - b.mT)
+        turning = abs(a - a.mT) * abs(b + b.mT)
+        jumps = jumps._replace(exact=jumps.exact + term.white_rate * transitions)
+        dephasing = dephasing._replace(exact=dephasing.exact + term.white_rate * decaying)
+        for fit in term.fits:
+            exact, real_error, imaginary_error = fit.at(xp, w)
+            exact = exact * _share_of_each(xp, term.fits)[..., None, None, None]
+            limited = xp.minimum(exact * transitions, fit.rate_limit(xp)[..., None, None, None])
+            own = Rates(limited, real_error * transitions, imaginary_error * transitions)
+            jumps = _added(jumps, own)
+            # Any diagonal element has the frequency zero.
+            own = Rates(
+                exact[..., :1, :1] * decaying,
+                real_error[..., :1, :1] * decaying,
+                imaginary_error[..., :1, :1] * turning,
+            )
+            dephasing = _added(dephasing, own)
+    return jumps, dephasing
+
+
 def _secular(
     xp: Namespace,
-    lookups: list[list[_Lookup]],
-    operators: list[tuple[Values, Values, float]],
+    terms: list[_Term],
     H: Values,
     rho0: Values | None,
     t: Values,
     has_lines: bool = False,
 ) -> Values:
-    """`operators` holds A, B and the rate of white noise. Without `rho0`, any state is meant."""
+    """The estimate for a constant H. Without `rho0`, any state is meant."""
     size = H.shape[-1]
-    others = 1 - np.eye(H.shape[-1])
-    w, V = _eigenbasis(xp, H, [A for A, _, _ in operators], t[-1])
-    # Rates of jumps and of dephasing: that of the baths, its error, and the error of the shift.
-    jumps: list[Values] = [0.0] * 3
-    dephasing: list[Values] = [0.0] * 3
-    for own, (A, B, white) in zip(lookups, operators, strict=True):
-        A, B = ((V.conj().mT @ x @ V)[..., None, :, :] for x in (A, B))
-        a, b = (xp.diagonal(x, 0, -2, -1)[..., None] for x in (A, B))
-        across = abs(A.mT * B) * others
-        apart = abs(a - a.mT)
-        weights = apart * abs(b - b.mT), apart * abs(b - b.mT), apart * abs(b + b.mT)
-        jumps[0] = jumps[0] + white * across
-        dephasing[0] = dephasing[0] + white * weights[0]
-        for lookup in own:
-            for k, values in enumerate(lookup.at(xp, w)):
-                # Several fits in one sum may stand for the same bath, so their rates are averaged.
-                share, limit = (1, np.inf) if k else (1 / len(own), lookup.fastest)
-                jumps[k] = jumps[k] + xp.minimum(share * values * across, limit)
-                dephasing[k] = dephasing[k] + share * values[..., :1, :1] * weights[k]
+    off_diagonal = 1 - np.eye(size)
+    w, V = _eigenbasis(xp, H, [term.A for term in terms], t[-1])
+    jumps, dephasing = _jumps_and_dephasing(xp, terms, w, V)
+    # A coherence decays by the jumps out of both its levels, and by pure dephasing.
+    losses = [x.sum(axis=-2)[..., None] for x in jumps]
+    decay = Rates(*[x + x.mT + y for x, y in zip(losses, dephasing, strict=True)])
 
     if rho0 is None:
         sizes = 0.5
@@ -205,16 +248,16 @@ def _secular(
         start = xp.diagonal(sizes, 0, -2, -1)[..., None]
     is_steady = xp.isinf(t)[:, None, None]
     t = xp.maximum(t, 1e-30)[:, None, None]
-    losses = [x.sum(axis=-2)[..., None] for x in jumps]
-    decay, real, imaginary = (t * (x + x.mT + y) for x, y in zip(losses, dephasing, strict=True))
-    change = xp.exp(xp.minimum(real - decay, 0.7)) * (xp.minimum(imaginary, 2) - xp.expm1(-real))
-    coherences = xp.where(is_steady, 0, sizes * others * change)
     if has_lines:
         # A coherence errs most after about one lifetime. One that the baths leave alone never does.
-        rates = [x + x.mT + y for x, y in zip(losses, dephasing, strict=True)]
-        floor = 1e-9 * rates[0].max(axis=(-2, -1), keepdims=True) + 1e-30
-        coherences = others * xp.minimum((rates[1] + rates[2]) / (rates[0] + floor), 2) / (2 * np.e)
-    populations = _population_error(xp, 2 * jumps[0], 2 * jumps[1], 1 / t, start)
+        floor = 1e-9 * decay.exact.max(axis=(-2, -1), keepdims=True) + 1e-30
+        relative = (decay.real_error + decay.imaginary_error) / (decay.exact + floor)
+        coherences = off_diagonal * xp.minimum(relative, 2) / (2 * np.e)
+    else:
+        remaining = xp.exp(xp.minimum(t * decay.real_error - t * decay.exact, 0.7))
+        relative = xp.minimum(t * decay.imaginary_error, 2) - xp.expm1(-t * decay.real_error)
+        coherences = xp.where(is_steady, 0, sizes * off_diagonal * remaining * relative)
+    populations = _population_error(xp, 2 * jumps.exact, 2 * jumps.real_error, 1 / t, start)
     worst = xp.maximum(coherences.max(axis=(-2, -1)), populations.max(axis=(-2, -1)))
     return _MARGIN * worst.max(axis=-1)
 
@@ -247,24 +290,26 @@ def _population_error(
     )
     scale = abs(matrix).max(axis=-1, keepdims=True)
 
-    def solved(source: Values, total: float) -> Values:
-        return abs(solve(matrix / scale, xp.where(is_first, total, source) / scale))
+    def implicit_step(source: Values, trace: float) -> Values:
+        return abs(solve(matrix / scale, xp.where(is_first, trace, source) / scale))
 
+    populations = implicit_step(inverse_time * start, trace=1)
     downhill = np.sign(np.arange(size) - np.arange(size)[:, None])
-    return xp.minimum(solved(generator(errors * downhill) @ solved(inverse_time * start, 1), 0), 1)
+    return xp.minimum(implicit_step(generator(errors * downhill) @ populations, trace=0), 1)
 
 
 def _in_band(
-    xp: Namespace, lookups: list[list[_Lookup]], strengths: list[Values], band: Values, t: Values
+    xp: Namespace, fit_rates: list[list[FitRates]], strengths: list[Values], band: Values, t: Values
 ) -> Values:
+    """The estimate under driving, from the worst error at any frequency up to `band`."""
     error = 0.0
     rate = 0.0
-    for own, strength in zip(lookups, strengths, strict=True):
-        for w, (exact, real, imaginary), fastest in own:
-            worst = xp.where(abs(w) <= band, xp.maximum(real, imaginary), 0).max(axis=-1)
+    for fits, strength in zip(fit_rates, strengths, strict=True):
+        for fit in fits:
+            worst, exact = fit.in_band(xp, band)
             error = error + 2 * strength[..., None] * worst
             # The state forgets earlier errors, at a rate that depends on where the drive takes it.
-            sampled = xp.interp(band * np.linspace(-1, 1, 17), w, exact[-1])
-            typical = strength[..., None] * xp.median(sampled + sampled[::-1]) / len(own)
-            rate = rate + xp.minimum(typical, fastest)
+            typical = strength * xp.median(exact + exact[..., ::-1], axis=-1)
+            limited = xp.minimum(typical * _share_of_each(xp, fits), fit.rate_limit(xp))
+            rate = rate + limited[..., None]
     return xp.minimum(error * t / (1 + rate * t), 1).max(axis=-1)

@@ -1,11 +1,9 @@
 """A correlation function written as a sum of decaying exponentials."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -14,10 +12,24 @@ from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
-from nmjax.baths.backend import HashableModule, Values, as_jax, numbers
+from nmjax.baths.backend import HashableModule, Tree, Values, as_jax, numbers
+from nmjax.baths.origin import FitOrigin
+from nmjax.baths.record import (
+    Entry,
+    FitRecord,
+    Pattern,
+    TracedFit,
+    entries_of,
+    stacked_entries,
+    window_only,
+)
+
+# Each entry of a record adds its own formulas to a program. A stack that would need more, such as
+# one of tables of many lengths, keeps only the windows of its fits.
+_MOST_ENTRIES = 8
 
 
-def _as_terms(value: Any, name: str) -> Values:
+def _as_terms(value: NumbersLike, name: str) -> Values:
     """Concrete terms stay in NumPy, which compiles nothing and can be checked under a trace."""
     terms = numbers(value, name, complex)
     return terms if terms.ndim else terms[None]
@@ -38,38 +50,14 @@ def _checked_terms(c: Values, nu: Values) -> tuple[Values, Values]:
     return c, require(nu, (nu.real >= 0) & (abs(nu) < np.inf), message)
 
 
-@dataclass(frozen=True, eq=False)
-class FitOrigin:
-    """What a fit stands for, from which the solvers tell whether it serves a job.
-
-    Attributes:
-        sources: The exact baths, one for each row of `c`.
-        c: The amplitudes of the fit.
-        nu: Its exponents.
-        t_max: The end of the window of the fit, or zero if it had none.
-        error: The largest |ΔC| in the window, relative to C at its start.
-        area: ∫ |ΔC| dt over the window.
-        samples: For a fit of G(z), the points −iz and their weights.
-        tolerated: An estimate of its effect up to which the fit has been seen to serve.
-    """
-
-    sources: tuple[Any, ...]
-    c: Values
-    nu: Values
-    t_max: float = 0.0
-    error: float = math.inf
-    area: float = math.inf
-    samples: tuple[np.ndarray, np.ndarray] | None = None
-    tolerated: float = 0.0
-    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
-
-
 class ExponentSum(HashableModule):
     """C(t) = Σ c exp(−ν t) for t ≥ 0, and C(−t) = conj C(t).
 
     Every method returns the batch shape followed by the shape of its argument. A sum that came
     from `fit` remembers its environment, so that a solver can warn when the fit is not good
-    enough. `ExponentSum(bath.c, bath.nu)` is the same sum taken as exact.
+    enough. That record is a third leaf of the pytree, so it passes through `jit`, `vmap` and
+    `sweep`. It lapses if `c` or `nu` is changed. `bath.without_record()` and
+    `ExponentSum(bath.c, bath.nu)` are the same sum taken as exact.
 
     Args:
         c: The amplitudes, `(..., terms)`. Leading axes are a batch, and broadcast.
@@ -88,6 +76,7 @@ class ExponentSum(HashableModule):
     c: Complex[Array, "*#batch terms"] = batch_field(1)
     nu: Complex[Array, "*#batch terms"] = batch_field(1)
     depth_costs: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    record: FitRecord | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self, c: NumbersLike, nu: NumbersLike, *, depth_costs: Sequence[int] | None = None
@@ -101,9 +90,7 @@ class ExponentSum(HashableModule):
         if len(costs) != terms:
             raise ValueError(f"`depth_costs` needs one number for each of the {terms} terms.")
         self.depth_costs = None if set(costs) <= {1} else costs
-        # Equinox's tree structure shows whether there is any attribute beside the fields, so
-        # every sum has one.
-        object.__setattr__(self, "_origins", ())
+        self.record = None
 
     @property
     def terms(self) -> int:
@@ -112,22 +99,38 @@ class ExponentSum(HashableModule):
 
     @property
     def origins(self) -> tuple[FitOrigin, ...]:
-        """What the fits in this sum stand for. It is empty for a sum that is exact as it is."""
-        return self.__dict__.get("_origins", ())
+        """What the fits in this sum stand for. It is empty for an exact sum, or a traced one."""
+        return () if self.record is None else self.record.origins(self.c, self.nu)
 
     def with_origins(self, *origins: FitOrigin) -> "ExponentSum":
         """The same sum, marked as a fit."""
-        # No field, so the leaves stay `c` and `nu`, and whatever changes those drops the mark.
-        return with_fields(self, _origins=origins)
+        batch = np.broadcast_shapes(self.c.shape[:-1], self.nu.shape[:-1])
+        entries = [entry for origin in origins for entry in entries_of(origin, batch)]
+        return _with_entries(self, entries, origins)
+
+    def without_record(self) -> "ExponentSum":
+        """The same sum taken as exact, whose only leaves are `c` and `nu`.
+
+        Returns:
+            A sum with the same terms and `depth_costs`, of which no solver warns.
+
+        Examples:
+            >>> bath = nm.fit(nm.Ohmic(T=0.5, alpha=0.1, wc=1.0, s=1.0), t_max=10)
+            >>> len(jax.tree.leaves(bath)), len(jax.tree.leaves(bath.without_record()))
+            (3, 2)
+        """
+        return self if self.record is None else with_fields(self, record=None)
 
     @property
-    def pattern(self) -> tuple[Values, object] | None:
+    def pattern(self) -> Pattern | None:
         """Concrete exponents that are conjugate where `nu` are, and the family that holds for."""
-        return self.__dict__.get("_pattern") if is_traced(self.nu) else (np.asarray(self.nu), None)
+        if not is_traced(self.nu):
+            return Pattern(np.asarray(self.nu), None)
+        return None if self.record is None else self.record.pattern
 
     def with_pattern_of(self, nu: np.ndarray, family: object) -> "ExponentSum":
         """The same sum, whose traced exponents are known to be conjugate where these are."""
-        return with_fields(self, _pattern=(nu, family))
+        return with_fields(self, record=FitRecord.of_pattern(self.record, Pattern(nu, family)))
 
     def __add__(self, other: "ExponentSum") -> "ExponentSum":
         """Two independent baths on one operator: the terms of both."""
@@ -140,7 +143,8 @@ class ExponentSum(HashableModule):
 
         costs = [cost for x in (self, other) for cost in x.depth_costs or [1] * x.terms]
         both = ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu), depth_costs=costs)
-        return both.with_origins(*self.origins, *other.origins)
+        entries = _entries(self) + _entries(other)
+        return _with_entries(both, entries, self.origins + other.origins)
 
     @property
     def reorganisation_energy(self) -> Float[Array, "..."]:
@@ -173,3 +177,52 @@ class ExponentSum(HashableModule):
         """J(ω) = [S(ω) − S(−ω)] / 2, at any temperature."""
         w = jnp.asarray(w, dtype=float)
         return (self.power_spectrum(w) - self.power_spectrum(-w)) / 2
+
+
+def recorded_fits(bath: ExponentSum) -> Sequence[FitOrigin | TracedFit]:
+    """The fits in a sum: its `origins`, or what stands for them while it is traced."""
+    record = bath.record
+    if record is None:
+        return ()
+    if origins := bath.origins:
+        return origins
+    if not (is_traced(bath) and record.can_describe(bath.c, bath.nu)):
+        return ()
+    return [TracedFit(record, bath.c, bath.nu, index) for index in range(len(record.layouts))]
+
+
+def without_records(tree: Tree) -> Tree:
+    """`tree`, with every sum of exponentials in it taken as exact."""
+    return jax.tree.map(lambda x: x.without_record() if is_sum(x) else x, tree, is_leaf=is_sum)
+
+
+def is_sum(node: object) -> bool:
+    return isinstance(node, ExponentSum)
+
+
+def stacked_sums(baths: Sequence[ExponentSum]) -> ExponentSum:
+    """Concrete sums of one shape as a batch. Each keeps its own record, or stays exact."""
+    stack = jax.tree.map(lambda *leaves: np.stack(leaves), *without_records(baths))
+    entries = stacked_entries([_entries(bath) for bath in baths])
+    if len(entries) > _MOST_ENTRIES:
+        entries = stacked_entries([list(map(window_only, _entries(bath))) for bath in baths])
+    if not entries:
+        return stack
+    # A member may be a shared fit, whose `c` and `nu` broadcast only without the new axis.
+    members = [np.broadcast_arrays(bath.c, bath.nu) for bath in baths]
+    c, nu = np.stack(members, axis=1)
+    return with_fields(stack, record=FitRecord.of(c, nu, entries))
+
+
+def _entries(bath: ExponentSum) -> list[Entry]:
+    """The entries of a sum's record, less those that are known to have lapsed."""
+    entries = [] if bath.record is None else bath.record.entries(bath.c, bath.nu)
+    return [entry for entry in entries if is_traced(entry.applies) or entry.applies.any()]
+
+
+def _with_entries(
+    bath: ExponentSum, entries: Sequence[Entry], origins: Sequence[FitOrigin] = ()
+) -> ExponentSum:
+    if not entries:
+        return bath.without_record()
+    return with_fields(bath, record=FitRecord.of(bath.c, bath.nu, entries, origins))

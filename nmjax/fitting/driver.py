@@ -13,8 +13,9 @@ from nmjax._util.precision import is_double
 from nmjax._util.threads import one_thread
 from nmjax._util.tracing import require, warn_user
 from nmjax.baths.backend import as_jax, namespace, on_host
-from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
+from nmjax.baths.origin import FitOrigin
 from nmjax.baths.sources import Source
 from nmjax.fitting.algorithms import auto, nlsq, series
 from nmjax.fitting.algorithms.aaa import aaa
@@ -78,7 +79,7 @@ def _series(source: Source, terms: int, pade: bool, checked: bool = True) -> Exp
     if checked and not pade:
         c = series.require_complete(xp, bath, thermal, c)
     found = ExponentSum(as_jax(c), as_jax(nu))
-    return found.with_origins(FitOrigin((source,), c, nu)) if xp is np else found
+    return found.with_origins(FitOrigin((source,), c, nu)) if checked else found
 
 
 def _series_attempt(target: Target, pade: bool) -> Attempt:

@@ -69,11 +69,8 @@ def follow(sources: tuple[Source, ...], fits: tuple[ExponentSum, ...]) -> tuple[
     for k, (source, fit) in enumerate(zip(sources, fits, strict=True)):
         own, exponents = (x.conj() if k else x for x in (c[:, k], moved))
         bath = ExponentSum(own, exponents, depth_costs=fit.depth_costs)
-        if is_traced(c):
-            found.append(bath.with_pattern_of(fit.origins[0].nu, family))
-        else:
-            changed = replace(fit.origins[0], sources=(source,), c=own, nu=exponents)
-            found.append(bath.with_origins(changed))
+        bath = bath.with_origins(replace(fit.origins[0], sources=(source,), c=own, nu=exponents))
+        found.append(bath.with_pattern_of(fit.origins[0].nu, family) if is_traced(c) else bath)
     return tuple(found)
 
 

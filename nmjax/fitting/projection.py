@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, overload
+from typing import NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,9 @@ from nmjax.baths.backend import (
     propagate_nan,
     readable,
 )
-from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
+from nmjax.baths.origin import FitOrigin
 from nmjax.baths.sources import Source, correlator, horizon
 from nmjax.fitting.algorithms.target import EARLY_NODES, EARLY_WEIGHTS, decays, default_t_min
 from nmjax.fitting.arguments import (
@@ -49,6 +50,14 @@ _MOST_SAMPLES = 8192
 _TRACED_SAMPLES = 1024
 
 
+class _Projection(NamedTuple):
+    """The amplitudes, with a row for each source, and each row's relative error and ∫ |ΔC| dt."""
+
+    c: Values
+    error: Values
+    area: Values
+
+
 def _sample_density(xp: Namespace, nu: Values, span: Values) -> tuple[Values, Values]:
     """Times, and the samples needed up to each: 8 an e-fold, and 2 a radian of any live term."""
     t = xp.geomspace(0.02 * xp.minimum(1 / abs(nu).max(), span), span, 200)
@@ -60,8 +69,8 @@ def _sample_density(xp: Namespace, nu: Values, span: Values) -> tuple[Values, Va
 
 def _amplitudes(
     xp: Namespace, size: int, sources: list[Source], nu: Values, t_max: Values, t_min: Values
-) -> tuple[Values, Values]:
-    """The least-squares `c`, with a row for each source, and each row's relative error."""
+) -> _Projection:
+    """Least squares on `size` times."""
     t_min = constant(xp, default_t_min(xp, sources, t_max) if t_min is None else t_min)
     times, needed = _sample_density(xp, nu, t_max - t_min)
     t = t_min + constant(xp, xp.interp(np.linspace(0, 1, size) * needed[-1], needed, times))
@@ -73,18 +82,21 @@ def _amplitudes(
     values = xp.vstack([EARLY_WEIGHTS @ sampled[: early.size], sampled[early.size :]])
     basis = decays(xp, nu, xp.concatenate([xp.zeros(1), t]), t_min)
     # QR, since the normal equations would square a condition number of up to 1/_RIDGE.
-    routines: list[Callable] = [np.linalg.qr, np.linalg.solve] if xp is np else [qr, solve_linear]
-    factorise, solve = routines
+    factorise: Callable = np.linalg.qr if xp is np else qr
+    solve: Callable = np.linalg.solve if xp is np else solve_linear
     Q, R = factorise(xp.vstack([basis, _RIDGE * math.sqrt(size) * np.eye(nu.size)]))
     c = solve(R, Q[: size + 1].conj().T @ values)
     scale = xp.maximum(abs(values[1]), 1e-3 * abs(values).max(0))
-    error = abs(basis @ c - values).max(0) / xp.where(scale > 0, scale, 1.0)
-    return c.T, constant(xp, error)
+    misfit = constant(xp, abs(basis @ c - values))
+    error = misfit.max(0) / xp.where(scale > 0, scale, 1.0)
+    # Before t_min only the mean of a diverging C is right, and it errs by a third of its size.
+    area = xp.trapezoid(misfit[1:], t, axis=0) + t_min / 3 * scale
+    return _Projection(c.T, constant(xp, error), constant(xp, area))
 
 
 @partial(jax.jit, static_argnums=0)
 @full_precision()
-def _amplitudes_compiled(size: int, *problem: Any) -> tuple[Values, Values]:
+def _amplitudes_compiled(size: int, *problem: Values) -> _Projection:
     return propagate_nan(problem, _amplitudes(jnp, size, *problem))
 
 
@@ -180,16 +192,17 @@ def project(
         parameter(t_max, "t_max", "> 0"),
         t_min if t_min is None else parameter(t_min, "t_min", ">= 0"),
     )
-    size = _sample_count(rates, span[0])
+    end = span[0] if is_traced(span[0]) else float(span[0])
+    size = _sample_count(rates, end)
     if is_traced(sources, rates, span):
-        c, error = _amplitudes_compiled(size, sources, rates, *span)
-        for end in map(horizon, sources):
-            reaches = readable(span[0]) <= end * (1 + 1e-6)
+        c, error, area = _amplitudes_compiled(size, sources, rates, *span)
+        for source in sources:
+            reaches = end <= horizon(source) * (1 + 1e-6)
             c = require(c, reaches, "`t_max` lies past the end of C(t) of `env`.")
     else:
         interval(sources, t_max, t_min)
         with one_thread():
-            c, error = _amplitudes(np, size, *on_host((sources, rates, *span)))
+            c, error, area = _amplitudes(np, size, *on_host((sources, rates, *span)))
     if tol is not None:
         reached = "" if is_traced(error) else f" (the error is {error.max():.2e})"
         c = require(
@@ -199,7 +212,5 @@ def project(
             "list of environments that covers this one, or loosen `tol`.",
         )
     bath = ExponentSum(as_jax(c if is_list(env) else c[0]), rates, depth_costs=nu.depth_costs)
-    if is_traced(c):
-        return bath
-    window = float(span[0]), error.max()
-    return bath.with_origins(FitOrigin(tuple(sources), c, np.asarray(rates), *window))
+    origin = FitOrigin(tuple(sources), c, readable(rates), end, error.max(), area.max())
+    return bath.with_origins(origin)

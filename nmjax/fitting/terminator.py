@@ -10,6 +10,7 @@ import numpy as np
 from nmjax._util.tracing import require
 from nmjax.baths.backend import constant, namespace, readable
 from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.origin import FitOrigin
 from nmjax.baths.sources import Source
 
 WHITE = 2.0**20
@@ -28,5 +29,6 @@ def with_terminator(bath: ExponentSum, env: Source) -> ExponentSum:
     c = xp.append(c, missing * fast)
     nu = xp.append(nu, fast)
     whole = ExponentSum(c, nu, depth_costs=[1] * bath.terms + [0])
-    origins = (replace(x, c=c, nu=nu, t_max=0.0) for x in bath.origins if xp is np)
-    return whole.with_origins(*origins)
+    # The window of the fit says nothing of a term that makes up for all later times.
+    origins = [replace(origin, c=c, nu=nu, t_max=0.0) for origin in bath.origins]
+    return whole.with_origins(*origins if xp is np else [FitOrigin((env,), c, nu)])

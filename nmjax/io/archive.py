@@ -17,8 +17,8 @@ import numpy as np
 from nmjax import baths
 from nmjax._util.atomic import atomic_write
 from nmjax._util.tracing import is_traced
-from nmjax.baths.exponents import FitOrigin
 from nmjax.baths.leads import LeadPart
+from nmjax.baths.origin import FitOrigin
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
 from nmjax.linalg.sparse import SparseMatrix
@@ -80,6 +80,12 @@ SAVED_CLASSES: dict[str, type] = {
 }
 
 
+def _saved_fields(kind: type) -> list[str]:
+    names = [field.name for field in dataclasses.fields(kind)]
+    # A fit's record is saved as its origins.
+    return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
+
+
 def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
     """The manifest's entry for `value`, whose arrays are added to `arrays`."""
     kind = type(value)
@@ -93,7 +99,7 @@ def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
     if kind is dict:
         return {"dict": [_describe(pair, arrays, place)["tuple"] for pair in value.items()]}
     if SAVED_CLASSES.get(kind.__name__) is kind:
-        names = [field.name for field in dataclasses.fields(kind)]
+        names = _saved_fields(kind)
         fields = {n: _describe(getattr(value, n), arrays, f"{place}.{n}") for n in names}
         entry = {"class": kind.__name__, "fields": fields}
         if origins := getattr(value, "origins", ()):
@@ -122,7 +128,7 @@ def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: st
 
 
 def _instance(kind: type, fields: dict[str, Any]) -> Any:
-    if set(fields) != {field.name for field in dataclasses.fields(kind)}:
+    if set(fields) != set(_saved_fields(kind)):
         raise ValueError(f"its {kind.__name__} has the wrong fields")
     if kind.__name__ in baths.__all__:
         try:

@@ -33,7 +33,7 @@ from nmjax._util.tracing import (
     nan_unless,
     raise_when_run,
 )
-from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths
+from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths, without_fit_records
 from nmjax.accuracy.doubts import fit_doubts, state_doubt, with_doubts
 from nmjax.accuracy.fit_error import fits_in
 from nmjax.methods.method import Method
@@ -135,6 +135,8 @@ def run(
         )
         method, block = prepared_in_blocks(method, problem, ts, members, size, copies)
     pending = check_on_host(method, problem, ts, members)
+    # The records of fits are read from `job`, and must not decide what is compiled.
+    problem = without_fit_records(problem)
     padded = Padded(problem, ts)
     # Inside a larger program, the caller's own shapes decide what is compiled.
     if padding is not None and not is_near_limit(needs) and not is_staged():

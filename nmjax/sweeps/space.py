@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,13 +10,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from nmjax._util.aliases import NumbersLike, OperatorLike
+from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
-from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.exponents import ExponentSum, is_sum, stacked_sums
 
 ZIPPED_DIM = "point"
 
 ValuesLike = NumbersLike | Sequence[OperatorLike | eqx.Module] | eqx.Module
 """A list or an array of numbers, operators or baths, or a batched bath."""
+NamedValues = Mapping[str, ValuesLike]
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Space:
         }
 
 
-def make_space(grid: Mapping[str, Any] | None, zipped: Mapping[str, Any] | None) -> Space:
+def make_space(grid: NamedValues | None, zipped: NamedValues | None) -> Space:
     """Check the user's `grid` and `zipped`, and copy their values to the host."""
     grid = _named_values(grid, "grid")
     zipped = _named_values(zipped, "zipped")
@@ -69,7 +70,7 @@ def make_space(grid: Mapping[str, Any] | None, zipped: Mapping[str, Any] | None)
     return Space(grid | zipped, tuple(lengths), tuple(lengths.values()))
 
 
-def _take(values: PyTree[np.ndarray], position: Any) -> PyTree[np.ndarray]:
+def _take(values: PyTree[np.ndarray], position: np.intp | np.ndarray) -> PyTree[np.ndarray]:
     return jax.tree.map(lambda leaf: leaf[position], values)
 
 
@@ -77,7 +78,7 @@ def _length(values: PyTree[np.ndarray]) -> int:
     return len(jax.tree.leaves(values)[0])
 
 
-def _named_values(given: Any, argument: str) -> dict[str, PyTree[np.ndarray]]:
+def _named_values(given: object, argument: str) -> dict[str, PyTree[np.ndarray]]:
     if given is None:
         return {}
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
@@ -88,7 +89,7 @@ def _named_values(given: Any, argument: str) -> dict[str, PyTree[np.ndarray]]:
     return {name: _as_batch(values, name) for name, values in given.items()}
 
 
-def _as_batch(values: Any, name: str) -> PyTree[np.ndarray]:
+def _as_batch(values: PyTree, name: str) -> PyTree[np.ndarray]:
     """`values` as an array, or a pytree of arrays, with one entry a member on the first axis."""
     if is_traced(values):
         raise TypeError(
@@ -99,12 +100,13 @@ def _as_batch(values: Any, name: str) -> PyTree[np.ndarray]:
         c, nu = np.broadcast_arrays(values.c, values.nu)
         if c.ndim == 1:
             raise ValueError(f"`{name}` is a single bath. Pass a list of baths, or a batched one.")
-        values = eqx.tree_at(lambda bath: (bath.c, bath.nu), values, (c, nu))
+        values = with_fields(values, c=c, nu=nu)
     if isinstance(values, Sequence) and not isinstance(values, str):
         values = _stack(values, name)
     batch = jax.tree.map(lambda leaf: _as_numbers(leaf, name), values)
     shapes = [leaf.shape for leaf in jax.tree.leaves(batch)]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+    lengths = {shape[0] if shape else 0 for shape in shapes}
+    if len(lengths) != 1 or 0 in lengths:
         raise ValueError(
             f"`{name}` needs one or more values along a first axis, but has shape "
             f"{', '.join(map(str, shapes)) or None}. Fix a constant with functools.partial."
@@ -112,10 +114,10 @@ def _as_batch(values: Any, name: str) -> PyTree[np.ndarray]:
     return batch
 
 
-def _stack(entries: Sequence[Any], name: str) -> PyTree[np.ndarray]:
+def _stack(entries: Sequence[PyTree], name: str) -> PyTree[np.ndarray]:
     try:
         if entries and isinstance(entries[0], eqx.Module | dict):
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *entries)
+            return jax.tree.map(_stacked_nodes, *entries, is_leaf=is_sum)
         # `full` gives the matrix of a QuTiP Qobj.
         return np.array([entry.full() if hasattr(entry, "full") else entry for entry in entries])
     except ValueError as error:
@@ -126,7 +128,16 @@ def _stack(entries: Sequence[Any], name: str) -> PyTree[np.ndarray]:
         ) from error
 
 
-def _as_numbers(leaf: Any, name: str) -> np.ndarray:
+def _stacked_nodes(*nodes: PyTree) -> PyTree[np.ndarray]:
+    """Fits and exact sums differ as pytrees, so they are stacked whole."""
+    if all(map(is_sum, nodes)):
+        return stacked_sums(nodes)
+    if any(map(is_sum, nodes)):
+        raise ValueError("Sums of exponentials cannot be stacked with anything else.")
+    return np.stack(nodes)
+
+
+def _as_numbers(leaf: object, name: str) -> np.ndarray:
     array = np.array(leaf)
     if array.dtype.kind not in "biufc":
         raise TypeError(

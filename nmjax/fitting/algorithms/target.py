@@ -12,7 +12,8 @@ from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, on_host
 from nmjax.baths.correlations import TabulatedCorrelation
 from nmjax.baths.environment import Environment, earliest_t_min
-from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.origin import FitOrigin
 from nmjax.baths.panels import NODES, WEIGHTS, Panels
 from nmjax.baths.sources import Source, correlator, has_revivals
 

@@ -18,8 +18,9 @@ from nmjax._util.threads import one_thread
 from nmjax.baths.adaptive import UnresolvedError, resolve
 from nmjax.baths.backend import on_host
 from nmjax.baths.environment import Environment
-from nmjax.baths.exponents import ExponentSum, FitOrigin
+from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.laplace import mirrored_transforms
+from nmjax.baths.origin import FitOrigin
 from nmjax.baths.panels import WEIGHTS, Panels
 from nmjax.baths.sources import correlator, horizon
 from nmjax.fitting.algorithms.target import OscillationError
