@@ -19,9 +19,9 @@ from nmjax._util.threads import one_thread
 from nmjax._util.tracing import is_traced, warn_when_run
 from nmjax.baths.backend import Namespace, Values, constant, on_host, propagate_nan
 from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.laplace import mirrored_transforms
 from nmjax.baths.sources import Source
-from nmjax.fitting.for_job import mirrored_transforms
-from nmjax.fitting.vector_fitting import RIDGE, real_form
+from nmjax.fitting.algorithms.vector_fitting import RIDGE, real_form
 
 # Far from the fit, a step along its weakly fixed directions does harm. These are the shares of the
 # strongest direction under which each of the steps that are tried leaves one out.
@@ -37,6 +37,13 @@ _TOO_FAR = (
 def is_for_a_job(fit: object) -> bool:
     origins = fit.origins if isinstance(fit, ExponentSum) else ()
     return len(origins) == 1 and origins[0].samples is not None
+
+
+def share_exponents(emission: ExponentSum, absorption: ExponentSum) -> bool:
+    """Whether two fits were made together for one job, with conjugate exponents."""
+    if not (is_for_a_job(emission) and is_for_a_job(absorption)):
+        return False
+    return np.array_equal(emission.origins[0].nu, absorption.origins[0].nu.conj())
 
 
 @one_thread()
@@ -62,11 +69,8 @@ def follow(sources: tuple[Source, ...], fits: tuple[ExponentSum, ...]) -> tuple[
     for k, (source, fit) in enumerate(zip(sources, fits, strict=True)):
         own, exponents = (x.conj() if k else x for x in (c[:, k], moved))
         bath = ExponentSum(own, exponents, depth_costs=fit.depth_costs)
-        if is_traced(c):
-            found.append(bath.with_pattern_of(fit.origins[0].nu, family))
-        else:
-            changed = replace(fit.origins[0], sources=(source,), c=own, nu=exponents)
-            found.append(bath.with_origins(changed))
+        bath = bath.with_origins(replace(fit.origins[0], sources=(source,), c=own, nu=exponents))
+        found.append(bath.with_pattern_of(fit.origins[0].nu, family) if is_traced(c) else bath)
     return tuple(found)
 
 
