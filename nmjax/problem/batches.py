@@ -3,21 +3,23 @@
 from collections.abc import Callable
 from functools import lru_cache
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import DictKey, GetAttrKey, SequenceKey
-from jaxtyping import PyTree
+from jax.tree_util import DictKey, GetAttrKey, KeyPath, SequenceKey
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from nmjax._util.device import side_by_side
 from nmjax._util.fields import CORE_AXES
 from nmjax.linalg.blocks import in_blocks, most_at_once
 
+Shape = tuple[int, ...]
 
-def _batch_axes(tree: PyTree, path: tuple, leaf: Any) -> tuple[int, ...]:
+
+def _batch_axes(tree: PyTree, path: KeyPath, leaf: object) -> Shape:
     """The leading shape of a leaf, if the innermost field that holds it is a `batch_field`."""
+    # Walk down the path. Each field on the way replaces what the fields around it declared.
     node = tree
     owner = None
     core = None
@@ -34,28 +36,36 @@ def _batch_axes(tree: PyTree, path: tuple, leaf: Any) -> tuple[int, ...]:
     if core is None:
         return ()
     shape = getattr(leaf, "shape", ())
-    return shape[: max(len(shape) - (core if isinstance(core, int) else core(owner, leaf)), 0)]
+    core_axes = core if isinstance(core, int) else core(owner, leaf)
+    return shape[: max(len(shape) - core_axes, 0)]
 
 
-def _leading_shapes(tree: PyTree) -> list[tuple[Any, tuple[int, ...]]]:
+def _leading_shapes(tree: PyTree) -> list[tuple[KeyPath, Shape]]:
     return [(path, _batch_axes(tree, path, x)) for path, x in jax.tree.leaves_with_path(tree)]
 
 
-def batch_shape(tree: PyTree) -> tuple[int, ...]:
+def _name_of(path: KeyPath) -> str:
+    """The path as the user would write it, without the outermost container and the first dot."""
+    return jax.tree_util.keystr(path[1:])[1:]
+
+
+def batch_shape(tree: PyTree) -> Shape:
+    """The broadcast of the batch axes of all leaves."""
     leaves, structure = jax.tree.flatten(tree)
     return _batch_shape(structure, tuple(getattr(x, "shape", ()) for x in leaves))
 
 
 @lru_cache(1024)
-def _batch_shape(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+def _batch_shape(structure: PyTreeDef, shapes: tuple[Shape, ...]) -> Shape:
+    # Only the shapes matter, so the answer can be cached. These leaves take no memory.
     tree = structure.unflatten(np.broadcast_to(0, shape) for shape in shapes)
     batched = [(path, shape) for path, shape in _leading_shapes(tree) if shape]
     try:
         shape = np.broadcast_shapes(*(shape for _, shape in batched))
     except ValueError:
-        shape = (0,)
-    if 0 in shape:
-        found = (f"`{jax.tree_util.keystr(path[1:])[1:]}` has {shape}" for path, shape in batched)
+        shape = None
+    if shape is None or 0 in shape:
+        found = [f"`{_name_of(path)}` has {leading}" for path, leading in batched]
         raise ValueError(
             f"Leading axes are a batch, which must broadcast and not be empty, but "
             f"{', '.join(found)}. For every combination, give each its own axis with None."
@@ -69,13 +79,14 @@ def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree, block: int) ->
     if not shape:
         return function(tree)
     leaves, structure = jax.tree.flatten(tree)
+    # Only the leaves with batch axes are mapped over, each with those axes flattened into one.
     flat = {}
     for index, (_, leading) in enumerate(_leading_shapes(tree)):
         if leading:
             core = leaves[index].shape[len(leading) :]
             flat[index] = jnp.broadcast_to(leaves[index], shape + core).reshape(prod(shape), *core)
 
-    def member(own: dict[int, Any]) -> PyTree:
+    def member(own: dict[int, Array]) -> PyTree:
         return function(structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
 
     with side_by_side(min(prod(shape), most_at_once(block))):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.core
@@ -13,10 +13,16 @@ from nmjax._jax.factorisations import frozen_eigh
 from nmjax._util.arrays import hermitian_tolerance, is_hermitian
 from nmjax._util.precision import is_double
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Namespace, Values
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import adjoint, values_of
-from nmjax.problem.couplings import CorrelatedCoupling, LeadCoupling, particle_number
-from nmjax.problem.drives import Driven, is_signal, matrices
+from nmjax.problem.couplings import (
+    AbstractCoupling,
+    CorrelatedCoupling,
+    LeadCoupling,
+    particle_number,
+)
+from nmjax.problem.drives import Driven, Matrix, Signal, is_signal, matrices
 from nmjax.problem.problem import AFRESH, Problem
 
 # Loose enough for amplitudes typed with five digits, and for finite differences at a pure state.
@@ -26,10 +32,22 @@ _LARGEST_REMEMBERED = 2**11
 _NOT_NORMALISED = "`rho0` is not a state: its trace is not 1. Normalise it."
 
 
+Verdict = Values
+"""One Boolean, of NumPy or of JAX."""
+
+
+class _Content(NamedTuple):
+    """A small concrete array, in a form that can be the key of a cache."""
+
+    data: bytes
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+
 class Check(NamedTuple):
     """`test(xp, *values)` says whether the values are good, with `xp` NumPy or jax.numpy."""
 
-    test: Callable[..., Any]
+    test: Callable[..., Verdict]
     values: tuple
     message: str
 
@@ -40,18 +58,18 @@ class Check(NamedTuple):
         """
         contents = [_content(x) for x in self.values]
         if all(contents):
-            return _passed(self.test, is_double(), *contents)
+            return _remembered_verdict(self.test, is_double(), *contents)
         if is_traced(self.values):
             return None
         return _passes(self.test, jax.tree.map(np.asarray, self.values))
 
 
-def _content(value: Any) -> tuple | None:
+def _content(value: Values) -> _Content | None:
     """What identifies a small concrete array."""
     if not _is_concrete_array(type(value)) or value.size > _LARGEST_REMEMBERED:
         return None
     value = np.asarray(value)
-    return value.tobytes(), value.dtype, value.shape
+    return _Content(value.tobytes(), value.dtype, value.shape)
 
 
 @cache
@@ -59,77 +77,85 @@ def _is_concrete_array(kind: type) -> bool:
     return issubclass(kind, np.ndarray | jax.Array) and not issubclass(kind, jax.core.Tracer)
 
 
-def _passes(test: Callable[..., Any], values: Iterable) -> bool:
+def _passes(test: Callable[..., Verdict], values: Iterable) -> bool:
     with np.errstate(all="ignore"):
         return bool(test(np, *values))
 
 
 @lru_cache(256)
-def _passed(test: Callable[..., Any], is_double: bool, *contents: tuple) -> bool:
-    return _passes(test, (np.frombuffer(x, dtype).reshape(shape) for x, dtype, shape in contents))
+def _remembered_verdict(test: Callable[..., Verdict], is_double: bool, *contents: _Content) -> bool:
+    """`is_double` only keys the cache: the tolerances depend on the precision."""
+    return _passes(test, [np.frombuffer(x.data, x.dtype).reshape(x.shape) for x in contents])
 
 
-def _size(matrix: Any) -> Any:
+def _largest_entry(matrix: Values) -> Values:
     return abs(matrix).max(axis=(-2, -1))
 
 
-def are_finite(xp: Any, *arrays: Any) -> Any:
+def are_finite(xp: Namespace, *arrays: Values) -> Verdict:
+    # One NaN or inf spoils the sum, which is quicker to test than every entry.
     return xp.isfinite(sum(array.sum() for array in arrays))
 
 
-def _is_hermitian(xp: Any, matrix: Any) -> Any:
+def _is_hermitian(xp: Namespace, matrix: Matrix) -> Verdict:
     return is_hermitian(values_of(matrix), adjoint=values_of(adjoint(matrix))).all()
 
 
-def _has_unit_trace(xp: Any, rho: Any) -> Any:
+def _has_unit_trace(xp: Namespace, rho: Values) -> Verdict:
     return (abs(rho.trace(axis1=-2, axis2=-1) - 1) <= _STATE_TOLERANCE).all()
 
 
-def _has_unit_norm(xp: Any, ket: Any) -> Any:
+def _has_unit_norm(xp: Namespace, ket: Values) -> Verdict:
     return (abs((abs(ket) ** 2).sum(axis=-1) - 1) <= _STATE_TOLERANCE).all()
 
 
-def _is_positive(xp: Any, matrix: Any) -> Any:
+def _is_positive(xp: Namespace, matrix: Matrix) -> Verdict:
     eigenvalues = np.linalg.eigvalsh(matrix) if xp is np else frozen_eigh(matrix)[0]
     return (eigenvalues >= -_STATE_TOLERANCE).all()
 
 
-def _decays(xp: Any, nu: Any) -> Any:
+def _decays(xp: Namespace, nu: Values) -> Verdict:
     return (nu.real > 0).all()
 
 
-def _does_not_grow(xp: Any, nu: Any) -> Any:
+def _does_not_grow(xp: Namespace, nu: Values) -> Verdict:
     return (nu.real >= 0).all()
 
 
-def are_times(xp: Any, ts: Any, t0: Any) -> Any:
+def are_times(xp: Namespace, ts: Values, t0: Values) -> Verdict:
     return (ts[0] >= t0).all() & (ts[1:] >= ts[:-1]).all() & (ts[-1] < np.inf)
 
 
-def _are_same_baths(xp: Any, remembered: tuple, given: tuple) -> Any:
+def _are_same_baths(xp: Namespace, remembered: tuple, given: tuple) -> Verdict:
     """Whether `c` and `nu` agree, to the rounding of a file from another precision."""
     agree = []
     for old, parts in zip(remembered, given, strict=True):
-        pieces = xp.split(old, np.cumsum([part.shape[-1] for part in parts])[:-1], axis=-1)
+        # A run remembers the terms of all its baths end to end.
+        ends = np.cumsum([part.shape[-1] for part in parts])
+        pieces = xp.split(old, ends[:-1], axis=-1)
         agree += [(abs(a - b) <= 1e-6 * abs(a)).all() for a, b in zip(pieces, parts, strict=True)]
     return xp.array(agree).all()
 
 
-def _has_valid_edges(xp: Any, signal: Any) -> Any:
+def _has_valid_edges(xp: Namespace, signal: Signal) -> Verdict:
     return ~jnp.isnan(signal.edges).any()
 
 
-def _counts_particles(xp: Any, number: Any, lowering: list, conserving: list) -> Any:
-    def is_small(residual: Any, matrix: Any) -> Any:
-        return (_size(residual) <= hermitian_tolerance() * _size(matrix) * _size(number)).all()
+def _counts_particles(
+    xp: Namespace, number: Matrix, lowering: list[Matrix], conserving: list[Matrix]
+) -> Verdict:
+    """Whether [N, L] = −L for each of `lowering`, and [N, H] = 0 for each of `conserving`."""
+
+    def is_small(residual: Matrix, matrix: Matrix) -> Verdict:
+        allowed = hermitian_tolerance() * _largest_entry(matrix) * _largest_entry(number)
+        return (_largest_entry(residual) <= allowed).all()
 
     lowers = [is_small(number @ L - L @ number + L, L) for L in lowering]
-    return xp.array(
-        [True, *lowers, *(is_small(number @ H - H @ number, H) for H in conserving)]
-    ).all()
+    conserves = [is_small(number @ H - H @ number, H) for H in conserving]
+    return xp.array(lowers + conserves, bool).all()
 
 
-def matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Check]:
+def matrix_checks(name: str, operator: Matrix | Driven, must_be_hermitian: bool) -> list[Check]:
     checks = []
     if parts := [values_of(matrix) for matrix in matrices(operator)]:
         checks.append(
@@ -143,7 +169,9 @@ def matrix_checks(name: str, operator: Any, must_be_hermitian: bool) -> list[Che
     return checks
 
 
-def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: bool) -> list[Check]:
+def _coupling_checks(
+    name: str, coupling: AbstractCoupling, problem: Problem, must_decay: bool
+) -> list[Check]:
     checks = []
     for key, operator in coupling.operators.items():
         checks += matrix_checks(f"{name}.{key}", operator, coupling.is_hermitian)
@@ -158,13 +186,14 @@ def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: boo
                     f"{about} needs Re nu > 0, or 0 for an undamped mode. Drop terms that grow.",
                 ),
             ]
-            message = (
-                f"{about} has an undamped mode, which has no Markov limit and no steady state. "
-                "Give it Re nu > 0, or `solve` with Redfield, Cumulant, TCL or HEOM."
-            )
-            checks += [Check(_decays, (bath.nu,), message)] * must_decay
+            if must_decay:
+                message = (
+                    f"{about} has an undamped mode, which has no Markov limit and no steady state. "
+                    "Give it Re nu > 0, or `solve` with Redfield, Cumulant, TCL or HEOM."
+                )
+                checks.append(Check(_decays, (bath.nu,), message))
     if isinstance(coupling, CorrelatedCoupling) and coupling.matrix is not None:
-        checks += matrix_checks(f"{name}.matrix", coupling.matrix, True)
+        checks += matrix_checks(f"{name}.matrix", coupling.matrix, must_be_hermitian=True)
         message = f"`{name}.matrix` has a negative eigenvalue, as no correlations can."
         checks.append(Check(_is_positive, (coupling.matrix,), message))
     if isinstance(coupling, LeadCoupling) and problem.has_currents:
@@ -172,7 +201,7 @@ def _coupling_checks(name: str, coupling: Any, problem: Problem, must_decay: boo
             f"The currents of `{name}` need an operator N with [N, L] = -L and [N, H] = 0. "
             "Pass the system's total particle number as `number` to the LeadCoupling."
         )
-        values = particle_number(coupling), matrices(coupling.L), matrices(problem.H)
+        values = (particle_number(coupling), matrices(coupling.L), matrices(problem.H))
         checks.append(Check(_counts_particles, values, message))
     return checks
 
@@ -182,14 +211,14 @@ def _state_checks(problem: Problem) -> list[Check]:
     start = problem.start
     if problem.ket is not None:
         is_normalised = Check(_has_unit_norm, (problem.ket,), _NOT_NORMALISED)
-        return [*matrix_checks("rho0", problem.ket, False), is_normalised]
+        return [*matrix_checks("rho0", problem.ket, must_be_hermitian=False), is_normalised]
     if start is None:
         remedy = (
             "`rho0` is not Hermitian, so it is not a density matrix. To evolve another operator, "
             "apply `dynamical_map` to it."
         )
         return [
-            *matrix_checks("rho0", problem.rho0, False),
+            *matrix_checks("rho0", problem.rho0, must_be_hermitian=False),
             Check(_is_hermitian, state, remedy),
             Check(_has_unit_trace, state, _NOT_NORMALISED),
             Check(_is_positive, state, "`rho0` is not a state: it has a negative eigenvalue."),
@@ -209,7 +238,7 @@ def _state_checks(problem: Problem) -> list[Check]:
 
 
 def value_checks(
-    problem: Problem, hermitian: dict[str, Any], ts: Any, is_markov: bool
+    problem: Problem, hermitian: dict[str, Matrix], ts: Values | None, is_markov: bool
 ) -> list[Check]:
     """Every check on the input, in the order in which their messages take precedence.
 
@@ -217,15 +246,15 @@ def value_checks(
     """
     checks = []
     for name, matrix in ({"H": problem.H} | hermitian).items():
-        checks += matrix_checks(name, matrix, True)
+        checks += matrix_checks(name, matrix, must_be_hermitian=True)
+    # Without times, the job is a steady state.
+    must_decay = is_markov or ts is None
     for index, coupling in enumerate(problem.couplings):
-        checks += _coupling_checks(
-            f"couplings[{index}]", coupling, problem, is_markov or ts is None
-        )
+        checks += _coupling_checks(f"couplings[{index}]", coupling, problem, must_decay)
     if problem.rho0 is not None or problem.ket is not None:
         checks += _state_checks(problem)
     if problem.e_ops is not None:
-        checks += matrix_checks("e_ops", problem.e_ops, False)
+        checks += matrix_checks("e_ops", problem.e_ops, must_be_hermitian=False)
     if ts is not None:
         message = (
             "`ts` must be finite (no NaN), sorted, and not before the start of the run. That is "

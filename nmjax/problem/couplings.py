@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Complex
@@ -13,11 +14,13 @@ from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.linalg.matrices import Stack, dagger
-from nmjax.problem.drives import Driven, Operator, as_drive
+from nmjax.problem.drives import Driven, Matrix, Operator, as_drive
 from nmjax.problem.operators import as_operator
 from nmjax.problem.qutip_slips import note_qutip_form
 
 BosonicBath = ExponentSum | Environment
+BathTable = tuple[tuple[BosonicBath | None, ...], ...]
+"""The cross-correlations Cᵢⱼ, with None for those that vanish."""
 
 
 class CouplingTerm(NamedTuple):
@@ -75,7 +78,7 @@ CouplingsLike = AbstractCoupling | Sequence[AbstractCoupling]
 """A list of couplings, which may be empty, or a single one."""
 
 
-def _as_bath(bath: Any, name: str) -> BosonicBath:
+def _as_bath(bath: object, name: str) -> BosonicBath:
     if not isinstance(bath, BosonicBath):
         remedy = "Use one such as `nm.Ohmic`, or `nm.from_qutip` for a QuTiP environment."
         if isinstance(bath, Lead | LeadExponents):
@@ -120,7 +123,8 @@ class Coupling(AbstractCoupling):
         return [self.bath]
 
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
-        return [CouplingTerm(operators[0], operators[0], self.bath)]
+        (Q,) = operators
+        return [CouplingTerm(Q, Q, self.bath)]
 
     def with_baths(self, baths: list[BosonicBath | None]) -> AbstractCoupling:
         return with_fields(self, bath=baths[0])
@@ -131,8 +135,12 @@ class Coupling(AbstractCoupling):
 
 
 def _exchange(lowering: Stack, baths: list[BosonicBath | None]) -> list[CouplingTerm]:
-    pairs = (dagger(lowering), lowering), (lowering, dagger(lowering))
-    return [CouplingTerm(*pair, bath) for pair, bath in zip(pairs, baths, strict=False)]
+    """The term of emission, and that of absorption if there is a second bath."""
+    raising = dagger(lowering)
+    terms = [CouplingTerm(raising, lowering, baths[0])]
+    if len(baths) > 1:
+        terms.append(CouplingTerm(lowering, raising, baths[1]))
+    return terms
 
 
 class RotatingWaveCoupling(AbstractCoupling):
@@ -172,7 +180,10 @@ class RotatingWaveCoupling(AbstractCoupling):
         return [self.emission] if self.absorption is None else [self.emission, self.absorption]
 
     def with_baths(self, baths: list[BosonicBath | None]) -> AbstractCoupling:
-        return with_fields(self, **dict(zip(("emission", "absorption"), baths, strict=False)))
+        if len(baths) == 1:
+            return with_fields(self, emission=baths[0])
+        emission, absorption = baths
+        return with_fields(self, emission=emission, absorption=absorption)
 
     @property
     def given_bath(self) -> tuple[BosonicBath, BosonicBath | None]:
@@ -226,12 +237,13 @@ class LeadCoupling(AbstractCoupling):
     def baths(self) -> list[BosonicBath | None]:
         return [self.lead.emission, self.lead.absorption]
 
-    def with_baths(self, baths: list[Any]) -> AbstractCoupling:
+    def with_baths(self, baths: list[BosonicBath | None]) -> AbstractCoupling:
         # An exact lead is replaced only whole. Until then, its parts stand in a fit's place.
-        lead = object.__new__(LeadExponents)
-        return with_fields(
-            self, lead=with_fields(lead, emission=baths[0], absorption=baths[1], mu=self.lead.mu)
-        )
+        # `LeadExponents` would refuse those, so its constructor is passed by.
+        emission, absorption = baths
+        blank = object.__new__(LeadExponents)
+        lead = with_fields(blank, emission=emission, absorption=absorption, mu=self.lead.mu)
+        return with_fields(self, lead=lead)
 
     @property
     def given_bath(self) -> Lead | LeadExponents:
@@ -241,7 +253,7 @@ class LeadCoupling(AbstractCoupling):
         return _exchange(operators[0], self.baths)
 
 
-def particle_number(coupling: LeadCoupling) -> Any:
+def particle_number(coupling: LeadCoupling) -> Matrix:
     """The operator that counts the particles which a lead exchanges. Works in NumPy too."""
     if coupling.number is not None:
         return coupling.number
@@ -249,10 +261,27 @@ def particle_number(coupling: LeadCoupling) -> Any:
         raise ValueError(
             "A LeadCoupling whose `L` depends on time needs `number`, the system's particle number."
         )
+    # For L = g c, L†L is g² times a projector, and its trace over that of its square is 1/g².
     occupation = coupling.L.conj().mT @ coupling.L
     square = (abs(occupation) ** 2).sum(axis=(-2, -1), keepdims=True)
     trace = (abs(coupling.L) ** 2).sum(axis=(-2, -1), keepdims=True)
-    return occupation * trace / (square + (square == 0))
+    is_zero = square == 0  # L = 0 must not give 0/0. A sum serves both NumPy and JAX.
+    return occupation * trace / (square + is_zero)
+
+
+def _as_bath_table(bath: object, size: int) -> BathTable:
+    rows = bath if isinstance(bath, Sequence) else ()
+    is_square = len(rows) == size and all(isinstance(x, Sequence) and len(x) == size for x in rows)
+    if size == 0 or not is_square:
+        raise ValueError(
+            f"`bath` must be a {size} by {size} nested list, like `Qs`, or else a single bath "
+            "together with `matrix`."
+        )
+    for i, j in product(range(size), repeat=2):
+        # Only a pair Cᵢⱼ and Cⱼᵢ off the diagonal may vanish, and only together.
+        if i == j or rows[i][j] is not None or rows[j][i] is not None:
+            _as_bath(rows[i][j], f"bath[{i}][{j}]")
+    return tuple(map(tuple, rows))
 
 
 class CorrelatedCoupling(AbstractCoupling):
@@ -273,7 +302,7 @@ class CorrelatedCoupling(AbstractCoupling):
     is_hermitian: ClassVar[bool] = True
 
     Qs: tuple[Operator, ...] = batch_field(2)
-    bath: BosonicBath | tuple[tuple[BosonicBath | None, ...], ...]
+    bath: BosonicBath | BathTable
     matrix: Complex[Array, "*batch n n"] | None = batch_field(2)
 
     def __init__(
@@ -286,23 +315,14 @@ class CorrelatedCoupling(AbstractCoupling):
         note_qutip_form(self, **{f"Qs[{i}]": Q for i, Q in enumerate(Qs)})
         size = len(self.Qs)
         self.matrix = None if matrix is None else as_operator(matrix, "matrix")
-        if self.matrix is not None:
-            self.bath = _as_bath(bath, "bath")
-            if self.matrix.shape[-1] != size:
-                raise ValueError(
-                    f"`matrix` must be {size} by {size}, like `Qs`, but is {self.matrix.shape}."
-                )
+        if self.matrix is None:
+            self.bath = _as_bath_table(bath, size)
             return
-        rows: Any = bath if isinstance(bath, Sequence) else ()
-        if not size or [isinstance(row, Sequence) and len(row) for row in rows] != [size] * size:
+        self.bath = _as_bath(bath, "bath")
+        if self.matrix.shape[-1] != size:
             raise ValueError(
-                f"`bath` must be a {size} by {size} nested list, like `Qs`, or else a single bath "
-                "together with `matrix`."
+                f"`matrix` must be {size} by {size}, like `Qs`, but is {self.matrix.shape}."
             )
-        for i, j in ((i, j) for i in range(size) for j in range(size)):
-            if i == j or rows[i][j] is not None or rows[j][i] is not None:
-                _as_bath(rows[i][j], f"bath[{i}][{j}]")
-        self.bath = tuple(map(tuple, rows))
 
     @property
     def operators(self) -> dict[str, Operator]:
@@ -318,30 +338,27 @@ class CorrelatedCoupling(AbstractCoupling):
         if not isinstance(self.bath, tuple):
             return with_fields(self, bath=baths[0])
         new = iter(baths)
-        return with_fields(
-            self, bath=tuple(tuple(x and next(new) for x in row) for row in self.bath)
-        )
+        table = tuple(tuple(None if x is None else next(new) for x in row) for row in self.bath)
+        return with_fields(self, bath=table)
 
     @property
-    def given_bath(self) -> Any:
+    def given_bath(self) -> BosonicBath | BathTable:
         return self.bath
 
     def terms(self, *operators: Stack) -> list[CouplingTerm]:
-        indexed = list(enumerate(operators))
-        bath = self.bath
-        matrix = self.matrix
-        if isinstance(bath, tuple):
-            pairs = [(i, j, A, B) for i, A in indexed for j, B in indexed]
+        if isinstance(self.bath, tuple):
             return [
-                CouplingTerm(A, B, bath[i][j], bath[j][i]) for i, j, A, B in pairs if bath[i][j]
+                CouplingTerm(operators[i], operators[j], self.bath[i][j], reverse=self.bath[j][i])
+                for i, j in product(range(len(operators)), repeat=2)
+                if self.bath[i][j] is not None
             ]
-        assert matrix is not None
-        return [
-            CouplingTerm(
-                A, sum_of([matrix[..., i, j, None, None, None] * B for j, B in indexed]), bath
-            )
-            for i, A in indexed
-        ]
+        # All pairs share one C(t), so the sum over j moves into the inner operator.
+        assert self.matrix is not None
+        terms = []
+        for i, A in enumerate(operators):
+            parts = [self.matrix[..., i, j, None, None, None] * B for j, B in enumerate(operators)]
+            terms.append(CouplingTerm(A, sum_of(parts), self.bath))
+        return terms
 
 
 class Lindblad(AbstractCoupling):

@@ -1,7 +1,7 @@
 """Operators that depend on time: a callable, or a constant part plus controls."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
@@ -15,9 +15,13 @@ from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax.linalg.sparse import SparseMatrix
 from nmjax.problem.functions import TimeFunction
 from nmjax.problem.operators import as_dense, as_operator, sparse_stack
-from nmjax.problem.pulses import Pulse
+from nmjax.problem.pulses import PiecewiseConstant, Pulse, has_ordered_edges
 
 Signal = Pulse | TimeFunction
+Matrix = Any
+"""A constant operator: a NumPy or JAX array `(..., d, d)`, or a `SparseMatrix`."""
+DriveLike = Any
+"""What a user passed as a `TimeOperatorLike`, or a part of that, before it is checked."""
 
 # This many take no longer to run than a bisection, which is a loop to compile.
 _MOST_COMPARISONS = 2**16
@@ -35,7 +39,7 @@ class Driven(Batchable):
 Operator = Complex[Array, "*batch d d"] | Driven
 
 
-def as_drive(value: Any, name: str) -> Operator:
+def as_drive(value: DriveLike, name: str) -> Operator:
     """A matrix as it is, and a callable or QuTiP's list form as `Driven`."""
     if isinstance(value, Driven):
         return value
@@ -51,10 +55,11 @@ def as_drive(value: Any, name: str) -> Operator:
                 f"`{name}(t)` must return one square matrix, but its shape is {function.shape}. "
                 "For a batch, use jax.vmap or the form [H0, [H1, pulse], ...]."
             )
-        return Driven(None, (), (), function)
+        return Driven(constant=None, controls=(), signals=(), function=function)
     if _is_control(value):
         value = [value]
     if not isinstance(value, list | tuple) or not any(map(_is_control, value)):
+        # As in QuTiP, a list of `Qobj` is their sum. A list of arrays is a batch.
         if isinstance(value, list) and value and all(map(is_qobj, value)):
             value = sum_of(value)
         return as_operator(value, name, may_be_sparse=True)
@@ -70,10 +75,10 @@ def as_drive(value: Any, name: str) -> Operator:
     shapes = {matrix.shape[-2:] for matrix in constants + controls}
     if len(shapes) > 1:
         raise ValueError(f"The terms of `{name}` must have one shape, but got {sorted(shapes)}.")
-    return Driven(_total(constants, name), tuple(controls), tuple(signals), None)
+    return Driven(_total(constants, name), tuple(controls), tuple(signals), function=None)
 
 
-def _total(parts: list[Any], name: str) -> Any:
+def _total(parts: list[Matrix], name: str) -> Matrix | None:
     if len(parts) > 1 and all(isinstance(part, SparseMatrix) for part in parts):
         stack = sparse_stack(parts)
         return with_fields(stack, values=stack.values.sum(axis=0), is_stack=False)
@@ -81,18 +86,19 @@ def _total(parts: list[Any], name: str) -> Any:
     return sum_of(parts) if parts else None
 
 
-def _is_control(term: Any) -> bool:
+def _is_control(term: DriveLike) -> bool:
     """Whether this is a pair [operator, coefficient], and not a matrix or a list of terms."""
     if not isinstance(term, list | tuple) or len(term) != 2:
         return False
     operator, coefficient = term
     if isinstance(coefficient, str) or (callable(coefficient) and not is_qobj(coefficient)):
         return True
+    # A matrix beside an array of samples is meant as such a pair too. `_as_signal` refuses it.
     is_matrix = is_qobj(operator) or getattr(operator, "ndim", 0) >= 2
     return is_matrix and getattr(coefficient, "ndim", 2) < 2
 
 
-def _as_signal(value: Any, name: str) -> Signal:
+def _as_signal(value: DriveLike, name: str) -> Signal:
     if isinstance(value, Pulse):
         return value
     if not callable(value):
@@ -107,27 +113,32 @@ def _as_signal(value: Any, name: str) -> Signal:
 
 
 def dimension(operator: Operator) -> int:
-    if isinstance(operator, Driven):
-        return (operator.controls[0] if operator.controls else operator.function).shape[-1]
-    return operator.shape[-1]
+    if not isinstance(operator, Driven):
+        return operator.shape[-1]
+    part = operator.controls[0] if operator.controls else operator.function
+    return part.shape[-1]
 
 
 def matrices(operator: Operator) -> list[Array]:
     """The constant matrices that an operator is made of."""
-    if isinstance(operator, Driven):
-        return [*([] if operator.constant is None else [operator.constant]), *operator.controls]
-    return [operator]
+    if not isinstance(operator, Driven):
+        return [operator]
+    if operator.constant is None:
+        return list(operator.controls)
+    return [operator.constant, *operator.controls]
 
 
-def with_matrices(operator: Operator, new: list[Any]) -> Operator:
+def with_matrices(operator: Operator, new: list[Matrix]) -> Operator:
     """The same operator with other `matrices`."""
     if not isinstance(operator, Driven):
         return new[0]
-    constant, *controls = new if operator.constant is not None else [None, *new]
+    if operator.constant is None:
+        return Driven(None, tuple(new), operator.signals, operator.function)
+    constant, *controls = new
     return Driven(constant, tuple(controls), operator.signals, operator.function)
 
 
-def map_matrices(function: Callable[[Any], Any], operator: Operator) -> Operator:
+def map_matrices(function: Callable[[Matrix], Matrix], operator: Operator) -> Operator:
     return with_matrices(operator, [function(matrix) for matrix in matrices(operator)])
 
 
@@ -164,17 +175,26 @@ class Scheduled(eqx.Module):
     def _piece(self, index: Array, t: Array) -> Array:
         if isinstance(self.signal, Pulse):
             return jnp.broadcast_to(self.signal.piece(index, self.t0 + t), t.shape)
+        # A function finds the piece of each pulse in it from a time. The middle between two edges
+        # is safe from rounding, and each is halved first so that their sum cannot overflow.
         last_passed = jnp.append(-jnp.inf, jax.lax.stop_gradient(self.edges))[index]
         next_edge = jnp.append(jax.lax.stop_gradient(self.edges), jnp.finfo(t.dtype).max)[index]
         return self.signal.near(self.t0 + (last_passed / 2 + next_edge / 2), self.t0 + t)
 
 
-def is_signal(node: Any) -> bool:
+def is_signal(node: object) -> bool:
     return isinstance(node, Signal)
 
 
-def _is_own_pulse(signal: Signal) -> bool:
-    return isinstance(signal, Pulse) and type(signal).__module__.startswith("nmjax.")
+def is_stepwise(signal: object) -> TypeGuard[PiecewiseConstant]:
+    """Whether a signal is constant between its edges, with the values that its fields state.
+
+    That holds for `PiecewiseConstant`, and for a subclass that computes both as its base does.
+    """
+    if not isinstance(signal, PiecewiseConstant):
+        return False
+    names = ("edges", "piece", "__call__")
+    return all(getattr(type(signal), name) is getattr(PiecewiseConstant, name) for name in names)
 
 
 def schedule(
@@ -182,19 +202,22 @@ def schedule(
 ) -> tuple[PyTree, Float[Array, " segments+1"]]:
     """Replace each signal by its `Scheduled`, and give the edges of all, from zero to `end`."""
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_signal)
-    own = {index: node.edges - t0 for index, node in enumerate(nodes) if is_signal(node)}
-    edges = jnp.concatenate([jnp.zeros(0), *own.values()])
-    owners = np.array([index for index in own for _ in range(len(own[index]))], np.int32)
-    # The edges of one of nmjax's own pulses are in order, and a sort takes long to compile.
-    if len(own) == 1 and _is_own_pulse(nodes[min(own)]):
-        passed = {min(own): jnp.arange(len(edges) + 1)}
+    # Each signal is known by its place among the nodes, and each edge by the signal that owns it.
+    edges_of = {place: node.edges - t0 for place, node in enumerate(nodes) if is_signal(node)}
+    edges = jnp.concatenate([jnp.zeros(0), *edges_of.values()])
+    owners = np.array([place for place, own in edges_of.items() for _ in range(len(own))], np.int32)
+    # A sort takes long to compile, and a lone pulse that declares its order needs none.
+    if len(edges_of) == 1 and has_ordered_edges(nodes[min(edges_of)]):
+        passed = {place: jnp.arange(len(edges) + 1) for place in edges_of}
     else:
         order = jnp.argsort(edges, stable=True)
         edges = edges[order]
         owners = jnp.asarray(owners)[order]
-        passed = {index: jnp.cumsum(jnp.append(False, owners == index)) for index in own}
-    for index in own:
-        nodes[index] = Scheduled(nodes[index], t0, own[index], passed[index])
+        passed = {place: jnp.cumsum(jnp.append(False, owners == place)) for place in edges_of}
+    for place in edges_of:
+        nodes[place] = Scheduled(nodes[place], t0, edges_of[place], passed[place])
+    # Edges outside the run move to its ends, where their segments have no length. jnp.clip would
+    # halve the derivative of an edge that lies exactly on an end.
     inner = jnp.where(edges < end, edges, end)
     edges = jnp.concatenate([jnp.zeros(1), jnp.where(inner < 0, 0, inner), end[None]])
     return jax.tree.unflatten(structure, nodes), edges

@@ -6,7 +6,7 @@ can be taken out of H exactly: the state then moves as exp(−iKt) ρ exp(iKt). 
 gap from the integration. All of this runs on the host.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -14,11 +14,11 @@ from scipy.linalg import null_space
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
 from nmjax.problem.couplings import Lindblad
-from nmjax.problem.drives import Driven, Operator, matrices
+from nmjax.problem.drives import Driven, Matrix, Operator, matrices
 from nmjax.problem.problem import Problem
 
 
-def links_of(parts: list[Any], size: int) -> np.ndarray:
+def links_of(parts: list[Matrix], size: int) -> np.ndarray:
     """Where any of these matrices has an element, in any member. Traced ones have none."""
     links = np.zeros((size, size), bool)
     for part in parts:
@@ -28,10 +28,17 @@ def links_of(parts: list[Any], size: int) -> np.ndarray:
     return links
 
 
-def _laplacian(links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With Δ = k_a − k_b on each link: the matrix of Σ Δ², and the vector of Σ Δ."""
-    both = links.astype(float) + links.T
-    return np.diag(both.sum(axis=1)) - both, links.sum(axis=1) - links.sum(axis=0)
+class _Changes(NamedTuple):
+    """With Δ = k_a − k_b on each link from b to a: Σ Δ² = kᵀ `squares` k, and Σ Δ = `sums` · k."""
+
+    squares: np.ndarray
+    sums: np.ndarray
+
+
+def _changes_along(links: np.ndarray) -> _Changes:
+    both_ways = links.astype(float) + links.T
+    laplacian = np.diag(both_ways.sum(axis=1)) - both_ways
+    return _Changes(squares=laplacian, sums=links.sum(axis=1) - links.sum(axis=0))
 
 
 def _neutral_and_charged(problem: Problem) -> tuple[list[Operator], list[Operator]]:
@@ -39,11 +46,14 @@ def _neutral_and_charged(problem: Problem) -> tuple[list[Operator], list[Operato
     neutral = [problem.H]
     charged = []
     for coupling in problem.couplings:
-        (charged if isinstance(coupling, Lindblad) else neutral).extend(coupling.operators.values())
+        if isinstance(coupling, Lindblad):
+            charged.extend(coupling.operators.values())
+        else:
+            neutral.extend(coupling.operators.values())
     return neutral, charged
 
 
-def mean_levels(H: Any) -> np.ndarray:
+def mean_levels(H: Matrix) -> np.ndarray:
     """The diagonal of H, averaged over a batch."""
     return np.real(np.diagonal(np.asarray(H), 0, -2, -1)).reshape(-1, H.shape[-1]).mean(axis=0)
 
@@ -61,20 +71,24 @@ def conserved_energies(problem: Problem, others: list[Operator]) -> np.ndarray |
     has_function = any(isinstance(x, Driven) and x.function is not None for x in operators)
     if H is None or has_function or is_traced(list(map(matrices, operators))):
         return None
-    form = _laplacian(links_of([x for each in neutral for x in matrices(each)], size))[0]
+    # A quadratic form that vanishes just for the allowed k. It sums the squared changes of k along
+    # the neutral operators, and their squared deviations from the mean along each jump operator.
+    neutral_links = links_of([matrix for each in neutral for matrix in matrices(each)], size)
+    form = _changes_along(neutral_links).squares
     for L in charged:
         links = links_of(matrices(L), size)
-        squares, sums = _laplacian(links)
+        squares, sums = _changes_along(links)
         form += squares - np.outer(sums, sums) / max(links.sum(), 1)
     levels = mean_levels(H)
     if not np.isfinite(levels).all():
         return None
     allowed = null_space(form, rcond=1e-12)
     energies = allowed @ (allowed.T @ (levels - levels.mean()))
+    # The frame is worth having if it takes out over half of the spread of the levels.
     return energies if np.ptp(energies) > 0.5 * np.ptp(levels) > 0 else None
 
 
-def by_charge(operator: Any, energies: np.ndarray) -> dict[float, np.ndarray]:
+def by_charge(operator: Matrix, energies: np.ndarray) -> dict[float, np.ndarray]:
     """Each charge that an operator has, and the elements that could have it."""
     charges = energies[:, None] - energies
     found = {}
@@ -86,15 +100,18 @@ def by_charge(operator: Any, energies: np.ndarray) -> dict[float, np.ndarray]:
     return found
 
 
-def count_excitations(lowering: Any, neutral: list[Any], size: int) -> np.ndarray | None:
+def count_excitations(lowering: Matrix, neutral: list[Matrix], size: int) -> np.ndarray | None:
     """Whole numbers, from zero up, that `lowering` lowers by one and the `neutral` matrices keep.
 
     None means that the concrete matrices contradict each other, or leave some level undecided.
     """
     lowered = links_of([lowering], size)
     kept = links_of(neutral, size)
-    form, sums = _laplacian(lowered)
-    counts, _, rank, _ = np.linalg.lstsq(form + _laplacian(kept)[0], -sums, rcond=1e-12)
+    # Least squares for Δ = −1 on the lowered links and Δ = 0 on the kept ones. Only a common
+    # offset may stay free, which leaves the rank one short of the size.
+    changes = _changes_along(lowered)
+    form = changes.squares + _changes_along(kept).squares
+    counts, _, rank, _ = np.linalg.lstsq(form, -changes.sums, rcond=1e-12)
     counts = np.round(counts - counts.min()).astype(int)
     change = counts[:, None] - counts
     is_exact = (change[lowered] == -1).all() and not change[kept].any()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ from jaxtyping import Array, Float, PyTree
 from nmjax._jax.compiling import QuickJit
 from nmjax._jax.products import sum_of
 from nmjax._util.capacity import capacities
+from nmjax._util.fields import assembled
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.sparse import diagonal, row_sums
-from nmjax.problem.drives import Driven, Operator, Signal, is_signal, schedule
+from nmjax.problem.drives import Driven, Matrix, Operator, Signal, is_signal, is_stepwise, schedule
 from nmjax.problem.padded_pulses import is_paddable, padded_pulse, pulse_axis
 from nmjax.problem.pulses import PiecewiseConstant
 
@@ -22,6 +24,12 @@ from nmjax.problem.pulses import PiecewiseConstant
 # blocks, since each may be a large matrix.
 _SAMPLES = 512
 _BLOCK = 32
+# The multiples of the golden ratio, modulo 1, spread evenly and never fall in step with a period.
+_GOLDEN_RATIO = 0.6180339887
+# In place of a zero that would be divided by.
+_TINY = 1e-30
+# A piece that is shorter than this share of the run is rounding, and sets no frequency.
+_NEGLIGIBLE_PIECE = 1e-9
 
 
 class Extent(NamedTuple):
@@ -33,9 +41,21 @@ class Extent(NamedTuple):
         frequency: About the highest frequency of that motion.
     """
 
-    mean: Any
-    swing: Any = 0.0
-    frequency: Any = 0.0
+    mean: Values
+    swing: Values = 0.0
+    frequency: Values = 0.0
+
+
+class _Peaks(NamedTuple):
+    """Over the samples so far: each element's largest swing, and the largest slope of any."""
+
+    swing: Array
+    speed: Array
+
+
+def sample_fractions(count: int) -> Float[Array, " count"]:
+    """Numbers between 0 and 1 at which to sample a signal whose period is unknown."""
+    return jnp.arange(1, count + 1) * _GOLDEN_RATIO % 1
 
 
 def count_pieces(problem: PyTree) -> int:
@@ -50,7 +70,8 @@ def pulse_radians(H: Operator, duration: float) -> float:
     A traced constant part is left out, and each traced piece is taken for a quarter turn.
     """
 
-    def width(matrix: Any) -> float:
+    def width(matrix: Matrix) -> float:
+        """A bound on the spread of the eigenvalues, by Gershgorin's discs."""
         matrix = jax.tree.map(np.asarray, matrix)
         centres = diagonal(matrix).real
         return np.ptp(centres, axis=-1).max() + 2 * (row_sums(matrix) - abs(centres)).max()
@@ -65,40 +86,61 @@ def pulse_radians(H: Operator, duration: float) -> float:
             radians += pieces * np.pi / 2
             continue
         lengths = np.diff(pulse.times) if pulse.duration is None else np.asarray(pulse.duration)
-        lengths = lengths if lengths.ndim else lengths / pieces
+        if lengths.ndim == 0:  # One duration, which the pieces share equally.
+            lengths = lengths / pieces
         radians += width(control) * (abs(np.asarray(pulse.amplitudes)) * lengths).sum(axis=-1).max()
     return float(radians)
 
 
 def extent_of_drive(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
     """The extent in a run that starts at `t0`, and has outputs after `elapsed`. No derivative."""
-
-    def padded(x: Any) -> Any:
-        return padded_pulse(x, *capacities(Extent, [pulse_axis(x)])) if is_paddable(x) else x
-
-    operator = jax.tree.map(padded, operator, is_leaf=is_signal)
-    if not is_traced(operator, t0, elapsed) and _is_stepwise(operator) and elapsed[-1] < np.inf:
+    operator = jax.tree.map(_padded, operator, is_leaf=is_signal)
+    if not is_traced(operator, t0, elapsed) and _has_only_steps(operator) and elapsed[-1] < np.inf:
         return _combined(np, operator, partial(_extent_of_steps, t0=t0, elapsed=elapsed))
-    # One program serves any number of times, and nearby numbers of pieces.
-    picks = np.minimum(np.arange(_SAMPLES + 1) * (1 + len(elapsed) // _SAMPLES), len(elapsed) - 1)
-    elapsed = (elapsed if is_traced(elapsed) else np.asarray(elapsed))[picks]  # pyright: ignore
-    return _extent(operator, t0, elapsed)
+    # A fixed number of the times, with the last among them, so that one program serves any `ts`.
+    stride = 1 + len(elapsed) // _SAMPLES
+    picks = np.minimum(np.arange(_SAMPLES + 1) * stride, len(elapsed) - 1)
+    times: Values = elapsed if is_traced(elapsed) else np.asarray(elapsed)
+    return _extent(operator, t0, times[picks])
 
 
-def _is_stepwise(operator: Driven) -> bool:
-    """Whether it holds only piecewise constant pulses that `padded_pulse` has given `times`."""
-    are_steps = (type(x) is PiecewiseConstant and x.times is not None for x in operator.signals)
-    return operator.function is None and all(are_steps)
+def _padded(node: PyTree) -> PyTree:
+    """A concrete pulse with spare pieces, so that one program serves nearby numbers of them."""
+    if is_stepwise(node):
+        # A subclass is the same function of time as its base, so it gets the same extent.
+        node = assembled(
+            PiecewiseConstant,
+            amplitudes=node.amplitudes,
+            duration=node.duration,
+            start=node.start,
+            times=node.times,
+            bounds=node.bounds,
+        )
+    if not is_paddable(node):
+        return node
+    (capacity,) = capacities(Extent, [pulse_axis(node)])
+    return padded_pulse(node, capacity)
 
 
-def _extent_of_steps(pulse: Any, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
+def _has_only_steps(operator: Driven) -> bool:
+    """Whether it holds only stepwise pulses, to which `padded_pulse` has given `times`."""
+    are_steps = all(is_stepwise(signal) and signal.times is not None for signal in operator.signals)
+    return operator.function is None and are_steps
+
+
+def _extent_of_steps(
+    pulse: PiecewiseConstant, t0: Array, elapsed: Float[Array, " times"]
+) -> Extent:
     """The exact extent of such a pulse, in NumPy, which compiles nothing."""
-    end = np.maximum(np.asarray(elapsed)[-1], 1e-30)
-    lengths = np.diff(np.r_[0, (np.asarray(pulse.times) - np.asarray(t0)).clip(0, end), end])
+    end = np.maximum(np.asarray(elapsed)[-1], _TINY)
+    edges = (np.asarray(pulse.times) - np.asarray(t0)).clip(0, end)
+    # The pulse is zero before its first edge and after its last.
+    lengths = np.diff(np.r_[0, edges, end])
     values = np.r_[0, pulse.amplitudes, 0]
     mean = (lengths * values).sum() / end
     swing = abs(values - mean)[lengths > 0].max(initial=0)
-    return Extent(mean, swing, np.pi / lengths[lengths > 1e-9 * end].min(initial=end))
+    shortest = lengths[lengths > _NEGLIGIBLE_PIECE * end].min(initial=end)
+    return Extent(mean, swing, frequency=np.pi / shortest)
 
 
 @QuickJit
@@ -107,7 +149,8 @@ def _extent(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Ext
     return _combined(jnp, operator, partial(_extent_of_signal, t0=t0, elapsed=elapsed))
 
 
-def _combined(xp: Any, operator: Driven, extent_of: Callable[[Any], Extent]) -> Extent:
+def _combined(xp: Namespace, operator: Driven, extent_of: Callable[..., Extent]) -> Extent:
+    """The extent of an operator, from `extent_of` each of its signals."""
     operator = jax.tree.map(xp.asarray, operator)
     parts = [] if operator.constant is None else [Extent(operator.constant)]
     for control, signal in zip(operator.controls, operator.signals, strict=True):
@@ -115,27 +158,32 @@ def _combined(xp: Any, operator: Driven, extent_of: Callable[[Any], Extent]) -> 
         parts.append(Extent(mean * control, swing * abs(control), frequency))
     if operator.function is not None:
         parts.append(extent_of(operator.function))
-    means, swings, frequencies = zip(*parts, strict=True)
-    return Extent(sum_of(list(means)), sum_of(list(swings)), xp.array(frequencies).max())
+    return Extent(
+        mean=sum_of([part.mean for part in parts]),
+        swing=sum_of([part.swing for part in parts]),
+        frequency=xp.array([part.frequency for part in parts]).max(),
+    )
 
 
 def _extent_of_signal(signal: Signal, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
-    end = jnp.maximum(elapsed[-1], 1e-30)
+    end = jnp.maximum(elapsed[-1], _TINY)
     scheduled, edges = schedule(signal, t0, end)
-    # The golden ratio keeps the samples out of step with any periodic drive. A narrow pulse
-    # shows between its edges, or at an output time.
-    spread = end * (jnp.arange(1, _SAMPLES + 1) * 0.6180339887 % 1)
+    spread = end * sample_fractions(_SAMPLES)
+    # A narrow pulse may slip between those samples. It shows between its edges, or at an output.
     t = jnp.concatenate([spread, (edges[1:] + edges[:-1]) / 2, elapsed])
     blocks = jnp.pad(t, (0, -len(t) % _BLOCK), mode="wrap").reshape(-1, _BLOCK)
     mean = scheduled.at(spread[:_BLOCK], None).mean(axis=-1)
 
-    def largest(so_far: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
+    def raise_peaks(peaks: _Peaks, t: Array) -> tuple[_Peaks, None]:
         value, slope = jax.jvp(lambda t: scheduled.at(t, None), (t,), (jnp.ones_like(t),))
         speed = jnp.where(jnp.isfinite(slope), abs(slope), 0).max()
         swing = abs(value - mean[..., None]).max(axis=-1)
-        return (jnp.maximum(so_far[0], swing), jnp.maximum(so_far[1], speed)), None
+        return _Peaks(jnp.maximum(peaks.swing, swing), jnp.maximum(peaks.speed, speed)), None
 
-    swing, speed = jax.lax.scan(largest, (jnp.zeros(mean.shape), jnp.zeros(())), blocks)[0]
-    pieces = jnp.diff(edges)
-    jumps = jnp.pi / jnp.where(pieces > 1e-9 * end, pieces, end).min()
-    return Extent(mean, swing, jnp.maximum(speed / jnp.maximum(swing.max(), 1e-30), jumps))
+    peaks, _ = jax.lax.scan(raise_peaks, _Peaks(jnp.zeros(mean.shape), jnp.zeros(())), blocks)
+    # A jump has no slope to measure, so the shortest piece counts as half a period.
+    lengths = jnp.diff(edges)
+    jump_frequency = jnp.pi / jnp.where(lengths > _NEGLIGIBLE_PIECE * end, lengths, end).min()
+    # For a sine, the largest slope over the amplitude is the frequency.
+    smooth_frequency = peaks.speed / jnp.maximum(peaks.swing.max(), _TINY)
+    return Extent(mean, peaks.swing, jnp.maximum(smooth_frequency, jump_frequency))

@@ -1,18 +1,18 @@
 """A user's function of time, traced into a pytree."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax._jax.programs import Program
 from nmjax._util.arrays import as_array
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import failures_as_nan
+from nmjax.baths.backend import Values
 from nmjax.problem import pulses
 from nmjax.problem.qutip_slips import qutip_arguments
 
@@ -29,7 +29,7 @@ class TimeFunction(eqx.Module):
     Pulses that it evaluates at `t` itself keep their edges.
     """
 
-    numbers: list[Any]
+    numbers: list[Values]
     program: Program = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
@@ -37,9 +37,11 @@ class TimeFunction(eqx.Module):
         extra = qutip_arguments(function, name)
 
         def with_edges(t: Array, reference: Array) -> tuple[Array, Array]:
+            """The value at `t` with each pulse on its piece at `reference`, and all their edges."""
             edges = [jnp.zeros(0)]
 
-            def intercept(pulse: pulses.Pulse, time: Any) -> Array | None:
+            def intercept(pulse: pulses.Pulse, time: ArrayLike) -> Array | None:
+                # At another time, such as t − 1, the pulse's edges are not those of the function.
                 if time is not t:
                     return None
                 edges.append(pulse.edges)
@@ -60,13 +62,20 @@ class TimeFunction(eqx.Module):
         with failures_as_nan(), full_precision():
             closed, (value, _) = jax.make_jaxpr(with_edges, return_shape=True)(time, time)
         self.program, numbers = Program.split(closed)
+        # Copies, since the user may write into a NumPy array after the call.
         self.numbers = [x.copy() if isinstance(x, np.ndarray) else x for x in numbers]
         self.shape = value.shape
 
     @property
     def edges(self) -> Float[Array, " edges"]:
-        return self.program(*self.numbers, jnp.zeros(()), jnp.zeros(()))[1]
+        _, edges = self.program(*self.numbers, jnp.zeros(()), jnp.zeros(()))
+        return edges
 
     def near(self, reference: Array, t: Float[Array, " times"]) -> Complex[Array, "... times"]:
         """The values at `t`, with each pulse on the piece that holds at the time `reference`."""
-        return jax.vmap(lambda t: self.program(*self.numbers, t, reference)[0], out_axes=-1)(t)
+
+        def value_at(time: Array) -> Array:
+            value, _ = self.program(*self.numbers, time, reference)
+            return value
+
+        return jax.vmap(value_at, out_axes=-1)(t)

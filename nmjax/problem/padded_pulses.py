@@ -12,7 +12,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from nmjax._util.capacity import Axis, rounded_up
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
-from nmjax.problem.pulses import UNBOUNDED, Fourier, PiecewiseConstant, Pulse, Spline, even_edges
+from nmjax.problem.pulses import (
+    UNBOUNDED,
+    Fourier,
+    PiecewiseConstant,
+    Pulse,
+    Spline,
+    declares_order,
+    even_edges,
+)
 
 Paddable = PiecewiseConstant | Spline | Fourier
 
@@ -25,6 +33,7 @@ class _PaddedWindow(Pulse):
     times: Float[Array, " edges"]
 
     @property
+    @declares_order
     def edges(self) -> Float[Array, " edges"]:
         return self.times
 

@@ -1,13 +1,12 @@
 """Whether the drives of a problem have a stated period."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from nmjax._util.precision import epsilon
 from nmjax.problem.drives import Signal, is_signal, schedule
+from nmjax.problem.extent import sample_fractions
 from nmjax.problem.functions import TimeFunction
 from nmjax.problem.problem import Problem
 
@@ -22,29 +21,35 @@ def periodic_operators(problem: Problem, period: Float[Array, ""]) -> dict[str, 
     for name, operator in jax.lax.stop_gradient(problem).operators.items():
         signals = [x for x in jax.tree.leaves(operator, is_leaf=is_signal) if is_signal(x)]
         if signals:
-            found[name] = jnp.array(
-                [_repeats(x, jax.lax.stop_gradient(period)) for x in signals]
-            ).all()
+            repeat = [_repeats(signal, jax.lax.stop_gradient(period)) for signal in signals]
+            found[name] = jnp.array(repeat).all()
     return found
 
 
 def _repeats(signal: Signal, period: Array) -> Bool[Array, ""]:
     """A pulse need repeat only between its first and last edge, so it may span a single period."""
-    scheduled: Any = schedule(signal, jnp.zeros(()), period)[0]
+    scheduled, _ = schedule(signal, jnp.zeros(()), period)
     edges = signal.edges
     count = _SAMPLES_OF_A_MATRIX if scheduled.shape else _SAMPLES
-    # The golden ratio keeps the samples off the jumps. A narrow piece shows between its edges.
-    t = period * (jnp.arange(1, count + 1) * 0.6180339887 % 1)
+    t = period * sample_fractions(count)
+    # One more sample in each piece, however narrow. It is off centre, where a sine has no node.
     t = jnp.append(t, (edges[:-1] + 0.382 * jnp.diff(edges)) % period)
-    is_clear = (
-        abs((t[:, None] - edges) / period - jnp.round((t[:, None] - edges) / period)) > 1e-9
-    ).all(1)
-    here, later = (scheduled.at(x, None).reshape(-1, len(t)) for x in (t, t + period))
-    misses = abs(later - here) * is_clear
+    # Rounding decides on which side of a jump a sample falls, so those on an edge do not count.
+    periods_from_edge = (t[:, None] - edges) / period
+    is_off_edges = (abs(periods_from_edge - jnp.round(periods_from_edge)) > 1e-9).all(axis=1)
+
+    def values_at(times: Array) -> Array:
+        return scheduled.at(times, None).reshape(-1, len(times))
+
+    here = values_at(t)
+    misses = abs(values_at(t + period) - here)
     if len(edges) and not isinstance(signal, TimeFunction):
-        earlier = scheduled.at(t - period, None)
-        misses = misses * (t + period < edges[-1]) + abs(earlier - here) * is_clear * (
-            t - period > edges[0]
-        )
+        ahead = jnp.where(t + period < edges[-1], misses, 0)
+        behind = jnp.where(t - period > edges[0], abs(values_at(t - period) - here), 0)
+        misses = ahead + behind
+    largest_miss = jnp.where(is_off_edges, misses, 0).max()
     swing = abs(here - here.mean(axis=1, keepdims=True)).max()
-    return ~(misses.max() > epsilon() ** 0.38 * swing + 100 * epsilon() * abs(here).max())
+    # A millionth of the swing in double precision, plus the rounding of the values themselves.
+    allowed = epsilon() ** 0.38 * swing + 100 * epsilon() * abs(here).max()
+    # NaN passes, so that the check that knows its cause reports it.
+    return ~(largest_miss > allowed)

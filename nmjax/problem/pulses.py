@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -14,15 +14,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array
 from nmjax._util.tracing import is_traced, require
-from nmjax.baths.backend import as_jax
+from nmjax.baths.backend import Namespace, Values, as_jax
 
+Getter = TypeVar("Getter", bound=Callable)
 Bounds = tuple[float, float]
 BoundsLike = float | Sequence[float] | np.ndarray
 """`(lower, upper)`, or one number b for `(-b, b)`."""
 
 # While a solver traces a function of time, this hook collects the edges of each pulse that the
 # function calls, and supplies the value of the piece that the current step lies in.
-interceptor: ContextVar[Callable[["Pulse", Any], Array | None] | None] = ContextVar(
+interceptor: ContextVar[Callable[["Pulse", ArrayLike], Array | None] | None] = ContextVar(
     "interceptor", default=None
 )
 
@@ -34,7 +35,7 @@ _UNSORTED_TIMES = "`times` must not decrease. Sort them, or give a `duration` fo
 _BAD_WIDTH = "`width` must be positive. It is the standard deviation of the Gaussian."
 
 
-def _as_real(value: Any, name: str, ndims: tuple[int, ...]) -> Any:
+def _as_real(value: NumbersLike | None, name: str, ndims: tuple[int, ...]) -> Values:
     """`value` as floats, in NumPy unless it is traced, so that its checks raise at once."""
     if any(map(np.iscomplexobj, jax.tree.leaves(value))):
         raise TypeError(
@@ -43,7 +44,8 @@ def _as_real(value: Any, name: str, ndims: tuple[int, ...]) -> Any:
         )
     array = as_array(value, name, float, on_host=True)
     if array.ndim not in ndims or array.size == 0:
-        expected = " or ".join(("a number", "a non-empty 1-D array")[ndim] for ndim in ndims)
+        descriptions = {0: "a number", 1: "a non-empty 1-D array"}
+        expected = " or ".join(descriptions[ndim] for ndim in ndims)
         raise ValueError(
             f"`{name}` must be {expected}, but its shape is {array.shape}. "
             "Use `jax.vmap` for a batch of pulses."
@@ -53,14 +55,14 @@ def _as_real(value: Any, name: str, ndims: tuple[int, ...]) -> Any:
     return array
 
 
-def _as_duration(value: Any, ndims: tuple[int, ...] = (0,)) -> Array:
+def _as_duration(value: NumbersLike | None, ndims: tuple[int, ...] = (0,)) -> Array:
     duration = _as_real(value, "duration", ndims)
     if not is_traced(duration) and np.any(duration < 0):
         raise ValueError(_NEGATIVE_DURATION)
     return as_jax(duration)
 
 
-def _as_bounds(bounds: Any) -> Bounds:
+def _as_bounds(bounds: Values | None) -> Bounds:
     if bounds is None:
         return UNBOUNDED
     try:
@@ -85,17 +87,33 @@ def _clip(amplitude: Array, bounds: Bounds) -> Array:
     return jnp.where(amplitude < lower, lower, jnp.where(amplitude > upper, upper, amplitude))
 
 
-def even_edges(xp: Any, start: Array, duration: Array, pieces: int) -> Array:
+def even_edges(xp: Namespace, start: Array, duration: Array, pieces: int) -> Array:
     # The arithmetic of np.linspace, so that output times made with it fall on the edges.
     return start + xp.append(np.arange(pieces) * (duration / pieces), duration)
 
 
-def _checked(duration: Array) -> Array:
+def _not_negative(duration: Array) -> Array:
     return require(duration, duration >= 0, _NEGATIVE_DURATION)
 
 
 def _fraction(t: ArrayLike, start: Array, duration: Array) -> Array:
+    """How much of the duration has passed at `t`. A pulse of no length must not give NaN."""
     return (jnp.asarray(t) - start) / jnp.where(duration == 0, 1.0, duration)
+
+
+def declares_order(edges: Getter) -> Getter:
+    """Mark the getter of `edges` as one whose times are in order, or else fail their own check.
+
+    The mark is on the function, so a subclass inherits it and an override of `edges` drops it.
+    """
+    vars(edges)["declares_order"] = True
+    return edges
+
+
+def has_ordered_edges(signal: object) -> bool:
+    """Whether `declares_order` vouches for the edges of this signal, which then need no sort."""
+    edges = getattr(type(signal), "edges", None)
+    return isinstance(edges, property) and hasattr(edges.fget, "declares_order")
 
 
 class Pulse(eqx.Module):
@@ -184,7 +202,9 @@ class PiecewiseConstant(Pulse):
         self.amplitudes = as_jax(_as_real(amplitudes, "amplitudes", (1,)))
         self.bounds = _as_bounds(bounds)
         pieces = len(self.amplitudes)
-        if (duration is None) == (times is None) or (times is not None and start is not None):
+        is_by_duration = duration is not None and times is None
+        is_by_times = times is not None and duration is None and start is None
+        if not (is_by_duration or is_by_times):
             raise TypeError("Give either `duration`, with an optional `start`, or `times` alone.")
         if times is None:
             self.duration = _as_duration(duration, (0, 1))
@@ -209,14 +229,15 @@ class PiecewiseConstant(Pulse):
         self.times = as_jax(edges)
 
     @property
+    @declares_order
     def edges(self) -> Float[Array, " edges"]:
         if self.times is not None:
             return require(self.times, jnp.diff(self.times) >= 0, _UNSORTED_TIMES)
         assert self.start is not None and self.duration is not None
         if self.duration.ndim == 0:
-            return even_edges(jnp, self.start, _checked(self.duration), self._pieces)
+            return even_edges(jnp, self.start, _not_negative(self.duration), self._pieces)
         # In sequence, because the tree-shaped sum of cumsum can round a zero length to below zero.
-        return jnp.add.accumulate(jnp.append(self.start, _checked(self.duration)))
+        return jnp.add.accumulate(jnp.append(self.start, _not_negative(self.duration)))
 
     @property
     def _pieces(self) -> int:
@@ -228,6 +249,7 @@ class PiecewiseConstant(Pulse):
 
     def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, "..."]:
         current = jnp.asarray(index) - 1
+        # Before the first edge and after the last, `current` names no piece and the value is zero.
         nearest = jnp.clip(current, 0, len(self.amplitudes) - 1)
         value = jnp.where(current == nearest, _clip(self.amplitudes[nearest], self.bounds), 0.0)
         return jnp.broadcast_to(value, jnp.shape(t))
@@ -241,7 +263,13 @@ class _Windowed(Pulse):
     start: Float[Array, ""]
     bounds: Bounds = eqx.field(static=True)
 
-    def __init__(self, amplitudes: Any, duration: Any, start: Any, bounds: Any) -> None:
+    def __init__(
+        self,
+        amplitudes: NumbersLike,
+        duration: NumbersLike,
+        start: ArrayLike,
+        bounds: BoundsLike | None,
+    ) -> None:
         self.amplitudes = as_jax(_as_real(amplitudes, "amplitudes", (1,)))
         self.duration = _as_duration(duration)
         self.start = as_jax(_as_real(start, "start", (0,)))
@@ -252,12 +280,13 @@ class _Windowed(Pulse):
     def _pieces(self) -> int: ...
 
     @abc.abstractmethod
-    def _piece_among(self, pieces: Any, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
+    def _piece_among(self, pieces: int | Array, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
         """`piece`, for a number of pieces that may be traced."""
 
     @property
+    @declares_order
     def edges(self) -> Float[Array, " edges"]:
-        return even_edges(jnp, self.start, _checked(self.duration), self._pieces)
+        return even_edges(jnp, self.start, _not_negative(self.duration), self._pieces)
 
     def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, "..."]:
         return self._piece_among(self._pieces, index, t)
@@ -304,16 +333,15 @@ class Spline(_Windowed):
     def limits(self) -> dict[str, Bounds]:
         return {"amplitudes": self.bounds, "duration": (0.0, np.inf)}
 
-    def _piece_among(self, pieces: Any, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
-        last = pieces
+    def _piece_among(self, pieces: int | Array, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
         current = jnp.asarray(index) - 1
-        knot = jnp.clip(current, 0, last - 1)
-        neighbours = jnp.clip(knot + np.arange(-1, 3), 0, last)
+        knot = jnp.clip(current, 0, pieces - 1)
+        neighbours = jnp.clip(knot + np.arange(-1, 3), 0, pieces)
         before, left, right, after = _clip(self.amplitudes[neighbours], self.bounds)
         # No curvature at the two ends, which makes the spline meet the end points.
         left_bend = jnp.where(knot == 0, 0.0, before - 2 * left + right)
-        right_bend = jnp.where(knot == last - 1, 0.0, left - 2 * right + after)
-        s = last * _fraction(t, self.start, self.duration) - knot
+        right_bend = jnp.where(knot == pieces - 1, 0.0, left - 2 * right + after)
+        s = pieces * _fraction(t, self.start, self.duration) - knot  # From 0 to 1 in the piece.
         value = left + s * (right - left) + (left_bend * (1 - s) ** 3 + right_bend * s**3) / 6
         return jnp.where(current == knot, value, 0.0)
 
@@ -359,7 +387,7 @@ class Fourier(_Windowed):
     def limits(self) -> dict[str, Bounds]:
         return {"duration": (0.0, np.inf)}
 
-    def _piece_among(self, pieces: Any, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
+    def _piece_among(self, pieces: int | Array, index: Int[ArrayLike, ""], t: ArrayLike) -> Array:
         harmonics = np.pi * np.arange(1, len(self.amplitudes) + 1)
         phases = _fraction(t, self.start, self.duration)[..., None] * harmonics
         value = jnp.sum(self.amplitudes * jnp.sin(phases), axis=-1)
@@ -408,12 +436,14 @@ class Gaussian(Pulse):
         self.center = as_jax(_as_real(center, "center", (0,)))
         self.width = as_jax(sigma)
         self.bounds = _as_bounds(bounds)
-        if not self.bounds[0] <= 0 <= self.bounds[1]:
+        lower, upper = self.bounds
+        if not lower <= 0 <= upper:
             raise ValueError(
                 f"A Gaussian falls to zero, so `bounds` must include zero, but got {self.bounds}."
             )
 
     @property
+    @declares_order
     def edges(self) -> Float[Array, " edges"]:
         return self.center + require(self.width, self.width > 0, _BAD_WIDTH) * _GAUSSIAN_EDGES
 

@@ -1,8 +1,8 @@
 """QuTiP's `dims` and `args`, and the habits from QuTiP that would mean another model here."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NoReturn
 
 from nmjax._util.arrays import is_qobj
 from nmjax._util.tracing import warn_user
@@ -10,7 +10,7 @@ from nmjax._util.tracing import warn_user
 Dims = tuple[int, ...]
 
 
-def _all_dims(value: Any) -> Iterator[Dims]:
+def _all_dims(value: object) -> Iterator[Dims]:
     if isinstance(value, list | tuple):
         for item in value:
             # The rows of a nested list of numbers hold no Qobj.
@@ -18,17 +18,17 @@ def _all_dims(value: Any) -> Iterator[Dims]:
                 return
             yield from _all_dims(item)
     elif is_qobj(value):
-        yield tuple(value.dims[0])
+        yield tuple(value.dims[0])  # pyright: ignore
     elif isinstance(dims := getattr(value, "dims", None), tuple):
         yield dims
 
 
-def qutip_dims(*operators: Any) -> Dims | None:
+def qutip_dims(*operators: object) -> Dims | None:
     """The subsystems' dimensions, from the first `Qobj` or result among operators and lists."""
     return next(_all_dims(operators), None)
 
 
-def note_qutip_form(coupling: Any, **operators: Any) -> None:
+def note_qutip_form(coupling: object, **operators: object) -> None:
     """Keep the `dims` of a coupling's operators, and warn if one is a list of several."""
     dims = {name: set(_all_dims(value)) for name, value in operators.items()}
     object.__setattr__(coupling, "_dims", dims)  # No field, so it compiles nothing.
@@ -38,6 +38,7 @@ def note_qutip_form(coupling: Any, **operators: Any) -> None:
             continue
         matrices = [x for x in value if is_qobj(x) or getattr(x, "ndim", 0) == 2]
         is_batch = len(matrices) == len(value) and not all(map(is_qobj, matrices))
+        # A batch is what it seems, except in a `Lindblad`, where it looks like QuTiP's `c_ops`.
         if len(matrices) > 1 and (kind == "Lindblad" or not is_batch):
             meaning = "a batch of separate models" if is_batch else "their sum, a single operator"
             warn_user(
@@ -48,16 +49,20 @@ def note_qutip_form(coupling: Any, **operators: Any) -> None:
             )
 
 
-def warn_of_other_tensor_order(operators: dict[str, Any], couplings: Sequence[Any]) -> None:
+def warn_of_other_tensor_order(
+    operators: Mapping[str, object], couplings: Sequence[object]
+) -> None:
     """Warn if two `Qobj` split the same space into different subsystems."""
     named = {name: set(_all_dims(value)) for name, value in operators.items()}
     for index, coupling in enumerate(couplings):
         own = getattr(coupling, "_dims", {})
         named |= {f"couplings[{index}].{name}": dims for name, dims in own.items()}
-    # A single factor says nothing about the order.
+    # A single factor says nothing about the order. In reverse, so that each splitting is left with
+    # the first name that has it, and the earliest ones come last.
     found = {dims: name for name, each in reversed(named.items()) for dims in each if len(dims) > 1}
     if len(found) > 1:
-        (second, other), (first, name) = list(found.items())[-2:]
+        first, name = found.popitem()
+        second, other = found.popitem()
         warn_user(
             f"`{name}` has the QuTiP dims {list(first)}, but `{other}` has {list(second)}. nmjax "
             "takes the matrices as they are, so tensor factors in another order give another "
@@ -71,7 +76,7 @@ class _NoArguments(dict):
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def __missing__(self, key: Any) -> NoReturn:
+    def __missing__(self, key: object) -> NoReturn:
         raise _MissingArgumentError(_no_args(self.name, f"reads `args[{key!r}]`", key))
 
 
@@ -81,7 +86,7 @@ class _MissingArgumentError(KeyError, ValueError):
     __str__ = ValueError.__str__
 
 
-def _no_args(name: str, what: str, key: Any) -> str:
+def _no_args(name: str, what: str, key: object) -> str:
     return (
         f"`{name}` {what}, but nmjax has no `args` as QuTiP does. Let the function take t alone, "
         f"and close over the value: `lambda t: jnp.cos({key} * t)`. New values of it do not "
@@ -95,9 +100,12 @@ def qutip_arguments(function: Callable, name: str) -> tuple:
         parameters = list(inspect.signature(function).parameters.values())[1:]
     except (TypeError, ValueError):
         return ()
+    # By its text, less any annotation, since `*args` and `args=None` have the same name.
     if len(parameters) == 1 and str(parameters[0]).partition(":")[0] == "args":
         return (_NoArguments(name),)
-    for x in parameters:
-        if x.default is x.empty and x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD):
-            raise TypeError(_no_args(name, f"takes the argument `{x.name}`", x.name))
+    for parameter in parameters:
+        is_variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if parameter.default is parameter.empty and not is_variadic:
+            what = f"takes the argument `{parameter.name}`"
+            raise TypeError(_no_args(name, what, parameter.name))
     return ()
