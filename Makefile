@@ -7,19 +7,23 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Packages are installed without bytecode, so each process of the tests would compile them anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test checks test-as-users docs notebooks benchmark
+.PHONY: demo quick test test-long checks test-as-users docs notebooks benchmark
 
 demo: $(VENV)/has-plot
 	$(BIN)/nmjax demo
 
 quick: $(VENV)/has-test
 	$(BIN)/ruff check .
-	$(PYTEST) -m "not slow and not user_settings" tests
+	$(PYTEST) -m "not slow and not long and not user_settings" tests
 
 # The checks use one core, so they run beside the shorter of the two runs of the tests.
 test: $(VENV)/has-test
 	$(MAKE) --no-print-directory --jobs 2 checks test-as-users
-	$(PYTEST) -m "not user_settings"
+	$(PYTEST) -m "not long and not user_settings"
+
+# What `make test` leaves out: the notebooks, and the further seeds of the statistical tests.
+test-long: $(VENV)/has-test
+	$(PYTEST) -m long
 
 checks: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -28,7 +32,7 @@ checks: $(VENV)/has-test
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 test-as-users: $(VENV)/has-test
-	XLA_FLAGS= $(PYTEST) -m user_settings
+	XLA_FLAGS= $(PYTEST) -m "user_settings and not long"
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict

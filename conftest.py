@@ -25,8 +25,9 @@ _FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
     f"--xla_disable_hlo_passes={_PASSES}",
-    *["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10."),
 ]
+if version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 # Tracing makes millions of small objects. Collecting them less often, and recording no source line
 # for each operation, saves a quarter of the time.
@@ -48,20 +49,22 @@ def example_names(doctest_namespace):
 
 
 # Freed memory stays with the process, so each clearing must allow more than the last.
-_most_bytes = [min(max(4e9, psutil.virtual_memory().total / 4), 6e9)]
+_most_bytes = min(max(4e9, psutil.virtual_memory().total / 4), 6e9)
 
 
 # Each compiled kernel is mapped into memory by itself, and Linux allows a process 65,530 mappings.
-_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), 45_000
+_MAPPINGS = Path("/proc/self/maps")
+_MOST_MAPPINGS = 45_000
 
 
 @pytest.fixture(autouse=True, scope="module")
 def bounded_memory():
     """JAX keeps every program that it has compiled, which would add up to over 10 GB."""
+    global _most_bytes
     yield
     used = psutil.Process().memory_info().rss
     mappings = _MAPPINGS.read_bytes().count(b"\n") if _MAPPINGS.exists() else 0
-    if used > _most_bytes[0] or mappings > _MOST_MAPPINGS:
+    if used > _most_bytes or mappings > _MOST_MAPPINGS:
         jax.clear_caches()
         gc.collect()
-        _most_bytes[0] = max(used + 3e8, _most_bytes[0])
+        _most_bytes = max(used + 3e8, _most_bytes)

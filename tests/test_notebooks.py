@@ -40,7 +40,8 @@ def claims_of(notebook):
 
 def assert_clean(notebook):
     """Every cell ran, in order, and drew or printed something finite with no warning or path."""
-    cells, outputs = code_cells(notebook), outputs_of(notebook)
+    cells = code_cells(notebook)
+    outputs = outputs_of(notebook)
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     assert any("image/png" in output.get("data", {}) for output in outputs)
     for output in outputs:
@@ -50,7 +51,8 @@ def assert_clean(notebook):
 
 def run_here(notebook):
     """What the cells print. A kernel for each notebook would import and compile everything anew."""
-    names, printed = {"__name__": "__main__"}, io.StringIO()
+    names = {"__name__": "__main__"}
+    printed = io.StringIO()
     plt.switch_backend("agg")
     with plt.rc_context(), redirect_stdout(printed):
         for number, cell in enumerate(code_cells(notebook), start=1):
@@ -59,9 +61,8 @@ def run_here(notebook):
             # As in Jupyter, a last expression is shown unless a semicolon follows it.
             if isinstance(last, ast.Expr) and not cell.source.endswith(";"):
                 exec(compile(ast.Module(first, []), name, "exec"), names)
-                if (
-                    value := eval(compile(ast.Expression(last.value), name, "eval"), names)
-                ) is not None:
+                value = eval(compile(ast.Expression(last.value), name, "eval"), names)
+                if value is not None:
                     print(repr(value))
             else:
                 exec(compile(cell.source, name, "exec"), names)
@@ -86,6 +87,7 @@ def test_the_notebooks_are_numbered_without_gaps():
     assert len(numbers) >= 11 and numbers == list(range(1, len(numbers) + 1))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::UserWarning", "error::nmjax.AccuracyWarning")
 @each_notebook
 def test_a_reduced_run_bears_out_the_text(path, tmp_path, monkeypatch):

@@ -113,7 +113,9 @@ def test_the_mollow_triplet_and_antibunching_are_qutips():
     assert_allclose(nm.g2(h, [nm.Lindblad(jump)], None, TAUS, sm), theirs.real, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 10))]
+)
 def test_a_random_spectrum_is_positive_and_has_the_variance_as_its_area(seed):
     rng = np.random.default_rng(seed)
     h, jump, a = rng.normal(size=(3, 3, 3)) + 1j * rng.normal(size=(3, 3, 3))

@@ -15,7 +15,7 @@ def quietly(fn, grid=None, **options):
     return sweep(fn, grid, progress=False, **options)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.long)])
 def test_every_member_lands_at_its_index_whatever_the_chunk_size(seed):
     rng = np.random.default_rng(seed)
     z, a = rng.normal(size=rng.integers(1, 6)), rng.normal(size=rng.integers(1, 6))
