@@ -22,8 +22,10 @@ _BYTE_ORDER_MARKS = {
 _SEPARATORS = ("\t", ";", "|", None, ",")
 # A spreadsheet's #N/A or #DIV/0! is a bad value, and must not pass for a comment.
 _MARK = r"#(?!N/A|[A-Z/0]+[!?])|%|!|//"
+# A whole line, also of xmgrace or Markdown; or the rest of one, after a blank or after a number.
 _COMMENT = re.compile(rf'^\s*"?(?:{_MARK}|@|```|&\s*$)+|(?<=\s)(?:{_MARK})|(?<=\d)#')
 _UNSPLIT_NUMBERS = re.compile(r"[\d.eEdD+-]+(?:[\s;|,]+[\d.eEdD+-]+)+")
+# A byte order mark, a space of no width and DOS's end of file go, and a typeset minus becomes "-".
 _INVISIBLE = {0xFEFF: None, 0x200B: None, 0x1A: None, 0x2212: "-"}
 
 Item = TypeVar("Item")
@@ -55,6 +57,16 @@ def sample(items: Sequence[Item]) -> Sequence[Item]:
     return items[:: 1 + len(items) // 400]
 
 
+def _encoding_of(data: bytes) -> str:
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if data.startswith(marks):
+            return encoding
+    # In UTF-16 without a mark, every other byte of plain ASCII is zero.
+    if data.count(0) > len(data) / 3:
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
 def _decode(path: Path) -> str:
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
@@ -62,11 +74,8 @@ def _decode(path: Path) -> str:
         raise ValueError(
             f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Thin it out."
         )
-    encoding = next((name for name, m in _BYTE_ORDER_MARKS.items() if data.startswith(m)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 3:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        text = data.decode(_encoding_of(data))
     except UnicodeDecodeError:
         # Legacy code pages agree on digits and separators, so only a title can come out wrong.
         text = data.decode("cp1252", errors="replace")

@@ -8,7 +8,10 @@ _BARE_EXPONENT = r"(?P<bare_power>[+-]\d{3})"
 
 
 def _spelling(decimal: str, grouping: str) -> re.Pattern[str]:
+    """The pattern of a number with this decimal mark, and this mark between groups of digits."""
+    # Plain digits, or groups of three that the mark, an apostrophe or some kind of space divides.
     whole = rf"\d*|[1-9]\d{{0,2}}(?:[{grouping} '’\u00a0\u2009\u202f]\d{{3}})+"
+    # A bare exponent counts only after a fraction, or a range such as 1-100 would be a number.
     return re.compile(
         rf"(?P<sign>[+-]?)(?=[{decimal}]?\d)(?P<whole>{whole})(?:[{decimal}](?P<fraction>\d+)|\.)?"
         rf"(?:{_EXPONENT}|(?(fraction){_BARE_EXPONENT}|(?!)))?",
@@ -16,7 +19,7 @@ def _spelling(decimal: str, grouping: str) -> re.Pattern[str]:
     )
 
 
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_SPELLINGS = {".": _spelling(decimal=".", grouping=","), ",": _spelling(decimal=",", grouping=".")}
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 

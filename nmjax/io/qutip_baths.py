@@ -1,7 +1,7 @@
 """Baths to and from QuTiP's environments."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,22 +16,43 @@ from nmjax.baths import (
     Ohmic,
     Underdamped,
 )
-from nmjax.io.qutip_functions import bosonic_environment, fermionic_environment, user_methods
+from nmjax.baths.backend import Values
+from nmjax.io.qutip_functions import (
+    QutipEnvironment,
+    bosonic_environment,
+    fermionic_environment,
+    user_methods,
+)
 
 Bath = ExponentSum | LeadExponents | Environment | Lead
-QutipEnvironment = Any
-"""A QuTiP environment or HEOM bath. QuTiP is optional, so its classes cannot be named here."""
+QutipExponent = Any
+"""QuTiP's `CFExponent`: one term of C(t)."""
 
-# QuTiP's class for each of ours, and its names for our arguments, in order.
-_MODELS: dict[type, tuple[str, tuple[str, ...]]] = {
-    Ohmic: ("OhmicEnvironment", ("T", "alpha", "wc", "s")),
-    DrudeLorentz: ("DrudeLorentzEnvironment", ("T", "lam", "gamma")),
-    Underdamped: ("UnderDampedEnvironment", ("T", "lam", "gamma", "w0")),
-    LorentzianLead: ("LorentzianEnvironment", ("T", "mu", "gamma", "W", "omega0")),
+
+class _QutipModel(NamedTuple):
+    """QuTiP's class for one of our models, and its names for our arguments, in order."""
+
+    name: str
+    arguments: tuple[str, ...]
+
+
+class _PairedTerm(NamedTuple):
+    """One rate ν, with its amplitude in one sum and in the conjugate of another."""
+
+    nu: complex
+    direct: complex
+    conjugate: complex
+
+
+_MODELS: dict[type, _QutipModel] = {
+    Ohmic: _QutipModel("OhmicEnvironment", ("T", "alpha", "wc", "s")),
+    DrudeLorentz: _QutipModel("DrudeLorentzEnvironment", ("T", "lam", "gamma")),
+    Underdamped: _QutipModel("UnderDampedEnvironment", ("T", "lam", "gamma", "w0")),
+    LorentzianLead: _QutipModel("LorentzianEnvironment", ("T", "mu", "gamma", "W", "omega0")),
 }
 
 
-def _qutip_class(name: str) -> Any:
+def _qutip_class(name: str) -> type:
     found = getattr(import_extra("qutip.core.environment", "qutip"), name, None)
     if found is None:
         raise ImportError(f"This QuTiP has no {name}. Run `pip install --upgrade qutip`.")
@@ -55,31 +76,36 @@ def _terms(bath: ExponentSum) -> dict[complex, complex]:
     return _merged(zip(np.ravel(bath.c), np.ravel(bath.nu), strict=True))
 
 
-def _beside_conjugate(first: ExponentSum, second: ExponentSum) -> list[tuple[complex, ...]]:
-    """(ν, c of `first`, c of conj `second`) for every ν of either, as a hierarchy needs them."""
+def _beside_conjugate(first: ExponentSum, second: ExponentSum) -> list[_PairedTerm]:
+    """The terms of `first` and conj `second` on every ν of either, as a hierarchy needs them."""
     direct = _terms(first)
     conjugate = {nu.conjugate(): c.conjugate() for nu, c in _terms(second).items()}
-    return [(nu, direct.get(nu, 0j), conjugate.get(nu, 0j)) for nu in direct | conjugate]
+    return [_PairedTerm(nu, direct.get(nu, 0j), conjugate.get(nu, 0j)) for nu in direct | conjugate]
 
 
-def _exact_environment(env: Environment) -> Any:
+def _exact_environment(env: Environment) -> QutipEnvironment:
     """A QuTiP environment that asks `env`, whose C(t) is more accurate than QuTiP's FFT."""
 
     class NmjaxEnvironment(_qutip_class("BosonicEnvironment")):
         nmjax_environment = env
 
-        def spectral_density(self, w: Any) -> Any:
+        def spectral_density(self, w: Values) -> Values:
             return np.where(np.asarray(w) > 0, env.spectral_density(w), 0.0)[()]
 
-        def correlation_function(self, t: Any, **_: Any) -> Any:
+        def correlation_function(self, t: Values, **_: object) -> Values:
             return np.array(env.correlation(t))[()]
 
-        def power_spectrum(self, w: Any, **_: Any) -> Any:
+        def power_spectrum(self, w: Values, **_: object) -> Values:
             return np.array(env.power_spectrum(w))[()]
 
-    parts = getattr(env, "parts", [env])
-    temperatures = {float(T) if (T := getattr(p, "T", None)) is not None else None for p in parts}
-    return NmjaxEnvironment(T=temperatures.pop() if len(temperatures) == 1 else None)
+    return NmjaxEnvironment(T=_common_temperature(env))
+
+
+def _common_temperature(env: Environment) -> float | None:
+    """The temperature of an environment, or that of all parts of a sum if they have the same."""
+    each = [getattr(part, "T", None) for part in getattr(env, "parts", [env])]
+    temperatures = {None if T is None else float(T) for T in each}
+    return temperatures.pop() if len(temperatures) == 1 else None
 
 
 def to_qutip(bath: Bath) -> QutipEnvironment:
@@ -106,11 +132,12 @@ def to_qutip(bath: Bath) -> QutipEnvironment:
     """
     if type(bath) in _MODELS:
         values = [float(getattr(bath, field)) for field in bath.__dataclass_fields__]
-        return _qutip_class(_MODELS[type(bath)][0])(*values)
+        return _qutip_class(_MODELS[type(bath)].name)(*values)
     if isinstance(bath, ExponentSum):
+        # The amplitudes of Re C = (C + conj C)/2, and of Im C = (C − conj C)/2i.
         exponents = [
-            _qutip_class("CFExponent")("RI", (c + mirrored) / 2, nu, (c - mirrored) / 2j)
-            for nu, c, mirrored in _beside_conjugate(bath, bath)
+            _qutip_class("CFExponent")("RI", (c + conjugate) / 2, nu, (c - conjugate) / 2j)
+            for nu, c, conjugate in _beside_conjugate(bath, bath)
         ]
         return _qutip_class("ExponentialBosonicEnvironment")(exponents=exponents, combine=False)
     if isinstance(bath, LeadExponents):
@@ -126,11 +153,14 @@ def to_qutip(bath: Bath) -> QutipEnvironment:
     )
 
 
-def _exponent_sum(exponents: Iterable[Any]) -> ExponentSum:
+def _exponent_sum(exponents: Iterable[QutipExponent]) -> ExponentSum:
     terms = _merged((term.coefficient, term.exponent) for term in exponents)
     # QuTiP pads a fermionic bath with terms whose c and ν are both zero.
-    terms = {nu: c for nu, c in terms.items() if c != 0} or {nu or 1: 0 for nu in terms or [1]}
-    return ExponentSum(list(terms.values()), list(terms))
+    kept = {nu: c for nu, c in terms.items() if c != 0}
+    if not kept:
+        # A sum needs a term, and a term a rate that is not zero, even if it has no amplitude.
+        kept = {nu or 1: 0 for nu in terms} or {1: 0}
+    return ExponentSum(list(kept.values()), list(kept))
 
 
 def _fermi_level(emission: ExponentSum, absorption: ExponentSum) -> float | None:
@@ -140,12 +170,16 @@ def _fermi_level(emission: ExponentSum, absorption: ExponentSum) -> float | None
     """
     nu = np.asarray(emission.nu)
     mu = np.imag(nu)[np.real(nu).argmax()]
-    rates = float(emission.power_spectrum(mu)), float(absorption.power_spectrum(-mu))
-    is_expansion = (np.imag(nu) == mu).sum() > 1 and np.isclose(*rates, rtol=1e-6, atol=0)
+    rate_out = float(emission.power_spectrum(mu))
+    rate_in = float(absorption.power_spectrum(-mu))
+    is_expansion = (np.imag(nu) == mu).sum() > 1 and np.isclose(
+        rate_out, rate_in, rtol=1e-6, atol=0
+    )
     return float(mu) if is_expansion else None
 
 
 def _chemical_potential(*candidates: float | None) -> float:
+    """The first candidate that is known."""
     for mu in candidates:
         if mu is not None:
             return mu
@@ -154,25 +188,24 @@ def _chemical_potential(*candidates: float | None) -> float:
     )
 
 
-def _from_exponents(env: Any, mu: float | None) -> ExponentSum | LeadExponents:
+def _from_exponents(env: QutipEnvironment, mu: float | None) -> ExponentSum | LeadExponents:
     operators = [x.Q for x in env.exponents if getattr(x, "Q", None) is not None]
-    kinds = {x.fermionic for x in env.exponents}
-    if len(kinds) > 1 or any(operators[0] != Q for Q in operators):
+    are_fermionic = [x.fermionic for x in env.exponents]
+    is_mixed = any(are_fermionic) and not all(are_fermionic)
+    if is_mixed or any(operators[0] != Q for Q in operators):
         raise ValueError(
             "The exponents of `env` belong to different coupling operators, or mix bosons with "
             "fermions. Make one bath of each, and give each its own coupling."
         )
-    if True not in kinds:
+    if not any(are_fermionic):
         return _exponent_sum(env.exponents)
-    emission, absorption = (
-        _exponent_sum(x for x in env.exponents if x.type.name == sign) for sign in "-+"
-    )
-    return LeadExponents(
-        emission, absorption, _chemical_potential(mu, _fermi_level(emission, absorption))
-    )
+    emission = _exponent_sum(x for x in env.exponents if x.type.name == "-")
+    absorption = _exponent_sum(x for x in env.exponents if x.type.name == "+")
+    mu = _chemical_potential(mu, _fermi_level(emission, absorption))
+    return LeadExponents(emission, absorption, mu)
 
 
-def _has_correlation(model: Any, env: Any, method: str) -> bool:
+def _has_correlation(model: Environment | Lead, env: QutipEnvironment, method: str) -> bool:
     """Whether a subclass's `method` is just another way to compute the standard model's C(t)."""
     if isinstance(model, Lead):
         part = model.absorption if method.endswith("plus") else model.emission
@@ -217,9 +250,8 @@ def from_qutip(env: QutipEnvironment, *, mu: float | None = None) -> Bath:
     def is_a(name: str) -> bool:
         return isinstance(env, getattr(classes, name, ()))
 
-    if not (
-        is_a("BosonicEnvironment") or is_a("FermionicEnvironment") or isinstance(env, heom.Bath)
-    ):
+    is_environment = is_a("BosonicEnvironment") or is_a("FermionicEnvironment")
+    if not is_environment and not isinstance(env, heom.Bath):
         raise TypeError(
             f"`env` must be a QuTiP environment or HEOM bath, but got {type(env).__name__}. "
             "`approximate` returns a pair for its fitting methods: pass the first of the two."
@@ -229,9 +261,10 @@ def from_qutip(env: QutipEnvironment, *, mu: float | None = None) -> Bath:
     if mu is not None and (is_a("BosonicEnvironment") or stored not in (None, mu)):
         raise ValueError("`mu` is only for a fermionic bath that has none of its own. Drop it.")
     mu = stored if mu is None else mu
-    if hasattr(env, "nmjax_environment"):
+    if hasattr(env, "nmjax_environment"):  # `to_qutip` made it.
         return env.nmjax_environment
     for kind, (name, arguments) in _MODELS.items():
+        # A subclass stays a standard model if it only computes the same C(t) in its own way.
         if is_a(name) and all(method.startswith("correlation_function") for method in own):
             model = kind(*(getattr(env, argument) for argument in arguments))
             if all(_has_correlation(model, env, method) for method in own):

@@ -33,7 +33,9 @@ def _check_rows(path: Path, table: Table, is_warm: bool) -> None:
     order = np.argsort(w, kind="stable")
     clashes = (np.diff(w[order]) == 0) & (np.diff(J[order]) != 0)
     if clashes.any():
-        first, second = order[clashes.argmax() :][:2]
+        clash = clashes.argmax()
+        first = order[clash]
+        second = order[clash + 1]
         raise line_error(
             path,
             table.lines[second],

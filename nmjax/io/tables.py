@@ -26,6 +26,13 @@ class Table(NamedTuple):
     lines: list[int]
 
 
+class _Columns(NamedTuple):
+    """Where the frequency and J stand in a row, counted from 0."""
+
+    w: int
+    J: int
+
+
 def line_error(path: Path, line: int, problem: str) -> ValueError:
     return ValueError(f"{path}, line {line}: {problem}")
 
@@ -62,29 +69,40 @@ def _headers(cells: Cells, layout: tuple[int, ...]) -> list[Row]:
     return sorted((row for row in above if len(row.cells) > layout[-1]), reverse=True)
 
 
-def _swapped(path: Path, line: int, chosen: tuple[int, ...], evidence: str) -> ValueError:
+def _swapped(path: Path, line: int, chosen: _Columns, evidence: str) -> ValueError:
     return line_error(
         path,
         line,
-        f"the frequency seems to come second, since column {chosen[1]} {evidence}. Give "
-        f"{argument('columns')} as {chosen[::-1]} if so, and as {chosen} if not.",
+        f"the frequency seems to come second, since column {chosen.J} {evidence}. Give "
+        f"{argument('columns')} as {(chosen.J, chosen.w)} if so, and as {tuple(chosen)} if not.",
     )
+
+
+def _list_columns(layout: tuple[int, ...], headers: Sequence[Row]) -> str:
+    """The first dozen columns of numbers, with their names if there is a header."""
+    entries = [
+        f"{column} ({_excerpt(headers[0].cell(column))})" if headers else str(column)
+        for column in layout[:12]
+    ]
+    if len(layout) > 12:
+        entries.append("...")
+    return ", ".join(entries)
 
 
 def _choose_columns(
     path: Path, cells: Cells, layout: tuple[int, ...], columns: Sequence[int | str] | None
-) -> tuple[int, ...]:
+) -> _Columns:
     headers = _headers(cells, layout)
     if columns is None and len(layout) == 2:
-        names = [headers[0].cell(column) if headers else "" for column in layout]
-        if _FREQUENCY.match(names[1]) and not _FREQUENCY.match(names[0]):
-            raise _swapped(path, headers[0].line, layout, f"is named {_excerpt(names[1])}")
-        return layout
+        chosen = _Columns(*layout)
+        if headers:
+            nearest = headers[0]
+            name_of_J = nearest.cell(chosen.J)
+            if _FREQUENCY.match(name_of_J) and not _FREQUENCY.match(nearest.cell(chosen.w)):
+                raise _swapped(path, nearest.line, chosen, f"is named {_excerpt(name_of_J)}")
+        return chosen
     example = next(row for row in cells.rows if row.numeric_columns() == layout)
-    listing = ", ".join(
-        f"{column} ({_excerpt(headers[0].cell(column))})" if headers else str(column)
-        for column in layout[:12]
-    ) + (", ..." if len(layout) > 12 else "")
+    listing = _list_columns(layout, headers)
     if columns is None:
         raise line_error(
             path,
@@ -110,10 +128,10 @@ def _choose_columns(
             f"{argument('columns')} must be two different columns, frequency then J, but "
             f"got {columns!r}."
         )
-    return tuple(map(locate, columns))
+    return _Columns(*map(locate, columns))
 
 
-def _data_rows(path: Path, rows: Sequence[Row], chosen: tuple[int, ...]) -> Sequence[Row]:
+def _data_rows(path: Path, rows: Sequence[Row], chosen: _Columns) -> Sequence[Row]:
     """`rows` without the title and header. A damaged first row stays, to be reported."""
     for index, row in enumerate(rows):
         if all(is_numeral(row.cell(column)) for column in chosen):
@@ -121,17 +139,18 @@ def _data_rows(path: Path, rows: Sequence[Row], chosen: tuple[int, ...]) -> Sequ
                 index -= 1
             return rows[index:]
     raise ValueError(
-        f"No line of {path} has numbers in both of the {argument('columns')} {chosen}."
+        f"No line of {path} has numbers in both of the {argument('columns')} {tuple(chosen)}."
     )
 
 
-def _resembles_data(row: Row, data: Row, chosen: tuple[int, ...]) -> bool:
-    if is_numeral(row.cell(chosen[0])):
+def _resembles_data(row: Row, data: Row, chosen: _Columns) -> bool:
+    """Whether `row` is more like a damaged copy of `data` than like a title or a header."""
+    if is_numeral(row.cell(chosen.w)):
         return len(row.cells) <= len(data.cells) or is_numeral(row.cell(data.numeric_columns()[-1]))
-    return len(row.cells) == len(data.cells) and is_numeral(row.cell(chosen[1]))
+    return len(row.cells) == len(data.cells) and is_numeral(row.cell(chosen.J))
 
 
-def _find_decimal_mark(path: Path, rows: Sequence[Row], chosen: tuple[int, ...]) -> str:
+def _find_decimal_mark(path: Path, rows: Sequence[Row], chosen: _Columns) -> str:
     cells = [(row.line, row.cell(column)) for row in rows for column in chosen]
     if not any("," in cell for _, cell in cells):
         return "."
@@ -150,7 +169,8 @@ def _find_decimal_mark(path: Path, rows: Sequence[Row], chosen: tuple[int, ...])
 
 def _check_widths(path: Path, rows: Sequence[Row], needed: int, separator: str | None) -> None:
     """Refuse a row whose numbers may have slipped into another column."""
-    width = Counter(len(row.cells) for row in sample(rows)).most_common(1)[0][0]
+    widths = Counter(len(row.cells) for row in sample(rows))
+    [(width, _)] = widths.most_common(1)
     for row in rows:
         too_long = any(map(is_numeral, row.cells[width : width + 1]))
         if too_long or (separator is None and len(row.cells) < needed):
@@ -176,6 +196,16 @@ def _read_cell(path: Path, row: Row, column: int, decimal: str) -> float:
     raise line_error(path, row.line, f"{problem}. {_SKIP_HINT}")
 
 
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _look_swapped(w: np.ndarray, J: np.ndarray) -> bool:
+    """Whether J runs strictly in order and the frequency does not, in too many rows for chance."""
+    return len(w) >= 10 and bool(np.diff(J).all()) and _is_monotonic(J) and not _is_monotonic(w)
+
+
 def read_table(
     path: Path, columns: Sequence[int | str] | None, decimal: str | None, max_rows: int
 ) -> Table:
@@ -189,8 +219,6 @@ def read_table(
     _check_widths(path, rows, layout[-1] + 1, cells.separator)
     decimal = decimal or _find_decimal_mark(path, rows, chosen)
     values = np.array([[_read_cell(path, row, k, decimal) for k in chosen] for row in rows])
-    steps = np.diff(values, axis=0)
-    is_ordered = [(step >= 0).all() or (step <= 0).all() for step in steps.T]
-    if columns is None and len(rows) >= 10 and steps[:, 1].all() and is_ordered[1] > is_ordered[0]:
+    if columns is None and _look_swapped(*values.T):
         raise _swapped(path, rows[0].line, chosen, "alone is in order")
     return Table(values, [row.line for row in rows])
