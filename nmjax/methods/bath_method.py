@@ -1,5 +1,12 @@
 """What nmjax's own methods share: their baths come from the couplings, and from nowhere else."""
 
+from typing import ClassVar
+from nmjax.methods.engines import Eigenbasis, Engine
+from nmjax.methods.plan import Buckets, Padding
+from nmjax.methods.probe import EquationKind
+from nmjax.methods.second_order import FILTERED
+from nmjax.methods.workload import Workload
+from nmjax.problem.job import Goal
 from abc import abstractmethod
 from collections.abc import Callable
 
@@ -20,6 +27,9 @@ from nmjax.problem.problem import Problem
 class BathMethod(Method):
     """A method that, with no couplings, has no limits of its own and solves a closed system."""
 
+    # For each block of the memory, how many of its first axes run over the exponents.
+    _exponent_axes: ClassVar[tuple[tuple[str, int], ...]] = ((FILTERED, 1),)
+
     def prepare(self, problem: Problem, members: int) -> Method:
         return self._prepare(problem, members) if problem.couplings else self
 
@@ -37,10 +47,38 @@ class BathMethod(Method):
     @property
     def is_lindblad_without_baths(self) -> bool:
         # A batch of methods must keep its axes.
-        return self._is_built_in and not batch_shape(self)
+        return self._keeps_structure and not batch_shape(self)
 
     def needs_exponents(self, is_steady: bool) -> bool:
         return self.memory_label is not None
+
+    def _declared_kind(self, problem: Problem) -> EquationKind:
+        """The kind of `_equation`."""
+        return EquationKind()
+
+    def _equation_kind(self, problem: Problem, is_steady: bool) -> EquationKind:
+        if not self._keeps_structure:
+            return super()._equation_kind(problem, is_steady)
+        return self._declared_kind(problem) if problem.couplings else EquationKind()
+
+    def _engines(self, work: Workload) -> list[Engine]:
+        problem = work.problem
+        is_closed = not problem.couplings and type(self).equation is BathMethod.equation
+        is_constant = work.job.goal is Goal.EVOLUTION and not problem.is_driven
+        if is_closed and is_constant and self.solver is None:
+            return [Eigenbasis()]
+        return super()._engines(work)
+
+    def _term_buckets(self, problem: Problem) -> Buckets:
+        """How far the terms of the baths may be padded."""
+        return Buckets.FINE
+
+    def _padding(self, problem: Problem) -> Padding | None:
+        if not self._keeps_structure:
+            return None
+        # An implicit solver pays for the cube of the number of terms.
+        terms = self._term_buckets(problem) if self.solver is None else Buckets.EXACT
+        return Padding(terms, self._exponent_axes)
 
     def _require_bosons(self, problem: Problem) -> None:
         if problem.has_leads:
@@ -71,17 +109,5 @@ class MarkovMethod(SecondOrderMethod):
     def memory_label(self) -> None:
         return None
 
-    def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> Method:
-        size = problem.dimension
-        is_open = self.stiff is None and problem.rho0 is not None and not problem.is_driven
-        if not (is_open and LARGEST_EXPONENTIATED < size <= MAX_SUPEROPERATOR_DIMENSION):
-            return self
-        duration, band, _ = scales()
-        radians = 1e3 if np.isnan(duration * band) else min(duration * band, 1e15)
-        # In multiplications: of the squarings, and of the steps for each term and each radian.
-        squaring = (8 + np.log2(1 + radians)) * size**6
-        stepping = 300 * size**3
-        is_cheaper = squaring < stepping * radians * len(problem.baths)
-        return (
-            with_fields(self, stiff=True) if is_cheaper and 16 * size**4 < memory_limit() else self
-        )
+    def _term_buckets(self, problem: Problem) -> Buckets:
+        return Buckets.COARSE

@@ -1,5 +1,7 @@
 """The Redfield equation in the limit of long times, where it has no memory."""
 
+from typing import ClassVar
+from nmjax.methods.probe import EquationKind
 import equinox as eqx
 from jaxtyping import Array, Float
 
@@ -39,6 +41,8 @@ class BlochRedfield(MarkovMethod):
         0.367879
     """
 
+    _follows_the_model: ClassVar[bool] = True
+
     lamb_shift: bool = eqx.field(default=True, static=True)
     principal_part: bool = eqx.field(default=True, static=True, kw_only=True)
 
@@ -51,27 +55,12 @@ class BlochRedfield(MarkovMethod):
     def accuracy_rank(self) -> tuple[int, ...]:
         return 2, self.lamb_shift
 
+    def _declared_kind(self, problem: Problem) -> EquationKind:
+        return EquationKind(is_markovian=True, has_dissipator=True)
+
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_constant(problem, "BlochRedfield", FOR_DRIVING)
         return self
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
         return LongTimeEquation.of(Frame(problem, duration), self.lamb_shift, self.principal_part)
-
-
-class WithoutBaths(BlochRedfield):
-    """The Lindblad equation, driven or not: what Redfield is when it has nothing to remember."""
-
-    def _prepare(self, problem: Problem, members: int) -> Method:
-        return self
-
-    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        if problem.is_driven:
-            return _DrivenLindblad(Frame(problem, duration))
-        return super()._equation(problem, duration)
-
-
-class _DrivenLindblad(Equation):
-    def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        terms = now.terms
-        return master_equation(now, solve_block, dissipators(terms, terms.A, terms.B / 2, True))

@@ -1,5 +1,6 @@
 """The blocks of an extended state: operators, or maps of operators, that turn with H."""
 
+from nmjax.methods.dissipator.terms import Dissipator
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,11 +14,14 @@ from nmjax.integrate.ode import LinearODE
 from nmjax.linalg.coordinates import matrix_of
 from nmjax.linalg.eigenbasis import Matrix, into_basis
 from nmjax.linalg.matrices import Stack, commutator
-from nmjax.methods.dissipator_matrix import dissipator_of
+from nmjax.methods.dissipator.matrix import matrix_from_pairs
 from nmjax.methods.frame import OperatorsAt
 
 STATE = "rho"
 """The name of the block that holds the density matrix."""
+
+LARGEST_AS_MATRIX = 32
+"""Beyond this dimension, a generator is better applied than built."""
 
 # Up to this dimension, the matrix of a map is found most cheaply by applying it to a basis.
 _LARGEST_PROBED = 8
@@ -40,35 +44,6 @@ class Preconditioner(NamedTuple):
     completed: Callable[[Array, Array], Array]
 
 
-class SecondOrderTerms(NamedTuple):
-    """The constant dissipator Σ −[A, Λρ] + h.c., by its stacks of A and of Λ.
-
-    Attributes:
-        is_hermitian: Whether every A is known to be Hermitian.
-        is_kept: If given, the elements to which the secular approximation confines ΣAΛ, and on
-            which alone the jumps act. That holds for a steady state only.
-    """
-
-    A: Stack
-    filtered: Stack
-    lamb_shift: bool
-    is_hermitian: bool = False
-    is_kept: Array | None = None
-
-    def loss(self) -> Matrix:
-        """ΣAΛ, or without the Lamb shift its Hermitian part."""
-        size = self.A.shape[1]
-        loss = matmul(self.A.swapaxes(0, 1).reshape(size, -1), self.filtered.reshape(-1, size))
-        loss = loss if self.lamb_shift else (loss + loss.conj().T) / 2
-        return loss if self.is_kept is None else loss * self.is_kept
-
-    def matrix(self) -> Float[Array, "d*d d*d"]:
-        """The dissipator on the real coordinates of a state."""
-        A, filtered = (x.reshape(len(x), -1) for x in (self.A, self.filtered))
-        pairs = matmul(A.T, filtered).reshape(*self.A.shape[1:3], *self.A.shape[1:])
-        return dissipator_of(pairs, self.lamb_shift)[..., 0]
-
-
 @dataclass(frozen=True)
 class Block(LinearODE):
     """One named part of an extended state, and its equation.
@@ -85,7 +60,7 @@ class Block(LinearODE):
             the last axes (a, b). Maps have (p, q, a, b), for element (a, b) of the image of
             |p⟩⟨q|. Numbers do not change.
         matrix: If it is at hand, `apply` as a matrix on the real coordinates of a state.
-        terms: If `apply` has that form, gives its terms. A large steady state needs them.
+        terms: If `apply` is a constant `Dissipator`, gives it. A large steady state needs that.
         preconditioner: For a block that holds the state and its memory together, what a steady
             state needs.
     """
@@ -93,7 +68,7 @@ class Block(LinearODE):
     holds: Contents = "operators"
     matrix: Float[Array, "d*d d*d"] | None = None
     preconditioner: Callable[[], Preconditioner] | None = None
-    terms: Callable[[], SecondOrderTerms] | None = None
+    terms: Callable[[], Dissipator] | None = None
 
 
 def operator_block(

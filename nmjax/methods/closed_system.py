@@ -16,6 +16,7 @@ class ClosedSystem(Equation):
     """dρ/dt = −i[H, ρ]."""
 
     is_autonomous: ClassVar[bool] = True
+    _solves_by_engine: ClassVar[bool] = True
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
         rho = solve_block(STATE, operator_block(now, self.frame.rho0))
@@ -23,7 +24,7 @@ class ClosedSystem(Equation):
 
     def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
         frame = self.frame
-        if frame.problem.is_driven:
+        if frame.problem.is_driven or options.solver is not None:
             return super().solve(elapsed, options)
         rho = Rotation(frame.h, elapsed).backward(frame.rho0[..., None])
         known = currents_of(frame.at(), lambda: rho[None][:0])

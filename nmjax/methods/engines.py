@@ -4,6 +4,7 @@ A method offers those that can solve a job, and `cheapest` takes one. The choice
 and within the tolerances not the result. Costs are in the units of `workload.py`.
 """
 
+from nmjax.linalg.lyapunov import MOST_SQUARINGS
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -297,6 +298,11 @@ class GMRES(Engine):
     def cost(self, work: Workload) -> float:
         return SHORTEST_CYCLE * work.product
 
+    def needed_memory(self, work: Workload) -> float:
+        # The operators of each term, the second preconditioner, and the Krylov vectors.
+        copies = 6 * len(work.problem.baths) + 12 + MOST_SQUARINGS + 2 * SHORTEST_CYCLE
+        return copies * work.sizes.state
+
     def memory(self, sizes: Sizes) -> float:
         return (6 + sizes.temporaries) * sizes.state
 
@@ -310,6 +316,9 @@ class KrylovResolvent(GMRES):
     def cost(self, work: Workload) -> float:
         # Keeping the vectors orthogonal is most of the work.
         return 4 * work.krylov_vectors**2 * work.linear_state * IN_PRODUCT
+
+    def needed_memory(self, work: Workload) -> float:
+        return 0.0  # It takes as many vectors as fit.
 
 
 @dataclass(frozen=True)
@@ -356,7 +365,8 @@ def cheapest(
     """
     engines = [engine for engine in offered[:-1] if engine.applies(work)] + [offered[-1]]
     if stiff:
-        engines = [engine for engine in engines if engine.takes_any_rate]
+        # A formula that is too large is then refused with its size, and not passed over.
+        engines = [engine for engine in engines if engine.takes_any_rate] or [offered[0]]
     elif stiff is False:
         engines = [engine for engine in engines if type(engine) is not ImplicitCollocation]
     if len(engines) == 1:

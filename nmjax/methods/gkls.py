@@ -1,5 +1,10 @@
 """The secular equation of Gorini, Kossakowski, Sudarshan and Lindblad, global and local."""
 
+from typing import cast
+from nmjax.methods.blocks import LARGEST_AS_MATRIX
+from nmjax.methods.probe import EquationKind
+from nmjax.methods.engines import Factorisation
+from nmjax.problem.sector import cut
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -21,11 +26,10 @@ from nmjax.linalg.matrices import Stack
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.blocks import STATE, operator_block
 from nmjax.methods.coupling_terms import CouplingTerms
-from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
+from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.large_secular import (
-    LARGEST_AS_MATRIX,
     Transitions,
     at_zero_frequency,
     by_frequency,
@@ -46,7 +50,7 @@ class _Secular(MarkovMethod):
     def _prepare(self, problem: Problem, members: int) -> Method:
         size = problem.dimension
         terms = len(problem.baths)
-        count = count_frequencies(self.levels(problem), problem)
+        count = count_frequencies(cast(Array, self.levels(problem)), problem)
         if count is not None:
             numbers = (1 if problem.rho0 is None else 16) * (4 * terms * count + 4) * size**2
         elif size > LARGEST_AS_MATRIX and problem.rho0 is None:
@@ -62,20 +66,29 @@ class _Secular(MarkovMethod):
         return with_fields(self, _frequencies=count)
 
     def confined(self, levels: np.ndarray) -> Method:
-        cut = {name: x[levels[:, None], levels] for name, x in self.hermitian_fields.items()}
-        return with_fields(self, **cut)
+        fields = {name: cut(x, levels) for name, x in self.hermitian_fields.items()}
+        return with_fields(self, **fields)
+
+    def _declared_kind(self, problem: Problem) -> EquationKind:
+        return EquationKind(is_markovian=True)
+
+    def _equation_kind(self, problem: Problem, is_steady: bool) -> EquationKind:
+        # Whether a large steady state has few terms depends on the frequencies that it meets.
+        find = Method._equation_kind if is_steady else MarkovMethod._equation_kind
+        return find(self, problem, is_steady)
 
     def _transitions(self, problem: Problem, duration: Float[Array, ""]) -> Transitions:
-        levels: Any = self.levels(problem)
+        levels = cast(Array, self.levels(problem))
         h = centred(levels + levels.conj().T) / 2
         rounding = rounding_of(levels)
-        energies, vectors = frozen_eigh(h)
+        energies, vectors = frozen_eigh(h) if problem.sector is None else problem.sector.eigh(h)
         frozen = stop_gradient(Frame(problem, duration, vectors))
         rates = _largest_rates(frozen, differences(energies))
         # Entries typed to ten digits split a true degeneracy by more than rounding does. That is
         # told from a true splitting, such as a Zeeman one under optical levels, by the rates.
         tolerance = jnp.fmax(jnp.fmin(1e-3 * rates.min(), resolution(h)), rounding)
-        energies, vectors = eigh(h, tolerance)
+        if problem.sector is None:  # Otherwise the levels are known, and need no derivative.
+            energies, vectors = eigh(h, tolerance)
         frame = Frame(problem, duration, vectors)
         bohr = differences(energies)
         # Rounding must not put a level's zero frequency on either side of a kink in S(ω).
@@ -121,7 +134,7 @@ class _SecularEquation(Equation):
         is_kept = jnp.stack([self.is_secular | (m.bath is None) for m in terms.members])
         A, filtered = map(fusion_barrier, (terms.A, self.G[..., None] * terms.B))
         pairs = is_kept[..., None] * pairs_of(A, filtered)
-        return dissipator_of(terms.by_coupling(pairs), self.lamb_shift)
+        return matrix_from_pairs(terms.by_coupling(pairs), self.lamb_shift)
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
         constant = self.constant
@@ -168,6 +181,8 @@ class GlobalGKLS(_Secular):
         -0.462117
     """
 
+    _follows_the_model: ClassVar[bool] = True
+
     lamb_shift: bool = eqx.field(default=True, static=True)
 
     @property
@@ -180,7 +195,8 @@ class GlobalGKLS(_Secular):
 
     def steady_equation(self, problem: Problem) -> Equation:
         has_only_baths = problem.baths and all(bath is not None for bath in problem.baths)
-        if problem.dimension <= LARGEST_AS_MATRIX or not has_only_baths:
+        is_factorised = isinstance(self._engine, Factorisation)
+        if problem.dimension <= LARGEST_AS_MATRIX or is_factorised or not has_only_baths:
             return super().steady_equation(problem)
         return at_zero_frequency(self._transitions(problem, jnp.ones(())), self.lamb_shift)
 
@@ -207,6 +223,8 @@ class LocalGKLS(_Secular):
         -0.761594
     """
 
+    _follows_the_model: ClassVar[bool] = True
+
     H_local: OperatorLike = batch_field(2, converter=lambda value: as_operator(value, "H_local"))
     lamb_shift: bool = eqx.field(default=True, static=True)
 
@@ -215,16 +233,14 @@ class LocalGKLS(_Secular):
         return 0, self.lamb_shift
 
     @property
-    def hermitian_fields(self) -> dict[str, Any]:
-        return {"H_local": self.H_local}
+    def hermitian_fields(self) -> dict[str, Array]:
+        return {"H_local": cast(Array, self.H_local)}
 
-    def levels(self, problem: Problem) -> Any:
-        return self.H_local
-
-    def _prepare(self, problem: Problem, members: int) -> Method:
-        if (size := self.levels(problem).shape[-1]) != problem.dimension:
+    def levels(self, problem: Problem) -> Array:
+        levels = cast(Array, self.H_local)
+        if (size := levels.shape[-1]) != problem.dimension:
             raise ValueError(
                 f"`H_local` has dimension {size}, but `H` has "
                 f"{problem.dimension}. Give the sum of the local terms on the whole Hilbert space."
             )
-        return super()._prepare(problem, members)
+        return levels

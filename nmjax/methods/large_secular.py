@@ -5,6 +5,7 @@ steady state of the global equation has no coherence between unequal levels. On 
 secular dissipator is Redfield's with those coherences dropped.
 """
 
+from nmjax.methods.dissipator.terms import Dissipator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,15 +20,12 @@ from nmjax._util.tracing import is_traced, nan_unless
 from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.eigenbasis import into_basis
 from nmjax.linalg.matrices import Stack, dagger, plus_dagger
-from nmjax.methods.blocks import STATE, SecondOrderTerms, operator_block
+from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, operator_block
 from nmjax.methods.coupling_terms import sum_runs
 from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.problem.drives import Driven
 from nmjax.problem.problem import Problem
-
-LARGEST_AS_MATRIX = 32
-"""Beyond this dimension, a generator is better applied than built."""
 
 _MOST_FREQUENCIES = 32
 
@@ -46,7 +44,7 @@ def _negligible() -> float:
     return epsilon() ** 0.7
 
 
-def count_frequencies(levels: Any, problem: Problem) -> int | None:
+def count_frequencies(levels: Complex[Array, "*batch d d"], problem: Problem) -> int | None:
     """The most distinct frequencies of any coupling, if they are few and known. On the host."""
     operators = [x for c in problem.couplings for x in c.operators.values()]
     if problem.dimension <= LARGEST_AS_MATRIX or any(isinstance(x, Driven) for x in operators):
@@ -86,24 +84,12 @@ class _JumpEquation(Equation):
     is_kept: Bool[Array, "d d"] | None = None
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
-        kept = 1 if self.is_kept is None else self.is_kept[..., None]
-        loss = kept * product(self.A, self.filtered)
-        loss = loss if self.lamb_shift else (loss + dagger(loss)) / 2
-
-        def jumps(rho: Stack) -> Stack:
-            return kept * product(product(self.filtered, kept * rho), self.A)
-
-        total = loss.sum(axis=0)
+        dissipator = Dissipator(self.A, self.filtered, self.lamb_shift, is_kept=self.is_kept)
         block = operator_block(
-            now,
-            self.frame.rho0,
-            apply=lambda rho: plus_dagger(jumps(rho).sum(axis=0) - product(total, rho)),
-            terms=lambda: SecondOrderTerms(
-                self.A, self.filtered, self.lamb_shift, False, self.is_kept
-            ),
+            now, self.frame.rho0, apply=dissipator.total(), terms=lambda: dissipator
         )
         rho = solve_block(STATE, block)
-        return rho, lambda: plus_dagger(sum_runs(jumps(rho) - product(loss, rho), [*self.counts]))
+        return rho, lambda: sum_runs(dissipator.shares()(rho), list(self.counts))
 
 
 def at_zero_frequency(transitions: Transitions, lamb_shift: bool) -> Equation:

@@ -1,5 +1,7 @@
 """The base of all methods. A method holds its equation, so `solve` need not tell them apart."""
 
+from typing import Self
+from nmjax._util.limits import require_superoperator
 from functools import cache
 from typing import ClassVar, TypeVar
 from nmjax._util.fields import assembled, with_fields
@@ -256,7 +258,7 @@ class Method(Plain):
         """The method with choices that change only its speed. This runs before `prepare`."""
         return self
 
-    def plan(self, job: Job) -> Plan:
+    def plan(self, job: Job) -> "Plan[Method]":
         """Choose how to solve a job. This runs on the host, after `tuned` and before `prepare`."""
         work = self._workload(job)
         earlier = None if self._record is None else self._record.engine
@@ -275,11 +277,15 @@ class Method(Plain):
             # A factorisation gives small populations their digits, so a small model keeps to it.
             is_large = problem.dimension > LARGEST_AS_MATRIX
             can_iterate = is_large and self._equation_kind(problem, True).has_dissipator
-            return [Factorisation(), GMRES()] if can_iterate else [Factorisation()]
-        if not self._keeps_structure and type(self).evolve is not Method.evolve:
+            if can_iterate:
+                return [Factorisation(), GMRES()]
+            require_superoperator(problem.dimension, f"The steady state of {self.name}")
+            return [Factorisation()]
+        if type(self).equation is Method.equation:
             return [OwnSolution()]
         kind = self._equation_kind(problem, False)
-        if kind.has_own_solution:
+        # An override may still fall back on steps, which a fast rate must then make implicit.
+        if kind.has_own_solution and not ImplicitCollocation().may_pay(work):
             return [OwnSolution()]
         if self.solver is not None:
             return [GivenSolver()]
@@ -296,13 +302,17 @@ class Method(Plain):
         prepared = with_fields(self, _record=None).prepare(problem, 1)
         return equation_kind(prepared, problem, is_steady)
 
-    def _plan_for(self, engine: Engine, work: Workload) -> Plan:
+    def _plan_for(self, engine: Engine, work: Workload) -> "Plan[Method]":
         problem = work.problem.with_dense_arrays()
         if isinstance(engine, Exponential) and engine.seeks_sector:
             problem = with_fields(problem, sector=work.sector)
         # What steps need depends on the equation's blocks, which `prepare` knows.
-        memory = 0.0 if type(engine) is Collocation else engine.needed_memory(work)
-        return Plan(engine, problem, memory, self._padding(problem))
+        memory = 0.0 if engine.takes_steps else engine.needed_memory(work)
+        return Plan(self._on(engine), problem, memory, self._padding(problem))
+
+    def _on(self, engine: Engine) -> Self:
+        """The method for a program, which must not be compiled again for each record."""
+        return with_fields(self, _engine=engine, _record=None)
 
     def _padding(self, problem: Problem) -> Padding | None:
         """By default nothing is padded, since an equation may depend on the grid of times."""

@@ -1,5 +1,6 @@
 """What is decided on the host before a program is compiled, and the record that is kept of it."""
 
+from typing import Generic, TypeVar
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
@@ -38,23 +39,24 @@ class Padding(NamedTuple):
     exponent_axes: tuple[tuple[str, int], ...] = ()
 
 
-class Plan(NamedTuple):
-    """How a method will solve a job.
+Planned = TypeVar("Planned", covariant=True)
+
+
+class Plan(NamedTuple, Generic[Planned]):
+    """How a job will be solved.
 
     Attributes:
-        engine: The way to solve.
+        method: The method with its engine, and with any structure that its program is made for.
         problem: The problem, with its state and its operators in the forms that the engine takes.
         memory: The complex numbers that the engine holds for one member, beside what the method's
             `prepare` counts.
         padding: What may be padded, if anything.
-        specialisation: The values for those fields of the method that hold a structure.
     """
 
-    engine: Engine
+    method: Planned
     problem: Problem
     memory: float = 0.0
     padding: Padding | None = None
-    specialisation: dict[str, object] | None = None
 
 
 class Convergence(NamedTuple):

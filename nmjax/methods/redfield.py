@@ -1,5 +1,10 @@
 """The Redfield equation, with its memory: the time-convolutionless equation of second order."""
 
+from nmjax.methods.dissipator.terms import Dissipator, outer_commutator
+from nmjax.methods.method import SECOND_ORDER_MEMORY
+from nmjax.methods.bath_free.method import BathFree
+from nmjax.methods.plan import Buckets
+from nmjax.methods.probe import EquationKind
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -18,8 +23,8 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix, Rotation
 from nmjax.linalg.matrices import Stack, commutator, expectation
 from nmjax.methods.bath_method import SecondOrderMethod
-from nmjax.methods.blocks import STATE, Block, SecondOrderTerms, operator_block
-from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
+from nmjax.methods.blocks import STATE, Block, operator_block
+from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.markov_limit import filtered_each, filtered_in_eigenbasis, markov_coefficient
@@ -28,10 +33,8 @@ from nmjax.methods.readout import RawSolution, SavedValues, currents_of
 from nmjax.methods.second_order import (
     FILTERED,
     decayed_amplitudes,
-    dissipators,
     filtered_by_exponent,
     filtered_by_term,
-    outer_commutator,
 )
 from nmjax.problem.problem import Problem
 
@@ -67,12 +70,14 @@ class Redfield(SecondOrderMethod):
         0.203284
     """
 
+    _follows_the_model: ClassVar[bool] = True
+
     lamb_shift: bool = eqx.field(default=True, static=True)
     _follows_insertions: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
 
     @property
     def memory_label(self) -> str:
-        return "Redfield"
+        return SECOND_ORDER_MEMORY
 
     @property
     def accuracy_rank(self) -> tuple[int, ...]:
@@ -92,9 +97,7 @@ class Redfield(SecondOrderMethod):
     def for_correlations(self, problem: Problem) -> Method:
         if problem.has_baths or not self.is_lindblad_without_baths:
             return with_fields(self, _follows_insertions=True)
-        from nmjax.methods.bloch_redfield import WithoutBaths  # It builds on this module.
-
-        return WithoutBaths(**self.options)
+        return self._as_method(BathFree)
 
     def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
         # The bath's share of the state is X ρ + D, and it is sandwiched as a whole:
@@ -107,6 +110,12 @@ class Redfield(SecondOrderMethod):
         D = matmul(signs * matmul(left, X) - matmul(X, left), blocks[STATE])
         D += signs * matmul(left, blocks[INSERTED]) if INSERTED in blocks else 0
         return found | {INSERTED: matmul(D, right)}
+
+    def _term_buckets(self, problem: Problem) -> Buckets:
+        return redfield_buckets(problem)
+
+    def _declared_kind(self, problem: Problem) -> EquationKind:
+        return EquationKind(has_dissipator=True)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_redfield_fits(problem, members)
@@ -121,6 +130,12 @@ def redfield_equation(frame: Frame, lamb_shift: bool) -> Equation:
     if any(isinstance(bath, Environment) for bath in frame.problem.baths):
         return with_fields(LongTimeEquation.of(frame, lamb_shift), is_limit_of_memory=True)
     return RedfieldEquation(frame, lamb_shift)
+
+
+def redfield_buckets(problem: Problem) -> Buckets:
+    """Unless each exponent has an operator of its own, the terms are only summed."""
+    is_summed = not (problem.is_driven or problem.carries_memory)
+    return Buckets.COARSE if is_summed else Buckets.FINE
 
 
 def require_redfield_fits(problem: Problem, members: int) -> None:
@@ -138,6 +153,7 @@ class RedfieldEquation(Equation):
     """Without driving, ρ is integrated in the interaction picture, where steps are longer."""
 
     is_autonomous: ClassVar[bool] = True
+    _solves_by_engine: ClassVar[bool] = True
 
     lamb_shift: bool = eqx.field(static=True)
     is_rotating: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -167,13 +183,15 @@ class RedfieldEquation(Equation):
         turned = now.rotation.forward if self.is_rotating else lambda x: x
         if self.is_rotating:
             A, filtered = (fusion_barrier(turned(x)) for x in (A, filtered))
-        each = dissipators(terms, A, filtered, self.lamb_shift)
+        dissipator = Dissipator(A, filtered, self.lamb_shift, terms.is_hermitian)
+        each = dissipator.shares()
         source = None
         if (start := self.frame.problem.start) is not None and INSERTED in start.memory:
             zero = jnp.zeros_like(start.memory[INSERTED])
             unit = now.scales.filtered
             D = solve_block(INSERTED, operator_block(now, zero, decay=terms.nu, unit=unit))
-            source = outer_commutator(terms, A, turned(terms.by_term(D))).sum(axis=0)
+            inner = turned(terms.by_term(D))
+            source = outer_commutator(A, inner, terms.is_hermitian).sum(axis=0)
         if self.is_rotating:
             # Nothing is stiff here, so the state's real coordinates serve, at half the work.
             apply = _on_coordinates(each, A, filtered, self.lamb_shift)
@@ -186,7 +204,7 @@ class RedfieldEquation(Equation):
                 self.frame.rho0,
                 source=source,
                 apply=lambda rho: each(rho).sum(axis=0),
-                terms=lambda: SecondOrderTerms(A, filtered, self.lamb_shift, terms.is_hermitian),
+                terms=lambda: dissipator,
             )
             rho = solve_block(STATE, block)
 
@@ -269,5 +287,5 @@ class LongTimeEquation(RedfieldEquation):
 def _on_coordinates(each: Dissipators, A: Stack, filtered: Stack, lamb_shift: bool) -> Callable:
     if A.shape[-2] > _LARGEST_AS_MATRIX:
         return lambda x: to_coordinates(sum_of(list(each(from_coordinates(x)))))
-    matrix = fusion_barrier(dissipator_of(sum_of(list(pairs_of(A, filtered))), lamb_shift))
+    matrix = fusion_barrier(matrix_from_pairs(sum_of(list(pairs_of(A, filtered))), lamb_shift))
     return lambda x: sum_of([matrix[:, k] * x[k] for k in range(len(x))])

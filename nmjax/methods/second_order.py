@@ -1,4 +1,4 @@
-"""The operator Λ and the dissipator that every equation of second order is built from.
+"""The operator Λ, from which every equation of second order builds its dissipator.
 
 Λ(t) = ∫₀^t C(s) B(t − s) ds is the coupling operator B, moved by H and filtered by the bath. For
 C = Σ c exp(−νt) it is a sum of operators X, one for each exponent, that obey local equations.
@@ -41,24 +41,3 @@ def decayed_amplitudes(now: OperatorsAt) -> Array:
     """c exp(−νt) for each exponent, shaped to multiply operators."""
     terms = now.terms
     return (terms.c[:, None] * complex_exp(-terms.nu[:, None] * now.elapsed))[:, None, None]
-
-
-def dissipators(terms: CouplingTerms, A: Stack, filtered: Stack, lamb_shift: bool) -> Dissipators:
-    """ρ → −[A, Λρ] + h.c. for each coupling term."""
-    loss = None if lamb_shift else product(A, filtered)
-
-    def apply(rho: Stack) -> Stack:
-        change = outer_commutator(terms, A, product(filtered, rho))
-        if loss is not None:
-            change += plus_dagger(product((loss - dagger(loss)) / 2, rho))
-        return change
-
-    return apply
-
-
-def outer_commutator(terms: CouplingTerms, A: Stack, inner: Stack) -> Stack:
-    """−[A, inner] + h.c."""
-    if terms.is_hermitian:
-        inner = fusion_barrier(inner)
-        return plus_dagger(product(A, dagger(inner) - inner))
-    return plus_dagger(commutator(inner, A))

@@ -21,6 +21,9 @@ IN_PRODUCT = 0.06
 IN_PASS = 0.4
 """The same in an elementwise pass."""
 
+LARGEST_UNSPECIALISED = 12
+"""Up to this dimension a run takes milliseconds, so no program is compiled for its zeros."""
+
 # A run whose length or frequencies are traced is taken to be this many radians long.
 _UNKNOWN_RADIANS = 1e3
 
@@ -123,7 +126,7 @@ class Workload:
     def duration(self) -> float:
         if not np.isnan(self.job.duration):
             return self.job.duration
-        fastest = np.nan_to_num(self.rates.own)
+        fastest = np.nan_to_num(self.rates.spectrum)
         return _UNKNOWN_RADIANS / (fastest or np.nan_to_num(self.rates.decay) or 1.0)
 
     @cached_property

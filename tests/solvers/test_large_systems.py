@@ -12,7 +12,7 @@ from scipy.linalg import expm
 import nmjax as nm
 from nmjax.linalg import sparse
 from nmjax.methods.bath_free.engines import CLOSED_FORM, RUNGE_KUTTA
-from nmjax.methods.bath_free.generator import commutator_with, dissipator_of
+from nmjax.methods.dissipator.stencil import commutator_with, dissipator_of
 from nmjax.methods.bath_free.method import bath_free
 from nmjax.methods.cumulant import closed_form
 from nmjax.problem.problem import make_problem

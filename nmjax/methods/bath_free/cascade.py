@@ -4,6 +4,7 @@ A Runge-Kutta solver works in the interaction picture of the diagonal of H. Its 
 the frequencies of the transitions that are driven, and not the whole width of the spectrum.
 """
 
+from nmjax._util.fields import with_fields
 from abc import abstractmethod
 from typing import Any
 
@@ -20,7 +21,7 @@ from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, 
 from nmjax.linalg import sparse
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.sparse import Matrix, SparseMatrix, values_of, with_values
-from nmjax.methods.bath_free.generator import Generator, commutator_with, dissipator_of
+from nmjax.methods.dissipator.stencil import Lindbladian, commutator_with, jumps_by
 from nmjax.methods.bath_free.readout import of_kets, with_bath_heat
 from nmjax.methods.blocks import STATE
 from nmjax.methods.frame import evaluate, sample_times
@@ -30,7 +31,15 @@ from nmjax.problem.drives import Driven, Operator, map_matrices, matrices, sched
 from nmjax.problem.problem import Problem
 
 
-def _at(operator: Operator, t: Float[Array, "1"], segment: Any) -> Matrix:
+Segment = Int[Array, ""] | None
+"""The segment that holds a time, or None if the time itself is to tell."""
+
+
+def _hermitian_part(H: Matrix) -> Matrix:
+    return with_values(H, (values_of(H) + values_of(sparse.adjoint(H))) / 2)
+
+
+def _at(operator: Operator, t: Float[Array, "1"], segment: Segment) -> Matrix:
     if not isinstance(operator, Driven):
         return operator
     parts = map_matrices(values_of, operator)
@@ -82,6 +91,8 @@ class _Evolution(Cascade):
 
     def __init__(self, problem: Problem, duration: Array, is_rotating: bool, is_real: bool) -> None:
         end = jnp.where(duration > 0, duration, 1e-9)
+        if not isinstance(problem.H, Driven):
+            problem = with_fields(problem, H=_hermitian_part(problem.H))
         self.problem, self.segment_edges = schedule(problem, problem.t0, end)
         self.is_rotating = is_rotating
         self.is_real = is_real
@@ -113,14 +124,14 @@ class _Evolution(Cascade):
     def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
         return narrow_signals(self.problem.operators.values(), t, segment)
 
-    def hermitian(self, H: Matrix) -> Matrix:
+    def residual(self, t: Float[Array, "1"], segment: Segment) -> Matrix:
+        """The Hermitian part of H, less `energies`."""
+        H = _at(self.problem.H, t, segment)
         if self.is_real:
-            return sparse.map_values(jnp.real, H)
-        return with_values(H, (values_of(H) + values_of(sparse.adjoint(H))) / 2)
-
-    def residual(self, t: Float[Array, "1"], segment: Any) -> Matrix:
-        """H less `energies`."""
-        return sparse.minus_diagonal(self.hermitian(_at(self.problem.H, t, segment)), self.energies)
+            H = sparse.map_values(jnp.real, H)
+        elif isinstance(self.problem.H, Driven):
+            H = _hermitian_part(H)
+        return sparse.minus_diagonal(H, self.energies)
 
     def phases(self, t: Float[Array, "1"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """The cosine and the sine of Et."""
@@ -129,7 +140,7 @@ class _Evolution(Cascade):
         return both[0], both[1]
 
     @abstractmethod
-    def block(self, t: Float[Array, "1"], segment: Any) -> LinearODE:
+    def block(self, t: Float[Array, "1"], segment: Segment) -> LinearODE:
         """The equation of the state. Its `observed` gives what is to be reported."""
 
     @abstractmethod
@@ -199,7 +210,7 @@ class KetEvolution(_Evolution):
         c, s = self.phases(t)
         return jnp.stack([c * y[0] - sign * s * y[1], c * y[1] + sign * s * y[0]])
 
-    def block(self, t: Float[Array, "1"], segment: Any) -> LinearODE:
+    def block(self, t: Float[Array, "1"], segment: Segment) -> LinearODE:
         H = self.residual(t, segment)
         ket = self.problem.ket
         assert ket is not None
@@ -245,16 +256,16 @@ class LindbladEvolution(_Evolution):
         constant: The part of the generator that does not depend on time.
     """
 
-    constant: Generator
+    constant: Lindbladian
 
     def __init__(self, problem: Problem, duration: Array, is_rotating: bool, is_real: bool) -> None:
         super().__init__(problem, duration, is_rotating, is_real)
-        parts = [dissipator_of(L) for L in self._jumps(jnp.zeros(1), None, False).values()]
+        parts = [jumps_by(L) for L in self._jumps(jnp.zeros(1), None, False).values()]
         if not isinstance(problem.H, Driven):
             parts.append(commutator_with(self.residual(jnp.zeros(1), None)))
-        self.constant = sum(parts, Generator({}))
+        self.constant = sum(parts, Lindbladian({}))
 
-    def _jumps(self, t: Array, segment: Any, is_driven: bool) -> dict[tuple[int, ...], Matrix]:
+    def _jumps(self, t: Array, segment: Segment, is_driven: bool) -> dict[tuple[int, ...], Matrix]:
         given = enumerate(coupling.operators["L"] for coupling in self.problem.couplings)
         return _stacks(
             {k: _at(L, t, segment) for k, L in given if isinstance(L, Driven) == is_driven}
@@ -269,11 +280,11 @@ class LindbladEvolution(_Evolution):
         sine = sign * (s[:, None] * c - c[:, None] * s)
         return cosine * x + sine * x.T, cosine * x.T - sine * x
 
-    def block(self, t: Float[Array, "1"], segment: Any) -> LinearODE:
+    def block(self, t: Float[Array, "1"], segment: Segment) -> LinearODE:
         problem = self.problem
         H = self.residual(t, segment)
         driven = self._jumps(t, segment, True)
-        generator = sum(map(dissipator_of, driven.values()), self.constant)
+        generator = sum(map(jumps_by, driven.values()), self.constant)
         if isinstance(problem.H, Driven):
             generator += commutator_with(H)
         jumps = self._jumps(t, segment, False) | driven
@@ -334,7 +345,7 @@ def _currents(H: Matrix, jumps: dict[tuple[int, ...], Matrix], x: Array, y: Arra
     for stack in jumps.values():
 
         def current(values: Array, stack: Matrix = stack) -> Array:
-            return sparse.trace_with(H, dissipator_of(with_values(stack, values[None]))(x, y)).real
+            return sparse.trace_with(H, jumps_by(with_values(stack, values[None]))(x, y)).real
 
         parts.append(jax.vmap(current)(values_of(stack)))
     every = jnp.concatenate(parts)

@@ -1,139 +1,117 @@
-"""The method that stands in for any exact one when a model has no bath."""
+"""The method that stands in for nearly any other when a model has no bath."""
 
-from typing import Any
+from nmjax.problem.operators import as_dense
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from nmjax._util.fields import with_fields
-from nmjax._util.limits import require_memory
-from nmjax._util.tracing import is_traced
-from nmjax.integrate.faber import Faber
-from nmjax.linalg.sparse import SparseMatrix, compressed
+from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION
 from nmjax.methods.bath_free.cascade import KetEvolution, LindbladEvolution
 from nmjax.methods.bath_free.closed_form import in_closed_form
-from nmjax.methods.bath_free.engines import (
-    CLOSED_FORM,
-    RUNGE_KUTTA,
-    choose_engine,
-    has_real_hamiltonian,
-)
-from nmjax.methods.bath_free.generator import MOST_JUMP_DIAGONALS
+from nmjax.methods.bath_free.equation import LindbladEquation
+from nmjax.methods.bath_free.workload import LindbladWorkload
 from nmjax.methods.closed_system import ClosedSystem
+from nmjax.methods.engines import (
+    Collocation,
+    Eigenbasis,
+    Engine,
+    Exponential,
+    FaberSeries,
+    GivenSolver,
+    ImplicitCollocation,
+    RotatingRungeKutta,
+)
+from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
 from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
+from nmjax.methods.plan import Buckets, Padding, Plan
+from nmjax.methods.probe import EquationKind
 from nmjax.methods.readout import RawSolution
-from nmjax.methods.redfield import LongTimeEquation
-from nmjax.methods.trajectory import by_exponential
-from nmjax.problem.drives import Driven, Operator, matrices, with_matrices
-from nmjax.problem.operators import as_dense, stacked
+from nmjax.methods.workload import LARGEST_UNSPECIALISED, Workload
+from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem
-
-LARGEST_COLLOCATED = 12
-"""Up to this dimension, collocation on dense matrices is the fastest way through a drive."""
 
 
 class BathFree(Method):
     """dρ/dt = −i[H, ρ] + Σ LρL† − {L†L, ρ}/2, or Schrödinger's equation for a closed ket.
 
     Attributes:
-        engine: One of those in `engines.py`.
-        is_real: Whether H is known to be real.
+        keeps_operators: Whether the plan's steps run on the operators as they are, in the user's
+            basis, and not on an `Equation`.
+        is_real: Whether the plan has found H to be real.
     """
 
-    engine: int = eqx.field(static=True)
-    is_real: bool = eqx.field(static=True)
+    _follows_the_model: ClassVar[bool] = True
+
+    keeps_operators: bool = eqx.field(default=False, static=True)
+    is_real: bool = eqx.field(default=False, static=True)
 
     @property
     def name(self) -> str:
-        return "The Lindblad equation"
+        return "the Lindblad equation"
 
     @property
     def memory_label(self) -> None:
         return None
 
-    def prepare(self, problem: Problem, members: int) -> Method:
-        size = problem.dimension
-        jumps = len(problem.couplings)
-        if self.engine == CLOSED_FORM:
-            numbers = 16 * size**4 if jumps else 8 * size**2
-        else:
-            keeps_terms = problem.store_states or problem.is_driven or problem.ket is not None
-            copies = 12 + 2 * max(self.engine, 16) * keeps_terms + jumps
-            numbers = copies * size ** (2 if problem.ket is None else 1)
-        require_memory(
-            members * (numbers + problem.store_final * size**2),
-            f"A state of dimension {size:,}",
-            "Truncate the system, keep only `e_ops`, or split a batch with `nm.sweep`.",
-        )
-        return self
-
-    def _stepper(self, problem: Problem) -> Any:
-        if self.engine == RUNGE_KUTTA:
-            import diffrax  # It is slow to import.
-
-            return diffrax.Dopri8()
-        size = problem.dimension
-        return Faber.for_state(self.engine, size**2 if problem.ket is None else 2 * size)
+    def equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        frame = Frame(problem, duration)
+        return LindbladEquation(frame) if problem.couplings else ClosedSystem(frame)
 
     def evolve(self, problem: Problem, ts: Float[Array, " times"]) -> RawSolution:
         elapsed = ts - problem.t0
         options = self._solver_options(problem, elapsed[-1])
-        if self.engine != CLOSED_FORM:
-            is_rotating = self.engine == RUNGE_KUTTA
-            solver = self._stepper(problem)
-            kind: Any = LindbladEvolution if problem.ket is None else KetEvolution
-            evolution = kind(problem, elapsed[-1], is_rotating, self.is_real)
-            return evolution.solve(elapsed, with_fields(options, solver=self.solver or solver))
+        if self.keeps_operators:
+            kind = LindbladEvolution if problem.ket is None else KetEvolution
+            # A series needs a constant generator, which a rotating frame would take from it.
+            is_rotating = not isinstance(self._engine, FaberSeries)
+            return kind(problem, elapsed[-1], is_rotating, self.is_real).solve(elapsed, options)
         if problem.ket is not None:
             return in_closed_form(problem, elapsed, self.is_real)
-        frame = Frame(problem, elapsed[-1])
+        return self.equation(problem, elapsed[-1]).solve(elapsed, options)
+
+    def _equation_kind(self, problem: Problem, is_steady: bool) -> EquationKind:
+        return EquationKind(is_markovian=True, has_dissipator=bool(problem.couplings))
+
+    def _workload(self, job: Job) -> Workload:
+        return LindbladWorkload(job) if job.goal is Goal.EVOLUTION else Workload(job)
+
+    def _engines(self, work: Workload) -> list[Engine]:
+        problem = work.problem
+        if work.job.goal is not Goal.EVOLUTION:
+            return super()._engines(work)
+        if self.solver is not None:
+            return [GivenSolver()]
+        if problem.is_driven and problem.dimension <= LARGEST_UNSPECIALISED:
+            return [Collocation(), ImplicitCollocation()]
+        steps = [FaberSeries(), RotatingRungeKutta()]
+        if problem.is_driven:
+            can_invert = self.stiff or problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
+            return [ImplicitCollocation(), *steps] if can_invert else steps
         if not problem.couplings:
-            return ClosedSystem(frame).solve(elapsed, options)
-        return by_exponential(LongTimeEquation(frame, True, frame.at().terms.B / 2), elapsed)
+            return [Eigenbasis(), *steps]
+        return [Exponential(seeks_sector=problem.dimension > LARGEST_EXPONENTIATED), *steps]
 
+    def _plan_for(self, engine: Engine, work: Workload) -> Plan[Method]:
+        problem = work.problem
+        is_large = problem.dimension > LARGEST_UNSPECIALISED
+        on_operators = isinstance(engine, FaberSeries | RotatingRungeKutta)
+        on_operators = on_operators or (isinstance(engine, GivenSolver) and is_large)
+        is_ket = isinstance(engine, Eigenbasis) and problem.ket is not None
+        if not (isinstance(work, LindbladWorkload) and (on_operators or is_ket)):
+            return super()._plan_for(engine, work)
+        if is_large:
+            problem = work.compact
+        if is_ket:
+            # The ket is read in the user's basis, where the observables stay sparse.
+            problem = with_fields(problem, H=as_dense(work.problem.H, "H"))
+        method = with_fields(
+            self._on(engine), keeps_operators=on_operators, is_real=work.job.structure.H.is_real
+        )
+        final = problem.dimension**2 if problem.store_final else 0
+        return Plan(method, problem, engine.needed_memory(work) + final, self._padding(problem))
 
-def bath_free(method: Method, problem: Problem, ts: Any) -> tuple[BathFree, Problem]:
-    """The stand-in for `method`, and the problem with its operators in the forms that it needs."""
-    is_open_ket = problem.ket is not None and bool(problem.couplings)
-    problem = problem.with_density_matrix() if is_open_ket else problem
-    compact = problem
-    if problem.dimension > LARGEST_COLLOCATED:
-        couplings = [with_fields(c, L=_jump(c.operators["L"])) for c in problem.couplings]
-        H = _compact(problem.H, "H", is_symmetric=True)
-        compact = with_fields(problem, H=H, couplings=tuple(couplings))
-        if problem.e_ops is not None and not is_traced(problem.e_ops):
-            found = compressed([problem.e_ops], is_symmetric=False)
-            compact = with_fields(compact, e_ops=stacked(found[0]) if found else problem.e_ops)
-    engine = choose_engine(compact, ts)
-    if method.solver is not None and (problem.couplings or problem.is_driven):
-        engine = RUNGE_KUTTA
-    if engine == CLOSED_FORM:
-        # Only a ket is read in the user's basis, where observables are sparse.
-        dense = problem.with_dense_operators()
-        compact = dense if problem.ket is None else with_fields(compact, H=dense.H)
-    is_real = (engine != CLOSED_FORM or problem.ket is not None) and has_real_hamiltonian(compact.H)
-    options: Any = method.options | {"stiff": False}
-    return BathFree(engine, is_real, **options), compact
-
-
-def _compact(operator: Operator, name: str, *, is_symmetric: bool) -> Operator:
-    parts = matrices(operator)
-    found = None
-    has_function = isinstance(operator, Driven) and operator.function is not None
-    if not (has_function or is_traced(parts)):
-        is_huge = all(isinstance(matrix, SparseMatrix) for matrix in parts)
-        found = compressed(parts, is_symmetric=is_symmetric, may_stay_dense=not is_huge)
-    return with_matrices(operator, found or [as_dense(matrix, name) for matrix in parts])
-
-
-def _jump(L: Operator) -> Operator:
-    """A jump operator that is no stencil is applied together with its adjoint."""
-    found = _compact(L, "L", is_symmetric=False)
-    for first in matrices(found)[:1]:
-        if (
-            isinstance(first, SparseMatrix)
-            and len(first.offsets or range(99)) > MOST_JUMP_DIAGONALS
-        ):
-            return _compact(L, "L", is_symmetric=True)
-    return found
+    def _padding(self, problem: Problem) -> Padding:
+        return Padding(Buckets.EXACT)

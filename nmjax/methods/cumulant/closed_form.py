@@ -1,5 +1,7 @@
 """The cumulant equation of a constant H, with no steps."""
 
+from nmjax.linalg.structure import Structure
+from nmjax.problem.structure import ModelStructure
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -32,7 +34,7 @@ from nmjax.methods.cumulant.generator import CumulantGenerator
 from nmjax.methods.frame import Frame
 from nmjax.methods.readout import Final, RawSolution, SavedValues, carried, read
 from nmjax.methods.second_order import FILTERED
-from nmjax.methods.sparse_dissipator import sparse_dissipator
+from nmjax.methods.dissipator.sparse import sparse_dissipator
 from nmjax.problem.problem import Problem
 
 Args = tuple[Problem, Array, SolverOptions]
@@ -44,30 +46,27 @@ _MOST_FILLED = 0.25
 _COPIES = 6
 
 
-def sparse_elements(problem: Problem, lamb_shift: bool) -> tuple[int, ...] | None:
-    """The flat indices of the couplings' elements, if H is diagonal and K is thereby sparse."""
+def sparse_elements(
+    problem: Problem, structure: ModelStructure, lamb_shift: bool
+) -> Structure | None:
+    """The structure of the couplings, if H is diagonal and K is thereby sparse."""
     size = problem.dimension
-    H, *operators = problem.operators.values()
     is_plain = not (problem.is_driven or problem.currents or problem.carries_memory)
-    if not is_plain or size**2 <= choices().largest_squared or is_traced(H, operators):
+    if not is_plain or size**2 <= choices().largest_squared or not structure.H.is_diagonal:
         return None
-
-    def is_nonzero(x: Any) -> Any:
-        return np.asarray(x).reshape(-1, size, size).any(axis=0)
-
-    is_used = np.any([is_nonzero(x) | is_nonzero(x).T for x in operators], axis=0)
+    elements = structure.on_baths | structure.all_jumps
+    elements = elements | elements.transposed()
     # With m elements in a row of an operator, a row of K has up to about 4m² entries.
-    if np.triu(is_nonzero(H), 1).any() or not 0 < 3 * is_used.sum(axis=1).max() < size:
+    if not elements.is_known or not 0 < 3 * elements.widest_row < size:
         return None
-    elements = tuple(np.flatnonzero(is_used).tolist())
-    slots = len(sparse_dissipator(elements, size, lamb_shift).columns)
+    slots = len(sparse_dissipator(elements, lamb_shift).columns)
     return elements if slots <= _MOST_FILLED * size**2 else None
 
 
 def in_closed_form(
     problem: Problem,
     lamb_shift: bool,
-    elements: tuple[int, ...] | None,
+    elements: Structure | None,
     elapsed: Float[Array, " times"],
     options: SolverOptions,
 ) -> RawSolution:
@@ -83,7 +82,7 @@ class _ClosedForm(DerivativeRule):
 
     lamb_shift: bool
     in_block: int
-    elements: tuple[int, ...] | None
+    elements: Structure | None
 
     def value(self, args: Args) -> Outputs:
         # A derivative in H or Q has other elements too, so only the value is sparse.
@@ -129,11 +128,12 @@ class _ClosedForm(DerivativeRule):
         self,
         args: Args,
         recording: Recording | None = None,
-        elements: tuple[int, ...] | None = None,
+        elements: Structure | None = None,
         is_differentiated: bool = False,
     ) -> tuple[Outputs, Recording | None]:
         problem, ts, _ = args
-        end, H = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30), centred(problem.H)  # pyright: ignore
+        end = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30)
+        H = centred(problem.H)  # pyright: ignore
         if elements is None:
             # Treating a gap as zero errs by gap × end, and resolving it by ε/(gap × end). Near
             # this resolution both stay under 1e-6.
@@ -173,7 +173,7 @@ class _ClosedForm(DerivativeRule):
 
         def sparse_at(block: tuple[Array, None]) -> tuple[SavedValues, None]:
             assert elements is not None
-            dissipator = sparse_dissipator(elements, problem.dimension, self.lamb_shift)
+            dissipator = sparse_dissipator(elements, self.lamb_shift)
             K = dissipator.of_pairs(generator.pairs_at(block[0]))
             return saved_at(block[0], apply_sparse_exponential(K, x), SavedValues()), None
 

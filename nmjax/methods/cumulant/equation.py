@@ -22,7 +22,7 @@ from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.methods.blocks import STATE, Block, operator_block
 from nmjax.methods.cumulant import heat
-from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
+from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.readout import SavedValues, carried
@@ -49,7 +49,7 @@ class CumulantEquation(Equation):
         filtered = filtered_by_term(terms, filtered_by_exponent(now, solve_block))
         A, filtered = (fusion_barrier(_turned(dagger(U), x)) for x in (terms.A, filtered))
         pairs = terms.by_coupling(pairs_of(A, filtered))
-        slopes = fusion_barrier(dissipator_of(pairs, self.lamb_shift))
+        slopes = fusion_barrier(matrix_from_pairs(pairs, self.lamb_shift))
         K = solve_block(CUMULANT, Block(jnp.zeros((size**2, size**2)), source=slopes.sum(axis=0)))
         x = to_coordinates(free_state(self.frame)[..., None])[:, 0]
         slope = slopes.sum(axis=0)

@@ -6,6 +6,7 @@ T_k = R_k − X_k(0) is its transient. The integral of their product is one term
 ω + ω′, less one decaying term for each k.
 """
 
+from nmjax.linalg.structure import Structure
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from nmjax.linalg.integrals import phi, wave_integral
 from nmjax.linalg.matrices import Stack
 from nmjax.linalg.waves import cis, complex_exp
 from nmjax.methods.coupling_terms import CouplingTerms, sum_runs
-from nmjax.methods.dissipator_matrix import dissipator_of, pairs_of
+from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 
 
 def _value_alone(function: Callable[[Array], Array], w: Array, operator: Array, _: Array) -> Array:
@@ -30,8 +31,8 @@ def _value_alone(function: Callable[[Array], Array], w: Array, operator: Array, 
 
 class CumulantGenerator:
     """Holds what does not depend on time. `X` and `K` are the values that a run continues from.
-    With `by_coupling`, the share of each coupling is kept apart, as its heat needs. Given the flat
-    indices of the `elements` that can be nonzero, each operator is only a column of these.
+    With `by_coupling`, the share of each coupling is kept apart, as its heat needs. Given the
+    `elements` that can be nonzero, each operator is only a column of these.
 
     Each `..._change` is the `Eigensystem.frequency_change` of its namesake, for derivatives.
     """
@@ -45,7 +46,7 @@ class CumulantGenerator:
         X: Complex[Array, "exponents d d"] | None,
         K: Float[Array, "d*d d*d"] | None,
         by_coupling: bool,
-        elements: tuple[int, ...] | None,
+        elements: Structure | None,
         is_differentiated: bool,
     ) -> None:
         self.times_function = daleckii_krein if is_differentiated else _value_alone
@@ -76,14 +77,14 @@ class CumulantGenerator:
             for name in ("bohr", "A", "T", "markov", "A_change", "markov_change"):
                 whole = getattr(self, name)
                 flat = whole.reshape(*whole.shape[:-3], A.shape[-2] ** 2, 1, 1)
-                setattr(self, name, flat[..., np.array(elements), :, :])
+                setattr(self, name, flat[..., elements.places, :, :])
         self.pairs = fusion_barrier(sum_runs(pairs_of(self.A, self.markov), groups))
         moved = pairs_of(self.A_change, self.markov) + pairs_of(self.A, self.markov_change)
         self.pairs_change = sum_runs(moved, groups)
 
     def at(self, t: Float[Array, " times"]) -> tuple[Float[Array, "d*d d*d times"], Array]:
         """K_t, and along a first axis the shares of what this run has added to it."""
-        added = dissipator_of(self.pairs_at(t), self.lamb_shift)
+        added = matrix_from_pairs(self.pairs_at(t), self.lamb_shift)
         return self.K + sum_of(list(added)), added
 
     def pairs_at(self, t: Float[Array, " times"]) -> Complex[Array, "shares d d d d times"]:
@@ -121,7 +122,7 @@ class CumulantGenerator:
         transient = self.terms.by_term(complex_exp(-self.nu * t) * self.T)
         filtered = fusion_barrier(turned(self.markov, self.markov_change) - transient)
         pairs = pairs_of(fusion_barrier(turned(self.terms.A, self.A_change)), filtered)
-        return dissipator_of(self.terms.by_coupling(pairs), self.lamb_shift)
+        return matrix_from_pairs(self.terms.by_coupling(pairs), self.lamb_shift)
 
     def filtered(self, t: Float[Array, " times"], evolve: Callable[[Stack], Stack]) -> Stack:
         """Each X_k in the Schrödinger picture, to which `evolve` takes an operator."""

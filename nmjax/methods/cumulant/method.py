@@ -1,5 +1,12 @@
 """The cumulant equation: the exponential of the integrated Redfield generator."""
 
+from typing import ClassVar
+from nmjax.linalg.structure import Structure
+from nmjax.methods.bath_method import BathMethod
+from nmjax.methods.engines import CumulantFormula, Engine
+from nmjax.methods.plan import Buckets, Plan
+from nmjax.methods.workload import Workload
+from nmjax.problem.job import Goal
 import equinox as eqx
 from jaxtyping import Array, Float
 
@@ -43,10 +50,11 @@ class Cumulant(SecondOrderMethod):
         0.203284
     """
 
+    _follows_the_model: ClassVar[bool] = True
+
     lamb_shift: bool = eqx.field(default=True, static=True)
-    _elements: tuple[int, ...] | None = eqx.field(
-        default=None, static=True, kw_only=True, repr=False
-    )
+    # The structure of the couplings, if the plan has found that K is sparse.
+    _elements: Structure | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
     @property
     def is_lindblad_without_baths(self) -> bool:
@@ -70,22 +78,40 @@ class Cumulant(SecondOrderMethod):
                 "`couplings` must have as many. To switch one off, set its operator to zero."
             )
         nodes = 16 if problem.is_driven else 1
+        shares = 3 * len(problem.baths) if problem.has_currents else 0
         require_memory(
-            members
-            * problem.dimension**4
-            * nodes
-            * (6 + 3 * len(problem.baths) * problem.has_currents),
+            members * nodes * (6 + shares) * problem.dimension**4,
             f"Cumulant in dimension {problem.dimension}",
             "Truncate the system, use Redfield, or split a batch with `nm.sweep`.",
         )
-        return with_fields(self, _elements=sparse_elements(problem, self.lamb_shift))
+        return self
+
+    def _engines(self, work: Workload) -> list[Engine]:
+        problem = work.problem
+        is_constant = work.job.goal is Goal.EVOLUTION and not problem.is_driven
+        is_own = bool(problem.couplings) and type(self).equation is BathMethod.equation
+        if is_own and is_constant and self.solver is None:
+            return [CumulantFormula()]
+        return super()._engines(work)
+
+    def _plan_for(self, engine: Engine, work: Workload) -> Plan[Method]:
+        plan = super()._plan_for(engine, work)
+        if not (isinstance(engine, CumulantFormula) and self._keeps_structure):
+            return plan
+        elements = sparse_elements(work.problem, work.job.structure, self.lamb_shift)
+        return plan._replace(method=with_fields(plan.method, _elements=elements))
+
+    def _term_buckets(self, problem: Problem) -> Buckets:
+        return Buckets.FINE if problem.is_driven else Buckets.COARSE
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
         return _WithClosedForm(Frame(problem, duration), self.lamb_shift, self._elements)
 
 
 class _WithClosedForm(CumulantEquation):
-    elements: tuple[int, ...] | None = eqx.field(static=True)
+    _solves_by_engine: ClassVar[bool] = True
+
+    elements: Structure | None = eqx.field(static=True)
 
     def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
         if self.frame.problem.is_driven or options.solver is not None:

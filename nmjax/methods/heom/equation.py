@@ -44,6 +44,7 @@ class HierarchyEquation(Equation):
     """
 
     is_autonomous: ClassVar[bool] = True
+    _solves_by_engine: ClassVar[bool] = True
 
     layout: Layout = eqx.field(static=True)
     tables: ADOTables

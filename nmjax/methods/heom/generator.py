@@ -2,6 +2,8 @@
 
 Each ADO is scaled by Π 1/√(n! s²ⁿ), with s² the size of an exponent's amplitudes. That makes the
 couplings up and down equally strong (Shi et al., J. Chem. Phys. 130, 084105 (2009)). The link
+from nmjax.linalg.structure import Structure
+from nmjax.methods.dissipator.terms import Dissipator
 from ADO n to n + k, of weight w = √(n_k + 1), then adds
 
     to dσ_n/dt:        −i w s_k (A_k σ_{n+k} P + r P σ_{n+k} A_k),
@@ -31,7 +33,7 @@ from nmjax._jax.products import entries_of, matmul, product, rows_of, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger
-from nmjax.linalg.superoperators import Coordinates, Pattern, Sandwich, Superoperators, transposed
+from nmjax.linalg.superoperators import Coordinates, Sandwich, Superoperators, sandwiched, transposed, usable_structure
 from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.heom.tables import ADOTables
@@ -42,20 +44,51 @@ ADOs = Float[Array, "ados d*d times"]
 _MOST_STORED = 2**20
 
 
+class OperatorStructures(NamedTuple):
+    """The symmetric structures of H, of the operators on baths, and of the Lindblad ones."""
+
+    H: Structure
+    coupling: Structure
+    jumps: Structure
+
+    @classmethod
+    def dense(cls, size: int) -> "OperatorStructures":
+        return cls(Structure(size), Structure(size), Structure(size))
+
+
 class Layout(NamedTuple):
     """What the program of a hierarchy depends on, beside the shapes.
 
     Attributes:
         exponents: Its indices.
         in_terminator: Whether each exponent of the baths is kept as white noise.
-        H, coupling, jumps: The patterns of H, of the operators on baths, and of the Lindblad ones.
+        structures: What is known of the operators, or None for nothing.
     """
 
     exponents: Exponents
     in_terminator: tuple[bool, ...]
-    H: Pattern = Pattern()
-    coupling: Pattern = Pattern()
-    jumps: Pattern = Pattern()
+    structures: OperatorStructures | None = None
+
+
+class _WhiteNoise(NamedTuple):
+    """Some coupling terms that act within each ADO.
+
+    Attributes:
+        terms: Their numbers.
+        sandwiches: Their dissipators. If those have a loss K, the first is (−K, None).
+        structure: That of every operator in these.
+        is_odd: Whether they move a fermion, and so change their sign on an odd ADO.
+    """
+
+    terms: np.ndarray
+    sandwiches: list[Sandwich]
+    structure: Structure
+    is_odd: bool = False
+
+
+def _of_products(structure: Structure) -> Structure:
+    """The structure that holds the operators of a dissipator, and their products."""
+    return usable_structure(structure @ structure)
 
 
 # A gather has a slow transpose, a scatter. Here the transpose of each is another gather.
@@ -97,6 +130,7 @@ class Hierarchy:
     ) -> None:
         self.now = now
         self.layout = layout
+        self.structures = layout.structures or OperatorStructures.dense(len(now.H))
         self.tables = tables
         terms = now.terms
         columns = np.array(layout.exponents, int).reshape(-1, 6).T
@@ -167,25 +201,34 @@ class Hierarchy:
 
     def _local_maps(self, K: Stack) -> list[Callable]:
         """σ → [K, σ] and the white noise, which act within each ADO."""
-        layout = self.layout
+        structure = self.structures.H
         rows = self.tables.adjoint
         noises = self._white_noise
-        unitary = self._maps([(K, None), (None, -K)], layout.H, rows, layout.H.is_real)
+        unitary = self._maps([(K, None), (None, -K)], structure, rows, structure.is_real)
         if noises and self.is_self_adjoint and unitary.matrices is not None:
             # The product that applies H takes in a constant terminator for nothing.
-            which, sandwiches, _, is_odd = noises[0]
-            share = K / len(which)
-            joined = self._maps([(share, None), (None, -share), *sandwiches], Pattern(), rows)
-            if joined.matrices is not None and not is_odd:
-                others = (self._white_map(*each[1:]) for each in noises[1:])
-                return [joined.summed(is_shared=True), *others]
-        return [unitary.summed(), *(self._white_map(*each[1:]) for each in noises)]
+            first, *others = noises
+            share = K / len(first.terms)
+            sandwiches = [(share, None), (None, -share), *first.sandwiches]
+            joined = self._maps(sandwiches, Structure(structure.size), rows)
+            if joined.matrices is not None and not first.is_odd:
+                return [joined.summed(is_shared=True), *map(self._white_map, others)]
+        return [unitary.summed(), *map(self._white_map, noises)]
 
     def _maps(
-        self, sandwiches: list[Sandwich], pattern: Pattern, rows: Array, is_imaginary: bool = False
+        self,
+        sandwiches: list[Sandwich],
+        structure: Structure,
+        rows: Array,
+        is_imaginary: bool = False,
     ) -> Superoperators:
-        known = {"is_imaginary": is_imaginary, "is_hermitian": self.is_self_adjoint}
-        return Superoperators(sandwiches, pattern, len(rows), **known)
+        return Superoperators(
+            sandwiches,
+            structure,
+            len(rows),
+            is_imaginary=is_imaginary,
+            is_hermitian=self.is_self_adjoint,
+        )
 
     def _sides(self, is_up: bool) -> list[Sandwich]:
         """The two terms of each link, without r."""
@@ -196,8 +239,9 @@ class Hierarchy:
         if not self.layout.exponents:
             return lambda x, _: x
         first, (P, right) = self._sides(is_up)
-        pattern = self.layout.coupling
-        rest = pattern, self.tables.above, is_up and pattern.is_real
+        structure = self.structures.coupling
+        # On the way up a link is −i times the operator itself, with no complex amplitude.
+        rest = structure, self.tables.above, is_up and structure.is_real
         if self.P is None:
             return form(self._maps([first, (P, -right)], *rest))  # pyright: ignore
         one, other = (form(self._maps([x], *rest)) for x in self._sides(is_up))
@@ -217,38 +261,34 @@ class Hierarchy:
         return which, (belongs * (terms.c[is_folded] / terms.nu[is_folded])).sum(axis=1)
 
     @cached_property
-    def _white_noise(self) -> list[tuple[np.ndarray, list[Sandwich], Pattern, bool]]:
-        """−[A, δ B σ] + h.c.: its terms, sandwiches and pattern, and whether odd ADOs flip it."""
+    def _white_noise(self) -> list[_WhiteNoise]:
+        """The terminators, and the Lindblad operators."""
         terms = self.now.terms
         found = []
-        size = len(self.now.H)
-        if len(which := self.white_rates[0]):
-            A = terms.A[which]
-            inner = self.white_rates[1][:, None, None, None] * terms.B[which]
-            loss = -product(A, inner)
-            sandwiches = [
-                (loss, None),
-                (None, dagger(loss)),
-                (inner, A),
-                (dagger(A), dagger(inner)),
-            ]
-            found.append((which, sandwiches, self.layout.coupling.squared(size), False))
-        if len(which := terms.white):
-            L = terms.B[which]
-            pattern = self.layout.jumps.squared(size)
-            loss = -product(dagger(L), L) / 2
+        which, rates = self.white_rates
+        if len(which):
+            terminators = Dissipator(terms.A[which], rates[:, None, None, None] * terms.B[which])
+            structure = _of_products(self.structures.coupling)
+            found.append(_WhiteNoise(which, terminators.sandwiches(), structure))
+        if len(terms.white):
+            L = terms.B[terms.white]
+            structure = _of_products(self.structures.jumps)
+            losses = Dissipator.of_jumps(L).loss_sandwiches()
             if self.parity is not None:
                 # An operator that moves a fermion must also pass those of the ADO.
                 P = self.parity[..., None]
                 odd = (product(L, P) - product(P, L)) / 2
-                found.append((which, [(odd, dagger(odd))], pattern, True))
+                jumps = Dissipator.of_jumps(odd).jump_sandwiches()
+                found.append(_WhiteNoise(terms.white, jumps, structure, is_odd=True))
                 L = L - product(odd, P)
-            found.append((which, [(loss, None), (None, loss), (L, dagger(L))], pattern, False))
+            jumps = Dissipator.of_jumps(L).jump_sandwiches()
+            found.append(_WhiteNoise(terms.white, losses + jumps, structure))
         return found
 
-    def _white_map(self, sandwiches: list[Sandwich], pattern: Pattern, is_odd: bool) -> Callable:
-        apply = self._maps(sandwiches, pattern, self.tables.adjoint).summed(is_shared=True)
-        sign = self.tables.parity[:, None, None, None] if is_odd else 1
+    def _white_map(self, noise: _WhiteNoise) -> Callable:
+        maps = self._maps(noise.sandwiches, noise.structure, self.tables.adjoint)
+        apply = maps.summed(is_shared=True)
+        sign = self.tables.parity[:, None, None, None] if noise.is_odd else 1
         return lambda x, y: sign * apply(x, y)
 
     def matrices(self, x: ADOs) -> Complex[Array, "ados d d times"]:
@@ -267,21 +307,20 @@ class Hierarchy:
 
     def _first_links(self, is_up: bool, sigma: Stack) -> Stack:
         one, other = (sandwiched(x, sigma) for x in self._sides(is_up))
-        return one + other * (
-            -1 if self.P is None else 2 * self.is_fermionic[:, None, None, None] - 1
-        )
+        # The state has no fermion, so r is +1 for a lead and −1 for a boson.
+        r = -1 if self.P is None else np.where(self.is_fermionic, 1, -1)[:, None, None, None]
+        return one + r * other
 
     def from_white_noise(self, sigma: Stack, parity: Array | int = 1) -> tuple[np.ndarray, Stack]:
         """Coupling terms, and what the white noise of each adds to the slope of ADOs `sigma`."""
         terms = [np.zeros(0, int)]
         images = [jnp.zeros((0, *sigma.shape), sigma.dtype)]
         lift = (slice(None), *(None,) * (sigma.ndim - 3))
-        for which, sandwiches, _, is_odd in self._white_noise:
-            lifted = jax.tree.map(lambda x: x[lift], sandwiches)
-            terms.append(which)
-            images.append(
-                sum_of([sandwiched(x, sigma) for x in lifted]) * (parity if is_odd else 1)
-            )
+        for noise in self._white_noise:
+            lifted = jax.tree.map(lambda x: x[lift], noise.sandwiches)
+            image = sum_of([sandwiched(x, sigma) for x in lifted])
+            terms.append(noise.terms)
+            images.append(image * parity if noise.is_odd else image)
         return np.concatenate(terms), jnp.concatenate(images)
 
     def bounds(self) -> SpectralBounds:
@@ -303,11 +342,8 @@ class Hierarchy:
         links = up * down
         quanta = self.tables.occupations.max(axis=0)
         coupling = 2 * jnp.sqrt((quanta[:, None, None] * links).sum(axis=0).max(initial=0))
-        white = sum(
-            abs(loss[..., 0]).sum(axis=(0, -1)).max()
-            for _, ((loss, right), *_), _, _ in self._white_noise
-            if right is None and loss is not None
-        )
+        losses = [noise.sandwiches[0][0] for noise in self._white_noise if not noise.is_odd]
+        white = sum(abs(K[..., 0]).sum(axis=(0, -1)).max() for K in losses if K is not None)
         system = width + abs(self.nu.imag).max(initial=0)
         # An ADO that decays as it turns may lie a little outside the ellipse, if that is longer.
         damped = jnp.minimum(self.decay.real, abs(self.decay.imag))
@@ -315,10 +351,3 @@ class Hierarchy:
         turning = (abs(self.decay.imag) - damped / 4).max()
         whole = jnp.hypot(width + turning, coupling)
         return jax.lax.stop_gradient(SpectralBounds(decay, jnp.maximum(whole, system), system))
-
-
-def sandwiched(sandwich: Sandwich, sigma: Stack) -> Stack:
-    """L σ R."""
-    left, right = sandwich
-    sigma = sigma if left is None else product(left, sigma)
-    return sigma if right is None else product(sigma, right)

@@ -1,5 +1,20 @@
 """The hierarchical equations of motion."""
 
+from typing import ClassVar
+from nmjax._util.fields import assembled
+from nmjax._util.limits import require_superoperator
+from nmjax.linalg.sparse import structure_of
+from nmjax.linalg.structure import Structure
+from nmjax.linalg.superoperators import usable_structure
+from nmjax.methods.engines import GMRES, Collocation, Engine, FaberSeries, FactorisedResolvent, ImplicitCollocation, KrylovResolvent, RungeKutta
+from nmjax.methods.heom.depths import Depths
+from nmjax.methods.heom.generator import OperatorStructures
+from nmjax.methods.heom.workload import HierarchyWorkload, hierarchy_sizes
+from nmjax.methods.plan import Buckets, Plan
+from nmjax.methods.truncations import Truncations
+from nmjax.methods.workload import Workload
+from nmjax.problem.job import Goal, Job
+from nmjax.problem.sector import cut
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from numbers import Real
@@ -25,7 +40,6 @@ from nmjax.linalg.superoperators import Pattern
 from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
-from nmjax.methods.heom.engines import COLLOCATION, LEAST_LARGE, RUNGE_KUTTA, choose_engine, copies
 from nmjax.methods.heom.equation import ADOS, HierarchyEquation
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
 from nmjax.methods.heom.generator import Layout
@@ -38,10 +52,17 @@ from nmjax.problem.couplings import Lindblad
 from nmjax.problem.drives import Driven, Operator, matrices
 from nmjax.problem.problem import Problem
 
-# Running a hierarchy of this many numbers costs less than compiling a smaller one.
-_SHARED_SIZE = 12_000
-# A spectrum or a cycle takes about this many times the work of one run.
-_RUNS_IN_A_REQUEST = 8
+# A hierarchy of fewer numbers takes milliseconds anyway. It keeps to collocation, and is not
+# specialised to its operators, so that new values never compile it again.
+_LEAST_SPECIALISED = 128
+
+
+class _Prepared(eqx.Module):
+    """What `prepare` has built for a problem."""
+
+    layout: Layout = eqx.field(static=True)
+    tables: ADOTables
+    parity: Array | None
 
 
 class HEOM(BathMethod):
@@ -64,8 +85,8 @@ class HEOM(BathMethod):
     Attributes:
         depth: The highest level that is kept. Give this or `tol`.
         tol: The error allowed in the entries of the states. nmjax then chooses the exponents of
-            each environment and the truncation, and the result has an `error_estimate`. To reuse
-            that choice under `jit`, put the result's `baths` under `HEOM(result.depth)`.
+            each environment and the truncation, and the result has an `error_estimate`. The result's
+            `chosen` repeats the run with no search, also under `jit`.
         progress: Whether a search for `tol` that takes a while shows its progress.
 
     References:
@@ -79,14 +100,17 @@ class HEOM(BathMethod):
         0.203284
     """
 
+    _follows_the_model: ClassVar[bool] = True
+
     depth: int | None = eqx.field(default=None, static=True)
     tol: float | None = eqx.field(default=None, static=True, kw_only=True)
     progress: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
-    _layout: Layout | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
-    _engine: int = eqx.field(default=COLLOCATION, static=True, kw_only=True, repr=False)
+    # In a trial of the search, the depth that has links. The ADOs beyond it stay zero.
     _linked_depth: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
-    _tables: ADOTables | None = eqx.field(default=None, kw_only=True, repr=False)
-    _parity: Array | None = eqx.field(default=None, kw_only=True, repr=False)
+    _structures: OperatorStructures | None = eqx.field(
+        default=None, static=True, kw_only=True, repr=False
+    )
+    _prepared: _Prepared | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         if (self.depth is None) == (self.tol is None):
@@ -107,7 +131,9 @@ class HEOM(BathMethod):
 
     @property
     def memory_layout(self) -> Hashable:
-        return () if self._layout is None else (tuple(map(tuple, self._layout[0])), self.depth)
+        if self._prepared is None:
+            return ()
+        return tuple(map(tuple, self._prepared.layout.exponents)), self.depth
 
     @property
     def accuracy_rank(self) -> tuple[float, ...]:
@@ -125,97 +151,115 @@ class HEOM(BathMethod):
     def linear_memory(self) -> tuple[str, ...]:
         return (ADOS,)
 
+    @property
+    def _carries_parity(self) -> bool:
+        return True
+
+    @property
+    def _tolerance(self) -> float | None:
+        return self.tol
+
+    def _truncations(self, problem: Problem) -> Truncations[Method]:
+        return Depths(self, problem)
+
+    def shared_among_depths(self, problem: Problem) -> "HEOM":
+        """A method for trial runs, whose program serves all the depths of a small hierarchy."""
+        return Depths(self, problem).trial_at(self.depth or 1)
+
     def for_correlations(self, problem: Problem) -> Method:
-        return self if problem.has_baths else Redfield(**self.options).for_correlations(problem)
+        return self if problem.has_baths else self._as_method(Redfield).for_correlations(problem)
 
     def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
         found = super().sandwiched(blocks, left, right)
         if ADOS not in blocks:
             return found
-        if (P := self._parity) is not None and self._tables is not None:
+        if self._prepared is not None and (P := self._prepared.parity) is not None:
             # A fermionic operator changes its sign as it passes the fermions of an odd ADO.
-            is_odd = self._tables.parity[1:, None, None] < 0
-            left, right = (jnp.where(is_odd, matmul(P, matmul(x, P)), x) for x in (left, right))
+            is_odd = self._prepared.tables.parity[1:, None, None] < 0
+            left = jnp.where(is_odd, matmul(P, matmul(left, P)), left)
+            right = jnp.where(is_odd, matmul(P, matmul(right, P)), right)
         return found | {ADOS: matmul(matmul(left, blocks[ADOS]), right)}
 
     def confined(self, levels: np.ndarray) -> Method:
-        assert self._layout is not None
-        parity = None if self._parity is None else self._parity[levels[:, None], levels]
-        return with_fields(self, _layout=Layout(*self._layout[:2]), _parity=parity)
+        if self._prepared is None:
+            return self
+        layout = self._prepared.layout._replace(structures=None)
+        parity = self._prepared.parity
+        parity = None if parity is None else cut(parity, levels)
+        prepared = with_fields(self._prepared, layout=layout, parity=parity)
+        return with_fields(self, _prepared=prepared)
 
     def checks(self, problem: Problem) -> list[Check]:
-        return [] if self._parity is None else parity_checks(problem, self._parity)
+        if self._prepared is None or self._prepared.parity is None:
+            return []
+        return parity_checks(problem, self._prepared.parity)
 
-    def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> Method:
-        if not problem.couplings or self.solver is not None:
-            return with_fields(self, _engine=RUNGE_KUTTA) if self.solver else self
-        engine = choose_engine(problem, self.depth or 1, scales, bool(self.stiff))
-        return with_fields(self, _engine=engine.kind, stiff=engine.is_inverted)
+    def _workload(self, job: Job) -> Workload:
+        return HierarchyWorkload(job, self.depth or 1)
+
+    def _engines(self, work: Workload) -> list[Engine]:
+        if not work.problem.couplings or type(self).equation is not BathMethod.equation:
+            return super()._engines(work)
+        if work.job.goal is Goal.STEADY_STATE:
+            # Its preconditioner is a matrix on the state.
+            require_superoperator(work.problem.dimension, f"The steady state of {self.name}")
+            return [GMRES()]
+        is_small = work.sizes.state < _LEAST_SPECIALISED
+        if work.job.goal is Goal.SPECTRUM or self.solver is not None or is_small:
+            return super()._engines(work)
+        return [Collocation(), ImplicitCollocation(), FaberSeries(), RungeKutta()]
+
+    def _plan_for(self, engine: Engine, work: Workload) -> Plan[Method]:
+        plan = super()._plan_for(engine, work)
+        if not work.problem.couplings:
+            return plan
+        method = plan.method
+        if work.sizes.state >= _LEAST_SPECIALISED and self._keeps_structure:
+            method = with_fields(method, _structures=_structures(work.job))
+        # `prepare` counts the memory, since it must refuse before it builds the tables.
+        return plan._replace(method=method, memory=0.0)
+
+    def _term_buckets(self, problem: Problem) -> Buckets:
+        return Buckets.EXACT
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         assert self.depth is not None
         exponents = hierarchy_exponents(problem)
-        size = problem.dimension
-        count = count_ados(exponents, self.depth)
-        require_memory(
-            members * count * size**2 * copies(self._engine, exponents, self.depth),
-            f"The hierarchy of {len(exponents)} exponents at `depth` {self.depth}, which has "
-            f"{count:,} auxiliary operators,",
+        sizes = hierarchy_sizes(exponents, self.depth, problem.dimension)
+        engine = self._engine or Collocation()
+        remedy = (
             "Pass the environments themselves with HEOM(tol=...), which finds the fewest exponents "
-            "and the lowest depth that serve. Or split a batch with `nm.sweep`.",
+            "and the lowest depth that serve. Or split a batch with `nm.sweep`."
         )
+        require_memory(
+            members * engine.memory(sizes),
+            f"The hierarchy of {len(exponents)} exponents at `depth` {self.depth}, which has "
+            f"{count_ados(exponents, self.depth):,} auxiliary operators,",
+            f"Leave out `stiff=True`, which inverts it whole. {remedy}" if self.stiff else remedy,
+        )
+        _require_hermitian_terminators(problem)
         indexed = {k for x in exponents for k in (x.left, x.right)}
-        layout = Layout(exponents, tuple(k not in indexed for k in range(problem.exponents)))
-        hermitian = [c.is_hermitian for c in problem.couplings for x in c.baths if x is not None]
-        sums = [bath for bath in problem.baths if isinstance(bath, ExponentSum)]
-        if any(
-            0 in (x.depth_costs or ()) and not ok for x, ok in zip(sums, hermitian, strict=True)
-        ):
-            raise ValueError(
-                "A terminator needs a Hermitian coupling, but a lead or a rotating-wave bath has a "
-                "zero in its `depth_costs`. Fit it without one, with a few more terms."
-            )
-        parity = system_parity(problem) if problem.has_leads else None
-        if count * size**2 >= LEAST_LARGE:
-            layout = layout._replace(**_patterns(problem, parity))
+        in_terminator = tuple(k not in indexed for k in range(problem.exponents))
         tables = _on_device(exponents, self.depth, is_double())
         if self._linked_depth not in (None, self.depth):
             tables = padded(ado_tables(exponents, self._linked_depth), tables)
-        return with_fields(self, _layout=layout, _tables=tables, _parity=parity, _linked_depth=None)
-
-    def shared_among_depths(self, problem: Problem) -> "HEOM":
-        """A method for trial runs, whose program serves all the depths of a small hierarchy.
-
-        It has the shape of the deepest, and the links of this one.
-        """
-        exponents = hierarchy_exponents(problem)
-        deepest = self.depth or 1
-        if not exponents or (problem.start is not None and problem.start.has_memory):
-            return self
-        most = _SHARED_SIZE / problem.dimension**2 / (_RUNS_IN_A_REQUEST if problem.request else 1)
-        while (
-            count_ados(exponents, deepest) < count_ados(exponents, deepest + 1) <= most
-            and deepest < 60
-        ):
-            deepest += 1
-        return with_fields(self, depth=deepest, _linked_depth=self.depth)
+        prepared = assembled(
+            _Prepared,
+            layout=Layout(exponents, in_terminator, self._structures),
+            tables=tables,
+            parity=system_parity(problem) if problem.has_leads else None,
+        )
+        return with_fields(self, _prepared=prepared, _linked_depth=None)
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        assert self._layout is not None and self._tables is not None
+        prepared = self._prepared
+        assert prepared is not None
+        if isinstance(self._engine, KrylovResolvent | FactorisedResolvent):
+            # The scales of the ADOs have a floor that falls with the length of the run. A spectrum
+            # has no end, and must not feel it.
+            duration = 1e6 * duration
         frame = Frame(problem, duration, keeps_basis=True)
-        return HierarchyEquation(frame, self._layout, self._tables, self._parity)
-
-    def _solver_options(self, problem: Problem, duration: Float[Array, ""]) -> SolverOptions:
-        options = super()._solver_options(problem, duration)
-        if self.solver is not None or self._engine == COLLOCATION:
-            return options
-        if self._engine == RUNGE_KUTTA:
-            import diffrax  # It is slow to import.
-
-            return with_fields(options, solver=diffrax.Tsit5())
-        assert self._tables is not None
-        numbers = len(self._tables.adjoint) * problem.dimension**2
-        return with_fields(options, solver=Faber.for_state(self._engine, numbers))
+        return HierarchyEquation(frame, prepared.layout, prepared.tables, prepared.parity)
 
 
 @lru_cache(maxsize=8)
@@ -223,33 +267,23 @@ def _on_device(exponents: Exponents, depth: int, is_double: bool) -> ADOTables:
     return jax.tree.map(as_jax, ado_tables(exponents, depth))
 
 
-def _pattern(operators: list[Operator], more: Any = ()) -> Pattern:
-    if any(isinstance(x, Driven) and x.function is not None for x in operators):
-        return Pattern()
-    parts = [matrix for operator in operators for matrix in matrices(operator)]
-    pattern = Pattern.of([*parts, *more])
-    if pattern.is_real and any(isinstance(x, Driven) for x in operators):
-        # A signal may be complex. Only if the operator is then made Hermitian does that drop out.
-        return pattern._replace(
-            is_real=all((np.asarray(x) == np.asarray(x).mT).all() for x in parts)
-        )
-    return pattern
-
-
-def _patterns(problem: Problem, parity: Any) -> dict[str, Pattern]:
-    more = [] if parity is None else [parity]
-    jumps = []
-    others = []
+def _require_hermitian_terminators(problem: Problem) -> None:
     for coupling in problem.couplings:
-        (jumps if isinstance(coupling, Lindblad) else others).extend(coupling.operators.values())
-    coupling = _pattern(others, more)
-    if any(
-        not c.is_hermitian and isinstance(x, Driven)
-        for c in problem.couplings
-        for x in c.operators.values()
-    ):
-        coupling = coupling._replace(is_real=False)
-    jump_pattern = _pattern(jumps, more)
-    if parity is not None and Pattern.of(more).offsets != (0,):
-        jump_pattern = Pattern()
-    return {"H": _pattern([problem.H]), "coupling": coupling, "jumps": jump_pattern}
+        costs = [x.depth_costs or () for x in coupling.baths if isinstance(x, ExponentSum)]
+        if not coupling.is_hermitian and any(0 in each for each in costs):
+            raise ValueError(
+                "A terminator needs a Hermitian coupling, but a lead or a rotating-wave bath has a "
+                "zero in its `depth_costs`. Fit it without one, with a few more terms."
+            )
+
+
+def _structures(job: Job) -> OperatorStructures:
+    coupling = job.structure.on_baths
+    jumps = job.structure.all_jumps
+    if job.problem.has_leads:
+        # The parity stands beside each operator, and multiplies those of Lindblad.
+        parity = structure_of([system_parity(job.problem)])
+        coupling = coupling | parity
+        jumps = jumps if parity.is_diagonal else Structure(jumps.size)
+    found = job.structure.H, coupling, jumps
+    return OperatorStructures(*(usable_structure(each.symmetrised()) for each in found))

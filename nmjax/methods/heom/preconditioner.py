@@ -5,6 +5,7 @@ itself does not decay, so it is solved for exactly together with the first level
 level leaves the Redfield equation, whose slow relaxation the Krylov solver is thus spared.
 """
 
+from nmjax.linalg.structure import Structure
 import jax
 import jax.numpy as jnp
 
@@ -14,9 +15,9 @@ from nmjax._jax.products import matmul
 from nmjax.linalg.coordinates import hermitian_basis, to_coordinates
 from nmjax.linalg.eigenbasis import differences
 from nmjax.linalg.matrices import Stack, commutator, dagger
-from nmjax.linalg.superoperators import Pattern, Superoperators
+from nmjax.linalg.superoperators import Superoperators, sandwiched
 from nmjax.methods.blocks import Preconditioner
-from nmjax.methods.heom.generator import ADOs, Hierarchy, sandwiched
+from nmjax.methods.heom.generator import ADOs, Hierarchy
 
 
 def preconditioner(hierarchy: Hierarchy) -> Preconditioner:
@@ -32,7 +33,7 @@ def preconditioner(hierarchy: Hierarchy) -> Preconditioner:
     )
     into, back = (
         Superoperators(
-            [x], Pattern(), len(inverse), is_hermitian=hierarchy.is_self_adjoint
+            [x], Structure(size), len(inverse), is_hermitian=hierarchy.is_self_adjoint
         ).summed()
         for x in ((dagger(V), V), (V, dagger(V)))
     )

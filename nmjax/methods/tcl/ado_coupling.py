@@ -8,6 +8,8 @@ et al., J. Chem. Phys. 130, 084105 (2009)), and ADO n then gains
     from below:  −i Σ_k (√n_k / s_k) (c_k B_k σ_{n−k} − conj c_k′ σ_{n−k} B_k†).
 """
 
+from nmjax.methods.dissipator.terms import Dissipator
+from nmjax.linalg.superoperators import sandwiched
 from itertools import groupby
 
 import jax
@@ -105,8 +107,7 @@ class ADOCoupling:
     def lindblad(self, ados: Stack) -> Stack:
         """The dissipator of each Lindblad operator, along a new first axis."""
         L = _across(self.terms.B[self.terms.white], ados)
-        half = product(dagger(L), L) / 2
-        return product(product(L, ados), dagger(L)) - product(half, ados) - product(ados, half)
+        return sum_of([sandwiched(each, ados) for each in Dissipator.of_jumps(L).sandwiches()])
 
     def by_coupling(self, from_baths: Stack, from_lindblad: Stack) -> Stack:
         """Sums the first axes of `from_above` and `lindblad` over each coupling."""

@@ -10,6 +10,7 @@ each exponent. With b over the coupling terms and Y_bk the sum of Y_kl over the 
 and the state's equation is Redfield's with Λρ + Σ_k W_k(ρ) in place of Λρ.
 """
 
+from nmjax.methods.dissipator.terms import outer_commutator
 from typing import ClassVar
 
 import equinox as eqx
@@ -31,12 +32,18 @@ from nmjax.methods.second_order import (
     decayed_amplitudes,
     filtered_by_exponent,
     filtered_by_term,
-    outer_commutator,
 )
+
+MAPS = "maps"
+"""The name of the block of the W_k."""
+
+PAIRS = "pairs"
+"""The name of the block of the Y_kl."""
 
 
 class FourthOrderEquation(Equation):
     is_autonomous: ClassVar[bool] = True
+    _solves_by_engine: ClassVar[bool] = True
 
     is_by_quadrature: bool = eqx.field(static=True, default=False)
 
@@ -57,11 +64,11 @@ class FourthOrderEquation(Equation):
         initial = jnp.zeros_like(source[..., 0])
         unit = now.scales.filtered
         block = operator_block(now, initial, decay=terms.nu, source=source, holds="maps", unit=unit)
-        maps = terms.by_term(solve_block("maps", block)) + _sandwich(filtered, identity)
+        maps = terms.by_term(solve_block(MAPS, block)) + _sandwich(filtered, identity)
 
         def dissipators(rho: Stack) -> Stack:
             inner = jnp.sum(maps * rho[:, :, None, None], axis=(1, 2))
-            return outer_commutator(terms, terms.A, inner)
+            return outer_commutator(terms.A, inner, terms.is_hermitian)
 
         return master_equation(now, solve_block, dissipators)
 
@@ -75,7 +82,7 @@ def _by_decay(now: OperatorsAt, solve_block: BlockSolver) -> tuple[Stack, Stack]
     decay = terms.nu[:, None] + terms.nu
     unit = now.scales.filtered**2
     initial = jnp.zeros_like(source[..., 0])
-    Y = solve_block("pairs", operator_block(now, initial, decay=decay, source=source, unit=unit))
+    Y = solve_block(PAIRS, operator_block(now, initial, decay=decay, source=source, unit=unit))
     is_white = np.isin(np.arange(len(inner)), terms.white).reshape(-1, 1, 1, 1, 1)
     return X, sum_runs(Y, terms.sizes) + is_white * inner / 2
 

@@ -1,5 +1,12 @@
 """The choice among the time-convolutionless equations."""
 
+from typing import ClassVar
+from nmjax.methods.method import SECOND_ORDER_MEMORY
+from nmjax.methods.plan import Buckets
+from nmjax.methods.probe import EquationKind
+from nmjax.methods.redfield import redfield_buckets
+from nmjax.methods.second_order import FILTERED
+from nmjax.methods.tcl.fourth_order import MAPS, PAIRS
 from collections.abc import Hashable
 
 import equinox as eqx
@@ -46,6 +53,9 @@ class TCL(BathMethod):
         True
     """
 
+    _follows_the_model: ClassVar[bool] = True
+    _exponent_axes: ClassVar[tuple[tuple[str, int], ...]] = ((FILTERED, 1), (MAPS, 1), (PAIRS, 2))
+
     order: int = eqx.field(default=4, static=True)
     _exponents: Exponents = eqx.field(default=(), static=True, kw_only=True, repr=False)
 
@@ -62,7 +72,7 @@ class TCL(BathMethod):
 
     @property
     def memory_label(self) -> str:
-        return "Redfield" if self.order == 2 else f"TCL{self.order}"
+        return SECOND_ORDER_MEMORY if self.order == 2 else f"TCL{self.order}"
 
     @property
     def memory_layout(self) -> Hashable:
@@ -84,8 +94,16 @@ class TCL(BathMethod):
         return self.order > 4
 
     def for_correlations(self, problem: Problem) -> Method:
-        own = Redfield(**self.options) if self.order == 2 else super()
+        own = self._as_method(Redfield) if self.order == 2 else super()
         return own.for_correlations(problem)
+
+    def _declared_kind(self, problem: Problem) -> EquationKind:
+        return EquationKind(has_dissipator=self.order == 2)
+
+    def _term_buckets(self, problem: Problem) -> Buckets:
+        if self.order == 2:
+            return redfield_buckets(problem)
+        return Buckets.FINE if self.order == 4 else Buckets.EXACT
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         if self.order == 2:

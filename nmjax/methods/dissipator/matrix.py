@@ -14,7 +14,7 @@ def pairs_of(A: Stack, filtered: Stack) -> Complex[Array, "*batch d d d d times"
     return A[..., None, None, :] * filtered[..., None, None, :, :, :]
 
 
-def dissipator_of(
+def matrix_from_pairs(
     pairs: Complex[Array, "*batch d d d d times"], lamb_shift: bool
 ) -> Float[Array, "*batch d*d d*d times"]:
     """The matrix of ρ → −[A, Λρ] + h.c., from a sum of `pairs_of` A and Λ.

@@ -1,5 +1,6 @@
-"""`dissipator_of` for operators with few elements, whose matrix then has few entries in a row."""
+"""`matrix_from_pairs` for operators with few elements, whose matrix then has few entries in a row."""
 
+from nmjax.linalg.structure import Structure
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -36,15 +37,17 @@ class SparseDissipator(NamedTuple):
 
 
 @lru_cache(16)
-def sparse_dissipator(elements: tuple[int, ...], size: int, lamb_shift: bool) -> SparseDissipator:
-    """For operators that vanish outside these flat indices. `dissipator_of` has the formulas."""
+def sparse_dissipator(elements: Structure, lamb_shift: bool) -> SparseDissipator:
+    """For operators that vanish outside these elements. `matrix_from_pairs` has the formulas."""
     import scipy.sparse  # Slow to import.
 
-    count = len(elements) ** 2
+    size = elements.size
+    count = len(elements.places) ** 2
     n = size**2
-    (p, q), (r, s) = (
-        np.divmod(x.ravel(), size) for x in np.meshgrid(*[elements] * 2, indexing="ij")
-    )
+    # Each pair is an element (p, q) of A and an element (r, s) of Λ.
+    of_A, of_filtered = np.meshgrid(elements.places, elements.places, indexing="ij")
+    p, q = np.divmod(of_A.ravel(), size)
+    r, s = np.divmod(of_filtered.ravel(), size)
     pair = np.arange(count)
     level = np.arange(size)[:, None]
     # Each summand of M has its indices a, b, c, d, its pair, and the weights of Re and Im of that.

@@ -7,6 +7,7 @@ Other operators multiply ρ from the left alone, since it is Hermitian: the gene
     M = −iHρ + Σ (L (Lρ)† − L† Lρ)/2.
 """
 
+from nmjax.linalg.structure import Structure
 from typing import NamedTuple
 
 import jax
@@ -19,23 +20,36 @@ from nmjax.linalg.sparse import Matrix, SparseMatrix, adjoint, times, values_of,
 
 Coordinates = Float[Array, "d d"]
 
-MOST_JUMP_DIAGONALS = 5
-"""A jump operator gives a term for each pair of its diagonals, so a wider one is no stencil."""
-
-# The weight of x, or with True of xᵀ, at each shift.
-Weights = dict[tuple[bool, int, int], Array]
+# A jump operator gives a term for each pair of its diagonals, so a wider one is no stencil.
+_MOST_JUMP_DIAGONALS = 5
 
 
-class Generator(NamedTuple):
+class Shift(NamedTuple):
+    """Where a term of a stencil reads: in x or in its transpose, so many rows and columns away."""
+
+    is_transposed: bool
+    rows: int
+    columns: int
+
+
+Weights = dict[Shift, Array]
+
+
+def is_stencil(jump: Structure) -> bool:
+    """Whether a jump operator of this structure joins the stencil."""
+    return jump.is_banded and len(jump.offsets) <= _MOST_JUMP_DIAGONALS
+
+
+class Lindbladian(NamedTuple):
     """A sum of a stencil, of commutators, and of the dissipators of stacks of jump operators."""
 
     weights: Weights
     hamiltonians: tuple[Matrix, ...] = ()
     jumps: tuple[Matrix, ...] = ()
 
-    def __add__(self, other: "Generator") -> "Generator":  # pyright: ignore
+    def __add__(self, other: "Lindbladian") -> "Lindbladian":  # pyright: ignore
         weights = _merged([*self.weights.items(), *other.weights.items()])
-        return Generator(weights, self.hamiltonians + other.hamiltonians, self.jumps + other.jumps)
+        return Lindbladian(weights, self.hamiltonians + other.hamiltonians, self.jumps + other.jumps)
 
     def __call__(self, x: Coordinates, y: Coordinates) -> Coordinates:
         """The coordinates of dρ/dt, given x and its transpose y."""
@@ -48,31 +62,31 @@ class Generator(NamedTuple):
         return sum_of(parts) if parts else jnp.zeros_like(x)
 
 
-def commutator_with(H: Matrix) -> Generator:
+def commutator_with(H: Matrix) -> Lindbladian:
     """ρ → −i[H, ρ], for a Hermitian H."""
     if not isinstance(H, SparseMatrix) or H.offsets is None:
-        return Generator({}, hamiltonians=(H,))
+        return Lindbladian({}, hamiltonians=(H,))
     terms = []
     for slot, k in enumerate(H.offsets):
         band = H.values[slot]
-        terms += [((True, k, 0), -band.real[:, None]), ((True, 0, k), band.real[None])]
+        terms += [(Shift(True, k, 0), -band.real[:, None]), (Shift(True, 0, k), band.real[None])]
         if jnp.iscomplexobj(band) and k:
-            terms += [((False, k, 0), band.imag[:, None]), ((False, 0, k), band.imag[None])]
-    return Generator(_merged(terms))
+            terms += [(Shift(False, k, 0), band.imag[:, None]), (Shift(False, 0, k), band.imag[None])]
+    return Lindbladian(_merged(terms))
 
 
-def dissipator_of(jumps: Matrix) -> Generator:
+def jumps_by(jumps: Matrix) -> Lindbladian:
     """ρ → Σ LρL† − {L†L, ρ}/2, for a stack of L on one pattern."""
     offsets = jumps.offsets if isinstance(jumps, SparseMatrix) else None
-    if offsets is None or len(offsets) > MOST_JUMP_DIAGONALS:
-        return Generator({}, jumps=(jumps,))
+    if offsets is None or len(offsets) > _MOST_JUMP_DIAGONALS:
+        return Lindbladian({}, jumps=(jumps,))
     bands = values_of(jumps)
     terms = []
 
     def add(k: int, l: int, weight: Array) -> None:  # noqa: E741
-        terms.append(((False, k, l), weight.real))
+        terms.append((Shift(False, k, l), weight.real))
         if jnp.iscomplexobj(weight):
-            terms.append(((True, k, l), weight.imag))
+            terms.append((Shift(True, k, l), weight.imag))
 
     for first, k in enumerate(offsets):
         for second, other in enumerate(offsets):
@@ -83,10 +97,10 @@ def dissipator_of(jumps: Matrix) -> Generator:
             loss = -jnp.roll((u * v).sum(axis=0), k) / 2
             add(other - k, 0, loss.conj()[:, None])
             add(0, other - k, loss[None])
-    return Generator(_merged(terms))
+    return Lindbladian(_merged(terms))
 
 
-def _merged(terms: list) -> Weights:
+def _merged(terms: list[tuple[Shift, Array]]) -> Weights:
     weights: Weights = {}
     for key, weight in terms:
         weights[key] = weights[key] + weight if key in weights else weight
@@ -96,10 +110,15 @@ def _merged(terms: list) -> Weights:
 def _stencil(weights: Weights, x: Coordinates, y: Coordinates) -> list[Coordinates]:
     parts = []
     size = len(x)
-    for is_transposed, source in ((False, x), (True, y)):
-        own = {key[1:]: weight for key, weight in weights.items() if key[0] == is_transposed}
+    for is_transposed, source in (Shift(False, x), (True, y)):
+        own = {
+            (shift.rows, shift.columns): weight
+            for shift, weight in weights.items()
+            if shift.is_transposed == is_transposed
+        }
         if not own:
             continue
+        # With a margin of zeros around it, each shift of the source is a plain slice.
         margins = [(max(-min(shifts), 0), max(*shifts, 0)) for shifts in zip(*own, strict=True)]
         padded = fusion_barrier(jnp.pad(source, margins))
         for shift, weight in own.items():

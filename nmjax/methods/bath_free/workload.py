@@ -1,0 +1,97 @@
+"""The work of a model without baths, on the structure of its own operators."""
+
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION
+from nmjax._util.tracing import is_traced
+from nmjax.linalg import sparse
+from nmjax.linalg.structure import Structure
+from nmjax.methods.bath_free.operators import with_sparse_operators
+from nmjax.methods.workload import IN_PASS, IN_PRODUCT, Rates, Sizes, Workload
+from nmjax.problem.drives import Driven, Operator, matrices
+from nmjax.problem.extent import pulse_radians
+from nmjax.problem.problem import Problem
+
+
+def _concrete(operator: Operator) -> list[sparse.Matrix]:
+    return [jax.tree.map(np.asarray, matrix) for matrix in matrices(operator)]
+
+
+class LindbladWorkload(Workload):
+    """The Lindblad equation, or Schrödinger's for a closed ket."""
+
+    @cached_property
+    def compact(self) -> Problem:
+        """The problem with sparse operators, where those pay."""
+        return with_sparse_operators(self.problem, self.job.structure)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        problem = self.problem
+        state = problem.dimension if problem.ket is not None else problem.dimension**2
+        # Otherwise each term of a series is reduced at once to the few numbers that are kept.
+        is_observed = problem.store_states or problem.is_driven or problem.ket is not None
+        observed = state if is_observed else 0
+        return Sizes(problem.dimension, state, len(problem.couplings) + 3, observed)
+
+    @cached_property
+    def product(self) -> float:
+        structure = self.job.structure
+        # The Hamiltonian takes one product, and a jump operator three.
+        each_entry = 4 * IN_PASS + self._each_entry(structure.H)
+        each_entry += 3 * sum(map(self._each_entry, structure.jumps))
+        return each_entry * self.sizes.state
+
+    def _each_entry(self, structure: Structure) -> float:
+        """The time of a product with this operator, for each entry of the state."""
+        if structure.is_banded:
+            return 2 * len(structure.offsets) * IN_PASS
+        if structure.is_sparse:
+            return 8 * structure.widest_row * IN_PASS
+        # A product with a single vector is limited by reading the matrix.
+        return 4 * structure.size * (IN_PRODUCT if self.problem.ket is None else IN_PASS)
+
+    @cached_property
+    def rates(self) -> Rates:
+        """Bounds by Gershgorin's discs, with each signal taken to be of size one."""
+        problem = self.compact
+        operators = problem.operators.values()
+        has_function = any(isinstance(x, Driven) and x.function is not None for x in operators)
+        if has_function or is_traced([matrices(operator) for operator in operators]):
+            return Rates(np.nan, np.nan, np.nan, np.nan)
+        size = problem.dimension
+        parts = _concrete(problem.H)
+        jumps = [L for coupling in problem.couplings for L in _concrete(coupling.operators["L"])]
+        energies = np.zeros(size)
+        if not isinstance(problem.H, Driven) or problem.H.constant is not None:
+            levels = sparse.diagonal(parts[0]).real.reshape(-1, size)
+            energies = levels[np.ptp(levels, axis=1).argmax()]
+        off_diagonal = sum(sparse.row_sums(H) for H in parts) - abs(energies)
+        coupling = 2 * max(float(np.max(off_diagonal)), 0)
+
+        def frequencies(matrix: sparse.Matrix) -> np.ndarray:
+            """At which its elements turn, in the picture of the diagonal."""
+            rows, columns, _ = sparse.entries_of(matrix)
+            return energies[rows] - energies[columns] if len(rows) else np.zeros(1)
+
+        # A jump operator acts together with its adjoint, so only differences of its own count.
+        turning = [abs(frequencies(H)).max() for H in parts]
+        turning += [np.ptp(frequencies(L)) for L in jumps]
+        decay = sum((sparse.row_sums(L) ** 2).reshape(-1, size).max(axis=0) for L in jumps)
+        width = float(np.ptp(energies) + coupling)
+        # A ket turns with the energies about their middle, and ρ with their differences.
+        spectrum = width if problem.ket is None else width / 2
+        return Rates(width, spectrum, float(max(turning) + coupling), float(np.max(decay)))
+
+    @property
+    def jump_decay_times(self) -> float:
+        # The exact size of a driven rate needs dense operators.
+        is_small = self.problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
+        return super().jump_decay_times if is_small else self.totals.decay
+
+    @property
+    def radians_for_degree(self) -> float:
+        return pulse_radians(self.compact.H, self.duration)
