@@ -5,6 +5,7 @@ from nmjax._util import precision as _precision  # noqa: F401
 
 # isort: split
 from nmjax import extend, jaynes_cummings, plot, rates
+from nmjax._jax.options import compiler_options
 from nmjax._util.disk_cache import enable_disk_cache
 from nmjax._util.errors import AccuracyWarning, SolverError
 from nmjax._util.tracing import failures_as_nan
@@ -123,6 +124,7 @@ __all__ = [
     "auxiliary_operators",
     "choi_matrix",
     "compare",
+    "compiler_options",
     "correlation",
     "counting_statistics",
     "dynamical_map",

@@ -2,37 +2,41 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import wraps
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.core
 import numpy as np
-from jax._src.interpreters.pxla import batched_device_put
 from jax.extend.core import get_opaque_trace_state
+from jax.stages import Wrapped
+from jaxtyping import PyTree
 
-from nmjax._jax.options import Kind
+from nmjax._jax.options import LIGHT_OPTIONS, OPTIONS
 from nmjax._jax.primitives import unvmap_max
 from nmjax._util.tracing import is_traced
 
+Output = TypeVar("Output")
+Tree = TypeVar("Tree")
 
-class QuickJit:
-    """`jax.jit`, with nmjax's options for XLA. JAX refuses options in a `jit` inside another."""
 
-    def __init__(self, function: Callable, kind: Kind = Kind.PLAIN, **options: Any) -> None:
-        @wraps(function)
-        def marked(*arguments: Any) -> Any:
-            return function(*arguments)
+class QuickJit(Generic[Output]):
+    """`jax.jit`, with nmjax's options for XLA. JAX refuses options in a `jit` inside another.
 
-        marked.__name__ = kind + function.__name__.lstrip("_")
-        self.outermost = jax.jit(marked, compiler_options=kind.options, **options)
-        self.inner = jax.jit(marked, **options)
+    `is_light` is for the program of one small system, which gets fewer of LLVM's passes.
+    """
 
-    def for_arguments(self, *arguments: Any) -> Any:
+    def __init__(
+        self, function: Callable[..., Output], *, is_light: bool = False, **jit_options: Any
+    ) -> None:
+        options = LIGHT_OPTIONS if is_light else OPTIONS
+        self.outermost = jax.jit(function, compiler_options=options, **jit_options)
+        self.inner = jax.jit(function, **jit_options)
+
+    def for_arguments(self, *arguments: PyTree) -> Wrapped:
         """The jitted function that suits these arguments, here."""
         return self.inner if is_traced(arguments) or is_nested() else self.outermost
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Output:
         return self.for_arguments(arguments)(*arguments)
 
 
@@ -48,22 +52,37 @@ def is_staged() -> bool:
     return is_nested() and is_traced(unvmap_max(0.0))
 
 
-def without_compiling(function: Callable[[Any], Any], array: Any) -> Any:
-    """`function(array)`, by NumPy if it is concrete: JAX would compile it for each shape.
+def without_compiling(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    """`function` of each array of a pytree, by NumPy if it is concrete.
 
-    On a CPU, neither the way there nor the way back copies a contiguous array.
+    JAX would compile the function for each shape. On a CPU, NumPy reads an array with no copy.
     """
-    if is_traced(array) or not isinstance(array, jax.Array) or len(array.devices()) > 1:
-        return function(array)
-    result = np.asarray(function(np.asarray(array)), order="C")
-    result = result.astype(jax.dtypes.canonicalize_dtype(result.dtype), copy=False)
-    if isinstance(array.sharding, jax.sharding.NamedSharding):  # Its axes are those of `array`.
+    leaves, structure = jax.tree.flatten(tree)
+    results = []
+    by_numpy = []
+    for index, leaf in enumerate(leaves):
+        if _is_on_one_device(leaf):
+            results.append(np.asarray(function(np.asarray(leaf)), order="C"))
+            by_numpy.append(index)
+        else:
+            results.append(function(leaf))
+    if by_numpy:
+        # One call for all the arrays is quicker than one for each.
+        devices = [_committed_device(leaves[index]) for index in by_numpy]
         with outside_any_trace():
-            return jax.device_put(result, *array.devices())
-    # This is what `jax.device_put` comes to, in a fifth of its time.
-    kind = jax.core.ShapedArray(result.shape, result.dtype)
-    devices = list(array.devices())
-    return batched_device_put(kind, array.sharding, [result], devices, array.committed)
+            placed = jax.device_put([results[index] for index in by_numpy], devices)
+        for index, array in zip(by_numpy, placed, strict=True):
+            results[index] = array
+    return structure.unflatten(results)
+
+
+def _is_on_one_device(leaf: object) -> bool:
+    return not is_traced(leaf) and isinstance(leaf, jax.Array) and len(leaf.devices()) == 1
+
+
+def _committed_device(array: jax.Array) -> "jax.Device | None":  # pyright: ignore
+    """The device of an array, or None if JAX is free to move it."""
+    return next(iter(array.devices())) if array.committed else None
 
 
 def outside_any_trace() -> AbstractContextManager:

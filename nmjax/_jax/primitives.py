@@ -12,7 +12,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
 from nmjax._jax.barriers import fusion_barrier
-from nmjax._util.garbage import without_collecting
 
 _unvmap_max = Primitive("unvmap_max")
 _unvmap_max.def_impl(lambda x: x)
@@ -169,8 +168,7 @@ def _batch(
 
 _linear_map.def_impl(_evaluate)
 _linear_map.def_abstract_eval(lambda *_values, shapes, **_: list(shapes))
-# Only now is the derivative of a run traced, after the call that made it has returned.
-mlir.register_lowering(_linear_map, without_collecting()(mlir.lower_fun(_evaluate, True)))
+mlir.register_lowering(_linear_map, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_linear_map] = _differentiate
 ad.primitive_transposes[_linear_map] = _transpose
 batching.primitive_batchers[_linear_map] = _batch

@@ -81,6 +81,11 @@ def _steps(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
             yield from _steps(inner)
 
 
+def results_of_steps(program: ClosedJaxpr) -> list[Any]:
+    """The shape and type of each array that a program computes, at any depth."""
+    return [var.aval for step in _steps(program) for var in step.outvars]
+
+
 def _is_derivative_rule(step: Any) -> bool:
     return step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 

@@ -5,7 +5,6 @@ arrays that leave its cache. A GPU is the reverse. It wants few and large operat
 of a loop or a branch that depends on the data makes it wait for the host.
 """
 
-import ctypes
 import os
 import sys
 from collections.abc import Iterator
@@ -138,12 +137,6 @@ def _platform() -> str:
 def is_on_host() -> bool:
     """Whether arrays lie in the same memory as Python and the compiler."""
     return _platform() == "cpu"
-
-
-def release_freed_memory() -> None:
-    """Hand back what the compiler has freed, which glibc would keep from the system."""
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def usable_bytes() -> float:

@@ -1,13 +1,5 @@
-"""Turns on JAX's 64-bit mode, unless the user has made a choice before importing nmjax.
+"""The precision in force. Importing this turns on JAX's 64-bit mode, unless the user has chosen."""
 
-JAX stores only the flag's value, so `jax.config.update("jax_enable_x64", False)` leaves nothing
-behind that differs from the default. That call is therefore looked for in the code that is
-importing nmjax. One in an earlier notebook cell, or in a function that has returned, is not seen.
-"""
-
-import dis
-import inspect
-import itertools
 import os
 import warnings
 from collections.abc import Iterator
@@ -16,7 +8,7 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 
-_FLAG = "jax_enable_x64"
+from nmjax._util.precision_choice import FLAG, Update, earlier_update
 
 
 def is_double() -> bool:
@@ -40,32 +32,20 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-def _earlier_updates() -> Iterator[bool]:
-    """For each `.update("jax_enable_x64", ...)` above the running import, whether it surely ran."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if _FLAG not in frame.f_code.co_consts:
-            continue
-        now = frame.f_lasti
-        code = dis.get_instructions(frame.f_code)
-        above = [x for x in code if x.offset < now and x.opname != "EXTENDED_ARG"]
-        jumps = [(x.offset, x.argval) for x in above if x.opcode in dis.hasjrel]
-        for method, name in itertools.pairwise(above):
-            if method.argval == "update" and name.argval == _FLAG:
-                yield not any(start < name.offset < end <= now for start, end in jumps)
-
-
 def _choose_precision() -> None:
-    variable = os.environ.get(_FLAG.upper())
-    updates = list(_earlier_updates())
-    if is_double() or any(updates):
+    if is_double():
         return
+    update = earlier_update()
+    if update is Update.CERTAIN:
+        return
+    variable = os.environ.get(FLAG.upper())
     if variable is None:
-        jax.config.update(_FLAG, True)
-        if updates:
+        jax.config.update(FLAG, True)
+        if update is Update.POSSIBLE:
             warnings.warn(
-                "nmjax cannot tell whether the conditional update of `jax_enable_x64` above its "
-                "import has run, and has turned 64-bit mode on. Move the update below the import.",
+                "nmjax cannot tell whether an update of `jax_enable_x64` has run before its "
+                "import, and has turned 64-bit mode on. Move the update below the import, or set "
+                "JAX_ENABLE_X64.",
                 stacklevel=2,
             )
     elif variable.lower() in ("1", "true", "t", "yes", "y", "on"):

@@ -1,20 +1,17 @@
 """Progress on stderr, for terminals, notebooks and log files.
 
 A call that compiles or solves blocks its own thread, and a callback in the program would keep that
-out of the disk cache. So one background thread watches the clock, and shows what is taking long. It
-learns of compiling from JAX's monitoring events, which also tell of a user's own jitted function.
+out of the disk cache. So one background thread watches the clock, and shows what is taking long.
 """
 
 import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import copy_context
 from time import monotonic, sleep
-from typing import Any
 
-import jax.monitoring
 from tqdm import tqdm
 
 # A log file cannot redraw a line, so every update stays in it.
@@ -24,8 +21,6 @@ _QUIET_SECONDS = 2.0
 _SECONDS_BETWEEN_LOOKS = 0.5
 # The watcher ends after this many looks with nothing to watch, and the next call starts another.
 _IDLE_LOOKS = 20
-_COMPILING = "/jax/core/compile/"
-_TRACING = "/jax/core/compile/jaxpr_trace_duration"
 
 
 def _redraws() -> bool:
@@ -33,38 +28,45 @@ def _redraws() -> bool:
 
 
 class _Task:
-    """The outermost call of a thread, or a stage of JAX's compiling, and the line that shows it."""
+    """A call that is running, and the line that shows it.
 
-    def __init__(self, label: str = "", bar: tqdm | None = None) -> None:
-        self.label = label
+    Attributes:
+        bar: The call's own bar, if it has one.
+        line: For any other call, the line with its clock, once that is shown.
+    """
+
+    def __init__(self, bar: tqdm | None = None) -> None:
         self.bar = bar
-        self.has_own_bar = bar is not None
-        self.began = self.drawn = self.ended = monotonic()
-        self.stages = 0
-        self.is_ours = True
+        self.line: tqdm | None = None
+        self.began = monotonic()
+        self.drawn = self.began
         # A notebook finds the cell to print in from the context.
         self.context = copy_context()
 
     def draw(self) -> None:
         now = monotonic()
-        redraws = _redraws()
-        is_due = redraws or now - self.drawn >= _SECONDS_BETWEEN_LOG_ENTRIES
-        if not (self.is_ours and is_due and now - self.began >= _QUIET_SECONDS):
+        is_due = _redraws() or now - self.drawn >= _SECONDS_BETWEEN_LOG_ENTRIES
+        if not is_due or now - self.began < _QUIET_SECONDS:
             return
         self.drawn = now
-        if self.bar is not None and self.has_own_bar:
+        if self.bar is not None:
             self.bar.delay = 0  # Or tqdm would not end the line.
-            self.bar.set_description_str(self.label + ", compiling" * bool(self.stages))
+            self.bar.refresh()
         elif os.environ.get("NMJAX_PROGRESS") != "0" and sys.stderr is not None:
-            activity = "compiling" if self.stages else "solving"
-            text = f"nmjax: {activity} [{tqdm.format_interval(now - self.began)}]"
-            if self.bar is None:
-                self.bar = tqdm(desc=text, bar_format="{desc}", leave=not redraws)
+            text = f"nmjax: working [{tqdm.format_interval(now - self.began)}]"
+            if self.line is None:
+                self.line = tqdm(desc=text, bar_format="{desc}", leave=not _redraws())
             else:
-                self.bar.set_description_str(text)
+                self.line.set_description_str(text)
+
+    def close(self) -> None:
+        for shown in (self.bar, self.line):
+            if shown is not None:
+                shown.close()
 
 
 _lock = threading.RLock()
+# The tasks of each thread, from the outermost inward. Only the innermost is drawn.
 _tasks: dict[int, list[_Task]] = {}
 _watcher: threading.Thread | None = None
 
@@ -79,40 +81,34 @@ def _watch() -> None:
             if idle >= _IDLE_LOOKS:
                 _watcher = None
                 return
-            for *_, task in list(_tasks.values()):
+            for nested in list(_tasks.values()):
+                task = nested[-1]
                 with suppress(OSError, ValueError):  # stderr may have been closed.
                     task.context.run(task.draw)
 
 
 def _current() -> _Task | None:
-    return _tasks.get(threading.get_ident(), [None])[-1]
+    nested = _tasks.get(threading.get_ident())
+    return nested[-1] if nested else None
 
 
-def _begin(task: _Task) -> None:
-    with _lock:
-        _tasks.setdefault(threading.get_ident(), []).append(task)
-    if task.is_ours:
-        _keep_watching()
-
-
-def _keep_watching() -> None:
+@contextmanager
+def _watched(task: _Task) -> Iterator[None]:
     global _watcher
+    thread = threading.get_ident()
     with _lock:
+        _tasks.setdefault(thread, []).append(task)
         if _watcher is None or not _watcher.is_alive():  # A forked process has lost it.
             _watcher = threading.Thread(target=_watch, name="nmjax progress", daemon=True)
             _watcher.start()
-
-
-def _end() -> None:
-    with _lock:
-        own = _tasks[threading.get_ident()]
-        task = own.pop()
-        if not own:
-            del _tasks[threading.get_ident()]
-    if task.bar is not None:
-        if task.has_own_bar:
-            task.bar.set_description_str(task.label, refresh=False)
-        task.bar.close()
+    try:
+        yield
+    finally:
+        with _lock:
+            _tasks[thread].pop()
+            if not _tasks[thread]:
+                del _tasks[thread]
+        task.close()
 
 
 @contextmanager
@@ -133,69 +129,13 @@ def progress_bar(
         mininterval=pause,
         maxinterval=max(pause, 10),
     )
-    _begin(_Task(label, bar))
-    try:
+    with _watched(_Task(bar)):
         yield bar
-    finally:
-        _end()
 
 
 @contextmanager
 def working() -> Iterator[None]:
     """A context, or a decorator, that shows a line with a clock once it has lasted some seconds."""
-    if (outer := _current()) is None:
-        _begin(_Task())
-    elif not outer.is_ours:  # JAX is tracing a function that turns out to call nmjax.
-        _with_solves.add(_stages.name)
-        outer.is_ours = True
-        _keep_watching()
-    try:
+    is_outermost = _current() is None
+    with _watched(_Task()) if is_outermost else nullcontext():
         yield
-    finally:
-        if outer is None:
-            _end()
-
-
-class _Stages(threading.local):
-    """The latest function that JAX traced, lowered or compiled outside any call of nmjax."""
-
-    name: str = ""
-    task: _Task | None = None
-
-
-_stages = _Stages()
-# The names of the functions that are known to hold a solve. Other compiling is not ours to show.
-_with_solves: set[str] = set()
-
-
-def _on_start(event: str, _: Any, fun_name: Any = "", **__: Any) -> None:
-    if not event.startswith(_COMPILING):
-        return
-    name = str(fun_name).removeprefix("jit(").removesuffix(")")
-    if (task := _current()) is None:
-        task = _Task()
-        task.is_ours = name in _with_solves
-        before = _stages.task if event != _TRACING and name == _stages.name else None
-        # One clock runs through the stages, unless the user has done something in between.
-        if before is not None and task.began - before.ended < _QUIET_SECONDS:
-            task.began = before.began
-            task.drawn = before.drawn
-        _stages.name = name
-        _stages.task = task
-        _begin(task)
-    elif task is not _stages.task and not task.stages:
-        # The gradient of a plain call compiles under this name, after the call has returned.
-        _with_solves.add(name)
-    task.stages += 1
-
-
-def _on_end(event: str, *_: Any, **__: Any) -> None:
-    if event.startswith(_COMPILING) and (task := _current()) is not None and task.stages:
-        task.stages -= 1
-        if task is _stages.task and not task.stages:
-            task.ended = monotonic()
-            _end()
-
-
-jax.monitoring.register_scalar_listener(_on_start)  # pyright: ignore
-jax.monitoring.register_event_duration_secs_listener(_on_end)

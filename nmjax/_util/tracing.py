@@ -17,7 +17,6 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Int
 
 from nmjax._util.errors import AccuracyWarning
-from nmjax._util.raising import raising
 
 Tree = TypeVar("Tree")
 
@@ -35,8 +34,8 @@ _LIBRARIES = ("nmjax", "jax", "equinox", "contextlib")
 def failures_as_nan() -> AbstractContextManager[None]:
     """A context in which traced code turns a failure into NaN and does not raise.
 
-    Raising from compiled code takes a call into Python, which keeps a program out of
-    `jax.export`, and lets one bad member stop a whole batch or `vmap`.
+    Raising from compiled code takes a call into Python, which keeps a program out of the disk
+    cache and of `jax.export`, and lets one bad member stop a whole batch or `vmap`.
     Inside this context a failed result is all NaN and its `status` holds the cause.
 
     Returns:
@@ -128,7 +127,7 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) -> Tree:
     """`value`, whose use raises `messages[index]` unless the traced `index` is negative."""
     if _on_failure.value == "raise":
-        return raising(value, index, tuple(messages))
+        return eqx.branched_error_if(value, index >= 0, index, tuple(messages), on_error="raise")
     if _on_failure.value == "record":
         jax.debug.callback(lambda k: _recorded.append(messages[int(k)]) if k >= 0 else None, index)
     return value

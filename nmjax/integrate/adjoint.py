@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict
 from nmjax._jax.primitives import unvmap_max
@@ -36,7 +36,13 @@ from nmjax.integrate.schedule import (
 from nmjax.integrate.stepper import Step, StepInterval
 from nmjax.integrate.stepping import integrate_adaptively, stepper_of
 
-Args = tuple[Cascade, Array, SolverOptions]
+
+class Args(NamedTuple):
+    """What an integrator is given."""
+
+    ode: Cascade
+    ts: Float[Array, " times"]
+    options: SolverOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +98,7 @@ class AdaptiveLoop(DerivativeRule):
         ode, ts, options = args
         if self.is_used is None or options.keeps_final:
             return self._reverse(args, perturbed, residuals, cotangent)
-        narrow = ode.narrowed(self.is_used.outputs), ts, options
+        narrow = Args(ode.narrowed(self.is_used.outputs), ts, options)
         outputs = eqx.filter(cotangent.outputs, self.is_used.outputs)
         moving = _arranged_as(narrow, perturbed)
         found = self._reverse(narrow, moving, residuals, cotangent._replace(outputs=outputs))
@@ -115,7 +121,7 @@ class AdaptiveLoop(DerivativeRule):
                 lambda x: x.index >= dense_step.index, reverse, adjoint
             ), history
 
-        start, start_vjp = jax.vjp(*restrict(lambda args: args[0].initial(), args, perturbed))
+        start, start_vjp = jax.vjp(*restrict(lambda args: args.ode.initial(), args, perturbed))
         if self.reuses_history:
             history = log.history.of_blocks(start)
         else:

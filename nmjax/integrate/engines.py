@@ -2,16 +2,15 @@
 
 from jaxtyping import Array, Float
 
-from nmjax.integrate.adjoint import AdaptiveLoop
-from nmjax.integrate.faber import Faber
+from nmjax.integrate.adjoint import AdaptiveLoop, Args
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions
+from nmjax.integrate.stepper import Stepper
 
 
 def integrate(ode: Cascade, ts: Float[Array, " times"], options: SolverOptions) -> Solution:
     """Solve `ode` in nmjax's own loop, or in diffrax's. Both have both derivative modes."""
-    solver = options.solver
-    if solver is None or (isinstance(solver, Faber) and not solver.is_large):
-        return AdaptiveLoop()((ode, ts, options))
+    if options.solver is None or isinstance(options.solver, Stepper):
+        return AdaptiveLoop()(Args(ode, ts, options))
     from nmjax.integrate.diffrax_engine import Diffrax  # diffrax is slow to import.
 
-    return Diffrax()((ode, ts, options))
+    return Diffrax()(Args(ode, ts, options))

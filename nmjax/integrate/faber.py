@@ -35,12 +35,9 @@ from nmjax.integrate.stepper import MIN_FACTOR, Step, StepInterval, Stepper
 # matters to derivatives, and keeps rounding from growing.
 _PROBE_SIZE = 0.1
 _STEPS_FORGIVEN = 10
-# Below 100 levels, importing diffrax and tracing its loop take longer than a typical run.
-_LEAST_NUMBERS_FOR_DIFFRAX = 100**2
-
-SAFETY = 0.96
-MAX_FACTOR = 2.0
-"""The error of a polynomial of high degree rises so steeply that a step needs little margin."""
+# The error of a polynomial of high degree rises so steeply that a step needs little margin.
+_SAFETY = 0.96
+_MAX_FACTOR = 2.0
 
 
 class Ellipse(NamedTuple):
@@ -128,20 +125,14 @@ class Faber(Stepper):
 
     Attributes:
         degree: The degree of the polynomial, which is even.
-        is_large: Whether the state is so large that diffrax is to take the steps.
         bounds: Those of a run with one segment, which are the same in every step.
     """
 
     degree: int
-    is_large: bool
     bounds: SpectralBounds | None = None
 
     # Its steps run close to their limit, so a length that is rounded down is simply lost.
     stride: ClassVar[int] = 1
-
-    @classmethod
-    def for_state(cls, degree: int, numbers: int) -> "Faber":
-        return cls(degree, numbers >= _LEAST_NUMBERS_FOR_DIFFRAX)
 
     @property
     def nodes(self) -> np.ndarray:
@@ -169,7 +160,7 @@ class Faber(Stepper):
         size = jnp.maximum(abs(state[name]), abs(step.ends[name]))
         error = (missed / (options.atol + options.rtol * size)).max()
         error = stop_gradient(fusion_barrier(jnp.fmax(error, step.probe_error() / options.atol)))
-        factor = jnp.clip(SAFETY * error ** (-2 / self.degree), MIN_FACTOR, MAX_FACTOR)
+        factor = jnp.clip(_SAFETY * error ** (-2 / self.degree), MIN_FACTOR, _MAX_FACTOR)
         nodes = {name: jnp.stack([state[name], y], axis=-1) for name, y in step.ends.items()}
         # A step that passes is not shortened, not even by rounding its length down.
         return Step(nodes, step.series, error > 1, jnp.maximum(factor, 1.01 * (error <= 1)))

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from nmjax._jax.claims import with_claim
-from nmjax._jax.peak_memory import bytes_of
 from nmjax._jax.products import times_matrix
 from nmjax._jax.shelves import Shelf
 from nmjax._util.fields import with_fields
+from nmjax._util.limits import bytes_of, require_memory_per_member
 from nmjax.integrate.ode import State, Values
 from nmjax.integrate.radau import interpolation
 from nmjax.integrate.schedule import MAX_SUBSTEPS, Position, advance
@@ -94,7 +93,7 @@ class History(NamedTuple):
     def taped(self, number: Int[Array, ""], dense_step: DenseStep) -> "History":
         # The forward run's history stays alive beside the one that the adjoint rewrites.
         size = 2 * bytes_of(jax.tree.leaves(self)) / 16
-        dense_step = with_claim(dense_step, size, "The gradient's tapes")
+        require_memory_per_member(dense_step, size, "The gradient's tapes")
         return self._replace(tape=self.tape.with_item(number % self.tape.slots, dense_step))
 
 

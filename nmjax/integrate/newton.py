@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from nmjax._jax.factorisations import solve_linear
 from nmjax._jax.products import matmul, times_matrix
 from nmjax._util.limits import require_memory
+from nmjax.integrate.flat import FlatLayout
 from nmjax.integrate.ode import LinearODE, Values
 from nmjax.integrate.radau import tableau
 from nmjax.linalg.expm import one_norm
@@ -24,22 +25,20 @@ def step_inverse(
 ) -> tuple[Callable[[Values], Values], Float[Array, ""]]:
     """The inverse as a function of values at the nodes, and the norm of hJ."""
     nodes = like.shape[-1]
-    is_complex = jnp.iscomplexobj(like)
-
     # A block is only real-linear, so its real and imaginary parts are separate unknowns.
-    def to_rows(y: Values) -> Float[Array, "unknowns nodes"]:
-        return (jnp.stack([y.real, y.imag]) if is_complex else y).reshape(-1, nodes)
+    layout = FlatLayout({"block": like[..., 0]})
 
-    def from_rows(rows: Array) -> Values:
-        if not is_complex:
-            return rows.reshape(like.shape)
-        return jax.lax.complex(*rows.reshape(2, *like.shape))
+    def to_rows(y: Values) -> Float[Array, "unknowns nodes"]:
+        return layout.pack({"block": y})
+
+    def from_rows(rows: Float[Array, "unknowns nodes"]) -> Values:
+        return layout.unpack(rows)["block"]
 
     def column(unit: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
         y = from_rows(jnp.broadcast_to(unit[:, None], (len(unit), nodes)))
         return to_rows(block.linear_part(y, with_tangent_only=False))[:, nodes // 2]
 
-    identity = jnp.eye(like[..., 0].size * (1 + is_complex))
+    identity = jnp.eye(layout.size)
     require_memory(
         4 * nodes * identity.size,
         f"An implicit step for {len(identity):,} unknowns, as a very fast Lindblad rate asks for,",
@@ -51,7 +50,7 @@ def step_inverse(
 
     def inverse(residual: Values) -> Values:
         modes = times_matrix(to_rows(residual) + 0j, tableau().to_modes)
-        solved = matmul(inverses, modes.T[:, :, None])[:, :, 0].T
-        return from_rows(times_matrix(solved, tableau().from_modes).real)
+        solution = matmul(inverses, modes.T[:, :, None])[:, :, 0].T
+        return from_rows(times_matrix(solution, tableau().from_modes).real)
 
     return inverse, one_norm(matrix)

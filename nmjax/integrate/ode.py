@@ -114,7 +114,9 @@ class Cascade(Plain):
         """What to keep at the output times `t`, of the `values` that `right_hand_side` returns."""
         return values
 
-    def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
+    def drive_samples(
+        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
+    ) -> Array | None:
         """Coefficients that may have features narrower than a step, `(coefficients, times)`.
 
         No step passes over a feature that shows at an output time.

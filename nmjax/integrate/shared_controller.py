@@ -1,6 +1,6 @@
 """A diffrax step-size controller under which a batch shares its steps, as under collocation."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -8,14 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from nmjax._jax.claims import with_claim
-from nmjax._jax.peak_memory import bytes_of
 from nmjax._jax.primitives import unvmap_max
+from nmjax._util.limits import bytes_of, require_memory_per_member
 from nmjax.integrate.effort import Effort
 
 # The errors of two members are read as those of a method of this order. A higher one would take the
 # rounding of an easy member for a demand.
 _ORDER = 5
+
+
+class _State(NamedTuple):
+    """The steps that this member has left, and the state of the wrapped controller."""
+
+    effort: Effort
+    wrapped: PyTree
 
 
 class SharedController(diffrax.AbstractStepSizeController):
@@ -29,7 +35,7 @@ class SharedController(diffrax.AbstractStepSizeController):
 
     controller: Any
     max_steps: int = eqx.field(static=True)
-    adjoint: Any = eqx.field(static=True)
+    adjoint: diffrax.AbstractAdjoint = eqx.field(static=True)
 
     @property
     def most_steps(self) -> int:
@@ -46,19 +52,21 @@ class SharedController(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "SharedController":
         return SharedController(self.controller.wrap(direction), self.max_steps, self.adjoint)
 
-    def init(self, *args: Any, **options: Any) -> tuple[Any, tuple[Effort, Any]]:
+    def init(self, *args: Any, **options: Any) -> tuple[Array, _State]:
         end, state = self.controller.init(*args, **options)
-        return end, (Effort.of(self.max_steps), state)
+        return end, _State(Effort.of(self.max_steps), state)
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: PyTree, *rest: Any) -> tuple:  # pyright: ignore
         *rest, (effort, state) = rest  # pyright: ignore
+        if self._checkpoints:
+            # The backward pass rewrites a copy of the checkpoints.
+            kept = 2 * self._checkpoints * bytes_of(jax.tree.leaves(y0)) / 16
+            require_memory_per_member(y0, kept, "The gradient's checkpoints")
+        # The wrapped controller calls `norm` once, which leaves this member's own error here.
         sizes = []
-        kept = self._checkpoints * bytes_of(jax.tree.leaves(y0)) / 16
 
         def norm(error: PyTree) -> Float[Array, ""]:
             size = jax.lax.stop_gradient(self.controller.norm(error))
-            # The backward pass rewrites a copy of the checkpoints.
-            size = with_claim(size, 2 * kept, "The gradient's checkpoints")
             # A member that has met NaN has failed, and has no say either.
             sizes.append(jnp.where(jnp.isfinite(size) & effort.has_say, size, 0))
             return unvmap_max(sizes[0])
@@ -67,4 +75,5 @@ class SharedController(diffrax.AbstractStepSizeController):
         *step, state, result = shared.adapt_step_size(t0, t1, y0, *rest, state)
         results: Any = diffrax.RESULTS
         result = results.where(unvmap_max(effort.has_say), result, results.max_steps_reached)
-        return *step, (effort.after(1, sizes[0] ** (1 / _ORDER)), state), result
+        effort = effort.after(1, demand=sizes[0] ** (1 / _ORDER))
+        return *step, _State(effort, state), result

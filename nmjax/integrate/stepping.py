@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from nmjax._jax.loops import select
 from nmjax._jax.primitives import unvmap_max
 from nmjax.integrate.collocation import Collocation
+from nmjax.integrate.drive_samples import DriveSamples
 from nmjax.integrate.effort import Effort
 from nmjax.integrate.history import DenseStep, Log, Snapshot
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions
@@ -27,7 +28,6 @@ from nmjax.integrate.schedule import (
     subdivided,
 )
 from nmjax.integrate.stepper import MIN_FACTOR, Stepper
-from nmjax.integrate.witness import Witness
 
 # A substep that passes its limit by under two step sizes, each 9% longer, is kept.
 _SUBSTEP_SLACK = 1.15
@@ -67,7 +67,7 @@ def integrate_adaptively(
     stepper, state, first_step = stepper_of(options).beginning(ode)
     padded_ts = padded(ts)
     first = Snapshot.first(state)
-    witness = Witness.of(ode, ts)
+    samples = DriveSamples.of(ode, ts)
 
     # One attempt rounds the proposed length down to the grid of step sizes, takes that step, and
     # keeps it if the error is small enough in every member of a batch. A rejected step goes
@@ -93,12 +93,12 @@ def integrate_adaptively(
         step = stepper.step(ode, options, state, position.segment, interval, with_substep=keep_log)
         is_bad = step.is_bad
         factor = step.factor
-        if witness is not None:
-            is_blind = witness.is_passed_over(
+        if samples is not None:
+            misses_feature = samples.is_passed_over(
                 ode, position.segment, interval, progress.outputs.count
             )
-            is_bad = is_bad | is_blind
-            factor = jnp.where(is_blind, MIN_FACTOR, factor)
+            is_bad = is_bad | misses_feature
+            factor = jnp.where(misses_feature, MIN_FACTOR, factor)
         longest_substep = progress.longest_substep
         if keep_log:
             substep, _ = interval_to(ode, position, advance(position.fraction, size_index)[0])

@@ -97,7 +97,7 @@ def with_integrals(
 def narrow_signals(
     operators: Iterable[Operator], t: Float[Array, " times"], segment: Int[Array, ""] | None
 ) -> Array | None:
-    """The `Cascade.witness` of scheduled operators: a number for each function of time."""
+    """The `Cascade.drive_samples` of scheduled operators: a number for each function of time."""
     drives = [x for x in operators if isinstance(x, Driven)]
     signals = [x for drive in drives for x in (*drive.signals, drive.function) if x is not None]
     values = [x.at(t, segment) for x in signals if isinstance(x.signal, TimeFunction)]
@@ -151,7 +151,9 @@ class _EquationODE(Cascade):
         others = is_used._replace(states=None, expectations=None, energy=None, defect=None)
         return with_fields(self, is_state_alone=not any(others))
 
-    def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
+    def drive_samples(
+        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
+    ) -> Array | None:
         return narrow_signals(self.equation.frame.operators, t, segment)
 
     def observe(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:

@@ -17,11 +17,9 @@ from jaxtyping import Array, PyTree
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.compiling import QuickJit, is_staged
 from nmjax._jax.derivatives import expecting_derivative_in
-from nmjax._jax.options import Kind
 from nmjax._util.device import choices
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable, with_fields
-from nmjax._util.garbage import without_collecting
 from nmjax._util.limits import memory_tally, require_memory
 from nmjax._util.precision import full_precision
 from nmjax._util.progress import working
@@ -66,9 +64,6 @@ class Outcome(NamedTuple):
 
 Computation = Callable[[Method, Problem, Any], Computed]
 
-# Beyond this dimension, a run spends more on its steps than on compiling.
-_LARGEST_PLAIN = 16
-
 _NOT_FINITE = (
     "The result holds NaN or inf. Check that every function of t is finite throughout, and that "
     "S(w) is finite at the Bohr frequencies (a sub-Ohmic S(0) is not). If so, the equation is "
@@ -94,7 +89,6 @@ def as_method(method: Any) -> Method:
 
 
 @working()
-@without_collecting()
 def run(
     compute: Computation,
     method: Method,
@@ -140,7 +134,8 @@ def run(
     if padding is not None and not is_near_limit(needs) and not is_staged():
         padded = padding.applied(compute, method, problem, ts, batch, size)
     arguments = Traceable.of(method), padded.problem, padded.ts
-    jitted = _JITTED[_kind(method, problem, ts, members)]
+    is_light = members == 1 and problem.dimension <= choices().largest_lightly_optimised
+    jitted = _LIGHT if is_light else _PLAIN
     with expecting_derivative_in(arguments):
         output, status, first, defect, causes = called_within_memory(
             jitted.for_arguments(arguments), (compute, pending, block), arguments, needs
@@ -156,14 +151,6 @@ def run(
         _raise_first_failure(np.asarray(first), causes)
     doubts = [] if is_probe else [*doubts, state_doubt(defect)]
     return Outcome(*with_doubts(output, status, doubts), {"baths": baths})
-
-
-def _kind(method: Method, problem: Problem, ts: Any, members: int) -> Kind:
-    is_large = problem.dimension > _LARGEST_PLAIN
-    if (is_large or method.has_hierarchy) and is_traced(method, problem, ts):
-        return Kind.HEAVY
-    is_light = members == 1 and problem.dimension <= choices().largest_lightly_optimised
-    return Kind.LIGHT if is_light else Kind.PLAIN
 
 
 def _checks(method: Method, problem: Problem, ts: Any) -> list[Check]:
@@ -234,4 +221,5 @@ def _compiled(
         return map_batch(member, (method.tree, problem), block)
 
 
-_JITTED = {kind: QuickJit(_compiled, kind, static_argnums=(0, 1, 2)) for kind in Kind}
+_PLAIN = QuickJit(_compiled, static_argnums=(0, 1, 2))
+_LIGHT = QuickJit(_compiled, is_light=True, static_argnums=(0, 1, 2))

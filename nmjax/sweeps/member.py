@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from nmjax._jax.doubts import with_doubts
-from nmjax._jax.failed_checks import with_visible_failures
 from nmjax._jax.programs import as_function
+from nmjax._util.limits import memory_tally
 from nmjax._util.tracing import failures_as_nan, is_traced
 from nmjax.sweeps.derivatives import is_inexact, with_jacobians
 from nmjax.sweeps.space import Space
@@ -35,6 +35,7 @@ class Member:
         inputs: The shape and type of each input of `program`.
         outputs: The same for each output but the flags.
         labels: A name for each output, for messages.
+        numbers_needed: The most complex numbers that a solver's formula asked for.
     """
 
     def __init__(self, fn: Callable[..., Any], space: Space, grad: tuple[str, ...]) -> None:
@@ -48,16 +49,14 @@ class Member:
             jax.ShapeDtypeStruct(x.shape, jnp.result_type(float if name in grad else x.dtype))
             for name, (_, x) in zip(names, leaves, strict=True)
         ]
-        with failures_as_nan():
+        with failures_as_nan(), memory_tally() as needs:
             self._trace()
-            self.program, self.messages = with_doubts(self.program)
-            self.program = with_visible_failures(self.program)
+            self.program, self.messages = with_doubts(self.program, shows_failures=True)
             if grad:
                 self.program = with_jacobians(self.program, [names.index(name) for name in grad])
-        self.outputs = [
-            jax.ShapeDtypeStruct(aval.shape, aval.dtype)  # pyright: ignore
-            for aval in self.program.out_avals[bool(self.messages) :]
-        ]
+        self.numbers_needed = max((need.numbers for need in needs), default=0)
+        without_flags = self.program.out_avals[1:] if self.messages else self.program.out_avals
+        self.outputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in without_flags]  # pyright: ignore
         values = [
             (f"value{jax.tree_util.keystr(path)}", is_inexact(leaf))
             for path, leaf in jax.tree.leaves_with_path(self._value_shapes)
@@ -94,7 +93,7 @@ class Member:
         return outputs, {start + k: tuple(compress(self.messages, flags[k])) for k in doubtful}
 
     @cached_property
-    def jitted(self) -> Any:
+    def jitted(self) -> jax.stages.Wrapped:
         """`program` as a jitted function."""
         return jax.jit(as_function(self.program))
 

@@ -1,14 +1,17 @@
-"""How many members fit in a chunk, judged before anything is compiled."""
+"""How many members fit in a chunk, guessed before anything is compiled.
+
+The compiler's own count then judges the chunk. Too large a guess costs a second compilation.
+"""
 
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 
-from nmjax._jax.peak_memory import bytes_of, peak_bytes
+from nmjax._jax.programs import results_of_steps
 from nmjax._util.device import choices, host_bytes, usable_bytes
+from nmjax._util.limits import bytes_of, memory_limit
 from nmjax.sweeps.member import Member
 
 # Leaves room for the user's own arrays, and for a failed member's second program.
@@ -16,12 +19,12 @@ _SHARE_OF_DEVICE = 0.25
 # The bar moves and a checkpoint is written once a round, so a crash loses about a tenth at most.
 # More rounds would leave a GPU idle on more of the sweeps that fit in it whole.
 _ROUNDS = 10
-# Too low an estimate costs a second compilation. The lowest seen was 0.87 of the truth.
-_MARGIN = 1.25
+# A member is guessed to hold this many arrays like its largest.
+_COPIES_OF_LARGEST = 4
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
-def parse_bytes(memory: Any) -> int:
+def parse_bytes(memory: float | str) -> int:
     """The user's `memory`, a number of bytes or a text such as "2 GB"."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgt]?)b)?\s*", str(memory).lower())
     if not match or (size := int(float(match[1]) * _UNITS[match[2] or ""])) < 1:
@@ -52,14 +55,16 @@ def default_budget() -> int:
     return min(int(_SHARE_OF_DEVICE * usable_bytes()), choices().chunk_bytes)
 
 
-def members_within(budget: int, member: Member, devices: Sequence[Any]) -> int:
+def members_within(budget: int, member: Member, devices: Sequence[object]) -> int:
     """The most members that a chunk should hold, and at least one."""
-    program = member.program.jaxpr
-    needed = math.ceil(_MARGIN * peak_bytes(program, [True] * len(program.invars)))
+    largest = max((bytes_of([x]) for x in results_of_steps(member.program)), default=0)
+    needed = _COPIES_OF_LARGEST * largest + bytes_of([*member.inputs, *member.outputs])
     if jax.process_count() > 1:  # Every device receives the outputs of all.
         needed += len(devices) * bytes_of(member.outputs)
     share = math.ceil(member.space.size / (_ROUNDS * len(devices)))
-    return max(1, min(share, budget // max(1, needed), choices().chunk_members))
+    # A solver would refuse a `vmap` over more than this.
+    allowed = int(memory_limit() / max(1, member.numbers_needed))
+    return max(1, min(share, budget // max(1, needed), allowed, choices().chunk_members))
 
 
 def even_chunk_size(members: int, most: int, devices: int) -> int:

@@ -1,79 +1,65 @@
-"""nmjax's options reach XLA for the programs that gain from them, and for no others."""
+"""nmjax's options reach XLA for its own programs, and for a user's only if they are passed."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax._src import compiler
+from models import lowered_programs
 
 import nmjax as nm
-from nmjax._jax import options
-from nmjax._jax.compiling import QuickJit
-from nmjax._jax.options import Kind
+from nmjax._jax import compiling, options
+from nmjax._jax.compiling import QuickJit, without_compiling
 
-PLAIN, LIGHT = (options.options_beside("", is_light) for is_light in (False, True))
-LARGE = np.zeros(10**5)
-
-in_jaxlib_0_10 = pytest.mark.skipif(not options.HAS_OLDER_EMITTER, reason="Only it is wrapped.")
+PLAIN = options.options_beside("")
+LIGHT = options.options_beside("", is_light=True)
 
 
 @pytest.fixture
 def seen(monkeypatch):
     """The options of each program that is compiled."""
-    found, original = [], compiler.get_compile_options
+    found = []
+    original = compiler.get_compile_options
 
     def noting(*arguments, **given):
         found.append(given["env_options_overrides"])
         return original(*arguments, **given)
 
-    monkeypatch.setattr(options, "OPTIONS", PLAIN)
-    monkeypatch.setattr(options, "LIGHT_OPTIONS", LIGHT)
+    for module in (options, compiling):
+        monkeypatch.setattr(module, "OPTIONS", PLAIN)
+        monkeypatch.setattr(module, "LIGHT_OPTIONS", LIGHT)
     monkeypatch.setattr(compiler, "get_compile_options", noting)
     return found
 
 
-def sine(kind):
-    return QuickJit(lambda x: jnp.sin(x), kind)
+def sine(is_light):
+    return QuickJit(lambda x: jnp.sin(x), is_light=is_light)
 
 
-@pytest.mark.parametrize(("kind", "expected"), [(Kind.LIGHT, LIGHT), (Kind.HEAVY, PLAIN)])
-def test_a_program_that_is_compiled_by_itself_has_the_options(seen, kind, expected):
-    assert sine(kind)(0.3) == pytest.approx(np.sin(0.3))
+@pytest.mark.parametrize(("is_light", "expected"), [(True, LIGHT), (False, PLAIN)])
+def test_a_program_that_is_compiled_by_itself_has_the_options(seen, is_light, expected):
+    assert sine(is_light)(0.3) == pytest.approx(np.sin(0.3))
     assert seen[0] == expected
+
+
+def test_a_users_jit_has_the_options_only_if_it_is_given_them(seen):
+    slope = jax.grad(sine(is_light=True))
+    assert jax.jit(slope)(0.3) == pytest.approx(np.cos(0.3))
+    assert seen[0] == {}
     seen.clear()
-    assert jax.grad(sine(kind))(0.3) == pytest.approx(np.cos(0.3))
-    assert (expected in seen) == options.HAS_OLDER_EMITTER
+    assert jax.jit(slope, compiler_options=nm.compiler_options())(0.3) == pytest.approx(np.cos(0.3))
+    assert seen[0] == PLAIN
 
 
-@pytest.mark.parametrize(
-    ("kind", "expected"), [(Kind.LIGHT, LIGHT), (Kind.PLAIN, PLAIN), (Kind.HEAVY, {})]
-)
-def test_a_users_jit_gets_the_options_of_what_it_calls(seen, kind, expected):
-    assert jax.jit(jax.grad(sine(kind)))(0.3) == pytest.approx(np.cos(0.3))
-    assert seen[0] == (expected if options.HAS_OLDER_EMITTER else {})
+def test_the_published_options_are_a_new_dictionary(seen):
+    nm.compiler_options().clear()
+    assert nm.compiler_options() == options.options_beside("") != {}
 
 
-@in_jaxlib_0_10
-@pytest.mark.parametrize(
-    ("function", "expected"),
-    [
-        (lambda ours, x: jnp.cos(x[0]), {}),
-        (lambda ours, x: ours(jnp.cos(x).sum()), {}),
-        (lambda ours, x: ours(jax.jit(lambda x: jnp.arange(1e6).dot(jnp.arange(1e6)))(0.0)), {}),
-        (lambda ours, x: ours(x).sum(), PLAIN),
-    ],
-    ids=["no call", "large array", "large array in another function", "large batch"],
-)
-def test_a_users_large_arrays_are_not_slowed(seen, function, expected):
-    ours = sine(Kind.LIGHT)
-    jax.jit(lambda x: function(ours, x)).lower(LARGE).compile()
-    assert seen == [expected]
-
-
-def test_a_users_own_options_come_first(seen):
-    own, ours = {"xla_backend_optimization_level": 2}, sine(Kind.LIGHT)
-    jax.jit(lambda x: ours(x), compiler_options=own).lower(0.3).compile()
-    assert seen == [own]
+@pytest.mark.user_settings
+def test_the_published_options_leave_a_long_sum_its_digits():
+    tenths = np.full(2**16, 0.1, np.complex64)
+    assert jax.jit(jnp.sum, compiler_options=nm.compiler_options())(tenths) == jnp.sum(tenths)
 
 
 def test_a_flag_of_the_user_is_not_overridden():
@@ -82,14 +68,13 @@ def test_a_flag_of_the_user_is_not_overridden():
     assert name not in options.options_beside(f"--{name}=3", is_light=True)
 
 
-@pytest.mark.parametrize(
-    ("size", "method", "kind"),
-    [(2, nm.Redfield(), Kind.LIGHT), (5, nm.Redfield(), Kind.PLAIN), (2, nm.HEOM(1), Kind.HEAVY)],
-)
-def test_a_solve_is_named_for_its_kind(size, method, kind):
-    def states(H):
-        couplings = [nm.Coupling(np.eye(size), nm.ExponentSum([0.1], [1.0]))]
-        return nm.solve(H, couplings, np.eye(size)[0], [1.0], method).states
-
-    names = [x.params.get("name", "") for x in jax.make_jaxpr(states)(np.eye(size)).eqns]
-    assert set(filter(None, map(Kind.of, names))) == {kind}
+def test_a_pytree_is_sliced_with_nothing_compiled():
+    numbers = np.arange(37.0)
+    device = jax.devices()[-1]
+    tree = {"free": jax.device_put(numbers), "tied": jax.device_put(numbers, device), "on": numbers}
+    with lowered_programs() as programs:
+        cut = without_compiling(lambda x: x[:11], tree)
+    assert not programs
+    assert all(x.tolist() == list(range(11)) for x in cut.values())
+    assert not cut["free"].committed and isinstance(cut["on"], np.ndarray)
+    assert cut["tied"].committed and cut["tied"].devices() == {device}

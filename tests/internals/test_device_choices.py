@@ -1,5 +1,6 @@
 """A GPU's choices give the same results, and the limits on memory follow the device."""
 
+import math
 from types import SimpleNamespace
 
 import diffrax
@@ -12,6 +13,7 @@ from models import SX, SZ, UP, central_difference, distance, lowered_programs, r
 
 import nmjax as nm
 from nmjax._jax.products import product
+from nmjax._jax.programs import results_of_steps
 from nmjax._util import device
 from nmjax.linalg.action import apply_exponential
 from nmjax.linalg.expm import expm
@@ -126,13 +128,18 @@ def population(method, gaps):
 
 @pytest.mark.slow
 def test_a_batch_of_hierarchies_takes_blocks_that_fit_the_device():
-    def largest_batch(memory):
+    members = 2**14
+    auxiliary_operators = math.comb(8 + 3, 3)
+
+    def members_at_once(memory):
         with gpu(memory=memory):
-            program = str(jax.make_jaxpr(lambda x: population(nm.HEOM(8), x))(np.ones(2**14)))
-        return "[16384,165," in program
+            program = jax.make_jaxpr(lambda x: population(nm.HEOM(8), x))(np.ones(members))
+        shapes = [x.shape for x in results_of_steps(program)]
+        return max(shape[0] for shape in shapes if shape[1:2] == (auxiliary_operators,))
 
     # The whole batch needs about 2 GiB, and one member has no room in the last.
-    assert largest_batch(1000 * GIB) and not largest_batch(GIB)
+    assert members_at_once(1000 * GIB) == members
+    assert members_at_once(GIB) < members / 2
     with gpu(memory=2**14), pytest.raises(ValueError, match="The hierarchy of 3 exponents"):
         population(nm.HEOM(8), np.ones(4))
 
@@ -151,3 +158,12 @@ def test_a_vmap_adds_up_what_its_gradients_keep(method, what):
             jax.eval_shape(jax.vmap(jax.grad(value)), gaps)
         with pytest.raises(ValueError, match="The runs of 16,777,216 members"):
             jax.eval_shape(jax.vmap(jax.vmap(value)), np.ones((2**12, 2**12)))
+
+
+@pytest.mark.slow
+def test_a_gradient_that_cannot_fit_is_refused_before_it_is_compiled():
+    value = jax.jit(lambda gap: population(nm.Redfield(), gap))
+    with gpu(memory=2**20):
+        assert jax.eval_shape(value, 1.0).shape == ()
+        with pytest.raises(ValueError, match="The gradient's tapes would need.*Truncate"):
+            jax.eval_shape(jax.grad(value), 1.0)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from models import distance
 
-from nmjax._jax.failed_checks import with_visible_failures
-from nmjax._jax.peak_memory import peak_bytes
-from nmjax._jax.programs import Program, as_function
-from nmjax._util.tracing import nan_unless
+from nmjax._jax.doubts import with_doubts
+from nmjax._jax.programs import Program, as_function, results_of_steps
+from nmjax._util.limits import bytes_of
+from nmjax._util.tracing import failures_as_nan, nan_unless, warn_when_run
 
 
 def split(function):
@@ -66,7 +66,7 @@ def checked(x):
 @pytest.mark.parametrize("check", [checked, jax.jit(lambda x: jax.jit(checked)(x))])
 def test_a_failed_check_shows_through_a_comparison(check):
     plain = jax.make_jaxpr(lambda x: (jnp.where(check(x) > 1, 1.0, 0.0), 2 * x))(0.5)
-    visible = as_function(with_visible_failures(plain))
+    visible = as_function(with_doubts(plain, shows_failures=True)[0])
     np.testing.assert_array_equal(visible(3.0), [1, 6])
     np.testing.assert_array_equal(visible(-3.0), [np.nan, -6])
     np.testing.assert_array_equal(as_function(plain)(-3.0), [0, -6])
@@ -74,7 +74,19 @@ def test_a_failed_check_shows_through_a_comparison(check):
 
 def test_a_program_without_checks_is_left_alone():
     program = jax.make_jaxpr(jnp.sin)(0.5)
-    assert with_visible_failures(program) is program
+    assert with_doubts(program, shows_failures=True) == (program, ())
+
+
+def test_a_doubt_about_a_checked_value_does_not_spoil_the_others():
+    def function(x):
+        large = checked(x) > 2
+        return jnp.where(large, 1.0, 0.0), warn_when_run(2 * x, large, "Large.")
+
+    with failures_as_nan():
+        program, messages = with_doubts(jax.make_jaxpr(function)(0.5), shows_failures=True)
+    assert messages == ("Large.",)
+    np.testing.assert_array_equal(np.hstack(as_function(program)(3.0)), [True, 1, 6])
+    np.testing.assert_array_equal(np.hstack(as_function(program)(-3.0)), [False, np.nan, -6])
 
 
 def outer_sum(x):
@@ -85,19 +97,7 @@ def in_a_loop(x):
     return jax.lax.fori_loop(0, 5, lambda _, y: outer_sum(y + x), jnp.zeros(100))
 
 
-def many_times(x):
-    for _ in range(10):
-        x = outer_sum(x)
-    return x
-
-
-@pytest.mark.parametrize("function", [outer_sum, jax.jit(outer_sum), in_a_loop, many_times])
-def test_the_peak_counts_what_is_alive_at_once_at_any_depth(function):
-    # The product and its sine are alive together, while the input and output are 100 times smaller.
-    program, matrix = jax.make_jaxpr(function)(np.ones(100)).jaxpr, 8 * 100**2
-    assert 2 * matrix <= peak_bytes(program, [True]) < 2.1 * matrix
-
-
-def test_the_peak_leaves_out_what_all_members_share():
-    program = jax.make_jaxpr(lambda a, x: a * outer_sum(x))(1.0, np.ones(100)).jaxpr
-    assert peak_bytes(program, [True, False]) < 2_000 < 160_000 < peak_bytes(program, [True, True])
+@pytest.mark.parametrize("function", [outer_sum, jax.jit(outer_sum), in_a_loop])
+def test_the_largest_array_is_found_at_any_depth(function):
+    results = results_of_steps(jax.make_jaxpr(function)(np.ones(100)))
+    assert max(bytes_of([x]) for x in results) == 8 * 100**2

@@ -115,7 +115,8 @@ FACTORISES_IN_A_LOOP = {"large steady_state", "spectrum", "absorption_spectrum",
 
 @pytest.fixture(autouse=True)
 def as_on_a_gpu():
-    with device.forcing(device.GPU):
+    # A program that can raise holds a host callback, which cannot be lowered without a GPU.
+    with device.forcing(device.GPU), nm.failures_as_nan():
         yield
 
 
@@ -146,7 +147,7 @@ def test_a_closed_form_tests_at_most_one_loop_at_any_number_of_times(name, on_a_
             ts, couplings = np.arange(200.0), [nm.Coupling(a + a.T, BATH)]
             return nm.solve(H, couplings, np.eye(7)[0], ts, METHODS[name]).states
 
-        with device.forcing(chosen), nm.failures_as_nan():
+        with device.forcing(chosen):
             return contents_of(jax.jit(states).trace(a.T @ a)).counts["tests"]
 
     assert tests(device.GPU) <= 1 and tests(device.CPU) > on_a_cpu

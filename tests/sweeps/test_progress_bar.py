@@ -3,7 +3,6 @@ import sys
 import time
 from contextlib import nullcontext
 
-import jax
 import numpy as np
 import pytest
 
@@ -68,47 +67,17 @@ def look():
         progress._current().draw()
 
 
-def test_a_long_solve_shows_each_activity_and_then_clears_its_line(screen):
+def test_a_long_solve_shows_a_clock_and_then_clears_its_line(screen):
     shown = screen()
 
     class Slow(nm.Method):
-        def prepare(self, problem, members):
-            shown.wait_for("nmjax: solving [00:")
-            return self
-
         def evolve(self, problem, ts):
-            shown.wait_for("nmjax: compiling [00:")
+            shown.wait_for("nmjax: working [00:")
             return problem.rho0[None]
 
     nm.solve(np.eye(2), [], [1, 0], [1.0], Slow())
     assert not shown.getvalue().rstrip("\r").rpartition("\r")[2].strip()
     assert progress._current() is None
-
-
-def test_a_users_function_shows_its_compiling_only_if_it_holds_a_solve(screen):
-    shown, seen = screen(), []
-
-    def at_each_stage(event, *_, **__):
-        if "backend_compile" in event:
-            look()
-            seen.append("nmjax: compiling" in shown.getvalue())
-
-    def without_a_solve(x):
-        return x + 1
-
-    def with_a_solve(x):
-        with working():
-            return x + 2
-
-    jax.monitoring.register_scalar_listener(at_each_stage)
-    try:
-        jax.jit(without_a_solve)(1.0)
-        lowered = jax.jit(with_a_solve).lower(1.0)
-        shown.truncate(0)
-        lowered.compile()
-    finally:
-        jax.monitoring.unregister_scalar_listener(at_each_stage)
-    assert seen == [False, True]
 
 
 def test_a_short_call_a_hidden_bar_and_the_switch_are_quiet(screen, monkeypatch):
@@ -128,8 +97,8 @@ def test_a_short_call_a_hidden_bar_and_the_switch_are_quiet(screen, monkeypatch)
     assert not prints(nullcontext())
 
 
-def test_a_bar_says_when_it_waits_for_the_compiler(screen):
+def test_a_delayed_bar_is_drawn_while_its_thread_is_busy(screen):
     shown = screen()
-    with progress_bar(4, "work"):
-        jax.jit(lambda x: shown.wait_for("work, compiling") or x)(1.0)
-    assert shown.getvalue().rpartition("\r")[2].startswith("work:")
+    with progress_bar(4, "work", delay=1e9):
+        shown.wait_for("0/4")
+    assert shown.getvalue().endswith("\n")

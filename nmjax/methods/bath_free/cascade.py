@@ -110,7 +110,9 @@ class _Evolution(Cascade):
     def frequency(self, t: Float[Array, ""]) -> Float[Array, ""]:
         return self.rate
 
-    def witness(self, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array | None:
+    def drive_samples(
+        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
+    ) -> Array | None:
         return narrow_signals(self.problem.operators.values(), t, segment)
 
     def hermitian(self, H: Matrix) -> Matrix:

@@ -73,8 +73,7 @@ class BathFree(Method):
             import diffrax  # It is slow to import.
 
             return diffrax.Dopri8()
-        size = problem.dimension
-        return Faber.for_state(self.engine, size**2 if problem.ket is None else 2 * size)
+        return Faber(self.engine)
 
     def evolve(self, problem: Problem, ts: Float[Array, " times"]) -> RawSolution:
         elapsed = ts - problem.t0

@@ -213,9 +213,7 @@ class HEOM(BathMethod):
             import diffrax  # It is slow to import.
 
             return with_fields(options, solver=diffrax.Tsit5())
-        assert self._tables is not None
-        numbers = len(self._tables.adjoint) * problem.dimension**2
-        return with_fields(options, solver=Faber.for_state(self._engine, numbers))
+        return with_fields(options, solver=Faber(self._engine))
 
 
 @lru_cache(maxsize=8)

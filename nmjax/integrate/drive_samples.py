@@ -20,8 +20,8 @@ from nmjax.integrate.stepper import StepInterval
 _TOLERANCE = 1e-7
 
 
-class Witness(NamedTuple):
-    """The output times and `Cascade.witness` at them, padded by a window that no step holds."""
+class DriveSamples(NamedTuple):
+    """The output times and the drive's samples at them, padded by a window that no step holds."""
 
     ts: Float[Array, " padded"]
     values: Inexact[Array, "coefficients padded"]
@@ -29,8 +29,8 @@ class Witness(NamedTuple):
     window: int
 
     @classmethod
-    def of(cls, ode: Cascade, ts: Float[Array, " times"]) -> "Witness | None":
-        values = ode.witness(ts, None)
+    def of(cls, ode: Cascade, ts: Float[Array, " times"]) -> "DriveSamples | None":
+        values = ode.drive_samples(ts, None)
         if values is None:
             return None
         # Twice what a step of the default length holds of evenly spaced times.
@@ -44,16 +44,16 @@ class Witness(NamedTuple):
     ) -> Bool[Array, ""]:
         """Whether a step misses something at the outputs that follow the first `written`."""
         start, length, _ = interval
-        ts, values = (
-            jax.lax.dynamic_slice_in_dim(x, written, self.window + 1, -1) for x in self[:2]
-        )
+        ts = jax.lax.dynamic_slice_in_dim(self.ts, written, self.window + 1, -1)
+        values = jax.lax.dynamic_slice_in_dim(self.values, written, self.window + 1, -1)
         fraction = (ts - start) / jnp.where(length > 0, length, 1)
         # An output at the very end of a step may belong to the next segment.
         is_inside = (fraction > 1e-9) & (fraction < 1 - 1e-9) & (length > 0)
-        at_nodes = ode.witness(start + length * tableau().nodes, segment)
+        at_nodes = ode.drive_samples(start + length * tableau().nodes, segment)
         assert at_nodes is not None
         expected = times_matrix(at_nodes, interpolation(jnp.where(is_inside, fraction, 0.5)))
         sizes = jnp.maximum(self.sizes, abs(at_nodes).max(axis=1, keepdims=True))
         is_missed = abs(values - expected) * length > _TOLERANCE * sizes * ode.edges[-1]
+        # A step that holds more outputs than the window cannot be checked, and so is rejected.
         holds_too_many = is_inside[-1] & (length > _TOLERANCE * ode.edges[-1])
         return (is_missed & is_inside).any() | holds_too_many
