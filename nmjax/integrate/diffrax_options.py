@@ -68,6 +68,15 @@ def require_supported(solver: Any, adjoint: Any) -> None:
         )
 
 
+def require_implicit(solver: diffrax.AbstractSolver) -> None:
+    """Refuse `stiff=True` beside a solver that cannot honour it."""
+    if not is_implicit(solver):
+        raise ValueError(
+            f"`stiff=True` asks for implicit steps, but `solver` {type(unwrapped(solver)).__name__} "
+            "is explicit. Leave one of them out, or use an implicit one such as diffrax.Kvaerno5()."
+        )
+
+
 def compatible(solver: Any, adjoint: Any) -> tuple[Any, Any]:
     """The solver and the adjoint, in a form in which diffrax takes them together."""
     linear_solver = getattr(getattr(unwrapped(solver), "root_finder", None), "linear_solver", None)

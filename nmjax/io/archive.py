@@ -21,9 +21,12 @@ from nmjax.baths.leads import LeadPart
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
+from nmjax.io.saved_methods import method_as_data, method_from_data
 from nmjax.linalg.sparse import SparseMatrix
+from nmjax.methods.method import Method
 from nmjax.problem import pulses
 from nmjax.problem.extended_state import ExtendedState
+from nmjax.runtime.attached import Attached
 from nmjax.solvers.comparing import Comparison
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.sweeps import SweepResult
@@ -31,7 +34,7 @@ from nmjax.sweeps.checkpoint import finished_members
 
 FORMAT = "nmjax"
 # Raise this when a saved class gains, loses or renames a field, and convert older files in `load`.
-VERSION = 2
+VERSION = 3
 _OF_BATHS = "baths", "depth", "error_estimate", "bath_heat_currents", "interaction_energy"
 # The fields that each version added, with their values in a file from before.
 _ADDED_FIELDS = {
@@ -42,7 +45,8 @@ _ADDED_FIELDS = {
         ),
         "SteadyState": dict.fromkeys(["extended", *_OF_BATHS]),
         "SweepResult": {"doubts": {}},
-    }
+    },
+    3: {"Result": {"_chosen": None}, "SteadyState": {"_chosen": None}},
 }
 
 # A file can name only these classes, so that loading one never runs foreign code.
@@ -86,6 +90,13 @@ def _saved_fields(kind: type) -> list[str]:
     return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
 
 
+def _names(kind: type) -> list[str]:
+    """The attributes that a file holds of a class."""
+    if kind is ExtendedState:
+        return list(inspect.signature(ExtendedState.__init__).parameters)[1:]
+    return [field.name for field in dataclasses.fields(kind)]
+
+
 def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
     """The manifest's entry for `value`, whose arrays are added to `arrays`."""
     kind = type(value)
@@ -105,6 +116,10 @@ def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
         if origins := getattr(value, "origins", ()):
             entry["origins"] = [_describe_origin(origin, arrays, place) for origin in origins]
         return entry
+    if isinstance(value, Method):
+        return {"method": _describe(method_as_data(value, place), arrays, place)}
+    if isinstance(value, Attached):
+        return {"chosen": _describe_chosen(value, arrays, place)}
     if is_traced(value):
         raise TypeError(f"`{place}` is traced. Call `save` outside `jit`, `vmap` and `grad`.")
     if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufcU":
@@ -114,8 +129,16 @@ def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
         return {"scalar" if isinstance(value, np.generic) else library: name}
     raise TypeError(
         f"`{place}` holds a {kind.__name__}, which cannot be saved. `save` takes baths, results, "
-        "pulses, arrays, numbers and strings, and dicts, lists and tuples of these."
+        "methods, pulses, arrays, numbers and strings, and dicts, lists and tuples of these."
     )
+
+
+def _describe_chosen(chosen: Attached, arrays: dict[str, np.ndarray], place: str) -> Any:
+    """The method of a result, or why it could not be saved. That must not lose the result."""
+    try:
+        return _describe(chosen.held, arrays, "chosen")
+    except TypeError as error:
+        return f"This result was saved without its method. {error}"
 
 
 def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: str) -> Any:
@@ -130,6 +153,8 @@ def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: st
 def _instance(kind: type, fields: dict[str, Any]) -> Any:
     if set(fields) != set(_saved_fields(kind)):
         raise ValueError(f"its {kind.__name__} has the wrong fields")
+    if kind is ExtendedState:
+        return kind(**fields)
     if kind.__name__ in baths.__all__:
         try:
             inspect.signature(kind).bind(**fields)
@@ -164,6 +189,10 @@ def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
             return arrays[name][()]
         case {"jax": name}:
             return jnp.asarray(arrays[name])
+        case {"method": data}:
+            return method_from_data(_rebuild(data, arrays, version))
+        case {"chosen": held}:
+            return Attached(_rebuild(held, arrays, version))
         case {"class": name, "fields": dict(fields)} if name in SAVED_CLASSES:
             values = {field: _rebuild(item, arrays, version) for field, item in fields.items()}
             for later in range(version + 1, VERSION + 1):
@@ -182,7 +211,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
 
     Args:
         path: The file.
-        value: Exponents, an environment, a lead, a pulse, or the result of `solve`,
+        value: Exponents, an environment, a lead, a pulse, a method, or the result of `solve`,
             `steady_state`, `compare`, `sweep` or `optimize`; or dicts, lists and tuples of these
             and of arrays, numbers and strings.
     """

@@ -1,26 +1,22 @@
 """What nmjax's own methods share: their baths come from the couplings, and from nowhere else."""
 
+from abc import abstractmethod
 from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from nmjax.methods.closed_system import ClosedSystem
 from nmjax.methods.engines import Eigenbasis, Engine
+from nmjax.methods.equation import Equation
+from nmjax.methods.frame import Frame
+from nmjax.methods.method import Method
 from nmjax.methods.plan import Buckets, Padding
 from nmjax.methods.probe import EquationKind
 from nmjax.methods.second_order import FILTERED
 from nmjax.methods.workload import Workload
-from nmjax.problem.job import Goal
-from abc import abstractmethod
-from collections.abc import Callable
-
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Float
-
-from nmjax._util.fields import with_fields
-from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
-from nmjax.methods.closed_system import ClosedSystem
-from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
-from nmjax.methods.frame import Frame
-from nmjax.methods.method import Method, RunScales
 from nmjax.problem.batches import batch_shape
+from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem
 
 

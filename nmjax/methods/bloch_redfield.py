@@ -1,18 +1,17 @@
 """The Redfield equation in the limit of long times, where it has no memory."""
 
 from typing import ClassVar
-from nmjax.methods.probe import EquationKind
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from nmjax.integrate.ode import BlockSolver
 from nmjax.methods.bath_method import MarkovMethod
-from nmjax.methods.equation import Equation, StateAndShares, master_equation
-from nmjax.methods.frame import Frame, OperatorsAt
+from nmjax.methods.equation import Equation
+from nmjax.methods.frame import Frame
 from nmjax.methods.markov_limit import FOR_DRIVING
 from nmjax.methods.method import Method
+from nmjax.methods.probe import EquationKind
 from nmjax.methods.redfield import LongTimeEquation
-from nmjax.methods.second_order import dissipators
 from nmjax.problem.problem import Problem, require_constant
 
 

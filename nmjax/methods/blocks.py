@@ -1,6 +1,5 @@
 """The blocks of an extended state: operators, or maps of operators, that turn with H."""
 
-from nmjax.methods.dissipator.terms import Dissipator
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,12 +8,11 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nmjax._jax.products import matmul
 from nmjax.integrate.ode import LinearODE
 from nmjax.linalg.coordinates import matrix_of
 from nmjax.linalg.eigenbasis import Matrix, into_basis
 from nmjax.linalg.matrices import Stack, commutator
-from nmjax.methods.dissipator.matrix import matrix_from_pairs
+from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.frame import OperatorsAt
 
 STATE = "rho"

@@ -4,7 +4,6 @@ A method offers those that can solve a job, and `cheapest` takes one. The choice
 and within the tolerances not the result. Costs are in the units of `workload.py`.
 """
 
-from nmjax.linalg.lyapunov import MOST_SQUARINGS
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -18,6 +17,7 @@ from nmjax.integrate.degrees import faber_degree
 from nmjax.integrate.faber import Faber
 from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.krylov import SHORTEST_CYCLE
+from nmjax.linalg.lyapunov import MOST_SQUARINGS
 from nmjax.methods.workload import IN_PRODUCT, Sizes, Workload
 from nmjax.problem.drives import is_stepwise
 from nmjax.problem.operators import MAX_DIMENSION
@@ -223,7 +223,7 @@ class FaberSeries(Engine):
         return (6 + sizes.temporaries) * sizes.state + 2 * max(self.degree, 16) * sizes.observed
 
     def options(self, options: SolverOptions) -> SolverOptions:
-        return with_fields(super().options(options), solver=Faber.for_state(self.degree, 0))
+        return with_fields(super().options(options), solver=Faber(self.degree))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from typing import ClassVar
 from jaxtyping import Array, Float
 
 from nmjax._util.fields import Plain
-from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION
 from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.matrices import Stack
 from nmjax.methods import trajectory

@@ -1,11 +1,6 @@
 """The secular equation of Gorini, Kossakowski, Sudarshan and Lindblad, global and local."""
 
-from typing import cast
-from nmjax.methods.blocks import LARGEST_AS_MATRIX
-from nmjax.methods.probe import EquationKind
-from nmjax.methods.engines import Factorisation
-from nmjax.problem.sector import cut
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,9 +19,10 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import centred, differences, eigh, rounding_of
 from nmjax.linalg.matrices import Stack
 from nmjax.methods.bath_method import MarkovMethod
-from nmjax.methods.blocks import STATE, operator_block
+from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, operator_block
 from nmjax.methods.coupling_terms import CouplingTerms
 from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
+from nmjax.methods.engines import Factorisation
 from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.large_secular import (
@@ -37,9 +33,11 @@ from nmjax.methods.large_secular import (
 )
 from nmjax.methods.markov_limit import FOR_DRIVING, markov_coefficient, resolution
 from nmjax.methods.method import Method
+from nmjax.methods.probe import EquationKind
 from nmjax.problem.drives import Driven
 from nmjax.problem.operators import as_operator
 from nmjax.problem.problem import Problem, require_constant
+from nmjax.problem.sector import cut
 
 
 class _Secular(MarkovMethod):

@@ -5,8 +5,7 @@ steady state of the global equation has no coherence between unequal levels. On 
 secular dissipator is Redfield's with those coherences dropped.
 """
 
-from nmjax.methods.dissipator.terms import Dissipator
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from nmjax._jax.products import matmul, product
+from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced, nan_unless
 from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.eigenbasis import into_basis
-from nmjax.linalg.matrices import Stack, dagger, plus_dagger
+from nmjax.linalg.matrices import Stack
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, operator_block
 from nmjax.methods.coupling_terms import sum_runs
+from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.problem.drives import Driven

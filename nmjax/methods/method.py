@@ -1,22 +1,9 @@
 """The base of all methods. A method holds its equation, so `solve` need not tell them apart."""
 
-from typing import Self
-from nmjax._util.limits import require_superoperator
-from functools import cache
-from typing import ClassVar, TypeVar
-from nmjax._util.fields import assembled, with_fields
-from nmjax._util.tables import Table
-from nmjax.methods.engines import GMRES, Collocation, Engine, Exponential, Factorisation, FactorisedResolvent, GivenSolver, ImplicitCollocation, KrylovResolvent, OwnSolution, cheapest
-from nmjax.methods.equation import LARGEST_EXPONENTIATED
-from nmjax.methods.blocks import LARGEST_AS_MATRIX
-from nmjax.methods.plan import Padding, Plan, Record
-from nmjax.methods.probe import EquationKind, equation_kind
-from nmjax.methods.truncations import Truncations
-from nmjax.methods.workload import Workload
-from nmjax.problem.job import Goal, Job
 from collections.abc import Callable, Hashable
+from functools import cache
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,18 +13,37 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
-from nmjax._util.fields import Plain
+from nmjax._util.fields import Plain, assembled, with_fields
+from nmjax._util.limits import require_superoperator
 from nmjax._util.precision import epsilon, is_double
+from nmjax._util.tables import Table
 from nmjax._util.tracing import is_traced
 from nmjax.integrate.ode import SolverOptions, State
 from nmjax.linalg.eigenbasis import Matrix
-from nmjax.methods.blocks import STATE
-from nmjax.methods.equation import Equation
+from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE
+from nmjax.methods.engines import (
+    GMRES,
+    Collocation,
+    Engine,
+    Exponential,
+    Factorisation,
+    FactorisedResolvent,
+    GivenSolver,
+    ImplicitCollocation,
+    KrylovResolvent,
+    OwnSolution,
+    cheapest,
+)
+from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
+from nmjax.methods.plan import Padding, Plan, Record
+from nmjax.methods.probe import EquationKind, equation_kind
 from nmjax.methods.readout import RawSolution
+from nmjax.methods.truncations import Truncations
+from nmjax.methods.workload import Workload
 from nmjax.problem.checks import Check
 from nmjax.problem.drives import Operator, is_signal
 from nmjax.problem.functions import TimeFunction
-from nmjax.problem.job import RunScales
+from nmjax.problem.job import Goal, Job, RunScales
 from nmjax.problem.problem import Problem
 
 # With 16 nodes a step, this samples a function about every 1/2,000 of the run.
@@ -263,6 +269,10 @@ class Method(Plain):
         work = self._workload(job)
         earlier = None if self._record is None else self._record.engine
         engine = cheapest(self._engines(work), work, self.stiff, earlier)
+        if self.stiff and type(engine) is GivenSolver:
+            from nmjax.integrate.diffrax_options import require_implicit  # A slow import.
+
+            require_implicit(self.solver)
         return self._plan_for(engine, work)
 
     def _workload(self, job: Job) -> Workload:

@@ -1,9 +1,9 @@
 """What is decided on the host before a program is compiled, and the record that is kept of it."""
 
-from typing import Generic, TypeVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -60,42 +60,50 @@ class Plan(NamedTuple, Generic[Planned]):
 
 
 class Convergence(NamedTuple):
-    """The tolerance for which a truncation was searched, and the error that was found."""
+    """The tolerance of a search, the error that it reached, and its truncation in words."""
 
     tol: float
     error: float
+    truncation: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Record:
     """What nmjax chose for one run. A method that holds one repeats that run.
 
     Attributes:
         engine: The engine that ran.
-        fits: For each coupling term, the fit that took the place of its environment, or None.
+        fits: For each coupling term, the fit that took the place of its environment, or None. It
+            is empty if there was no fit.
         convergence: What a search for a tolerance found, if there was one.
         remarks: What else was done, as pairs of a heading and its words.
     """
 
     engine: Engine
-    fits: tuple[ExponentSum | None, ...] = field(default=(), compare=False)
+    fits: tuple[ExponentSum | None, ...] = ()
     convergence: Convergence | None = None
     remarks: tuple[tuple[str, str], ...] = ()
-    # A record is a constant of a compiled program, so its fits must compare by their numbers.
-    _numbers: tuple[bytes, ...] = field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
-        numbers = tuple(b"" if fit is None else np.r_[fit.c, fit.nu].tobytes() for fit in self.fits)
-        object.__setattr__(self, "_numbers", numbers)
+    @cached_property
+    def _key(self) -> tuple:
+        """A record can be a constant of the user's program, so it compares by value."""
+        fits = (None if fit is None else np.r_[fit.c, fit.nu].tobytes() for fit in self.fits)
+        return self.engine, self.convergence, self.remarks, *fits
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Record) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     def rows(self) -> list[tuple[str, str]]:
         """The record in words."""
-        rows = [("engine", str(self.engine))]
-        if terms := [str(fit.terms) for fit in self.fits if fit is not None]:
-            rows.append(("fits", f"{', '.join(terms)} exponentials"))
-        else:
-            rows.append(("fits", "none were needed"))
+        terms = ", ".join(str(fit.terms) for fit in self.fits if fit is not None)
+        fits = f"sums of {terms} exponentials" if terms else "none, the baths were used as given"
+        rows = [("engine", str(self.engine)), ("fits", fits), *self.remarks]
         if self.convergence is not None:
-            tol, error = self.convergence
-            rows.append(("error", f"about {error:.1e}, for a tolerance of {tol:g}"))
-        return rows + list(self.remarks)
+            tol, error, truncation = self.convergence
+            rows.append(
+                ("search", f"{truncation}, which erred by about {error:.0e} at tol={tol:g}")
+            )
+        return rows

@@ -1,8 +1,8 @@
 """What kind of equation a method builds, found by tracing it. Nothing is compiled or computed."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -22,7 +22,9 @@ class BuildsEquations(Protocol):
     def steady_equation(self, problem: Problem) -> Equation: ...
 
 
-class EquationKind(eqx.Module):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class EquationKind:
     """What decides the engines that can solve an equation.
 
     Attributes:
@@ -32,9 +34,9 @@ class EquationKind(eqx.Module):
         has_dissipator: Whether the state's equation gives its `Dissipator`, as GMRES needs.
     """
 
-    is_markovian: bool = eqx.field(static=True, default=False)
-    has_own_solution: bool = eqx.field(static=True, default=False)
-    has_dissipator: bool = eqx.field(static=True, default=False)
+    is_markovian: bool = False
+    has_own_solution: bool = False
+    has_dissipator: bool = False
 
 
 def equation_kind(method: BuildsEquations, problem: Problem, is_steady: bool) -> EquationKind:

@@ -1,10 +1,5 @@
 """The Redfield equation, with its memory: the time-convolutionless equation of second order."""
 
-from nmjax.methods.dissipator.terms import Dissipator, outer_commutator
-from nmjax.methods.method import SECOND_ORDER_MEMORY
-from nmjax.methods.bath_free.method import BathFree
-from nmjax.methods.plan import Buckets
-from nmjax.methods.probe import EquationKind
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -22,13 +17,17 @@ from nmjax.integrate.ode import BlockSolver, SolverOptions, State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix, Rotation
 from nmjax.linalg.matrices import Stack, commutator, expectation
+from nmjax.methods.bath_free.method import BathFree
 from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, Block, operator_block
 from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
+from nmjax.methods.dissipator.terms import Dissipator, outer_commutator
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.markov_limit import filtered_each, filtered_in_eigenbasis, markov_coefficient
-from nmjax.methods.method import Method
+from nmjax.methods.method import SECOND_ORDER_MEMORY, Method
+from nmjax.methods.plan import Buckets
+from nmjax.methods.probe import EquationKind
 from nmjax.methods.readout import RawSolution, SavedValues, currents_of
 from nmjax.methods.second_order import (
     FILTERED,

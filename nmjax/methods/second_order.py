@@ -7,14 +7,11 @@ C = Σ c exp(−νt) it is a sum of operators X, one for each exponent, that obe
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nmjax._jax.barriers import fusion_barrier
-from nmjax._jax.products import product
 from nmjax.integrate.ode import BlockSolver
-from nmjax.linalg.matrices import Stack, commutator, dagger, plus_dagger
+from nmjax.linalg.matrices import Stack
 from nmjax.linalg.waves import complex_exp
 from nmjax.methods.blocks import operator_block
 from nmjax.methods.coupling_terms import CouplingTerms
-from nmjax.methods.equation import Dissipators
 from nmjax.methods.frame import OperatorsAt
 
 FILTERED = "filtered"

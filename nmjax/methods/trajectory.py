@@ -1,12 +1,7 @@
 """The two general ways from an equation to its trajectory: steps, or one matrix exponential."""
 
-from typing import Protocol
-from nmjax.linalg.sector import Sector
-from nmjax.methods.blocks import Block
-from nmjax.methods.frame import Frame, OperatorsAt
-from nmjax.methods.readout import Shares
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import equinox as eqx
 import jax
@@ -21,9 +16,18 @@ from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, 
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.linalg.propagate import propagate
-from nmjax.methods.blocks import STATE, state_matrices
-from nmjax.methods.frame import Scales
-from nmjax.methods.readout import Final, RawSolution, SavedValues, asymmetry, currents_of, read
+from nmjax.linalg.sector import Sector
+from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.frame import Frame, OperatorsAt, Scales
+from nmjax.methods.readout import (
+    Final,
+    RawSolution,
+    SavedValues,
+    Shares,
+    asymmetry,
+    currents_of,
+    read,
+)
 from nmjax.problem.drives import Driven, Operator
 from nmjax.problem.functions import TimeFunction
 

@@ -1,15 +1,24 @@
 """A state together with its memory, from which a run can continue."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import cast
 
 import equinox as eqx
-from jaxtyping import Array, Complex, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from nmjax._util.fields import Batchable, batch_field
+from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.tables import PrintsAsTables, Table
+from nmjax._util.tracing import is_traced
 
 BathLayout = tuple[tuple[str, tuple[int, ...]], ...]
 """For each coupling that has a bath: its class, and the number of exponents of each bath."""
+
+
+def _split_age(age: ArrayLike) -> tuple[Array, bool]:
+    """A finite number, and whether the age is infinite in its place."""
+    is_ageless = not is_traced(age) and bool(np.all(np.asarray(age) == np.inf))
+    return cast(Array, np.zeros(np.shape(age)) if is_ageless else age), is_ageless
 
 
 class ExtendedState(PrintsAsTables, Batchable):
@@ -23,7 +32,8 @@ class ExtendedState(PrintsAsTables, Batchable):
     Attributes:
         state: ρ, of shape `(..., d, d)`.
         time: The time at which the run stopped.
-        age: For how long the baths had been joined by then.
+        age: For how long the baths had been joined by then. After a steady state or a limit cycle
+            it is infinite.
         memory: The equation's auxiliary arrays, by name. It is empty for a Markov method.
         c: The amplitudes of all the baths that `memory` belongs to, `(..., exponents)`.
         nu: Their exponents.
@@ -45,17 +55,58 @@ class ExtendedState(PrintsAsTables, Batchable):
 
     state: Complex[Array, "*batch d d"] = batch_field(2)
     time: Float[Array, ""] = batch_field(0)
-    age: Float[Array, ""] = batch_field(0)
+    # An infinite age is held as a flag, since `sweep` takes an infinite number for a failure.
+    _finite_age: Float[Array, ""] = batch_field(0)
+    _is_ageless: bool = eqx.field(static=True)
     memory: dict[str, Array] = batch_field(lambda self, x: x.ndim - self.state.ndim + 2)
     c: Complex[Array, "*batch exponents"] = batch_field(1)
     nu: Complex[Array, "*batch exponents"] = batch_field(1)
     method: str | None = eqx.field(static=True)
     baths: BathLayout = eqx.field(static=True)
-    layout: Any = eqx.field(static=True, default=())
-    dims: tuple[int, ...] | None = eqx.field(static=True, default=None)
-    error: float = 0.0
+    layout: Hashable = eqx.field(static=True)
+    dims: tuple[int, ...] | None = eqx.field(static=True)
+    error: float
+
+    def __init__(
+        self,
+        state: Array,
+        time: ArrayLike,
+        age: ArrayLike,
+        memory: dict[str, Array],
+        c: Array,
+        nu: Array,
+        method: str | None,
+        baths: BathLayout,
+        layout: Hashable = (),
+        dims: tuple[int, ...] | None = None,
+        error: float = 0.0,
+    ) -> None:
+        self.state = state
+        self.time = cast(Array, time)
+        self._finite_age, self._is_ageless = _split_age(age)
+        self.memory = memory
+        self.c = c
+        self.nu = nu
+        self.method = method
+        self.baths = baths
+        self.layout = layout
+        self.dims = dims
+        self.error = error
 
     __repr__ = PrintsAsTables.__repr__
+
+    @property
+    def age(self) -> Float[ArrayLike, ""]:
+        """For how long the baths had been joined at `time`."""
+        return np.full(np.shape(self._finite_age), np.inf) if self._is_ageless else self._finite_age
+
+    def _stamped(
+        self, time: ArrayLike, age: ArrayLike, dims: tuple[int, ...] | None, error: float | None
+    ) -> "ExtendedState":
+        """With what only the host knows of the run that made it."""
+        finite_age, is_ageless = _split_age(age)
+        ages = {"_finite_age": finite_age, "_is_ageless": is_ageless}
+        return with_fields(self, time=time, dims=dims, error=error or 0.0, **ages)
 
     @property
     def has_memory(self) -> bool:

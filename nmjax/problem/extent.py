@@ -11,13 +11,12 @@ from jaxtyping import Array, Float, PyTree
 
 from nmjax._jax.compiling import QuickJit
 from nmjax._jax.products import sum_of
-from nmjax._util.capacity import capacities
 from nmjax._util.fields import assembled
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.sparse import diagonal, row_sums
 from nmjax.problem.drives import Driven, Matrix, Operator, Signal, is_signal, is_stepwise, schedule
-from nmjax.problem.padded_pulses import is_paddable, padded_pulse, pulse_axis
+from nmjax.problem.padded_pulses import is_paddable, padded_pulse
 from nmjax.problem.pulses import PiecewiseConstant
 
 # As many as the integrator takes of a function in a quarter of a run. They are evaluated in
@@ -116,10 +115,7 @@ def _padded(node: PyTree) -> PyTree:
             times=node.times,
             bounds=node.bounds,
         )
-    if not is_paddable(node):
-        return node
-    (capacity,) = capacities(Extent, [pulse_axis(node)])
-    return padded_pulse(node, capacity)
+    return padded_pulse(node) if is_paddable(node) else node
 
 
 def _has_only_steps(operator: Driven) -> bool:

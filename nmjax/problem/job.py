@@ -3,26 +3,24 @@
 These are estimates with no derivative. What is concrete stays in NumPy, even under `jit`.
 """
 
-from dataclasses import replace
-from enum import Enum, auto
-from jaxtyping import Array, ArrayLike
-from nmjax.problem.drives import Signal, is_signal
-from nmjax.problem.structure import ModelStructure
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from nmjax._jax.compiling import outside_any_trace
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values, namespace
 from nmjax.problem.couplings import CouplingTerm, Lindblad
-from nmjax.problem.drives import Driven, Operator
+from nmjax.problem.drives import Driven, Operator, Signal, is_signal
 from nmjax.problem.extent import Extent, extent_of_drive
 from nmjax.problem.problem import Problem
+from nmjax.problem.structure import ModelStructure
 
 
 def frozen(value: ArrayLike) -> Values:
@@ -98,8 +96,8 @@ class Job:
     ts: Values | None
     goal: Goal = Goal.EVOLUTION
 
-    def with_baths(self, problem: Problem) -> "Job":
-        """The job of the same model with other baths. What is known of its operators is kept."""
+    def with_problem(self, problem: Problem) -> "Job":
+        """The job of the same operators, with other baths or in another form."""
         changed = replace(self, problem=problem)
         vars(changed).update({name: x for name, x in vars(self).items() if name in _OF_OPERATORS})
         return changed

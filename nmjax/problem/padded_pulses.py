@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from nmjax._util.capacity import Axis, rounded_up
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
 from nmjax.problem.pulses import (
@@ -23,6 +22,8 @@ from nmjax.problem.pulses import (
 )
 
 Paddable = PiecewiseConstant | Spline | Fourier
+
+_FEWEST_PIECES = 32
 
 
 class _PaddedWindow(Pulse):
@@ -47,14 +48,9 @@ def is_paddable(node: Any) -> bool:
     return is_known and not is_traced(node) and np.ndim(node.amplitudes) == 1
 
 
-def pulse_axis(pulse: Paddable) -> Axis:
-    length = len(pulse.amplitudes)
-    snug = rounded_up(length + max(length // 4, 16), 1)
-    return Axis("pieces", length, snug, 2 * snug)
-
-
-def padded_pulse(pulse: Paddable, capacity: int) -> Pulse:
-    """The same function of time, with `capacity` amplitudes."""
+def padded_pulse(pulse: Paddable) -> Pulse:
+    """The same function of time, with a number of amplitudes that is a power of two."""
+    capacity = max(_FEWEST_PIECES, 1 << (len(pulse.amplitudes) - 1).bit_length())
     real = jax.dtypes.canonicalize_dtype(float)
     edges = _edges(jax.tree.map(lambda x: np.asarray(x, real), pulse))
     if not (edges[1:] >= edges[:-1]).all():

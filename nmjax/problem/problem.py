@@ -1,6 +1,5 @@
 """Everything that a user asks to be solved, as one pytree with checked shapes."""
 
-from nmjax.linalg.sector import Sector
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,8 @@ from nmjax._util.arrays import as_array, is_qobj
 from nmjax._util.fields import Batchable, assembled, batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.exponents import ExponentSum
-from nmjax.linalg.sparse import SparseMatrix
+from nmjax.linalg.sector import Sector
+from nmjax.linalg.sparse import SparseMatrix, as_sparse
 from nmjax.problem.couplings import AbstractCoupling, BosonicBath, LeadCoupling
 from nmjax.problem.drives import Driven, Operator, as_drive, dimension
 from nmjax.problem.extended_state import BathLayout, ExtendedState
@@ -79,6 +79,20 @@ class Problem(Batchable):
             lambda x: as_dense(x, "H"), self, is_leaf=lambda x: isinstance(x, SparseMatrix)
         )
 
+    def with_checkable_operators(self) -> "Problem":
+        """The same problem, in which each sparse matrix has room for its adjoint."""
+        if self.dimension <= LARGEST_MADE_DENSE:
+            return self
+
+        def is_sparse(node: object) -> bool:
+            return isinstance(node, SparseMatrix)
+
+        def checkable(node: Any) -> Any:
+            return as_sparse([node], is_symmetric=True)[0] if is_sparse(node) else node
+
+        H, couplings = jax.tree.map(checkable, (self.H, self.couplings), is_leaf=is_sparse)
+        return with_fields(self, H=H, couplings=couplings)
+
     def with_dense_arrays(self) -> "Problem":
         """The same problem with a density matrix and dense operators, as an `Equation` takes it."""
         return self.with_density_matrix().with_dense_operators()
@@ -125,6 +139,11 @@ class Problem(Batchable):
     def baths(self) -> list[BosonicBath | None]:
         """The bath of each coupling term, which is None for a Lindblad operator."""
         return [bath for coupling in self.couplings for bath in coupling.baths]
+
+    @property
+    def given_baths(self) -> tuple[Any, ...]:
+        """The bath of each coupling, in the form in which its constructor takes it."""
+        return tuple(coupling.given_bath for coupling in self.couplings)
 
     @property
     def has_baths(self) -> bool:

@@ -5,55 +5,30 @@ formula comes near the limit is also judged by its compiled program. A batch goe
 that stay well clear of the limit. The integrators have formulas for what a gradient keeps.
 """
 
-from typing import Any
-
 import jax
 from jax.stages import Lowered, Wrapped
 from jaxtyping import PyTree
 
 from nmjax._jax.compiling import outside_any_trace
-from nmjax._util.device import choices, is_on_host
+from nmjax._util.device import is_on_host
 from nmjax._util.limits import (
     Need,
     memory_limit,
-    memory_tally,
     require_memory,
     require_memory_per_member,
 )
 from nmjax._util.tracing import is_traced
-from nmjax.linalg.blocks import most_at_once
-from nmjax.methods.method import Method
-from nmjax.problem.problem import Problem
 
 # The compiler is asked if this many times the formula would not fit. That costs a traced run a
 # second compilation, which is small beside the run itself at this size.
-_DOUBTED = 20
+MARGIN = 20
 # The same margin for a run that may be differentiated.
-_DOUBTED_IN_REVERSE = 100
+MARGIN_IN_REVERSE = 100
 # On a CPU, the libraries and the compiler share the memory. They were measured to hold this many
 # bytes. Under a limit too small for that, a run is counted at four times its buffers instead.
 _HELD_BESIDE = 0.33 * 2**30
 # The allocator and XLA's matrix products take a little more than the compiler counts.
 _OVERHEAD = 1.1
-
-
-def prepared_in_blocks(
-    method: Method, problem: Problem, ts: Any, members: int, size: int, copies: int
-) -> tuple[Method, int]:
-    """The method as `prepare` returns it, and the block in which to take the members of a batch.
-
-    The output of a member has about `size` numbers, and takes `copies` solutions to compute.
-    """
-    block = min(members, choices().block_members)
-    if members > 1:
-        with memory_tally() as needs:
-            method.prepare(problem, copies)
-        # Any traced run may be differentiated later. Its tapes then take most of this margin.
-        margin = _DOUBTED_IN_REVERSE if is_traced(method, problem, ts) else _DOUBTED
-        room = memory_limit() / (margin * (size + sum(need.numbers for need in needs)))
-        if room < min(members, most_at_once(block)):
-            block = max(int(room) // 2, 1)
-    return method.prepare(problem, copies * min(members, most_at_once(block))), block
 
 
 def _counted_bytes(lowered: Lowered) -> int:
@@ -81,7 +56,7 @@ def _abstract(tree: PyTree) -> PyTree:
 
 def is_near_limit(needs: list[Need]) -> bool:
     """Whether a run with these needs might not fit after all."""
-    return _DOUBTED * sum(need.numbers for need in needs) > memory_limit()
+    return MARGIN * sum(need.numbers for need in needs) > memory_limit()
 
 
 def called_within_memory(

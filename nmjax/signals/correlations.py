@@ -13,14 +13,15 @@ from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperat
 from nmjax._util.arrays import as_array
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced, require
+from nmjax.baths.backend import Values, namespace
 from nmjax.methods.method import Method
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.problem.problem import Problem, make_problem, require_constant
-from nmjax.runtime.runner import as_method
 from nmjax.signals.insertion import as_inserted
 from nmjax.signals.pathways import Step, as_delays, follow_pathway
 from nmjax.solvers.evolution import as_start
+from nmjax.solvers.pipeline import as_method
 from nmjax.solvers.result import SteadyState
 
 StartLike = StateLike | ExtendedState | SteadyState | None
@@ -35,7 +36,7 @@ def correlation(
     B: OperatorLike,
     method: Method | None = None,
     *,
-    t: ArrayLike = 0.0,
+    t: ArrayLike | None = None,
     t0: ArrayLike = 0.0,
 ) -> Complex[Array, "*batch taus"]:
     """The two-time correlation ⟨A(t + τ) B(t)⟩.
@@ -55,7 +56,8 @@ def correlation(
         B: The earlier operator.
         method: The equation. The default is `Redfield()`. The `tol` of `HEOM` is here relative to
             the largest value.
-        t: The time of B. By default it is zero, or the time of a later final state in `rho0`.
+        t: The time of B. By default it is zero, or the start of the run if that is later: `t0`, or
+            the time of a final state in `rho0`.
         t0: The time at which the baths are joined.
 
     Returns:
@@ -96,7 +98,7 @@ def multitime_correlation(
     A: OperatorLike,
     method: Method | None = None,
     *,
-    t: ArrayLike = 0.0,
+    t: ArrayLike | None = None,
     t0: ArrayLike = 0.0,
 ) -> Complex[Array, "*batch_and_delays"]:
     """A correlation at any number of times, with operators on either side of the state.
@@ -147,7 +149,7 @@ def g2(
     a: OperatorLike,
     method: Method | None = None,
     *,
-    t: ArrayLike = 0.0,
+    t: ArrayLike | None = None,
     t0: ArrayLike = 0.0,
 ) -> Float[Array, "*batch taus"]:
     """The second-order coherence of the light that an operator emits.
@@ -202,20 +204,25 @@ def g2(
 
 
 def _problem_and_time(
-    H: Any, couplings: Any, rho0: Any, method: Method, t: Any, t0: Any
-) -> tuple[Problem, Any]:
-    t = as_array(t, "t", float)
-    if t.ndim:
+    H: TimeOperatorLike,
+    couplings: CouplingsLike,
+    rho0: StartLike,
+    method: Method,
+    t: ArrayLike | None,
+    t0: ArrayLike,
+) -> tuple[Problem, Values]:
+    time = as_array(0.0 if t is None else t, "t", float)
+    if time.ndim:
         raise ValueError(
-            f"`t` must be one number, but its shape is {t.shape}. For many, give "
+            f"`t` must be one number, but its shape is {time.shape}. For many, give "
             "`multitime_correlation` the first step (None, None, ts)."
         )
     if rho0 is None:
         problem = make_problem(H, couplings)
         remedy = "Give a `rho0`, such as the `final` of `periodic_state`."
         require_constant(problem, "A correlation in the steady state", remedy)
-        return problem, np.zeros((), t.dtype)
+        return problem, np.zeros((), time.dtype)
     problem = make_problem(H, couplings, as_start(rho0, t0, method), t0=t0)
-    if problem.start is not None and not is_traced(t) and np.asarray(t) == 0:
-        t = (jnp if is_traced(problem.t0) else np).maximum(problem.t0, 0)
-    return problem, t
+    if t is None:
+        time = namespace(problem.t0).maximum(problem.t0, time)
+    return problem, time

@@ -29,18 +29,22 @@ from nmjax._util.tracing import is_traced
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates, matrix_of
 from nmjax.linalg.matrices import dagger, plus_dagger
-from nmjax.methods.blocks import STATE, state_matrices
+from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.engines import Factorisation
 from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
+from nmjax.methods.plan import Record
 from nmjax.methods.readout import defect
 from nmjax.problem.checks import Check, matrix_checks
 from nmjax.problem.couplings import CouplingsLike, LeadCoupling, Lindblad, particle_number
 from nmjax.problem.excitations import count_excitations
+from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.requests import Request
-from nmjax.runtime.runner import Computed, as_method, run
+from nmjax.runtime.task import Computed, Task
 from nmjax.signals.insertion import as_inserted
-from nmjax.solvers.steady import bordered, solved
+from nmjax.solvers.pipeline import as_method, run
+from nmjax.solvers.steady import bordered, solve_bordered
 
 # The terms of the recursion grow like n!, and by this order their cancellation leaves few digits.
 _HIGHEST_ORDER = 16
@@ -95,7 +99,7 @@ def counting_statistics(
     problem = make_problem(H, couplings)
     require_constant(problem, "`counting_statistics`", "Go to a rotating frame.")
     require_superoperator(problem.dimension, "`counting_statistics`")
-    if method.memory_label not in (None, "Redfield"):
+    if not method._has_counting_statistics:
         raise ValueError(
             f"Counting statistics are not defined for `method` {method.name}. Use Redfield or a "
             "Markov method. For the mean current alone, use `steady_state`."
@@ -117,7 +121,9 @@ def counting_statistics(
     # The check that a lead's own number is conserved comes with the currents.
     problem = with_fields(problem, request=request, currents=problem.has_leads)
     size = problem.dimension**4 * (len(problem.baths) + order + 2)
-    return run(_cumulants, method, problem, None, size=size).output
+    # The cumulants need the generator as a matrix, whatever the model's size.
+    method = with_fields(method, _record=Record(Factorisation()))
+    return run(Task(_cumulants, Goal.STEADY_STATE, size), method, problem, None).output
 
 
 def _number(problem: Problem, index: int) -> Any:
@@ -157,7 +163,7 @@ def _generator(method: Method, problem: Problem) -> tuple[Array, Array, Frame]:
     equation = method.equation(problem, jnp.ones(()))
     found = []
 
-    def solve_block(name: str, block: Any) -> Array:
+    def solve_block(name: str, block: Block) -> Array:
         if name != STATE:
             return stationary(block)
         found.extend(state_matrices(block, problem.dimension))
@@ -195,7 +201,7 @@ def _cumulants(method: Method, problem: Problem, _: None) -> Computed:
     assert isinstance(request, _Counted)
     unitary, dissipative, frame = _generator(method, problem)
     matrix, scales = bordered(unitary, dissipative, frame)
-    steady, is_unique = solved(matrix, jnp.eye(len(matrix), 1))
+    steady, is_unique = solve_bordered(matrix, jnp.eye(len(matrix), 1))
     tilts = list(_tilts(method, problem, request, frame))
     states = [steady]
     cumulants = []
@@ -205,5 +211,5 @@ def _cumulants(method: Method, problem: Problem, _: None) -> Computed:
         cumulants.append(source[:: problem.dimension + 1].sum())
         if n < request.order:
             source = sum_of([c * x for c, x in zip(cumulants, weighted, strict=True)]) - source
-            states.append(solved(matrix, (source / scales).at[0].set(0))[0])
+            states.append(solve_bordered(matrix, (source / scales).at[0].set(0))[0])
     return Computed(jnp.stack(cumulants), [is_unique], defect(from_coordinates(steady))[0])

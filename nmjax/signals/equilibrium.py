@@ -1,15 +1,12 @@
 """The stationary extended state from which a correlation starts."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 
 from nmjax._util.fields import with_fields
 from nmjax.methods.method import Method
 from nmjax.methods.readout import Final
-from nmjax.problem.couplings import CorrelatedCoupling, LeadCoupling
 from nmjax.problem.problem import Problem
+from nmjax.problem.sector import confined, embedded
 from nmjax.runtime.status import Condition, Status
 from nmjax.solvers.steady import stationary_solution
 
@@ -34,15 +31,14 @@ def equilibrium(
         return found.final, _reworded(found.conditions, _NEVER_DECAYS)
     index = np.array(levels)
     size = problem.dimension
-    found = stationary_solution(method.confined(index), _confined(problem, index))
+    found = stationary_solution(method.confined(index), confined(problem, index))
 
-    def embedded(x: Any) -> Any:
-        return jnp.zeros((*x.shape[:-2], size, size), x.dtype).at[..., index[:, None], index].set(x)
-
-    state = embedded(found.final.state)
+    state = embedded(found.final.state, index, size)
     memory = found.final.memory
-    if method.has_hierarchy:
-        memory = {k: embedded(x) if k in method.linear_memory else x for k, x in memory.items()}
+    linear = memory.keys() & method.linear_memory
+    if linear:
+        # Such a memory lives on the same levels as the state.
+        memory = memory | {name: embedded(memory[name], index, size) for name in linear}
     elif memory:
         # This memory belongs to the operators on all the levels, and not to the state.
         memory = stationary_solution(method, problem, given=state).final.memory
@@ -51,16 +47,3 @@ def equilibrium(
 
 def _reworded(conditions: list[Condition], message: str) -> list[Condition]:
     return [x._replace(message=message) if x.status == Status.NOT_UNIQUE else x for x in conditions]
-
-
-def _confined(problem: Problem, index: np.ndarray) -> Problem:
-    def cut(x: Any) -> Any:
-        return None if x is None else x[index[:, None], index]
-
-    def confined(coupling: Any) -> Any:
-        if isinstance(coupling, CorrelatedCoupling):
-            return with_fields(coupling, Qs=tuple(map(cut, coupling.Qs)))
-        more = {"number": coupling.number} if isinstance(coupling, LeadCoupling) else {}
-        return with_fields(coupling, **{k: cut(x) for k, x in (coupling.operators | more).items()})
-
-    return with_fields(problem, H=cut(problem.H), couplings=tuple(map(confined, problem.couplings)))

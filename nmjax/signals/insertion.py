@@ -102,9 +102,9 @@ def split(method: Method, final: Final) -> tuple[State, State]:
     return {STATE: final.state} | linear, background
 
 
-def fermionic_parity(method: Method, problem: Problem) -> Any:
-    """The parity of a system with leads, unless the method is a hierarchy, which has its own."""
-    return system_parity(problem) if problem.has_leads and not method.has_hierarchy else None
+def fermionic_parity(method: Method, problem: Problem) -> Matrix | None:
+    """The parity of a system with leads, unless the method's equation takes care of it."""
+    return system_parity(problem) if problem.has_leads and not method._carries_parity else None
 
 
 def _is_odd(operator: Matrix, P: Matrix) -> Array:

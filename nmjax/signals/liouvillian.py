@@ -4,8 +4,6 @@ The vector holds the coordinates of the state first, and then the linear memory.
 memory is at rest, as it is in a steady state.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,21 +11,17 @@ from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.products import matmul
 from nmjax._util.fields import with_fields
+from nmjax.integrate.flat import FlatLayout
 from nmjax.integrate.ode import State, stationary
-from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix, centred
 from nmjax.linalg.matrices import max_norm, structureless
 from nmjax.linalg.resolvent import Operator
-from nmjax.methods.blocks import STATE, state_matrices
+from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, Block, state_matrices
 from nmjax.methods.coupling_terms import joined
-from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
 from nmjax.problem.problem import Problem
 from nmjax.signals.insertion import Inserted
 from nmjax.solvers.continuation import starting_from
-
-# A hierarchy's scales have a floor that falls with the length of the run, and must not be felt.
-_PERIODS_OF_A_HIERARCHY = 1e6
 
 
 class Liouvillian:
@@ -40,13 +34,12 @@ class Liouvillian:
         # The length of a run only sets the units of the blocks here.
         nu = abs(jax.lax.stop_gradient(joined(problem.baths, "nu")))
         frequency = jnp.maximum(max_norm(centred(problem.H)), nu.min() if nu.size else 0)  # pyright: ignore
-        periods = _PERIODS_OF_A_HIERARCHY if method.has_hierarchy else 1
-        self.equation = method.equation(problem, periods / jnp.where(frequency > 0, frequency, 1))
+        self.equation = method.equation(problem, 1 / jnp.where(frequency > 0, frequency, 1))
         self.now = self.equation.frame.at()
         self.blocks = {}
         self.at_rest = {}
 
-        def note(name: str, block: Any) -> Array:
+        def note(name: str, block: Block) -> Array:
             self.blocks[name] = block
             if name in like.background:
                 self.at_rest[name] = stationary(block)
@@ -54,30 +47,21 @@ class Liouvillian:
 
         self.equation.generator(self.now, note)
         self.names = [name for name in reversed(self.blocks) if name not in self.at_rest]
-        sizes = [len(self._real(name, self.blocks[name].initial[..., None])) for name in self.names]
-        self.ends = np.cumsum(sizes)[:-1]
-        self.size = sum(sizes)
-
-    def _real(self, name: str, y: Array) -> Float[Array, "n k"]:
-        y = y / self.blocks[name].unit
-        if jnp.iscomplexobj(y):
-            y = to_coordinates(y) if name == STATE else jnp.stack([y.real, y.imag])
-        return y.reshape(int(np.prod(y.shape[:-1])), y.shape[-1])
-
-    def _value(self, name: str, x: Float[Array, "n k"]) -> Array:
-        block = self.blocks[name]
-        x, shape = x * block.unit, (*block.initial.shape, x.shape[-1])
-        if not jnp.iscomplexobj(block.initial):
-            return x.reshape(shape)
-        return from_coordinates(x) if name == STATE else jax.lax.complex(*x.reshape(2, *shape))
+        self.layout = FlatLayout(
+            {name: self.blocks[name].initial for name in self.names},
+            units={
+                name: unit for name in self.names if (unit := self.blocks[name].unit) is not None
+            },
+            hermitian=[STATE],
+        )
+        self.size = self.layout.size
 
     def apply(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """The slope of each column."""
-        pieces = zip(self.names, jnp.split(x, self.ends), strict=True)
-        values = {name: self._value(name, piece) for name, piece in pieces}
+        values = self.layout.unpack(x)
         slopes = {}
 
-        def note(name: str, block: Any) -> Array:
+        def note(name: str, block: Block) -> Array:
             if name in values:
                 slope = self.blocks[name].linear_part(values[name])
                 slopes[name] = slope if block.source is None else slope + block.source
@@ -88,7 +72,7 @@ class Liouvillian:
             self.equation.generator(self.now, note)
         else:
             note(self.names[0], self.blocks[self.names[0]])
-        return jnp.concatenate([self._real(name, slopes[name]) for name in self.names])
+        return self.layout.pack(slopes)
 
     def deflated(self, steady: Float[Array, " n"]) -> tuple[Operator, Float[Array, ""]]:
         """The generator with its zero mode made to decay, and its size.
@@ -127,7 +111,7 @@ class Liouvillian:
             equation = with_fields(self.equation, frame=frame)
             values = {STATE: frame.rho0}
             values |= equation.restore_memory(self.now, self.blocks, memory) if memory else {}
-            return jnp.concatenate([self._real(x, values[x][..., None])[:, 0] for x in self.names])
+            return self.layout.pack(values)
 
         return jax.lax.complex(*jax.vmap(real)(state.parts))
 

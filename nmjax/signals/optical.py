@@ -18,10 +18,10 @@ from nmjax.methods.method import Method
 from nmjax.problem.couplings import CorrelatedCoupling, Coupling, CouplingsLike, Lindblad
 from nmjax.problem.excitations import count_excitations, mean_levels
 from nmjax.problem.problem import Problem, make_problem, require_constant
-from nmjax.runtime.runner import as_method
 from nmjax.signals.insertion import as_inserted
 from nmjax.signals.pathways import Step, as_delays, follow_pathway, without_energies
 from nmjax.signals.spectra import stationary_spectrum
+from nmjax.solvers.pipeline import as_method
 
 _UNCOUNTED = (
     "The number of excitations of each level does not follow from `dipole`, `H` and the couplings. "

@@ -12,7 +12,6 @@ from jaxtyping import Array, Complex, Float
 from nmjax._util.arrays import as_array
 from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.tracing import is_raising, is_traced
-from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.eigenbasis import Matrix, differences
 from nmjax.methods.blocks import STATE
@@ -21,10 +20,11 @@ from nmjax.methods.readout import Final, RawSolution, defect
 from nmjax.problem.checks import Check
 from nmjax.problem.drives import Driven
 from nmjax.problem.excitations import conserved_energies
+from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem
 from nmjax.problem.requests import Request
-from nmjax.runtime.runner import Computed
 from nmjax.runtime.status import Condition
+from nmjax.runtime.task import Computed, Task
 from nmjax.signals.equilibrium import equilibrium
 from nmjax.signals.insertion import (
     Inserted,
@@ -34,7 +34,8 @@ from nmjax.signals.insertion import (
     split,
 )
 from nmjax.solvers.continuation import starting_from
-from nmjax.solvers.evolution import cheapest, run_conditions, solve_member
+from nmjax.solvers.evolution import run_conditions, solve_member
+from nmjax.solvers.pipeline import run
 from nmjax.solvers.steady import steady_state
 
 # This many branches of a pathway share their steps.
@@ -96,8 +97,8 @@ def as_delays(value: Any, name: str) -> Float[Array, "..."]:
 
 def removable_energies(method: Method, problem: Problem) -> Any:
     """The diagonal that is known to come out of H exactly, if there is one."""
-    # An equation from outside need not share the symmetries of its model.
-    if not method._is_built_in:
+    # An equation need not share the symmetries of its model.
+    if not method._keeps_structure:
         return None
     energies = conserved_energies(problem, list(method.hermitian_fields.values()))
     return None if energies is None else as_array(energies, "H", float)
@@ -140,19 +141,16 @@ def follow_pathway(
     is_fresh = method.memory_label is None or (problem.start is None and len(steps) == 1)
     rest = parity, energies, name, levels, is_now and is_fresh
     request = _Pathway(time, tuple(steps), A, *rest, is_stationary=is_stationary)
-    if not is_stationary:
-        method, problem = cheapest(method, problem, ts)
     branches = prod(step.delays.size for step in steps[:-1])
     last = steps[-1].delays.size
     side_by_side = min(branches, 2 * _BRANCHES)
-    return run_to_tolerance(
+    task = Task(
         _followed,
-        method,
-        with_fields(problem, request=request),
-        ts,
+        Goal.EVOLUTION_FROM_STEADY_STATE if is_stationary else Goal.EVOLUTION,
         size=last * (branches + side_by_side * problem.dimension**2),
         copies=2 * side_by_side + branches // 4,
-    ).output["values"]
+    )
+    return run(task, method, with_fields(problem, request=request), ts).output["values"]
 
 
 def _followed(method: Method, problem: Problem, _: Array) -> Computed:

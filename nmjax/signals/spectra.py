@@ -12,30 +12,26 @@ from nmjax._jax.products import matmul, sum_of
 from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.arrays import is_hermitian
 from nmjax._util.fields import batch_field, with_fields
-from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
-from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.resolvent import MOST_VECTORS, Resolved, resolvent
+from nmjax.methods.engines import FactorisedResolvent
 from nmjax.methods.method import Method
 from nmjax.methods.readout import defect
 from nmjax.problem.checks import Check, are_finite
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.excitations import by_charge
+from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.requests import Request
-from nmjax.runtime.runner import Computed, as_method
 from nmjax.runtime.status import Condition, Status
+from nmjax.runtime.task import Computed, Task
 from nmjax.signals.equilibrium import equilibrium
 from nmjax.signals.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
 from nmjax.signals.liouvillian import Liouvillian
 from nmjax.signals.pathways import as_delays, removable_energies, without_energies
-
-# Up to these sizes, factorising the generator costs less than the products that it saves. A
-# hierarchy is sparse and well damped, while a Markov equation can have many narrow lines.
-_FACTORISED_HIERARCHY = 400
-_FACTORISED_MEMORY = 1500
+from nmjax.solvers.pipeline import as_method, run
 
 # Each charge of an operator takes a solve of its own.
 _MOST_CHARGES = 3
@@ -140,8 +136,8 @@ def stationary_spectrum(
 ) -> Array:
     method = as_method(method).for_correlations(problem)
     request = _Fluctuations(ws, A, B, fermionic_parity(method, problem), name, levels)
-    problem, size = with_fields(problem, request=request), ws.size + 32 * problem.dimension**2
-    return run_to_tolerance(_spectrum, method, problem, None, size=size).output["values"]
+    task = Task(_spectrum, Goal.SPECTRUM, size=ws.size + 32 * problem.dimension**2)
+    return run(task, method, with_fields(problem, request=request), None).output["values"]
 
 
 def _spectrum(method: Method, problem: Problem, _: None) -> Computed:
@@ -164,7 +160,11 @@ def _spectrum(method: Method, problem: Problem, _: None) -> Computed:
     ws = jnp.where(jnp.isfinite(request.ws), request.ws, 0).ravel()
     default = 1e-10 if is_double() else 1e-6
     tol = default if method.rtol is None else jnp.maximum(method.rtol / 100, epsilon())
-    options = {"is_factorised": L.size <= _largest_factorised(method), "scale": scale, "tol": tol}
+    options = {
+        "is_factorised": isinstance(method._engine, FactorisedResolvent),
+        "scale": scale,
+        "tol": tol,
+    }
 
     def half(given: tuple[Array, Array, Array]) -> Resolved:
         return resolvent(apply, *given, seeks_poles=request.levels is not None, **options)
@@ -187,10 +187,3 @@ def _spectrum(method: Method, problem: Problem, _: None) -> Computed:
     conditions.append(Condition(has_converged, Status.STALLED, _STALLED))
     output = {"values": values.reshape(request.ws.shape)}
     return Computed(output, conditions, defect(steady.state[..., None])[0])
-
-
-def _largest_factorised(method: Method) -> float:
-    largest = _FACTORISED_MEMORY if method.memory_label else MAX_SUPEROPERATOR_DIMENSION**2
-    return min(
-        _FACTORISED_HIERARCHY if method.has_hierarchy else largest, memory_limit() ** 0.5 / 4
-    )

@@ -20,8 +20,8 @@ from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.tcl.method import TCL
 from nmjax.problem.couplings import CouplingsLike
-from nmjax.runtime.runner import as_method
 from nmjax.solvers.evolution import solve
+from nmjax.solvers.pipeline import as_method
 from nmjax.solvers.result import Result
 
 

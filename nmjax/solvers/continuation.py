@@ -1,7 +1,5 @@
 """Handing a state with its memory from one run to the next."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from nmjax._util.fields import with_fields
@@ -31,7 +29,7 @@ def extended_state(method: Method, problem: Problem, final: Final) -> ExtendedSt
     )
 
 
-def starting_from(method: Method, problem: Problem, blocks: State, **changes: Any) -> Problem:
+def starting_from(method: Method, problem: Problem, blocks: State, **changes: object) -> Problem:
     """The problem of a run that starts from this state and memory."""
     final = Final(blocks[STATE], {name: x for name, x in blocks.items() if name != STATE})
     start = extended_state(method, problem, final) if final.memory else None

@@ -1,7 +1,5 @@
 """Time evolution: of one state, and of all states at once."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,23 +8,21 @@ from jaxtyping import Array, ArrayLike, Complex
 from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
 from nmjax._util.arrays import hermitian_tolerance
 from nmjax._util.fields import assembled, with_fields
-from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, require_superoperator
+from nmjax._util.limits import require_superoperator
 from nmjax._util.tracing import is_traced
-from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.linalg.coordinates import hermitian_basis
-from nmjax.methods.bath_free.method import LARGEST_COLLOCATED, bath_free
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.extended_state import ExtendedState
-from nmjax.problem.job import Job, is_stiff
+from nmjax.problem.job import Goal
 from nmjax.problem.operators import LARGEST_MADE_DENSE, as_times
 from nmjax.problem.problem import AFRESH, Problem, make_problem
 from nmjax.problem.qutip_slips import qutip_dims
-from nmjax.runtime.padding import Padding
-from nmjax.runtime.runner import Computed, as_method
 from nmjax.runtime.status import Condition, Status
+from nmjax.runtime.task import Computed, Task
 from nmjax.solvers.continuation import extended_state
+from nmjax.solvers.pipeline import as_method, run
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.solvers.thermodynamics import require_currents, thermodynamic_fields
 
@@ -98,34 +94,48 @@ def solve(
         raise ValueError("`store_states=False` needs `e_ops`, or nothing would be kept.")
     method = as_method(method)
     ts = as_times(ts)
-    wanted = {"currents": currents, "store_states": store_states, "store_final": store_final}
-    start = as_start(rho0, t0, method)
-    problem = make_problem(H, couplings, start, e_ops, t0=t0, keeps_structure=True, **wanted)
-    size = len(ts) * (problem.dimension**2 if store_states else 1)
-    fields, status, chosen = run_to_tolerance(
-        _evolve, *cheapest(method, problem, ts), ts, size=size, padding=Padding(("steps", "rho0"))
+    problem = make_problem(
+        H,
+        couplings,
+        as_start(rho0, t0, method),
+        e_ops,
+        t0=t0,
+        currents=currents,
+        store_states=store_states,
+        store_final=store_final,
+        keeps_structure=True,
     )
+    task = Task(
+        _evolve,
+        Goal.EVOLUTION,
+        size=len(ts) * (problem.dimension**2 if store_states else 1),
+        timeless=("steps", "rho0"),
+        operators=("states", "rho0") if _keeps_first_state(problem) else ("states",),
+    )
+    outcome = run(task, method, problem, ts)
+    fields = outcome.result_fields()
     dims = qutip_dims(H, rho0)
+    if not _keeps_first_state(problem):
+        fields.pop("rho0", None)
     if store_final:
-        start = problem.start
         end = (ts if is_traced(ts) else np.asarray(ts))[-1]
-        age = end - problem.t0 + (start.age if start is not None and start.has_memory else 0)
-        fields["final"] = with_fields(
-            fields["final"],
-            time=end,
-            age=age,
-            dims=dims,
-            error=chosen.get("error_estimate", 0.0),
-        )
-    return assembled(
-        Result,
-        status=status,
-        method=method.name,
-        dims=dims,
-        e_ops=problem.e_ops,
-        times=ts,
-        **fields | chosen,
-    )
+        age = _age_at(end, problem)
+        fields["final"] = fields["final"]._stamped(end, age, dims, outcome.error_estimate)
+    return assembled(Result, method=method.name, dims=dims, e_ops=problem.e_ops, times=ts, **fields)
+
+
+def _keeps_first_state(problem: Problem) -> bool:
+    """Entropy production needs it. A large ket is not made a matrix for that alone."""
+    is_small = problem.dimension <= LARGEST_MADE_DENSE
+    return problem.is_driven and (problem.ket is None or problem.store_states or is_small)
+
+
+def _age_at(end: ArrayLike, problem: Problem) -> ArrayLike:
+    """For how long the baths have been joined at the end of the run."""
+    start = problem.start
+    if start is None or not start.has_memory:
+        return end - problem.t0
+    return start.age if start._is_ageless else start.age + (end - problem.t0)
 
 
 def dynamical_map(
@@ -160,29 +170,14 @@ def dynamical_map(
     problem = make_problem(H, couplings, t0=t0)
     ts = as_times(ts)
     require_superoperator(problem.dimension, "`dynamical_map`")
-    size = problem.dimension**2
-    method, problem = cheapest(as_method(method), problem, ts)
-    return run_to_tolerance(
-        _evolve_basis, method, problem, ts, size=len(ts) * size**2, copies=size, padding=Padding()
-    )[0]
+    states = problem.dimension**2
+    task = Task(_evolve_basis, Goal.EVOLUTION, len(ts) * states**2, copies=states, timeless=())
+    return run(task, as_method(method), problem, ts).output
 
 
-def cheapest(method: Method, problem: Problem, ts: Any) -> tuple[Method, Problem]:
-    """The method and the form of the problem to run. Without baths, most methods are the same."""
-    start = problem.start
-    is_small = problem.dimension <= LARGEST_COLLOCATED
-    has_baths = problem.has_baths or (start is not None and bool(start.baths or start.has_memory))
-    takes_steps = problem.is_driven or method.solver is not None
-    is_own = not has_baths and method.is_lindblad_without_baths and not getattr(method, "tol", None)
-    if is_own and not (is_small and takes_steps):
-        # Only collocation is implicit in a Lindblad rate.
-        may_be_stiff = problem.is_driven and problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
-        if not (may_be_stiff and (method.stiff or is_stiff(Job(method, problem, ts)))):
-            return bath_free(method, problem, ts)
-    return method, problem.with_density_matrix().with_dense_operators()
-
-
-def as_start(rho0: Any, t0: Any, method: Method) -> Any:
+def as_start(
+    rho0: StateLike | ExtendedState | SteadyState, t0: ArrayLike, method: Method
+) -> StateLike | ExtendedState:
     """`rho0`, with a steady state replaced by its extended state at `t0`."""
     if rho0 is None or isinstance(rho0, Result):
         raise TypeError(
@@ -244,8 +239,7 @@ def reported(method: Method, problem: Problem, raw: RawSolution) -> Computed:
     fields = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), fields)
     fields |= thermodynamic_fields(problem, raw.saved, raw.first_interaction)
     fields["steps"] = jnp.asarray(raw.steps).astype(jnp.int32)
-    is_small = problem.dimension <= LARGEST_MADE_DENSE
-    if problem.is_driven and (problem.ket is None or problem.store_states or is_small):
+    if _keeps_first_state(problem):
         fields["rho0"] = problem.with_density_matrix().rho0
     if problem.store_final:
         if raw.final is None:

@@ -15,43 +15,48 @@ rounding, that answer is not found again.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from nmjax._jax.factorisations import frozen_eigh, lu_factor, lu_solve, one_member_at_a_time
-from nmjax._jax.products import sum_of
-from nmjax._util.limits import require_memory
 from nmjax._util.precision import epsilon
-from nmjax.linalg.coordinates import bracket_with, from_coordinates, to_coordinates
+from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, improved
-from nmjax.linalg.lyapunov import MOST_SQUARINGS, Lyapunov
+from nmjax.linalg.lyapunov import Lyapunov
 from nmjax.linalg.matrices import Stack, max_norm, structureless
-from nmjax.methods.blocks import Block, SecondOrderTerms
+from nmjax.methods.blocks import Block
+from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.frame import Frame
 
 _LONGEST_CYCLE = 127
 _MOST_UNROLLED = 4
 
 
-def require_room(size: int, terms: int, members: int) -> None:
-    require_memory(
-        (members * (6 * terms + 12) + MOST_SQUARINGS + 2 * SHORTEST_CYCLE) * size**2,
-        f"A steady state of dimension {size:,}",
-        "Truncate the system, or split a batch with `nm.sweep`.",
-    )
+# The stages of the loop over the systems. A tight test follows the rough one.
+_WANTED = 0
+_ROUGH_TEST = 1
+_DONE = 3
+
+
+class _Systems(NamedTuple):
+    """The stage of that loop, and the solutions for the state and for the test."""
+
+    stage: Int[Array, ""]
+    solutions: Float[Array, "2 n"]
 
 
 class _Secular:
     """The first preconditioner, in the eigenbasis of H."""
 
-    def __init__(self, terms: SecondOrderTerms, bohr: Array) -> None:
+    def __init__(self, terms: Dissipator, bohr: Array) -> None:
         A = terms.A[..., 0]
         filtered = terms.filtered[..., 0]
-        self.loss = loss = terms.loss()
+        self.loss = loss = terms.total_loss()
         own = [jnp.diagonal(x, axis1=1, axis2=2) for x in (filtered, A)]
         half = (own[0][:, :, None] * own[1][:, None]).sum(axis=0) - jnp.diagonal(loss)[:, None]
         rates = 2 * (filtered * A.mT).real.sum(axis=0) * (1 - jnp.eye(len(loss)))
@@ -88,14 +93,13 @@ def _between_jumps(secular: _Secular, energies: Array, is_transposed: bool) -> C
     return solve
 
 
-def _in_real_arithmetic(terms: SecondOrderTerms, bohr: Array) -> Callable[[Vector], Vector]:
-    """The generator −i[H, ρ] − Σ [A, Λρ − ρΛ†] of Hermitian A, on the coordinates of ρ."""
-    pairs = zip(terms.A[..., 0], terms.filtered[..., 0], strict=True)
-    brackets = [(bracket_with(A, -1), bracket_with(filtered, 1)) for A, filtered in pairs]
+def _in_real_arithmetic(terms: Dissipator, bohr: Array) -> Callable[[Vector], Vector]:
+    """The whole generator on the coordinates of ρ, for Hermitian A."""
+    dissipator = terms.in_real_arithmetic()
 
     def slope(x: Vector) -> Vector:
         x = x.reshape(bohr.shape)
-        return (-bohr * x.T - sum_of([outer(inner(x)) for outer, inner in brackets])).ravel()
+        return (dissipator(x) - bohr * x.T).ravel()
 
     return slope
 
@@ -132,7 +136,9 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
             return jax.linear_transpose(bordered, b)(x)[0] if is_transposed else bordered(x)
 
         def attempt(precondition: Callable, length: int, least_gain: float) -> tuple[Vector, Array]:
-            near_identity = lambda x: precondition(apply(x))
+            def near_identity(x: Vector) -> Vector:
+                return precondition(apply(x))
+
             target = precondition(b)
             x, residual = improved(near_identity, target, length, tol, least_gain)
             return x, residual <= jnp.maximum(tol, epsilon() ** 0.6)
@@ -141,8 +147,9 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
             inverse = _between_jumps(secular, frame.frozen_energies, is_transposed)
             return attempt(inverse, cycle_length(b, _LONGEST_CYCLE), least_gain=1.2)
 
-        first = attempt(partial(secular.solve, is_transposed=is_transposed), SHORTEST_CYCLE, 30)
-        x, has_converged = jax.lax.cond(first[1], lambda: first, harder)
+        easy = partial(secular.solve, is_transposed=is_transposed)
+        first_x, is_easy = attempt(easy, SHORTEST_CYCLE, least_gain=30)
+        x, has_converged = jax.lax.cond(is_easy, lambda: (first_x, is_easy), harder)
         return jnp.where(has_converged, x, jnp.nan)
 
     # Conserved quantities are mostly sums of populations, so these weigh most in the known answer.
@@ -151,19 +158,21 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
 
     def solve(_: Callable, b: Vector) -> tuple[Vector, Array]:
         def both(b: Vector) -> Array:
-            # The known answer need only be found roughly. Where it is not, a second try is tight.
-            def next_system(carry: tuple) -> tuple:
-                count, found = carry
-                given = jnp.where(count == 0, b, test)
-                tol = jnp.where(count == 1, rough, tight)
-                x = solve_one(given, tol, is_transposed=False)
-                is_done = (count == 1) & (jnp.linalg.norm(x - known) <= least_missed)
-                return count + 1 + is_done, found.at[jnp.minimum(count, 1)].set(x)
-
+            # One loop solves both systems, so that the solver is compiled once. The known answer
+            # need only be found roughly. Where it is not, a second try is tight.
             test = bordered(known)
-            rough = least_missed / 5
-            first = jnp.zeros((2, len(b)))
-            return jax.lax.while_loop(lambda c: c[0] < 3, next_system, (jnp.int32(0), first))[1]
+
+            def next_system(last: _Systems) -> _Systems:
+                is_wanted = last.stage == _WANTED
+                is_rough = last.stage == _ROUGH_TEST
+                tol = jnp.where(is_rough, least_missed / 5, tight)
+                x = solve_one(jnp.where(is_wanted, b, test), tol, is_transposed=False)
+                has_passed = is_rough & (jnp.linalg.norm(x - known) <= least_missed)
+                stage = jnp.where(has_passed, _DONE, last.stage + 1)
+                return _Systems(stage, last.solutions.at[jnp.where(is_wanted, 0, 1)].set(x))
+
+            first = _Systems(jnp.int32(_WANTED), jnp.zeros((2, len(b))))
+            return jax.lax.while_loop(lambda x: x.stage < _DONE, next_system, first).solutions
 
         x, again = one_member_at_a_time(both, b)
         return x, jnp.linalg.norm(again - known)

@@ -1,8 +1,5 @@
 """The limit cycle of a periodic drive: the fixed point of the evolution over one period."""
 
-from math import prod
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +10,9 @@ from nmjax._util.arrays import as_array
 from nmjax._util.fields import with_fields
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
-from nmjax.accuracy.convergence import run_to_tolerance
+from nmjax.baths.backend import Namespace, Values
+from nmjax.integrate.flat import FlatLayout
 from nmjax.integrate.ode import State
-from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.fixed_point import fixed_point
 from nmjax.linalg.matrices import structureless
 from nmjax.methods.blocks import STATE
@@ -24,15 +21,17 @@ from nmjax.methods.method import Method
 from nmjax.methods.readout import Final, RawSolution
 from nmjax.problem.checks import Check
 from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.job import Goal
 from nmjax.problem.operators import as_times
 from nmjax.problem.periodicity import periodic_operators
 from nmjax.problem.problem import Problem, make_problem
 from nmjax.problem.qutip_slips import qutip_dims
 from nmjax.problem.requests import Request
-from nmjax.runtime.runner import Computed, as_method
 from nmjax.runtime.status import Condition, Status
+from nmjax.runtime.task import Computed, Task
 from nmjax.solvers.continuation import extended_state, starting_from
-from nmjax.solvers.evolution import cheapest, reported, solve_member
+from nmjax.solvers.evolution import reported, solve_member
+from nmjax.solvers.pipeline import as_method, run
 from nmjax.solvers.result import Result
 
 _NOT_UNIQUE = (
@@ -108,23 +107,16 @@ def periodic_state(
     tight = {name: tol for name in ("rtol", "atol") if getattr(method, name) is None}
     mixed = as_array(np.eye(size) / size, "rho0")
     problem = with_fields(problem, rho0=mixed, currents=bool(currents) or not problem.is_driven)
-    xp: Any = jnp if is_traced(ts, length) else np
+    xp: Namespace = jnp if is_traced(ts, length) else np
     # A last time that rounding has put just past the period is the period.
     times = xp.append(xp.where(ts > length, length, ts), length)
-    method, problem = cheapest(with_fields(method, **tight), problem, times)
-    fields, status, chosen = run_to_tolerance(
-        _limit_cycle,
-        method,
-        with_fields(problem, request=_Cycle(length, ts[-1] if xp is jnp else np.asarray(ts)[-1])),
-        times,
-        size=len(times) * size**2,
-        copies=4,
-    )
+    request = _Cycle(length, ts[-1] if xp is jnp else np.asarray(ts)[-1])
+    task = Task(_limit_cycle, Goal.EVOLUTION, size=len(times) * size**2, copies=4)
+    outcome = run(task, with_fields(method, **tight), with_fields(problem, request=request), times)
+    fields = outcome.result_fields()
     dims = qutip_dims(H)
-    error = chosen.get("error_estimate", 0.0)
-    about = {"time": np.zeros(()), "age": np.array(np.inf), "dims": dims, "error": error}
-    fields = fields | chosen | {"final": with_fields(fields["final"], **about)}
-    return Result(status=status, method=method.name, dims=dims, times=ts, **fields)
+    fields["final"] = fields["final"]._stamped(np.zeros(()), np.inf, dims, outcome.error_estimate)
+    return Result(method=method.name, dims=dims, times=ts, **fields)
 
 
 class _Cycle(Request):
@@ -145,43 +137,41 @@ class _Cycle(Request):
         ]
 
 
-def _is_positive(xp: Any, period: Any) -> Any:
+def _is_positive(xp: Namespace, period: Values) -> Values:
     return (period > 0) & (period < np.inf)
 
 
-def _is_within(xp: Any, last: Any, period: Any) -> Any:
+def _is_within(xp: Namespace, last: Values, period: Values) -> Values:
     return ~(last > period * (1 + 1e3 * epsilon()))
 
 
 class _Packing:
-    """An extended state as one real vector, with the coordinates of the state first."""
+    """An extended state as one real vector, with the coordinates of the state first.
+
+    Attributes:
+        backgrounds: The places of the memory that does not depend on the state.
+    """
 
     def __init__(self, method: Method, like: Final) -> None:
-        self.size = len(like.state)
         # The scales of a hierarchy are the same after every period.
-        self.constant = {name: x for name, x in like.memory.items() if name == SCALES}
-        self.shapes = {name: x.shape for name, x in like.memory.items() if name != SCALES}
-        ends = np.cumsum([self.size**2, *(2 * prod(shape) for shape in self.shapes.values())])
-        self.places = {x: slice(*ends[k : k + 2].tolist()) for k, x in enumerate(self.shapes)}
-        self.backgrounds = [
-            x for name, x in self.places.items() if name not in method.linear_memory
-        ]
-        self.length = int(ends[-1])
+        self._constant = {name: x for name, x in like.memory.items() if name == SCALES}
+        self._layout = FlatLayout(self._moving(like), hermitian=[STATE])
+        linear = STATE, *method.linear_memory
+        places = self._layout.places
+        self.backgrounds = [place for name, place in places.items() if name not in linear]
+
+    def _moving(self, final: Final) -> State:
+        memory = {name: x for name, x in final.memory.items() if name not in self._constant}
+        return {STATE: final.state} | memory
 
     def vector(self, final: Final) -> Float[Array, " n"]:
-        memory = (final.memory[name].ravel() for name in self.shapes)
-        parts = [part for x in memory for part in (x.real, x.imag)]
-        return jnp.concatenate([to_coordinates(final.state[..., None])[:, 0], *parts])
+        return self._layout.pack(self._moving(final))
 
     def blocks(self, y: Float[Array, " n"]) -> State:
-        memory = {
-            name: jax.lax.complex(*y[self.places[name]].reshape(2, *shape))
-            for name, shape in self.shapes.items()
-        }
-        return {STATE: from_coordinates(y[: self.size**2, None])[..., 0]} | memory | self.constant
+        return self._layout.unpack(y) | self._constant
 
     def of_state(self, rho: Float[Array, "d d"]) -> Float[Array, " n"]:
-        return jnp.pad(rho.ravel(), (0, self.length - rho.size))
+        return jnp.pad(rho.ravel(), (0, self._layout.size - rho.size))
 
 
 def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
@@ -234,8 +224,8 @@ def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
 
 
 def _with_totals(
-    problem: Problem, fields: dict[str, Any], raw: RawSolution, times: Array
-) -> dict[str, Any]:
+    problem: Problem, fields: dict[str, Array], raw: RawSolution, times: Array
+) -> dict[str, Array]:
     """The fields without their last time, which is the period, and the totals at that time."""
     totals = {}
     if not problem.is_driven:

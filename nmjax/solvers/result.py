@@ -17,9 +17,11 @@ from nmjax._util.tables import PrintsAsTables, Table
 from nmjax._util.tracing import is_traced
 from nmjax.analysis.measures import min_eigenvalue
 from nmjax.baths.exponents import ExponentSum
-from nmjax.linalg.sparse import SparseMatrix, adjoint, compressed, values_of
+from nmjax.linalg.sparse import SparseMatrix, adjoint, as_sparse, values_of
+from nmjax.methods.method import Method
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.problem.operators import as_operator
+from nmjax.runtime.attached import Attached
 from nmjax.runtime.status import DOUBTS, Status
 from nmjax.solvers.thermodynamics import entropy_production
 
@@ -34,6 +36,18 @@ class _Printed(PrintsAsTables, eqx.Module):
 
     method: eqx.AbstractVar[str]
     status: eqx.AbstractVar[Array]
+    _chosen: eqx.AbstractVar[Attached | None]
+
+    @property
+    def chosen(self) -> Method | None:
+        """The method with all that nmjax chose for this run: the fits, any depth, and the engine.
+
+        It prints in words, and can be saved. With the same couplings it repeats the run with no
+        search, also under `jit`, `grad`, `sweep` and `optimize`. `H`, the pulses and the parameters
+        of the environments may differ, and a result for which it no longer serves is doubted. It
+        is None in a result that release 0.2.0 or an earlier one saved.
+        """
+        return None if self._chosen is None else self._chosen.method
 
     def _rows(self, states: Array | None) -> dict[str, str]:
         values = {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -48,6 +62,9 @@ class _Printed(PrintsAsTables, eqx.Module):
             sums = jax.tree.leaves(values["baths"], lambda x: isinstance(x, ExponentSum))
             terms = ", ".join(str(x.terms) for x in sums if isinstance(x, ExponentSum))
             rows["baths"] = f"fitted, with {terms} terms"
+        held = None if self._chosen is None else self._chosen.held
+        if isinstance(held, Method) and held._record is not None:
+            rows["engine"] = str(held._record.engine)
         if is_traced(self) or not hasattr(self.status, "shape"):
             return rows
         if values["error_estimate"] is not None:
@@ -95,10 +112,10 @@ class Result(_Printed):
         total_work: Then also all the work, with the cost of switching the couplings.
         cycle_heat, cycle_work: From `periodic_state`, `heat` and `work` over one whole period.
         error_estimate: Under `HEOM(tol=)`, the estimated error in the entries of the states.
-        depth: Then also the depth that was chosen, to go with `baths`.
+        depth: Then also the depth that was chosen.
         final: With `store_final`, the `ExtendedState` at the last time, to continue from.
-        baths: If environments were fitted, the bath of each coupling as the run used it, for reuse
-            under `jit`. It is an `ExponentSum`, `LeadExponents` for a lead, the pair (emission,
+        baths: If environments were fitted, the bath of each coupling as the run used it.
+            It is an `ExponentSum`, `LeadExponents` for a lead, the pair (emission,
             absorption) for a rotating wave, and None for a Lindblad operator.
         e_ops: The operators of `expectations`.
         rho0: With driving, the state at the start.
@@ -137,6 +154,7 @@ class Result(_Printed):
     cycle_work: Float[Array, "*batch"] | None = None
     error_estimate: float | None = None
     depth: int | None = eqx.field(static=True, default=None)
+    _chosen: Attached | None = eqx.field(default=None, kw_only=True)
 
     __repr__ = PrintsAsTables.__repr__
 
@@ -218,6 +236,7 @@ class SteadyState(_Printed):
     interaction_energy: Float[Array, "*batch couplings"] | None = None
     error_estimate: float | None = None
     depth: int | None = eqx.field(static=True, default=None)
+    _chosen: Attached | None = eqx.field(default=None, kw_only=True)
 
     __repr__ = PrintsAsTables.__repr__
 
@@ -261,7 +280,7 @@ def _places_among(op: Any, e_ops: Any) -> np.ndarray:
     if op.shape[-2:] != e_ops.shape[-2:]:
         return np.zeros(0, int)
     if isinstance(op, SparseMatrix) or isinstance(e_ops, SparseMatrix):
-        both = compressed([op, e_ops], is_symmetric=False, may_stay_dense=False) or []
+        both = as_sparse([op, e_ops])
         op, e_ops = (matrix.values for matrix in both)
     known = np.asarray(e_ops).reshape(-1, *e_ops.shape[-3:])
     return np.flatnonzero((known == np.asarray(op)).all(axis=(0, 2, 3)))
@@ -271,7 +290,7 @@ def _is_hermitian(op: Array) -> bool:
     if is_traced(op):
         return False
     if isinstance(op, SparseMatrix):
-        (own,) = compressed([op], is_symmetric=True, may_stay_dense=False) or []
+        (own,) = as_sparse([op], is_symmetric=True)
     else:
         own = np.asarray(op)
     entries, mirrored = (values_of(x) for x in (own, adjoint(own)))  # pyright: ignore

@@ -1,7 +1,7 @@
 """Steady states: the equation's own generator, with the slope of every block set to zero."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +20,28 @@ from nmjax._util.limits import (
     require_superoperator,
 )
 from nmjax._util.precision import epsilon
-from nmjax.accuracy.convergence import run_to_tolerance
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.krylov import SHORTEST_CYCLE, solve_iteratively
 from nmjax.linalg.matrices import Stack, max_norm
-from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, Block, state_matrices
+from nmjax.methods.engines import Factorisation
 from nmjax.methods.frame import Frame
-from nmjax.methods.large_secular import LARGEST_AS_MATRIX
 from nmjax.methods.method import Method
+from nmjax.methods.plan import Record
 from nmjax.methods.readout import Final, SavedValues, currents_of, defect
+from nmjax.methods.workload import Workload
 from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.qutip_slips import qutip_dims
-from nmjax.runtime.padding import Padding
-from nmjax.runtime.runner import Computed, Outcome, as_method
+from nmjax.runtime.outcome import Outcome
 from nmjax.runtime.status import Condition, Status
+from nmjax.runtime.task import Computed, Task
 from nmjax.solvers.continuation import extended_state
-from nmjax.solvers.large_steady import by_gmres, require_room
+from nmjax.solvers.large_steady import by_gmres
+from nmjax.solvers.pipeline import as_method, run
 from nmjax.solvers.result import SteadyState
 from nmjax.solvers.thermodynamics import thermodynamic_fields
 
@@ -94,42 +97,32 @@ def steady_state(
     method = as_method(method)
     problem = make_problem(H, couplings, currents=True, store_final=True)
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
-    fields, status, chosen = _by_either_solver(method, problem)
+    outcome = _by_either_engine(method, problem)
+    fields = outcome.result_fields()
     dims = qutip_dims(H)
-    fields["extended"] = with_fields(
-        fields["extended"],
-        time=np.zeros(()),
-        age=np.array(np.inf),
-        dims=dims,
-        error=chosen.get("error_estimate", 0.0),
-    )
-    return SteadyState(status=status, method=method.name, dims=dims, **fields | chosen)
+    stamp = np.zeros(()), np.inf, dims, outcome.error_estimate
+    fields["extended"] = fields["extended"]._stamped(*stamp)
+    return SteadyState(method=method.name, dims=dims, **fields)
 
 
-def _by_either_solver(method: Method, problem: Problem) -> Outcome:
+def _by_either_engine(method: Method, problem: Problem) -> Outcome:
     size = problem.dimension
-    terms = len(problem.baths)
-    dense = size**4 * (terms + 1)
-    run = partial(run_to_tolerance, padding=Padding())
-    if size <= LARGEST_AS_MATRIX or method.is_beyond_second_order:
-        require_superoperator(size, f"The steady state of {method.name}")
-        return run(_steady_state, method, problem, None, size=dense)
-    require_room(size, terms, 1)  # A batch goes through in blocks that fit.
+    task = Task(_steady_state, Goal.STEADY_STATE, size=size**2, timeless=())
     try:
-        return run(_steady_state, method, problem, None, size=size**2)
+        return run(task, method, problem, None)
     except SolverError:
         # A factorisation still resolves a relaxation that is too slow for GMRES.
-        if size > MAX_SUPEROPERATOR_DIMENSION or 2 * dense > memory_limit():
+        if size <= LARGEST_AS_MATRIX or size > MAX_SUPEROPERATOR_DIMENSION:
             raise
-    return run(_by_factorisation, method, problem, None, size=dense)
+        work = Workload(Job(method, problem, None, task.goal))
+        if method.is_beyond_second_order or Factorisation().needed_memory(work) > memory_limit():
+            raise
+    record = replace(method._record or Record(Factorisation()), engine=Factorisation())
+    return run(task, with_fields(method, _record=record), problem, None)
 
 
-def _by_factorisation(method: Method, problem: Problem, _: None) -> Computed:
-    return _steady_state(method, problem, None, may_iterate=False)
-
-
-def _steady_state(method: Method, problem: Problem, _: None, may_iterate: bool = True) -> Computed:
-    final, conditions, rho, saved = stationary_solution(method, problem, may_iterate)
+def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
+    final, conditions, rho, saved = stationary_solution(method, problem)
     fields = {"state": final.state, "extended": extended_state(method, problem, final)}
     currents = jax.tree.map(lambda x: x[0], thermodynamic_fields(problem, saved))
     worst = jnp.append(defect(rho), defect(final.state[..., None])).max()
@@ -145,13 +138,11 @@ class Stationary(NamedTuple):
     saved: SavedValues
 
 
-def stationary_solution(
-    method: Method, problem: Problem, may_iterate: bool = True, given: Array | None = None
-) -> Stationary:
+def stationary_solution(method: Method, problem: Problem, given: Array | None = None) -> Stationary:
     """The steady state. If the state is `given`, only the memory beside it is solved for."""
-    equation = (
-        method.steady_equation(problem) if may_iterate else method.equation(problem, jnp.ones(()))
-    )
+    equation = method.steady_equation(problem)
+    # Where the steady state is only the start of a signal, the plan's engine is that of the signal.
+    may_iterate = not isinstance(method._engine, Factorisation)
     is_large = may_iterate and problem.dimension > LARGEST_AS_MATRIX
     if not equation.is_autonomous:
         raise ValueError(
@@ -163,7 +154,7 @@ def stationary_solution(
     values = {}
     conditions = []
 
-    def solve_block(name: str, block: Any) -> Stack:
+    def solve_block(name: str, block: Block) -> Stack:
         if getattr(block, "preconditioner", None) is not None:
             value, more = _by_krylov(block, equation.frame)
             conditions.extend(more)
@@ -176,7 +167,7 @@ def stationary_solution(
         elif name == STATE:
             require_superoperator(problem.dimension, f"The steady state of {method.name}")
             matrix = bordered(*state_matrices(block, problem.dimension), equation.frame)[0]
-            x, is_unique = solved(matrix, jnp.eye(len(matrix), 1))
+            x, is_unique = solve_bordered(matrix, jnp.eye(len(matrix), 1))
             conditions.append(is_unique)
             value = from_coordinates(x)
         else:
@@ -206,7 +197,7 @@ def bordered(unitary: Array, dissipative: Array, frame: Frame) -> tuple[Array, A
     return (matrix / scales).at[0].set(jnp.eye(len(frame.h)).ravel()), scales
 
 
-def solved(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> tuple[Array, Condition]:
+def solve_bordered(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> tuple[Array, Condition]:
     """The solution of a bordered generator's equations, and that it is the only one."""
     probes = jnp.sin(jnp.arange(1.0, 2 * len(b) + 1) ** 2).reshape(len(b), 2)
     solutions = solve_linear(matrix, jnp.column_stack([b, probes]), refined=True)
@@ -221,7 +212,7 @@ def _by_krylov(block: Block, frame: Frame) -> tuple[Array, list[Condition]]:
     assert block.preconditioner is not None
     unitary, dissipative, reduced, completed = block.preconditioner()
     matrix, scales = bordered(unitary, dissipative, frame)
-    inverse, is_unique = solved(matrix, jnp.eye(len(matrix)))
+    inverse, is_unique = solve_bordered(matrix, jnp.eye(len(matrix)))
     shape = (*block.initial.shape, 1)
     require_memory(
         (SHORTEST_CYCLE + 12) * block.initial.size,

@@ -10,7 +10,7 @@ import pytest
 
 import nmjax as nm
 from nmjax.io.archive import SAVED_CLASSES
-from nmjax.linalg.sparse import compressed
+from nmjax.linalg.sparse import as_sparse
 
 DATA = Path(__file__).parents[1] / "data"
 BATH = nm.ExponentSum([[0.1 + 0.2j, 0.3], [0.4, 0.5]], [1 - 2j, 3])
@@ -59,7 +59,7 @@ def newer_classes():
     state, c = jnp.eye(2) / 2, BATH.c[0]
     final = nm.ExtendedState(state, 1.0, 2.0, {"x": state}, c, BATH.nu, "Redfield", (("a", (2,)),))
     newer = [final, nm.PowerSpectrum(lambda w: np.exp(-(w**2)))]
-    return newer + compressed([np.eye(40)], is_symmetric=False)
+    return newer + as_sparse([np.eye(40)])
 
 
 def assert_same(found, expected, met=None):
@@ -153,7 +153,7 @@ def test_foreign_files_are_refused(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3}, "version 3 .* Upgrade nmjax"),
+        ({"version": 4}, "version 4 .* Upgrade nmjax"),
         ({"value": {"class": "Path", "fields": {}}}, "unknown entry"),
         ({"value": {"class": "Ohmic", "fields": {}}}, "wrong fields"),
         ({"value": {"class": "ExponentSum", "fields": {"c": 1, "nu": -1}}}, "Re nu > 0"),

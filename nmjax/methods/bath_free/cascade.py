@@ -4,7 +4,6 @@ A Runge-Kutta solver works in the interaction picture of the diagonal of H. Its 
 the frequencies of the transitions that are driven, and not the whole width of the spectrum.
 """
 
-from nmjax._util.fields import with_fields
 from abc import abstractmethod
 from typing import Any
 
@@ -16,20 +15,20 @@ from jaxtyping import Array, Float, Int
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import sum_of
+from nmjax._util.fields import with_fields
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, SpectralBounds
 from nmjax.linalg import sparse
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.sparse import Matrix, SparseMatrix, values_of, with_values
-from nmjax.methods.dissipator.stencil import Lindbladian, commutator_with, jumps_by
 from nmjax.methods.bath_free.readout import of_kets, with_bath_heat
 from nmjax.methods.blocks import STATE
+from nmjax.methods.dissipator.stencil import Lindbladian, commutator_with, jumps_by
 from nmjax.methods.frame import evaluate, sample_times
 from nmjax.methods.readout import Final, RawSolution, SavedValues, defect
 from nmjax.methods.trajectory import narrow_signals, with_integrals
 from nmjax.problem.drives import Driven, Operator, map_matrices, matrices, schedule
 from nmjax.problem.problem import Problem
-
 
 Segment = Int[Array, ""] | None
 """The segment that holds a time, or None if the time itself is to tell."""

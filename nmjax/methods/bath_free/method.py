@@ -1,6 +1,6 @@
 """The method that stands in for nearly any other when a model has no bath."""
 
-from nmjax.problem.operators import as_dense
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -30,7 +30,8 @@ from nmjax.methods.plan import Buckets, Padding, Plan
 from nmjax.methods.probe import EquationKind
 from nmjax.methods.readout import RawSolution
 from nmjax.methods.workload import LARGEST_UNSPECIALISED, Workload
-from nmjax.problem.job import Goal, Job
+from nmjax.problem.job import Goal, Job, RunScales
+from nmjax.problem.operators import as_dense
 from nmjax.problem.problem import Problem
 
 
@@ -55,6 +56,14 @@ class BathFree(Method):
     @property
     def memory_label(self) -> None:
         return None
+
+    @property
+    def is_lindblad_without_baths(self) -> bool:
+        return True
+
+    def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> Method:
+        # A closed system has no rate, so every engine honours `stiff`.
+        return self if problem.couplings else with_fields(self, stiff=None)
 
     def equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
         frame = Frame(problem, duration)

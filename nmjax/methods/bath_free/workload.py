@@ -61,7 +61,7 @@ class LindbladWorkload(Workload):
         operators = problem.operators.values()
         has_function = any(isinstance(x, Driven) and x.function is not None for x in operators)
         if has_function or is_traced([matrices(operator) for operator in operators]):
-            return Rates(np.nan, np.nan, np.nan, np.nan)
+            return Rates(np.nan, np.nan, np.nan, self._jump_rate)
         size = problem.dimension
         parts = _concrete(problem.H)
         jumps = [L for coupling in problem.couplings for L in _concrete(coupling.operators["L"])]
@@ -84,13 +84,18 @@ class LindbladWorkload(Workload):
         width = float(np.ptp(energies) + coupling)
         # A ket turns with the energies about their middle, and ρ with their differences.
         spectrum = width if problem.ket is None else width / 2
-        return Rates(width, spectrum, float(max(turning) + coupling), float(np.max(decay)))
+        decay = max(float(np.max(decay)), self._jump_rate)
+        return Rates(width, spectrum, float(max(turning) + coupling), decay)
+
+    @cached_property
+    def _jump_rate(self) -> float:
+        """With the true size of any signal. That needs dense operators, which a large model lacks."""
+        is_small = self.problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
+        return self.job.jump_rate if self.problem.is_driven and is_small else 0.0
 
     @property
     def jump_decay_times(self) -> float:
-        # The exact size of a driven rate needs dense operators.
-        is_small = self.problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
-        return super().jump_decay_times if is_small else self.totals.decay
+        return float(np.nan_to_num(self.job.duration * self._jump_rate))
 
     @property
     def radians_for_degree(self) -> float:

@@ -1,26 +1,23 @@
 """The cumulant equation of a constant H, with no steps."""
 
-from nmjax.linalg.structure import Structure
-from nmjax.problem.structure import ModelStructure
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from nmjax._jax.barriers import merging_barriers
 from nmjax._jax.derivatives import DerivativeRule, FirstOrderRule, jvp_of, vjp_of
 from nmjax._util.device import choices, numbers_in_block
 from nmjax._util.precision import epsilon
-from nmjax._util.tracing import is_traced, nan_unless
+from nmjax._util.tracing import nan_unless
 from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.action import Recording, apply_exponential, apply_sparse_exponential
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Eigensystem, Rotation, centred, differences
+from nmjax.linalg.structure import Structure
 from nmjax.methods.cumulant import heat
 from nmjax.methods.cumulant.equation import (
     CUMULANT,
@@ -31,11 +28,12 @@ from nmjax.methods.cumulant.equation import (
     restored,
 )
 from nmjax.methods.cumulant.generator import CumulantGenerator
+from nmjax.methods.dissipator.sparse import sparse_dissipator
 from nmjax.methods.frame import Frame
 from nmjax.methods.readout import Final, RawSolution, SavedValues, carried, read
 from nmjax.methods.second_order import FILTERED
-from nmjax.methods.dissipator.sparse import sparse_dissipator
 from nmjax.problem.problem import Problem
+from nmjax.problem.structure import ModelStructure
 
 Args = tuple[Problem, Array, SolverOptions]
 Outputs = tuple[SavedValues, Final | None]

@@ -6,7 +6,6 @@ T_k = R_k − X_k(0) is its transient. The integral of their product is one term
 ω + ω′, less one decaying term for each k.
 """
 
-from nmjax.linalg.structure import Structure
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from nmjax._util.precision import epsilon
 from nmjax.linalg.eigenbasis import Eigensystem, daleckii_krein
 from nmjax.linalg.integrals import phi, wave_integral
 from nmjax.linalg.matrices import Stack
+from nmjax.linalg.structure import Structure
 from nmjax.linalg.waves import cis, complex_exp
 from nmjax.methods.coupling_terms import CouplingTerms, sum_runs
 from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of

@@ -1,25 +1,25 @@
 """The cumulant equation: the exponential of the integrated Redfield generator."""
 
 from typing import ClassVar
-from nmjax.linalg.structure import Structure
-from nmjax.methods.bath_method import BathMethod
-from nmjax.methods.engines import CumulantFormula, Engine
-from nmjax.methods.plan import Buckets, Plan
-from nmjax.methods.workload import Workload
-from nmjax.problem.job import Goal
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory, require_superoperator
 from nmjax.integrate.ode import SolverOptions
-from nmjax.methods.bath_method import SecondOrderMethod
+from nmjax.linalg.structure import Structure
+from nmjax.methods.bath_method import BathMethod, SecondOrderMethod
 from nmjax.methods.cumulant.closed_form import in_closed_form, sparse_elements
 from nmjax.methods.cumulant.equation import WEIGHTS, CumulantEquation
+from nmjax.methods.engines import CumulantFormula, Engine
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
+from nmjax.methods.plan import Buckets, Plan
 from nmjax.methods.readout import RawSolution
+from nmjax.methods.workload import Workload
+from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem
 
 

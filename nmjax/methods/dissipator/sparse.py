@@ -1,6 +1,5 @@
 """`matrix_from_pairs` for operators with few elements, whose matrix then has few entries in a row."""
 
-from nmjax.linalg.structure import Structure
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import rows_of, sum_of
 from nmjax._util.arrays import ranks_among_equals
 from nmjax.linalg.series import SparseGenerators
+from nmjax.linalg.structure import Structure
 
 
 class SparseDissipator(NamedTuple):

@@ -7,7 +7,6 @@ Other operators multiply ρ from the left alone, since it is Hermitian: the gene
     M = −iHρ + Σ (L (Lρ)† − L† Lρ)/2.
 """
 
-from nmjax.linalg.structure import Structure
 from typing import NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jaxtyping import Array, Float
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, sum_of
 from nmjax.linalg.sparse import Matrix, SparseMatrix, adjoint, times, values_of, with_values
+from nmjax.linalg.structure import Structure
 
 Coordinates = Float[Array, "d d"]
 
@@ -49,7 +49,9 @@ class Lindbladian(NamedTuple):
 
     def __add__(self, other: "Lindbladian") -> "Lindbladian":  # pyright: ignore
         weights = _merged([*self.weights.items(), *other.weights.items()])
-        return Lindbladian(weights, self.hamiltonians + other.hamiltonians, self.jumps + other.jumps)
+        return Lindbladian(
+            weights, self.hamiltonians + other.hamiltonians, self.jumps + other.jumps
+        )
 
     def __call__(self, x: Coordinates, y: Coordinates) -> Coordinates:
         """The coordinates of dρ/dt, given x and its transpose y."""
@@ -71,7 +73,10 @@ def commutator_with(H: Matrix) -> Lindbladian:
         band = H.values[slot]
         terms += [(Shift(True, k, 0), -band.real[:, None]), (Shift(True, 0, k), band.real[None])]
         if jnp.iscomplexobj(band) and k:
-            terms += [(Shift(False, k, 0), band.imag[:, None]), (Shift(False, 0, k), band.imag[None])]
+            terms += [
+                (Shift(False, k, 0), band.imag[:, None]),
+                (Shift(False, 0, k), band.imag[None]),
+            ]
     return Lindbladian(_merged(terms))
 
 

@@ -33,7 +33,14 @@ from nmjax._jax.products import entries_of, matmul, product, rows_of, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger
-from nmjax.linalg.superoperators import Coordinates, Sandwich, Superoperators, sandwiched, transposed, usable_structure
+from nmjax.linalg.superoperators import (
+    Coordinates,
+    Sandwich,
+    Superoperators,
+    sandwiched,
+    transposed,
+    usable_structure,
+)
 from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.heom.tables import ADOTables

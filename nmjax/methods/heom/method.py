@@ -1,24 +1,9 @@
 """The hierarchical equations of motion."""
 
-from typing import ClassVar
-from nmjax._util.fields import assembled
-from nmjax._util.limits import require_superoperator
-from nmjax.linalg.sparse import structure_of
-from nmjax.linalg.structure import Structure
-from nmjax.linalg.superoperators import usable_structure
-from nmjax.methods.engines import GMRES, Collocation, Engine, FaberSeries, FactorisedResolvent, ImplicitCollocation, KrylovResolvent, RungeKutta
-from nmjax.methods.heom.depths import Depths
-from nmjax.methods.heom.generator import OperatorStructures
-from nmjax.methods.heom.workload import HierarchyWorkload, hierarchy_sizes
-from nmjax.methods.plan import Buckets, Plan
-from nmjax.methods.truncations import Truncations
-from nmjax.methods.workload import Workload
-from nmjax.problem.job import Goal, Job
-from nmjax.problem.sector import cut
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import lru_cache
 from numbers import Real
-from typing import Any
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -28,29 +13,45 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
-from nmjax._util.fields import with_fields
-from nmjax._util.limits import require_memory
+from nmjax._util.fields import assembled, with_fields
+from nmjax._util.limits import require_memory, require_superoperator
 from nmjax._util.precision import is_double
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
-from nmjax.integrate.faber import Faber
-from nmjax.integrate.ode import SolverOptions, State
+from nmjax.integrate.ode import State
 from nmjax.linalg.eigenbasis import Matrix
-from nmjax.linalg.superoperators import Pattern
+from nmjax.linalg.sparse import structure_of
+from nmjax.linalg.structure import Structure
+from nmjax.linalg.superoperators import usable_structure
 from nmjax.methods.bath_method import BathMethod
+from nmjax.methods.engines import (
+    GMRES,
+    Collocation,
+    Engine,
+    FaberSeries,
+    FactorisedResolvent,
+    ImplicitCollocation,
+    KrylovResolvent,
+    RungeKutta,
+)
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
+from nmjax.methods.heom.depths import Depths
 from nmjax.methods.heom.equation import ADOS, HierarchyEquation
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
-from nmjax.methods.heom.generator import Layout
+from nmjax.methods.heom.generator import Layout, OperatorStructures
 from nmjax.methods.heom.parity import parity_checks, system_parity
 from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados, padded
-from nmjax.methods.method import Method, RunScales
+from nmjax.methods.heom.workload import HierarchyWorkload, hierarchy_sizes
+from nmjax.methods.method import Method
+from nmjax.methods.plan import Buckets, Plan
 from nmjax.methods.redfield import Redfield
+from nmjax.methods.truncations import Truncations
+from nmjax.methods.workload import Workload
 from nmjax.problem.checks import Check
-from nmjax.problem.couplings import Lindblad
-from nmjax.problem.drives import Driven, Operator, matrices
+from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem
+from nmjax.problem.sector import cut
 
 # A hierarchy of fewer numbers takes milliseconds anyway. It keeps to collocation, and is not
 # specialised to its operators, so that new values never compile it again.

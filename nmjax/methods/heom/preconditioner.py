@@ -5,7 +5,6 @@ itself does not decay, so it is solved for exactly together with the first level
 level leaves the Redfield equation, whose slow relaxation the Krylov solver is thus spared.
 """
 
-from nmjax.linalg.structure import Structure
 import jax
 import jax.numpy as jnp
 
@@ -15,6 +14,7 @@ from nmjax._jax.products import matmul
 from nmjax.linalg.coordinates import hermitian_basis, to_coordinates
 from nmjax.linalg.eigenbasis import differences
 from nmjax.linalg.matrices import Stack, commutator, dagger
+from nmjax.linalg.structure import Structure
 from nmjax.linalg.superoperators import Superoperators, sandwiched
 from nmjax.methods.blocks import Preconditioner
 from nmjax.methods.heom.generator import ADOs, Hierarchy

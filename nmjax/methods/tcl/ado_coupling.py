@@ -8,8 +8,6 @@ et al., J. Chem. Phys. 130, 084105 (2009)), and ADO n then gains
     from below:  −i Σ_k (√n_k / s_k) (c_k B_k σ_{n−k} − conj c_k′ σ_{n−k} B_k†).
 """
 
-from nmjax.methods.dissipator.terms import Dissipator
-from nmjax.linalg.superoperators import sandwiched
 from itertools import groupby
 
 import jax
@@ -20,7 +18,9 @@ from jaxtyping import Array, Complex
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import product, sum_of
 from nmjax.linalg.matrices import Stack, commutator, dagger
+from nmjax.linalg.superoperators import sandwiched
 from nmjax.methods.coupling_terms import sum_runs
+from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.heom.tables import ado_tables

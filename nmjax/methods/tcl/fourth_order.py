@@ -10,7 +10,6 @@ each exponent. With b over the coupling terms and Y_bk the sum of Y_kl over the 
 and the state's equation is Redfield's with Λρ + Σ_k W_k(ρ) in place of Λρ.
 """
 
-from nmjax.methods.dissipator.terms import outer_commutator
 from typing import ClassVar
 
 import equinox as eqx
@@ -24,6 +23,7 @@ from nmjax.integrate.ode import BlockSolver, SolverOptions
 from nmjax.linalg.matrices import Stack, commutator, dagger
 from nmjax.methods.blocks import Block, operator_block
 from nmjax.methods.coupling_terms import sum_runs
+from nmjax.methods.dissipator.terms import outer_commutator
 from nmjax.methods.equation import Equation, StateAndShares, master_equation
 from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.readout import RawSolution

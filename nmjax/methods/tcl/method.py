@@ -1,13 +1,7 @@
 """The choice among the time-convolutionless equations."""
 
-from typing import ClassVar
-from nmjax.methods.method import SECOND_ORDER_MEMORY
-from nmjax.methods.plan import Buckets
-from nmjax.methods.probe import EquationKind
-from nmjax.methods.redfield import redfield_buckets
-from nmjax.methods.second_order import FILTERED
-from nmjax.methods.tcl.fourth_order import MAPS, PAIRS
 from collections.abc import Hashable
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -19,9 +13,17 @@ from nmjax.methods.bath_method import BathMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
 from nmjax.methods.heom.exponents import Exponents, hierarchy_exponents
-from nmjax.methods.method import Method
-from nmjax.methods.redfield import Redfield, redfield_equation, require_redfield_fits
-from nmjax.methods.tcl.fourth_order import FourthOrderEquation
+from nmjax.methods.method import SECOND_ORDER_MEMORY, Method
+from nmjax.methods.plan import Buckets
+from nmjax.methods.probe import EquationKind
+from nmjax.methods.redfield import (
+    Redfield,
+    redfield_buckets,
+    redfield_equation,
+    require_redfield_fits,
+)
+from nmjax.methods.second_order import FILTERED
+from nmjax.methods.tcl.fourth_order import MAPS, PAIRS, FourthOrderEquation
 from nmjax.methods.tcl.recursion import RecursiveEquation, require_recursion_fits
 from nmjax.problem.problem import Problem
 

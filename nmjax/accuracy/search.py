@@ -1,0 +1,188 @@
+"""The search for a tolerance: the fit and the truncation are refined until the result stops moving.
+
+The error of the truncation is judged from the last three, whose differences fall at least
+geometrically. The error of the fit is judged against the fit before, which is several times worse
+in a measure that bounds its effect on the states. Both are taken at the final point.
+
+The search knows no method and runs nothing itself. It asks `Trials` for all that it needs.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from nmjax._util.limits import MemoryLimitError
+from nmjax.methods.truncations import Truncations
+
+# From this many numbers on, the next truncation takes longer to run than a program to compile.
+_COSTLY = 20_000
+# A fit that has passed is judged again once the state is this many times larger.
+_REJUDGED = 8
+# The differences between truncations are taken to fall by at least this factor.
+_SLOWEST_RATIO = 0.8
+
+
+class Point(NamedTuple):
+    """A fit by its place in the sequence of ever better ones, and the order of a truncation."""
+
+    fit: int
+    order: int
+
+
+class Estimate(NamedTuple):
+    """A point, and the error that its result is thought to have."""
+
+    point: Point
+    error: float
+
+
+class Trials(Protocol):
+    """The runs of one job. Errors and distances are in the units in which the tolerance applies."""
+
+    @property
+    def chance(self) -> float:
+        """How small a difference between two truncations can be by chance, as a share of the one
+        before."""
+        ...
+
+    def has_fit(self, fit: int) -> bool: ...
+
+    def truncations(self, fit: int) -> Truncations: ...
+
+    def fit_bound(self, fit: int) -> float:
+        """What this fit can do to the result at worst."""
+        ...
+
+    def fit_estimate(self, fit: int) -> float:
+        """What it is likely to do, by an estimate that needs no run."""
+        ...
+
+    def distance(self, first: Point, second: Point) -> float:
+        """Between two results. It is infinite if either has failed."""
+        ...
+
+    def is_finite(self, point: Point) -> bool: ...
+
+    def step_error(self, point: Point) -> float:
+        """The error of the integration in time."""
+        ...
+
+
+class Search:
+    """One search.
+
+    Attributes:
+        aim: The error at which it stops.
+        obstacle: Why it could go no further, if it could not.
+    """
+
+    def __init__(self, trials: Trials, aim: float) -> None:
+        self.trials = trials
+        self.aim = aim
+        self.obstacle = ""
+
+    def best(self, report: Callable[[Estimate], None] = lambda _: None) -> Estimate:
+        """The first point within the aim, or else the best. `report` is told of each."""
+        estimates: list[Estimate] = []
+        try:
+            for estimate in self._estimates():
+                estimates.append(estimate)
+                report(estimate)
+                if estimate.error <= self.aim:
+                    break
+        except MemoryLimitError as error:
+            if not estimates:
+                raise
+            self.obstacle = (
+                f"The next {self.trials.truncations(0).subject} would need about {error.gib:.3g} "
+                "GiB of memory. Loosen `tol`, shorten the run, or if the machine has more, set "
+                "NMJAX_MEMORY_GIB."
+            )
+            # The error of the last fit may only have been bounded so far.
+            point = estimates[-1].point
+            estimates.insert(0, Estimate(point, self._order_error(point) + self._fit_error(point)))
+        return min(estimates, key=lambda estimate: estimate.error)
+
+    def _estimates(self) -> Iterator[Estimate]:
+        """The points in the order in which they are tried, each step refining the larger error."""
+        trials = self.trials
+        fit = self._first_fit()
+        order = trials.truncations(fit).first
+        # For each fit that has been judged, the size of the state at which that was.
+        judged_at: dict[int, float] = {}
+        while order is not None:
+            point = Point(fit, order)
+            numbers = trials.truncations(fit).numbers(order)
+            from_order = self._order_error(point)
+            from_fit = trials.fit_bound(fit)
+            is_judged = self._is_due(from_order, numbers, judged_at.get(fit))
+            if is_judged:
+                from_fit = self._fit_error(point)
+                judged_at[fit] = numbers
+            from_steps = trials.step_error(point)
+            yield Estimate(point, from_order + from_fit + from_steps)
+            if is_judged and from_fit > np.clip(from_order, 0.3 * self.aim, 0.7 * self.aim):
+                if not trials.has_fit(fit + 1):
+                    self.obstacle = "No better fit of the environment was found. Loosen `tol`."
+                    return
+                fit += 1
+            elif from_order + from_fit < from_steps:
+                self.obstacle = (
+                    "The integration limits it. Tighten `rtol` and `atol`, or loosen `tol`."
+                )
+                return
+            else:
+                order = trials.truncations(fit).finer(order)
+        last = trials.truncations(fit)
+        self.obstacle = (
+            f"The {last.subject} does not converge with its {last.order_name}. Shorten the run."
+        )
+
+    def _is_due(self, from_order: float, numbers: float, judged_at: float | None) -> bool:
+        """Whether to spend a run on judging the fit."""
+        # That is once the truncation is good enough, and before much is spent on a poor fit.
+        is_costly = numbers > max(_COSTLY, _REJUDGED * (judged_at or 0))
+        if from_order <= 0.7 * self.aim or (is_costly and from_order < np.inf):
+            return True
+        # Its error may also be all that still keeps the sum over the aim.
+        return judged_at is not None and from_order < self.aim
+
+    def _first_fit(self) -> int:
+        """The first fit that a cheap estimate does not rule out, with one before it to judge by."""
+        trials = self.trials
+        fit = 0
+        while trials.has_fit(fit + 1) and trials.fit_bound(fit) > 0.1 * self.aim:
+            if fit > 0 and trials.fit_estimate(fit) < self.aim:
+                break
+            fit += 1
+        return fit
+
+    def _order_error(self, point: Point) -> float:
+        trials = self.trials
+        truncations = trials.truncations(point.fit)
+        if truncations.is_exact(point.order):
+            return 0.0 if trials.is_finite(point) else np.inf
+        if (lower := truncations.coarser(point.order)) is None:
+            return np.inf
+        last = trials.distance(point, Point(point.fit, lower))
+        lowest = truncations.coarser(lower)
+        if lowest is None or last == np.inf:
+            return 3 * last
+        before = trials.distance(Point(point.fit, lower), Point(point.fit, lowest))
+        ratio = min(last / max(before, 1e-300), _SLOWEST_RATIO)
+        rest_of_series = last * ratio / (1 - ratio)
+        by_chance = 0.0 if truncations.ends_exactly else trials.chance * min(before, 1)
+        return max(last, 2 * rest_of_series, by_chance)
+
+    def _fit_error(self, point: Point) -> float:
+        trials = self.trials
+        bound = trials.fit_bound(point.fit)
+        if bound <= 0.1 * self.aim or point.fit == 0:
+            return bound
+        # The fit before errs several times as much, so the difference is mostly its error.
+        share = np.clip(8 * bound / trials.fit_bound(point.fit - 1), 1, 2)
+        difference = trials.distance(point, Point(point.fit - 1, point.order))
+        # But two fits can err alike. No error was seen above a tenth of its bound.
+        suspected = min(2 * trials.fit_estimate(point.fit), 0.2 * bound, 10 * difference)
+        return min(bound, max(share * difference, suspected))
