@@ -20,7 +20,10 @@ from nmjax.fitting.driver import METHODS
 from nmjax.io.archive import save
 from nmjax.io.spectral_density import read_spectral_density
 
-_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((?:[^\W\d]|1/).*)?")
+# A number, and perhaps a unit, which begins with a letter or with "1/".
+_QUANTITY = re.compile(
+    r"\s*(?P<number>[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(?P<unit>(?:[^\W\d]|1/).*)?"
+)
 # The library's messages name its arguments, which are options here.
 _OPTIONS = {"T": "--temperature"} | {
     name: f"--{name.replace('_', '-')}"
@@ -84,11 +87,11 @@ def _quantity(text: str, option: str, unit: str | None) -> float:
     match = _QUANTITY.fullmatch(text)
     if match is None:
         raise ValueError(f"{option} must be a number, with or without a unit, but got {text!r}.")
-    if match[2] is None:
-        return float(match[1])
+    if match["unit"] is None:
+        return float(match["number"])
     if unit is None:
         raise ValueError(f"{option} {text} has a unit, so give that of the file with --unit.")
-    return convert(float(match[1]), match[2], unit)
+    return convert(float(match["number"]), match["unit"], unit)
 
 
 def _check_destinations(options: argparse.Namespace) -> None:
@@ -108,25 +111,26 @@ def _check_destinations(options: argparse.Namespace) -> None:
             raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
 
 
-def _warn_of_wrong_rates(bath: ExponentSum, env: Tabulated, energies: str) -> None:
+def _warn_of_wrong_rates(bath: ExponentSum, env: Tabulated, energy_suffix: str) -> None:
     """Warn if S(ω) is off within the table, since a long run errs by as much as its rates do."""
     rows = np.asarray(env.w)
     # Four points to a row show the error between the rows too.
-    w = np.interp(np.linspace(0, len(rows) - 1, min(4 * len(rows), 20_000)), range(len(rows)), rows)
+    places = np.linspace(0, len(rows) - 1, min(4 * len(rows), 20_000))
+    w = np.interp(places, range(len(rows)), rows)
     w = np.r_[-w[w > 0], w[w > 0]]
     exact = np.asarray(env.power_spectrum(w))
     fitted = np.asarray(bath.power_spectrum(w))
     peak = exact.max()
-    faults = []
     if not peak > 0:
         return
+    faults = []
     floor = _NEGLIGIBLE_RATE * peak
     errors = np.where(exact >= floor, abs(fitted - exact) / np.maximum(exact, floor), 0)
     if errors.max() > FIT_TOLERANCE:
-        where = f"w = {w[errors.argmax()]:.3g}{energies}"
+        where = f"w = {w[errors.argmax()]:.3g}{energy_suffix}"
         faults.append(f"is off by {errors.max():.1e} of its value at {where}")
     if fitted.min() < -FIT_TOLERANCE * floor:
-        where = f"w = {w[fitted.argmin()]:.3g}{energies}"
+        where = f"w = {w[fitted.argmin()]:.3g}{energy_suffix}"
         faults.append(f"is negative at {where}, by {-fitted.min() / peak:.1e} of its peak")
     if faults:
         warnings.warn(
@@ -142,10 +146,13 @@ def _warn_of_wrong_rates(bath: ExponentSum, env: Tabulated, energies: str) -> No
 def _fit(options: argparse.Namespace) -> None:
     _check_destinations(options)
     unit = options.to or options.unit
+    columns = None
+    if options.columns is not None:
+        columns = [int(column) if column.isdecimal() else column for column in options.columns]
     env = read_spectral_density(
         options.file,
         _quantity(options.temperature, "--temperature", unit),
-        columns=options.columns and [int(x) if x.isdecimal() else x for x in options.columns],
+        columns=columns,
         unit=options.unit,
         to=options.to,
         includes_pi=not options.without_pi,
@@ -153,14 +160,17 @@ def _fit(options: argparse.Namespace) -> None:
     )
     lowest = float(env.w[0])
     highest = float(env.w[-1])
+    time_unit = f"hbar/{unit}" if unit else None
     if options.t_max is None:
+        # Beyond π over its spacing, C(t) shows the table's grid and no longer the bath.
         t_max = min(math.pi * (len(env.w) - 1) / (highest - lowest), 1000 / highest)
     else:
-        t_max = _quantity(options.t_max, "--t-max", unit and f"hbar/{unit}")
-    energies, times = (f" {unit}", f" hbar/{unit}") if unit else ("", "")
+        t_max = _quantity(options.t_max, "--t-max", time_unit)
+    energy_suffix = f" {unit}" if unit else ""
+    time_suffix = f" {time_unit}" if unit else ""
     print(
-        f"{options.file}: J from {lowest:g} to {highest:g}{energies}, "
-        f"T = {float(env.T):g}{energies}, t_max = {t_max:g}{times}",
+        f"{options.file}: J from {lowest:g} to {highest:g}{energy_suffix}, "
+        f"T = {float(env.T):g}{energy_suffix}, t_max = {t_max:g}{time_suffix}",
         flush=True,
     )
     bath = fit(
@@ -175,7 +185,7 @@ def _fit(options: argparse.Namespace) -> None:
         save(options.output, bath)
     report = fit_report(bath, env, t_max=t_max)
     print(report, flush=True)
-    _warn_of_wrong_rates(bath, env, energies)
+    _warn_of_wrong_rates(bath, env, energy_suffix)
     if options.output is not None:
         print(f"Saved the exponents to {options.output}")
     if options.plot is not None:
@@ -194,7 +204,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     # A console in a legacy code page must not lose a finished report over one Greek letter.
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")
 
     def show_warning(message: Warning | str, *_: object) -> None:
         print(f"nmjax {options.command}: warning: {message}", file=sys.stderr)
@@ -211,5 +222,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"nmjax {options.command}: {_explain(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return 130
+        return 130  # What a shell reports for a command that Ctrl-C ended.
     return 0

@@ -1,7 +1,7 @@
 """The damped Jaynes-Cummings model. `nmjax.jaynes_cummings` publishes it, and has its equation."""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array, as_count
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import require
-from nmjax.analysis.volterra import any_order_times, require_exponents, solution_and_slope
+from nmjax.analysis.volterra import any_order_times, require_exponents, solution_and_slope, volterra
 from nmjax.baths.backend import parameter
 from nmjax.baths.exponents import ExponentSum
 from nmjax.integrate.engines import integrate
@@ -24,6 +24,13 @@ MAX_ORDER = 20
 _MAX_STEPS = 100_000
 
 Series = Float[Array, "*batch times"]
+
+
+class _Decay(NamedTuple):
+    """At each time, (γ + iS)/2 and the excited amplitude."""
+
+    rate: Complex[Array, "*batch times"]
+    amplitude: Complex[Array, "*batch times"]
 
 
 def _kernel(bath: ExponentSum, w0: ArrayLike) -> ExponentSum:
@@ -60,7 +67,7 @@ class _Expansion(Cascade):
     def frequency(self, t: Array) -> Array:
         # A term that has fallen to exp(−20) = 2e-9 is below the tolerance.
         is_alive = self.z.real * t < 20
-        return jnp.max(abs(self.z.imag) * is_alive)
+        return jnp.max(jnp.where(is_alive, abs(self.z.imag), 0))
 
     def right_hand_side(
         self, t: Array, segment: Array, solve_block: BlockSolver
@@ -84,9 +91,11 @@ class _Expansion(Cascade):
 @partial(jax.jit, static_argnames="powers")
 def _expand(
     kernel: ExponentSum, ts: Array, options: SolverOptions, powers: int
-) -> tuple[Array, ...]:
+) -> tuple[_Decay, Array]:
+    """The expansion to this many powers of the coupling, and whether every run finished."""
     order = jnp.argsort(ts)
     last = jax.lax.stop_gradient(ts.max())
+    # The end is also the unit of time, so it must not be zero if all the times are.
     end = jnp.where(last > 0, last, 1 / jax.lax.stop_gradient(abs(kernel.nu).max()))
 
     @partial(jnp.vectorize, signature="(m),(m)->(t),(t),()")
@@ -95,21 +104,21 @@ def _expand(
         return *solution.outputs, solution.unfinished
 
     rate, exponent, unfinished = one(kernel.c, kernel.nu)
-    rate, exponent = (x[..., jnp.argsort(order)] for x in (rate, exponent))
-    return rate, jnp.exp(-exponent), (unfinished == 0).all()
+    unsorted = jnp.argsort(order)
+    decay = _Decay(rate[..., unsorted], jnp.exp(-exponent[..., unsorted]))
+    return decay, (unfinished == 0).all()
 
 
-def _tcl(kernel: ExponentSum, ts: Any, order: int, rtol: float, atol: float) -> tuple[Array, Array]:
-    """(γ + iS)/2 and the amplitude, to the given order."""
+def _tcl(kernel: ExponentSum, ts: NumbersLike, order: int, rtol: float, atol: float) -> _Decay:
+    """The decay by the TCL equation of the given order."""
     if as_count(order, "order", 2, MAX_ORDER) % 2:
         raise ValueError(f"`order` must be even, or None for the exact solution, but got {order}.")
     rtol_ = parameter(rtol, "rtol", "> 0")
     atol_ = parameter(atol, "atol", "> 0")
     options = SolverOptions(jnp.maximum(rtol_, 100 * epsilon()), atol_, np.inf, _MAX_STEPS)
-    *values, is_finished = _expand(kernel, any_order_times(ts), options, int(order) // 2)
+    decay, is_finished = _expand(kernel, any_order_times(ts), options, int(order) // 2)
     message = f"The TCL rate needs over {_MAX_STEPS:,} steps. Loosen `rtol`, or shorten `ts`."
-    rate, amplitude = require(values, is_finished, message)
-    return rate, amplitude
+    return require(decay, is_finished, message)
 
 
 def amplitude(
@@ -148,8 +157,8 @@ def amplitude(
     """
     kernel = _kernel(bath, w0)
     if order is None:
-        return solution_and_slope(kernel, 1.0, ts, 0.0)[0]
-    value = _tcl(kernel, ts, order, rtol, atol)[1]
+        return volterra(kernel, 1.0, ts)
+    value = _tcl(kernel, ts, order, rtol, atol).amplitude
     message = "The TCL amplitude overflows: the coupling is too strong. Pass `order=None`."
     return require(value, abs(value) < np.inf, message)
 
@@ -224,18 +233,19 @@ def rate_and_shift(
     """
     kernel = _kernel(bath, w0)
     if order is None:
-        value, slope = solution_and_slope(kernel, 1.0, ts, 0.0)
+        value, slope = solution_and_slope(kernel, y0=1.0, ts=ts, A=0.0)
         size = jax.lax.stop_gradient(abs(value))
         message = "The amplitude has decayed to zero, so its rate is lost. Shorten `ts`."
         value = require(value, size > jnp.finfo(size.dtype).tiny / epsilon(), message)
         rate = -(slope / size) / (value / size)  # Scaled, since the derivative squares the divisor.
     else:
-        rate = _tcl(kernel, ts, order, rtol, atol)[0]
+        rate = _tcl(kernel, ts, order, rtol, atol).rate
     return 2 * rate.real, 2 * rate.imag
 
 
 @jax.jit
 def _fourth_order(kernel: ExponentSum, ts: Array) -> tuple[Array, Array]:
+    """(γ₄ + iS₄)/2, and Σ |c/z²|, which says how large the terms are that cancel in it."""
     c, z = jnp.broadcast_arrays(kernel.c, kernel.nu)
     markov = c / z
     gap = z[..., :, None] - z[..., None, :]

@@ -5,7 +5,7 @@ eigenvalues.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ _TOLERANCE = 1e-5
 _SLACK = 1e-4
 
 
+class _Fidelity(NamedTuple):
+    """The fidelity of two states made positive, and the lowest eigenvalue that each had."""
+
+    value: Array
+    lowest_of_rho: Array
+    lowest_of_sigma: Array
+
+
 def _rounding(size: int) -> float:
     """Below this, an eigenvalue of a state cannot be told from zero."""
     return 4 * size * epsilon()
@@ -40,30 +48,31 @@ def _defects(matrix: Matrix) -> tuple[Array, Array]:
     return is_hermitian(matrix, _SLACK), abs(jnp.trace(matrix, axis1=-2, axis2=-1) - 1) - rounding
 
 
-def _hermitian(value: Any, name: str, *, is_state: bool = True) -> Matrix:
+def _hermitian(value: StateLike, name: str, *, is_state: bool = True) -> Matrix:
     if getattr(value, "issuper", False):
         raise TypeError(f"`{name}` is a superoperator. For a map, pass `choi_matrix({name})`.")
     matrix = as_state(value, name)
-    is_symmetric, trace_error = _defects(matrix)
+    is_self_adjoint, trace_error = _defects(matrix)
     matrix = require(matrix, abs(trace_error) < jnp.inf, f"`{name}` holds NaN or inf.")
     message = f"`{name}` is not Hermitian. A batch of kets needs the shape (..., d, 1)."
-    matrix = require(matrix, is_symmetric, message)
+    matrix = require(matrix, is_self_adjoint, message)
     if not is_state:
         return matrix
     message = f"`{name}` is not normalised. Divide a ket by its norm, or a matrix by its trace."
     return require(matrix, trace_error <= _SLACK, message)
 
 
-def _pair(rho: Any, sigma: Any) -> tuple[Matrix, Matrix]:
-    rho = _hermitian(rho, "rho")
-    sigma = _hermitian(sigma, "sigma")
-    paired = zip(rho.shape[::-1], sigma.shape[::-1], strict=False)
-    if rho.shape[-1] != sigma.shape[-1] or any(a != b and 1 not in (a, b) for a, b in paired):
+def _pair(rho: StateLike, sigma: StateLike) -> tuple[Matrix, Matrix]:
+    first = _hermitian(rho, "rho")
+    second = _hermitian(sigma, "sigma")
+    lengths = zip(first.shape[::-1], second.shape[::-1], strict=False)
+    do_broadcast = all(a == b or 1 in (a, b) for a, b in lengths)
+    if first.shape[-1] != second.shape[-1] or not do_broadcast:
         raise ValueError(
             "`rho` and `sigma` need the same dimension, and leading axes that broadcast, but as "
-            f"density matrices their shapes are {rho.shape} and {sigma.shape}."
+            f"density matrices their shapes are {first.shape} and {second.shape}."
         )
-    return rho, sigma
+    return first, second
 
 
 def _require_positive(value: Array, lowest: Array, name: str, tol: float) -> Array:
@@ -94,14 +103,17 @@ def _positive_part(matrix: Matrix) -> Matrix:
 @full_precision()
 def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Divided differences of max(λ, 0), because eigenvectors have no derivative at equal λ.
-    values, vectors = eigh(primals[0])
+    (matrix,) = primals
+    (change,) = tangents
+    values, vectors = eigh(matrix)
     clipped = jnp.maximum(values, 0)
     is_kept = values >= -_rounding(values.shape[-1])
     straddles = is_kept[..., :, None] != is_kept[..., None, :]
     gap = jnp.where(straddles, values[..., :, None] - values[..., None, :], 1)
     rise = clipped[..., :, None] - clipped[..., None, :]
-    slope = jnp.where(straddles, rise / gap, is_kept[..., None])
-    rotated = vectors.mT.conj() @ tangents[0] @ vectors
+    # Two eigenvalues on the same side of zero have the slope of that side.
+    slope = jnp.where(straddles, rise / gap, jnp.where(is_kept[..., None], 1.0, 0.0))
+    rotated = vectors.mT.conj() @ change @ vectors
     return _compose(vectors, clipped), vectors @ (slope * rotated) @ vectors.mT.conj()
 
 
@@ -117,12 +129,15 @@ def _square_root(state: Matrix) -> Matrix:
 def _overlap(rho: Matrix, sigma: Matrix) -> Array:
     """The trace norm of √ρ √σ."""
     root_rho, root_sigma = _square_root(jnp.stack([rho, sigma]))
-    return svd(root_rho @ root_sigma)[1].sum(-1)
+    _, singular, _ = svd(root_rho @ root_sigma)
+    return singular.sum(-1)
 
 
 @_overlap.defjvp
 @full_precision()
-def _overlap_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]) -> tuple:
+def _overlap_jvp(
+    primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
+) -> tuple[Array, Array]:
     # ∂F/∂σ = ½ √ρ (√ρ σ √ρ)^(−½) √ρ, inverted on its support: no root is differentiated.
     root_rho, root_sigma = _square_root(jnp.stack(primals))
     left, singular, right = svd(root_rho @ root_sigma)
@@ -130,22 +145,24 @@ def _overlap_jvp(primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
     weights = jnp.where(is_zero, 0, 0.5 / jnp.where(is_zero, 1, singular))
     by_rho = _compose(root_sigma @ right.mT.conj(), weights)
     by_sigma = _compose(root_rho @ left, weights)
-    change = by_rho.conj() * tangents[0] + by_sigma.conj() * tangents[1]
+    d_rho, d_sigma = tangents
+    change = by_rho.conj() * d_rho + by_sigma.conj() * d_sigma
     return singular.sum(-1), change.real.sum((-2, -1))
 
 
 @jax.jit
 def _lowest(matrix: Matrix) -> Array:
-    return eigh(matrix)[0][..., 0]
+    values, _ = eigh(matrix)
+    return values[..., 0]
 
 
 @jax.jit
-def _fidelity(rho: Matrix, sigma: Matrix) -> tuple[Array, list[Array]]:
+def _fidelity(rho: Matrix, sigma: Matrix) -> _Fidelity:
     pair = jnp.stack(jnp.broadcast_arrays(rho, sigma))
     lowest = _lowest(jax.lax.stop_gradient(pair))
     parts = _positive_part(pair)
     states = parts / jnp.trace(parts, axis1=-2, axis2=-1).real[..., None, None]
-    return _overlap(*states), list(lowest)
+    return _Fidelity(_overlap(*states), *lowest)
 
 
 def fidelity(
@@ -172,14 +189,15 @@ def fidelity(
         >>> round(float(nm.fidelity([1, 0], np.eye(2) / 2)), 6)
         0.707107
     """
-    value, lowest = _fidelity(*_pair(rho, sigma))
-    value = _require_positive(value, lowest[0], "rho", tol)
-    return _require_positive(value, lowest[1], "sigma", tol)
+    found = _fidelity(*_pair(rho, sigma))
+    value = _require_positive(found.value, found.lowest_of_rho, "rho", tol)
+    return _require_positive(value, found.lowest_of_sigma, "sigma", tol)
 
 
 @jax.jit
 def _trace_distance(rho: Matrix, sigma: Matrix) -> Array:
-    return abs(eigh(rho - sigma)[0]).sum(-1) / 2
+    values, _ = eigh(rho - sigma)
+    return abs(values).sum(-1) / 2
 
 
 def trace_distance(rho: StateLike, sigma: StateLike) -> Float[Array, "*batch"]:
@@ -203,7 +221,9 @@ def trace_distance(rho: StateLike, sigma: StateLike) -> Float[Array, "*batch"]:
 
 @jax.jit
 def _entropy(rho: Matrix) -> tuple[Array, Array]:
-    values = eigh(rho)[0]
+    """The entropy, and the lowest eigenvalue."""
+    values, _ = eigh(rho)
+    # Zeros are kept out of the logarithm, where they would make the derivative NaN.
     is_zero = values <= _rounding(values.shape[-1])
     kept = jnp.where(is_zero, 0, values)
     weights = kept / kept.sum(-1, keepdims=True)

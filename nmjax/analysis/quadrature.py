@@ -45,8 +45,11 @@ def _arguments(bath: Source, **arrays: ArrayLike) -> list[np.ndarray]:
         raise TypeError("Quadrature cannot be traced. Use `nmjax.rates` on a fit of the bath.")
     values = {name: numbers(value, name) for name, value in arrays.items()}
     for name, value in values.items():
-        if not np.isfinite(value).all() or (name == "t" and (value < 0).any()):
-            raise ValueError(f"`{name}` must be finite{' and >= 0' * (name == 't')}.")
+        is_finite = np.isfinite(value).all()
+        if name == "t" and not (is_finite and (value >= 0).all()):
+            raise ValueError("`t` must be finite and >= 0.")
+        if not is_finite:
+            raise ValueError(f"`{name}` must be finite.")
     return list(np.broadcast_arrays(*values.values()))
 
 
@@ -60,12 +63,18 @@ def _resolved(bath: Source, t: np.ndarray) -> Panels:
     first = 1e-13 * min(t[t > 0].min(), t_min or np.inf)
     edges = np.r_[0, np.geomspace(first, last, math.ceil(math.log2(last / first)))]
     scale = np.abs(C(np.maximum(edges, t_min))).max()
+    # A late echo could fall between the nodes of the long panels, so it is looked for.
     probes = np.linspace(0, last, 2001)[1:] if has_revivals(bath) else np.empty(0)
+
+    def allowed_error(panels: Panels) -> np.ndarray:
+        """More in the short panels near 0, which add little to an integral."""
+        return 1e-12 * scale * np.maximum(1, 1e3 * t_min / panels.half)
+
     try:
         return resolve(
             C,
             edges,
-            lambda panels: 1e-12 * scale * np.maximum(1, 1e3 * t_min / panels.half),
+            allowed_error,
             probes=probes,
             at_probes=C(probes),
             limit=_MAX_PANELS,
@@ -84,6 +93,7 @@ def _at_each_time(
         whole = _resolved(bath, t)
         for time in np.unique(t[t > 0]):
             left, right, values = whole.select(whole.left < time)
+            # The last panel is cut off at this time, and C is interpolated onto its new nodes.
             right[-1] = time
             values[-1:] = whole.at(np, gauss_nodes(left[-1:], right[-1:]))
             pair[:, t == time] = integrate(Panels(left, right, values), t == time)
@@ -93,10 +103,12 @@ def _at_each_time(
 def _redfield_terms(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> np.ndarray:
     """exp(i(ω − ω′)t) times G(ω′, t), and times conj G(ω, t)."""
     w, w2, t = _arguments(bath, w=w, w2=w2, t=t)
-    second, first = _at_each_time(
-        bath, t, lambda C, now: C.fourier(np, -np.array([w2[now], w[now]]))
-    )
-    return np.exp(1j * (w - w2) * t) * np.array([second, first.conj()])
+
+    def both(C: Panels, now: np.ndarray) -> np.ndarray:
+        return C.fourier(np, -np.array([w2[now], w[now]]))
+
+    at_w2, at_w = _at_each_time(bath, t, both)
+    return np.exp(1j * (w - w2) * t) * np.array([at_w2, at_w.conj()])
 
 
 def _chi(C: Panels, w: np.ndarray, w2: np.ndarray) -> np.ndarray:
@@ -143,7 +155,8 @@ def G(bath: Source, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
         >>> bool(abs(nm.quadrature.G(env, 1.0, 5.0) - fitted) < 1e-6)
         True
     """
-    return as_jax(_redfield_terms(bath, w, w, t)[0])
+    value, _conjugate = _redfield_terms(bath, w, w, t)
+    return as_jax(value)
 
 
 def redfield_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
@@ -171,7 +184,8 @@ def redfield_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Co
         >>> np.real(np.array(value)).round(6).tolist()
         1.0
     """
-    return redfield_rate_and_shift(bath, w, w2, t)[0]
+    rate, _ = redfield_rate_and_shift(bath, w, w2, t)
+    return rate
 
 
 def redfield_shift(
@@ -199,7 +213,8 @@ def redfield_shift(
         >>> np.real(np.array(value)).round(6).tolist()
         0.5
     """
-    return redfield_rate_and_shift(bath, w, w2, t)[1]
+    _, shift = redfield_rate_and_shift(bath, w, w2, t)
+    return shift
 
 
 def cumulant_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
@@ -225,7 +240,8 @@ def cumulant_rate(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Co
         >>> np.real(np.array(value)).round(6).tolist()
         20.0
     """
-    return cumulant_rate_and_shift(bath, w, w2, t)[0]
+    rate, _ = cumulant_rate_and_shift(bath, w, w2, t)
+    return rate
 
 
 def cumulant_shift(
@@ -253,7 +269,8 @@ def cumulant_shift(
         >>> np.real(np.array(value)).round(6).tolist()
         9.5
     """
-    return cumulant_rate_and_shift(bath, w, w2, t)[1]
+    _, shift = cumulant_rate_and_shift(bath, w, w2, t)
+    return shift
 
 
 def redfield_rate_and_shift(bath: Source, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:

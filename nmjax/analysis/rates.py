@@ -1,7 +1,5 @@
 """Rates and Lamb shifts of a sum of exponentials. `nmjax.rates` publishes them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
@@ -33,7 +31,7 @@ def G(bath: ExponentSum, w: ArrayLike, t: ArrayLike) -> Complex[Array, "..."]:
         >>> complex(nm.rates.G(bath, w=0.0, t=100.0))
         (0.5+0j)
     """
-    return _G(*_checked(bath, t, w=w))
+    return _G(_as_exponents(bath), _as_frequency(w, "w"), _as_time(t))
 
 
 def redfield_rate(
@@ -64,7 +62,8 @@ def redfield_rate(
         >>> np.real(np.array(value)).round(6).tolist()
         1.0
     """
-    return redfield_rate_and_shift(bath, w, w2, t)[0]
+    rate, _ = redfield_rate_and_shift(bath, w, w2, t)
+    return rate
 
 
 def redfield_shift(
@@ -93,7 +92,8 @@ def redfield_shift(
         >>> np.real(np.array(value)).round(6).tolist()
         0.5
     """
-    return redfield_rate_and_shift(bath, w, w2, t)[1]
+    _, shift = redfield_rate_and_shift(bath, w, w2, t)
+    return shift
 
 
 def cumulant_rate(
@@ -122,7 +122,8 @@ def cumulant_rate(
         >>> np.real(np.array(value)).round(6).tolist()
         20.0
     """
-    return cumulant_rate_and_shift(bath, w, w2, t)[0]
+    rate, _ = cumulant_rate_and_shift(bath, w, w2, t)
+    return rate
 
 
 def cumulant_shift(
@@ -151,7 +152,8 @@ def cumulant_shift(
         >>> np.real(np.array(value)).round(6).tolist()
         9.5
     """
-    return cumulant_rate_and_shift(bath, w, w2, t)[1]
+    _, shift = cumulant_rate_and_shift(bath, w, w2, t)
+    return shift
 
 
 def redfield_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
@@ -173,7 +175,9 @@ def redfield_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: A
         >>> np.real(np.array(value)).round(6).tolist()
         [1.0, 0.5]
     """
-    return _redfield(*_checked(bath, t, w=w, w2=w2))
+    return _redfield(
+        _as_exponents(bath), _as_frequency(w, "w"), _as_frequency(w2, "w2"), _as_time(t)
+    )
 
 
 def cumulant_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: ArrayLike) -> Pair:
@@ -195,29 +199,40 @@ def cumulant_rate_and_shift(bath: ExponentSum, w: ArrayLike, w2: ArrayLike, t: A
         >>> np.real(np.array(value)).round(6).tolist()
         [20.0, 9.5]
     """
-    return _cumulant(*_checked(bath, t, w=w, w2=w2))
+    return _cumulant(
+        _as_exponents(bath), _as_frequency(w, "w"), _as_frequency(w2, "w2"), _as_time(t)
+    )
 
 
-def _checked(bath: Any, t: Any, **frequencies: Any) -> list:
+def _as_exponents(bath: object) -> ExponentSum:
     if not isinstance(bath, ExponentSum):
         raise TypeError(
             f"`bath` must be an ExponentSum, but got {type(bath).__name__}. Fit it first, or use "
             "`nm.quadrature` for an exact environment."
         )
-    checked: list = [bath]
-    for name, value in frequencies.items():
-        w = as_array(value, name, float)
-        checked.append(require(w, abs(w) < jnp.inf, f"`{name}` must be finite."))
-    t = as_array(t, "t", float)
+    return bath
+
+
+def _as_frequency(value: ArrayLike, name: str) -> Array:
+    w = as_array(value, name, float)
+    return require(w, abs(w) < jnp.inf, f"`{name}` must be finite.")
+
+
+def _as_time(value: ArrayLike) -> Array:
+    t = as_array(value, "t", float)
     message = "`t` must be finite and not negative. For t → ∞ use `bath.half_fourier(w)`."
-    return [*checked, require(t, (t >= 0) & (t < jnp.inf), message)]
+    return require(t, (t >= 0) & (t < jnp.inf), message)
 
 
-def _terms(bath: ExponentSum, *arrays: Array) -> tuple[Array, ...]:
-    """c, ν and the arrays, with the terms on the first axis, so that the times stay innermost."""
+def _terms(bath: ExponentSum, *arrays: Array) -> tuple[Array, Array]:
+    """c and ν with the terms first and room for the axes of `arrays`, so times stay innermost."""
     rank = max(array.ndim for array in arrays)
+
+    def arranged(x: Array) -> Array:
+        return jnp.expand_dims(jnp.moveaxis(x, -1, 0), range(-rank, 0))
+
     c, nu = jnp.broadcast_arrays(bath.c, bath.nu)
-    return tuple(jnp.moveaxis(x, -1, 0)[(..., *(None,) * rank)] for x in (c, nu))
+    return arranged(c), arranged(nu)
 
 
 @jax.jit
@@ -245,12 +260,15 @@ def _cumulant(bath: ExponentSum, w: Array, w2: Array, t: Array) -> tuple[Array, 
     # exp(i(ω − ω′)s) is c t² times the divided difference of φ between (iω − ν)t and (iω′ − ν)t.
     # exp(−νt) and exp(iωt) are made apart, since each needs fewer axes than their product.
     decay = fusion_barrier(jnp.exp(-nu * t))
-    y, y2 = ((1j * x - nu) * t for x in (w, w2))
-    at_y, at_y2 = (
-        fusion_barrier(phi(z, decay * fusion_barrier(cis(x * t)))) for z, x in ((y, w), (y2, w2))
-    )
+    y = (1j * w - nu) * t
+    y2 = (1j * w2 - nu) * t
+    # The barriers keep the compiler from computing each exponential again wherever it is used.
+    at_y = fusion_barrier(phi(y, decay * fusion_barrier(cis(w * t))))
+    at_y2 = fusion_barrier(phi(y2, decay * fusion_barrier(cis(w2 * t))))
     forward = nested_phi(1j * (w - w2) * t, y, y2, (at_y, at_y2))
     backward = nested_phi(1j * (w2 - w) * t, y2, y, (at_y2, at_y))
-    return _rate_and_shift(
-        *(t**2 * fusion_barrier(c * chi).sum(axis=0) for chi in (forward, backward))
-    )
+
+    def total(chi: Array) -> Array:
+        return t**2 * fusion_barrier(c * chi).sum(axis=0)
+
+    return _rate_and_shift(total(forward), total(backward))

@@ -19,6 +19,8 @@ from nmjax.linalg.propagate import propagate
 from nmjax.problem.operators import as_times
 
 MAX_UNKNOWNS = 2000
+# The matrices and the states of a whole batch, which then take 1.6 GB.
+_MOST_NUMBERS = 1e8
 
 
 def any_order_times(ts: NumbersLike) -> Float[Array, " times"]:
@@ -48,7 +50,9 @@ def _embed(c: Array, nu: Array, A: Array) -> Complex[Array, "*batch size size"]:
     # With the integrals scaled by a frequency, every block has the same unit and a like size.
     scale = jnp.sqrt(abs(jax.lax.stop_gradient(c)).sum((-3, -2, -1)))[..., None, None]
     scale = jnp.where(scale > 0, scale, 1)
-    by_row = c[..., None, :, :] if rows == 1 else c[..., None, :, :] * np.eye(n)[:, :, None, None]
+    by_row = c[..., None, :, :]
+    if rows > 1:  # Each row has integrals of its own, and is fed by those alone.
+        by_row = by_row * np.eye(n)[:, :, None, None]
     feedback = -by_row.reshape(*batch, n, -1) / scale
     drive = scale * np.tile(np.repeat(np.eye(n), terms, axis=0), (rows, 1))
     decay = -jnp.broadcast_to(nu, (*batch, rows, n, terms)).reshape(*batch, -1, 1)
@@ -57,6 +61,7 @@ def _embed(c: Array, nu: Array, A: Array) -> Complex[Array, "*batch size size"]:
 
 @jax.jit
 def _solve(c: Array, nu: Array, A: Array, y0: Array, ts: Array) -> tuple[Array, ...]:
+    """y, its slope, whether rounding has left them accurate, and whether they are finite."""
     n = y0.shape[-1]
     terms = c.shape[-1]
     batch = jnp.broadcast_shapes(c.shape[:-3], nu.shape[:-3], A.shape[:-2], y0.shape[:-1])
@@ -90,8 +95,12 @@ def _as_matrices(kernel: ExponentSum, y0: Array, A: Array) -> tuple[Array, Array
             f"`A` (..., {n}, {n}), but they have {c.shape} and {A.shape}. For a batch of scalar "
             "equations, pass one number as `y0`."
         )
-    c, nu = (x.reshape((1,) * (3 - x.ndim) + x.shape) for x in (c, nu))
-    return c, nu, A, y0
+    return _with_three_axes(c), _with_three_axes(nu), A, y0
+
+
+def _with_three_axes(x: Array) -> Array:
+    """`x` with leading axes of length one, if it lacks those of the row and the column."""
+    return x.reshape((1,) * (3 - x.ndim) + x.shape)
 
 
 def solution_and_slope(
@@ -114,7 +123,10 @@ def solution_and_slope(
             f"but they are {batches}."
         ) from None
     unknowns = vector.shape[-1] * (1 + nu.shape[-3] * kernel.terms)
-    if unknowns > MAX_UNKNOWNS or math.prod(batch) * unknowns * (unknowns + ts.size) > 1e8:
+    if (
+        unknowns > MAX_UNKNOWNS
+        or math.prod(batch) * unknowns * (unknowns + ts.size) > _MOST_NUMBERS
+    ):
         raise ValueError(
             f"`kernel` leads to {unknowns:,} unknowns, for {math.prod(batch):,} equations at "
             f"{ts.size:,} times. The limits are {MAX_UNKNOWNS:,} unknowns, and 1e8 for equations "
@@ -129,7 +141,9 @@ def solution_and_slope(
         "or 2e3 in single precision) that rounding would spoil the solution. Shorten `ts`.",
     )
     y, slope = require(both, is_finite, "The solution grows until it overflows. Shorten `ts`.")
-    return (y[..., 0], slope[..., 0]) if start.ndim == 0 else (y, slope)
+    if start.ndim == 0:  # One number was solved as a vector of one component.
+        return y[..., 0], slope[..., 0]
+    return y, slope
 
 
 def volterra(
@@ -160,4 +174,5 @@ def volterra(
         >>> round(float(y[1].real), 6)
         0.735759
     """
-    return solution_and_slope(kernel, y0, ts, A)[0]
+    y, _ = solution_and_slope(kernel, y0, ts, A)
+    return y

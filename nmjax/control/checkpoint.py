@@ -14,8 +14,13 @@ from nmjax.control.parameters import Parameters
 _FORMAT = "nmjax optimize 1"
 
 
-def _layout(leaf: np.ndarray) -> tuple[tuple[int, ...], bool]:
-    return leaf.shape, leaf.dtype.kind == "V"
+def _is_raw(leaf: np.ndarray) -> bool:
+    """Whether NumPy knows this type only as bytes, as it does bfloat16."""
+    return leaf.dtype.kind == "V"
+
+
+def _are_alike(saved: np.ndarray, fresh: np.ndarray) -> bool:
+    return saved.shape == fresh.shape and _is_raw(saved) == _is_raw(fresh)
 
 
 class OptimizeCheckpoint:
@@ -48,11 +53,10 @@ class OptimizeCheckpoint:
                 raise self._refusal(f"is from a run with other {what}")
         fresh, structure = jax.tree.flatten(self._fresh)
         leaves = [saved[f"state {k}"] for k in range(len(fresh))]
-        if list(map(_layout, leaves)) != list(map(_layout, fresh)):
+        if not all(map(_are_alike, leaves, fresh)):
             raise self._refusal("is from a run with other optimiser settings")
-        # NumPy saves bfloat16 as raw bytes.
         leaves = [
-            leaf.view(like.dtype) if leaf.dtype.kind == "V" else leaf.astype(like.dtype)
+            leaf.view(like.dtype) if _is_raw(leaf) else leaf.astype(like.dtype)
             for leaf, like in zip(leaves, fresh, strict=True)
         ]
         runs = jax.tree.unflatten(structure, leaves)
@@ -76,8 +80,9 @@ class OptimizeCheckpoint:
         if not np.isfinite(then):
             return
         now = descent.loss_at(np.asarray(runs.best_x[best]))
+        first_loss = histories[best, 0]
         # Another machine may take other steps in a solve, and round a loss near zero differently.
-        if not np.isclose(now, then, rtol=1e-6, atol=1e-12 * abs(histories[best, 0])):
+        if not np.isclose(now, then, rtol=1e-6, atol=1e-12 * abs(first_loss)):
             raise self._refusal(
                 f"is from a run with another loss: its best point gave {then:.8g}, and now "
                 f"gives {now:.8g}"

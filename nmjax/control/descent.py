@@ -4,12 +4,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from nmjax._jax.doubts import with_doubts
 from nmjax._jax.options import OPTIONS
@@ -27,7 +27,7 @@ from nmjax.control.parameters import Parameters, Vector
 _SHARE_LEFT = 0.01
 # L-BFGS checks its units after this many steps, and each time that the count has doubled. By then
 # most small problems have converged, and a few probes add little to the cost of the rest.
-_REVIEW = 50
+_STEPS_TO_CHECK = 50
 # New units cost L-BFGS its memory. This imbalance is a condition number of 1,000, which costs more.
 _IMBALANCE = 30.0
 
@@ -41,9 +41,10 @@ class Runs(NamedTuple):
     best_x: Array
     best_loss: Array
     steps: Array
-    milestone: Array
+    reference_loss: Array
     """The loss when it last fell by more than the tolerance."""
     stale_steps: Array
+    """The steps since then."""
     failed: Array
     loss: Array
     gradient: Array
@@ -51,6 +52,12 @@ class Runs(NamedTuple):
 
 def _take(runs: Runs, starts: int | np.ndarray) -> Runs:
     return jax.tree.map(lambda leaf: leaf[starts], runs)
+
+
+def _is_check_due(steps: int) -> bool:
+    """Whether `steps` is `_STEPS_TO_CHECK` times a power of two."""
+    multiple, remainder = divmod(steps, _STEPS_TO_CHECK)
+    return remainder == 0 and multiple.bit_count() == 1
 
 
 class Descent:
@@ -62,7 +69,7 @@ class Descent:
 
     def __init__(
         self,
-        loss: Callable[[PyTree], Any],
+        loss: Callable[[PyTree], ArrayLike],
         space: Parameters,
         points: Float[np.ndarray, "starts parameters"],
         optimizer: OptimizerLike,
@@ -110,7 +117,8 @@ class Descent:
 
     def loss_at(self, x: scales.Point) -> float:
         """The loss as the compiled step computes it."""
-        return self._evaluate(x)[0]
+        loss, _ = self._evaluate(x)
+        return loss
 
     def doubts_at(self, x: Vector) -> list[str]:
         """The accuracy warnings of the solves in the loss."""
@@ -168,8 +176,10 @@ class Descent:
         state = run.optimizer_state
         steps = int(run.steps)
         is_stalled = run.stale_steps >= self._patience and not run.failed
-        is_slow = steps % _REVIEW == 0 and (steps // _REVIEW).bit_count() == 1 and not run.failed
-        is_suspect = (steps == 1) != run.failed and scales.look_unequal(
+        is_slow = _is_check_due(steps) and not run.failed
+        # A failure at the very first step is the start's own fault, and no units would mend it.
+        may_blame_units = steps > 1 if run.failed else steps == 1
+        is_suspect = may_blame_units and scales.look_unequal(
             self._space, state.x, state.loss, state.gradient, state.units
         )
         if not (is_stalled or is_slow or is_suspect):
@@ -177,7 +187,8 @@ class Descent:
         x = np.asarray(run.best_x)
         found = scales.survey(self._evaluate, self._space, x, state.units, self._tol)
         were_far = is_suspect and scales.is_far(found.units / state.units)
-        if not (found.gain and (is_stalled or were_far or found.imbalance > _IMBALANCE)):
+        is_worth_restart = is_stalled or were_far or found.imbalance > _IMBALANCE
+        if not (found.gain and is_worth_restart):
             return run
         return run._replace(
             x=found.x,
@@ -208,7 +219,10 @@ class Descent:
         compiled = self._alone
         leaves, structure = jax.tree.flatten(run)
         try:
-            return structure.unflatten(jax.device_get(compiled(*leaves)[bool(self._doubts) :]))
+            outputs = compiled(*leaves)
+            if self._doubts:
+                _flags, *outputs = outputs
+            return structure.unflatten(jax.device_get(outputs))
         except Exception as error:  # A callback in the loss can raise anything.
             self._errors[run.x.tobytes()] = error
             unknown = np.nan * run.x
@@ -226,18 +240,30 @@ class Descent:
             return None
 
     def _begin_one(self, x: Vector) -> Runs:
-        zero: Int[Array, ""] = jnp.zeros((), int)
+        zero = jnp.zeros((), int)
         unknown = jnp.full((), np.inf, float)
-        state = self._optimizer.init(x)
-        return Runs(x, state, x, unknown, zero, unknown, zero, zero > 0, unknown, 0 * x)
+        return Runs(
+            x=x,
+            optimizer_state=self._optimizer.init(x),
+            best_x=x,
+            best_loss=unknown,
+            steps=zero,
+            reference_loss=unknown,
+            stale_steps=zero,
+            failed=jnp.zeros((), bool),
+            loss=unknown,
+            gradient=jnp.zeros_like(x),
+        )
 
     def _objective(self, x: Vector) -> Float[Array, ""]:
         value = self._loss(self._space.to_params(x))
         is_number = isinstance(value, jax.Array | np.ndarray | np.number | int | float)
         if not is_number or np.ndim(value) != 0 or jnp.iscomplexobj(value):
-            got = f"{jnp.result_type(value)} of shape {np.shape(value)}" if is_number else None
+            got = type(value).__name__
+            if is_number:
+                got = f"{jnp.result_type(value)} of shape {np.shape(value)}"
             raise TypeError(
-                f"`loss` must return one real number, but returned {got or type(value).__name__}. "
+                f"`loss` must return one real number, but returned {got}. "
                 "Reduce it with .real, .sum() or .mean()."
             )
         return jnp.asarray(value, dtype=float)
@@ -246,22 +272,23 @@ class Descent:
     def _advance_one(self, run: Runs) -> Runs:
         loss, gradient = jax.value_and_grad(self._objective)(run.x)
         proposal, state = self._optimizer.propose(run.optimizer_state, run.x, loss, gradient)
-        sound = jnp.isfinite(loss) & jnp.isfinite(gradient).all() & jnp.isfinite(proposal).all()
+        is_finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all() & jnp.isfinite(proposal).all()
         is_best = jnp.isfinite(loss) & (loss < run.best_loss)
-        improved = loss + self._tol * jnp.abs(loss) < run.milestone
+        has_progressed = loss + self._tol * jnp.abs(loss) < run.reference_loss
+        # A failed step keeps its point and the optimiser's state, so that it can be tried again.
         return Runs(
-            x=jnp.where(sound, proposal.clip(self._space.lower, self._space.upper), run.x),
+            x=jnp.where(is_finite, proposal.clip(self._space.lower, self._space.upper), run.x),
             optimizer_state=jax.tree.map(
-                lambda new, old: jnp.where(sound, new, old).astype(old.dtype),
+                lambda new, old: jnp.where(is_finite, new, old).astype(old.dtype),
                 state,
                 run.optimizer_state,
             ),
             best_x=jnp.where(is_best, run.x, run.best_x),
             best_loss=jnp.where(is_best, loss, run.best_loss),
             steps=run.steps + 1,
-            milestone=jnp.where(improved, loss, run.milestone),
-            stale_steps=jnp.where(improved, 0, run.stale_steps + 1),
-            failed=~sound,
+            reference_loss=jnp.where(has_progressed, loss, run.reference_loss),
+            stale_steps=jnp.where(has_progressed, 0, run.stale_steps + 1),
+            failed=~is_finite,
             loss=loss,
             gradient=gradient,
         )

@@ -42,6 +42,14 @@ class LbfgsState(NamedTuple):
     length: Float[Array, ""]
 
 
+class _Pair(NamedTuple):
+    """A move s, the change y of the gradient over it, and the weight w = 1/(s·y)."""
+
+    move: Array
+    change: Array
+    weight: Array
+
+
 def _ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient, or zero unless the denominator is positive."""
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
@@ -49,33 +57,33 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 def _direction(state: LbfgsState, free: Bool[Array, " parameters"]) -> Vector:
     """The quasi-Newton step in the free entries, by the two-loop recursion, newest pair first."""
-    gradient = state.gradient * state.units * free
-    moves = state.moves * free
-    changes = state.changes * free
+    gradient = jnp.where(free, state.gradient * state.units, 0)
+    moves = jnp.where(free, state.moves, 0)
+    changes = jnp.where(free, state.changes, 0)
     curvatures = jnp.sum(moves * changes, axis=1)
-    weights = _ratio(jnp.ones(()), curvatures)
+    pairs = _Pair(moves, changes, weight=_ratio(jnp.ones(()), curvatures))
 
     # With s a move, y the change of the gradient over it and w = 1/(s·y), BFGS updates the inverse
     # Hessian to H' = (1 − w s yᵀ) H (1 − w y sᵀ) + w s sᵀ. Unrolled over the memory, `strip`
     # applies the right-hand factors to the gradient, newest first. The oldest H is the number
     # s·y/y·y. Then `restore` applies the left-hand factors and adds the last terms, oldest first.
     # A pair with no positive curvature has w = 0, and drops out.
-    def strip(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, Array]:
-        move, change, weight = pair
-        share = weight * (move @ vector)
-        return vector - share * change, share
+    def strip(vector: Vector, pair: _Pair) -> tuple[Vector, Array]:
+        share = pair.weight * (pair.move @ vector)
+        return vector - share * pair.change, share
 
-    def restore(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, None]:
-        move, change, weight, share = pair
-        return vector + (share - weight * (change @ vector)) * move, None
+    def restore(vector: Vector, pair_and_share: tuple[_Pair, Array]) -> tuple[Vector, None]:
+        pair, share = pair_and_share
+        return vector + (share - pair.weight * (pair.change @ vector)) * pair.move, None
 
-    vector, shares = jax.lax.scan(strip, gradient, (moves, changes, weights))
+    vector, shares = jax.lax.scan(strip, gradient, pairs)
     newest = jnp.argmax(curvatures > 0)
     vector *= _ratio(curvatures[newest], changes[newest] @ changes[newest])
-    vector, _ = jax.lax.scan(restore, vector, (moves, changes, weights, shares), reverse=True)
+    vector, _ = jax.lax.scan(restore, vector, (pairs, shares), reverse=True)
 
     reach = _GROWTH * jnp.linalg.norm(state.moves, axis=1).max()
     vector *= jnp.minimum(1, _ratio(reach, jnp.linalg.norm(vector)))
+    # Until some pair shows a curvature, the step is a short one down the gradient.
     steepest = gradient * _ratio(jnp.asarray(_FIRST_STEP), jnp.linalg.norm(gradient))
     return -state.units * jnp.where(curvatures[newest] > 0, vector, steepest)
 
@@ -89,19 +97,29 @@ class Lbfgs:
     def init(self, x: Vector) -> LbfgsState:
         """The state before any evaluation."""
         memory = jnp.zeros((_MEMORY, len(x)))
-        unknown = jnp.full((), np.inf, float)
-        return LbfgsState(self._units(x), x, unknown, 0 * x, memory, memory, jnp.ones(()))
+        return LbfgsState(
+            units=self._units(x),
+            x=x,
+            loss=jnp.full((), np.inf, float),  # Any first point is then accepted.
+            gradient=jnp.zeros_like(x),
+            moves=memory,
+            changes=memory,
+            length=jnp.ones(()),
+        )
 
     def restarted(self, state: LbfgsState, units: np.ndarray) -> LbfgsState:
         """A state on the host that has forgotten all, and measures in new units."""
         blank = jax.tree.map(np.zeros_like, state)
-        return blank._replace(units=units, loss=blank.loss + np.inf, length=blank.length + 1)
+        return blank._replace(
+            units=units, loss=np.full_like(state.loss, np.inf), length=np.ones_like(state.length)
+        )
 
     def _units(self, x: Vector) -> Vector:
         """A first guess: the size of each leaf, but at least 1, unless its bounds are closer."""
         sizes = self._space.leaf_sizes(x)
         # A leaf of zeros says nothing of its size, and gets the largest that is not far from 1.
-        sizes = jnp.maximum(jnp.where(sizes > 0, sizes, jnp.where(sizes > FAR, 0, sizes).max()), 1)
+        largest_ordinary = jnp.where(sizes > FAR, 0, sizes).max()
+        sizes = jnp.maximum(jnp.where(sizes > 0, sizes, largest_ordinary), 1)
         widths = self._space.upper - self._space.lower
         return jnp.minimum(sizes, np.where(widths > 0, widths, 1))
 
@@ -120,13 +138,14 @@ class Lbfgs:
             return jnp.where(move @ change > 0, shifted, memory)
 
         advanced = LbfgsState(
-            state.units,
-            x,
-            loss,
-            gradient,
-            remember(state.moves, move / state.units),
-            remember(state.changes, change * state.units),
-            jnp.where(too_short & (move @ change <= 0), _GROWTH * state.length, 1.0),
+            units=state.units,
+            x=x,
+            loss=loss,
+            gradient=gradient,
+            moves=remember(state.moves, move / state.units),
+            changes=remember(state.changes, change * state.units),
+            # A move that found no curvature teaches the model nothing, so the next must be longer.
+            length=jnp.where(too_short & (move @ change <= 0), _GROWTH * state.length, 1.0),
         )
         # The parabola through the two losses and the first slope has its minimum at this fraction
         # of the move. The usual limits keep a poor parabola from stalling the search.

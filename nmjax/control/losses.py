@@ -43,7 +43,7 @@ def state_infidelity(result: Result, target: StateLike) -> Float[Array, "*batch"
         raise ValueError(
             f"`target` has dimension {sigma.shape[-1]}, but the system has {state.shape[-1]}."
         )
-    is_ket = as_array(target, "target").shape != sigma.shape
+    is_ket = as_array(target, "target").shape != sigma.shape  # `as_state` made it a matrix.
     if not is_ket and (is_traced(sigma) or not _is_pure(np.asarray(sigma))):
         return 1 - fidelity(state, sigma) ** 2
     # Linear in ρ, so it holds where a perturbative method has left a slightly negative state.
@@ -90,9 +90,10 @@ def gate_infidelity(
             f"`maps` must come from `dynamical_map`, with shape (..., d², d²), not {maps.shape}."
         )
     kept = _as_levels(levels, d, size)
+    # Where the entries of ρ among those levels lie in `rho.reshape(d * d)`.
     entries = (d * kept[:, None] + kept).ravel()
     last = maps if maps.ndim == 2 else maps[..., -1, :, :]
-    block = last[..., entries[:, None], entries].reshape(*last.shape[:-2], *(size,) * 4)
+    block = last[..., entries[:, None], entries].reshape(*last.shape[:-2], size, size, size, size)
     overlap = jnp.einsum("...ai,...bj,...abij->...", gate.conj(), gate, block).real
     retained = jnp.einsum("...aaii->...", block).real
     is_unitary = abs(gate @ gate.conj().swapaxes(-2, -1) - np.eye(size)) < _TOLERANCE
@@ -102,7 +103,9 @@ def gate_infidelity(
 
 def _as_levels(levels: Sequence[int] | None, d: int, size: int) -> np.ndarray:
     kept = np.arange(d) if levels is None else np.asarray(levels)
-    if kept.shape != (size,) or kept.dtype.kind not in "iu" or len({*kept} & {*range(d)}) != size:
+    are_integers = kept.shape == (size,) and kept.dtype.kind in "iu"
+    # The intersection is smaller if a level repeats, or lies outside the system.
+    if not are_integers or len(set(kept) & set(range(d))) != size:
         raise ValueError(
             f"`target` acts on {size} levels and the map on {d}, so `levels` must list {size} "
             f"different integers from 0 to {d - 1}, but got {levels!r}."
@@ -128,7 +131,7 @@ def work(result: Result, *, since: int | None = None) -> Float[Array, "*batch"]:
         >>> [round(float(nm.losses.work(result, since=k)), 6) for k in (None, 0)]
         [3.0, 2.0]
     """
-    return _gain(_field(result, "work", _NEEDS_DRIVING), since)
+    return _increase(_field(result, "work", _NEEDS_DRIVING), since)
 
 
 def heat(result: Result, coupling: int = 0, *, since: int | None = None) -> Float[Array, "*batch"]:
@@ -151,7 +154,7 @@ def heat(result: Result, coupling: int = 0, *, since: int | None = None) -> Floa
         -0.5
     """
     heats = _field(result, "heat", _NEEDS_DRIVING)
-    return _gain(heats[..., _as_index(coupling, heats.shape[-1], "coupling")], since)
+    return _increase(heats[..., _as_index(coupling, heats.shape[-1], "coupling")], since)
 
 
 def _field(result: Result, name: str, remedy: str) -> Array:
@@ -163,7 +166,7 @@ def _field(result: Result, name: str, remedy: str) -> Array:
     return value
 
 
-def _gain(total: Float[Array, "*batch times"], since: int | None) -> Float[Array, "*batch"]:
+def _increase(total: Float[Array, "*batch times"], since: int | None) -> Float[Array, "*batch"]:
     if since is None:
         return total[..., -1]
     return total[..., -1] - total[..., _as_index(since, total.shape[-1], "since")]

@@ -42,7 +42,7 @@ class Projected:
 
     def __init__(
         self,
-        optimizer: Any,
+        optimizer: OptaxLike,
         space: Parameters,
         objective: Callable[[Vector], Array],
         units: np.ndarray | float = 1.0,
@@ -67,6 +67,7 @@ class Projected:
         def line_search_loss(varied: PyTree) -> Array:
             trial = jnp.where(held, x, space.to_vector(varied))
             inside = (space.lower <= trial) & (trial <= space.upper)
+            # `clip` alone would halve the derivative of an entry that lies on a bound.
             return self._objective(jnp.where(inside, trial, trial.clip(space.lower, space.upper)))
 
         move, state = self._update(state, x, loss, jnp.where(held, 0, gradient), line_search_loss)
@@ -75,11 +76,13 @@ class Projected:
     def frozen(self, x: Vector) -> Bool[np.ndarray, " parameters"]:
         """The entries that the optimiser is told to leave alone, as by `optax.set_to_zero`."""
 
+        # On a plane that slopes in every direction, only such an entry stays where it is.
         def first_move(x: Vector) -> Vector:
             def plane(varied: PyTree) -> Array:
                 return 1 + jnp.sum(self._space.to_vector(varied) - x)
 
-            return self._update(self.init(x), x, jnp.ones(()), jnp.ones_like(x), plane)[0]
+            move, _ = self._update(self.init(x), x, jnp.ones(()), jnp.ones_like(x), plane)
+            return move
 
         still = np.asarray(jax.jit(first_move)(x)) == 0
         return still & ~still.all()  # A warm-up moves nothing at first.
@@ -88,10 +91,11 @@ class Projected:
         self, state: PyTree, x: Vector, loss: Array, gradient: Vector, loss_at: Callable[..., Array]
     ) -> tuple[Vector, PyTree]:
         space = self._space
-        # For a complex leaf this is the conjugate of JAX's gradient, which is what optax needs.
         varied = space.to_varied(x)
+        # For a complex leaf this is the conjugate of JAX's gradient, which is what optax needs.
         slopes = space.to_varied(gradient * self._units)
         with _refusing_the_optimizer():
+            # A fresh state shows which of the plain integers stand for random keys.
             keyed = jax.tree.map(_with_key, self._optimizer.init(varied), state)
             updates, keyed = self._optimizer.update(
                 slopes, keyed, varied, value=loss, grad=slopes, value_fn=loss_at
@@ -100,15 +104,15 @@ class Projected:
             return (space.to_vector(updates) * self._units).reshape(x.shape), state
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def _without_key(leaf: Any) -> Array:
+def _without_key(leaf: Array) -> Array:
     return jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf)
 
 
-def _with_key(like: Any, leaf: Array) -> Array:
+def _with_key(like: Array, leaf: Array) -> Array:
     return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
 
 
@@ -132,7 +136,7 @@ def _refusing_the_optimizer() -> Iterator[None]:
 
 
 def as_optimizer(
-    optimizer: Any,
+    optimizer: OptimizerLike,
     learning_rate: LearningRate | None,
     space: Parameters,
     objective: Callable[[Vector], Array],
@@ -162,22 +166,23 @@ def as_optimizer(
         if isinstance(rate, int | float) and not 0 < rate < float("inf"):
             raise ValueError(f"`learning_rate` must be positive or a schedule, but got {rate!r}.")
         optimizer = optax.adam(rate)
-    if isinstance(
-        optimizer, optax.MultiSteps
-    ):  # It passes extra arguments on, but does not say so.
+    # `MultiSteps` passes extra arguments on, but does not say so.
+    if isinstance(optimizer, optax.MultiSteps):
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)  # pyright: ignore
-    return Projected(optax.with_extra_args_support(optimizer), space, objective)
+    return Projected(optax.with_extra_args_support(optimizer), space, objective)  # pyright: ignore
 
 
 def _default_adam() -> OptaxLike:
     """Adam with an ε that shrinks with the loss, or it would swamp a tiny loss's gradient."""
     import optax
 
-    def update(slopes: PyTree, state: PyTree, params: PyTree, *, value: Array, **_: Any) -> Any:
+    def update(
+        slopes: PyTree, state: PyTree, params: PyTree, *, value: Array, **_: object
+    ) -> tuple[PyTree, PyTree]:
         size = jnp.where(value == 0, 1, jnp.minimum(abs(value), 1))
+        # The floor keeps a gradient of zero from giving 0/0.
         eps: Any = jnp.maximum(_ADAM_EPSILON * size, jnp.finfo(size.dtype).tiny ** 0.5)
-        updates, state = optax.adam(_ADAM_LEARNING_RATE, eps=eps).update(slopes, state, params)
-        return updates, state
+        return optax.adam(_ADAM_LEARNING_RATE, eps=eps).update(slopes, state, params)
 
     return optax.GradientTransformationExtraArgs(optax.adam(_ADAM_LEARNING_RATE).init, update)  # pyright: ignore
 
@@ -186,4 +191,5 @@ def _adam_units(space: Parameters, first: np.ndarray) -> np.ndarray:
     """1, or where that is far from it, the width between the bounds or else the leaf's size."""
     widths = space.upper - space.lower
     sizes = np.where(np.isfinite(widths), widths, space.leaf_sizes(jnp.asarray(first)))
-    return np.where((sizes > FAR) | ((sizes > 0) & (sizes < 1 / FAR)), sizes, 1).astype(first.dtype)
+    is_far = (sizes > FAR) | ((sizes > 0) & (sizes < 1 / FAR))
+    return np.where(is_far, sizes, 1).astype(first.dtype)

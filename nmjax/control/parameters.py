@@ -1,16 +1,18 @@
 """Which leaves of a pytree vary and within what bounds, as one real vector."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.tree_util import KeyPath
+from jaxtyping import Array, Bool, Float, PyTree
 
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Values
 from nmjax.problem.pulses import Bounds, Pulse
 
 Vector = Float[Array, " parameters"]
@@ -28,7 +30,7 @@ _TIMING = ("duration", "start", "times", "center", "width")
 
 class _Leaf(NamedTuple):
     name: str
-    value: Any
+    value: Values
     is_timing: bool
     limits: Bounds
 
@@ -39,17 +41,34 @@ class _Leaf(NamedTuple):
             return np.asarray(self.value).dtype.kind
         return getattr(getattr(self.value, "dtype", None), "kind", "O")
 
+    @property
+    def is_floating(self) -> bool:
+        return self.kind in "fc"
+
+    @property
+    def is_complex(self) -> bool:
+        return self.kind == "c"
+
+    @property
+    def real_count(self) -> int:
+        """How many entries of the real vector it takes."""
+        return 2 * np.size(self.value) if self.is_complex else np.size(self.value)
+
     def answers_to(self, name: str) -> bool:
+        """Whether `name` is a run of whole parts of its dotted path.
+
+        For the timing of a pulse that must be the path's end: naming the pulse does not move it.
+        """
         if self.is_timing:
             return f".{self.name}".endswith(f".{name}")
         return f".{name}." in f".{self.name}."
 
 
-def _dotted(path: tuple[Any, ...]) -> str:
+def _dotted(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 
 
-def _describe(params: Any) -> list[_Leaf]:
+def _describe(params: PyTree) -> list[_Leaf]:
     leaves = []
     for path, node in jax.tree.leaves_with_path(params, lambda x: isinstance(x, Pulse)):
         is_pulse = isinstance(node, Pulse)
@@ -60,9 +79,9 @@ def _describe(params: Any) -> list[_Leaf]:
     return leaves
 
 
-def _named(leaves: list[_Leaf], name: Any, argument: str) -> list[int]:
+def _named(leaves: list[_Leaf], name: str, argument: str) -> list[int]:
     """The positions of the leaves that `name` picks out."""
-    floating = [index for index, leaf in enumerate(leaves) if leaf.kind in "fc"]
+    floating = [index for index, leaf in enumerate(leaves) if leaf.is_floating]
     found = [index for index in floating if leaves[index].answers_to(str(name))]
     if not found:
         raise ValueError(
@@ -74,7 +93,7 @@ def _named(leaves: list[_Leaf], name: Any, argument: str) -> list[int]:
 
 def _select(leaves: list[_Leaf], vary: str | Iterable[str] | None) -> list[int]:
     if vary is None:
-        chosen = [i for i, leaf in enumerate(leaves) if leaf.kind in "fc" and not leaf.is_timing]
+        chosen = [i for i, leaf in enumerate(leaves) if leaf.is_floating and not leaf.is_timing]
     elif isinstance(vary, Iterable) and not isinstance(vary, Mapping):
         names = [vary] if isinstance(vary, str) else vary
         chosen = sorted({index for name in names for index in _named(leaves, name, "vary")})
@@ -87,20 +106,17 @@ def _select(leaves: list[_Leaf], vary: str | Iterable[str] | None) -> list[int]:
     return chosen
 
 
-def _limits_from(pair: Any, leaf: _Leaf) -> tuple[np.ndarray, np.ndarray]:
+def _limits_from(pair: BoundLike, leaf: _Leaf) -> tuple[np.ndarray, np.ndarray]:
     """The user's bounds on one leaf, which must hold its starting value."""
-    if leaf.kind == "c":
+    if leaf.is_complex:
         raise ValueError(
             f"`bounds` cannot apply to the complex `{leaf.name}`. Bound only real leaves, by name."
         )
     try:
         lower, upper = (-pair, pair) if isinstance(pair, int | float) else pair
-        lower, upper = (
-            np.broadcast_to(
-                np.asarray(open_end if end is None else end, float), np.shape(leaf.value)
-            )
-            for end, open_end in ((lower, -np.inf), (upper, np.inf))
-        )
+        shape = np.shape(leaf.value)
+        lower = np.broadcast_to(np.asarray(-np.inf if lower is None else lower, float), shape)
+        upper = np.broadcast_to(np.asarray(np.inf if upper is None else upper, float), shape)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`bounds` for `{leaf.name}` must be a pair (lower, upper), each None, a number or an "
@@ -114,7 +130,12 @@ def _limits_from(pair: Any, leaf: _Leaf) -> tuple[np.ndarray, np.ndarray]:
 class Parameters:
     """The varied leaves of `params` as a real vector between `lower` and `upper`."""
 
-    def __init__(self, params: Any, vary: str | Iterable[str] | None, bounds: Any) -> None:
+    def __init__(
+        self,
+        params: PyTree,
+        vary: str | Iterable[str] | None,
+        bounds: BoundLike | Mapping[str, BoundLike] | None,
+    ) -> None:
         if is_traced(params):
             raise TypeError(
                 "`optimize` runs a Python loop, so it cannot be called under jit, grad or vmap. "
@@ -125,10 +146,8 @@ class Parameters:
         self._chosen = _select(self._leaves, vary)
         self.names = tuple(self._leaves[index].name for index in self._chosen)
         self.integers = tuple(leaf.name for leaf in self._leaves if leaf.kind in "iu")
-        self._counts = [
-            np.size(self._leaves[index].value) * (2 if self._leaves[index].kind == "c" else 1)
-            for index in self._chosen
-        ]
+        self._counts = [self._leaves[index].real_count for index in self._chosen]
+        # For each entry of the vector, the position of its leaf.
         self._owners = np.repeat(self._chosen, self._counts)
         self._own_limits = np.array([self._leaves[index].limits for index in self._owners]).T
         self.lower, self.upper = self._own_limits.copy()
@@ -138,7 +157,9 @@ class Parameters:
             self.lower[entries] = np.maximum(self.lower[entries], lower.ravel())
             self.upper[entries] = np.minimum(self.upper[entries], upper.ravel())
 
-    def _bounded_leaves(self, bounds: Any) -> list[tuple[int, Any]]:
+    def _bounded_leaves(
+        self, bounds: BoundLike | Mapping[str, BoundLike] | None
+    ) -> list[tuple[int, BoundLike]]:
         if not isinstance(bounds, Mapping):
             return [] if bounds is None else [(index, bounds) for index in self._chosen]
         pairs = []
@@ -152,7 +173,7 @@ class Parameters:
             pairs += [(index, pair) for index in varied]
         return pairs
 
-    def starting_point(self, params: Any, argument: str) -> np.ndarray:
+    def starting_point(self, params: PyTree, argument: str) -> np.ndarray:
         """The vector for `params`, which may differ from the original only in what varies."""
         values, structure = jax.tree.flatten(params)
         if structure != self._structure:
@@ -190,7 +211,7 @@ class Parameters:
         """For each leaf that has any, which entries of the vector are its own."""
         return [self._owners == owner for owner in np.unique(self._owners)]
 
-    def pinned(self, x: Any, gradient: Any) -> Any:
+    def pinned(self, x: Values, gradient: Values) -> Values:
         """The entries that sit on a bound with the loss falling beyond it, in NumPy or JAX."""
         lower = self.lower.astype(x.dtype)
         upper = self.upper.astype(x.dtype)
@@ -200,27 +221,27 @@ class Parameters:
         """The leaves that own the marked entries of the vector."""
         return ", ".join(f"`{self._leaves[i].name}`" for i in np.unique(self._owners[entries]))
 
-    def to_vector(self, varied: Any) -> Vector:
+    def to_vector(self, varied: PyTree) -> Vector:
         """The inverse of `to_varied`."""
         parts = []
         for index, value in zip(self._chosen, jax.tree.leaves(varied), strict=True):
             value = jnp.ravel(value)
-            parts += [value.real, value.imag] if self._leaves[index].kind == "c" else [value]
+            parts += [value.real, value.imag] if self._leaves[index].is_complex else [value]
         return jnp.concatenate(parts, dtype=float)
 
-    def to_varied(self, x: Vector) -> Any:
+    def to_varied(self, x: Vector) -> PyTree:
         """`params` at `x`, with None for every leaf that is held."""
         return self._fill([None] * len(self._leaves), x)
 
-    def to_params(self, x: Vector) -> Any:
+    def to_params(self, x: Vector) -> PyTree:
         """`params` at `x`."""
         return self._fill([leaf.value for leaf in self._leaves], x)
 
-    def _fill(self, values: list[Any], x: Vector) -> Any:
+    def _fill(self, values: list[Values], x: Vector) -> PyTree:
         parts = jnp.split(x, np.cumsum(self._counts[:-1], dtype=int).tolist())
         for index, part in zip(self._chosen, parts, strict=True):
             leaf = self._leaves[index]
-            if leaf.kind == "c":
+            if leaf.is_complex:
                 part = jax.lax.complex(*jnp.split(part, 2))
             values[index] = part.reshape(np.shape(leaf.value)).astype(jnp.result_type(leaf.value))
         return jax.tree.unflatten(self._structure, values)

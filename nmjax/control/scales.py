@@ -20,7 +20,7 @@ Point = Float[np.ndarray, " parameters"]
 Evaluate = Callable[[Point], tuple[float, Point]]
 
 # A slope that has changed by this fraction shows curvature, as in Wolfe's second condition.
-_BENT = 0.1
+_LEAST_SLOPE_CHANGE = 0.1
 # Each probe aims to change the slope by this fraction, and is 3 to 1,000 times as long as the last.
 _AIM = 0.3
 _LEAST_GROWTH = 3.0
@@ -61,6 +61,7 @@ def look_unequal(space: Parameters, x: Point, loss: float, gradient: Point, unit
     gradient = np.where(space.pinned(x, gradient), 0, gradient).astype(float)
     groups = _groups(space, x, gradient)
     sizes = np.array([abs(x[group]).max() / units[group].max() for group in groups])
+    # What a move of one unit does to the loss in each group, beside the loss itself.
     effects = np.array([abs(loss), *(abs(gradient * units)[group].max() for group in groups)])
     effects = effects[effects > 0]
     return is_far(sizes[sizes > 0]) or is_far(effects / effects.max(initial=0))
@@ -83,7 +84,9 @@ def survey(
     progress = max(10 * tol, _ROUNDINGS * epsilon()) * abs(loss)
     groups = _groups(space, x, gradient)
     lines = [
-        _follow(evaluate, space, x, loss, gradient * group, units[group].max(), progress)
+        _follow(
+            evaluate, space, x, loss, np.where(group, gradient, 0), units[group].max(), progress
+        )
         for group in groups
     ]
     lowest = min(lines, key=lambda line: line.loss)
@@ -119,17 +122,20 @@ def _units_from(
 
 def _groups(space: Parameters, x: Point, gradient: Point) -> list[Bool[np.ndarray, " parameters"]]:
     """The leaves, each split where its values or its slopes leave a gap of several decades."""
+    slopes = abs(gradient)
     groups = []
     for leaf in space.leaf_entries():
         for alike in _split(leaf, abs(x)):
-            slopes = abs(gradient)
+            # A slope of zero is no scale of its own, so such an entry joins the steepest ones.
             groups += _split(alike, np.where(slopes > 0, slopes, slopes[alike].max()))
     return groups
 
 
 def _split(entries: np.ndarray, sizes: Point) -> list[np.ndarray]:
+    """The marked entries, in groups between which the sorted sizes jump by more than `FAR`."""
     ordered = np.sort(sizes[entries])
-    labels = np.searchsorted(ordered[1:][ordered[1:] > FAR * ordered[:-1]], sizes, side="right")
+    after_jumps = ordered[1:][ordered[1:] > FAR * ordered[:-1]]
+    labels = np.searchsorted(after_jumps, sizes, side="right")
     return [entries & (labels == label) for label in np.unique(labels[entries])]
 
 
@@ -152,7 +158,9 @@ def _follow(
     # A convex loss lies above its tangent, so no probe shorter than progress/slope makes progress.
     # Probes grow from there, because one that is far too long can be a very slow solve.
     length = min(2 * progress / slope, (size or unit) / FAR)
-    length = max(length, rounding * size) or rounding**2 * unit
+    length = max(length, rounding * size)
+    if length == 0:  # The loss and the entries are all zero, so only the unit gives a scale.
+        length = rounding**2 * unit
     too_short = 0.0
     too_long = np.inf
     # Each probe is judged by its slope, which still changes where rounding hides the loss's fall.
@@ -163,18 +171,19 @@ def _follow(
             break
         value, slopes = evaluate(probe)
         is_finite = np.isfinite(value) and np.isfinite(slopes).all()
-        bend = abs(slopes @ move / (gradient @ move) - 1) if is_finite else 0.0
-        if bend >= _BENT:
-            line = line._replace(curvature=bend * abs(gradient @ move) / (move @ move))
+        slope_change = abs(slopes @ move / (gradient @ move) - 1) if is_finite else 0.0
+        if slope_change >= _LEAST_SLOPE_CHANGE:
+            line = line._replace(curvature=slope_change * abs(gradient @ move) / (move @ move))
         if is_finite and value <= line.loss + rounding * abs(loss):
             line = line._replace(x=probe, loss=value)
             too_short = length
-            if bend >= _BENT:
+            if slope_change >= _LEAST_SLOPE_CHANGE:
                 break
         else:
             too_long = length
+        # Grow until a probe is too long, and then bisect the logarithm of the length.
         if too_long == np.inf:
-            grown = length * max(_LEAST_GROWTH, _AIM / max(bend, _AIM / _MOST_GROWTH))
+            grown = length * max(_LEAST_GROWTH, _AIM / max(slope_change, _AIM / _MOST_GROWTH))
             # Slow down near the parameter's own size, since that is its likeliest scale.
             length = min(grown, max(size / 2, _LEAST_GROWTH * length)) if length < size else grown
         elif too_short and too_long > _LEAST_GROWTH * too_short:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from nmjax._util.errors import SolverError
 from nmjax._util.progress import progress_bar
+from nmjax.baths.backend import Values
 from nmjax.control.checkpoint import OptimizeCheckpoint
 from nmjax.control.descent import Descent, Runs
 from nmjax.control.parameters import Parameters
@@ -47,7 +48,9 @@ class Search:
         saved = checkpoint.restore(descent) if checkpoint else None
         runs, histories = saved or (runs, np.empty((len(runs.x), 0)))
         # A start that failed tries its point again, in case the loss has been mended since.
-        self._runs = runs._replace(failed=runs.failed & False, steps=runs.steps - runs.failed)
+        steps: Values = np.where(runs.failed, runs.steps - 1, runs.steps)
+        none_failed: Values = np.zeros_like(runs.failed)
+        self._runs = runs._replace(failed=none_failed, steps=steps)
         self._losses = [row.tolist() for row in histories]
         self._cut_short: BaseException | None = None
 
@@ -76,7 +79,9 @@ class Search:
     def _step(self, live: Bool[np.ndarray, " starts"]) -> None:
         runs = self._descent.advance(self._runs, live)
         for start in np.flatnonzero(live):
-            self._losses[start][runs.steps[start] - 1 :] = [float(runs.loss[start])]
+            # A resumed start may have the NaN of its failure, or of padding, from this step on.
+            del self._losses[start][runs.steps[start] - 1 :]
+            self._losses[start].append(float(runs.loss[start]))
         self._runs = runs  # Last, so that Ctrl-C leaves a whole step or none of it.
 
     def _histories(self) -> Float[np.ndarray, "starts steps"]:
@@ -84,6 +89,10 @@ class Search:
         for row, losses, steps in zip(histories, self._losses, self._runs.steps, strict=True):
             row[:steps] = losses[:steps]
         return histories
+
+    @property
+    def _best_start(self) -> int:
+        return int(np.argmin(self._runs.best_loss))
 
     def _save(self) -> None:
         if self._checkpoint:
@@ -104,10 +113,10 @@ class Search:
             loss = float(runs.loss[start])
             cause = self._descent.explain_failure(runs.x[start], loss, runs.gradient[start])
             sentences[start] = f"{who} at step {runs.steps[start] - 1}: {cause}"
-        best = int(np.argmin(runs.best_loss))
+        best = self._best_start
         is_stale = runs.stale_steps[best] >= self._stopping.patience
         claims_minimum = is_stale and runs.best_loss[best] > self._stopping.target
-        if claims_minimum and not sentences.keys() & {None, best}:
+        if claims_minimum and None not in sentences and best not in sentences:
             with suppress(KeyboardInterrupt):  # Giving up on the check must not lose the result.
                 if cause := self._descent.explain_stall(runs, best, self._losses[best][0]):
                     sentences[best] = f"Stalled at step {runs.steps[best] - 1}: {cause}"
@@ -117,14 +126,14 @@ class Search:
         """The accuracy warnings at the best point of all starts."""
         if self._cut_short is None:
             with suppress(KeyboardInterrupt):
-                return self._descent.doubts_at(self._runs.best_x[np.argmin(self._runs.best_loss)])
+                return self._descent.doubts_at(self._runs.best_x[self._best_start])
         return []
 
     def result(self, space: Parameters, trouble: dict[int | None, str]) -> OptimizeResult:
         """The best point of all starts."""
         runs = self._runs
         histories = self._histories()
-        best = int(np.argmin(runs.best_loss))
+        best = self._best_start
         if not np.isfinite(runs.best_loss[best]):
             raise SolverError(f"The optimisation could not begin. {trouble[0]}")
         if None in trouble or best in trouble:

@@ -1,17 +1,17 @@
 """The points that an optimisation starts from."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from nmjax._util.arrays import as_count
 from nmjax.control.parameters import Parameters
 
 
 def starting_points(
-    space: Parameters, params: Any, starts: int | Sequence[Any], seed: int
+    space: Parameters, params: PyTree, starts: int | Sequence[PyTree], seed: int
 ) -> np.ndarray:
     """One row for `params`, and one for each further start, given or drawn at random."""
     first = space.starting_point(params, "`params`")
@@ -28,6 +28,7 @@ def _draw(space: Parameters, first: np.ndarray, rng: np.random.Generator) -> np.
     """Uniform between two bounds, and otherwise normal about `first`, on the scale of its leaf."""
     sizes = np.asarray(space.leaf_sizes(jnp.asarray(first)))
     x = rng.normal(first, np.where(sizes > 0, sizes, 1))
+    # A draw beyond a single bound is mirrored in it, since clipping would pile starts up there.
     x = np.where(x < space.lower, 2 * space.lower - x, x)
     x = np.where(x > space.upper, 2 * space.upper - x, x)
     boxed = np.isfinite(space.lower) & np.isfinite(space.upper)

@@ -51,21 +51,26 @@ def run(figure: Path) -> None:
     for name, bath in zip(_BATHS, baths, strict=True):
         print(f"The {name} bath takes {bath.terms} exponentials to fit C(t) within {_TOL:g}.")
 
+    cold_bath, hot_bath = baths
+    cold_Q, hot_Q = model.Qs
+
     def evolve(hot: nm.ExponentSum, lamb_shift: bool) -> nm.Result:
-        couplings = [nm.Coupling(model.Qs[0], baths[0]), nm.Coupling(model.Qs[1], hot)]
+        couplings = [nm.Coupling(cold_Q, cold_bath), nm.Coupling(hot_Q, hot)]
         method = nm.Redfield(lamb_shift=lamb_shift)
         return nm.solve(model.H, couplings, model.rho0, ts, method, currents=True)
 
     def last_hot_current(T: jax.Array) -> tuple[jax.Array, nm.Result]:
-        hot = nm.project(heat_transport(T_hot=T).envs[1], baths[1].nu, t_max=model.t_max)
+        # A fit cannot be traced, so the rates stay and only the amplitudes follow T.
+        _, hot_env = heat_transport(T_hot=T).envs
+        hot = nm.project(hot_env, hot_bath.nu, t_max=model.t_max)
         result = evolve(hot, lamb_shift=True)
         assert result.heat_currents is not None
-        return result.heat_currents[-1, 1], result
+        return result.heat_currents[-1, _BATHS.index("hot")], result
 
     print("Compiling the Redfield equation and its derivative...", flush=True)
     with_slope = jax.jit(lambda T: jax.jvp(last_hot_current, (T,), (1.0,), has_aux=True))
     _, slope, shifted = with_slope(_T_HOT)
-    unshifted = evolve(baths[1], lamb_shift=False)
+    unshifted = evolve(hot_bath, lamb_shift=False)
     _print_currents(shifted, unshifted)
     print(f"\nd(hot current at t = {model.t_max:g}) / dT_hot = {slope:.4e}, through the fit.")
     draw(shifted, unshifted, figure)

@@ -65,7 +65,10 @@ def infidelity(drive: Drive, bath: nm.ExponentSum, method: nm.Method) -> Array:
 
 def run(*, quick: bool = False, progress: bool = True) -> GateStudy:
     """Tune the gate under both models and judge it. `quick` is a smaller study, from one start."""
-    points, steps, starts, depth = (6, 30, 1, 3) if quick else (12, 150, 4, 4)
+    points = 6 if quick else 12
+    steps = 30 if quick else 150
+    starts = 1 if quick else 4
+    depth = 3 if quick else 4
     bath = nm.fit(ENVIRONMENT, t_max=DURATION, tol=1e-4 if quick else 1e-6)
     plain = plain_drive(points)
 

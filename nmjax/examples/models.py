@@ -59,7 +59,8 @@ def spin_boson(
         (3, 2, 2)
     """
     H = (_SZ + jnp.asarray(tunnelling) * _SX) / 2
-    return Model(H, (_SZ.copy(),), (Ohmic(T, alpha, wc=1.0, s=1.5),), _projector(np.ones(2)), 100.0)
+    env = Ohmic(T, alpha, wc=1.0, s=1.5)
+    return Model(H, Qs=(_SZ.copy(),), envs=(env,), rho0=_projector(np.ones(2)), t_max=100.0)
 
 
 def heat_transport(
@@ -77,7 +78,7 @@ def heat_transport(
     second = np.kron(_ONE, _SX)
     H = (np.kron(_SZ + _SX, _ONE) + np.kron(_ONE, _SZ)) / 2 + jnp.asarray(g) * (first @ second)
     envs = tuple(Underdamped(T, lam, gamma=1.0, w0=2.0) for T in (T_cold, T_hot))
-    return Model(H, (first, second), envs, _projector(np.eye(4)[0]), 200.0)
+    return Model(H, Qs=(first, second), envs=envs, rho0=_projector(np.eye(4)[0]), t_max=200.0)
 
 
 def kerr(
@@ -92,8 +93,11 @@ def kerr(
     n = np.arange(levels, dtype=float)
     a = np.diag(np.sqrt(n[1:]), 1)
     H = np.diag(n) + jnp.asarray(chi) * np.diag(n * (n - 1))
-    cat = np.cumprod(np.r_[1.0, 2 / np.sqrt(n[1:])]) * (n % 2)
-    return Model(H, (a + a.T,), (Ohmic(T, alpha, wc=1.0, s=1.0),), _projector(cat), 120.0)
+    # |2⟩ has the amplitudes 2ⁿ/√n!. Subtracting |−2⟩ leaves those of odd n.
+    coherent = np.cumprod(np.r_[1.0, 2 / np.sqrt(n[1:])])
+    cat = np.where(n % 2 == 1, coherent, 0.0)
+    env = Ohmic(T, alpha, wc=1.0, s=1.0)
+    return Model(H, Qs=(a + a.T,), envs=(env,), rho0=_projector(cat), t_max=120.0)
 
 
 def weak_fmo() -> SpectralDensity:

@@ -16,6 +16,14 @@ from jaxtyping import Array, ArrayLike
 
 import nmjax as nm
 
+Cycle = dict[str, Any]
+"""The lengths of the two "ramps" and of the two "contacts", and the "hot_gap"."""
+
+_STROKES = 4
+_HOT_CONTACT = 1
+_COLD_CONTACT = 3
+# The output at which the last cycle begins, counted from the end.
+_LAST_CYCLE = -(_STROKES + 1)
 _SX = np.array([[0, 1], [1, 0]])
 _SY = np.array([[0, -1j], [1j, 0]])
 _SZ = np.diag([1, -1])
@@ -46,6 +54,7 @@ class Strokes(nm.Pulse):
     def piece(self, index: ArrayLike, t: ArrayLike) -> Array:
         k = jnp.clip(jnp.asarray(index) - 1, 0, len(self.arches) - 1)
         phase = jnp.pi * (t - self.times[k]) / (self.times[k + 1] - self.times[k])
+        # Before the first stroke and after the last, the level rests at its first or last value.
         phase = jnp.where(index == k + 1, phase, jnp.where(index == 0, 0, jnp.pi))
         rise = self.levels[k + 1] - self.levels[k]
         return self.levels[k] + rise * jnp.sin(phase / 2) ** 2 + self.arches[k] * jnp.sin(phase)
@@ -85,33 +94,33 @@ class OttoStudy(NamedTuple):
 
 
 def _model(
-    cycle: dict[str, Any], baths: list[nm.ExponentSum], cycles: int
-) -> tuple[Any, list, Array]:
+    cycle: Cycle, baths: list[nm.ExponentSum], cycles: int
+) -> tuple[list, list[nm.Coupling], Array]:
     """H, the couplings, and the times at which the strokes begin and end."""
     lengths = jnp.stack([cycle["ramps"], cycle["contacts"]], axis=1).ravel()
     times = jnp.append(0.0, jnp.cumsum(jnp.tile(lengths, cycles)))
     is_hot = np.append(np.tile([False, True, True, False], cycles), False)
     gaps = jnp.where(is_hot, cycle["hot_gap"], COLD_GAP).astype(float)
-    gap = Strokes(times, gaps, jnp.zeros(4 * cycles))
+    gap = Strokes(times, gaps, jnp.zeros(_STROKES * cycles))
     contacts = [
-        Strokes(times, jnp.zeros(len(times)), jnp.tile(jnp.eye(4)[stroke], cycles))
-        for stroke in (1, 3)
+        Strokes(times, jnp.zeros(len(times)), jnp.tile(jnp.eye(_STROKES)[stroke], cycles))
+        for stroke in (_HOT_CONTACT, _COLD_CONTACT)
     ]
     couplings = [nm.Coupling([[_SY, on]], bath) for on, bath in zip(contacts, baths, strict=True)]
     return [TUNNELLING * _SX / 2, [_SZ / 2, gap]], couplings, times
 
 
 def simulate(
-    cycle: dict[str, Any], baths: list[nm.ExponentSum], cycles: int, method: nm.Method | None = None
+    cycle: Cycle, baths: list[nm.ExponentSum], cycles: int, method: nm.Method | None = None
 ) -> nm.Result:
     """Run the engine from its ground state, with an output at the end of every stroke."""
     H, couplings, times = _model(cycle, baths, cycles)
-    ground = np.linalg.eigh(COLD_GAP * _SZ + TUNNELLING * _SX)[1][:, 0]
+    ground = np.linalg.eigh(COLD_GAP * _SZ + TUNNELLING * _SX).eigenvectors[:, 0]
     return nm.solve(H, couplings, ground, times, method=method)
 
 
 def limit_cycle(
-    cycle: dict[str, Any], baths: list[nm.ExponentSum], method: nm.Method | None = None
+    cycle: Cycle, baths: list[nm.ExponentSum], method: nm.Method | None = None
 ) -> nm.Result:
     """The cycle that the engine settles on, with an output at the end of every stroke."""
     H, couplings, times = _model(cycle, baths, 1)
@@ -120,24 +129,32 @@ def limit_cycle(
 
 def mean_power_in(result: nm.Result) -> Array:
     """The work done on the qubit in the last cycle, over the period: negative for an engine."""
-    return nm.losses.work(result, since=-5) / (result.times[-1] - result.times[-5])
+    period = result.times[-1] - result.times[_LAST_CYCLE]
+    return nm.losses.work(result, since=_LAST_CYCLE) / period
 
 
 def performance(result: nm.Result) -> Performance:
     """The figures of `limit_cycle`, or of the last cycle of `simulate`."""
-    work = float(nm.losses.work(result, since=-5))
-    hot, cold = (float(nm.losses.heat(result, bath, since=-5)) for bath in (0, 1))
+    work = float(nm.losses.work(result, since=_LAST_CYCLE))
+    hot = float(nm.losses.heat(result, coupling=0, since=_LAST_CYCLE))
+    cold = float(nm.losses.heat(result, coupling=1, since=_LAST_CYCLE))
     entropy = np.asarray(result.entropy_production([T_HOT, T_COLD]))
-    power = -float(mean_power_in(result))
-    drift = abs((work + hot + cold) / work)
-    return Performance(power, -work / hot, float(entropy[-1] - entropy[-5]), drift)
+    return Performance(
+        power=-float(mean_power_in(result)),
+        efficiency=-work / hot,
+        entropy_production=float(entropy[-1] - entropy[_LAST_CYCLE]),
+        drift=abs((work + hot + cold) / work),
+    )
 
 
 def run(*, quick: bool = False, progress: bool = True) -> OttoStudy:
     """Maximise the limit cycle's power under Redfield. `quick` is a study from one start."""
+    steps = 8 if quick else 60
     # Coherence that survives a contact interferes, which makes many local optima.
-    steps, starts, tol = (8, 1, 1e-3) if quick else (60, 4, 1e-4)
-    baths = [nm.fit(env, t_max=BOUNDS["contacts"][1], tol=tol) for env in ENVIRONMENTS]
+    starts = 1 if quick else 4
+    tol = 1e-3 if quick else 1e-4
+    _, longest_contact = BOUNDS["contacts"]
+    baths = [nm.fit(env, t_max=longest_contact, tol=tol) for env in ENVIRONMENTS]
     best = nm.optimize(
         lambda cycle: mean_power_in(limit_cycle(cycle, baths, nm.Redfield(rtol=1e-8, atol=1e-8))),
         FIRST_GUESS,
@@ -148,7 +165,8 @@ def run(*, quick: bool = False, progress: bool = True) -> OttoStudy:
         progress=progress,
     )
     # A plain run of several cycles checks the fixed point.
-    before, after = (performance(simulate(cycle, baths, 8)) for cycle in (FIRST_GUESS, best.params))
+    before = performance(simulate(FIRST_GUESS, baths, cycles=8))
+    after = performance(simulate(best.params, baths, cycles=8))
     return OttoStudy(best, before, after, baths)
 
 

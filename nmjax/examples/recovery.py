@@ -8,7 +8,7 @@ Run it with `python -m nmjax.examples.recovery`.
 """
 
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,26 +62,26 @@ def bloch_vector(bath: nm.ExponentSum, times: np.ndarray) -> Float[Array, "times
 
 def run(*, quick: bool = False, progress: bool = True, seed: int = 0) -> RecoveryStudy:
     """Simulate data with the noise of `seed`, and fit them. `quick` is a smaller study."""
-    samples, tol = (60, 1e-4) if quick else (400, 1e-6)
+    samples = 60 if quick else 400
+    tol = 1e-4 if quick else 1e-6
     times = np.linspace(0, T_MAX, samples)
     # The data have a fit of their own, so they share no exponents with the model.
     data = bloch_vector(nm.fit(nm.Ohmic(**TRUTH, s=1.0), t_max=T_MAX, tol=tol), times)
     data += np.random.default_rng(seed).normal(scale=NOISE, size=data.shape)
-    corners = [nm.Ohmic(T, 1.0, wc, 1.0) for T, wc in product(BOUNDS["T"], BOUNDS["wc"])]
+    corners = [nm.Ohmic(T, alpha=1.0, wc=wc, s=1.0) for T, wc in product(BOUNDS["T"], BOUNDS["wc"])]
     nu = nm.fit(corners, t_max=T_MAX, tol=tol).nu
 
-    def residuals(params: dict[str, Any]) -> tuple[Array, Array]:
+    def residuals(params: dict[str, Array]) -> tuple[Array, Array]:
         bath = nm.project(nm.Ohmic(**params, s=1.0), nu, t_max=T_MAX, tol=100 * tol)
         model = bloch_vector(bath, times)
         return (model - data).ravel() / NOISE, model
 
-    best = nm.optimize(
-        lambda params: jnp.mean(residuals(params)[0] ** 2),
-        FIRST_GUESS,
-        bounds=BOUNDS,
-        tol=1e-6,
-        progress=progress,
-    )
+    def chi_squared(params: dict[str, Array]) -> Array:
+        misses, _ = residuals(params)
+        return jnp.mean(misses**2)
+
+    best = nm.optimize(chi_squared, FIRST_GUESS, bounds=BOUNDS, tol=1e-6, progress=progress)
+    # With residuals in units of the noise, the covariance of the estimates is (JᵀJ)⁻¹.
     slopes, fitted = jax.jit(jax.jacfwd(residuals, has_aux=True))(best.params)
     jacobian = np.stack(list(slopes.values()), axis=1)
     deviations = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))

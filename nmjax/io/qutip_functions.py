@@ -104,9 +104,8 @@ def _thermal(
     knots = knots[knots > 1e-9 * np.diff(knots).min()]  # A grid through 0 may miss it by rounding.
     # `Tabulated` extends a table down to ω = 0 if it begins near there. Then so does the spline.
     reaches_zero = Tabulated(knots, np.ones(knots.size), 0.0).w[0] <= 0
-    if reaches_zero:
-        knots = np.r_[0.0, knots]
-    return Tabulated(*_table(density, knots, start=0.0), env.T)
+    points = np.append(0.0, knots) if reaches_zero else knots
+    return Tabulated(*_table(density, points, start=0.0), env.T)
 
 
 def _has_spectrum(ours: SpectralDensity | Tabulated, env: QutipEnvironment) -> bool:

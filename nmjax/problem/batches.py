@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from functools import lru_cache
 from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, KeyPath, SequenceKey
-from jaxtyping import Array, PyTree, PyTreeDef
+from jaxtyping import Array, PyTree
 
 from nmjax._util.device import side_by_side
 from nmjax._util.fields import CORE_AXES
 from nmjax.linalg.blocks import in_blocks, most_at_once
 
 Shape = tuple[int, ...]
+TreeStructure = Any
+"""A `PyTreeDef`, which type checkers do not take for a class."""
 
 
 def _batch_axes(tree: PyTree, path: KeyPath, leaf: object) -> Shape:
@@ -56,7 +59,7 @@ def batch_shape(tree: PyTree) -> Shape:
 
 
 @lru_cache(1024)
-def _batch_shape(structure: PyTreeDef, shapes: tuple[Shape, ...]) -> Shape:
+def _batch_shape(structure: TreeStructure, shapes: tuple[Shape, ...]) -> Shape:
     # Only the shapes matter, so the answer can be cached. These leaves take no memory.
     tree = structure.unflatten(np.broadcast_to(0, shape) for shape in shapes)
     batched = [(path, shape) for path, shape in _leading_shapes(tree) if shape]

@@ -15,12 +15,15 @@ from nmjax._util.atomic import PARTIAL_SUFFIX, atomic_write
 from nmjax.sweeps.chunks import Chunk
 from nmjax.sweeps.result import SweepResult
 
+Header = dict[str, Any]
+"""What a file says of itself, in JSON. `SweepCheckpoint.save` has the keys."""
+
 _PATTERN = "chunk-*.npz"
 _DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError)
 
 
-def _read_header(path: Path) -> dict[str, Any] | None:
-    """What a file says of itself, or None if it is damaged."""
+def _read_header(path: Path) -> Header | None:
+    """None if the file is damaged, and an empty header if it is an archive of something else."""
     try:
         with open(path, "rb") as file, np.load(file) as archive:
             return json.loads(archive["header"].item()) if "header" in archive else {}
@@ -28,7 +31,7 @@ def _read_header(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def _read_chunk(path: Path, header: dict[str, Any]) -> Chunk | None:
+def _read_chunk(path: Path, header: Header) -> Chunk | None:
     try:
         with open(path, "rb") as file, np.load(file) as archive:
             outputs = [archive[f"arr_{k}"] for k in range(header["outputs"])]
@@ -40,36 +43,50 @@ def _read_chunk(path: Path, header: dict[str, Any]) -> Chunk | None:
 
 def finished_members(folder: Path) -> SweepResult:
     """Whatever a sweep finished, read without the function that could resume it."""
-    headers = {path: _read_header(path) for path in sorted(folder.glob(_PATTERN))}
-    read = {path: _read_chunk(path, header) if header else None for path, header in headers.items()}
-    chunks = [chunk for chunk in read.values() if chunk]
+    chunks: list[Chunk] = []
+    headers: list[Header] = []
+    damaged: list[str] = []
+    for path in sorted(folder.glob(_PATTERN)):
+        header = _read_header(path)
+        chunk = _read_chunk(path, header) if header else None
+        if header and chunk:
+            chunks.append(chunk)
+            headers.append(header)
+        else:
+            damaged.append(path.name)
     if not chunks:
         raise ValueError(
             f"{folder} is a folder with no finished chunk of a sweep in it. `load` takes a file "
             "from `save`, or the `checkpoint` of `sweep`."
         )
-    kinds = {(repr(h["identity"]), h["chunk_size"]) for p, h in headers.items() if h and read[p]}
-    if len(kinds) > 1:
+    sweeps = {(repr(header["identity"]), header["chunk_size"]) for header in headers}
+    if len(sweeps) > 1:
         raise ValueError(
             f"{folder} mixes the chunks of different sweeps. Give each its own folder."
         )
-    if damaged := [path.name for path, chunk in read.items() if not chunk]:
+    if damaged:
         message = f"These chunks in {folder} are damaged, and were left out: {', '.join(damaged)}."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     members = np.concatenate([chunk.start + np.arange(len(chunk)) for chunk in chunks])
-    outputs = tuple(map(np.concatenate, zip(*(chunk.outputs for chunk in chunks), strict=True)))
+    pieces_of_each = zip(*(chunk.outputs for chunk in chunks), strict=True)
+    outputs = tuple(np.concatenate(pieces) for pieces in pieces_of_each)
     failures = [failure for chunk in chunks for failure in chunk.failures.items()]
     doubts = [doubt for chunk in chunks for doubt in chunk.doubts.items()]
+
+    def index_of(number: int) -> tuple[int]:
+        """Where a member stands among the finished ones, between which there may be gaps."""
+        return (int(np.searchsorted(members, number)),)
+
     return SweepResult(
         values=outputs[0] if len(outputs) == 1 else outputs,
         gradients={},
         parameters={"member": members},
         dims=("member",),
         shape=members.shape,
-        failures={(int(np.searchsorted(members, number)),): cause for number, cause in failures},
-        chunk_size=kinds.pop()[1],
+        failures={index_of(number): cause for number, cause in failures},
+        chunk_size=headers[0]["chunk_size"],
         compile_seconds=0.0,
-        doubts={(int(np.searchsorted(members, number)),): why for number, why in doubts},
+        doubts={index_of(number): why for number, why in doubts},
     )
 
 
@@ -80,7 +97,7 @@ class SweepCheckpoint:
         self._folder = Path(folder)
         self._identity = identity
 
-    def survey(self) -> tuple[int | None, list[int]]:
+    def scan(self) -> tuple[int | None, list[int]]:
         """The chunk size in use, if any, and the first member of each finished chunk."""
         self._prepare_folder()
         headers = [self._header(path) for path in sorted(self._folder.glob(_PATTERN))]
@@ -91,6 +108,7 @@ class SweepCheckpoint:
                 f"The checkpoint {self._folder} mixes runs with chunk sizes {sorted(sizes)}. "
                 "Pass another folder as `checkpoint`, or delete this one to start again."
             )
+        # A run that was killed while it wrote has left its temporary file.
         for leftover in self._folder.glob(f".{_PATTERN}.*{PARTIAL_SUFFIX}"):
             leftover.unlink(missing_ok=True)
         return next(iter(sizes), None), sorted({header["start"] for header in headers})
@@ -130,14 +148,15 @@ class SweepCheckpoint:
                 f"{error.strerror}."
             ) from error
 
-    def _header(self, path: Path) -> dict[str, Any] | None:
+    def _header(self, path: Path) -> Header | None:
         """What a file says of itself, or None if it is damaged. Another sweep's is refused."""
         if (header := _read_header(path)) is None:
             return None
         stored = header.get("identity", {})
         if changed := [part for part in self._identity if stored.get(part) != self._identity[part]]:
             version = header.get("jax", jax.__version__)
-            versions = f" It was written with jax {version}." * (version != jax.__version__)
+            # Another JAX may lower the same function differently, which would explain it.
+            versions = "" if version == jax.__version__ else f" It was written with jax {version}."
             raise ValueError(
                 f"The checkpoint {self._folder} belongs to a different sweep: {path.name} differs "
                 f"in the {changed[0]}.{versions} Pass another folder as `checkpoint`, or delete "

@@ -14,6 +14,9 @@ from nmjax._util.tracing import failures_as_nan
 from nmjax.sweeps.member import Member
 from nmjax.sweeps.processes import to_host
 
+Device = Any
+"""A `jax.Device`, which type checkers do not take for a class."""
+
 _BY_MEMBER = PartitionSpec("members")
 
 
@@ -30,7 +33,7 @@ class Chunk:
         return len(self.outputs[0])
 
 
-def choose_devices(devices: Any) -> list[Any]:
+def choose_devices(devices: Sequence[Device] | Device | None) -> list[Device]:
     """Check the user's `devices`."""
     if devices is None:
         return jax.devices()
@@ -49,7 +52,7 @@ def choose_devices(devices: Any) -> list[Any]:
     return listed
 
 
-def trace_chunks(member: Member, chunk_size: int, devices: Sequence[Any]) -> Any:
+def trace_chunks(member: Member, chunk_size: int, devices: Sequence[Device]) -> jax.stages.Traced:
     """The program that runs one chunk on each device, ready to be lowered."""
     sharding = _sharding(devices)
     # Under shard_map each device takes its own adaptive steps, and none waits for another.
@@ -61,6 +64,7 @@ def trace_chunks(member: Member, chunk_size: int, devices: Sequence[Any]) -> Any
         check_vma=False,
     )
 
+    # Only for its name, which the compiled program takes.
     def sweep_chunks(*inputs: jax.Array) -> list[jax.Array]:
         return on_each_device(*inputs)
 
@@ -75,7 +79,7 @@ def trace_chunks(member: Member, chunk_size: int, devices: Sequence[Any]) -> Any
 class ChunkRunner:
     """The compiled program of a sweep."""
 
-    def __init__(self, member: Member, chunk_size: int, devices: Sequence[Any]) -> None:
+    def __init__(self, member: Member, chunk_size: int, devices: Sequence[Device]) -> None:
         self._member = member
         self._devices = devices
         self.chunk_size = chunk_size
@@ -103,11 +107,12 @@ class ChunkRunner:
         outputs = [to_host(output) for output in self._compiled(*inputs)]
         chunks = []
         for k, start in enumerate(starts):
-            own = [x[k * size : k * size + min(size, total - start)] for x in outputs]
+            count = min(size, total - start)  # The last chunk may be short.
+            own = [x[k * size : k * size + count] for x in outputs]
             own, doubts = self._member.split_doubts(own, start)
             chunks.append(Chunk(start, own, doubts=doubts))
         return chunks
 
 
-def _sharding(devices: Sequence[Any]) -> NamedSharding:
+def _sharding(devices: Sequence[Device]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), ("members",)), _BY_MEMBER)

@@ -1,6 +1,6 @@
 """Naming the arrays and axes of a sweep, for xarray."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,11 +10,19 @@ from nmjax._util.errors import import_extra
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.sweeps.space import Space
 
+if TYPE_CHECKING:
+    import xarray
+
 _MATRIX = ("row", "column")
+# The names of the last axes of each field, where the function returns one of these classes.
 _FIELD_AXES = {
     Result: {
-        **dict.fromkeys(["times", "power", "work"], ("time",)),
-        **dict.fromkeys(["heat_currents", "particle_currents", "heat"], ("time", "coupling")),
+        "times": ("time",),
+        "power": ("time",),
+        "work": ("time",),
+        "heat_currents": ("time", "coupling"),
+        "particle_currents": ("time", "coupling"),
+        "heat": ("time", "coupling"),
         "states": ("time", *_MATRIX),
         "expectations": ("time", "operator"),
         "e_ops": ("operator", *_MATRIX),
@@ -22,8 +30,10 @@ _FIELD_AXES = {
         "final_state": _MATRIX,
     },
     SteadyState: {
-        **dict.fromkeys(["heat_currents", "particle_currents"], ("coupling",)),
-        **dict.fromkeys(["state", "extended_state"], _MATRIX),
+        "heat_currents": ("coupling",),
+        "particle_currents": ("coupling",),
+        "state": _MATRIX,
+        "extended_state": _MATRIX,
     },
 }
 
@@ -40,7 +50,7 @@ def named_leaves(tree: PyTree, root: str = "value") -> list[tuple[str, np.ndarra
 
 def to_dataset(
     space: Space, values: PyTree, gradients: dict[str, PyTree], marks: dict[str, np.ndarray]
-) -> Any:
+) -> "xarray.Dataset":
     """The `xarray.Dataset` of a sweep. `marks` have one entry for each member."""
     xarray = import_extra("xarray", "xarray")
     coordinates = {}
@@ -53,11 +63,13 @@ def to_dataset(
     variables = {}
 
     def axes_of(name: str, count: int) -> tuple[str, ...]:
+        """Names for the `count` axes of a value that follow the sweep's own."""
         known = _FIELD_AXES.get(type(values), {}).get(name, ())
         axes = _own_axes(name, count - len(known)) + known
         return tuple(f"{axis}_" if axis in space.parameters else axis for axis in axes)
 
     def add(name: str, axes: tuple[str, ...], array: np.ndarray) -> None:
+        # The user's names may clash with ours, and xarray has one namespace for all.
         while name in variables or name in coordinates or name in space.dims:
             name += "_"
         variables[name] = ((*space.dims, *axes), array)
@@ -66,6 +78,7 @@ def to_dataset(
         add(name, (), mark)
     if isinstance(values, Result):
         times = np.reshape(values.times, (space.size, -1))
+        # The times can label an axis only if every member has the same.
         if (times == times[0]).all():
             (time,) = axes_of("times", 1)
             coordinates[time] = (time, times[0])

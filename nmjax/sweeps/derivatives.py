@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,12 +11,17 @@ from jaxtyping import Array
 from nmjax._jax.programs import Traced, as_function
 from nmjax.sweeps.space import Space
 
+Mode = Callable[..., Callable]
+"""`jax.jacfwd` or `jax.jacrev`."""
 
-def names_to_differentiate(grad: Any, space: Space) -> tuple[str, ...]:
+
+def names_to_differentiate(grad: str | Sequence[str] | bool, space: Space) -> tuple[str, ...]:
     """Check the user's `grad`."""
     if isinstance(grad, bool):
-        grad = space.parameters if grad else ()
-    names = tuple(dict.fromkeys(grad if isinstance(grad, list | tuple | dict) else [grad]))
+        grad = list(space.parameters) if grad else []
+    is_several = isinstance(grad, list | tuple | dict)
+    listed: list = list(grad) if is_several else [grad]
+    names = tuple(dict.fromkeys(listed))  # Each once, in the order given.
     for name in names:
         if name not in space.parameters:
             raise ValueError(
@@ -36,9 +40,11 @@ def with_jacobians(program: Traced, positions: Sequence[int]) -> Traced:
     """`program`, followed for each input in `positions` by the Jacobian of each inexact output."""
     inputs = sum(program.in_avals[position].size for position in positions)  # pyright: ignore
     outputs = sum(aval.size for aval in program.out_avals if is_inexact(aval))  # pyright: ignore
-    cheaper, other = (jax.jacfwd, jax.jacrev) if inputs <= outputs else (jax.jacrev, jax.jacfwd)
+    # Forward mode costs a pass for each input, and reverse mode one for each output.
+    cheaper = jax.jacfwd if inputs <= outputs else jax.jacrev
+    other = jax.jacrev if inputs <= outputs else jax.jacfwd
 
-    def trace(mode: Callable[..., Any]) -> Traced:
+    def trace(mode: Mode) -> Traced:
         return jax.make_jaxpr(partial(_jacobians, mode, program, positions))(*program.in_avals)
 
     try:
@@ -48,22 +54,25 @@ def with_jacobians(program: Traced, positions: Sequence[int]) -> Traced:
         return trace(other)
 
 
-def is_inexact(leaf: Any) -> bool:
+def is_inexact(leaf: Array | jax.ShapeDtypeStruct) -> bool:
     """Whether an array, or the description of one, is real or complex floating point."""
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _jacobians(
-    mode: Callable[..., Any], program: Traced, positions: Sequence[int], *inputs: Array
+    mode: Mode, program: Traced, positions: Sequence[int], *inputs: Array
 ) -> list[Array]:
+    # Reverse mode needs real outputs, so a complex one is split in two and joined again.
     def real_parts(*inputs: Array) -> tuple[list[list[Array]], list[Array]]:
         values = as_function(program)(*inputs)
         inexact = filter(is_inexact, values)
         return [[x.real, x.imag] if jnp.iscomplexobj(x) else [x] for x in inexact], values
 
     jacobians, values = mode(real_parts, argnums=tuple(positions), has_aux=True)(*inputs)
-    return values + [
-        parts[0][k] if len(parts) == 1 else jax.lax.complex(parts[0][k], parts[1][k])
-        for k in range(len(positions))
-        for parts in jacobians
-    ]
+    outputs = list(values)
+    for k in range(len(positions)):
+        for parts in jacobians:
+            by_input = [part[k] for part in parts]
+            is_complex = len(by_input) == 2
+            outputs.append(jax.lax.complex(*by_input) if is_complex else by_input[0])
+    return outputs

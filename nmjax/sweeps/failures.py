@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,14 @@ _UNDIAGNOSED = (
     "Past `max_diagnoses`, so not looked into: call fn(**result.parameters_at(index)) for the "
     "cause."
 )
+
+
+class _Rerun(NamedTuple):
+    """One member run alone. It has no outputs if it raised, and no cause if it succeeded."""
+
+    outputs: Sequence[np.ndarray] = ()
+    cause: str = ""
+    doubts: tuple[str, ...] = ()
 
 
 def failed_members(chunk: Chunk) -> list[int]:
@@ -29,40 +38,44 @@ def rerun_failed(chunk: Chunk, member: Member, diagnoses: int) -> Chunk:
     """
     repaired = Chunk(chunk.start, [x.copy() for x in chunk.outputs], doubts=dict(chunk.doubts))
     for number in failed_members(chunk):
-        outputs, cause, doubts = _rerun(member, number, len(repaired.failures) < diagnoses)
-        for stacked, output in zip(repaired.outputs, outputs, strict=False):
+        if len(repaired.failures) < diagnoses:
+            rerun = _diagnose(member, number)
+        else:
+            rerun = _rerun_compiled(member, number)
+        for stacked, output in zip(repaired.outputs, rerun.outputs, strict=False):
             stacked[number - chunk.start] = output
         repaired.doubts.pop(number, None)  # These were judged from NaN.
-        if cause:
-            repaired.failures[number] = cause
-        elif doubts:
-            repaired.doubts[number] = doubts
+        if rerun.cause:
+            repaired.failures[number] = rerun.cause
+        elif rerun.doubts:
+            repaired.doubts[number] = rerun.doubts
     return repaired
 
 
-def _rerun(
-    member: Member, number: int, diagnose: bool
-) -> tuple[list[np.ndarray], str, tuple[str, ...]]:
-    """A member's outputs, the cause of its failure and its doubts, as far as it has them."""
-    if not diagnose:
-        outputs, doubts = member.run_alone(number)
-        cause = _describe_nonfinite(outputs, member.labels)
-        return outputs, cause and f"{cause} {_UNDIAGNOSED}", doubts
+def _rerun_compiled(member: Member, number: int) -> _Rerun:
+    outputs, doubts = member.run_alone(number)
+    cause = _describe_nonfinite(outputs, member.labels)
+    return _Rerun(outputs, f"{cause} {_UNDIAGNOSED}" if cause else "", doubts)
+
+
+def _diagnose(member: Member, number: int) -> _Rerun:
+    """Run a member by a plain call, whose error says why it fails."""
     try:
         # Tracing has given the function's warnings already, and the flags give this member's own.
         with recording_failures() as messages, warnings.catch_warnings(action="ignore"):
             outputs = member.run_eagerly(number)
     except Exception as error:  # Whatever one member raises, the others must go on.
-        return [], f"{type(error).__name__}: {error}", ()
+        return _Rerun(cause=f"{type(error).__name__}: {error}")
     if messages:
-        return [], messages[0], ()
+        return _Rerun(cause=messages[0])
     if not is_raising():  # Then a plain call can fail unseen, and only `program` shows it.
         outputs = []
     doubts = ()
+    # The gradients and the doubts come only from the compiled program.
     if len(outputs) < len(member.outputs) or member.messages:
         compiled, doubts = member.run_alone(number)
         outputs += compiled[len(outputs) :]
-    return outputs, _describe_nonfinite(outputs, member.labels), doubts
+    return _Rerun(outputs, _describe_nonfinite(outputs, member.labels), doubts)
 
 
 def _describe_nonfinite(outputs: Sequence[np.ndarray], labels: Sequence[str]) -> str:

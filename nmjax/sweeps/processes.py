@@ -29,6 +29,7 @@ def on_first_process(task: Callable[[], Value]) -> Value:
 
 def all_agree(text: str) -> bool:
     """Whether every process holds the same `text`."""
+    # The processes exchange only arrays of numbers.
     same = np.int32(on_first_process(lambda: text) == text)
     return bool(np.all(multihost_utils.process_allgather(same)))
 

@@ -82,7 +82,8 @@ class SweepResult:
         shape = np.array(self.shape)
         if position.shape != shape.shape or np.any((position < -shape) | (position >= shape)):
             raise IndexError(f"`index` must point into the shape {self.shape}, but is {index}.")
-        return self._space.members(int(np.ravel_multi_index(tuple(position % shape), self.shape)))
+        number = np.ravel_multi_index(tuple(position % shape), self.shape)
+        return self._space.members(int(number))
 
     def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset` with the parameters as coordinates. Needs the `xarray` extra.
@@ -148,8 +149,9 @@ def describe_doubts(result: SweepResult) -> str:
     ]
     for message, indices in members.items():
         named = "; ".join(_name(result, index) for index in indices[:_MOST_NAMED])
-        others = f"; and {len(indices) - _MOST_NAMED} more" * (len(indices) > _MOST_NAMED)
-        lines.append(f"At index {named}{others}: {message}")
+        if len(indices) > _MOST_NAMED:
+            named += f"; and {len(indices) - _MOST_NAMED} more"
+        lines.append(f"At index {named}: {message}")
     return "\n    ".join(lines)
 
 

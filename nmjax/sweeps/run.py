@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from nmjax._util.errors import AccuracyWarning
 from nmjax._util.progress import progress_bar
 from nmjax.sweeps import memory as sizing
 from nmjax.sweeps.checkpoint import SweepCheckpoint
-from nmjax.sweeps.chunks import Chunk, ChunkRunner, choose_devices
+from nmjax.sweeps.chunks import Chunk, ChunkRunner, Device, choose_devices
 from nmjax.sweeps.derivatives import names_to_differentiate
 from nmjax.sweeps.failures import failed_members, rerun_failed
 from nmjax.sweeps.identity import identify
@@ -25,6 +25,8 @@ from nmjax.sweeps.member import Member
 from nmjax.sweeps.processes import all_agree, on_first_process
 from nmjax.sweeps.result import SweepResult, describe_doubts, describe_failures
 from nmjax.sweeps.space import ValuesLike, make_space
+
+Entry = TypeVar("Entry")
 
 
 def sweep(
@@ -36,7 +38,7 @@ def sweep(
     chunk_size: int | None = None,
     memory: float | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Sequence[jax.Device] | None = None,  # pyright: ignore
+    devices: Sequence[Device] | None = None,
     max_diagnoses: int = 100,
     progress: bool = True,
 ) -> SweepResult:
@@ -102,6 +104,7 @@ def sweep(
         running_on(device),
         progress_bar(space.size, "sweep", show=show, done=collected.members) as bar,
     ):
+        # A sweep that its checkpoint holds whole compiles nothing.
         if chunk_size is None or collected.members < space.size:
             began = perf_counter()
             runner = _compile(member, chunk_size, budget, devices)
@@ -110,7 +113,10 @@ def sweep(
             pending = [s for s in range(0, space.size, chunk_size) if s not in collected.starts]
             for first in range(0, len(pending), len(devices)):
                 chunks = runner.run(pending[first : first + len(devices)])
-                chunks = [collected.add(collected.rerun(chunk, max_diagnoses)) for chunk in chunks]
+                # One by one, since the failures of each chunk use up diagnoses for the next.
+                for place, chunk in enumerate(chunks):
+                    chunks[place] = collected.rerun(chunk, max_diagnoses)
+                    collected.add(chunks[place])
                 if store:
                     on_first_process(partial(store.save, chunks, chunk_size))
                 bar.set_postfix_str(collected.tally(), refresh=False)
@@ -145,21 +151,20 @@ class _Collected:
         diagnoses = max_diagnoses - len(self.failures)
         return on_first_process(partial(rerun_failed, chunk, self._member, diagnoses))
 
-    def add(self, chunk: Chunk) -> Chunk:
+    def add(self, chunk: Chunk) -> None:
         for whole, part in zip(self._outputs, chunk.outputs, strict=True):
             whole[chunk.start : chunk.start + len(chunk)] = part
         self.members += len(chunk)
         self.starts.add(chunk.start)
         self.failures |= chunk.failures
         self.doubts |= chunk.doubts
-        return chunk
 
     def result(self, chunk_size: int, compile_seconds: float) -> SweepResult:
         space = self._member.space
         outputs = [x.reshape(*space.shape, *x.shape[1:]) for x in self._outputs]
         values, gradients = self._member.unflatten(outputs)
 
-        def by_index(by_number: dict[int, Any]) -> dict[tuple[int, ...], Any]:
+        def by_index(by_number: dict[int, Entry]) -> dict[tuple[int, ...], Entry]:
             return {
                 tuple(map(int, np.unravel_index(number, space.shape))): entry
                 for number, entry in sorted(by_number.items())
@@ -178,7 +183,9 @@ class _Collected:
         )
 
 
-def _check_options(fn: Any, chunk_size: Any, memory: Any, checkpoint: Any, diagnoses: Any) -> None:
+def _check_options(
+    fn: object, chunk_size: object, memory: object, checkpoint: object, diagnoses: object
+) -> None:
     if not callable(fn):
         raise TypeError(f"`fn` must be a function of the parameters, but is a {type(fn).__name__}.")
     if chunk_size is not None:
@@ -191,7 +198,7 @@ def _check_options(fn: Any, chunk_size: Any, memory: Any, checkpoint: Any, diagn
 
 
 def _open_checkpoint(
-    folder: str | os.PathLike[str] | None, member: Member, options: tuple[Any, ...]
+    folder: str | os.PathLike[str] | None, member: Member, options: tuple[int | None, ...]
 ) -> SweepCheckpoint | None:
     """The checkpoint, if any, after making sure that all processes run the same sweep."""
     if folder is None and jax.process_count() == 1:
@@ -208,7 +215,7 @@ def _open_checkpoint(
 
 def _resume(store: SweepCheckpoint, collected: _Collected, chunk_size: int | None) -> int | None:
     """Load the finished chunks, and return the chunk size with which to go on."""
-    stored_size, starts = on_first_process(store.survey)
+    stored_size, starts = on_first_process(store.scan)
     if stored_size and chunk_size and stored_size != chunk_size:
         raise ValueError(
             f"The checkpoint has chunks of {stored_size} members, and a resumed sweep keeps them. "
@@ -221,7 +228,7 @@ def _resume(store: SweepCheckpoint, collected: _Collected, chunk_size: int | Non
 
 
 def _compile(
-    member: Member, chunk_size: int | None, budget: int | None, devices: Sequence[Any]
+    member: Member, chunk_size: int | None, budget: int | None, devices: Sequence[Device]
 ) -> ChunkRunner:
     """Compile for `chunk_size`, or for a size within `budget` if there is none."""
     if chunk_size:
@@ -232,6 +239,7 @@ def _compile(
         size = sizing.even_chunk_size(member.space.size, most, len(devices))
         runner = ChunkRunner(member, size, devices)
         needed = on_first_process(runner.bytes_needed)
+        # The default limit is only a preference, so a single member may exceed it.
         if needed <= limit or (size == 1 and budget is None):
             return runner
         if size == 1:
