@@ -6,7 +6,7 @@ follow from them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from nmjax._jax.primitives import Flat, batched_like, deferred, linear_map
 from nmjax._util.precision import full_precision
@@ -29,13 +29,20 @@ _expects_derivative = jax.make_user_context(False)
 def expecting_derivative_in(tree: PyTree) -> AbstractContextManager[None]:
     """A context that tells code behind a `jit` whether a leaf of `tree` is being differentiated."""
     leaves = [x for x in jax.tree.leaves(tree) if is_traced(x)]
-    calls = []
     if not leaves:
         return nullcontext()
+    # JAX calls the rule of this empty function at once, if and only if a leaf has a tangent.
+    is_differentiated = False
     probe = jax.custom_jvp(lambda *_: ())
-    probe.defjvp(lambda *_: (calls.append(True), ((), ()))[1], symbolic_zeros=True)
+
+    @partial(probe.defjvp, symbolic_zeros=True)
+    def note(_primals: tuple, _tangents: tuple) -> tuple[tuple, tuple]:
+        nonlocal is_differentiated
+        is_differentiated = True
+        return (), ()
+
     probe(*leaves)
-    return _expects_derivative(bool(calls))
+    return _expects_derivative(is_differentiated)
 
 
 def expects_derivative() -> bool:
@@ -133,7 +140,7 @@ def _record(rule: DerivativeRule, args: PyTree) -> tuple[PyTree, PyTree]:
 @partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(
     rule: DerivativeRule, primals: tuple[PyTree], tangents: tuple[PyTree]
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
     (value, _), (tangent, _) = _record_jvp(rule, primals, tangents)
     return value, tangent
 
@@ -141,7 +148,7 @@ def _value_jvp(
 @partial(_record.defjvp, symbolic_zeros=True)
 def _record_jvp(
     rule: DerivativeRule, primals: tuple[PyTree], tangents: tuple[PyTree]
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
     (args,) = primals
     (tangent,) = tangents
     perturbed = jax.tree.map(
@@ -154,9 +161,9 @@ def _record_jvp(
     like, value_tree = jax.tree.flatten(value)
 
     def flat(derivative: DerivativeRule, tree: Any) -> Flat:
-        def apply(constants: Any, vector: Any) -> list:
+        def apply(constants: Sequence[Array], leaves: Sequence[Array]) -> list[Array]:
             args, residuals = jax.tree.unflatten(constant_tree, constants)
-            vector = jax.tree.unflatten(tree, vector)
+            vector = jax.tree.unflatten(tree, leaves)
             return jax.tree.leaves(derivative((args, jax.lax.stop_gradient(residuals), vector)))
 
         return apply
@@ -165,6 +172,7 @@ def _record_jvp(
         narrowed = rule.for_cotangent(value_tree.unflatten(is_used))
         return flat(_Derivative(narrowed, perturbed, is_forward=False), value_tree)
 
+    # The tangent is a linear map whose transpose is the rule's `vjp`. JAX picks the direction.
     forward = flat(_Derivative(rule, perturbed, is_forward=True), vector_tree)
     changed = value_tree.unflatten(
         linear_map(
@@ -199,17 +207,19 @@ class _Derivative(DerivativeRule):
         self, args: PyTree, perturbed: PyTree[bool], residuals: PyTree, cotangent: PyTree
     ) -> PyTree:
         point, residuals, vector = args
+        point_moves, _, vector_moves = perturbed
         rule = self.rule.higher_order()
-        direction, weight = (vector, cotangent) if self.is_forward else (cotangent, vector)
+        direction = vector if self.is_forward else cotangent
+        weight = cotangent if self.is_forward else vector
         # Second derivatives are symmetric, so the JVP of a VJP stands in for the VJP of a JVP.
         for_point = jvp_of(
-            lambda point: rule.vjp(point, perturbed[0], residuals, weight),
+            lambda point: rule.vjp(point, point_moves, residuals, weight),
             point,
             self.perturbed,
             direction,
         )
         transposed = _Derivative(rule, self.perturbed, not self.is_forward)
-        for_vector = eqx.filter(transposed.value((point, residuals, cotangent)), perturbed[2])
+        for_vector = eqx.filter(transposed.value((point, residuals, cotangent)), vector_moves)
         return for_point, jax.tree.map(lambda _: None, residuals), for_vector
 
 

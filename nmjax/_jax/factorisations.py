@@ -7,18 +7,19 @@ No other module may call a JAX factorisation, and a test checks that.
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
+from nmjax._jax.programs import Closure
 from nmjax._util.device import choices
 
 Square = Inexact[Array, "*batch d d"]
+Output = TypeVar("Output")
 
 
 def _one_at_a_time(function: Callable) -> Callable:
@@ -26,38 +27,35 @@ def _one_at_a_time(function: Callable) -> Callable:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def batched(size: int, is_batched: Any, *args: Any) -> tuple[Any, Any]:
-        args = jax.tree.map(
+    def batched(size: int, is_batched: PyTree[bool], *args: PyTree) -> tuple[PyTree, PyTree[bool]]:
+        members = jax.tree.map(
             lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *x.shape)),
             list(args),
             is_batched,
         )
 
-        def in_turn(*args: Any) -> Any:
+        def in_turn(*args: PyTree) -> PyTree:
             return jax.lax.map(lambda member: wrapped(*member), args)
 
         # Arrays may lie on the CPU of a machine that has a GPU, so the lowering decides.
         on_cpu = in_turn if choices("cpu").takes_turns else jax.vmap(function)
-        result = jax.lax.platform_dependent(*args, cpu=on_cpu, default=jax.vmap(function))
+        result = jax.lax.platform_dependent(*members, cpu=on_cpu, default=jax.vmap(function))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
 
 
 def one_member_at_a_time(
-    function: Callable[[Array], Any], x: Array, is_frozen: bool = False
-) -> Any:
+    function: Callable[[Array], Output], x: Array, is_frozen: bool = False
+) -> Output:
     """`function(x)`, which may close over batched values and factorise, but has no derivative.
 
     With `is_frozen`, what it closes over may have one, which is then dropped.
     """
-    traced, like = jax.make_jaxpr(function, return_shape=True)(x)
-
-    def closed(constants: list, x: Array) -> Any:
-        return jax.tree.structure(like).unflatten(jax.core.eval_jaxpr(traced.jaxpr, constants, x))
-
-    constants = list(map(jnp.asarray, traced.consts))
-    return _one_at_a_time(closed)(jax.lax.stop_gradient(constants) if is_frozen else constants, x)
+    closure, constants = Closure.of(function, x)
+    if is_frozen:
+        constants = jax.lax.stop_gradient(constants)
+    return _one_at_a_time(lambda constants, x: closure(constants, x))(constants, x)
 
 
 def frozen_eigenvalues(matrix: Complex[Array, "n n"]) -> Complex[Array, " n"]:
@@ -94,14 +92,16 @@ def solve_linear(
     factors = lu_factor(matrix)
 
     def solver(is_transposed: bool) -> Callable:
-        def solved(apply: Callable, b: Array) -> Array:
+        def solve(apply: Callable, b: Array) -> Array:
             x = lu_solve(factors, b, is_transposed)
             return x + lu_solve(factors, b - apply(x), is_transposed) if refined else x
 
-        return solved
+        return solve
 
     matvec = partial(jnp.matmul, matrix, precision="highest")
-    return jax.lax.custom_linear_solve(matvec, b, solver(False), solver(True))
+    return jax.lax.custom_linear_solve(
+        matvec, b, solver(is_transposed=False), solver(is_transposed=True)
+    )
 
 
 def _each_matrix(factorise: Callable, matrices: Array) -> tuple[Array, ...]:

@@ -38,8 +38,10 @@ def short_while(goes_on: Test, body: Callable[[Carry], Carry], first: Carry, mos
     )
 
 
-def skipped_unless(is_needed: Bool[Array, ""], body: Callable[..., Carry], *carry: Array) -> Carry:
-    """`body(*carry)`, for a body that returns `carry` itself where it is not needed."""
+def skipped_unless(
+    is_needed: Bool[Array, ""], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`body(carry)`, for a body that returns `carry` itself where it is not needed."""
     if not choices().tests_freely:
-        return body(*carry)
-    return jax.lax.cond(unvmap_max(is_needed), body, lambda *same: same, *carry)
+        return body(carry)
+    return jax.lax.cond(unvmap_max(is_needed), body, lambda same: same, carry)

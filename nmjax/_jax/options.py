@@ -1,10 +1,11 @@
 """XLA's options for nmjax's programs. JAX takes options only from the outermost `jit`."""
 
 import os
+from typing import Any
 
 import jaxlib
 
-CompilerOptions = dict[str, bool | int | str]
+CompilerOptions = dict[str, Any]
 
 # In jaxlib 0.10 the older emitter of CPU kernels compiles in about 0.6 of the time, and runs our
 # code as fast. Later versions have no such option.

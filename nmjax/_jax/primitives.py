@@ -34,6 +34,7 @@ def unvmap_max(x: ArrayLike) -> Array:
 
 
 Flat = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+"""A function of the constants and of the vector of a linear map, each as a list of arrays."""
 
 _linear_map = Primitive("linear_map")
 _linear_map.multiple_results = True
@@ -68,8 +69,10 @@ def _with_transpose_jvp(
     function: Callable, transposed: Callable, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     value = with_transpose(function, transposed, *primals)
-    forward, backward = (lambda _, x, f=f: [f(*x)] for f in (function, transposed))
-    return value, linear_map(forward, backward, [], tangents, [value])[0]
+    (change,) = linear_map(
+        lambda _, x: [function(*x)], lambda _, x: [transposed(*x)], [], tangents, [value]
+    )
+    return value, change
 
 
 def cotangent_barrier(x: Array) -> Array:
@@ -88,6 +91,7 @@ def deferred(
         pairs = zip(jax.tree.leaves(function(*structure.unflatten(leaves))), forms, strict=True)
         return [jnp.broadcast_to(value, form.shape).astype(form.dtype) for value, form in pairs]
 
+    # A map of no vector: its body is traced when it is lowered, which dead code never is.
     return result.unflatten(linear_map(evaluate, evaluate, [*map(jnp.asarray, leaves)], [], forms))
 
 
@@ -107,9 +111,9 @@ def _evaluate(*values: Array, forward: Flat, split: int, **_: Any) -> list[Array
 
 def _differentiate(values: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
     perturbed = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-
-    if min(perturbed) >= (split := params["split"]):
-        # Bound again, the map keeps its own transpose.
+    split = params["split"]  # The constants come before this, and the vector after.
+    if min(perturbed) >= split:
+        # Only the vector moves. Bound again, the map keeps its own transpose.
         vector = map(ad.instantiate_zeros, tangents[split:])
         changed = _linear_map.bind(*values[:split], *vector, **params)
         return _linear_map.bind(*values, **params), changed
@@ -161,7 +165,7 @@ def _batch(
         return lambda constants, vector: mapped(list(constants), list(vector))
 
     like = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
-    cheaper = backward_from and (lambda is_used: batched(backward_from(is_used)))
+    cheaper = None if backward_from is None else lambda is_used: batched(backward_from(is_used))
     result = linear_map(batched(forward), batched(backward), values[:split], vector, like, cheaper)
     return result, [0] * len(result)
 

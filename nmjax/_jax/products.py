@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.primitives import linear_map, with_transpose
@@ -38,7 +38,7 @@ def entries_of(x: Array, pairs: Array) -> Array:
     return jax.lax.gather(x, pairs, axes, (1, 1, *x.shape[2:]), mode="promise_in_bounds")
 
 
-def folded(operation: Any, x: Array) -> Array:
+def folded(operation: jnp.ufunc, x: Array) -> Array:
     """`operation.reduce(x)` over the first axis. A short one is unrolled, and then fuses."""
     is_short = len(x) <= min(choices().largest_unrolled, _LARGEST_FUSED)
     return reduce(operation, list(x)) if is_short else operation.reduce(x)
@@ -52,16 +52,17 @@ def matmul(a: Array, b: Array) -> Array:
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
         rows = a.shape[-2]
-        top, bottom = (jnp.concatenate(x, axis=-1) for x in ((a.real, -a.imag), (a.imag, a.real)))
-        parts = (jnp.concatenate(x, axis=-2) for x in ((top, bottom), (b.real, b.imag)))
-        both = _plain(*map(fusion_barrier, parts))
+        # [[Re a, −Im a], [Im a, Re a]] times [[Re b], [Im b]].
+        top = jnp.concatenate([a.real, -a.imag], axis=-1)
+        bottom = jnp.concatenate([a.imag, a.real], axis=-1)
+        left = fusion_barrier(jnp.concatenate([top, bottom], axis=-2))
+        right = fusion_barrier(jnp.concatenate([b.real, b.imag], axis=-2))
+        both = _plain(left, right)
         return jax.lax.complex(both[..., :rows, :], both[..., rows:, :])
     if jnp.iscomplexobj(a):
         rows = a.shape[-2]
         both = matmul(jnp.concatenate([a.real, a.imag], axis=-2), b)
-        first = both[..., :rows, :]
-        second = both[..., rows:, :]
-        return jax.lax.complex(first, second)
+        return jax.lax.complex(both[..., :rows, :], both[..., rows:, :])
     if jnp.iscomplexobj(b):
         columns = b.shape[-1]
         both = _plain(a, jnp.concatenate([b.real, b.imag], axis=-1))
@@ -126,7 +127,7 @@ def _outer_sum(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
     """leftᵀ right, for narrow matrices. Adding slabs of rows first takes a third of the time."""
     (a,) = left
     (b,) = right
-    rows = len(left[0]) // _SLABS
+    rows = len(a) // _SLABS
     if rows < _SLABS or not choices().bars_fusion:
         return [_plain(a.T, b)]
     starts = range(0, _SLABS * rows, rows)
@@ -138,7 +139,7 @@ def _outer_sum(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
 @jax.custom_jvp
 def unrolled_matmul(x: Array, matrix: Array) -> Array:
     """`x @ matrix` for a tiny matrix, as a sum that fuses with its neighbours."""
-    return _unrolled([matrix], [x], False)[0]
+    return _unrolled([matrix], [x], is_transposed=False)[0]
 
 
 @partial(unrolled_matmul.defjvp, symbolic_zeros=True)
@@ -150,20 +151,22 @@ def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     if not isinstance(change, SymbolicZero):
         terms += linear_map(lambda a, b: [_plain(*a, *b)], _outer_sum, [x], [change], [value])
     if not isinstance(dx, SymbolicZero):
-        forward, backward = (partial(_unrolled, is_transposed=flag) for flag in (False, True))
+        forward = partial(_unrolled, is_transposed=False)
+        backward = partial(_unrolled, is_transposed=True)
         terms += linear_map(forward, backward, [matrix], [dx], [value])
     return value, sum_of(terms)
 
 
-def times_matrix(values: Array, matrix: Any) -> Array:
+def times_matrix(values: Array, matrix: ArrayLike) -> Array:
     """`values @ matrix` along the last axis, as a single product."""
     rows = values.reshape(-1, values.shape[-1])
-    size = matrix.shape[1]
+    size = np.shape(matrix)[1]
     rows = fusion_barrier(rows) if jnp.iscomplexobj(rows) else rows
     if not (jnp.iscomplexobj(matrix) and choices().splits_complex):
         result = matmul(rows, jnp.asarray(matrix))
     else:
-        real = np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
+        # A complex matrix is a constant here, so NumPy lays out its real form.
+        real = np.block([[np.real(matrix), np.imag(matrix)], [-np.imag(matrix), np.real(matrix)]])
         both = matmul(
             fusion_barrier(jnp.concatenate([rows.real, rows.imag], axis=1)), jnp.asarray(real)
         )
@@ -192,7 +195,7 @@ def _multiply(a: Array, b: Array, platform: str = "cpu") -> Array:
     return sum_of([column * row for column, row in zip(columns, rows, strict=True)])
 
 
-def _shape(a: Any, b: Any) -> Any:
+def _shape(a: jax.core.ShapedArray, b: jax.core.ShapedArray) -> jax.core.ShapedArray:
     *batch, times = np.broadcast_shapes(*((*x.shape[:-3], x.shape[-1]) for x in (a, b)))
     return jax.core.ShapedArray((*batch, a.shape[-3], b.shape[-2], times), a.dtype)
 

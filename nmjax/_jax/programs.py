@@ -11,11 +11,38 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun  # pyright: ignore
-from jaxtyping import Array
+from jax.extend.core import (
+    ClosedJaxpr,  # pyright: ignore
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    jaxpr_as_fun,
+)
+from jaxtyping import Array, PyTree
 
 Traced = ClosedJaxpr
 """What `jax.make_jaxpr` returns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Closure:
+    """A function of one array, traced so that the arrays that it closes over are arguments.
+
+    Those may be traced values, which a rule for a derivative or a batch could not otherwise see.
+    """
+
+    jaxpr: Jaxpr
+    structure: Any
+
+    @classmethod
+    def of(cls, function: Callable[[Array], PyTree], x: Array) -> tuple["Closure", list[Array]]:
+        """The function for arguments like `x`, and the arrays that it closes over."""
+        traced, like = jax.make_jaxpr(function, return_shape=True)(x)
+        return cls(traced.jaxpr, jax.tree.structure(like)), list(map(jnp.asarray, traced.consts))
+
+    def __call__(self, constants: list[Array], x: Array) -> PyTree:
+        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, constants, x))
 
 
 def as_function(traced: Traced) -> Callable[..., list[Array]]:
@@ -27,7 +54,7 @@ def as_function(traced: Traced) -> Callable[..., list[Array]]:
 class Program:
     """A jaxpr that compares equal to any other that computes the same from the same inputs."""
 
-    jaxpr: Any = field(compare=False, repr=False)
+    jaxpr: Jaxpr = field(compare=False, repr=False)
     key: str
     callables: tuple[Any, ...] = field(repr=False)
 
@@ -66,14 +93,14 @@ class Program:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 
 
-def _inner_programs(step: Any) -> Iterator[ClosedJaxpr | Jaxpr]:
+def _inner_programs(step: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
     for parameter in step.params.values():
         for inner in parameter if isinstance(parameter, tuple) else [parameter]:
             if isinstance(inner, ClosedJaxpr | Jaxpr):
                 yield inner
 
 
-def _steps(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+def _steps(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     """The equations at every depth of a program."""
     for step in program.eqns:
         yield step
@@ -81,12 +108,13 @@ def _steps(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
             yield from _steps(inner)
 
 
-def results_of_steps(program: ClosedJaxpr) -> list[Any]:
+def results_of_steps(program: ClosedJaxpr) -> list[jax.core.ShapedArray]:
     """The shape and type of each array that a program computes, at any depth."""
-    return [var.aval for step in _steps(program) for var in step.outvars]
+    results = [var.aval for step in _steps(program) for var in step.outvars]
+    return [x for x in results if isinstance(x, jax.core.ShapedArray)]
 
 
-def _is_derivative_rule(step: Any) -> bool:
+def _is_derivative_rule(step: JaxprEqn) -> bool:
     return step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 
 

@@ -12,7 +12,7 @@ from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
 
 
-def is_qobj(value: Any) -> bool:
+def is_qobj(value: object) -> bool:
     """Whether `value` is a QuTiP `Qobj`, without importing QuTiP."""
     return hasattr(value, "full") and hasattr(value, "dims")
 
@@ -38,8 +38,9 @@ def as_array(value: Any, name: str, dtype: type = complex, *, on_host: bool = Fa
         array = None
         is_numeric = False
     if not is_numeric:
+        kind = "real numbers" if dtype is float else "numbers"
         raise TypeError(
-            f"{argument(name)} must be an array of {'real ' * (dtype is float)}numbers, a nested "
+            f"{argument(name)} must be an array of {kind}, a nested "
             f"list or a single number, but got {type(value).__name__}: {value!r:.80}."
         )
     if array.dtype.kind == "c" and dtype is float:
@@ -80,7 +81,8 @@ def is_hermitian(matrix: Any, tolerance: float | None = None, adjoint: Any = Non
     """
     adjoint = matrix.conj().mT if adjoint is None else adjoint
     tolerance = hermitian_tolerance() if tolerance is None else tolerance
-    asymmetry, size = (abs(x).max(axis=(-2, -1)) for x in (matrix - adjoint, matrix))
+    asymmetry = abs(matrix - adjoint).max(axis=(-2, -1))
+    size = abs(matrix).max(axis=(-2, -1))
     return asymmetry <= tolerance * size
 
 

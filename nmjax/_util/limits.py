@@ -90,7 +90,8 @@ def _watch_for_vmap(arrays: list[jax.Array], numbers: float, what: str, members:
 @contextmanager
 def memory_tally() -> Iterator[list[Need]]:
     """A context that lists what `require_memory` has let pass, since it may be needed together."""
-    token = _needs.set(needs := [])
+    needs: list[Need] = []
+    token = _needs.set(needs)
     try:
         yield needs
     finally:

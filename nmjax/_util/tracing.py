@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from nmjax._util.errors import AccuracyWarning
 
@@ -68,7 +68,7 @@ def is_raising() -> bool:
     return _on_failure.value != "nan"
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a JAX tracer, so that its value cannot be read."""
     return any(map(_is_tracer, map(type, jax.tree_util.tree_leaves(trees))))
 
@@ -82,7 +82,7 @@ def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
     """`tree`, with NaN in its floating leaves and their derivatives where `ok` is false."""
     ok = checkpoint_name(ok, CHECK_NAME) if is_traced(ok) else ok
 
-    def multiply(leaf: Any) -> Any:
+    def multiply(leaf: Array) -> Array:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             return leaf
         # A product, because a select would leave a plausible zero as the derivative.
@@ -91,7 +91,7 @@ def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(multiply, tree)
 
 
-def nan_derivatives_unless(ok: Array, outputs: Tree, inputs: Any) -> Tree:
+def nan_derivatives_unless(ok: Array, outputs: Tree, inputs: PyTree) -> Tree:
     """`outputs`, whose derivative in every one of `inputs` is NaN where `ok` is false.
 
     A bad input may have been replaced by a harmless one, which leaves it a derivative of zero.
@@ -101,25 +101,25 @@ def nan_derivatives_unless(ok: Array, outputs: Tree, inputs: Any) -> Tree:
 
 
 @jax.custom_jvp
-def _tied(ok: Array, outputs: Tree, inputs: Any) -> Tree:
+def _tied(ok: Array, outputs: Tree, inputs: PyTree) -> Tree:
     return outputs
 
 
 @partial(_tied.defjvp, symbolic_zeros=True)
-def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     ok, outputs, _ = primals
     _, changes, moves = tangents
     moved = [x.sum() for x in jax.tree.leaves(moves) if not isinstance(x, SymbolicZero)]
     if not moved:
         return _tied(*primals), changes
+    # Zero or NaN, and linear in every tangent, so that reverse mode carries it to every input.
     poison = jnp.where(ok, 0.0, jnp.nan) * sum(x.real + x.imag for x in moved)
 
-    def changed(value: Array, change: Any) -> Any:
+    def changed(value: Array, change: Array | SymbolicZero) -> Array | SymbolicZero:
         if not eqx.is_inexact_array(value):
             return change
-        return jnp.broadcast_to(poison, value.shape).astype(value.dtype) + (
-            0 if isinstance(change, SymbolicZero) else change
-        )
+        spread = jnp.broadcast_to(poison, value.shape).astype(value.dtype)
+        return spread if isinstance(change, SymbolicZero) else spread + change
 
     return _tied(*primals), jax.tree.map(changed, outputs, changes)
 
@@ -142,11 +142,11 @@ def warn_when_run(value: Tree, is_doubtful: ArrayLike, message: str) -> Tree:
         if np.any(is_doubtful):
             warn_user(message, AccuracyWarning)
         return value
-    if is_raising():  # Neither of them is tracing this.
+    if is_raising():  # Both trace under `failures_as_nan`, so neither is tracing this.
         return value
     flag = checkpoint_name(jnp.any(is_doubtful), DOUBT_PREFIX + message)
 
-    def tied(leaf: Any) -> Any:
+    def tied(leaf: Array) -> Array:
         # The same either way. Differentiation would drop a mark on which nothing depends.
         return jnp.where(flag, leaf, leaf) if is_traced(leaf) else leaf
 
@@ -164,7 +164,7 @@ def _level_of_user() -> int:
     level = 0
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame = frame.f_back
-        level = level + 1
+        level += 1
     return level
 
 

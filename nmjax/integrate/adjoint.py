@@ -13,12 +13,12 @@ Griewank and Walther's Revolve, so that memory does not grow with the run.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule, jvp_of, restrict
 from nmjax._jax.primitives import unvmap_max
@@ -33,7 +33,7 @@ from nmjax.integrate.schedule import (
     padded,
     read,
 )
-from nmjax.integrate.stepper import Step, StepInterval
+from nmjax.integrate.stepper import StepInterval, StepOutcome
 from nmjax.integrate.stepping import integrate_adaptively, stepper_of
 
 
@@ -57,12 +57,13 @@ class AdaptiveLoop(DerivativeRule):
     is_used: Solution | None = None
 
     def value(self, args: Args) -> Solution:
-        return integrate_adaptively(*args, keep_log=False)[0]
+        solution, _ = integrate_adaptively(*args, keep_log=False)
+        return solution
 
     def forms(self, args: Args) -> Solution:
         ode, ts, options = args
         final = jax.eval_shape(ode.initial) if options.keeps_final else None
-        count: Any = jax.ShapeDtypeStruct((), ts.dtype)
+        count = jax.eval_shape(lambda: jnp.zeros((), ts.dtype))
         return Solution(output_forms(ode, len(ts)), count, count, final)
 
     def record(self, args: Args) -> tuple[Solution, Log | None]:
@@ -79,11 +80,12 @@ class AdaptiveLoop(DerivativeRule):
         def replay(args: Args) -> Solution:
             ode, ts, options = args
 
-            def substep(_: Any, carry: tuple[Snapshot, Outputs]) -> tuple[Snapshot, Outputs]:
-                point, interval, step = _repeat(args, residuals, carry[0])
-                return point, carry[1].extend(
-                    ode, padded(ts), block_size(ts), interval, step.values
-                )
+            def substep(
+                _number: Array, carry: tuple[Snapshot, Outputs]
+            ) -> tuple[Snapshot, Outputs]:
+                point, outputs = carry
+                after, interval, step = _repeat(args, residuals, point)
+                return after, outputs.extend(ode, padded(ts), block_size(ts), interval, step.values)
 
             first = Snapshot.first(ode.initial()), Outputs.empty(ode, ts)
             last, outputs = jax.lax.fori_loop(0, residuals.substeps, substep, first)
@@ -108,18 +110,20 @@ class AdaptiveLoop(DerivativeRule):
         self, args: Args, perturbed: PyTree[bool], log: Log, cotangent: Solution
     ) -> PyTree:
         ode, ts, options = args
+        # The outputs are read backward in blocks, the first of which may reach before the start.
         weights = jax.tree.map(
             lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(block_size(ts), 0)]), cotangent.outputs
         )
 
-        def reverse_step(carry: tuple[_Adjoint, History]) -> tuple[_Adjoint, History]:
-            adjoint, history = carry
-            history = _recompute(args, log, history, adjoint.index)
-            dense_step = history.tape.item(jnp.argmax(history.tape.items.holds(adjoint.index)))
+        def reverse_step(carry: _Backward) -> _Backward:
+            index = carry.adjoint.index
+            history = _recompute(args, log, carry.history, index)
+            dense_step = history.tape.item(jnp.argmax(history.tape.items.holds(index)))
             reverse = partial(_reverse_substep, args, perturbed, log, weights, dense_step)
-            return jax.lax.while_loop(
-                lambda x: x.index >= dense_step.index, reverse, adjoint
-            ), history
+            adjoint = jax.lax.while_loop(
+                lambda x: x.index >= dense_step.index, reverse, carry.adjoint
+            )
+            return _Backward(adjoint, history)
 
         start, start_vjp = jax.vjp(*restrict(lambda args: args.ode.initial(), args, perturbed))
         if self.reuses_history:
@@ -130,7 +134,8 @@ class AdaptiveLoop(DerivativeRule):
         last = _Adjoint(
             log.substeps - 1, jnp.int32(len(ts)), cotangent.final or _zeros(start), for_args
         )
-        first, _ = jax.lax.while_loop(lambda x: x[0].index >= 0, reverse_step, (last, history))
+        at_end = _Backward(last, history)
+        first = jax.lax.while_loop(lambda x: x.adjoint.index >= 0, reverse_step, at_end).adjoint
         return _add(first.for_args, *start_vjp(first.for_state))
 
 
@@ -141,6 +146,22 @@ class _Adjoint(NamedTuple):
     unread: Int[Array, ""]
     for_state: State
     for_args: PyTree
+
+
+class _Backward(NamedTuple):
+    """The state of the loop that goes back over the steps."""
+
+    adjoint: _Adjoint
+    history: History
+
+
+class _Gathering(NamedTuple):
+    """The outputs that are still unread, and the cotangents that the others have given."""
+
+    unread: Int[Array, ""]
+    for_args: PyTree
+    for_interval: StepInterval
+    for_values: PyTree
 
 
 def _reverse_substep(
@@ -174,8 +195,8 @@ def _reverse_substep(
     def block_before(ts: Array, unread: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(jnp.append(jnp.full(size, -1.0), ts), unread, size)
 
-    def reverse_block(carry: tuple) -> tuple:
-        unread, sums = carry
+    def reverse_block(last: _Gathering) -> _Gathering:
+        unread = last.unread
         is_inside = block_before(ts, unread) >= start
 
         def outputs(active: PyTree, interval: StepInterval, values: PyTree) -> PyTree:
@@ -188,28 +209,34 @@ def _reverse_substep(
         weight = jax.tree.map(
             lambda x: is_inside * jax.lax.dynamic_slice_in_dim(x, unread, size, -1), weights
         )
-        sums = _add(sums, jax.vjp(outputs, active, interval, values)[1](weight))
-        return unread - jnp.sum(is_inside, dtype=jnp.int32), sums
+        _, outputs_vjp = jax.vjp(outputs, active, interval, values)
+        for_args, for_interval, for_values = outputs_vjp(weight)
+        return _Gathering(
+            unread - jnp.sum(is_inside, dtype=jnp.int32),
+            _add(last.for_args, for_args),
+            _add(last.for_interval, for_interval),
+            _add(last.for_values, for_values),
+        )
 
-    unread, (for_args, for_interval, for_values) = jax.lax.while_loop(
-        lambda carry: unvmap_max(block_before(ts, carry[0])[-1] >= start),
-        reverse_block,
-        (unread, (for_args, _zeros(interval), _zeros(values))),
-    )
-    from_substep, for_state = substep_vjp((for_state, for_interval, for_values))
-    return _Adjoint(index - 1, unread, for_state, _add(for_args, from_substep))
+    def has_output_inside(last: _Gathering) -> Bool[Array, ""]:
+        return unvmap_max(block_before(ts, last.unread)[-1] >= start)
+
+    nothing = _Gathering(unread, for_args, _zeros(interval), _zeros(values))
+    gathered = jax.lax.while_loop(has_output_inside, reverse_block, nothing)
+    from_substep, for_state = substep_vjp((for_state, gathered.for_interval, gathered.for_values))
+    return _Adjoint(index - 1, gathered.unread, for_state, _add(gathered.for_args, from_substep))
 
 
 def _repeat(
-    args: Args, log: Log, point: Snapshot, solved: dict[str, Values] | None = None
-) -> tuple[Snapshot, StepInterval, Step]:
+    args: Args, log: Log, point: Snapshot, known_nodes: dict[str, Values] | None = None
+) -> tuple[Snapshot, StepInterval, StepOutcome]:
+    """Take the logged substep from `point` again."""
     ode, _, options = args
     index, position, state = point
-    interval, after = interval_to(
-        ode, position, advance(position.fraction, log.size_indices[index])[0]
-    )
+    reached = advance(position.fraction, log.size_indices[index]).fraction
+    interval, after = interval_to(ode, position, reached)
     step = stepper_of(options).step(
-        ode, options, state, position.segment, interval, is_replay=True, solved=solved
+        ode, options, state, position.segment, interval, is_replay=True, known_nodes=known_nodes
     )
     return Snapshot(index + 1, after, step.state), interval, step
 
@@ -219,7 +246,7 @@ def _recompute(args: Args, log: Log, history: History, index: Int[Array, ""]) ->
     slots = history.stack.slots
     length = history.tape.slots
 
-    def tape_substep(_: Any, carry: tuple[Snapshot, History]) -> tuple[Snapshot, History]:
+    def tape_substep(_number: Array, carry: tuple[Snapshot, History]) -> tuple[Snapshot, History]:
         point, history = carry
         after, _, step = _repeat(args, log, point)
         reached, substeps = advance(point.position.fraction, log.size_indices[point.index])

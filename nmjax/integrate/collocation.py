@@ -27,7 +27,7 @@ from nmjax._util.precision import epsilon
 from nmjax.integrate.newton import step_inverse
 from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values
 from nmjax.integrate.radau import interpolation, tableau
-from nmjax.integrate.stepper import MIN_FACTOR, Step, StepInterval, Stepper
+from nmjax.integrate.stepper import MIN_FACTOR, StepInterval, StepOutcome, Stepper
 from nmjax.linalg.matrices import max_norm, max_norms, structureless
 
 # Picard's terms grow as (hA)ⁿ/n! before they fall. A step that needs more has lost digits to that.
@@ -47,6 +47,8 @@ _SAFETY = 0.9
 
 
 class _AtNodes(NamedTuple):
+    """The polynomial through these values at the nodes."""
+
     values: PyTree
 
     def at(self, fractions: Float[Array, " points"]) -> PyTree:
@@ -70,9 +72,9 @@ class Collocation(Stepper):
         interval: StepInterval,
         *,
         is_replay: bool = False,
-        solved: dict[str, Values] | None = None,
+        known_nodes: dict[str, Values] | None = None,
         with_substep: bool = False,
-    ) -> Step:
+    ) -> StepOutcome:
         nodes = self.nodes
         start, length, _ = interval
         tolerance = jnp.maximum(_ITERATION_TOLERANCE * options.rtol, 8 * epsilon())
@@ -91,8 +93,8 @@ class Collocation(Stepper):
             is_inverted = options.is_stiff and block.apply is not None
             if not block.is_quadrature:
                 system = _System(block, length, tolerance, is_replay, is_inverted)
-                if solved is not None:
-                    y = system.solved_by(y, solved[name])
+                if known_nodes is not None:
+                    y = system.with_derivatives(y, known_nodes[name])
                 elif is_replay:
                     y = system.solve_differentiably(y)
                 else:
@@ -110,8 +112,11 @@ class Collocation(Stepper):
             return found[name]
 
         values = ode.right_hand_side(start + length * nodes, segment, solve_block)
-        error, gain = (reduce(jnp.fmax, each, 0.0) for each in (errors, gains))
-        step = Step(found, _AtNodes(values), *_judge(error, reduce(jnp.maximum, counts, 0)))
+        # `fmax` passes over NaN, so a block that has failed has no say.
+        error = reduce(jnp.fmax, errors, 0.0)
+        gain = reduce(jnp.fmax, gains, 0.0)
+        is_bad, factor = _judge(error, iterations=reduce(jnp.maximum, counts, 0))
+        step = StepOutcome(found, _AtNodes(values), is_bad, factor)
         if with_substep:
             return step._replace(longest_substep=_longest_substep(ode, options, start, gain))
         return step
@@ -156,8 +161,8 @@ class _System:
     def solve(self, known: Values) -> tuple[Values, Array]:
         """The solution, and the number of iterations."""
         if self.is_inverted:
-            return self._newton(self._integral, False, known)
-        return self._invert(self._integral, tableau().to_modes, tableau().from_modes, known)
+            return self._newton(self._integral, known, is_transposed=False)
+        return self._picard(self._integral, tableau().to_modes, tableau().from_modes, known)
 
     def solve_differentiably(self, known: Values) -> Values:
         into = tableau().from_modes.T
@@ -165,14 +170,14 @@ class _System:
 
         def solve_transposed(_: Callable, known: Values) -> Values:
             if self.is_inverted:
-                return self._newton(self._transposed, True, known)[0]
-            return self._invert(self._transposed, into, back, known)[0]
+                return self._newton(self._transposed, known, is_transposed=True)[0]
+            return self._picard(self._transposed, into, back, known)[0]
 
         return jax.lax.custom_linear_solve(
             self._left_side, known, lambda _, known: self.solve(known)[0], solve_transposed
         )
 
-    def solved_by(self, known: Values, solution: Values) -> Values:
+    def with_derivatives(self, known: Values, solution: Values) -> Values:
         """`solution`, with the derivatives that it has as such."""
         return jax.lax.custom_root(
             lambda y: self._left_side(y) - known,
@@ -191,7 +196,7 @@ class _System:
     def _transposed(self, y: Values) -> Values:
         return jax.linear_transpose(self._integral, y)(y)[0]
 
-    def _newton(self, apply: Callable, is_transposed: bool, known: Values) -> tuple[Values, Array]:
+    def _newton(self, apply: Callable, known: Values, is_transposed: bool) -> tuple[Values, Array]:
         """Newton's iteration, with the block's whole matrix as it is in the middle of the step."""
         inverse, norm = step_inverse(self.block, self.length, known)
         if is_transposed:
@@ -205,20 +210,22 @@ class _System:
 
         return _iterate(improve, known, tolerance, self.is_replay, is_stiff=True)
 
-    def _invert(
+    def _picard(
         self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values
     ) -> tuple[Values, Array]:
+        """Picard's iteration. `into` and `back` lead to the eigenbasis of M and out of it."""
         diagonal = self.block.diagonal
-        stopping = (self.tolerance, self.is_replay)
         if diagonal is None:
-            return _iterate(lambda y: known + apply(y), known, *stopping, is_stiff=False)
+            return _iterate(
+                lambda y: known + apply(y), known, self.tolerance, self.is_replay, is_stiff=False
+            )
         damping = fusion_barrier(1 / (1 + self.length * diagonal * tableau().eigenvalues))
 
         def improve(y: Values) -> Values:
             change = times_matrix(damping * times_matrix(known + apply(y) - y, into), back)
             return y + (change if jnp.iscomplexobj(y) else change.real)
 
-        return _iterate(improve, known, *stopping, is_stiff=True)
+        return _iterate(improve, known, self.tolerance, self.is_replay, is_stiff=True)
 
 
 class _Iteration(NamedTuple):
@@ -232,6 +239,14 @@ class _Iteration(NamedTuple):
     y: Values
     passes: Int[Array, ""]
     progress: Float[Array, "2"]
+
+    @property
+    def change(self) -> Float[Array, ""]:
+        return self.progress[0]
+
+    @property
+    def needed(self) -> Float[Array, ""]:
+        return self.progress[1]
 
 
 def _iterate(
@@ -248,7 +263,6 @@ def _iterate(
     sample = np.s_[..., :: (guess.shape[-1] - 1) // 3]
 
     def repeat(last: _Iteration) -> _Iteration:
-        last_change, needed = last.progress
         passes = last.passes + 1
         old = fusion_barrier(last.y[sample])
         better = fusion_barrier(improve(last.y))
@@ -259,17 +273,18 @@ def _iterate(
             change = max_norm(better[sample] - old)
             scale = size
         # Changes that shrink by a ratio q leave q/(1 − q) of the last, under 3q while q < 2/3.
-        left = change * jnp.fmin(1, 3 * change / last_change)
+        left = change * jnp.fmin(1, 3 * change / last.change)
         # NaN compares false, so a member of a batch that has failed holds nobody back.
         more = jnp.where(change > _DIVERGED * size, limit + 1, passes + 1)
-        needed = jnp.where((needed == passes) & (left > tolerance * scale), more, needed)
+        needed = jnp.where((last.needed == passes) & (left > tolerance * scale), more, last.needed)
         # After the first pass of a stiff block, the change says nothing of the rate of convergence.
         change = jnp.where(passes == 1, 0, change) if is_stiff else change
         return _Iteration(better, passes, jnp.stack([change, needed]))
 
     def goes_on(last: _Iteration) -> Bool[Array, ""]:
-        return unvmap_max(last.progress[1] == last.passes + 1) & (last.passes < limit)
+        return unvmap_max(last.needed == last.passes + 1) & (last.passes < limit)
 
-    last = while_in_rounds(goes_on, repeat, _Iteration(guess, jnp.int32(0), jnp.array([0.0, 1])))
-    needed = last.progress[1]
-    return (jnp.where(needed > limit, jnp.nan, last.y) if is_replay else last.y), needed
+    first = _Iteration(guess, passes=jnp.int32(0), progress=jnp.array([0.0, 1]))
+    last = while_in_rounds(goes_on, repeat, first)
+    solution = jnp.where(last.needed > limit, jnp.nan, last.y) if is_replay else last.y
+    return solution, last.needed

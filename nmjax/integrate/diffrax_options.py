@@ -9,31 +9,34 @@ import lineax
 from nmjax._util.fields import with_fields
 from nmjax.integrate.guarded_lu import GuardedLU
 
+Solver = diffrax.AbstractSolver
+Adjoint = diffrax.AbstractAdjoint
+
 # Their dense output is nearly of the order of their steps. The others must step onto each output.
 _INTERPOLATE_WELL = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
 
 
-def unwrapped(solver: Any) -> Any:
+def unwrapped(solver: Solver) -> Any:
     """The solver inside wrappers such as `HalfSolver`."""
     return unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
 
 
-def is_implicit(solver: Any) -> bool:
+def is_implicit(solver: Solver) -> bool:
     return isinstance(unwrapped(solver), diffrax.AbstractImplicitSolver)
 
 
-def is_imex(solver: Any) -> bool:
+def is_imex(solver: Solver) -> bool:
     """Whether the solver takes an explicit and an implicit term."""
     structure = solver.term_structure
     is_pair = get_origin(structure) is diffrax.MultiTerm and is_implicit(solver)
     return is_pair and len(get_args(get_args(structure)[0])) == 2
 
 
-def interpolates_well(solver: Any) -> bool:
+def interpolates_well(solver: Solver) -> bool:
     return isinstance(solver, _INTERPOLATE_WELL)
 
 
-def require_supported(solver: Any, adjoint: Any) -> None:
+def require_supported(solver: object, adjoint: object) -> None:
     """Refuse a `solver` or an `adjoint` that could not give a result with a known error."""
     if solver is None:
         raise ValueError(
@@ -68,7 +71,7 @@ def require_supported(solver: Any, adjoint: Any) -> None:
         )
 
 
-def compatible(solver: Any, adjoint: Any) -> tuple[Any, Any]:
+def compatible(solver: Solver, adjoint: Adjoint) -> tuple[Solver, Adjoint]:
     """The solver and the adjoint, in a form in which diffrax takes them together."""
     linear_solver = getattr(getattr(unwrapped(solver), "root_finder", None), "linear_solver", None)
     if isinstance(linear_solver, lineax.AutoLinearSolver | lineax.LU):
@@ -97,7 +100,7 @@ class _Opaque(eqx.Module):
         return getattr(self.__dict__["solver"], name)
 
 
-def forward_adjoint(adjoint: Any) -> Any:
+def forward_adjoint(adjoint: Adjoint | None) -> Adjoint:
     """The adjoint with which to take a Jacobian-vector product."""
     if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
         raise ValueError(
@@ -107,7 +110,7 @@ def forward_adjoint(adjoint: Any) -> Any:
     return diffrax.ForwardMode() if adjoint is None else adjoint
 
 
-def reverse_adjoint(adjoint: Any) -> Any:
+def reverse_adjoint(adjoint: Adjoint | None) -> Adjoint:
     """The adjoint with which to take a vector-Jacobian product."""
     if isinstance(adjoint, diffrax.ForwardMode):
         raise ValueError(

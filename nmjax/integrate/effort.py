@@ -30,7 +30,7 @@ class Effort(NamedTuple):
         return cls(jnp.asarray(min(max_steps, 1 / epsilon()), float))
 
     @property
-    def has_say(self) -> Bool[Array, ""]:
+    def is_active(self) -> Bool[Array, ""]:
         return self.left > 0
 
     @property
@@ -43,4 +43,4 @@ class Effort(NamedTuple):
         most = unvmap_max(demand)
         share = jnp.where(demand >= most, 1, demand / most)
         used = jnp.where(share > _LEAST_SHARE, share * steps, 0)
-        return Effort(jnp.where(self.has_say, self.left - used, -jnp.inf))
+        return Effort(jnp.where(self.is_active, self.left - used, -jnp.inf))

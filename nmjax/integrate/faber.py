@@ -29,7 +29,7 @@ from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, SpectralBounds, State, Values
-from nmjax.integrate.stepper import MIN_FACTOR, Step, StepInterval, Stepper
+from nmjax.integrate.stepper import MIN_FACTOR, StepInterval, StepOutcome, Stepper
 
 # The error in a mode that the solution does not hold may be ten times that of the solution. It
 # matters to derivatives, and keeps rounding from growing.
@@ -44,6 +44,7 @@ class Ellipse(NamedTuple):
     """The ellipse of one step.
 
     Attributes:
+        a, r, q: The constants of z(w) = −a + r (w + q/w).
         radius, angle: Those of its corner, the w of the fastest oscillation that hardly decays.
     """
 
@@ -55,9 +56,9 @@ class Ellipse(NamedTuple):
 
     @classmethod
     def around(cls, bounds: SpectralBounds, length: Float[Array, ""], degree: int) -> "Ellipse":
-        a, b, phase = stop_gradient(
-            (bounds.decay * length / 2, bounds.frequency * length, bounds.slow_frequency * length)
-        )
+        a = stop_gradient(bounds.decay * length / 2)
+        b = stop_gradient(bounds.frequency * length)
+        phase = stop_gradient(bounds.slow_frequency * length)
         # A short step gets a wider ellipse, which leaves no mode far outside it.
         b = jnp.maximum(b, degree / 8)
         r = (a + b) / 2
@@ -67,7 +68,8 @@ class Ellipse(NamedTuple):
         y = phase / (2 * r)
         real = x**2 - y**2 - q
         modulus = jnp.sqrt(real**2 + (2 * x * y) ** 2)
-        x, y = (z + jnp.sqrt(abs(modulus + sign * real) / 2) for z, sign in ((x, 1), (y, -1)))
+        x += jnp.sqrt(abs(modulus + real) / 2)
+        y += jnp.sqrt(abs(modulus - real) / 2)
         return cls(a, r, q, jnp.sqrt(x**2 + y**2), jnp.arctan2(y, x))
 
     def coefficients(
@@ -84,20 +86,21 @@ class Ellipse(NamedTuple):
         waves = np.vstack([f(angles[:, None] * orders) for f in (np.cos, np.sin)]) / len(angles)
         found = matmul(values, jnp.asarray(waves)) * radius ** (-1.0 * orders)
         # The steady state lasts for ever, so any error at z = 0 would add up over all the steps.
-        at_zero = self.at_zero(degree) * (orders > 0)
+        at_zero = jnp.where(orders > 0, self.at_zero(degree), 0)
         return jnp.where(orders[:, None] == 0, 1 - jnp.sum(found * at_zero, axis=1), found.T)
 
     def at_zero(self, degree: int) -> Float[Array, " degree+1"]:
         """Each F_k(0)."""
         orders = np.arange(degree + 1.0)
-        return self.q**orders + (orders > 0)
+        # z = 0 at w = 1. F_0 is one, and not the two of the general formula.
+        return self.q**orders + np.where(orders > 0, 1, 0)
 
     def miss_at_corner(self, coefficients: Float[Array, " degree+1"]) -> Float[Array, ""]:
         """How far this series lies from exp(z) at the corner."""
         a, r, q, radius, angle = self
         orders = np.arange(len(coefficients), dtype=float)
         outer = radius**orders
-        inner = (orders > 0) * (q / radius) ** orders
+        inner = jnp.where(orders > 0, (q / radius) ** orders, 0)
         size = jnp.exp(r * (radius + q / radius) * jnp.cos(angle) - a)
         phase = r * (radius - q / radius) * jnp.sin(angle)
         real = jnp.sum(coefficients * (outer + inner) * jnp.cos(orders * angle))
@@ -113,9 +116,7 @@ class Series(NamedTuple):
 
     def at(self, fractions: Float[Array, " points"]) -> PyTree:
         degree = jax.tree.leaves(self.terms)[0].shape[-1] - 1
-        return self.summed(stop_gradient(self.ellipse).coefficients(degree, fractions))
-
-    def summed(self, coefficients: Float[Array, "degree+1 points"]) -> PyTree:
+        coefficients = stop_gradient(self.ellipse).coefficients(degree, fractions)
         return jax.tree.map(lambda x: times_matrix(x, coefficients), self.terms)
 
 
@@ -154,8 +155,8 @@ class Faber(Stepper):
         segment: Int[Array, ""],
         interval: StepInterval,
         **_: Any,
-    ) -> Step:
-        step = FaberStep(self.degree, ode, state, segment, interval.length, self.bounds)
+    ) -> StepOutcome:
+        step = _FaberStep(self.degree, ode, state, segment, interval.length, self.bounds)
         ((name, missed),) = step.errors.items()
         size = jnp.maximum(abs(state[name]), abs(step.ends[name]))
         error = (missed / (options.atol + options.rtol * size)).max()
@@ -163,10 +164,23 @@ class Faber(Stepper):
         factor = jnp.clip(_SAFETY * error ** (-2 / self.degree), MIN_FACTOR, _MAX_FACTOR)
         nodes = {name: jnp.stack([state[name], y], axis=-1) for name, y in step.ends.items()}
         # A step that passes is not shortened, not even by rounding its length down.
-        return Step(nodes, step.series, error > 1, jnp.maximum(factor, 1.01 * (error <= 1)))
+        factor = jnp.where(error <= 1, jnp.maximum(factor, 1.01), factor)
+        return StepOutcome(nodes, step.series, error > 1, factor)
 
 
-class FaberStep:
+class _Recursion(NamedTuple):
+    """F_k(hL) y, its change from the term before, and the weighted sum of the terms so far.
+
+    XLA updates a term and its change in place, as it would not two terms. They lie flat, since it
+    does not vectorise such an update along a short last axis.
+    """
+
+    change: Array
+    term: Array
+    total: Array
+
+
+class _FaberStep:
     """One step.
 
     Attributes:
@@ -210,7 +224,9 @@ class FaberStep:
         sources = jnp.moveaxis(block.source[..., :-1, None], -2, 0)
         return self._series(name, lambda _, source: source, sources, None)
 
-    def _series(self, name: str, slope: Callable, inputs: Any, observed: Callable | None) -> PyTree:
+    def _series(
+        self, name: str, slope: Callable, inputs: Array | None, observed: Callable | None
+    ) -> PyTree:
         """What is observed of each F_k(hL) y, along the last axis."""
         observed = observed or (lambda y: y)
         a, r, q, *_ = self.ellipse
@@ -220,25 +236,25 @@ class FaberStep:
         gain = self.length / r
         shift = a / r
 
-        # The recursion is carried as a term and its change, which XLA updates in place. They lie
-        # flat, since it does not vectorise such an update along a short last axis.
-        def next_term(carry: tuple[Array, ...], item: tuple) -> tuple[tuple[Array, ...], Array]:
-            change, now, total = carry
+        def next_term(last: _Recursion, item: tuple) -> tuple[_Recursion, PyTree]:
             lag, weight, given = item
-            moved = fusion_barrier(slope(now.reshape(first.shape), given)).ravel()
-            change = fusion_barrier(gain * moved + (shift - 1 - lag) * now + lag * change)
-            after = fusion_barrier(now + change)
-            return (change, after, total + weight * after), observed(after.reshape(first.shape))
+            moved = fusion_barrier(slope(last.term.reshape(first.shape), given)).ravel()
+            change = gain * moved + (shift - 1 - lag) * last.term + lag * last.change
+            change = fusion_barrier(change)
+            term = fusion_barrier(last.term + change)
+            total = last.total + weight * term
+            return _Recursion(change, term, total), observed(term.reshape(first.shape))
 
         flat = first.ravel()
         shape = first.shape[:-1]
-        (change, last, total), terms = jax.lax.scan(
+        last, terms = jax.lax.scan(
             jax.checkpoint(next_term, prevent_cse=False),
-            (flat, flat, weights[0] * flat),
+            _Recursion(change=flat, term=flat, total=weights[0] * flat),
             (lags, weights[1:], inputs),
         )
-        error = abs(weights[-2] * (last - change)) + abs(weights[-1] * last)
-        self.ends[name] = total.reshape(shape)
+        # The last two terms bound those that are left out.
+        error = abs(weights[-2] * (last.term - last.change)) + abs(weights[-1] * last.term)
+        self.ends[name] = last.total.reshape(shape)
         self.errors = self.errors or {name: error.reshape(shape)}
         return jax.tree.map(
             lambda one, rest: jnp.concatenate([one, jnp.moveaxis(rest[..., 0], 0, -1)], axis=-1),
@@ -255,5 +271,6 @@ class FaberStep:
         )
         missed += lasting + abs(self.coefficients[-2:]).sum()
         # NaN comes from a step so long that the exponential overflows, or else from bad input.
-        missed = jnp.where(jnp.isfinite(missed), missed, jnp.isfinite(self.ellipse.r))
-        return _PROBE_SIZE * missed
+        # The first rejects the step. The second must not, or the run would never end.
+        in_place_of_nan = jnp.where(jnp.isfinite(self.ellipse.r), 1.0, 0.0)
+        return _PROBE_SIZE * jnp.where(jnp.isfinite(missed), missed, in_place_of_nan)

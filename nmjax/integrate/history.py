@@ -1,6 +1,6 @@
 """What an integration keeps for its derivatives, in a fixed amount of memory."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nmjax._jax.products import times_matrix
-from nmjax._jax.shelves import Shelf
+from nmjax._jax.tree_buffer import TreeBuffer
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import bytes_of, require_memory_per_member
 from nmjax.integrate.ode import State, Values
@@ -50,14 +50,15 @@ class DenseStep(NamedTuple):
     ) -> tuple[Snapshot, dict[str, Values]]:
         """The start of one of the substeps, and each block at that substep's own nodes."""
         segment, first = self.position
-        start = advance(first, size_index, index - self.index)[0]
-        fractions = start - first + (advance(start, size_index)[0] - start) * nodes
+        start = advance(first, size_index, index - self.index).fraction
+        end = advance(start, size_index).fraction
+        fractions = start - first + (end - start) * nodes
         weights = interpolation(
             fractions / jnp.where(self.reached > first, self.reached - first, 1), nodes
         )
-        solved = {name: times_matrix(y, weights) for name, y in self.nodes.items()}
-        state = {name: y[..., 0] for name, y in solved.items()}
-        return Snapshot(index, Position(segment, start), state), solved
+        at_nodes = {name: times_matrix(y, weights) for name, y in self.nodes.items()}
+        state = {name: y[..., 0] for name, y in at_nodes.items()}
+        return Snapshot(index, Position(segment, start), state), at_nodes
 
 
 class History(NamedTuple):
@@ -67,27 +68,29 @@ class History(NamedTuple):
         stack: Snapshots in order of time, of which the first `height` are in use.
     """
 
-    stack: Shelf[Snapshot]
+    stack: TreeBuffer[Snapshot]
     height: Int[Array, ""]
-    tape: Shelf[DenseStep]
+    tape: TreeBuffer[DenseStep]
 
     @classmethod
     def beginning_at(cls, first: Snapshot, nodes: np.ndarray) -> "History":
         size = bytes_of(first.state.values())
         values = jax.tree.map(lambda y: jnp.zeros((*y.shape, len(nodes)), y.dtype), first.state)
         blank = DenseStep(first.index, first.index, first.position, jnp.zeros(()), values)
-        stack = Shelf.for_items_like(first, min(max(_STACK_BYTES // size, 32), 512))
-        tape = Shelf.for_items_like(blank, min(max(_TAPE_BYTES // (len(nodes) * size), 1), 128))
+        stack = TreeBuffer.for_items_like(first, min(max(_STACK_BYTES // size, 32), 512))
+        tape = TreeBuffer.for_items_like(
+            blank, min(max(_TAPE_BYTES // (len(nodes) * size), 1), 128)
+        )
         return cls(stack.with_item(0, first), jnp.ones((), jnp.int32), tape)
 
-    def of_blocks(self, names: Iterable[str]) -> "History":
+    def of_blocks(self, names: Collection[str]) -> "History":
         """The history of these blocks alone."""
         stack = self.stack.arrays
         tape = self.tape.arrays
-        state, nodes = ({name: x[name] for name in names} for x in (stack.state, tape.nodes))
-        stack = with_fields(self.stack, arrays=stack._replace(state=state))
-        return History(
-            stack, self.height, with_fields(self.tape, arrays=tape._replace(nodes=nodes))
+        stack = stack._replace(state={name: stack.state[name] for name in names})
+        tape = tape._replace(nodes={name: tape.nodes[name] for name in names})
+        return self._replace(
+            stack=with_fields(self.stack, arrays=stack), tape=with_fields(self.tape, arrays=tape)
         )
 
     def taped(self, number: Int[Array, ""], dense_step: DenseStep) -> "History":
@@ -128,5 +131,7 @@ class Log(NamedTuple):
         stack, height, tape = self.history.taped(number, dense_step)
         is_due = (after.index > dense_step.index) & ((number + 1) % tape.slots == 0)
         is_kept = is_due & (height < stack.slots // 2)
-        history = History(stack.with_item(height, after), height + is_kept, tape)
+        # The slot above the top is written every time, which spares a branch.
+        stack = stack.with_item(height, after)
+        history = History(stack, jnp.where(is_kept, height + 1, height), tape)
         return Log(after.index, size_indices, history)

@@ -38,11 +38,13 @@ def tableau() -> Tableau:
 @cache
 def _tableau(size: int) -> Tableau:
     stages = size - 1
+    # The Radau points are the roots of P_n − P_{n−1}, polished by one step of Newton's method.
     radau = np.zeros(size)
     radau[-2:] = -1, 1
     roots = np.sort(legendre.legroots(radau).real)
     roots -= legendre.legval(roots, radau) / legendre.legval(roots, legendre.legder(radau))
     roots[-1] = 1
+    # Each column holds the Legendre coefficients of one Lagrange polynomial.
     lagrange = np.linalg.inv(legendre.legvander(roots, stages - 1))
     weight = (roots[0] + 1) / 2
     integrate = np.zeros((size, size))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax._jax.loops import short_while
 from nmjax._jax.primitives import unvmap_max
@@ -36,6 +36,13 @@ class Position(NamedTuple):
     @classmethod
     def first(cls) -> "Position":
         return cls(jnp.zeros((), jnp.int32), jnp.zeros(()))
+
+
+class Reached(NamedTuple):
+    """The fraction of a segment that is done, and the substeps that were taken to get there."""
+
+    fraction: Float[Array, ""]
+    substeps: Int[Array, ""]
 
 
 def steps_in_segment(ode: Cascade, position: Position, step: Float[Array, ""]) -> Float[Array, ""]:
@@ -65,20 +72,24 @@ def subdivided(
 
 def advance(
     done: Float[Array, ""], size_index: Int[Array, ""], count: Int[Array, ""] | None = None
-) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """The fraction done after one substep or `count`, and how many the segment had room for."""
+) -> Reached:
+    """Take one substep, or as many of `count` as the segment has room for."""
     fraction = jnp.exp2(-size_index.astype(float) / _SIZES_PER_HALVING)
 
-    def one_more(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, taken = carry
+    def one_more(last: Reached) -> Reached:
+        left = 1 - last.fraction
         # The last two substeps share what is left, and 2% more spares a sliver at the end.
-        reached = done + jnp.minimum(fraction, (1 - done) / 2)
-        return jnp.where(1 - done <= 1.02 * fraction, 1, reached), taken + 1
+        reached = last.fraction + jnp.minimum(fraction, left / 2)
+        return Reached(jnp.where(left <= 1.02 * fraction, 1, reached), last.substeps + 1)
 
-    first = done, jnp.zeros((), jnp.int32)
+    first = Reached(done, jnp.zeros((), jnp.int32))
     if count is None:
         return one_more(first)
-    return short_while(lambda x: (x[0] < 1) & (x[1] < count), one_more, first, MAX_SUBSTEPS)
+
+    def goes_on(last: Reached) -> Bool[Array, ""]:
+        return (last.fraction < 1) & (last.substeps < count)
+
+    return short_while(goes_on, one_more, first, MAX_SUBSTEPS)
 
 
 def interval_to(
@@ -91,11 +102,13 @@ def interval_to(
     left = edges[segment]
     right = edges[segment + 1]
     end = jnp.where(is_closing, right, left + reached * (right - left))
+    # The last step takes every output that is left, whatever rounding has done to its time.
     horizon = jnp.where(is_closing & ~(right < edges[-1]), jnp.finfo(end.dtype).max, end)
     interval = StepInterval(
         left + done * (right - left), (reached - done) * (right - left), horizon
     )
-    return interval, Position(segment + is_closing, jnp.where(is_closing, 0, reached))
+    after = Position(jnp.where(is_closing, segment + 1, segment), jnp.where(is_closing, 0, reached))
+    return interval, after
 
 
 def block_size(ts: Float[Array, " times"]) -> int:

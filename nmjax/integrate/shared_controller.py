@@ -68,12 +68,12 @@ class SharedController(diffrax.AbstractStepSizeController):
         def norm(error: PyTree) -> Float[Array, ""]:
             size = jax.lax.stop_gradient(self.controller.norm(error))
             # A member that has met NaN has failed, and has no say either.
-            sizes.append(jnp.where(jnp.isfinite(size) & effort.has_say, size, 0))
+            sizes.append(jnp.where(jnp.isfinite(size) & effort.is_active, size, 0))
             return unvmap_max(sizes[0])
 
         shared = eqx.tree_at(lambda x: getattr(x, "controller", x).norm, self.controller, norm)
         *step, state, result = shared.adapt_step_size(t0, t1, y0, *rest, state)
         results: Any = diffrax.RESULTS
-        result = results.where(unvmap_max(effort.has_say), result, results.max_steps_reached)
+        result = results.where(unvmap_max(effort.is_active), result, results.max_steps_reached)
         effort = effort.after(1, demand=sizes[0] ** (1 / _ORDER))
         return *step, _State(effort, state), result

@@ -1,9 +1,17 @@
 """A step size controller that is not misled by a step which an edge has cut short."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+
+class _State(NamedTuple):
+    """The state of the wrapped controller, and the length of the step that was last asked for."""
+
+    wrapped: PyTree
+    asked: Float[Array, ""]
 
 
 class RememberedSteps(diffrax.AbstractAdaptiveStepSizeController):
@@ -32,7 +40,7 @@ class RememberedSteps(diffrax.AbstractAdaptiveStepSizeController):
 
     def init(self, terms: Any, t0: Any, *rest: Any) -> tuple:  # pyright: ignore
         end, state = self.controller.init(terms, t0, *rest)
-        return end, (state, end - t0)
+        return end, _State(state, end - t0)
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> tuple:  # pyright: ignore
         *others, (state, asked) = rest
@@ -41,4 +49,4 @@ class RememberedSteps(diffrax.AbstractAdaptiveStepSizeController):
         )
         was_cut = is_kept & (t1 - t0 < 0.99 * asked)
         length = jnp.where(was_cut, jnp.maximum(end - start, asked), end - start)
-        return is_kept, start, start + length, jumped, (state, length), result
+        return is_kept, start, start + length, jumped, _State(state, length), result

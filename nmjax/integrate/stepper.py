@@ -27,7 +27,7 @@ class Interpolant(Protocol):
     def at(self, fractions: Float[Array, " points"]) -> PyTree: ...
 
 
-class Step(NamedTuple):
+class StepOutcome(NamedTuple):
     """The outcome of a step.
 
     Attributes:
@@ -77,11 +77,11 @@ class Stepper(ABC):
         interval: StepInterval,
         *,
         is_replay: bool = False,
-        solved: dict[str, Values] | None = None,
+        known_nodes: dict[str, Values] | None = None,
         with_substep: bool = False,
-    ) -> Step:
+    ) -> StepOutcome:
         """Advance every block.
 
-        Only a replay can be differentiated, and it is not judged. `solved` holds the blocks at the
-        nodes, if they are known and only their derivatives are wanted.
+        Only a replay can be differentiated, and it is not judged. `known_nodes` holds the blocks
+        at the nodes, if they are known and only their derivatives are wanted.
         """

@@ -79,12 +79,12 @@ def integrate_adaptively(
     def attempt(progress: _Progress) -> _Progress:
         index, position, state = progress.point
         log = progress.log
-        has_say = progress.effort.has_say
+        is_active = progress.effort.is_active
         count = None
-        wanted = jnp.where(has_say, jnp.minimum(progress.proposal, options.max_step), jnp.inf)
+        wanted = jnp.where(is_active, jnp.minimum(progress.proposal, options.max_step), jnp.inf)
         size_index = size_index_for(ode, position, wanted, stepper.stride)
         if keep_log:
-            longest = jnp.where(has_say, progress.longest_substep, jnp.inf)
+            longest = jnp.where(is_active, progress.longest_substep, jnp.inf)
             finest = size_index_for(ode, position, longest, stepper.stride)
             size_index, count = subdivided(size_index, finest, stepper.stride)
             wanted = jnp.fmin(wanted, longest)
@@ -101,11 +101,11 @@ def integrate_adaptively(
             factor = jnp.where(misses_feature, MIN_FACTOR, factor)
         longest_substep = progress.longest_substep
         if keep_log:
-            substep, _ = interval_to(ode, position, advance(position.fraction, size_index)[0])
+            substep, _ = interval_to(ode, position, advance(position.fraction, size_index).fraction)
             # A step that diverged overstates its gain, so substeps shrink no faster than steps.
             longest_substep = jnp.fmax(step.longest_substep, MIN_FACTOR * substep.length)
             is_bad |= substep.length > _SUBSTEP_SLACK * longest_substep
-        is_good = ~unvmap_max(is_bad & has_say)
+        is_good = ~unvmap_max(is_bad & is_active)
         point = select(is_good, Snapshot(index + substeps, after, step.state), progress.point)
         if log is not None:
             dense_step = DenseStep(index, substeps, position, reached, step.nodes)
@@ -113,12 +113,13 @@ def integrate_adaptively(
         # A step that an edge cut short is no reason to shorten the next one.
         floor = jnp.where(factor < 1, 0, progress.proposal)
         proposal = jnp.maximum(interval.length * factor, floor)
+        # A rejected step holds no outputs.
         interval = interval._replace(horizon=jnp.where(is_good, interval.horizon, -1))
         return _Progress(
             point=point,
             proposal=proposal,
             longest_substep=longest_substep,
-            steps=progress.steps + is_good,
+            steps=jnp.where(is_good, progress.steps + 1, progress.steps),
             effort=progress.effort.after(
                 jnp.where(size_index < LAST_SIZE_INDEX, substeps, jnp.inf),
                 steps_in_segment(ode, position, wanted),
@@ -139,11 +140,12 @@ def integrate_adaptively(
         outputs=Outputs.empty(ode, ts),
         log=Log.beginning_at(first, stepper.nodes, room) if keep_log else None,
     )
-    last = jax.lax.while_loop(
-        lambda x: ~x.is_finished & unvmap_max(x.effort.has_say) & (x.point.index < room),
-        attempt,
-        start,
-    )
+
+    def goes_on(progress: _Progress) -> Bool[Array, ""]:
+        has_room = progress.point.index < room
+        return ~progress.is_finished & unvmap_max(progress.effort.is_active) & has_room
+
+    last = jax.lax.while_loop(goes_on, attempt, start)
     substeps = last.point.index.astype(float)
     unfinished = (~last.is_finished | last.effort.has_dropped_out).astype(float)
     final = last.point.state if options.keeps_final else None

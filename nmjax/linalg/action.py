@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
@@ -37,8 +38,18 @@ class Recording(NamedTuple):
     plan: Plan
 
 
-Operands = tuple[Float[Array, "n n"], Vector]
-Args = tuple[Operands, Recording | None]
+class Operands(NamedTuple):
+    """K and x."""
+
+    generator: Float[Array, "n n"]
+    x: Vector
+
+
+class Args(NamedTuple):
+    """The operands, and their exp(K) x if that is known already."""
+
+    operands: Operands
+    recording: Recording | None
 
 
 def apply_exponential(
@@ -47,10 +58,12 @@ def apply_exponential(
     """exp(K) x for each K, and a recording. Given that, only derivatives are computed."""
     generators = jnp.moveaxis(fusion_barrier(generators), -1, 0)
     if len(x) <= choices().largest_squared:
-        return _by_squaring((generators, x)).T, None
+        return _by_squaring(Operands(generators, x)).T, None
 
     def one(item: tuple[Array, Recording | None]) -> Recording:
-        return Recording(*_Action().with_residuals(((item[0], x), item[1])))
+        generator, known = item
+        value, plan = _Action().with_residuals(Args(Operands(generator, x), known))
+        return Recording(value, plan)
 
     if choices().takes_turns:
         made = jax.lax.map(one, (generators, recording))
@@ -71,7 +84,7 @@ def apply_sparse_exponential(generators: SparseGenerators, x: Vector) -> Float[A
 
     def by_squaring(entries: Float[Array, "slots n"]) -> Vector:
         matrix = jnp.zeros((len(x), len(x))).at[jnp.arange(len(x)), columns].add(entries)
-        return _by_squaring((matrix, x))
+        return _by_squaring(Operands(matrix, x))
 
     return jax.lax.cond(
         plan.is_worthwhile(x),
@@ -98,24 +111,24 @@ class _Action(DerivativeRule):
         return _Action(is_higher_order=True)
 
     def jvp(self, args: Args, perturbed: PyTree[bool], residuals: Plan, tangent: PyTree) -> Vector:
-        plan = plan_for_any_vector(args[0][0], residuals)
-        return jvp_of(lambda args: _follow(args[0], plan), args, perturbed, tangent)
+        plan = plan_for_any_vector(args.operands.generator, residuals)
+        return jvp_of(lambda args: _follow(args.operands, plan), args, perturbed, tangent)
 
     def vjp(
         self, args: Args, perturbed: PyTree[bool], residuals: Plan, cotangent: Vector
     ) -> PyTree:
         # Each term of the derivative pairs one of x with one of the cotangent, so a plan that
         # serves both vectors serves it.
-        generator, x = operands = args[0]
+        operands = args.operands
+        generator, x = operands
         least = plan_for_any_vector(generator, residuals) if self.is_higher_order else residuals
         back = search(generator.T, cotangent, least, keep_terms=True)
         pulled = jax.lax.cond(
             back.plan.is_worthwhile(x),
-            lambda: (_generator_vjp(operands, cotangent, back), back.value),
+            lambda: Operands(_generator_vjp(operands, cotangent, back), back.value),
             lambda: jax.vjp(_by_squaring, operands)[1](cotangent)[0],
         )
-        pairs = zip(pulled, perturbed[0], strict=True)
-        return tuple(y if is_perturbed else None for y, is_perturbed in pairs), None
+        return Args(eqx.filter(pulled, perturbed.operands), None)
 
 
 def _by_squaring(operands: Operands) -> Array:
@@ -125,11 +138,11 @@ def _by_squaring(operands: Operands) -> Array:
 
 def _follow(operands: Operands, plan: Plan) -> Vector:
     def by_series(operands: Operands) -> Vector:
-        series = Series.of(operands[0], plan.parts)
-        x = operands[1]
+        series = Series.of(operands.generator, plan.parts)
+        x = operands.x
         return jax.lax.fori_loop(0, plan.parts, lambda _, y: series.sum(y, plan.order), x)
 
-    return jax.lax.cond(plan.is_worthwhile(operands[1]), by_series, _by_squaring, operands)
+    return jax.lax.cond(plan.is_worthwhile(operands.x), by_series, _by_squaring, operands)
 
 
 def _generator_vjp(operands: Operands, cotangent: Vector, back: Sum) -> Float[Array, "n n"]:
@@ -142,6 +155,7 @@ def _generator_vjp(operands: Operands, cotangent: Vector, back: Sum) -> Float[Ar
 
     def with_later_parts() -> Array:
         backward = Series.of(generator.T, parts)
+        # The cotangent at the end of each part, from the last part to the second.
         ends = jax.lax.fori_loop(
             1,
             parts - 1,
@@ -149,12 +163,14 @@ def _generator_vjp(operands: Operands, cotangent: Vector, back: Sum) -> Float[Ar
             jnp.zeros((max_parts(x), len(x))).at[0].set(cotangent),
         )
 
-        def add_part(i: Array, carry: Operands) -> Operands:
+        def add_part(i: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+            total, y = carry
             terms = backward.sum_adaptively(ends[parts - 1 - i], order, keep_terms=True)[2]
-            y, partners = series.sum_and_partners(carry[1], order)
-            return carry[0] + matmul(fusion_barrier(terms.T), partners), y
+            y, partners = series.sum_and_partners(y, order)
+            return total + matmul(fusion_barrier(terms.T), partners), y
 
-        return jax.lax.fori_loop(1, parts, add_part, (first, y))[0] / parts
+        total, _ = jax.lax.fori_loop(1, parts, add_part, (first, y))
+        return total / parts
 
     return jax.lax.cond(parts > 1, with_later_parts, lambda: first)
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from nmjax._util.precision import epsilon
 
@@ -48,8 +48,17 @@ def _combined(weights: Array, rows: Array, first: Array | int, last: Array) -> A
     return jax.lax.fori_loop(first // height, last // height + 1, add, total)
 
 
-def _orthogonalised(w: Vector, basis: Array, last: Array) -> tuple[Vector, Array, Array]:
-    """What is left of w beside the rows up to `last`, its overlaps with them, and its length."""
+class _GramSchmidt(NamedTuple):
+    """What is left of a vector, its overlaps with the basis, and the length of what is left."""
+
+    rest: Vector
+    overlaps: Inexact[Array, " most"]
+    length: Float[Array, ""]
+    passes_left: Int[Array, ""]
+
+
+def _orthogonalised(w: Vector, basis: Array, last: Array) -> _GramSchmidt:
+    """w without its parts along the rows up to `last`."""
     height = _height(basis)
 
     def without_block(count: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
@@ -60,14 +69,35 @@ def _orthogonalised(w: Vector, basis: Array, last: Array) -> tuple[Vector, Array
         h = jax.lax.dynamic_update_slice(h, _block(h, index, height) + overlaps, [index * height])
         return w - jnp.matmul(overlaps, block, precision="highest"), h
 
-    def one_pass(carry: tuple) -> tuple:
-        w, h = jax.lax.fori_loop(0, last // height + 1, without_block, carry[:2])
+    def one_pass(before: _GramSchmidt) -> _GramSchmidt:
+        blocks = last // height + 1
+        w, h = jax.lax.fori_loop(0, blocks, without_block, (before.rest, before.overlaps))
         length = jnp.linalg.norm(w)
         # A pass that cancels most of w leaves rounding that is not orthogonal. Twice is enough.
-        return w, h, length, jnp.where(length < 0.3 * carry[2], carry[3] + 1, 2)
+        has_cancelled = length < 0.3 * before.length
+        return _GramSchmidt(w, h, length, jnp.where(has_cancelled, before.passes_left - 1, 0))
 
-    first = w, jnp.zeros(len(basis), w.dtype), jnp.linalg.norm(w), jnp.int32(0)
-    return jax.lax.while_loop(lambda carry: carry[3] < 2, one_pass, first)[:3]
+    first = _GramSchmidt(w, jnp.zeros(len(basis), w.dtype), jnp.linalg.norm(w), jnp.int32(2))
+    return jax.lax.while_loop(lambda state: state.passes_left > 0, one_pass, first)
+
+
+class _Arnoldi(NamedTuple):
+    """The state before step j.
+
+    Attributes:
+        v, p: v_j, and p_j(z) for each shift.
+        basis, polynomials: Those of the earlier steps, as rows.
+        columns: The columns of H, as rows.
+        ends: As in `Krylov`.
+    """
+
+    j: Int[Array, ""]
+    v: Vector
+    p: Inexact[Array, " shifts"]
+    basis: Inexact[Array, "most n"]
+    polynomials: Inexact[Array, "most shifts"]
+    columns: Inexact[Array, "most most"]
+    ends: Int[Array, " shifts"]
 
 
 class Krylov(NamedTuple):
@@ -95,27 +125,34 @@ class Krylov(NamedTuple):
         room = _ROWS * (most // _ROWS + 1)
         norm = jnp.linalg.norm(b)
 
-        def step(carry: tuple) -> tuple:
-            j, v, p, basis, values, columns, ends = carry
-            basis = basis.at[j].set(v)
-            values = values.at[j].set(p)
-            w, h, length = _orthogonalised(apply(v), basis, j)
-            q = shifts * p - _combined(h, values, 0, j)
+        def step(last: _Arnoldi) -> _Arnoldi:
+            j = last.j
+            basis = last.basis.at[j].set(last.v)
+            polynomials = last.polynomials.at[j].set(last.p)
+            w, h, length, _ = _orthogonalised(apply(last.v), basis, j)
+            q = shifts * last.p - _combined(h, polynomials, 0, j)
+            # The relative residual of a shift is length / |q|.
             has_ended = (abs(q) * tol >= length) | (j == size - 1)
-            ends = jnp.where((ends < 0) & has_ended, j, ends)
+            ends = jnp.where((last.ends < 0) & has_ended, j, last.ends)
             # Beyond its end, the polynomial of a far shift would overflow.
             p = jnp.where(ends < 0, q / length, 0)
-            columns = columns.at[j].set(h.at[j + 1].set(length))
-            return j + 1, w / length, p, basis, values, columns, ends
+            columns = last.columns.at[j].set(h.at[j + 1].set(length))
+            return _Arnoldi(j + 1, w / length, p, basis, polynomials, columns, ends)
 
-        def goes_on(carry: tuple) -> Array:
-            return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[1][0])
+        def goes_on(last: _Arnoldi) -> Bool[Array, ""]:
+            return (last.j < most) & (last.ends < 0).any() & jnp.isfinite(last.v[0])
 
-        empty = [jnp.zeros((room, n), b.dtype) for n in (size, len(shifts), room)]
-        first = jnp.int32(0), b / jnp.where(norm > 0, norm, 1), jnp.ones(len(shifts), b.dtype)
-        unended = jnp.full(len(shifts), -1, jnp.int32)
-        *_, basis, _, columns, ends = jax.lax.while_loop(goes_on, step, (*first, *empty, unended))
-        return cls(basis, columns.T, norm, ends)
+        first = _Arnoldi(
+            j=jnp.int32(0),
+            v=b / jnp.where(norm > 0, norm, 1),
+            p=jnp.ones(len(shifts), b.dtype),
+            basis=jnp.zeros((room, size), b.dtype),
+            polynomials=jnp.zeros((room, len(shifts)), b.dtype),
+            columns=jnp.zeros((room, room), b.dtype),
+            ends=jnp.full(len(shifts), -1, jnp.int32),
+        )
+        last = jax.lax.while_loop(goes_on, step, first)
+        return cls(last.basis, last.columns.T, norm, last.ends)
 
     def observing(self, a: Vector) -> "Krylov":
         """The same space, whose `solutions` are a · x alone."""
@@ -136,7 +173,8 @@ class Krylov(NamedTuple):
 
         def upward(count: Array, c: Array) -> Array:
             j = last - count
-            return c.at[j].set(jnp.where(j < ends, row(j + 1, c) / H[j + 1, j], j == ends))
+            from_below = row(j + 1, c) / H[j + 1, j]
+            return c.at[j].set(jnp.where(j < ends, from_below, jnp.where(j == ends, 1, 0)))
 
         c = jax.lax.fori_loop(0, last + 1, upward, jnp.zeros((len(H), len(ends)), H.dtype))
         return c, row(jnp.zeros_like(last), c)
@@ -156,8 +194,10 @@ class Krylov(NamedTuple):
         """
         lengths = jnp.append(jnp.diagonal(self.hessenberg, -1), 0)
         last = jnp.where(self.ends[0] < 0, jnp.sum(lengths > 0, dtype=jnp.int32) - 1, self.ends[0])
+        # One column for each Galerkin solution, as if each were a shift with its own end.
         ends = jnp.arange(len(lengths), dtype=jnp.int32)
         c, multiples = self._upward(shift, jnp.where(ends <= last, ends, -1))
+        # A residual is length / multiple. It is kept above rounding, so that it can be inverted.
         lengths = jnp.where(multiples != 0, jnp.maximum(lengths, epsilon() * abs(multiples)), 1)
         gains = multiples / lengths
         c = (c * (gains / lengths)).sum(axis=1) * self.norm / (1 + (gains**2).sum())

@@ -1,5 +1,6 @@
 """A map over a long axis in blocks, which bounds memory and keeps the work in cache."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -23,9 +24,11 @@ def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, size: int) -
     length = len(jax.tree.leaves(inputs)[0])
     if length <= most_at_once(size):
         return function(inputs)
-    size = -(-length // -(-length // size))
-    size = size if size < _LANES else _LANES * -(-size // _LANES)
-    count = -(-length // size)
+    # The blocks are made as even as they can be, so that little is padded.
+    size = math.ceil(length / math.ceil(length / size))
+    if size >= _LANES:
+        size = _LANES * math.ceil(size / _LANES)
+    count = math.ceil(length / size)
 
     def split(x: Array) -> Array:
         padding = [(0, count * size - length)] + [(0, 0)] * (x.ndim - 1)

@@ -47,9 +47,9 @@ def bracket_with(M: Complex[Array, "d d"], sign: int) -> Callable[[Array], Array
     is_complex = M.imag.any()
 
     def apply(x: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        def with_imaginary(y: Array) -> tuple[Array]:
-            return (y + (matmul(x, imaginary.T) + matmul(imaginary, x)).T,)
+        def with_imaginary(y: Array) -> Array:
+            return y + (matmul(x, imaginary.T) + matmul(imaginary, x)).T
 
-        return skipped_unless(is_complex, with_imaginary, matmul(real, x) - matmul(x, real.T))[0]
+        return skipped_unless(is_complex, with_imaginary, matmul(real, x) - matmul(x, real.T))
 
     return apply

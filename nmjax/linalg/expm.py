@@ -5,10 +5,11 @@ This is scaling and squaring of a Taylor polynomial (Moler and Van Loan, SIAM Re
 """
 
 from math import factorial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, PyTree
+from jaxtyping import Array, Inexact, Int, PyTree
 
 from nmjax._jax.derivatives import DerivativeRule
 from nmjax._jax.loops import while_in_rounds
@@ -30,6 +31,13 @@ def halvings(norm: Array) -> Array:
 def one_norm(a: Inexact[Array, "*batch n n"]) -> Array:
     """The largest column sum of each matrix."""
     return jnp.max(jnp.sum(abs(jax.lax.stop_gradient(a)), axis=-2), axis=-1)
+
+
+class _Squaring(NamedTuple):
+    """exp(x) − 1, after x has been doubled `done` times."""
+
+    done: Int[Array, ""]
+    value: Array
 
 
 def _expm1(a: Inexact[Array, "batch n n"]) -> Array:
@@ -54,12 +62,13 @@ def _expm1(a: Inexact[Array, "batch n n"]) -> Array:
     )
 
     # Each member of a `vmap` has its own count: that of a huge one would underflow the others.
-    def squared(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, f = carry
-        return done + 1, jnp.where(done < count, 2 * f + times(f, f), f)
+    def squared(last: _Squaring) -> _Squaring:
+        f = last.value
+        return _Squaring(last.done + 1, jnp.where(last.done < count, 2 * f + times(f, f), f))
 
     most = unvmap_max(count)
-    result = while_in_rounds(lambda carry: carry[0] < most, squared, (jnp.int32(0), result))[1]
+    first = _Squaring(jnp.int32(0), result)
+    result = while_in_rounds(lambda last: last.done < most, squared, first).value
     return jnp.moveaxis(result, -1, 0) if is_unrolled else result
 
 

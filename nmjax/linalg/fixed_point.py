@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from nmjax._jax.factorisations import one_member_at_a_time
 from nmjax._util.precision import epsilon
@@ -26,6 +26,7 @@ _MOST_VECTORS = 1000
 _MOST_PASSES = 16
 # The background can be quadratic in its own first blocks, so its differences are short ones.
 _BACKGROUND_STEP = 0.05
+# The stages, in order. The probe tests that the point is unique before the state is looked for.
 _BACKGROUND, _PROBE, _STATE, _DONE = range(4)
 
 
@@ -37,7 +38,17 @@ class FixedPoint(NamedTuple):
     amplification: Float[Array, ""]
 
 
-def _solved(jacobian: Callable[[Vector], Vector], b: Vector, tol: ArrayLike) -> Vector:
+class _Newton(NamedTuple):
+    """The state between two passes. `residual` is the one that the last pass set out to remove."""
+
+    y: Vector
+    stage: Int[Array, ""]
+    residual: Float[Array, ""]
+    amplification: Float[Array, ""]
+    passes: Int[Array, ""]
+
+
+def _krylov_solve(jacobian: Callable[[Vector], Vector], b: Vector, tol: ArrayLike) -> Vector:
     """x with x − J x = b, or NaN."""
     most = cycle_length(b, _MOST_VECTORS)
     one = jnp.ones(1)
@@ -73,60 +84,72 @@ def fixed_point(
             found = found.at[block].set(jnp.where(size > 0, size, 1))
         return found
 
-    def newton(function: Callable[[Vector], Vector], guess: Vector) -> tuple[Vector, Array]:
-        def one_pass(carry: tuple) -> tuple:
-            y, stage, before, amplification, count = carry
+    def newton(function: Callable[[Vector], Vector], guess: Vector) -> FixedPoint:
+        def one_pass(last: _Newton) -> _Newton:
+            y = last.y
             image = function(y)
             unit = units(image)
             errors = (image - y) / unit
-            error = abs(jnp.where(is_background == (stage == _BACKGROUND), errors, 0)).max()
+            error = abs(jnp.where(is_background == (last.stage == _BACKGROUND), errors, 0)).max()
             # The map is noisy at its own tolerance, so a pass that gains little is the last.
-            is_over = (stage == _PROBE) | ~((error > tol) & (error < before / 3))
-            stage = jnp.where(amplification < largest_amplification, stage + is_over, _DONE)
+            is_over = (last.stage == _PROBE) | ~((error > tol) & (error < last.residual / 3))
+            stage = jnp.where(is_over, last.stage + 1, last.stage)
+            stage = jnp.where(last.amplification < largest_amplification, stage, _DONE)
             moves = is_background == (stage == _BACKGROUND)
             step = jnp.where(stage == _BACKGROUND, _BACKGROUND_STEP, 1)
 
             def jacobian(v: Vector) -> Vector:
-                return moves * (function(y + step * unit * v) - image) / (step * unit)
+                difference = function(y + step * unit * v) - image
+                return moves * difference / (step * unit)
 
-            b = jnp.where(stage == _PROBE, probe, moves * errors)
+            own_errors = moves * errors
+            b = jnp.where(stage == _PROBE, probe, own_errors)
             aim = jnp.where(
                 stage == _PROBE, 1e-4, jnp.maximum(tol / (10 * abs(b).max()), 1e3 * epsilon())
             )
             x = jax.lax.cond(
-                stage < _DONE, lambda: _solved(jacobian, b, jnp.fmin(aim, 0.01)), lambda: 0 * b
+                stage < _DONE,
+                lambda: _krylov_solve(jacobian, b, jnp.fmin(aim, 0.01)),
+                lambda: 0 * b,
             )
             gain = jnp.nan_to_num(jnp.linalg.norm(x) / jnp.linalg.norm(probe), nan=jnp.inf)
             y = jnp.where(stage == _PROBE, y, y + unit * x)
-            amplification = jnp.where(stage == _PROBE, gain, amplification)
-            left = jnp.where(stage == _DONE, abs(errors).max(), abs(moves * errors).max())
-            return y, stage, left, amplification, count + 1
+            amplification = jnp.where(stage == _PROBE, gain, last.amplification)
+            residual = jnp.where(stage == _DONE, abs(errors).max(), abs(own_errors).max())
+            return _Newton(y, stage, residual, amplification, last.passes + 1)
 
-        first = guess, jnp.int32(_BACKGROUND), jnp.array(jnp.inf), jnp.zeros(()), jnp.int32(0)
-        y, _, residual, amplification, _ = jax.lax.while_loop(
-            lambda carry: (carry[1] < _DONE) & (carry[4] < _MOST_PASSES), one_pass, first
+        def goes_on(last: _Newton) -> Bool[Array, ""]:
+            return (last.stage < _DONE) & (last.passes < _MOST_PASSES)
+
+        first = _Newton(
+            y=guess,
+            stage=jnp.int32(_BACKGROUND),
+            residual=jnp.array(jnp.inf),
+            amplification=jnp.zeros(()),
+            passes=jnp.int32(0),
         )
-        return y, jnp.stack([residual, amplification])
+        last = jax.lax.while_loop(goes_on, one_pass, first)
+        return FixedPoint(last.y, last.residual, last.amplification)
 
-    frozen = jax.lax.stop_gradient
-    point, sizes = one_member_at_a_time(
-        lambda y: newton(function, y), frozen(guess), is_frozen=True
+    found = one_member_at_a_time(
+        lambda y: newton(function, y), jax.lax.stop_gradient(guess), is_frozen=True
     )
-    is_unique: Bool[Array, ""] = sizes[1] < largest_amplification
-    unit = units(point)
+    is_unique = found.amplification < largest_amplification
+    unit = units(found.point)
 
     def tangent_solve(change: Callable[[Vector], Vector], b: Vector) -> Vector:
         """`change` is 1 − J, in the units of the blocks."""
 
         def solve(apply: Callable[[Vector], Vector], b: Vector) -> Vector:
-            def own(b: Vector) -> Vector:
-                return _solved(lambda v: v - apply(v), b * is_unique, 100 * tol)
+            def one_member(b: Vector) -> Vector:
+                return _krylov_solve(lambda v: v - apply(v), b * is_unique, 100 * tol)
 
-            return one_member_at_a_time(own, b)
+            return one_member_at_a_time(one_member, b)
 
         return jax.lax.custom_linear_solve(change, b, solve, solve)
 
+    # The point is known already. This only gives it its derivatives.
     scaled = jax.lax.custom_root(
-        lambda x: x - function(unit * x) / unit, point / unit, lambda _, x: x, tangent_solve
+        lambda x: x - function(unit * x) / unit, found.point / unit, lambda _, x: x, tangent_solve
     )
-    return FixedPoint(unit * scaled, *sizes)
+    return found._replace(point=unit * scaled)

@@ -83,7 +83,10 @@ def nested_phi(x: Inexact[Array, "..."], y: Array, gap: Array, phis: tuple[Array
     terms = _NESTED_TERMS
     y_size = squared_modulus(y)
     gap_size = squared_modulus(gap)
-    small_x, small_y = (jnp.where(squared_modulus(z) < (2 * radius) ** 2, z, 0) for z in (x, y))
+    phi_y, phi_gap = phis
+    # Large arguments are kept out of the series, where they could overflow.
+    small_x = jnp.where(squared_modulus(x) < (2 * radius) ** 2, x, 0)
+    small_y = jnp.where(y_size < (2 * radius) ** 2, y, 0)
     # Horner's rule for the series of φ at x and, alongside, for its divided difference.
     partial = [jnp.full_like(x, 1 / factorial(terms))]
     for order in range(terms - 1, 1, -1):
@@ -94,6 +97,6 @@ def nested_phi(x: Inexact[Array, "..."], y: Array, gap: Array, phis: tuple[Array
     # Of the two quotients for a second divided difference, take that with the larger divisor.
     by_gap = gap_size >= y_size
     is_small = jnp.maximum(y_size, gap_size) < radius**2
-    difference = jnp.where(by_gap, phis[0], exp_x * phis[1]) - phi_x
+    difference = jnp.where(by_gap, phi_y, exp_x * phi_gap) - phi_x
     divisor = jnp.where(is_small, 1, jnp.where(by_gap, gap, y))
     return jnp.where(is_small, series, _divide(difference, divisor))

@@ -9,15 +9,16 @@ Once their overlap is lost in rounding, the second one starts again from the lat
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
 
+# The solutions are summed in blocks of this many steps, as far as the arrays are filled.
 _ROWS = 32
 
 Vector = Complex[Array, " n"]
@@ -25,6 +26,52 @@ Vector = Complex[Array, " n"]
 
 def _norm(v: Vector) -> Array:
     return jnp.sqrt((v.real**2 + v.imag**2).sum())
+
+
+def _normalised(v: Vector) -> Vector:
+    return v / jnp.where(_norm(v) > 0, _norm(v), 1)
+
+
+class _Terms(NamedTuple):
+    """One term of each recurrence: in L, in Lᵀ, and the polynomial p_j(z) of each shift."""
+
+    v: Vector
+    w: Vector
+    p: Complex[Array, " shifts"]
+
+
+class _Recurrence(NamedTuple):
+    """The state before step j.
+
+    Attributes:
+        beta, beta_transposed: The weights of the terms `before`, in L and in Lᵀ.
+        overlap: w_j · v_j.
+        observed, bands, ends: As in `Lanczos`.
+    """
+
+    j: Int[Array, ""]
+    now: _Terms
+    before: _Terms
+    beta: Complex[Array, ""]
+    beta_transposed: Complex[Array, ""]
+    overlap: Complex[Array, ""]
+    observed: Complex[Array, "most k"]
+    bands: Complex[Array, "most 3"]
+    ends: Int[Array, " shifts"]
+
+
+class _Substitution(NamedTuple):
+    """The back substitution for each shift, before it finds c_j.
+
+    Attributes:
+        row: Row j + 1 of (z − H) c, without its entry below the diagonal.
+        pending: β_{j+1} c_{j+1}, which belongs to row j.
+        rounding: The size of all terms so far, which bounds the rounding in their sum.
+    """
+
+    row: Complex[Array, " shifts"]
+    pending: Complex[Array, " shifts"]
+    rounding: Float[Array, " shifts"]
 
 
 class Lanczos(NamedTuple):
@@ -53,49 +100,59 @@ class Lanczos(NamedTuple):
     ) -> "Lanczos":
         """From L and Lᵀ, and from b and any vector that overlaps it. `observe` must be linear."""
         room = _ROWS * (most // _ROWS + 1)
-        norm = _norm(starts[0])
+        apply, apply_transposed = maps
+        b, shadow = starts
+        norm = _norm(b)
 
-        def step(carry: tuple) -> tuple:
-            j, (v, w, p), before, lags, overlap, observed, bands, ends = carry
-            v_next, w_next = (
-                apply(x) - lag * old
-                for apply, x, lag, old in zip(maps, (v, w), lags, before, strict=False)
+        def step(last: _Recurrence) -> _Recurrence:
+            now = last.now
+            v = apply(now.v) - last.beta * last.before.v
+            w = apply_transposed(now.w) - last.beta_transposed * last.before.w
+            alpha = (now.w * v).sum() / last.overlap
+            v = v - alpha * now.v
+            w = w - alpha * now.w
+            p = (shifts - alpha) * now.p - last.beta * last.before.p
+            gamma = _norm(v)
+            gamma_transposed = _norm(w)
+            # The relative residual of a shift is γ / |p|.
+            ends = jnp.where((last.ends < 0) & (abs(p) * tol >= gamma), last.j, last.ends)
+            v = v * (1 / gamma)
+            w = w * (1 / gamma_transposed)
+            # Beyond its end, the polynomial of a far shift would overflow.
+            p = jnp.where(ends < 0, p / gamma, 0)
+            overlap = (v * w).sum()
+            ratio = overlap / last.overlap
+            is_lost = ~(abs(overlap) > epsilon() ** 0.85)
+            return _Recurrence(
+                j=last.j + 1,
+                now=_Terms(v, jnp.where(is_lost, v.conj(), w), p),
+                before=now,
+                beta=jnp.where(is_lost, 0, gamma_transposed * ratio),
+                beta_transposed=jnp.where(is_lost, 0, gamma * ratio),
+                overlap=jnp.where(is_lost, 1, overlap),
+                observed=last.observed.at[last.j].set(observe(now.v)),
+                bands=last.bands.at[last.j].set(jnp.array([last.beta, alpha, gamma])),
+                ends=ends,
             )
-            alpha = (w * v_next).sum() / overlap
-            v_next = v_next - alpha * v
-            w_next = w_next - alpha * w
-            gamma = _norm(v_next)
-            length = _norm(w_next)
-            q = (shifts - alpha) * p - lags[0] * before[2]
-            ends = jnp.where((ends < 0) & (abs(q) * tol >= gamma), j, ends)
-            v_next = v_next * (1 / gamma)
-            w_next = w_next * (1 / length)
-            new = (v_next * w_next).sum()
-            kept = (
-                observed.at[j].set(observe(v)),
-                bands.at[j].set(jnp.array([lags[0], alpha, gamma])),
-            )
-            is_lost = ~(abs(new) > epsilon() ** 0.85)
-            lags = tuple(jnp.where(is_lost, 0, x * (new / overlap)) for x in (length, gamma))
-            w_next = jnp.where(is_lost, v_next.conj(), w_next)
-            new = jnp.where(is_lost, 1, new)
-            after = v_next, w_next, jnp.where(ends < 0, q / gamma, 0)
-            return j + 1, after, (v, w, p), lags, new, *kept, ends
 
-        def goes_on(carry: tuple) -> Array:
-            return (carry[0] < most) & (carry[-1] < 0).any() & jnp.isfinite(carry[1][0][0])
+        def goes_on(last: _Recurrence) -> Bool[Array, ""]:
+            return (last.j < most) & (last.ends < 0).any() & jnp.isfinite(last.now.v[0])
 
-        v, w = (x / jnp.where(_norm(x) > 0, _norm(x), 1) for x in starts)
-        first = (v, w, jnp.ones_like(shifts))
-        zero = jnp.zeros((), v.dtype)
-        empty = [jnp.zeros((room, n), v.dtype) for n in (len(observe(v)), 3)]
-        overlap = jnp.where(norm > 0, (v * w).sum(), 1)
-        unended = jnp.full(len(shifts), -1, jnp.int32)
-        last: Any = jax.lax.while_loop(
-            goes_on, step, (jnp.int32(0), first, first, (zero, zero), overlap, *empty, unended)
+        terms = _Terms(_normalised(b), _normalised(shadow), jnp.ones_like(shifts))
+        dtype = terms.v.dtype
+        first = _Recurrence(
+            j=jnp.int32(0),
+            now=terms,
+            before=terms,  # These have no weight.
+            beta=jnp.zeros((), dtype),
+            beta_transposed=jnp.zeros((), dtype),
+            overlap=jnp.where(norm > 0, (terms.v * terms.w).sum(), 1),
+            observed=jnp.zeros((room, len(observe(terms.v))), dtype),
+            bands=jnp.zeros((room, 3), dtype),
+            ends=jnp.full(len(shifts), -1, jnp.int32),
         )
-        *_, observed, bands, ends = last
-        return cls(observed, bands, norm, ends)
+        last = jax.lax.while_loop(goes_on, step, first)
+        return cls(last.observed, last.bands, norm, last.ends)
 
     def leading(self, size: int) -> Array:
         """The first rows and columns of H."""
@@ -107,26 +164,27 @@ class Lanczos(NamedTuple):
         blocks = self.ends.max() // _ROWS + 1
         zero = jnp.zeros_like(shifts)
 
-        def upward(carry: tuple, item: tuple[Array, Array]) -> tuple[tuple, Array]:
-            # `row` is row j + 1 of (z − H) c without its entry below the diagonal.
-            row, pending, rounding = carry
-            j, (beta, alpha, gamma) = item
-            c = jnp.where(j < self.ends, row / gamma, j == self.ends)
-            rounding += (abs(c.real) + abs(c.imag)) * (abs(beta) + abs(alpha) + abs(gamma))
-            return ((shifts - alpha) * c - pending, beta * c, rounding), c
+        def upward(below: _Substitution, item: tuple[Array, Array]) -> tuple[_Substitution, Array]:
+            j, band = item
+            beta, alpha, gamma = band
+            # The coefficient of a shift's last vector is one, and those after it are zero.
+            c = jnp.where(j < self.ends, below.row / gamma, jnp.where(j == self.ends, 1, 0))
+            size = (abs(c.real) + abs(c.imag)) * (abs(beta) + abs(alpha) + abs(gamma))
+            row = (shifts - alpha) * c - below.pending
+            return _Substitution(row, beta * c, below.rounding + size), c
 
-        def block(count: Array, carry: tuple) -> tuple:
+        def block(count: Array, carry: tuple[_Substitution, Array]) -> tuple[_Substitution, Array]:
+            below, total = carry
             first = (blocks - 1 - count) * _ROWS
-            bands, observed = (jax.lax.dynamic_slice_in_dim(x, first, _ROWS) for x in self[1::-1])
-            rows, c = jax.lax.scan(
-                upward, carry[0], (first + jnp.arange(_ROWS), bands), reverse=True
-            )
-            return rows, carry[1] + matmul(c.T, observed)
+            bands = jax.lax.dynamic_slice_in_dim(self.bands, first, _ROWS)
+            observed = jax.lax.dynamic_slice_in_dim(self.observed, first, _ROWS)
+            above, c = jax.lax.scan(upward, below, (first + jnp.arange(_ROWS), bands), reverse=True)
+            return above, total + matmul(c.T, observed)
 
+        bottom = _Substitution(zero, zero, zero.real)
         total = jnp.zeros((len(shifts), self.observed.shape[1]), shifts.dtype)
-        (row, _, rounding), total = jax.lax.fori_loop(
-            0, blocks, block, ((zero, zero, zero.real), total)
-        )
-        is_found = (self.ends >= 0) & (epsilon() ** 0.7 * rounding < abs(row))
-        factors = jnp.where(is_found, self.norm / row, jnp.nan)
+        top, total = jax.lax.fori_loop(0, blocks, block, (bottom, total))
+        is_found = (self.ends >= 0) & (epsilon() ** 0.7 * top.rounding < abs(top.row))
+        # The first row must equal |b|, which fixes the scale of the coefficients.
+        factors = jnp.where(is_found, self.norm / top.row, jnp.nan)
         return jnp.where(self.norm > 0, factors[:, None] * total, 0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from nmjax._jax.factorisations import solve_linear
 from nmjax._jax.products import matmul
@@ -17,6 +17,14 @@ from nmjax.linalg.eigenbasis import Matrix, into_basis
 
 MOST_SQUARINGS = 30
 """These reach a decay that is 1e9 times slower than the fastest frequency."""
+
+
+class _Squaring(NamedTuple):
+    """The first `count` of the powers C, C², C⁴, …, and the next one."""
+
+    powers: Complex[Array, "squarings d d"]
+    power: Matrix
+    count: Int[Array, ""]
 
 
 class Lyapunov(NamedTuple):
@@ -33,18 +41,20 @@ class Lyapunov(NamedTuple):
         shift = abs(K).sum(axis=1).max() / 4
         resolvent = solve_linear(K - shift * eye, eye)
 
-        def squared(carry: tuple[Array, Matrix, Array]) -> tuple[Array, Matrix, Array]:
-            powers, power, count = carry
-            return powers.at[count].set(power), matmul(power, power), count + 1
+        def squared(last: _Squaring) -> _Squaring:
+            powers = last.powers.at[last.count].set(last.power)
+            return _Squaring(powers, matmul(last.power, last.power), last.count + 1)
 
-        powers = jnp.zeros((MOST_SQUARINGS, *K.shape), K.dtype)
-        first = eye + 2 * shift * resolvent
-        powers, _, count = jax.lax.while_loop(
-            lambda carry: (jnp.linalg.norm(carry[1]) > 0.2) & (carry[2] < MOST_SQUARINGS),
-            squared,
-            (powers, first, jnp.zeros((), int)),
+        def goes_on(last: _Squaring) -> Bool[Array, ""]:
+            # The terms that are left out have about the square of this norm.
+            return (jnp.linalg.norm(last.power) > 0.2) & (last.count < MOST_SQUARINGS)
+
+        cayley = eye + 2 * shift * resolvent
+        first = _Squaring(
+            jnp.zeros((MOST_SQUARINGS, *K.shape), K.dtype), cayley, jnp.zeros((), int)
         )
-        return cls(shift, resolvent, powers, count)
+        last = jax.lax.while_loop(goes_on, squared, first)
+        return cls(shift, resolvent, last.powers, last.count)
 
     def solve(self, R: Matrix, is_adjoint: bool) -> Matrix:
         """X, or with `is_adjoint` the X of K†."""

@@ -1,6 +1,7 @@
 """exp(Lt) x for one constant generator at any set of times."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,13 @@ _DIGITS = 50
 _TICK_NORM = 1.2
 _TERMS = 20
 
-_Digits = tuple[Array, Array, Array]
-"""The states so far, the propagator of the next digit, and the ticks that are left."""
+
+class _Digits(NamedTuple):
+    """The states so far, the propagator of the next digit, and the ticks that are left."""
+
+    states: Inexact[Array, "n times"]
+    power: Inexact[Array, "n n"]
+    ticks: Float[Array, " times"]
 
 
 def propagate(
@@ -49,18 +55,20 @@ def propagate(
     def next_term(term: Array, order: Array) -> tuple[Array, Array]:
         return (generator * term).sum(axis=1) * (tick / order), term
 
-    terms = jax.lax.scan(next_term, x, jnp.arange(1.0, _TERMS + 1))[1]
+    _, terms = jax.lax.scan(next_term, x, jnp.arange(1.0, _TERMS + 1))
     states = terms[-1, :, None]
     for term in terms[-2::-1]:
         states = states * remainder + term[:, None]
 
     power = expm1(generator * tick)
-    first = states, power + jnp.eye(len(x)) if keeps_small_values else power, ticks
-    states, _, left_over = _by_digits(keeps_small_values, first)
-    return jnp.where(left_over > 0, jnp.nan, states)
+    if keeps_small_values:
+        power = power + jnp.eye(len(x))
+    done = _by_digits(keeps_small_values, _Digits(states, power, ticks))
+    return jnp.where(done.ticks > 0, jnp.nan, done.states)
 
 
-def _next_digit(keeps_small_values: bool, states: Array, power: Array, ticks: Array) -> _Digits:
+def _next_digit(keeps_small_values: bool, digits: _Digits) -> _Digits:
+    states, power, ticks = digits
     higher = jnp.floor(ticks / 2)
     digit = fusion_barrier(ticks - 2 * higher)
     moved = matmul(power, states)
@@ -71,7 +79,7 @@ def _next_digit(keeps_small_values: bool, states: Array, power: Array, ticks: Ar
         states = states + digit * moved
         square = 2 * power + square
     # Past the last digit, the propagator of a mode that grows would overflow.
-    return states, jnp.where(higher.max() > 0, square, power), higher
+    return _Digits(states, jnp.where(higher.max() > 0, square, power), higher)
 
 
 def _count_digits(ticks: Array) -> Array:
@@ -81,11 +89,11 @@ def _count_digits(ticks: Array) -> Array:
 
 def _by_all_digits(keeps_small_values: bool, first: _Digits) -> _Digits:
     """A scan of fixed length, unlike a while loop, can be differentiated in reverse."""
-    count = _count_digits(first[2])
+    count = _count_digits(first.ticks)
     step = partial(_next_digit, keeps_small_values)
 
     def next_digit(carry: _Digits, place: Array) -> tuple[_Digits, None]:
-        return skipped_unless(place < count, step, *carry), None
+        return skipped_unless(place < count, step, carry), None
 
     return jax.lax.scan(jax.checkpoint(next_digit), first, np.arange(_DIGITS))[0]
 
@@ -95,7 +103,7 @@ def _by_digits(keeps_small_values: bool, first: _Digits) -> _Digits:
     if not choices().tests_freely:
         return _by_all_digits(keeps_small_values, first)
     return jax.lax.fori_loop(
-        0, _count_digits(first[2]), lambda _, x: _next_digit(keeps_small_values, *x), first
+        0, _count_digits(first.ticks), lambda _, x: _next_digit(keeps_small_values, x), first
     )
 
 

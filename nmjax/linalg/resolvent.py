@@ -14,10 +14,9 @@ takes a second space, for y, and serves both modes.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
@@ -25,6 +24,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from nmjax._jax.factorisations import frozen_eigenvalues, lu_factor, lu_solve, one_member_at_a_time
 from nmjax._jax.primitives import batched_like
 from nmjax._jax.products import matmul
+from nmjax._jax.programs import Closure
 from nmjax._util.limits import memory_limit, require_memory
 from nmjax._util.precision import epsilon
 from nmjax.linalg.arnoldi import Krylov
@@ -78,50 +78,58 @@ def resolvent(
         solver = _Solver(None, seeks_poles)
         constants = [L(jnp.eye(len(b)))]
     else:
-        traced = jax.make_jaxpr(L)(jnp.zeros((len(b), 1)))
-        solver = _Solver(traced.jaxpr, seeks_poles)
-        constants = list(map(jnp.asarray, traced.consts))
-    sizes = stop_gradient(jnp.array([tol, scale]))
+        closure, constants = Closure.of(L, jnp.zeros((len(b), 1)))
+        solver = _Solver(closure, seeks_poles)
+    sizes = stop_gradient(_Sizes(jnp.asarray(tol, float), jnp.asarray(scale, float)))
     values, undamped = _overlaps(solver, sizes, constants, a, b, z)
+    # The flag has come through a rule for a derivative, and so as a float.
     return Resolved(values, undamped > 0)
+
+
+class _Sizes(NamedTuple):
+    """The relative residual, and the size of L."""
+
+    tol: Float[Array, ""]
+    scale: Float[Array, ""]
 
 
 @dataclass(frozen=True, eq=False)
 class _Solver:
-    """L as a function of its constants. With no `jaxpr`, they are its matrix."""
+    """L as a function of its constants. With no `closure`, they are its matrix."""
 
-    jaxpr: Any
+    closure: Closure | None
     seeks_poles: bool
     is_transposed: bool = False
 
-    def apply(self, constants: list[Array], x: Vector, tangents: Any = None) -> Vector:
+    def apply(
+        self, constants: list[Array], x: Vector, tangents: list[Array] | None = None
+    ) -> Vector:
         """L x, or with `tangents` of the constants, dL x."""
 
         def linear(constants: list[Array], parts: Array) -> Array:
-            if self.jaxpr is None:
+            if self.closure is None:
                 return matmul(constants[0], parts)
-            return jax.core.eval_jaxpr(self.jaxpr, constants, parts)[0]
+            return self.closure(constants, parts)
 
-        def either(parts: Array) -> Array:
+        def forward(parts: Array) -> Array:
             if tangents is None:
                 return linear(constants, parts)
             return jax.jvp(partial(linear, parts=parts), (constants,), (tangents,))[1]
 
         def transposed(part: Array) -> Array:
-            return jax.vjp(either, jnp.zeros_like(part))[1](part)[0]
+            return jax.vjp(forward, jnp.zeros_like(part))[1](part)[0]
 
         # A last axis of length two would spoil the vectorisation of every kernel.
         parts = jnp.stack([x.real, x.imag])[..., None]
-        return jax.lax.complex(
-            *jax.lax.map(transposed if self.is_transposed else either, parts)[..., 0]
-        )
+        real, imaginary = jax.lax.map(transposed if self.is_transposed else forward, parts)[..., 0]
+        return jax.lax.complex(real, imaginary)
 
     def space(
-        self, sizes: Array, constants: list[Array], b: Vector, z: Array, a: Vector | None = None
+        self, sizes: _Sizes, constants: list[Array], b: Vector, z: Array, a: Vector | None = None
     ) -> "_Space":
         """The space for x, or with `a` for a · x."""
         tol, scale = sizes
-        if self.jaxpr is None:
+        if self.closure is None:
             low = z.imag.min()
             high = z.imag.max()
             centre = jnp.maximum((high - low) / 4, epsilon() ** 0.4 * scale) + 0.5j * (low + high)
@@ -129,7 +137,7 @@ class _Solver:
             inverse = partial(lu_solve, factors, is_transposed=self.is_transposed)
             krylov = Krylov.of(inverse, inverse(b), 1 / (centre - z), tol, _MOST_ORTHOGONAL)
             return _Space(krylov if a is None else krylov.observing(a), centre)
-        maps = partial(self.apply, constants), partial(self.flipped.apply, constants)
+        maps = partial(self.apply, constants), partial(self.transposed.apply, constants)
         # The noise keeps the second recurrence from ending in a smaller space than the first.
         shadow = b.conj() + _NOISE * structureless(b) * jnp.linalg.norm(b) / len(b) ** 0.5
         most = min(MOST_VECTORS, 40 * len(b))
@@ -139,7 +147,7 @@ class _Solver:
         return _Space(Lanczos.of(maps, (b, shadow), observe, z, tol, most), None)
 
     @property
-    def flipped(self) -> "_Solver":
+    def transposed(self) -> "_Solver":
         return replace(self, is_transposed=not self.is_transposed)
 
 
@@ -160,7 +168,8 @@ class _Space(NamedTuple):
         last = jnp.minimum(self.krylov.ends.max(), len(H) - 2)
         is_filled = jnp.arange(len(H)) <= last
         poles = frozen_eigenvalues(jnp.nan_to_num(H) * is_filled[:, None] * is_filled)
-        poles = poles if self.centre is None else self.centre - 1 / (poles + 1e-30)
+        if self.centre is not None:  # These are the eigenvalues of (z₀ − L)⁻¹.
+            poles = self.centre - 1 / (poles + 1e-30)
         is_among = (poles.imag >= z.imag.min()) & (poles.imag <= z.imag.max())
         widths, nearest = jax.lax.top_k(jnp.where(is_among, -abs(poles.real), -jnp.inf), _EXAMINED)
         # Rounding also finds modes that b does not hold. A pole's weight shows just beside it.
@@ -174,11 +183,11 @@ class _Space(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _overlaps(
-    solver: _Solver, sizes: Array, constants: list[Array], a: Vector, b: Vector, z: Array
+    solver: _Solver, sizes: _Sizes, constants: list[Array], a: Vector, b: Vector, z: Array
 ) -> tuple[Array, Array]:
     def member(b: Vector) -> tuple[Array, Array]:
         space = solver.space(sizes, constants, b, z, a)
-        is_undamped = solver.seeks_poles and space.has_undamped_line(a, b, z, sizes[1])
+        is_undamped = solver.seeks_poles and space.has_undamped_line(a, b, z, sizes.scale)
         return space.solutions(z)[:, 0], jnp.asarray(is_undamped, float)
 
     return one_member_at_a_time(member, b)
@@ -194,7 +203,7 @@ def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tup
         "Ask for fewer frequencies in one call.",
     )
     x = _solutions(solver, sizes, constants, b, z)
-    y = _solutions(solver.flipped, sizes, constants, a, z)
+    y = _solutions(solver.transposed, sizes, constants, a, z)
 
     def between(x: Vector, y: Vector) -> Array:
         return (y * solver.apply(constants, x, d_constants)).sum()
@@ -202,16 +211,19 @@ def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tup
     change = (y * (db - dz[:, None] * x) + da * x).sum(axis=1)
     change += in_blocks(lambda pair: jax.vmap(between)(*pair), (x, y), _BLOCK)
     # Under `vmap`, JAX needs the flag to be batched here as it is in the value.
-    undamped = zero = batched_like(jnp.zeros(()), stop_gradient(primals))
+    zero = batched_like(jnp.zeros(()), stop_gradient(primals))
+    undamped = zero
     if solver.seeks_poles:
-        undamped = _overlaps(solver, *stop_gradient(primals))[1]
+        _, undamped = _overlaps(solver, *stop_gradient(primals))
     # If y was not found, the value must say so too.
     values = (a * x).sum(axis=1) * jnp.where(jnp.isfinite(y[:, 0]), 1, jnp.nan)
     return (values, undamped), (change, zero)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solutions(solver: _Solver, sizes: Array, constants: list[Array], b: Vector, z: Array) -> Array:
+def _solutions(
+    solver: _Solver, sizes: _Sizes, constants: list[Array], b: Vector, z: Array
+) -> Array:
     return one_member_at_a_time(lambda b: solver.space(sizes, constants, b, z).solutions(z), b)
 
 
@@ -225,12 +237,15 @@ def _solutions_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[Ar
     def change(item: tuple[Vector, Array, Array]) -> Vector:
         x, z, dz = item
         source = db - dz * x + solver.apply(constants, x, d_constants)
-        solve, transposed = [
-            lambda _, b, own=own: _solutions(own, sizes, constants, b, z[None])[0]
-            for own in (solver, solver.flipped)
-        ]
+
+        def solve(by: _Solver, _: Callable, b: Vector) -> Vector:
+            return _solutions(by, sizes, constants, b, z[None])[0]
+
         return jax.lax.custom_linear_solve(
-            lambda v: z * v - solver.apply(constants, v), source, solve, transposed
+            lambda v: z * v - solver.apply(constants, v),
+            source,
+            partial(solve, solver),
+            partial(solve, solver.transposed),
         )
 
     return x, jax.lax.map(change, (x, z, dz))

@@ -33,6 +33,7 @@ def _by_series(angle: Array, size: Array) -> Array:
     half_turns = jnp.floor(angle * (1 / pi) + 0.5)
     # Where rounding has lost the phase, the modulus must still be right.
     rest = jnp.clip(angle - half_turns * _PI_HEAD - half_turns * _PI_TAIL, -1.6, 1.6)
+    # An odd number of half turns changes the sign.
     size = size * (1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2)))
     return jax.lax.complex(size * _series(rest**2, 0), size * rest * _series(rest**2, 1))
 

@@ -27,7 +27,7 @@ from nmjax._util.limits import require_memory
 from nmjax._util.precision import epsilon
 from nmjax.linalg.coordinates import bracket_with, from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
-from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, improved
+from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, restarted_gmres
 from nmjax.linalg.lyapunov import MOST_SQUARINGS, Lyapunov
 from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.methods.blocks import Block, SecondOrderTerms
@@ -134,7 +134,7 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         def attempt(precondition: Callable, length: int, least_gain: float) -> tuple[Vector, Array]:
             near_identity = lambda x: precondition(apply(x))
             target = precondition(b)
-            x, residual = improved(near_identity, target, length, tol, least_gain)
+            x, residual = restarted_gmres(near_identity, target, length, tol, least_gain)
             return x, residual <= jnp.maximum(tol, epsilon() ** 0.6)
 
         def harder() -> tuple[Vector, Array]:

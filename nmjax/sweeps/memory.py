@@ -12,6 +12,7 @@ import jax
 from nmjax._jax.programs import results_of_steps
 from nmjax._util.device import choices, host_bytes, usable_bytes
 from nmjax._util.limits import bytes_of, memory_limit
+from nmjax.sweeps.derivatives import is_inexact
 from nmjax.sweeps.member import Member
 
 # Leaves room for the user's own arrays, and for a failed member's second program.
@@ -27,7 +28,8 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 def parse_bytes(memory: float | str) -> int:
     """The user's `memory`, a number of bytes or a text such as "2 GB"."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgt]?)b)?\s*", str(memory).lower())
-    if not match or (size := int(float(match[1]) * _UNITS[match[2] or ""])) < 1:
+    size = int(float(match[1]) * _UNITS[match[2] or ""]) if match else 0
+    if size < 1:
         raise ValueError(f'`memory` must be a number of bytes or like "2 GB", but got {memory!r}.')
     return size
 
@@ -57,7 +59,9 @@ def default_budget() -> int:
 
 def members_within(budget: int, member: Member, devices: Sequence[object]) -> int:
     """The most members that a chunk should hold, and at least one."""
-    largest = max((bytes_of([x]) for x in results_of_steps(member.program)), default=0)
+    # Large arrays of integers are tables and logs, which all members share.
+    floats = filter(is_inexact, results_of_steps(member.program))
+    largest = max((bytes_of([x]) for x in floats), default=0)
     needed = _COPIES_OF_LARGEST * largest + bytes_of([*member.inputs, *member.outputs])
     if jax.process_count() > 1:  # Every device receives the outputs of all.
         needed += len(devices) * bytes_of(member.outputs)

@@ -163,7 +163,7 @@ def test_a_vmap_adds_up_what_its_gradients_keep(method, what):
 @pytest.mark.slow
 def test_a_gradient_that_cannot_fit_is_refused_before_it_is_compiled():
     value = jax.jit(lambda gap: population(nm.Redfield(), gap))
-    with gpu(memory=2**20):
+    with gpu(memory=2**18):
         assert jax.eval_shape(value, 1.0).shape == ()
         with pytest.raises(ValueError, match="The gradient's tapes would need.*Truncate"):
             jax.eval_shape(jax.grad(value), 1.0)

@@ -1,17 +1,19 @@
 """Slots for pytrees of one form. Their scalars share one array, which is one kernel to write."""
 
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 Item = TypeVar("Item")
 
 
-class Shelf(eqx.Module, Generic[Item]):
-    """Scalars are kept as floats, so an integer must be small enough to be exact as one.
+class TreeBuffer(eqx.Module, Generic[Item]):
+    """A fixed number of slots, each for one pytree.
+
+    Scalars are kept as floats, so an integer must be small enough to be exact as one.
 
     Attributes:
         scalars: A row for each slot.
@@ -20,12 +22,12 @@ class Shelf(eqx.Module, Generic[Item]):
     """
 
     scalars: Float[Array, "slots scalars"]
-    arrays: Any
+    arrays: PyTree
     dtypes: tuple = eqx.field(static=True)
 
     @classmethod
-    def for_items_like(cls, item: Item, slots: int) -> "Shelf[Item]":
-        """A shelf of zeros."""
+    def for_items_like(cls, item: Item, slots: int) -> "TreeBuffer[Item]":
+        """A buffer of zeros."""
         scalars, arrays = _split(item)
         arrays = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), arrays)
         return cls(jnp.zeros((slots, len(scalars))), arrays, tuple(x.dtype for x in scalars))
@@ -45,14 +47,14 @@ class Shelf(eqx.Module, Generic[Item]):
     def item(self, slot: Int[Array, ""] | int) -> Item:
         return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, 0, False), self).items
 
-    def with_item(self, slot: Int[Array, ""] | int, item: Item) -> "Shelf[Item]":
+    def with_item(self, slot: Int[Array, ""] | int, item: Item) -> "TreeBuffer[Item]":
         scalars, arrays = _split(item)
-        new = Shelf(jnp.stack([x.astype(float) for x in scalars]), arrays, self.dtypes)
+        new = TreeBuffer(jnp.stack([x.astype(float) for x in scalars]), arrays, self.dtypes)
         return jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, slot, 0), self, new
         )
 
 
-def _split(item: Any) -> tuple[list[Array], Any]:
+def _split(item: PyTree) -> tuple[list[Array], PyTree]:
     scalars, arrays = eqx.partition(item, lambda x: x.ndim == 0)
     return jax.tree.leaves(scalars), arrays
