@@ -10,6 +10,7 @@ Whoever supplies `solve_block` decides what solving means: a collocation step ov
 once, one evaluation of a Runge-Kutta stage, or the limit t → ∞.
 """
 
+from typing import Any
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -83,7 +84,8 @@ class LinearODE:
         return sum_of(terms) if terms else jnp.zeros_like(y)
 
 
-BlockSolver = Callable[[str, LinearODE], Values]
+# A solver of the methods' own may expect their subclass of `LinearODE`.
+BlockSolver = Callable[[str, Any], Values]
 """Takes a block's name and equation, and returns its values with the times last."""
 
 

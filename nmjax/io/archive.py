@@ -85,16 +85,12 @@ SAVED_CLASSES: dict[str, type] = {
 
 
 def _saved_fields(kind: type) -> list[str]:
-    names = [field.name for field in dataclasses.fields(kind)]
-    # A fit's record is saved as its origins.
-    return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
-
-
-def _names(kind: type) -> list[str]:
     """The attributes that a file holds of a class."""
     if kind is ExtendedState:
         return list(inspect.signature(ExtendedState.__init__).parameters)[1:]
-    return [field.name for field in dataclasses.fields(kind)]
+    names = [field.name for field in dataclasses.fields(kind)]
+    # A fit's record is saved as its origins.
+    return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
 
 
 def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:

@@ -5,6 +5,7 @@ steady state of the global equation has no coherence between unequal levels. On 
 secular dissipator is Redfield's with those coherences dropped.
 """
 
+from nmjax.baths.backend import Values
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -44,7 +45,7 @@ def _negligible() -> float:
     return epsilon() ** 0.7
 
 
-def count_frequencies(levels: Complex[Array, "*batch d d"], problem: Problem) -> int | None:
+def count_frequencies(levels: Values, problem: Problem) -> int | None:
     """The most distinct frequencies of any coupling, if they are few and known. On the host."""
     operators = [x for c in problem.couplings for x in c.operators.values()]
     if problem.dimension <= LARGEST_AS_MATRIX or any(isinstance(x, Driven) for x in operators):

@@ -156,7 +156,7 @@ class Method(Plain):
         return self.name
 
     @property
-    def memory_layout(self) -> Hashable:
+    def memory_layout(self) -> tuple:
         """Plain data on how `prepare` arranged the memory. It returns as `problem.start.layout`."""
         return ()
 

@@ -63,7 +63,7 @@ class ExtendedState(PrintsAsTables, Batchable):
     nu: Complex[Array, "*batch exponents"] = batch_field(1)
     method: str | None = eqx.field(static=True)
     baths: BathLayout = eqx.field(static=True)
-    layout: Hashable = eqx.field(static=True)
+    layout: tuple = eqx.field(static=True)
     dims: tuple[int, ...] | None = eqx.field(static=True)
     error: float
 
@@ -77,7 +77,7 @@ class ExtendedState(PrintsAsTables, Batchable):
         nu: Array,
         method: str | None,
         baths: BathLayout,
-        layout: Hashable = (),
+        layout: tuple = (),
         dims: tuple[int, ...] | None = None,
         error: float = 0.0,
     ) -> None:

@@ -3,6 +3,7 @@
 The spare edges lie after the end of every run, where they cost no step.
 """
 
+from typing import TypeGuard
 from typing import Any
 
 import jax
@@ -42,10 +43,11 @@ class _PaddedWindow(Pulse):
         return self.padded._piece_among(self.pieces, index, t)
 
 
-def is_paddable(node: Any) -> bool:
+def is_paddable(node: object) -> TypeGuard[Paddable]:
     """Whether this is one concrete pulse of a known shape. A subclass may count its pieces."""
-    is_known = type(node) in (PiecewiseConstant, Spline, Fourier)
-    return is_known and not is_traced(node) and np.ndim(node.amplitudes) == 1
+    if not (isinstance(node, Paddable) and type(node) in (PiecewiseConstant, Spline, Fourier)):
+        return False
+    return not is_traced(node) and np.ndim(node.amplitudes) == 1
 
 
 def padded_pulse(pulse: Paddable) -> Pulse:

@@ -185,4 +185,5 @@ def _evolved_entries(
     if is_kept.mean() > _LARGEST_SHARE:
         return None
     blocks = tuple(tuple(np.flatnonzero(block_of == k).tolist()) for k in range(count))
-    return Sector(blocks, Structure.of_entries(len(is_kept), *np.nonzero(is_kept)))
+    rows, columns = np.nonzero(is_kept)
+    return Sector(blocks, Structure.of_entries(len(is_kept), rows, columns))

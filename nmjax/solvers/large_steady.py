@@ -26,7 +26,7 @@ from nmjax._jax.factorisations import frozen_eigh, lu_factor, lu_solve, one_memb
 from nmjax._util.precision import epsilon
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import rounding_of
-from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, improved
+from nmjax.linalg.krylov import SHORTEST_CYCLE, Vector, cycle_length, restarted_gmres
 from nmjax.linalg.lyapunov import Lyapunov
 from nmjax.linalg.matrices import Stack, max_norm, structureless
 from nmjax.methods.blocks import Block
@@ -140,7 +140,7 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
                 return precondition(apply(x))
 
             target = precondition(b)
-            x, residual = improved(near_identity, target, length, tol, least_gain)
+            x, residual = restarted_gmres(near_identity, target, length, tol, least_gain)
             return x, residual <= jnp.maximum(tol, epsilon() ** 0.6)
 
         def harder() -> tuple[Vector, Array]:

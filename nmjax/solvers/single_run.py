@@ -117,9 +117,9 @@ def _truncation_doubts(
         other = run_trial(task, *frozen)
     distance = output_distance(output, other.output, job.problem, other.status.ndim)
     message = (
-        f"The {truncations.order_name} of `chosen` was found for another model or run, and no longer "
-        f"meets its tolerance of {tol:g}: the one before differs by {{size}}. Search again, at the "
-        "hardest point that you need."
+        f"The {truncations.order_name} of `chosen` was found for another model or run, and no "
+        f"longer meets its tolerance of {tol:g}: the one before differs by {{size}}. Search again, "
+        "at the hardest point that you need."
     )
     return [Doubt(distance, _OUTGROWN * tol, Status.NOT_CONVERGED, message)]
 

@@ -89,7 +89,7 @@ class LindbladWorkload(Workload):
 
     @cached_property
     def _jump_rate(self) -> float:
-        """With the true size of any signal. That needs dense operators, which a large model lacks."""
+        """With the true size of any signal, which only dense operators can give."""
         is_small = self.problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
         return self.job.jump_rate if self.problem.is_driven and is_small else 0.0
 

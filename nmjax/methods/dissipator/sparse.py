@@ -1,4 +1,4 @@
-"""`matrix_from_pairs` for operators with few elements, whose matrix then has few entries in a row."""
+"""The dissipator as a sparse matrix, for operators with few elements."""
 
 from functools import lru_cache
 from typing import NamedTuple

@@ -78,7 +78,7 @@ class Depths(Truncations[Hierarchy], Generic[Hierarchy]):
         return with_fields(self._method, depth=order, tol=None)
 
     def trial_at(self, order: int) -> Hierarchy:
-        """All the depths of a small hierarchy have the shape of the deepest, and their own links."""
+        """The depths of a small hierarchy take the shape of the deepest, with their own links."""
         if not self._exponents or self._continues:
             return self.method_at(order)
         runs = 1 if self._problem.request is None else _RUNS_IN_A_REQUEST

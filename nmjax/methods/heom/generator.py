@@ -2,8 +2,6 @@
 
 Each ADO is scaled by Π 1/√(n! s²ⁿ), with s² the size of an exponent's amplitudes. That makes the
 couplings up and down equally strong (Shi et al., J. Chem. Phys. 130, 084105 (2009)). The link
-from nmjax.linalg.structure import Structure
-from nmjax.methods.dissipator.terms import Dissipator
 from ADO n to n + k, of weight w = √(n_k + 1), then adds
 
     to dσ_n/dt:        −i w s_k (A_k σ_{n+k} P + r P σ_{n+k} A_k),
@@ -17,6 +15,9 @@ either parity.
 Only x = Re σ + Im σ is kept of each ADO. Since the conjugate of one ADO is another, y = Re σ − Im σ
 is the transpose of that one's x.
 """
+
+from nmjax.linalg.structure import Structure
+from nmjax.methods.dissipator.terms import Dissipator
 
 from collections.abc import Callable, Sequence
 from functools import cached_property

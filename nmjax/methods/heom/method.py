@@ -86,8 +86,8 @@ class HEOM(BathMethod):
     Attributes:
         depth: The highest level that is kept. Give this or `tol`.
         tol: The error allowed in the entries of the states. nmjax then chooses the exponents of
-            each environment and the truncation, and the result has an `error_estimate`. The result's
-            `chosen` repeats the run with no search, also under `jit`.
+            each environment and the truncation, and the result has an `error_estimate`.
+            The result's `chosen` repeats the run with no search, also under `jit`.
         progress: Whether a search for `tol` that takes a while shows its progress.
 
     References:
@@ -131,7 +131,7 @@ class HEOM(BathMethod):
         return f"HEOM({self.depth})"
 
     @property
-    def memory_layout(self) -> Hashable:
+    def memory_layout(self) -> tuple:
         if self._prepared is None:
             return ()
         return tuple(map(tuple, self._prepared.layout.exponents)), self.depth

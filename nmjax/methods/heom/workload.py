@@ -66,14 +66,14 @@ class HierarchyWorkload(Workload):
             return _Extremes()
         own = [max(x.left, x.right) for x in self.exponents]
         quanta = np.array([max(self.depth // x.cost, 1) for x in self.exponents])
-        decays = np.concatenate([abs(nu.real).max(axis=0) for nu in known])[own]
-        frequencies = np.concatenate([abs(nu.imag).max(axis=0) for nu in known])[own]
+        decays = np.concatenate([abs(np.real(nu)).max(axis=0) for nu in known])[own]
+        frequencies = np.concatenate([abs(np.imag(nu)).max(axis=0) for nu in known])[own]
         slowest = min(abs(nu).min() for nu in known)
         return _Extremes((decays * quanta).max(), (frequencies * quanta).max(), slowest)
 
     @cached_property
     def _motion(self) -> float:
-        """The frequency of the system. A traced H is taken to be as fast as the slowest exponent."""
+        """The frequency of the system. A traced H is taken to move like the slowest exponent."""
         duration, band, _ = self.job.run_scales()
         motion = self._extremes.slowest if np.isnan(band) else band
         return float(np.fmax(motion, _LEAST_RADIANS / duration))

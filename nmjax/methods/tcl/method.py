@@ -77,7 +77,7 @@ class TCL(BathMethod):
         return SECOND_ORDER_MEMORY if self.order == 2 else f"TCL{self.order}"
 
     @property
-    def memory_layout(self) -> Hashable:
+    def memory_layout(self) -> tuple:
         return (tuple(map(tuple, self._exponents)),)
 
     @property
