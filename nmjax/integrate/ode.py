@@ -10,7 +10,6 @@ Whoever supplies `solve_block` decides what solving means: a collocation step ov
 once, one evaluation of a Runge-Kutta stage, or the limit t → ∞.
 """
 
-from typing import Any
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -5,7 +5,6 @@ steady state of the global equation has no coherence between unequal levels. On 
 secular dissipator is Redfield's with those coherences dropped.
 """
 
-from nmjax.baths.backend import Values
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced, nan_unless
+from nmjax.baths.backend import Values
 from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.eigenbasis import into_basis
 from nmjax.linalg.matrices import Stack

@@ -1,6 +1,6 @@
 """The base of all methods. A method holds its equation, so `solve` need not tell them apart."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cache
 from numbers import Real
 from typing import Any, ClassVar, Self, TypeVar

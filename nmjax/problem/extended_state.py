@@ -1,6 +1,5 @@
 """A state together with its memory, from which a run can continue."""
 
-from collections.abc import Hashable
 from typing import cast
 
 import equinox as eqx

@@ -3,8 +3,7 @@
 The spare edges lie after the end of every run, where they cost no step.
 """
 
-from typing import TypeGuard
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np

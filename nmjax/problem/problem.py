@@ -292,3 +292,15 @@ def _as_observables(e_ops: Any) -> Complex[Array, "ops d d"]:
         return sparse_stack(operators)  # pyright: ignore
     operators = [as_dense(x, "e_ops") for x in operators]
     return (jnp if is_traced(operators) else np).stack(operators)  # pyright: ignore
+
+
+def without_fit_records(problem: Problem) -> Problem:
+    """The problem with its fits taken as exact, so that all of one shape share a program."""
+    couplings = []
+    for coupling in problem.couplings:
+        baths = coupling.baths
+        if any(isinstance(bath, ExponentSum) and bath.record is not None for bath in baths):
+            exact = [x.without_record() if isinstance(x, ExponentSum) else x for x in baths]
+            coupling = coupling.with_baths(exact)
+        couplings.append(coupling)
+    return with_fields(problem, couplings=tuple(couplings))

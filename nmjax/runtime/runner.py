@@ -33,7 +33,7 @@ from nmjax.baths.backend import Values
 from nmjax.methods.method import Method
 from nmjax.problem.batches import map_batch
 from nmjax.problem.checks import Check, are_times, pulse_checks, value_checks
-from nmjax.problem.problem import Problem
+from nmjax.problem.problem import Problem, without_fit_records
 from nmjax.runtime.memory import called_within_memory, is_near_limit
 from nmjax.runtime.padding import Padded, padded
 from nmjax.runtime.planning import Program
@@ -97,6 +97,8 @@ def start(task: Task, program: Program, ts: Values | None) -> Running:
     method, problem, _, padding = program.plan
     members = prod(program.batch)
     pending = check_on_host(method, problem, ts, members)
+    # The records of fits are read on the host, and must not decide what is compiled.
+    problem = without_fit_records(problem)
     given = Padded(problem, ts)
     # Inside a larger program, the caller's own shapes decide what is compiled.
     if padding is not None and not is_near_limit(program.needs) and not is_staged():

@@ -100,9 +100,9 @@ def test_a_quench_from_equilibrium_with_the_bath():
 
 
 def test_it_says_what_it_reached_when_memory_runs_out(monkeypatch, capsys):
-    monkeypatch.setattr(nm.methods.heom.method, "_SHARED_SIZE", 0)
-    monkeypatch.setattr(nm.runtime.memory, "_DOUBTED", 0)
-    monkeypatch.setattr(nm.accuracy.convergence, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(nm.methods.heom.depths, "_SHARED_SIZE", 0)
+    monkeypatch.setattr(nm.runtime.memory, "MARGIN", 0)
+    monkeypatch.setattr(nm.solvers.tolerance, "_QUIET_SECONDS", 0)
     monkeypatch.setenv("NMJAX_MEMORY_GIB", "3e-5")
     couplings = [nm.Coupling(SZ, nm.ExponentSum([0.5], [0.3]))]
     with pytest.warns(nm.AccuracyWarning, match="reached an error of about .* GiB"):
@@ -115,7 +115,7 @@ def test_bad_uses_are_named():
     for options in ({}, {"depth": 3, "tol": 1e-3}, {"tol": 0}, {"tol": "tight"}):
         with pytest.raises((TypeError, ValueError), match="`tol`"):
             nm.HEOM(**options)
-    with pytest.raises(TypeError, match=r"nm.HEOM\(found.depth\)"):
+    with pytest.raises(TypeError, match=r"found\.chosen"):
         jax.jit(lambda H: nm.solve(H, job("drude_qubit").exact, UP, [1.0], to(1e-3)))(SX)
 
 

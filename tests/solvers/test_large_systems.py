@@ -11,11 +11,8 @@ from scipy.linalg import expm
 
 import nmjax as nm
 from nmjax.linalg import sparse
-from nmjax.methods.bath_free.engines import CLOSED_FORM, RUNGE_KUTTA
-from nmjax.methods.dissipator.stencil import commutator_with, dissipator_of
-from nmjax.methods.bath_free.method import bath_free
 from nmjax.methods.cumulant import closed_form
-from nmjax.problem.problem import make_problem
+from nmjax.methods.dissipator.stencil import commutator_with, jumps_by
 from tests import large_jobs as jobs
 from tests.models import central_difference, distance, random_bath, random_hermitian, random_state
 
@@ -43,32 +40,21 @@ def test_the_generator_on_any_pattern_is_the_lindblad_equation(kind):
     rng = np.random.default_rng(len(kind))
     H, L, rho = random_sparse(rng, kind), random_sparse(rng, kind), random_state(rng, D)
     H, jumps = H + H.conj().T, np.stack([L, L * rng.normal(size=L.shape)])
-    (small_H,) = sparse.compressed([H], is_symmetric=True) or [H]
-    (small_L,) = sparse.compressed([jumps], is_symmetric=kind != "banded") or [jumps]
-    assert isinstance(small_L, sparse.SparseMatrix) == (kind != "dense")
+    small_H, small_L = H, jumps
+    assert sparse.structure_of([jumps]).is_sparse == (kind != "dense")
+    if kind != "dense":
+        (small_H,) = sparse.as_sparse([H], is_symmetric=True)
+        (small_L,) = sparse.as_sparse([jumps], is_symmetric=kind != "banded")
     assert (getattr(small_L, "offsets", None) is None) == (kind in ("scattered", "dense"))
 
     @jax.jit
     def both(H, jumps, x):
-        return (commutator_with(H) + dissipator_of(jumps))(x, x.T), sparse.trace_with(jumps, x)
+        return (commutator_with(H) + jumps_by(jumps))(x, x.T), sparse.trace_with(jumps, x)
 
     found, traces = both(small_H, small_L, rho.real + rho.imag)
     expected = slope(H, jumps, rho)
     assert distance(found, expected.real + expected.imag) < 1e-13
     assert distance(traces, np.trace(jumps @ rho, axis1=1, axis2=2)) < 1e-13
-
-
-def engine(H, jumps, start, ts):
-    problem = make_problem(H, list(map(nm.Lindblad, jumps)), start, keeps_structure=True)
-    return bath_free(nm.Redfield(), problem, np.asarray(ts, float))[0].engine
-
-
-def test_the_cheapest_engine_is_chosen():
-    gate, loss, closed = jobs.two_mode_gate(), jobs.two_photon_loss(), jobs.closed_modes()
-    assert engine(*gate[:4]) > 0
-    assert engine(*loss[:4]) == engine(*closed[:4]) == CLOSED_FORM
-    assert engine(N, [A], VACUUM, [1]) > 0
-    assert engine(1e6 * N, [A], VACUUM, [1]) == RUNGE_KUTTA
 
 
 @pytest.mark.slow

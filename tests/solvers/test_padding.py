@@ -4,33 +4,34 @@ import jax
 import numpy as np
 import pytest
 from models import LOWER, SX, SZ, UP, distance, lowered_programs, random_bath
+from nmjax.methods.plan import Buckets
+from nmjax.runtime.padding import terms_bucket, times_bucket
 
 import nmjax as nm
-from nmjax._util.capacity import Axis, capacities
 from nmjax.problem.padded_pulses import padded_pulse
 
 H = (SX + SZ) / 2
 
 
-def unpadded(method):
-    """The same equation as a method from outside, which is never padded."""
-    return type("Outside", (type(method),), {"__module__": __name__})()
+class Unpadded(nm.Redfield):
+    """The same equation. It might depend on the grid of times, so it is never padded."""
+
+    def evolve(self, problem, ts):
+        return super().evolve(problem, ts)
 
 
 def model(terms):
     return H, [nm.Coupling(SZ, random_bath(np.random.default_rng(terms), terms, 0.01))]
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_capacities_fit_repeat_and_seldom_change(seed):
-    def capacity(length):
-        return capacities(("test", seed), [Axis("", length, length + 1, 2 * length + 4)])[0]
-
-    lengths = np.random.default_rng(seed).integers(8, 17, 50).tolist()
-    first = list(map(capacity, lengths))
-    assert all(n <= room <= 2 * n + 4 for n, room in zip(lengths, first, strict=True))
-    assert list(map(capacity, lengths)) == first and len(set(first)) <= 2
-    assert capacity(1000) == 1001
+def test_buckets_fit_waste_little_and_are_few():
+    lengths = np.arange(1, 5000)
+    times = np.array([times_bucket(n, numbers=400) for n in lengths.tolist()])
+    assert (times >= lengths).all() and (times <= 1.125 * lengths).all() and len(set(times)) < 90
+    terms = np.array([terms_bucket(n, Buckets.FINE, 1) for n in lengths.tolist()])
+    assert (terms >= lengths).all() and (terms <= 1.25 * lengths + 1).all()
+    assert {terms_bucket(n, Buckets.COARSE, 1) for n in range(1, 33)} == {8, 16, 32}
+    assert terms_bucket(3, Buckets.EXACT, 1) == 3
 
 
 @pytest.mark.parametrize(
@@ -52,7 +53,7 @@ def test_a_padded_run_has_the_steps_and_the_memory_of_a_plain_one():
     H, couplings = model(3)
     couplings = [*couplings, nm.Lindblad(0.1 * LOWER), *model(2)[1]]
     batch, runs = np.stack([H, 2 * H]), []
-    for method in nm.Redfield(), unpadded(nm.Redfield()):
+    for method in nm.Redfield(), Unpadded():
         start = nm.steady_state(batch, couplings).extended
         with lowered_programs() as programs:
             runs.append(nm.solve(SZ, couplings, start, [1.0, 2.0], method, store_final=True))
@@ -73,7 +74,7 @@ def test_a_padded_run_has_the_steps_and_the_memory_of_a_plain_one():
 )
 def test_a_padded_pulse_is_the_same_function(pulse):
     ts = np.linspace(0, 3, 13)
-    padded, plain = jax.jit(lambda *pulses: [p(ts) for p in pulses])(padded_pulse(pulse, 8), pulse)
+    padded, plain = jax.jit(lambda *pulses: [p(ts) for p in pulses])(padded_pulse(pulse), pulse)
     assert distance(padded, plain) < 1e-14 and plain[-1] == 0 and abs(plain).max() > 0.5
 
 

@@ -73,7 +73,7 @@ class BathFree(Method):
         elapsed = ts - problem.t0
         options = self._solver_options(problem, elapsed[-1])
         if self.keeps_operators:
-            kind = LindbladEvolution if problem.ket is None else KetEvolution
+            kind: Callable = LindbladEvolution if problem.ket is None else KetEvolution
             # A series needs a constant generator, which a rotating frame would take from it.
             is_rotating = not isinstance(self._engine, FaberSeries)
             return kind(problem, elapsed[-1], is_rotating, self.is_real).solve(elapsed, options)

@@ -1,5 +1,6 @@
 """The work of a model without baths, on the structure of its own operators."""
 
+from nmjax.baths.backend import Values
 from functools import cached_property
 
 import jax
@@ -72,7 +73,7 @@ class LindbladWorkload(Workload):
         off_diagonal = sum(sparse.row_sums(H) for H in parts) - abs(energies)
         coupling = 2 * max(float(np.max(off_diagonal)), 0)
 
-        def frequencies(matrix: sparse.Matrix) -> np.ndarray:
+        def frequencies(matrix: sparse.Matrix) -> Values:
             """At which its elements turn, in the picture of the diagonal."""
             rows, columns, _ = sparse.entries_of(matrix)
             return energies[rows] - energies[columns] if len(rows) else np.zeros(1)

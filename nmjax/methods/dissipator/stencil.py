@@ -115,7 +115,7 @@ def _merged(terms: list[tuple[Shift, Array]]) -> Weights:
 def _stencil(weights: Weights, x: Coordinates, y: Coordinates) -> list[Coordinates]:
     parts = []
     size = len(x)
-    for is_transposed, source in (Shift(False, x), (True, y)):
+    for is_transposed, source in ((False, x), (True, y)):
         own = {
             (shift.rows, shift.columns): weight
             for shift, weight in weights.items()

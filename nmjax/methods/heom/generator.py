@@ -16,9 +16,6 @@ Only x = Re σ + Im σ is kept of each ADO. Since the conjugate of one ADO is an
 is the transpose of that one's x.
 """
 
-from nmjax.linalg.structure import Structure
-from nmjax.methods.dissipator.terms import Dissipator
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +31,7 @@ from nmjax._jax.products import entries_of, matmul, product, rows_of, sum_of
 from nmjax.integrate.ode import SpectralBounds
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger
+from nmjax.linalg.structure import Structure
 from nmjax.linalg.superoperators import (
     Coordinates,
     Sandwich,
@@ -42,6 +40,7 @@ from nmjax.linalg.superoperators import (
     transposed,
     usable_structure,
 )
+from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
 from nmjax.methods.heom.tables import ADOTables

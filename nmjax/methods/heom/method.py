@@ -1,6 +1,5 @@
 """The hierarchical equations of motion."""
 
-from collections.abc import Hashable
 from functools import lru_cache
 from numbers import Real
 from typing import ClassVar
@@ -205,7 +204,8 @@ class HEOM(BathMethod):
             # Its preconditioner is a matrix on the state.
             require_superoperator(work.problem.dimension, f"The steady state of {self.name}")
             return [GMRES()]
-        is_small = work.sizes.state < _LEAST_SPECIALISED
+        # The search may have run a small hierarchy in the shape of a large one, on any engine.
+        is_small = work.sizes.state < _LEAST_SPECIALISED and self._record is None
         if work.job.goal is Goal.SPECTRUM or self.solver is not None or is_small:
             return super()._engines(work)
         return [Collocation(), ImplicitCollocation(), FaberSeries(), RungeKutta()]

@@ -1,6 +1,5 @@
 """The choice among the time-convolutionless equations."""
 
-from collections.abc import Hashable
 from typing import ClassVar
 
 import equinox as eqx
