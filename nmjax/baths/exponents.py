@@ -19,7 +19,6 @@ from nmjax.baths.record import (
     FitRecord,
     Pattern,
     TracedFit,
-    entries_of,
     stacked_entries,
     window_only,
 )
@@ -100,13 +99,15 @@ class ExponentSum(HashableModule):
     @property
     def origins(self) -> tuple[FitOrigin, ...]:
         """What the fits in this sum stand for. It is empty for an exact sum, or a traced one."""
-        return () if self.record is None else self.record.origins(self.c, self.nu)
+        if self.record is None or is_traced(self.c, self.nu):
+            return ()
+        return self.record.origins(self.c, self.nu) or ()
 
     def with_origins(self, *origins: FitOrigin) -> "ExponentSum":
         """The same sum, marked as a fit."""
-        batch = np.broadcast_shapes(self.c.shape[:-1], self.nu.shape[:-1])
-        entries = [entry for origin in origins for entry in entries_of(origin, batch)]
-        return _with_entries(self, entries, origins)
+        if not origins:
+            return self.without_record()
+        return with_fields(self, record=FitRecord.of_origins(self.c, self.nu, origins))
 
     def without_record(self) -> "ExponentSum":
         """The same sum taken as exact, whose only leaves are `c` and `nu`.
@@ -144,7 +145,10 @@ class ExponentSum(HashableModule):
         costs = [cost for x in (self, other) for cost in x.depth_costs or [1] * x.terms]
         both = ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu), depth_costs=costs)
         entries = _entries(self) + _entries(other)
-        return _with_entries(both, entries, self.origins + other.origins)
+        if not entries:
+            return both
+        origins = self.origins + other.origins
+        return with_fields(both, record=FitRecord.of_entries(both.c, both.nu, entries, origins))
 
     @property
     def reorganisation_energy(self) -> Float[Array, "..."]:
@@ -184,10 +188,9 @@ def recorded_fits(bath: ExponentSum) -> Sequence[FitOrigin | TracedFit]:
     record = bath.record
     if record is None:
         return ()
-    if origins := bath.origins:
+    origins = record.origins(bath.c, bath.nu)
+    if origins is not None:
         return origins
-    if not (is_traced(bath) and record.can_describe(bath.c, bath.nu)):
-        return ()
     return [TracedFit(record, bath.c, bath.nu, index) for index in range(len(record.layouts))]
 
 
@@ -211,18 +214,10 @@ def stacked_sums(baths: Sequence[ExponentSum]) -> ExponentSum:
     # A member may be a shared fit, whose `c` and `nu` broadcast only without the new axis.
     members = [np.broadcast_arrays(bath.c, bath.nu) for bath in baths]
     c, nu = np.stack(members, axis=1)
-    return with_fields(stack, record=FitRecord.of(c, nu, entries))
+    return with_fields(stack, record=FitRecord.of_entries(c, nu, entries))
 
 
 def _entries(bath: ExponentSum) -> list[Entry]:
     """The entries of a sum's record, less those that are known to have lapsed."""
     entries = [] if bath.record is None else bath.record.entries(bath.c, bath.nu)
     return [entry for entry in entries if is_traced(entry.applies) or entry.applies.any()]
-
-
-def _with_entries(
-    bath: ExponentSum, entries: Sequence[Entry], origins: Sequence[FitOrigin] = ()
-) -> ExponentSum:
-    if not entries:
-        return bath.without_record()
-    return with_fields(bath, record=FitRecord.of(bath.c, bath.nu, entries, origins))

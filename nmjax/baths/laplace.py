@@ -38,3 +38,8 @@ def mirrored_transforms(sources: tuple[Source, ...], xp: Namespace = np) -> Tran
     """G of each along a first axis. The second is mirrored, so that its ν are conjugate."""
     first, *others = [laplace_transform(source, xp) for source in sources]
     return lambda z: xp.stack([first(z), *(G(-z.conj()).conj() for G in others)])
+
+
+def unmirrored(values: Values, position: int) -> Values:
+    """Terms that fit the transform at this position in `mirrored_transforms`, for its own source."""
+    return values if position == 0 else values.conj()

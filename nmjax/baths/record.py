@@ -13,8 +13,9 @@ and share a compiled program. The `FitOrigin`s, with their cached tables, ride a
 part as a hint. JAX may hand back the hint of another fit, so it counts only if the vector matches.
 """
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,7 +23,7 @@ import jax
 import numpy as np
 
 from nmjax._util.tracing import is_traced
-from nmjax.baths.backend import Namespace, Values, as_jax, constant, namespace
+from nmjax.baths.backend import Namespace, Tree, Values, as_jax, constant, namespace
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.packing import FitFacts, Layout, origin_of, packed, without_source
 
@@ -55,11 +56,11 @@ class _Hint(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    """The origins that a record gave for these very arrays."""
+    """The origins that a record gave for these very arrays, or None if they cannot be read."""
 
     c: Values
     nu: Values
-    origins: tuple[FitOrigin, ...]
+    origins: tuple[FitOrigin, ...] | None
 
 
 @dataclass(frozen=True)
@@ -68,71 +69,100 @@ class _Static:
     layouts: tuple[Layout, ...]
     hint: _Hint | None = field(default=None, compare=False, repr=False)
 
+    def __hash__(self) -> int:
+        # It is hashed in every call of a solver, and equality tells the rest apart.
+        return self.terms
+
+
+class _Contents(NamedTuple):
+    numbers: Values
+    static: _Static
+
 
 @jax.tree_util.register_pytree_with_keys_class
 class FitRecord:
     """What the fits in a sum of exponentials stand for.
 
     Attributes:
-        numbers: The seal and the entries, `(*batch, length)`. It is None if there are no entries.
         pattern: Which traced exponents are conjugate. No seal could check that while tracing, so it
             is not kept when the record is flattened.
     """
 
-    def __init__(self, numbers: Values, static: _Static, pattern: Pattern | None = None) -> None:
-        self.numbers = numbers
-        self.pattern = pattern
-        self._static = static
-        self._reading: _Reading | None = None
-
-    def tree_flatten(self) -> tuple[tuple[Values], _Static]:
-        return (self.numbers,), self._static
-
-    def tree_flatten_with_keys(self) -> tuple[tuple, _Static]:
-        return ((jax.tree_util.GetAttrKey("numbers"), self.numbers),), self._static
+    def __init__(self, contents: _Contents | None, reading: _Reading | None = None) -> None:
+        """Without `contents`, they are made from the origins in `reading` when first needed."""
+        self.pattern: Pattern | None = None
+        self._made = contents
+        self._first_reading = reading
+        self._last_reading = reading
 
     @classmethod
-    def tree_unflatten(cls, static: _Static, leaves: Sequence[Values]) -> "FitRecord":
-        return cls(leaves[0], static)
-
-    def __repr__(self) -> str:
-        return f"FitRecord(fits={len(self.layouts)})"
+    def of_origins(cls, c: Values, nu: Values, origins: tuple[FitOrigin, ...]) -> "FitRecord":
+        """The record of the sum with these terms, which is a fit with these origins."""
+        if is_traced(c, nu, [_arrays_of(origin) for origin in origins]):
+            c, nu = _frozen((c, nu))
+            origins = tuple(replace(x, **_frozen(_arrays_of(x))) for x in origins)
+        record = cls(None, _Reading(c, nu, origins))
+        if is_traced(c, nu, [_arrays_of(origin) for origin in origins]):
+            # Tracers must be used now, inside their trace.
+            return cls(record._contents)
+        return record
 
     @classmethod
-    def of(
-        cls, c: Values, nu: Values, entries: Sequence[Entry], origins: Sequence[FitOrigin] = ()
+    def of_entries(
+        cls, c: Values, nu: Values, entries: Sequence[Entry], origins: tuple[FitOrigin, ...] = ()
     ) -> "FitRecord":
         """The record of the sum with these terms. `origins` are those behind all the entries."""
-        xp = namespace(c, nu, [(entry.vectors, entry.applies) for entry in entries])
-        pieces = [_seal(xp, c, nu)]
-        for entry in entries:
-            pieces += [xp.where(entry.applies, _APPLIES, 0.0)[..., None], entry.vectors]
-        batch = np.broadcast_shapes(c.shape[:-1], nu.shape[:-1])
-        vector = xp.concatenate([xp.broadcast_to(x, batch + x.shape[-1:]) for x in pieces], -1)
-        numbers = as_jax(constant(xp, vector))
-        hint = _Hint(np.asarray(numbers), tuple(origins)) if origins and xp is np else None
-        record = cls(numbers, _Static(c.shape[-1], tuple(x.layout for x in entries), hint))
-        if hint is not None:
-            record._reading = _Reading(c, nu, hint.origins)
-        return record
+        return cls(_contents_of(c, nu, entries, origins))
 
     @classmethod
     def of_pattern(cls, record: "FitRecord | None", pattern: Pattern) -> "FitRecord":
         """`record`, or one with no entries, together with a pattern."""
-        if record is None:
-            return cls(None, _Static(len(pattern.nu), ()), pattern)
-        return cls(record.numbers, record._static, pattern)
+        empty = _Contents(None, _Static(len(pattern.nu), ()))
+        marked = cls(empty) if record is None else copy.copy(record)
+        marked.pattern = pattern
+        return marked
+
+    @property
+    def _contents(self) -> _Contents:
+        # Most fits that a search makes are dropped before anything flattens them.
+        if self._made is None:
+            assert self._first_reading is not None
+            c, nu, origins = self._first_reading
+            assert origins is not None
+            batch = np.broadcast_shapes(c.shape[:-1], nu.shape[:-1])
+            entries = [entry for origin in origins for entry in _entries_of(origin, batch)]
+            self._made = _contents_of(c, nu, entries, origins)
+        return self._made
+
+    @property
+    def numbers(self) -> Values:
+        """The seal and the entries, `(*batch, length)`. It is None if there is only a pattern."""
+        return self._contents.numbers
 
     @property
     def layouts(self) -> tuple[Layout, ...]:
-        return self._static.layouts
+        return self._contents.static.layouts
+
+    def tree_flatten(self) -> tuple[tuple[Values], _Static]:
+        numbers, static = self._made or self._contents
+        return (numbers,), static
+
+    def tree_flatten_with_keys(self) -> tuple[tuple, _Static]:
+        return ((jax.tree_util.GetAttrKey("numbers"), self.numbers),), self._contents.static
+
+    @classmethod
+    def tree_unflatten(cls, static: _Static, leaves: Sequence[Values]) -> "FitRecord":
+        return cls(_Contents(leaves[0], static))
+
+    def __repr__(self) -> str:
+        return f"FitRecord(fits={len(self.layouts)})"
 
     def can_describe(self, c: Values, nu: Values) -> bool:
         """Whether the shapes agree. A pytree's leaves can be replaced by anything at all."""
         arrays = self.numbers, c, nu
         if not all(eqx.is_array(x) and x.ndim for x in arrays):
             return False
-        terms = self._static.terms
+        terms = self._contents.static.terms
         length = _seal_length(terms) + sum(1 + layout.length for layout in self.layouts)
         return (
             self.numbers.dtype.kind == "f"
@@ -146,7 +176,7 @@ class FitRecord:
             return []
         xp = namespace(self.numbers, c, nu)
         numbers = constant(xp, xp.asarray(self.numbers))
-        start = _seal_length(self._static.terms)
+        start = _seal_length(self._contents.static.terms)
         expected = _seal(xp, c, nu)
         rounding = _SEAL_ROUNDINGS * max(np.finfo(x.dtype).eps for x in (numbers, expected))
         is_sealed = (abs(numbers[..., :start] - expected) <= rounding * abs(expected)).all(-1)
@@ -157,22 +187,24 @@ class FitRecord:
             start += 1 + layout.length
         return entries
 
-    def origins(self, c: Values, nu: Values) -> tuple[FitOrigin, ...]:
-        """The origins of the sum with these terms. There are none while anything is traced."""
-        last = self._reading
-        if last is not None and last.c is c and last.nu is nu:
-            return last.origins
-        if is_traced(self.numbers, c, nu):
-            return ()
-        origins = self._read(c, nu)
-        self._reading = _Reading(c, nu, origins)
-        return origins
+    def origins(self, c: Values, nu: Values) -> tuple[FitOrigin, ...] | None:
+        """The origins of the sum with these terms, or None if their values are traced."""
+        last = self._last_reading
+        if last is None or last.c is not c or last.nu is not nu:
+            last = _Reading(c, nu, self._read(c, nu))
+            self._last_reading = last
+        return last.origins
 
-    def _read(self, c: Values, nu: Values) -> tuple[FitOrigin, ...]:
-        entries = [entry for entry in self.entries(c, nu) if entry.applies.any()]
-        hint = self._static.hint
+    def _read(self, c: Values, nu: Values) -> tuple[FitOrigin, ...] | None:
+        if not self.can_describe(c, nu):
+            return ()
+        record, c, nu = _frozen((self, c, nu))
+        if is_traced(record, c, nu):
+            return None
+        entries = [entry for entry in record.entries(c, nu) if entry.applies.any()]
+        hint = self._contents.static.hint
         is_whole = len(entries) == len(self.layouts) and all(x.applies.all() for x in entries)
-        if is_whole and hint is not None and np.array_equal(hint.vector, self.numbers):
+        if is_whole and hint is not None and np.array_equal(hint.vector, record.numbers):
             return hint.origins
         origins = []
         for layout, vectors, applies in entries:
@@ -204,12 +236,38 @@ class TracedFit(eqx.Module):
         return entry.layout.unpacked(entry.vectors)
 
 
-def entries_of(origin: FitOrigin, batch: tuple[int, ...]) -> list[Entry]:
+def _arrays_of(origin: FitOrigin) -> dict[str, Values]:
+    """The fields of an origin that may be traced."""
+    return {
+        name: getattr(origin, name) for name in ("sources", "c", "nu", "t_max", "error", "area")
+    }
+
+
+def _frozen(tree: Tree) -> Tree:
+    """`tree` with no derivatives. Under a plain `grad`, that leaves it concrete."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def _contents_of(
+    c: Values, nu: Values, entries: Sequence[Entry], origins: tuple[FitOrigin, ...]
+) -> _Contents:
+    xp = namespace(c, nu, [(entry.vectors, entry.applies) for entry in entries])
+    pieces = [_seal(xp, c, nu)]
+    for entry in entries:
+        pieces += [xp.where(entry.applies, _APPLIES, 0.0)[..., None], entry.vectors]
+    batch = np.broadcast_shapes(c.shape[:-1], nu.shape[:-1])
+    vector = xp.concatenate([xp.broadcast_to(x, batch + x.shape[-1:]) for x in pieces], -1)
+    numbers = as_jax(constant(xp, vector))
+    hint = _Hint(np.asarray(numbers), origins) if origins and xp is np else None
+    return _Contents(numbers, _Static(c.shape[-1], tuple(x.layout for x in entries), hint))
+
+
+def _entries_of(origin: FitOrigin, batch: tuple[int, ...]) -> list[Entry]:
     """The entries that describe an origin in a sum of this batch shape.
 
     There is one, unless the sources of a shared fit are of several kinds.
     """
-    xp = namespace(origin.sources, origin.c, origin.nu, origin.t_max, origin.error)
+    xp = namespace(_arrays_of(origin))
     c, nu = xp.broadcast_arrays(xp.asarray(origin.c), xp.asarray(origin.nu))
     rows = c.shape[:-1] if c.size > c.shape[-1] else ()
     c = c.reshape(-1, c.shape[-1])

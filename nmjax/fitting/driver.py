@@ -68,7 +68,7 @@ class FitError(SolverError):
         self.bath = bath
 
 
-def _series(source: Source, terms: int, pade: bool, checked: bool = True) -> ExponentSum:
+def _series(source: Source, terms: int, pade: bool, is_final: bool = True) -> ExponentSum:
     xp = namespace(source)
     bath = series.rational_form(xp, on_host(source) if xp is np else source)
     message = 'The Matsubara and Padé series need `T` > 0. Use method="auto" at T = 0.'
@@ -76,14 +76,14 @@ def _series(source: Source, terms: int, pade: bool, checked: bool = True) -> Exp
     if (thermal := terms - bath.poles.size) < 0:
         raise ValueError(f"`terms` must be at least {bath.poles.size}, for the bath's own poles.")
     c, nu = series.expansion(xp, bath, thermal, pade)
-    if checked and not pade:
+    if is_final and not pade:
         c = series.require_complete(xp, bath, thermal, c)
     found = ExponentSum(as_jax(c), as_jax(nu))
-    return found.with_origins(FitOrigin((source,), c, nu)) if checked else found
+    return found.with_origins(FitOrigin((source,), c, nu))
 
 
 def _series_attempt(target: Target, pade: bool) -> Attempt:
-    return lambda terms: target.scaled(_series(target.sources[0], terms, pade, checked=False))
+    return lambda terms: target.scaled(_series(target.sources[0], terms, pade, is_final=False))
 
 
 _ATTEMPTS: dict[str, Callable[..., Attempt]] = {

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Complex, Float
 from nmjax._jax.primitives import unvmap_max
 from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.packing import FitFacts
-from nmjax.baths.panels import Panels
 from nmjax.baths.sources import correlator
 from nmjax.fitting.error_table import (
     ROW_RATIO,
@@ -23,13 +22,17 @@ from nmjax.fitting.error_table import (
     rows_of_exponents,
     rows_of_window,
 )
+from nmjax.linalg.blocks import in_blocks
 
 Times = Float[Array, " times"]
 Frequencies = Float[Array, " frequencies"]
 Rates = Complex[Array, "times frequencies"]
 
-# A mesh of the window, in shares of its length. It crowds towards zero, where C may diverge.
-_WINDOW_EDGES = np.r_[0.0, 4.0 ** np.arange(-15, -2), np.arange(1, 33) / 32]
+# Cells of the window, in shares of its length. They crowd towards zero, where C may diverge.
+_WINDOW_EDGES = np.r_[
+    0.0, np.geomspace(1e-9, 1 / 32, 128, endpoint=False), np.arange(20, 641) / 640
+]
+_FREQUENCIES_AT_ONCE = 64
 
 
 def rate_errors(
@@ -77,7 +80,7 @@ def is_outlasted(facts: FitFacts, duration: Float[Array, ""]) -> Bool[Array, ""]
     def lasts_until() -> Float[Array, ""]:
         t = late_times(facts.t_max)
         exact = correlator(jnp, facts.source)(t)
-        fitted = (facts.c * jnp.exp(-facts.nu * t[:, None])).sum(-1)
+        fitted = _fitted_correlation(facts, t)
         return end_of_validity(jnp, facts.t_max, facts.error(jnp), exact[None], fitted[None])
 
     return is_past_window & (duration > _only_if(is_past_window, lasts_until, facts.t_max))
@@ -85,19 +88,23 @@ def is_outlasted(facts: FitFacts, duration: Float[Array, ""]) -> Bool[Array, ""]
 
 def _error_in_window(facts: FitFacts, w: Frequencies, t: Times) -> Rates:
     """ΔE/t from ΔC itself, so that the course of C after the window is unseen."""
-    exact = correlator(jnp, facts.source)
+    # ΔC is taken as constant in each cell, and exp(iωs) is integrated exactly. Cells that are too
+    # wide for ΔC still give values of the right size, which is enough.
+    edges = jnp.sort(jnp.concatenate([t.max() * _WINDOW_EDGES, t]))
+    s = (edges[1:] + edges[:-1]) / 2
+    widths = jnp.diff(edges)
+    misfit = _fitted_correlation(facts, s) - correlator(jnp, facts.source)(s)
+    masses = jnp.maximum(1 - s / t[:, None], 0) * widths * misfit
 
-    def misfit(s: Array) -> Array:
-        return (facts.c * jnp.exp(-facts.nu * s[..., None])).sum(-1) - exact(s)
+    def at(frequency: Array) -> Array:
+        phases = jnp.exp(1j * frequency * s) * jnp.sinc(frequency * widths / (2 * np.pi))
+        return (masses * phases).sum(-1)
 
-    # A mesh that is too coarse for ΔC still gives values of the right size, which is enough.
-    panels = Panels.sample(misfit, jnp.sort(jnp.concatenate([t.max() * _WINDOW_EDGES, t])))
+    return in_blocks(jax.vmap(at), w, _FREQUENCIES_AT_ONCE).T
 
-    def up_to(end: Array) -> Array:
-        weights = jnp.where(panels.right[:, None] <= end, 1 - panels.nodes / end, 0)
-        return panels._replace(values=panels.values * weights).fourier(jnp, -w)
 
-    return jax.vmap(up_to)(t)
+def _fitted_correlation(facts: FitFacts, t: Array) -> Array:
+    return (facts.c * jnp.exp(-facts.nu * t[:, None])).sum(-1)
 
 
 def _only_if(is_needed: Bool[Array, ""], compute: Callable[[], Array], like: Array) -> Array:

@@ -45,7 +45,8 @@ def test_long_dephasing_with_the_environment_and_with_a_default_fit():
 def test_a_fit_remembers_its_window_also_in_a_file(tmp_path):
     bath = nm.fit(OHMIC, t_max=10)
     nm.save(tmp_path / "bath", bath)
-    assert jax.tree.structure(bath) == jax.tree.structure(nm.ExponentSum(bath.c, bath.nu))
+    exact = nm.ExponentSum(bath.c, bath.nu)
+    assert jax.tree.structure(bath.without_record()) == jax.tree.structure(exact)
     assert len(jax.tree.leaves(bath)) == 2 and dephased(bath, 10.0).status == nm.Status.OK
     loaded = nm.load(tmp_path / "bath")
     with lowered_programs() as programs:

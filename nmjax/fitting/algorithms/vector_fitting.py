@@ -56,7 +56,7 @@ def _basis(problem: RationalProblem, nu: Values) -> Values:
     return np.column_stack([basis, np.ones(len(basis))]) if problem.has_constant else basis
 
 
-def _triangle(problem: RationalProblem, basis: Values, more: Values) -> tuple[Values, ...]:
+def _triangle(problem: RationalProblem, basis: Values, more: Values) -> tuple[Values, Values]:
     """R of the weighted basis in unit columns, beside the columns `more`; and the scales."""
     basis = problem.weights[:, None] * basis
     norms = np.linalg.norm(basis, axis=0)
@@ -79,7 +79,8 @@ def _arranged(problem: RationalProblem, nu: Values) -> Values:
     nu = nu[nu.imag >= 0] if problem.is_closed else nu
     nu = nu * np.minimum(1, abs(problem.s).max() / np.maximum(abs(nu), 1e-300))
     least = problem.least_decay(nu.imag)
-    least = np.maximum(least, problem.least_decay(-nu.imag)) if problem.is_closed else least
+    if problem.is_closed:
+        least = np.maximum(least, problem.least_decay(-nu.imag))
     nu = np.maximum(abs(nu.real), least) + 1j * nu.imag
     nu = np.append(nu, nu[nu.imag > 0].conj()) if problem.is_closed else nu
     # In this order the eigenvalue solver keeps the digits of the slow ones.
@@ -116,6 +117,7 @@ def _relocated(problem: RationalProblem, nu: Values) -> Values:
     d = np.linalg.lstsq(rows, np.eye(len(rows))[0], rcond=1e-15)[0] / scales
     if not abs(d[-1]) > 1e-200:
         return nu
+    # The zeros of σ are the eigenvalues of diag(ν), updated by a matrix of rank one.
     matrix = np.linalg.solve(form, nu[:, None] * form) + np.outer(d[:-1] / d[-1], form.sum(0))
     return np.linalg.eigvals(matrix.real if problem.is_closed else matrix).astype(complex)
 
@@ -124,8 +126,9 @@ def polished(problem: RationalProblem, nu: Values, rounds: int = _ROUNDS) -> Rat
     """The best fit of a few rounds that start from `nu`."""
     # Exponents need far fewer samples than the test of a fit does.
     stride = int(np.clip(problem.s.size // (20 * nu.size), 1, 3))
-    s, values, weights = (x[::stride] for x in problem[:3])
-    thinned = problem._replace(s=s, values=values, weights=weights)
+    thinned = problem._replace(
+        s=problem.s[::stride], values=problem.values[::stride], weights=problem.weights[::stride]
+    )
     nu = _arranged(problem, nu)
     fits = []
     for _ in range(rounds):
@@ -150,29 +153,27 @@ def _new_exponents(problem: RationalProblem, misfit: Values, count: int) -> Valu
     return nu.real + 1j * abs(nu.imag) if problem.is_closed else nu
 
 
-def ever_larger_fits(problem: RationalProblem, most: int) -> Iterator[Rational]:
-    """Fits with more and more terms, until these run out or stop helping."""
+def ever_better_fits(
+    problem: RationalProblem, most: int, progress: float = 1.0
+) -> Iterator[Rational]:
+    """Fits with more and more terms, until these run out or stop helping.
+
+    After the first, a fit is given only if its error is below `progress` times that of the last.
+    """
     nu = np.zeros(0, complex)
     misfit = problem.weights * abs(problem.values).max(axis=1)
-    best = np.inf
-    last_progress = 0
-    while nu.size < min(most, 12 + 1.5 * last_progress):
+    given = None
+    # The error and the number of terms when the error was last halved.
+    halved_error = np.inf
+    halved_terms = 0
+    while nu.size < min(most, 12 + 1.5 * halved_terms):
         more = _new_exponents(problem, misfit, 1 + nu.size // 8)
         fit = polished(problem, np.append(nu, more), _ROUNDS * (2 if nu.size < 8 else 1))
-        yield fit
+        if given is None or fit.error < progress * given.error:
+            given = fit
+            yield fit
         nu = fit.nu
         misfit = fit.misfit
-        if fit.error < 0.5 * best:
-            best = fit.error
-            last_progress = nu.size
-
-
-def fewest_poles(problem: RationalProblem, tol: float, most: int) -> Rational:
-    """A small fit within `tol`, or the most accurate one if none is."""
-    best = None
-    for fit in ever_larger_fits(problem, most):
-        best = fit if best is None or fit.error < best.error else best
-        if best.error <= tol:
-            break
-    assert best is not None
-    return best
+        if fit.error < 0.5 * halved_error:
+            halved_error = fit.error
+            halved_terms = nu.size

@@ -1,4 +1,4 @@
-"""A fit for one job: as accurate as a given run needs, at the frequencies that it can see.
+"""The samples of G for one job: as accurate as the run needs, at the frequencies that it can see.
 
 An error ΔC moves the state at time t by at most about 2‖Q‖² |ΔE|, where
 
@@ -14,52 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax._util.threads import one_thread
-from nmjax.baths.adaptive import UnresolvedError, resolve
-from nmjax.baths.backend import on_host
+from nmjax.baths.adaptive import resolve
 from nmjax.baths.environment import Environment
-from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.laplace import mirrored_transforms
-from nmjax.baths.origin import FitOrigin
 from nmjax.baths.panels import WEIGHTS, Panels
-from nmjax.baths.sources import correlator, horizon
-from nmjax.fitting.algorithms.target import OscillationError
-from nmjax.fitting.algorithms.vector_fitting import RationalProblem, fewest_poles
-from nmjax.fitting.driver import FitError, fit
+from nmjax.fitting.algorithms.vector_fitting import RationalProblem
+from nmjax.fitting.for_job.demand import FitDemand
 
-STATE_TOLERANCE = 1e-5
 # The constant of the bound above: 2 × e/2π × π.
-_BOUND = np.e
+BOUND_FACTOR = np.e
 # G itself is known to about 1e-14 of its size.
 _FINEST = 1e-12
-# A fit at these limits takes about a minute.
+# A fit on so many takes about a minute.
 _MOST_PANELS = 500
-_MOST_TERMS = 150
-
-
-class FitDemand(NamedTuple):
-    """What a fit must be good for.
-
-    Attributes:
-        duration: The length of the run. For a steady state it is infinite.
-        strength: Σ ‖A‖ ‖B‖ over the coupling terms, which is ‖Q‖² for one coupling.
-        band: The highest frequency that the system can have. It may be infinite.
-        is_closed: Whether the exponents must be closed under conjugation, as suits a hierarchy.
-        lines: The system's own frequencies, to which alone G is then fitted.
-    """
-
-    duration: float
-    strength: float
-    band: float
-    is_closed: bool = False
-    lines: tuple[float, ...] = ()
-
-
-class JobFit(NamedTuple):
-    """The fits of some environments, and a bound on how far they move the states."""
-
-    baths: tuple[ExponentSum, ...]
-    bound: float
 
 
 class _Weights(NamedTuple):
@@ -89,6 +56,7 @@ def rational_problem(
     """
     G = mirrored_transforms(envs)
     reference = 1 / demand.duration or (demand.band if 0 < demand.band < np.inf else 1.0)
+    # |G| along the imaginary axis shows the bath's scales, with none of its detail.
     scan = reference * 2.0 ** np.arange(-80 if demand.duration == np.inf else 0, 80)
     sizes = abs(G(1j * scan)).max(axis=0)
     # A sub-Ohmic bath has no lowest scale, so the system's own stands in for it.
@@ -97,12 +65,15 @@ def rational_problem(
     band = demand.band + 2 * scan[demand.strength * sizes > 0.25 * scan].max(initial=0)
     # A steady state depends on the real axis, which is approached to this share of every scale.
     eta = 1 / demand.duration or 1e-7 * min(bandwidth, band or np.inf)
-    weights = _Weights(np.array(demand.lines or [0.0]), 0.0 if demand.lines else float(band), eta)
+    if demand.lines:
+        weights = _Weights(np.array(demand.lines), 0.0, eta)
+    else:
+        weights = _Weights(np.zeros(1), float(band), eta)
 
     # A coupling so weak that the state hardly moves must still give the right currents.
     probes = np.append(weights.centres, min(band, bandwidth) * np.array([-1, 1]))
     size = abs(G(probes + 1j * eta)).max() or 1.0
-    strength = np.clip(_BOUND * demand.strength, eta / size, tol * eta / (_FINEST * size))
+    strength = np.clip(BOUND_FACTOR * demand.strength, eta / size, tol * eta / (_FINEST * size))
     if demand.duration == np.inf:
         strength = tol * eta / (100 * _FINEST * size)
 
@@ -132,12 +103,12 @@ def rational_problem(
         return np.maximum(0.2 * panels.half[panels.locate(np, frequency)] - eta, 0.01 * eta)
 
     return RationalProblem(
-        eta - 1j * x,
-        panels.values.reshape(len(envs), -1).T,
-        strength * weights.of(panels).ravel(),
-        lambda misfit: misfit[is_inside].max(initial=0) + misfit[~is_inside].sum(),
-        least_decay,
-        demand.is_closed,
+        s=eta - 1j * x,
+        values=panels.values.reshape(len(envs), -1).T,
+        weights=strength * weights.of(panels).ravel(),
+        measure=lambda misfit: misfit[is_inside].max(initial=0) + misfit[~is_inside].sum(),
+        least_decay=least_decay,
+        is_closed=demand.is_closed,
     )
 
 
@@ -148,55 +119,3 @@ def _graded_edges(centres: np.ndarray, grading: np.ndarray) -> np.ndarray:
     for k, centre in enumerate(centres):
         parts += [centre - grading[grading < room[k]], centre + grading[grading < room[k + 1]]]
     return np.unique(np.concatenate(parts))
-
-
-@one_thread()
-def fit_in_frequency(envs: tuple[Environment, ...], demand: FitDemand) -> JobFit | None:
-    """A fit of G at the job's lines, or else on its band. It is None if G is too rough."""
-    try:
-        problem = rational_problem(envs, demand, STATE_TOLERANCE)
-    except UnresolvedError:
-        return None
-    c, nu, _, error = fewest_poles(problem, STATE_TOLERANCE, _MOST_TERMS)
-    # Where rounding set the tolerance, the error that was measured understates the bound.
-    demanded = _BOUND * demand.strength / problem.s[0].real / problem.weights.max()
-    bound = error * max(demanded, 1) if demand.duration < np.inf else np.inf
-    return JobFit(as_fits(envs, problem, c, nu, [1] * len(nu)), bound)
-
-
-def as_fits(
-    envs: tuple[Environment, ...],
-    problem: RationalProblem,
-    c: np.ndarray,
-    nu: np.ndarray,
-    costs: list[int],
-) -> tuple[ExponentSum, ...]:
-    """The columns of `c` as fits of `envs`, with the slowest term first."""
-    order = np.argsort(np.real(nu), kind="stable")
-    fits = []
-    for k, env in enumerate(envs):
-        own, exponents, s = (x.conj() if k else x for x in (c[order, k], nu[order], problem.s))
-        origin = FitOrigin((env,), own, exponents, samples=(s, problem.weights))
-        fits.append(
-            ExponentSum(own, exponents, depth_costs=[costs[i] for i in order]).with_origins(origin)
-        )
-    return tuple(fits)
-
-
-def fit_in_time(envs: tuple[Environment, ...], demand: FitDemand) -> JobFit | None:
-    """The default fit, with |ΔC| small enough to be integrated twice over the run."""
-    env = envs[0]
-    t_max = min(demand.duration, float(horizon(env)))
-    if t_max == np.inf or len(envs) > 1:
-        return None
-    size = abs(correlator(np, on_host(env))(np.array([1e-9 * t_max]))[0])
-    effect = demand.strength * size * t_max**2 + 1e-300
-    try:
-        bath = fit(env, t_max=t_max, tol=float(np.clip(STATE_TOLERANCE / effect, 1e-11, 1e-6)))
-    except OscillationError:
-        return None
-    except FitError as error:
-        assert error.bath is not None
-        bath = error.bath
-    bound = 2 * demand.strength * t_max * bath.origins[0].area
-    return JobFit((bath,), bound if t_max == demand.duration else np.inf)
