@@ -1,4 +1,7 @@
-"""A bar to XLA's fusion, in two forms. Neither copies the array.
+"""A bar to XLA's fusion on a CPU, which never copies the array.
+
+From jaxlib 0.12 on, this is JAX's own `optimization_barrier`. Before, XLA drops that before it
+fuses, and two other forms stand in for it.
 
 A dependency on nothing costs no time to compile or to run. But XLA merges no two of them, so equal
 work that follows is done twice. A loop that never runs is merged like any other operation, and is
@@ -12,6 +15,7 @@ from math import prod
 from typing import Any
 
 import jax
+import jaxlib.version
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
@@ -19,6 +23,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from nmjax._util.device import choices
+
+HAS_OWN_BARRIER = jaxlib.version.__version_info__ >= (0, 12)
 
 # Repeating the work on an array of more numbers, or on a wider matrix, costs more than a loop.
 _MOST_NUMBERS = 2**16
@@ -30,8 +36,7 @@ _is_merged = ContextVar("is_merged", default=False)
 def fusion_barrier(x: Array) -> Array:
     """`x`, computed once into memory, as are its tangent and its cotangent.
 
-    On a CPU, XLA fuses cheap operations into each of their uses, however many those are, and in
-    jaxlib 0.10 it drops `optimization_barrier` before it fuses.
+    On a CPU, XLA fuses cheap operations into each of their uses, however many those are.
     """
     return _barrier.bind(x, is_merged=_is_merged.get()) if choices().bars_fusion else x
 
@@ -51,7 +56,9 @@ def _loop_that_never_runs(x: Array) -> Array:
     return jax.lax.while_loop(lambda _: hidden(False), hidden, x)
 
 
-def _lower_for_cpu(context: Any, x: ir.Value, is_merged: bool) -> Any:
+def _lower_for_cpu(context: mlir.LoweringRuleContext, x: ir.Value, is_merged: bool) -> Any:
+    if HAS_OWN_BARRIER:
+        return mlir.lower_fun(jax.lax.optimization_barrier, False)(context, x)
     # StableHLO has no dependencies, and both an export and the sharding of a program need it pure.
     module = context.module_context
     is_pure = (
