@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
 from nmjax.accuracy.fit_demands import bohr_lines, demand_of, settling_time
 from nmjax.accuracy.fit_error import fit_error
@@ -35,7 +34,7 @@ from nmjax.fitting.projection import project
 from nmjax.problem.couplings import AbstractCoupling, BosonicBath
 from nmjax.problem.drives import Driven
 from nmjax.problem.job import Job
-from nmjax.problem.problem import Problem
+from nmjax.problem.problem import Problem, without_fit_records
 
 # The long run that stands in for all times, in units of the time in which the system settles.
 _SETTLING_TIMES = 4
@@ -137,17 +136,6 @@ def with_given_fits(problem: Problem, fits: Sequence[ExponentSum | None]) -> Pro
                 adapted[key] = _adapted(own_envs, own_fits)
             problem = _placed(problem, [terms], adapted[key])
     return problem
-
-
-def without_fit_records(problem: Problem) -> Problem:
-    """The problem with its fits taken as exact, so that all of one shape share a program."""
-    couplings = []
-    for coupling in problem.couplings:
-        baths = coupling.baths
-        exact = [x.without_record() if isinstance(x, ExponentSum) else x for x in baths]
-        is_changed = any(new is not old for new, old in zip(exact, baths, strict=True))
-        couplings.append(coupling.with_baths(exact) if is_changed else coupling)
-    return with_fields(problem, couplings=tuple(couplings))
 
 
 def _environments(problem: Problem) -> Iterator[tuple[AbstractCoupling, dict[int, Environment]]]:

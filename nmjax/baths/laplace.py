@@ -41,5 +41,5 @@ def mirrored_transforms(sources: tuple[Source, ...], xp: Namespace = np) -> Tran
 
 
 def unmirrored(values: Values, position: int) -> Values:
-    """Terms that fit the transform at this position in `mirrored_transforms`, for its own source."""
+    """Terms that fit the transform at this position in `mirrored_transforms`, for its source."""
     return values if position == 0 else values.conj()
