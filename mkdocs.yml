@@ -10,6 +10,7 @@ nav:
   - Choosing a method: methods.md
   - Accuracy and warnings: accuracy.md
   - The hierarchy: hierarchy.md
+  - Engines and limits: engines.md
   - Large and stiff systems: large.md
   - Correlations and spectra: correlations.md
   - Limit cycles and fluctuations: cycles.md

@@ -16,12 +16,14 @@ from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.markov_limit import filtered
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
+from nmjax.problem.checks import Check
 from nmjax.problem.couplings import CouplingTerm
 from nmjax.problem.problem import Problem, require_constant
 
 __all__ = [
     "Block",
     "BlockSolver",
+    "Check",
     "CouplingTerm",
     "CouplingTerms",
     "Equation",

@@ -10,6 +10,8 @@ from interface import MODULES, interface
 
 DATA = Path(__file__).parent / "data"
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+# Their `t` defaults to None, which does what the default 0.0 did. An explicit 0.0 was ignored.
+STARTS_AT_ITS_OWN_TIME = {"nmjax.correlation", "nmjax.multitime_correlation", "nmjax.g2"}
 
 
 def breaks(old, new):
@@ -32,6 +34,8 @@ def breaks(old, new):
 def test_every_released_name_and_signature_stands(release):
     released = json.loads((DATA / f"interface_{release}.json").read_text())
     now = interface()
+    for name in set(released) & STARTS_AT_ITS_OWN_TIME:
+        released[name] = [[*p[:2], "None"] if p[0] == "t" else p for p in released[name]]
     assert len(released) > 400 and not set(released) - set(now)
     assert not {name: why for name, old in released.items() if (why := breaks(old, now[name]))}
 

@@ -1,5 +1,6 @@
 """Results that were computed without a failure, and may still be wrong."""
 
+from enum import Enum
 from functools import reduce
 from typing import NamedTuple
 
@@ -23,10 +24,23 @@ _OWN_FIT_TOLERANCE = 1e-4
 # An expansion in the coupling leaves negative eigenvalues of a per cent while it is still useful.
 STATE_DEFECT = 0.03
 
-_TAKE_THE_ENVIRONMENT = (
-    "Pass the environment itself in the coupling, and nmjax fits it for this job, or else fit with "
-    "a larger `t_max` and a smaller `tol`. `nm.ExponentSum(bath.c, bath.nu)` takes a fit as exact."
-)
+
+class FitSource(Enum):
+    """Who made the fits of a run. The value is the remedy for a poor one."""
+
+    USER = (
+        "Pass the environment itself in the coupling, and nmjax fits it for this job, or else fit "
+        "with a larger `t_max` and a smaller `tol`. `nm.ExponentSum(bath.c, bath.nu)` takes a fit "
+        "as exact."
+    )
+    THIS_RUN = (
+        "nmjax fitted the environment as well as it could. Shorten the run, smooth a rough table, "
+        "or use a Markov method. A continued run keeps the fit of its first part."
+    )
+    EARLIER_RUN = (
+        "The fit was made for another model or run. Solve again without `chosen`, near these "
+        "parameters, and use what that run chose."
+    )
 
 
 class Doubt(NamedTuple):
@@ -60,12 +74,12 @@ def state_doubt(defect: Values) -> Doubt:
     return Doubt(defect, STATE_DEFECT, Status.NOT_A_STATE, message)
 
 
-def fit_doubts(job: Job, is_own_fit: bool) -> list[Doubt]:
+def fit_doubts(job: Job, source: FitSource) -> list[Doubt]:
     """The doubts that the fits in a problem raise."""
     fits = [fit for _, fit in fits_in(job.problem)]
     origins = [fit for fit in fits if isinstance(fit, FitOrigin)]
     traced = [fit for fit in fits if isinstance(fit, TracedFit)]
-    tolerance = _OWN_FIT_TOLERANCE if is_own_fit else FIT_TOLERANCE
+    tolerance = _OWN_FIT_TOLERANCE if source is FitSource.THIS_RUN else FIT_TOLERANCE
     limit = max([tolerance, *(origin.tolerated for origin in origins)])
     if not fits or quick_bound(job) < limit:
         return []
@@ -73,20 +87,13 @@ def fit_doubts(job: Job, is_own_fit: bool) -> list[Doubt]:
     if traced:
         limit = evaluated(job, _largest_tolerated, traced, limit)
     message = "The error of the bath's fit could move this result by {size}. "
-    if is_own_fit:
-        message += (
-            "nmjax fitted the environment as well as it could. Shorten the run, smooth a rough "
-            "table, or use a Markov method. A continued run keeps the fit of its first part."
-        )
-    else:
-        message += _TAKE_THE_ENVIRONMENT
-    doubts = [Doubt(error, limit, Status.POOR_FIT, message)]
+    doubts = [Doubt(error, limit, Status.POOR_FIT, message + source.value)]
     if job.method.has_memory and job.ts is not None:
         duration = job.age + job.elapsed[-1]
-        doubts += _outlasted(origins, duration, error)
+        doubts += _outlasted(origins, duration, error, source)
         if traced:
             is_over = evaluated(job, _is_any_outlasted, traced, duration, dtype=bool)
-            doubts.append(_outlasted_doubt("a shorter `t_max`", error, is_over))
+            doubts.append(_outlasted_doubt("a shorter `t_max`", error, is_over, source))
     return doubts
 
 
@@ -107,7 +114,9 @@ def _is_any_outlasted(xp: Namespace, fits: list[TracedFit], duration: Values) ->
     return reduce(xp.logical_or, map(is_over, fits))
 
 
-def _outlasted(origins: list[FitOrigin], duration: Values, error: Values) -> list[Doubt]:
+def _outlasted(
+    origins: list[FitOrigin], duration: Values, error: Values, source: FitSource
+) -> list[Doubt]:
     """The doubt about a run that goes on after some concrete fit has ceased to follow C(t)."""
     origins = [origin for origin in origins if origin.t_max]
     if not is_traced(duration):
@@ -117,15 +126,15 @@ def _outlasted(origins: list[FitOrigin], duration: Values, error: Values) -> lis
     ends = [ErrorTable.of(x).lasts_until if x.sources else x.t_max for x in origins]
     first = origins[np.argmin(ends)]
     is_over = (duration > min(ends)) & (duration < np.inf)
-    return [_outlasted_doubt(f"`t_max` = {first.t_max:g}", error, is_over)]
+    return [_outlasted_doubt(f"`t_max` = {first.t_max:g}", error, is_over, source)]
 
 
-def _outlasted_doubt(window: str, error: Values, is_over: Values) -> Doubt:
+def _outlasted_doubt(window: str, error: Values, is_over: Values, source: FitSource) -> Doubt:
     message = (
         f"The run outlasts the bath's fit, which was made for {window} and does "
         "not follow C(t) to the end. That could move this result by {size}. "
     )
-    return Doubt(error, np.inf, Status.POOR_FIT, message + _TAKE_THE_ENVIRONMENT, is_over)
+    return Doubt(error, np.inf, Status.POOR_FIT, message + source.value, is_over)
 
 
 def with_doubts(output: PyTree, status: Array, doubts: list[Doubt]) -> tuple[PyTree, Array]:

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import failures_as_nan, is_traced
 from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths, with_given_fits
-from nmjax.accuracy.doubts import Doubt, fit_doubts, state_doubt, with_doubts
+from nmjax.accuracy.doubts import Doubt, FitSource, fit_doubts, state_doubt, with_doubts
 from nmjax.accuracy.fit_error import fits_in
 from nmjax.accuracy.trials import at_order, output_distance
 from nmjax.baths.backend import Values
@@ -43,8 +43,10 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     # The program is running by now, so the host can judge the fits in the meantime.
     was_fitted = job.problem is not given
     is_reused = earlier is not None and any(fit is not None for fit in earlier.fits)
-    is_own_fit = was_fitted and not (is_reused or fits_in(given))
-    doubts = [] if is_certain else fit_doubts(job, is_own_fit)
+    source = FitSource.USER
+    if was_fitted and not fits_in(given):
+        source = FitSource.EARLIER_RUN if is_reused else FitSource.THIS_RUN
+    doubts = [] if is_certain else fit_doubts(job, source)
     output, status = running.finished()
     doubts.append(state_doubt(running.defect))
     record = _new_record(program.plan, fits_for(given, job.problem))

@@ -11,7 +11,8 @@ from scipy.integrate import simpson
 
 import nmjax as nm
 from nmjax.linalg import krylov
-from nmjax.linalg.superoperators import Pattern, Superoperators
+from nmjax.linalg.sparse import structure_of
+from nmjax.linalg.superoperators import Superoperators, usable_structure
 from nmjax.methods.heom import generator
 from nmjax.methods.heom.exponents import HierarchyExponent
 from nmjax.methods.heom.tables import ado_tables, count_ados
@@ -30,21 +31,26 @@ def test_the_recipes_of_qutips_tutorials(name):
     assert distance(ours.states, qutip_states(name, atol=1e-11, rtol=1e-10)) < 1e-6
 
 
-@pytest.mark.parametrize(("size", "offsets"), [(3, [0]), (3, [0, 1]), (12, [0, 1]), (9, range(9))])
+@pytest.mark.parametrize(
+    ("size", "offsets"), [(3, [0]), (3, [0, 1]), (12, [0, 1]), (9, range(9)), (64, None)]
+)
 def test_every_form_of_a_superoperator_is_the_same_map(size, offsets):
     rng = np.random.default_rng(0)
     L, R, sigma = rng.normal(size=(3, 2, size, size, 2)) @ [1, 1j]
     mask = np.isin(abs(np.subtract.outer(range(size), range(size))), offsets)
+    if offsets is None:  # A few entries in each row, on many diagonals.
+        mask = np.eye(size)[rng.permutation(size)]
     L, R = L * mask, R * mask
     x, y = (z.reshape(1, 2, -1, 1) for z in (sigma.real + sigma.imag, sigma.real - sigma.imag))
 
     @jax.jit
     def images(left, right):
-        maps = Superoperators([(left, right), (None, right)], pattern, 1)
+        maps = Superoperators([(left, right), (None, right)], structure, 1)
         return maps.each()(x[:, :1], y[:, :1]), maps.summed()(x, y)
 
-    pattern = Pattern.of([L, R])
-    assert (pattern.offsets is None) == (size == 9 or offsets == [0, 1] and size == 3)
+    structure = usable_structure(structure_of([L, R]).symmetrised())
+    assert structure.is_sparse == (offsets == [0] or size > 9)
+    assert structure.is_banded == (structure.is_sparse and offsets is not None)
     each, summed = images(L[..., None], R[..., None])
     expected = L @ sigma[0] @ R + sigma[0] @ R, (L @ sigma @ R + sigma @ R).sum(axis=0)
     for found, exact in zip((each, summed), expected, strict=True):
