@@ -64,7 +64,7 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, x: ir.Value, is_merged: bo
     is_pure = (
         module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1
     )
-    shape = sorted((1, 1, *context.avals_in[0].shape))
+    shape = sorted((1, 1, *ir.RankedTensorType(x.type).shape))
     if is_merged or is_pure or prod(shape) > _MOST_NUMBERS or shape[-2] > _WIDEST_MATRIX:
         return mlir.lower_fun(_loop_that_never_runs, False)(context, x)
     operands = [x, stablehlo.create_token()]

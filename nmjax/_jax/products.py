@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.core
@@ -38,10 +38,10 @@ def entries_of(x: Array, pairs: Array) -> Array:
     return jax.lax.gather(x, pairs, axes, (1, 1, *x.shape[2:]), mode="promise_in_bounds")
 
 
-def folded(operation: jnp.ufunc, x: Array) -> Array:
+def folded(operation: Callable[[Array, Array], Array], x: Array) -> Array:
     """`operation.reduce(x)` over the first axis. A short one is unrolled, and then fuses."""
     is_short = len(x) <= min(choices().largest_unrolled, _LARGEST_FUSED)
-    return reduce(operation, list(x)) if is_short else operation.reduce(x)
+    return reduce(operation, list(x)) if is_short else cast(jnp.ufunc, operation).reduce(x)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -19,7 +19,7 @@ from jax.extend.core import (
     Var,
     jaxpr_as_fun,
 )
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 Traced = ClosedJaxpr
 """What `jax.make_jaxpr` returns."""
@@ -65,7 +65,7 @@ class Program:
         numbers = list(closed.consts)
         variables = list(jaxpr.constvars)
 
-        def hoisted(atom: Any) -> Any:
+        def hoisted(atom: Var | Literal) -> Var | Literal:
             dtype: Any = getattr(atom.aval, "dtype", bool)
             if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.inexact)):
                 return atom
@@ -89,7 +89,7 @@ class Program:
         text = re.sub(r" at 0x[0-9a-f]+", "", str(shown))
         return cls(jaxpr, digest(text, constants(shown)), callables), numbers
 
-    def __call__(self, *inputs: Any) -> list[Array]:
+    def __call__(self, *inputs: ArrayLike) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 
 
@@ -129,7 +129,7 @@ def _callables(program: ClosedJaxpr | Jaxpr, with_rules: bool) -> Iterator[Any]:
 def _with_derivative(jaxpr: Jaxpr) -> ClosedJaxpr | None:
     """The program of the value and its derivative in every input, if it has one."""
 
-    def both(*inputs: Array) -> Any:
+    def both(*inputs: Array) -> PyTree:
         moving, fixed = eqx.partition(list(inputs), eqx.is_inexact_array)
 
         def value(moving: list) -> list[Array]:

@@ -29,3 +29,6 @@ StateLike = OperatorLike
 
 TimeOperatorLike = OperatorLike | Callable[..., Any]
 """An operator, a function `t -> matrix`, or a list `[H0, [H1, pulse_or_function], ...]`."""
+
+Unchecked = Any
+"""What a user passed, before the function that takes it has checked and converted it."""

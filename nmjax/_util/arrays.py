@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.errors import argument
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
@@ -17,7 +18,7 @@ def is_qobj(value: object) -> bool:
     return hasattr(value, "full") and hasattr(value, "dims")
 
 
-def as_array(value: Any, name: str, dtype: type = complex, *, on_host: bool = False) -> Any:
+def as_array(value: Unchecked, name: str, dtype: type = complex, *, on_host: bool = False) -> Any:
     """The argument called `name` as an array of `dtype`, which is `float` or `complex`.
 
     Host data becomes a NumPy copy, which a compiled call takes fastest, and a JAX array stays one.
@@ -53,7 +54,7 @@ def as_array(value: Any, name: str, dtype: type = complex, *, on_host: bool = Fa
     return array if array.dtype == wanted and not array.weak_type else array.astype(wanted)
 
 
-def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+def as_count(value: Unchecked, name: str, least: int = 1, most: int | None = None) -> int:
     """The argument called `name` as a whole number in a range. True and 2.0 are none."""
     try:
         count = None if isinstance(value, bool) else operator.index(value)

@@ -10,8 +10,9 @@ from typing import Any, Literal, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.arrays import as_array
 from nmjax._util.errors import argument
 from nmjax._util.fields import Plain
@@ -36,7 +37,7 @@ class HashableModule(Plain):
         return id(self)
 
 
-def namespace(*trees: Any) -> Namespace:
+def namespace(*trees: PyTree) -> Namespace:
     """`jax.numpy` if any leaf is traced, and `numpy` if not."""
     return jnp if is_traced(*trees) else np
 
@@ -64,12 +65,14 @@ def constant(xp: Namespace, value: Values) -> Values:
     return value if xp is np else jax.lax.stop_gradient(value)
 
 
-def numbers(value: Any, name: str, dtype: type = float) -> Values:
+def numbers(value: Unchecked, name: str, dtype: type = float) -> Values:
     """An argument of a formula: NumPy if it is concrete, and JAX if it is traced."""
     return as_array(value, name, dtype, on_host=True)
 
 
-def parameter(value: Any, name: str, sign: Literal["> 0", ">= 0", ""] = "") -> Float[Array, ""]:
+def parameter(
+    value: Unchecked, name: str, sign: Literal["> 0", ">= 0", ""] = ""
+) -> Float[Array, ""]:
     """A finite real scalar of the given sign, which is checked at run time if it is traced."""
     x = numbers(value, name)
     if x.ndim:
@@ -82,26 +85,26 @@ def parameter(value: Any, name: str, sign: Literal["> 0", ">= 0", ""] = "") -> F
     return as_jax(require(x, ok, f"{argument(name)} must be finite{sign and ' and '}{sign}{got}."))
 
 
-def require_unbatched(env: Any) -> None:
+def require_unbatched(env: PyTree) -> None:
     """Refuse an environment that came out of `vmap`, whose formulas would mix up the axes."""
     if any(leaf.ndim for path, leaf in jax.tree.leaves_with_path(env) if str(path[-1]) == ".T"):
         raise ValueError("This environment has batch axes. Use it inside `jax.vmap`.")
 
 
-def propagate_nan(tree: Any, value: Tree) -> Tree:
+def propagate_nan(tree: PyTree, value: Tree) -> Tree:
     """`value`, or NaN if a failed check has left NaN in `tree`, which a `where` could swallow."""
     return nan_unless(~jnp.isnan(sum(abs(leaf).sum() for leaf in jax.tree.leaves(tree))), value)
 
 
 @full_precision()
-def _apply(owner: Any, formula: str, *args: Array) -> Array:
+def _apply(owner: PyTree, formula: str, *args: Array) -> Array:
     return propagate_nan(owner, getattr(owner, formula)(jnp, *args))
 
 
 _apply_compiled = jax.jit(_apply, static_argnums=1)
 
 
-def evaluate(owner: Any, formula: str, *args: Values) -> Values:
+def evaluate(owner: PyTree, formula: str, *args: Values) -> Values:
     """Call the method `formula(xp, *args)` of a pytree with the back end that suits."""
     require_unbatched(owner)
     if is_traced(owner, args):

@@ -1,10 +1,9 @@
 """Checking a table, and the cubic that runs through its rows."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers
 
@@ -21,7 +20,7 @@ def _require_rows(value: Values, ok: Values, name: str, fault: str, remedy: str)
 
 
 def checked_table(
-    x: Any, y: Any, names: tuple[str, str], *, half_axis: bool, dtype: type = float
+    x: Unchecked, y: Unchecked, names: tuple[str, str], *, half_axis: bool, dtype: type = float
 ) -> tuple[Array, Array]:
     """Finite columns sorted by `x`, without repeated rows. A real `y` must be ≥ 0."""
     x_name, y_name = names
@@ -41,7 +40,8 @@ def checked_table(
         remedy = f"If that is noise, pass `np.maximum({y_name}, 0)`."
         y = _require_rows(y, y >= 0, y_name, "is negative", remedy)
     order = namespace(x).argsort(x, stable=True)
-    x, y = x[order], namespace(x, y).asarray(y)[order]
+    y = namespace(x, y).asarray(y)[order]
+    x = x[order]
     if not is_traced(x, y):
         fresh = np.r_[True, (np.diff(x) != 0) | (np.diff(y) != 0)]
         x = x[fresh]

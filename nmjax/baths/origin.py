@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from nmjax.baths.backend import Values
 
@@ -26,12 +27,12 @@ class FitOrigin:
         cache: Tables that have been computed from the rest.
     """
 
-    sources: tuple[Any, ...]
+    sources: tuple[PyTree, ...]
     c: Values
     nu: Values
-    t_max: float = 0.0
-    error: float = math.inf
-    area: float = math.inf
+    t_max: Values = 0.0
+    error: Values = math.inf
+    area: Values = math.inf
     samples: tuple[np.ndarray, np.ndarray] | None = None
     tolerated: float = 0.0
     cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)

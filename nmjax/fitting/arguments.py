@@ -1,10 +1,11 @@
 """Checks of the arguments that `fit`, `project`, `refit` and `fit_report` share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import namespace, numbers, parameter, require_unbatched
 from nmjax.baths.environment import Environment
@@ -15,18 +16,20 @@ from nmjax.baths.sources import Source, horizon
 MAX_TERMS = 500  # A step of the optimiser costs the cube of this.
 
 
-def is_list(env: Any) -> bool:
+def is_list(env: Unchecked) -> bool:
     """Whether `env` is several environments, to be fitted on shared exponents."""
     return isinstance(env, list | tuple)
 
 
-def is_lead(env: Any) -> bool:
+def is_lead(env: Unchecked) -> bool:
     """Whether `env` is a lead, or a list of leads."""
     members = env if is_list(env) else [env]
     return bool(members) and all(isinstance(member, Lead) for member in members)
 
 
-def for_both_parts(env: Any, fit_part: Callable[[Any, str], ExponentSum]) -> LeadExponents:
+def for_both_parts(
+    env: Unchecked, fit_part: Callable[[Unchecked, str], ExponentSum]
+) -> LeadExponents:
     """Call `fit_part(environment, name)` on the emission and absorption of one or more leads."""
     fits = (
         fit_part([getattr(e, name) for e in env] if is_list(env) else getattr(env, name), name)
@@ -36,7 +39,7 @@ def for_both_parts(env: Any, fit_part: Callable[[Any, str], ExponentSum]) -> Lea
     return LeadExponents(next(fits), next(fits), mu)
 
 
-def as_sources(env: Any) -> list[Source]:
+def as_sources(env: Unchecked) -> list[Source]:
     """One environment or a list of them, as a list."""
     sources = list(env) if is_list(env) else [env]
     if not sources:
@@ -59,7 +62,7 @@ def as_sources(env: Any) -> list[Source]:
     return sources
 
 
-def require_concrete(caller: str, *trees: Any) -> None:
+def require_concrete(caller: str, *trees: PyTree) -> None:
     """Refuse tracers in a function that chooses on the host."""
     if is_traced(*trees):
         raise TypeError(
@@ -68,13 +71,15 @@ def require_concrete(caller: str, *trees: Any) -> None:
         )
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: Unchecked, name: str) -> float:
     """A finite number above zero."""
     parameter(value, name, "> 0")
     return float(value)
 
 
-def interval(sources: list[Source], t_max: Any, t_min: Any) -> tuple[float, float | None]:
+def interval(
+    sources: list[Source], t_max: Unchecked, t_min: Unchecked
+) -> tuple[float, float | None]:
     """`t_max`, which defaults to the end of a tabulated C(t), and `t_min`."""
     end = float(min(map(horizon, sources)))
     if t_max is None and end == np.inf:
@@ -87,7 +92,7 @@ def interval(sources: list[Source], t_max: Any, t_min: Any) -> tuple[float, floa
     return min(t_max, end), t_min
 
 
-def require_fit_of(bath: Any, sources: list[Source]) -> None:
+def require_fit_of(bath: Unchecked, sources: list[Source]) -> None:
     """Check that `bath` has one vector of exponents, and a row of amplitudes for each source."""
     if not isinstance(bath, ExponentSum):
         raise TypeError(
@@ -102,7 +107,7 @@ def require_fit_of(bath: Any, sources: list[Source]) -> None:
         )
 
 
-def frequency_list(frequencies: Any) -> np.ndarray:
+def frequency_list(frequencies: Unchecked) -> np.ndarray:
     """Finite frequencies of any shape, as a vector."""
     w = np.ravel(numbers(frequencies, "frequencies"))
     if not np.isfinite(w).all():

@@ -7,6 +7,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.arrays import as_count
 from nmjax._util.errors import AccuracyWarning, SolverError, argument, setting
 from nmjax._util.precision import is_double
@@ -299,7 +300,7 @@ def fit(
         )
 
     @one_thread()
-    def fit_part(part: Any, _: str = "") -> ExponentSum:
+    def fit_part(part: Unchecked, _: str = "") -> ExponentSum:
         sources = as_sources(part)
         if method in _SERIES and terms:
             return _series(sources[0], terms, pade=method == "pade")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from nmjax._util.aliases import NumbersLike
+from nmjax._util.aliases import NumbersLike, Unchecked
 from nmjax._util.arrays import as_count
 from nmjax._util.precision import full_precision
 from nmjax._util.threads import SCIPY, one_thread
@@ -32,6 +32,15 @@ _Fit = TypeVar("_Fit", ExponentSum, LeadExponents)
 
 # Each round minimises a p-norm of the errors. The later ones come close to the largest error.
 _NORMS = (2, 2, 2, 2, 4, 8, 16, 32)
+
+
+class _Descent(NamedTuple):
+    """The point and the optimiser's state, and the best point so far with its loss."""
+
+    y: Values
+    state: PyTree
+    best: Values
+    lowest: Values
 
 
 class _Data(NamedTuple):
@@ -90,16 +99,17 @@ def _descend(start: Array, data: _Data, norm: Array, steps: Array) -> Array:
     search = optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=4.0)
     optimizer = optax.lbfgs(memory_size=30, linesearch=search)
 
-    def step(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        y, state, best, lowest = carry
-        value, gradient = jax.value_and_grad(loss)(y)
+    def step(_: int, last: _Descent) -> _Descent:
+        value, gradient = jax.value_and_grad(loss)(last.y)
         update, state = optimizer.update(
-            gradient, state, y, value=value, grad=gradient, value_fn=loss
+            gradient, last.state, last.y, value=value, grad=gradient, value_fn=loss
         )
-        return y + update, state, jnp.where(value < lowest, y, best), jnp.fmin(value, lowest)
+        best = jnp.where(value < last.lowest, last.y, last.best)
+        return _Descent(last.y + update, state, best, jnp.fmin(value, last.lowest))
 
     y = jnp.zeros(start.size)
-    return moved(jax.lax.fori_loop(0, steps + 1, step, (y, optimizer.init(y), y, jnp.inf))[2])
+    first = _Descent(y, optimizer.init(y), best=y, lowest=jnp.inf)
+    return moved(jax.lax.fori_loop(0, steps + 1, step, first).best)
 
 
 def _data(target: Target, nu: Values, w: np.ndarray, weights: list[float]) -> _Data:
@@ -169,7 +179,7 @@ def refit(
 
     @one_thread()
     @one_thread(SCIPY)  # JAX takes its LAPACK from SciPy.
-    def refit_part(part: Any, given: Any) -> Any:
+    def refit_part(part: Unchecked, given: Unchecked) -> Any:
         sources = as_sources(part)
         require_fit_of(given, sources)
         require_concrete("refit", given, sources, t_max)

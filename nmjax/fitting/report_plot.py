@@ -31,10 +31,10 @@ def plot_correlations(column: np.ndarray, curves: Curves, t_min: float, t_max: f
     """Draw C on the upper of two axes, and its error on the lower."""
     upper, lower = column
     t, exact, fitted = curves
-    upper.plot(t, exact.real, label="Re, exact")
-    upper.plot(t, exact.imag, label="Im, exact")
-    upper.plot(t, fitted.real, label="fit", **_DASHES)
-    upper.plot(t, fitted.imag, **_DASHES)
+    upper.plot(t, np.real(exact), label="Re, exact")
+    upper.plot(t, np.imag(exact), label="Im, exact")
+    upper.plot(t, np.real(fitted), label="fit", **_DASHES)
+    upper.plot(t, np.imag(fitted), **_DASHES)
     # The time axis starts a decade before C has changed by a tenth.
     moved = t[np.abs(exact - exact[0]) > 0.1 * np.abs(exact[0])]
     for axis in column:

@@ -78,7 +78,7 @@ class Diffrax(DerivativeRule):
     def higher_order(self) -> DerivativeRule:
         return Diffrax(is_inner=True)
 
-    def record(self, args: Args) -> tuple[Solution, Any]:
+    def record(self, args: Args) -> tuple[Solution, PyTree]:
         # The derivatives' own steps, so that the result says whether they run out.
         if isinstance(args.options.adjoint, diffrax.ForwardMode):
             return _integrate(args, None), None
@@ -88,12 +88,14 @@ class Diffrax(DerivativeRule):
         self.pullbacks[tuple(map(jnp.shape, residuals))] = structure
         return solution, residuals
 
-    def jvp(self, args: Args, perturbed: PyTree[bool], residuals: Any, tangent: PyTree) -> PyTree:
+    def jvp(
+        self, args: Args, perturbed: PyTree[bool], residuals: PyTree, tangent: PyTree
+    ) -> PyTree:
         run = partial(_integrate, adjoint=choice.forward_adjoint(args.options.adjoint))
         return jvp_of(run, args, perturbed, tangent)
 
     def vjp(
-        self, args: Args, perturbed: PyTree[bool], residuals: Any, cotangent: Solution
+        self, args: Args, perturbed: PyTree[bool], residuals: PyTree, cotangent: Solution
     ) -> PyTree:
         if residuals is not None and jax.tree.leaves(perturbed) == jax.tree.leaves(self.perturbed):
             structure = self.pullbacks[tuple(map(jnp.shape, residuals))]

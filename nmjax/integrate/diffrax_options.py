@@ -5,6 +5,7 @@ from typing import Any, get_args, get_origin
 import diffrax
 import equinox as eqx
 import lineax
+from jaxtyping import PyTree
 
 from nmjax._util.fields import with_fields
 from nmjax.integrate.guarded_lu import GuardedLU
@@ -14,6 +15,8 @@ Adjoint = diffrax.AbstractAdjoint
 
 # Their dense output is nearly of the order of their steps. The others must step onto each output.
 _INTERPOLATE_WELL = (diffrax.Tsit5, diffrax.Dopri5, diffrax.Dopri8)
+Scalar = Any
+"""A time or a direction in diffrax's loop: a Python number, or an array with no axes."""
 
 
 def unwrapped(solver: Solver) -> Any:
@@ -94,7 +97,7 @@ def compatible(solver: Solver, adjoint: Adjoint) -> tuple[Solver, Adjoint]:
 
 
 class _WrappedForwardMode(diffrax.AbstractAdjoint):
-    def loop(self, *, solver: Any, **rest: Any) -> Any:  # pyright: ignore
+    def loop(self, *, solver: Any, **rest: PyTree) -> Any:  # pyright: ignore
         if isinstance(unwrapped(solver), diffrax.AbstractRungeKutta):
             solver = eqx.tree_at(unwrapped, solver, with_fields(unwrapped(solver), scan_kind="lax"))
         return diffrax.ForwardMode().loop(solver=_Opaque(solver), **rest)

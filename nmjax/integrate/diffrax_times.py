@@ -12,13 +12,17 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from nmjax.integrate.diffrax_options import Scalar
+
 
 class ControllerWithFirstStep(diffrax.PIDController):
     """A `PIDController` that begins with `first_step`, for a solve whose `dt0` is None."""
 
     first_step: Float[Array, ""] | None = None
 
-    def init(self, terms: PyTree, t0: Any, t1: Any, y0: PyTree, dt0: None, *rest: Any) -> tuple:  # pyright: ignore
+    def init(
+        self, terms: PyTree, t0: Scalar, t1: Scalar, y0: PyTree, dt0: None, *rest: PyTree
+    ) -> tuple:  # pyright: ignore
         return super().init(terms, t0, t1, y0, self.first_step, *rest)
 
 
@@ -28,6 +32,6 @@ class AdjointWithTimes(diffrax.AbstractAdjoint):
     adjoint: diffrax.AbstractAdjoint
     ts: Float[Array, " times"]
 
-    def loop(self, *, saveat: diffrax.SaveAt, **rest: Any) -> Any:  # pyright: ignore
+    def loop(self, *, saveat: diffrax.SaveAt, **rest: PyTree) -> Any:  # pyright: ignore
         saveat = eqx.tree_at(lambda x: x.subs[0].ts, saveat, self.ts)
         return self.adjoint.loop(saveat=saveat, **rest)

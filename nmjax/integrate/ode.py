@@ -196,7 +196,7 @@ def stationary(block: LinearODE) -> Values:
             "Use `solve` to a long time."
         )
 
-    def divide(_: Any, y: Values) -> Values:
+    def divide(_: Callable, y: Values) -> Values:
         return y / diagonal
 
     return jax.lax.custom_linear_solve(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from nmjax._jax.primitives import unvmap_max
 from nmjax._util.limits import bytes_of, require_memory_per_member
+from nmjax.integrate.diffrax_options import Scalar
 from nmjax.integrate.effort import Effort
 
 # The errors of two members are read as those of a method of this order. A higher one would take the
@@ -49,14 +50,14 @@ class SharedController(diffrax.AbstractStepSizeController):
     def _checkpoints(self) -> int:
         return getattr(self.adjoint, "checkpoints", None) or 0
 
-    def wrap(self, direction: Any) -> "SharedController":
+    def wrap(self, direction: Scalar) -> "SharedController":
         return SharedController(self.controller.wrap(direction), self.max_steps, self.adjoint)
 
     def init(self, *args: Any, **options: Any) -> tuple[Array, _State]:
         end, state = self.controller.init(*args, **options)
         return end, _State(Effort.of(self.max_steps), state)
 
-    def adapt_step_size(self, t0: Any, t1: Any, y0: PyTree, *rest: Any) -> tuple:  # pyright: ignore
+    def adapt_step_size(self, t0: Scalar, t1: Scalar, y0: PyTree, *rest: PyTree) -> tuple:  # pyright: ignore
         *rest, (effort, state) = rest  # pyright: ignore
         if self._checkpoints:
             # The backward pass rewrites a copy of the checkpoints.

@@ -6,6 +6,8 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from nmjax.integrate.diffrax_options import Scalar
+
 
 class _State(NamedTuple):
     """The state of the wrapped controller, and the length of the step that was last asked for."""
@@ -35,14 +37,14 @@ class RememberedSteps(diffrax.AbstractAdaptiveStepSizeController):
     def norm(self) -> Any:  # pyright: ignore
         return self.controller.norm
 
-    def wrap(self, direction: Any) -> "RememberedSteps":
+    def wrap(self, direction: Scalar) -> "RememberedSteps":
         return RememberedSteps(self.controller.wrap(direction))  # pyright: ignore
 
-    def init(self, terms: Any, t0: Any, *rest: Any) -> tuple:  # pyright: ignore
+    def init(self, terms: PyTree, t0: Scalar, *rest: PyTree) -> tuple:  # pyright: ignore
         end, state = self.controller.init(terms, t0, *rest)
         return end, _State(state, end - t0)
 
-    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> tuple:  # pyright: ignore
+    def adapt_step_size(self, t0: Scalar, t1: Scalar, *rest: PyTree) -> tuple:  # pyright: ignore
         *others, (state, asked) = rest
         is_kept, start, end, jumped, state, result = self.controller.adapt_step_size(
             t0, t1, *others, state

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nmjax import baths
+from nmjax._util.aliases import Unchecked
 from nmjax._util.atomic import atomic_write
 from nmjax._util.tracing import is_traced
 from nmjax.baths.leads import LeadPart
@@ -93,7 +94,11 @@ def _saved_fields(kind: type) -> list[str]:
     return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
 
 
-def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
+Entry = Any
+"""A part of the manifest, as JSON holds it."""
+
+
+def _describe(value: Unchecked, arrays: dict[str, np.ndarray], place: str) -> Entry:
     """The manifest's entry for `value`, whose arrays are added to `arrays`."""
     kind = type(value)
     if value is None or kind in (bool, int, float, str):
@@ -129,7 +134,7 @@ def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
     )
 
 
-def _describe_chosen(chosen: Attached, arrays: dict[str, np.ndarray], place: str) -> Any:
+def _describe_chosen(chosen: Attached, arrays: dict[str, np.ndarray], place: str) -> Entry:
     """The method of a result, or why it could not be saved. That must not lose the result."""
     try:
         return _describe(chosen.held, arrays, "chosen")
@@ -137,7 +142,7 @@ def _describe_chosen(chosen: Attached, arrays: dict[str, np.ndarray], place: str
         return f"This result was saved without its method. {error}"
 
 
-def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: str) -> Any:
+def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: str) -> Entry:
     values = {x.name: getattr(origin, x.name) for x in dataclasses.fields(origin) if x.init}
     try:
         return _describe(values, arrays, place)
@@ -164,7 +169,7 @@ def _instance(kind: type, fields: dict[str, Any]) -> Any:
     return instance
 
 
-def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
+def _rebuild(entry: Entry, arrays: Mapping[str, np.ndarray], version: int) -> Any:
     match entry:
         case None | bool() | int() | float() | str():
             return entry
@@ -199,7 +204,7 @@ def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
     raise ValueError(f"it has the unknown entry {entry!r:.60}")
 
 
-def save(path: str | os.PathLike[str], value: Any) -> None:
+def save(path: str | os.PathLike[str], value: Unchecked) -> None:
     """Write a bath or a result to `path`, for `load`.
 
     The file is a NumPy `.npz` archive without pickles, and has exactly the name given. It

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,15 +16,15 @@ from nmjax._util.device import choices
 from nmjax.linalg.expm import expm1
 from nmjax.linalg.series import (
     MAX_TERMS,
-    Plan,
     Rows,
     Series,
     SparseGenerators,
     Sum,
+    Truncation,
     Vector,
     max_parts,
-    plan_for_any_vector,
     search,
+    truncation_for_any_vector,
 )
 
 # A product needs a fixed shape, so one is compiled for each of this many numbers of terms.
@@ -35,7 +35,7 @@ class Recording(NamedTuple):
     """exp(K) x and how it was summed, with the times first."""
 
     value: Float[Array, "*times n"]
-    plan: Plan
+    truncation: Truncation
 
 
 class Operands(NamedTuple):
@@ -62,17 +62,17 @@ def apply_exponential(
 
     def one(item: tuple[Array, Recording | None]) -> Recording:
         generator, known = item
-        value, plan = _Action().with_residuals(Args(Operands(generator, x), known))
-        return Recording(value, plan)
+        value, truncation = _Action().with_residuals(Args(Operands(generator, x), known))
+        return Recording(value, truncation)
 
     if choices().takes_turns:
         made = jax.lax.map(one, (generators, recording))
     elif recording is None:
         made = jax.vmap(one)((generators, None))
     else:
-        # The times shared one plan. Kept so, it steers one loop and takes one branch for all.
-        shared = recording._replace(plan=jax.tree.map(jnp.max, recording.plan))
-        axes: Any = 0, shared._replace(value=0, plan=None)
+        # The times shared one truncation. Kept so, it steers one loop and takes one branch for all.
+        shared = recording._replace(truncation=jax.tree.map(jnp.max, recording.truncation))
+        axes: PyTree = 0, shared._replace(value=0, truncation=None)
         made = jax.vmap(one, [axes])((generators, shared))
     return made.value.T, made
 
@@ -80,14 +80,14 @@ def apply_exponential(
 def apply_sparse_exponential(generators: SparseGenerators, x: Vector) -> Float[Array, "n times"]:
     """exp(K) x for each K, with no derivative."""
     values, columns = generators
-    y, plan, _ = search(generators, jnp.broadcast_to(x[:, None], values.shape[1:]))
+    y, truncation, _ = search(generators, jnp.broadcast_to(x[:, None], values.shape[1:]))
 
     def by_squaring(entries: Float[Array, "slots n"]) -> Vector:
         matrix = jnp.zeros((len(x), len(x))).at[jnp.arange(len(x)), columns].add(entries)
         return _by_squaring(Operands(matrix, x))
 
     return jax.lax.cond(
-        plan.is_worthwhile(x),
+        truncation.is_worthwhile(x),
         lambda: y,
         lambda: jax.lax.map(by_squaring, jnp.moveaxis(values, -1, 0)).T,
     )
@@ -100,31 +100,37 @@ class _Action(DerivativeRule):
     def value(self, args: Args) -> Vector:
         return self.record(args)[0]
 
-    def record(self, args: Args) -> tuple[Vector, Plan]:
+    def record(self, args: Args) -> tuple[Vector, Truncation]:
         operands, recording = args
         if recording is not None:
-            return recording.value, recording.plan
-        y, plan, _ = search(*operands)
-        return jax.lax.cond(plan.is_worthwhile(y), lambda _: y, _by_squaring, operands), plan
+            return recording.value, recording.truncation
+        y, truncation, _ = search(*operands)
+        return jax.lax.cond(
+            truncation.is_worthwhile(y), lambda _: y, _by_squaring, operands
+        ), truncation
 
     def higher_order(self) -> DerivativeRule:
         return _Action(is_higher_order=True)
 
-    def jvp(self, args: Args, perturbed: PyTree[bool], residuals: Plan, tangent: PyTree) -> Vector:
-        plan = plan_for_any_vector(args.operands.generator, residuals)
-        return jvp_of(lambda args: _follow(args.operands, plan), args, perturbed, tangent)
+    def jvp(
+        self, args: Args, perturbed: PyTree[bool], residuals: Truncation, tangent: PyTree
+    ) -> Vector:
+        truncation = truncation_for_any_vector(args.operands.generator, residuals)
+        return jvp_of(lambda args: _follow(args.operands, truncation), args, perturbed, tangent)
 
     def vjp(
-        self, args: Args, perturbed: PyTree[bool], residuals: Plan, cotangent: Vector
+        self, args: Args, perturbed: PyTree[bool], residuals: Truncation, cotangent: Vector
     ) -> PyTree:
-        # Each term of the derivative pairs one of x with one of the cotangent, so a plan that
+        # Each term of the derivative pairs one of x with one of the cotangent, so a truncation that
         # serves both vectors serves it.
         operands = args.operands
         generator, x = operands
-        least = plan_for_any_vector(generator, residuals) if self.is_higher_order else residuals
+        least = (
+            truncation_for_any_vector(generator, residuals) if self.is_higher_order else residuals
+        )
         back = search(generator.T, cotangent, least, keep_terms=True)
         pulled = jax.lax.cond(
-            back.plan.is_worthwhile(x),
+            back.truncation.is_worthwhile(x),
             lambda: Operands(_generator_vjp(operands, cotangent, back), back.value),
             lambda: jax.vjp(_by_squaring, operands)[1](cotangent)[0],
         )
@@ -136,19 +142,21 @@ def _by_squaring(operands: Operands) -> Array:
     return x + jnp.sum(expm1(generator) * x, axis=-1)
 
 
-def _follow(operands: Operands, plan: Plan) -> Vector:
+def _follow(operands: Operands, truncation: Truncation) -> Vector:
     def by_series(operands: Operands) -> Vector:
-        series = Series.of(operands.generator, plan.parts)
+        series = Series.of(operands.generator, truncation.parts)
         x = operands.x
-        return jax.lax.fori_loop(0, plan.parts, lambda _, y: series.sum(y, plan.order), x)
+        return jax.lax.fori_loop(
+            0, truncation.parts, lambda _, y: series.sum(y, truncation.order), x
+        )
 
-    return jax.lax.cond(plan.is_worthwhile(operands.x), by_series, _by_squaring, operands)
+    return jax.lax.cond(truncation.is_worthwhile(operands.x), by_series, _by_squaring, operands)
 
 
 def _generator_vjp(operands: Operands, cotangent: Vector, back: Sum) -> Float[Array, "n n"]:
     """The cotangent of K. `back` has carried `cotangent` through the parts, last to first."""
     generator, x = operands
-    parts, order = back.plan
+    parts, order = back.truncation
     series = Series.of(generator, parts)
     y, partners = series.sum_and_partners(x, order)
     first = _outer_sum(back.terms, partners, order)
@@ -165,7 +173,7 @@ def _generator_vjp(operands: Operands, cotangent: Vector, back: Sum) -> Float[Ar
 
         def add_part(i: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             total, y = carry
-            terms = backward.sum_adaptively(ends[parts - 1 - i], order, keep_terms=True)[2]
+            _, _, terms, _ = backward.sum_adaptively(ends[parts - 1 - i], order, keep_terms=True)
             y, partners = series.sum_and_partners(y, order)
             return total + matmul(fusion_barrier(terms.T), partners), y
 

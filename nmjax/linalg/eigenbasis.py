@@ -42,14 +42,14 @@ def into_basis(vectors: Matrix, operator: Complex[Array, "*batch d d"]) -> Array
 
 
 @jax.custom_jvp
-def eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"], Matrix]:
+def resolved_eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"], Matrix]:
     """Eigenvalues and vectors. The derivative never mixes levels closer than `resolution`."""
     return frozen_eigh(h)
 
 
-@eigh.defjvp
-def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    energies, vectors = eigh(*primals)
+@resolved_eigh.defjvp
+def _resolved_eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    energies, vectors = resolved_eigh(*primals)
     change = into_basis(vectors, tangents[0])
     gaps = -differences(energies)
     is_apart = abs(gaps) > primals[1]
@@ -72,7 +72,7 @@ class Eigensystem(NamedTuple):
 
     @classmethod
     def of(cls, h: Matrix, resolution: ArrayLike) -> "Eigensystem":
-        energies, vectors = eigh(h, resolution)
+        energies, vectors = resolved_eigh(h, resolution)
         bohr = stop_gradient(differences(energies))
         change = into_basis(stop_gradient(vectors), h - stop_gradient(h))
         return cls(bohr, vectors, jnp.where(abs(bohr) > resolution, 0, change))

@@ -5,11 +5,11 @@ and needs little more than r of them. Where they do cancel, the exponent is spli
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.loops import while_in_rounds
@@ -32,7 +32,7 @@ _LOST = 2
 class SparseGenerators(NamedTuple):
     """A matrix for each time, with a few slots in each row, of which the first is the diagonal.
 
-    It acts on one vector for each time, and the series of all the times share one plan.
+    It acts on one vector for each time, and the series of all the times share one truncation.
     """
 
     values: Float[Array, "slots n times"]
@@ -42,10 +42,10 @@ class SparseGenerators(NamedTuple):
         return fusion_barrier(gathered_product(self.values, self.columns, x))
 
 
-Generator = Float[Array, "n n"] | SparseGenerators
+DenseOrSparse = Float[Array, "n n"] | SparseGenerators
 
 
-class Plan(NamedTuple):
+class Truncation(NamedTuple):
     """How many equal parts the exponent is split into, and the highest order in each."""
 
     parts: Int[Array, "*times"]
@@ -61,10 +61,10 @@ def max_parts(x: Vector) -> int:
 
 
 class Sum(NamedTuple):
-    """exp(K) x, which is void unless its plan is worthwhile, and if asked the last part's terms."""
+    """exp(K) x, void unless its truncation is worthwhile, and if asked the last part's terms."""
 
     value: Vector
-    plan: Plan
+    truncation: Truncation
     terms: Rows
 
 
@@ -74,6 +74,16 @@ class _PartialSum(NamedTuple):
     order: Int[Array, ""]
     kept: Rows
     outcome: Int[Array, ""]
+
+
+class _Attempt(NamedTuple):
+    sum: Sum
+    has_failed: Bool[Array, ""]
+
+
+class _Counted(NamedTuple):
+    done: Int[Array, ""]
+    carry: PyTree
 
 
 class _Parts(NamedTuple):
@@ -89,11 +99,11 @@ class _Parts(NamedTuple):
 class Series(NamedTuple):
     """One part: the terms are v₀ = weight x and vⱼ = matrix vⱼ₋₁ / j."""
 
-    matrix: Generator
+    matrix: DenseOrSparse
     weight: Float[Array, "*times"]
 
     @classmethod
-    def of(cls, generator: Generator, parts: Int[Array, ""]) -> "Series":
+    def of(cls, generator: DenseOrSparse, parts: Int[Array, ""]) -> "Series":
         shift = _shift(generator)
         if isinstance(generator, SparseGenerators):
             values = fusion_barrier(generator.values.at[0].add(shift) / parts)
@@ -116,8 +126,9 @@ class Series(NamedTuple):
         """With uⱼ the terms of the transposed series on w, Σ uⱼ partnerⱼᵀ is ∂(w·sum)/∂matrix."""
 
         def add_term(k: Array, carry: tuple[Vector, Rows]) -> tuple[Vector, Rows]:
-            partner = carry[0] / (order - k)
-            return x + self.times(partner), _with_rows(carry[1], order - k - 1, partner[None])
+            tail, partners = carry
+            partner = tail / (order - k)
+            return x + self.times(partner), _with_rows(partners, order - k - 1, partner[None])
 
         tail, partners = _for_each_term(order, add_term, (x, _blank_rows(x)))
         return self.weight * tail, partners
@@ -160,18 +171,18 @@ class Series(NamedTuple):
 
 
 def search(
-    generator: Generator, x: Vector, least: Plan | None = None, keep_terms: bool = False
+    generator: DenseOrSparse, x: Vector, least: Truncation | None = None, keep_terms: bool = False
 ) -> Sum:
-    """Doubles the parts until their series behave. The plan is no smaller than `least`."""
+    """Doubles the parts until their series behave. The truncation is no smaller than `least`."""
     if least is None:
         # A shift r takes about r + 8√r terms, which for these is still under MAX_TERMS, and
         # exp(−r) does not underflow.
         needed = jnp.nan_to_num(_shift(generator).max() / (90 if is_double() else 40))
         parts = unvmap_max(jnp.minimum(needed, max_parts(x)).astype(jnp.int32) + 1)
-        least = Plan(parts, jnp.int32(0))
+        least = Truncation(parts, jnp.int32(0))
 
-    def attempt(carry: tuple[Sum, Array]) -> tuple[Sum, Array]:
-        parts = carry[0].plan.parts
+    def attempt(before: _Attempt) -> _Attempt:
+        parts = before.sum.truncation.parts
         series = Series.of(generator, parts)
 
         def one_part(last: _Parts) -> _Parts:
@@ -181,30 +192,36 @@ def search(
         y, order, terms, has_failed, _ = jax.lax.while_loop(
             lambda last: (last.done < parts) & ~last.has_failed,
             one_part,
-            _Parts(x, jnp.int32(0), carry[0].terms, jnp.bool(False), jnp.int32(0)),
+            _Parts(x, jnp.int32(0), before.sum.terms, jnp.bool(False), jnp.int32(0)),
         )
-        return Sum(y, Plan(jnp.where(has_failed, 2 * parts, parts), order), terms), has_failed
+        truncation = Truncation(jnp.where(has_failed, 2 * parts, parts), order)
+        return _Attempt(Sum(y, truncation, terms), has_failed)
 
-    first = Sum(x, least, _blank_rows(x, keep_terms)), jnp.bool(True)
-    return jax.lax.while_loop(lambda c: c[1] & c[0].plan.is_worthwhile(x), attempt, first)[0]
+    def goes_on(last: _Attempt) -> Bool[Array, ""]:
+        return last.has_failed & last.sum.truncation.is_worthwhile(x)
+
+    first = _Attempt(Sum(x, least, _blank_rows(x, keep_terms)), has_failed=jnp.bool(True))
+    return jax.lax.while_loop(goes_on, attempt, first).sum
 
 
-def plan_for_any_vector(generator: Float[Array, "n n"], least: Plan) -> Plan:
-    """A derivative can excite modes that x does not, so plan for a vector that has them all."""
+def truncation_for_any_vector(generator: Float[Array, "n n"], least: Truncation) -> Truncation:
+    """A derivative can excite modes that x does not, so this is for a vector that has them all."""
     probe = jnp.sin(jnp.arange(1.0, len(generator) + 1) ** 2)
-    return search(jax.lax.stop_gradient(generator), probe, least).plan
+    return search(jax.lax.stop_gradient(generator), probe, least).truncation
 
 
-def _for_each_term(order: Int[Array, ""], body: Callable[[Array, Any], Any], first: Any) -> Any:
+def _for_each_term(
+    order: Int[Array, ""], body: Callable[[Array, PyTree], PyTree], first: PyTree
+) -> PyTree:
     """A loop over the terms, whose number is a multiple of `_TERMS_PER_CHECK` and so of a round."""
     return while_in_rounds(
-        lambda carry: carry[0] < order,
-        lambda carry: (carry[0] + 1, body(*carry)),
-        (jnp.zeros((), order.dtype), first),
-    )[1]
+        lambda last: last.done < order,
+        lambda last: _Counted(last.done + 1, body(last.done, last.carry)),
+        _Counted(jnp.zeros((), order.dtype), first),
+    ).carry
 
 
-def _shift(generator: Generator) -> Array:
+def _shift(generator: DenseOrSparse) -> Array:
     # A little under the fastest rate: fewer terms, which still hardly cancel.
     if isinstance(generator, SparseGenerators):
         return 0.9 * abs(generator.values[0]).max(axis=0)

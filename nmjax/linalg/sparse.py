@@ -101,7 +101,7 @@ def entries_of(matrix: AnyMatrix) -> Entries:
 
 
 def _is_ever_nonzero(values: np.ndarray) -> np.ndarray:
-    return values.reshape(-1, *values.shape[-2:]).any(axis=0)
+    return np.asarray(values.reshape(-1, *values.shape[-2:]).any(axis=0))
 
 
 def structure_of(matrices: Sequence[AnyMatrix]) -> Structure:

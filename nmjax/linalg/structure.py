@@ -131,7 +131,8 @@ class Structure:
             return Structure(self.size)
         if self.is_diagonal and other.is_diagonal:
             return Structure.diagonal(self.size)  # This spares the import of SciPy's matrices.
-        return Structure.of_entries(self.size, *(self.as_graph() @ other.as_graph()).nonzero())
+        rows, columns = (self.as_graph() @ other.as_graph()).nonzero()
+        return Structure.of_entries(self.size, rows, columns)
 
     def transposed(self) -> "Structure":
         if not self.is_known:

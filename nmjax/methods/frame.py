@@ -6,7 +6,6 @@ Inside an equation, time is counted from `Problem.t0`, and operators are stacks 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -130,7 +129,9 @@ def sample_times(end: Array) -> Float[Array, " samples"]:
     return end * (jnp.arange(1, _SAMPLES + 1) * 0.6180339887 % 1)
 
 
-def evaluate(operator: Operator, t: Array, segment: Any, vectors: Matrix | None) -> Stack:
+def evaluate(
+    operator: Operator, t: Array, segment: Int[Array, ""] | None, vectors: Matrix | None
+) -> Stack:
     if not isinstance(operator, Driven):
         return operator[..., None]
     pairs = zip(operator.controls, operator.signals, strict=True)

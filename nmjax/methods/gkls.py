@@ -16,7 +16,7 @@ from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.limits import require_memory, require_superoperator
 from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
-from nmjax.linalg.eigenbasis import centred, differences, eigh, rounding_of
+from nmjax.linalg.eigenbasis import centred, differences, resolved_eigh, rounding_of
 from nmjax.linalg.matrices import Stack
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, operator_block
@@ -86,7 +86,7 @@ class _Secular(MarkovMethod):
         # told from a true splitting, such as a Zeeman one under optical levels, by the rates.
         tolerance = jnp.fmax(jnp.fmin(1e-3 * rates.min(), resolution(h)), rounding)
         if problem.sector is None:  # Otherwise the levels are known, and need no derivative.
-            energies, vectors = eigh(h, tolerance)
+            energies, vectors = resolved_eigh(h, tolerance)
         frame = Frame(problem, duration, vectors)
         bohr = differences(energies)
         # Rounding must not put a level's zero frequency on either side of a kink in S(ω).

@@ -16,9 +16,9 @@ from nmjax._util.tracing import nan_derivatives_unless
 from nmjax.linalg.eigenbasis import (
     Matrix,
     differences,
-    eigh,
     into_basis,
     of_frequencies,
+    resolved_eigh,
     rounding_of,
 )
 from nmjax.linalg.matrices import max_norm
@@ -132,7 +132,7 @@ def filtered_in_eigenbasis(
         h, parameters, operators = args
         close = _unresolved_gap(function, parameters.tree, h, operators)
         found = []
-        energies, vectors = eigh(h, close)
+        energies, vectors = resolved_eigh(h, close)
         # Second derivatives divide by the square of a gap, so they need wider ones.
         is_split = jnp.sum(abs(differences(energies)) <= 100 * close) == len(h)
         for own, operator in zip(parameters.tree, operators, strict=True):

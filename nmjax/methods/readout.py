@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax._jax.products import folded
+from nmjax.baths.backend import Values
 from nmjax.integrate.ode import State
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger, expectation
@@ -32,17 +33,17 @@ class SavedValues(NamedTuple):
         defect: How far the state is from being one.
     """
 
-    states: Any = None
-    expectations: Any = None
-    currents: Any = None
-    integrated_currents: Any = None
-    energy: Any = None
-    power: Any = None
-    asymmetry: Any = None
-    defect: Any = None
-    bath_currents: Any = None
-    interaction: Any = None
-    integrated_bath_currents: Any = None
+    states: Values = None
+    expectations: Values = None
+    currents: Values = None
+    integrated_currents: Values = None
+    energy: Values = None
+    power: Values = None
+    asymmetry: Values = None
+    defect: Values = None
+    bath_currents: Values = None
+    interaction: Values = None
+    integrated_bath_currents: Values = None
 
 
 Shares = Callable[[], Stack | SavedValues]
@@ -75,10 +76,10 @@ class RawSolution(NamedTuple):
     """
 
     saved: SavedValues
-    steps: Any = 0.0
-    unfinished: Any = 0.0
+    steps: ArrayLike = 0.0
+    unfinished: Values = 0.0
     final: Final | None = None
-    first_interaction: Any = 0.0
+    first_interaction: ArrayLike = 0.0
 
     @classmethod
     def of_states(

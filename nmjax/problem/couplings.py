@@ -3,9 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import product
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, PyTree
 
 from nmjax._jax.products import sum_of
 from nmjax._util.aliases import OperatorLike, TimeOperatorLike
@@ -19,6 +19,8 @@ from nmjax.problem.operators import as_operator
 from nmjax.problem.qutip_slips import note_qutip_form
 
 BosonicBath = ExponentSum | Environment
+GivenBath = PyTree
+"""The bath of a coupling in the form that its class takes: one, a pair, a lead, or None."""
 BathTable = tuple[tuple[BosonicBath | None, ...], ...]
 """The cross-correlations Cᵢⱼ, with None for those that vanish."""
 
@@ -65,7 +67,7 @@ class AbstractCoupling(Batchable):
         return self
 
     @property
-    def given_bath(self) -> Any:
+    def given_bath(self) -> GivenBath:
         """The bath or baths, in the form in which the constructor takes them."""
         return None
 

@@ -28,12 +28,15 @@ _MOST_COMPARISONS = 2**16
 
 
 class Driven(Batchable):
-    """constant + Σ signal(t) × control + function(t)."""
+    """constant + Σ signal(t) × control + function(t).
+
+    The signals and the function are each a `Signal`, and inside a run a `Scheduled`.
+    """
 
     constant: Complex[Array, "*batch d d"] | None = batch_field(2)
     controls: tuple[Complex[Array, "*batch d d"], ...] = batch_field(2)
-    signals: tuple[Any, ...]
-    function: Any
+    signals: tuple[PyTree, ...]
+    function: PyTree
 
 
 Operator = Complex[Array, "*batch d d"] | Driven

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from nmjax._jax.compiling import outside_any_trace
 from nmjax._util.tracing import is_traced
@@ -23,7 +23,7 @@ from nmjax.problem.problem import Problem
 from nmjax.problem.structure import ModelStructure
 
 
-def frozen(value: ArrayLike) -> Values:
+def frozen(value: Values) -> Values:
     """An array with no derivative, in NumPy unless it is traced."""
     # Under a plain `grad`, only the derivative is traced.
     value = jax.lax.stop_gradient(value) if is_traced(value) else value

@@ -1,12 +1,12 @@
 """Turns what users pass as operators, states and times into arrays."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.arrays import as_array, is_qobj
 from nmjax._util.fields import with_fields
+from nmjax.baths.backend import Values
 from nmjax.linalg.sparse import SparseMatrix, as_sparse
 
 MAX_DIMENSION = 4096
@@ -22,12 +22,12 @@ _ONLY_KETS = (
 
 
 def as_operator(
-    value: Any, name: str, *, may_be_sparse: bool = False
+    value: Unchecked, name: str, *, may_be_sparse: bool = False
 ) -> Complex[Array, "*batch d d"]:
     """A square matrix, or a batch of them. If allowed, a large sparse one is a `SparseMatrix`."""
     if getattr(value, "issuper", False):
         raise TypeError(f"`{name}` must be an operator, but got a superoperator.")
-    matrix: Any = _if_large_and_sparse(value, name) if may_be_sparse else None
+    matrix: Values = _if_large_and_sparse(value, name) if may_be_sparse else None
     if matrix is None:
         matrix = as_array(_within_limit(value, name), name)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
@@ -38,7 +38,7 @@ def as_operator(
     return matrix
 
 
-def _if_large_and_sparse(value: Any, name: str) -> SparseMatrix | None:
+def _if_large_and_sparse(value: Unchecked, name: str) -> SparseMatrix | None:
     shape = getattr(value, "shape", ())
     if isinstance(value, SparseMatrix):
         return value
@@ -52,7 +52,7 @@ def _if_large_and_sparse(value: Any, name: str) -> SparseMatrix | None:
     return as_sparse([value])[0]
 
 
-def as_dense(matrix: Any, name: str) -> Complex[Array, "*batch d d"]:
+def as_dense(matrix: Values, name: str) -> Complex[Array, "*batch d d"]:
     """A matrix that `as_operator` gave, as an array."""
     is_sparse = isinstance(matrix, SparseMatrix)
     return _within_limit(matrix, name).toarray() if is_sparse else matrix  # pyright: ignore
@@ -63,13 +63,13 @@ def stacked(matrix: SparseMatrix) -> SparseMatrix:
     return with_fields(matrix, is_stack=True)
 
 
-def sparse_stack(operators: list[Any]) -> SparseMatrix:
+def sparse_stack(operators: list[Values]) -> SparseMatrix:
     """Concrete matrices of one shape `(d, d)`, as one stack."""
     found = as_sparse(operators)
     return stacked(with_fields(found[0], values=np.stack([x.values for x in found])))
 
 
-def as_ket_or_matrix(value: Any, name: str) -> tuple[Array | None, Array | None]:
+def as_ket_or_matrix(value: Unchecked, name: str) -> tuple[Array | None, Array | None]:
     """A ket `(..., d)` and None, or None and a density matrix `(..., d, d)`.
 
     Shapes (..., d, 1), and (..., d) when not square, are taken as kets.
@@ -78,8 +78,11 @@ def as_ket_or_matrix(value: Any, name: str) -> tuple[Array | None, Array | None]
         raise ValueError(f"`{name}` is a bra. Pass the ket, `{name}.dag()`.")
     shape = getattr(value, "shape", ())
     is_square = len(shape) >= 2 and shape[-1] == shape[-2]
-    limit: Any = () if is_square else (MAX_SPARSE_DIMENSION, _TRUNCATE)
-    state = as_array(_within_limit(value, name, *limit), name)
+    if is_square:
+        _within_limit(value, name)
+    else:
+        _within_limit(value, name, MAX_SPARSE_DIMENSION, _TRUNCATE)
+    state = as_array(value, name)
     if state.ndim == 0:
         raise ValueError(f"`{name}` must be a ket or a density matrix, but got a single number.")
     if state.ndim >= 2 and state.shape[-1] == state.shape[-2]:
@@ -93,13 +96,13 @@ def projector(ket: Complex[Array, "*batch d"], name: str) -> Complex[Array, "*ba
     return ket[..., :, None] * ket[..., None, :].conj()
 
 
-def as_state(value: Any, name: str) -> Complex[Array, "*batch d d"]:
+def as_state(value: Unchecked, name: str) -> Complex[Array, "*batch d d"]:
     """A density matrix, from one or from a ket."""
     ket, matrix = as_ket_or_matrix(value, name)
     return matrix if ket is None else projector(ket, name)  # pyright: ignore
 
 
-def as_times(ts: Any) -> Float[Array, " times"]:
+def as_times(ts: Unchecked) -> Float[Array, " times"]:
     """A 1-D array of output times."""
     ts = as_array(ts, "ts", float)
     if ts.ndim != 1 or not len(ts):
@@ -110,8 +113,8 @@ def as_times(ts: Any) -> Float[Array, " times"]:
 
 
 def _within_limit(
-    value: Any, name: str, limit: int = MAX_DIMENSION, remedy: str = _ONLY_KETS
-) -> Any:
+    value: Unchecked, name: str, limit: int = MAX_DIMENSION, remedy: str = _ONLY_KETS
+) -> Unchecked:
     """Refuses by shape alone, before a sparse or lazy operator is made dense."""
     shape = getattr(value, "shape", ())
     size = shape[-2] if len(shape) > 1 and shape[-1] == 1 else shape[-1] if shape else 0

@@ -3,14 +3,15 @@
 The spare edges lie after the end of every run, where they cost no step.
 """
 
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Values
 from nmjax.problem.pulses import (
     UNBOUNDED,
     Fourier,
@@ -66,11 +67,11 @@ def padded_pulse(pulse: Paddable) -> Pulse:
         own[:] = own.clip(*pulse.bounds)
         fields = {"duration": None, "start": None, "times": times, "bounds": UNBOUNDED}
         return with_fields(pulse, amplitudes=amplitudes, **fields)
-    pieces: Any = np.int32(len(edges) - 1)
+    pieces: Values = np.int32(len(edges) - 1)
     return _PaddedWindow(with_fields(pulse, amplitudes=amplitudes), pieces, times)  # pyright: ignore
 
 
-def _edges(pulse: Any) -> Any:
+def _edges(pulse: PyTree) -> Values:
     """`Pulse.edges` in NumPy, which compiles nothing."""
     if getattr(pulse, "times", None) is not None:
         return pulse.times

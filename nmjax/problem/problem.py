@@ -1,21 +1,21 @@
 """Everything that a user asks to be solved, as one pytree with checked shapes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.arrays import as_array, is_qobj
 from nmjax._util.fields import Batchable, assembled, batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sector import Sector
 from nmjax.linalg.sparse import SparseMatrix, as_sparse
-from nmjax.problem.couplings import AbstractCoupling, BosonicBath, LeadCoupling
+from nmjax.problem.couplings import AbstractCoupling, BosonicBath, GivenBath, LeadCoupling
 from nmjax.problem.drives import Driven, Operator, as_drive, dimension
 from nmjax.problem.extended_state import BathLayout, ExtendedState
 from nmjax.problem.operators import (
@@ -87,7 +87,7 @@ class Problem(Batchable):
         def is_sparse(node: object) -> bool:
             return isinstance(node, SparseMatrix)
 
-        def checkable(node: Any) -> Any:
+        def checkable(node: PyTree) -> PyTree:
             return as_sparse([node], is_symmetric=True)[0] if is_sparse(node) else node
 
         H, couplings = jax.tree.map(checkable, (self.H, self.couplings), is_leaf=is_sparse)
@@ -141,7 +141,7 @@ class Problem(Batchable):
         return [bath for coupling in self.couplings for bath in coupling.baths]
 
     @property
-    def given_baths(self) -> tuple[Any, ...]:
+    def given_baths(self) -> tuple[GivenBath, ...]:
         """The bath of each coupling, in the form in which its constructor takes it."""
         return tuple(coupling.given_bath for coupling in self.couplings)
 
@@ -201,12 +201,12 @@ def require_dimension(operator: Operator, name: str, problem: Problem) -> None:
 
 
 def make_problem(
-    H: Any,
-    couplings: Any,
-    rho0: Any = None,
-    e_ops: Any = None,
+    H: Unchecked,
+    couplings: Unchecked,
+    rho0: Unchecked = None,
+    e_ops: Unchecked = None,
     *,
-    t0: Any = 0.0,
+    t0: Unchecked = 0.0,
     currents: bool = False,
     store_states: bool = True,
     store_final: bool = False,
@@ -258,7 +258,7 @@ def _is_default(t0: Array) -> bool:
     return not is_traced(t0) and np.asarray(t0) == 0
 
 
-def _as_couplings(couplings: Any) -> tuple[AbstractCoupling, ...]:
+def _as_couplings(couplings: Unchecked) -> tuple[AbstractCoupling, ...]:
     if isinstance(couplings, AbstractCoupling):
         return (couplings,)
     if not isinstance(couplings, Sequence):
@@ -275,7 +275,7 @@ def _as_couplings(couplings: Any) -> tuple[AbstractCoupling, ...]:
     return tuple(couplings)
 
 
-def _as_observables(e_ops: Any) -> Complex[Array, "ops d d"]:
+def _as_observables(e_ops: Unchecked) -> Complex[Array, "ops d d"]:
     if is_qobj(e_ops) or getattr(e_ops, "ndim", None) == 2:
         e_ops = [e_ops]
     if isinstance(e_ops, dict) or not hasattr(e_ops, "__len__"):

@@ -1,10 +1,10 @@
 """What may be asked of a model beside its states. A request travels with its problem."""
 
-from typing import Any
-
 import equinox as eqx
+from jaxtyping import PyTree
 
 from nmjax._util.fields import Batchable
+from nmjax.baths.backend import Values
 
 
 class Request(Batchable):
@@ -28,10 +28,10 @@ class Request(Batchable):
         return True
 
     @property
-    def frequency(self) -> Any:
+    def frequency(self) -> Values:
         """The highest frequency at which it looks at the system, which the baths then see too."""
         return 0.0
 
-    def checks(self, problem: Any) -> list:
+    def checks(self, problem: PyTree) -> list:
         """Its own `Check`s on the input."""
         return []

@@ -1,12 +1,13 @@
 """What a run gives back to its solver."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array, Int, PyTree
 
 from nmjax._util.fields import with_fields
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Record
+from nmjax.problem.couplings import GivenBath
 from nmjax.runtime.attached import Attached
 
 
@@ -25,11 +26,11 @@ class Outcome(NamedTuple):
     status: Int[Array, "*batch"]
     method: Method
     record: Record
-    baths: tuple[Any, ...] | None = None
+    baths: tuple[GivenBath, ...] | None = None
     depth: int | None = None
     error_estimate: float | None = None
 
-    def result_fields(self) -> dict[str, Any]:
+    def result_fields(self) -> dict[str, PyTree]:
         """The fields of a `Result` or a `SteadyState` that come from the run."""
         return self.output | {
             "status": self.status,

@@ -1,7 +1,9 @@
 """Why a computation failed, as data."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from nmjax.baths.backend import Values
 
 
 class Status(IntEnum):
@@ -43,6 +45,6 @@ DOUBTS = Status.NOT_A_STATE, Status.POOR_FIT, Status.NOT_CONVERGED
 class Condition(NamedTuple):
     """A condition that a computation must meet, and what to say if it does not."""
 
-    ok: Any
+    ok: Values
     status: Status
     message: str

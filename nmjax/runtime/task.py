@@ -1,10 +1,11 @@
 """What a solver asks to have computed for each member of a batch."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array, Float, PyTree
 
+from nmjax.baths.backend import Values
 from nmjax.methods.method import Method
 from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem
@@ -20,7 +21,7 @@ class Computed(NamedTuple):
 
 
 # Its last argument is the output times, or None for a computation that has none.
-Computation = Callable[[Method, Problem, Any], Computed]
+Computation = Callable[[Method, Problem, Values], Computed]
 
 
 class Task(NamedTuple):

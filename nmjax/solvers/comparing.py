@@ -3,13 +3,12 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax._util.aliases import NumbersLike, StateLike, TimeOperatorLike
+from nmjax._util.aliases import NumbersLike, StateLike, TimeOperatorLike, Unchecked
 from nmjax._util.errors import SolverError
 from nmjax._util.tables import PrintsAsTables, Table
 from nmjax.analysis.measures import trace_distance
@@ -136,7 +135,7 @@ def compare(
     return Comparison(best.times, reference, results, distances, seconds, compile_seconds, failures)
 
 
-def _named(methods: Any) -> dict[str, Method]:
+def _named(methods: Unchecked) -> dict[str, Method]:
     if methods is None:
         methods = [GlobalGKLS(), BlochRedfield(), Cumulant(), Redfield(), TCL(4)]
     if not isinstance(methods, Mapping | Sequence) or not methods:

@@ -8,11 +8,11 @@ import re
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 
 from nmjax._jax.programs import results_of_steps
 from nmjax._util.device import choices, host_bytes, usable_bytes
 from nmjax._util.limits import bytes_of, memory_limit
-from nmjax.sweeps.derivatives import is_inexact
 from nmjax.sweeps.member import Member
 
 # Leaves room for the user's own arrays, and for a failed member's second program.
@@ -60,7 +60,7 @@ def default_budget() -> int:
 def members_within(budget: int, member: Member, devices: Sequence[object]) -> int:
     """The most members that a chunk should hold, and at least one."""
     # Large arrays of integers are tables and logs, which all members share.
-    floats = filter(is_inexact, results_of_steps(member.program))
+    floats = [x for x in results_of_steps(member.program) if jnp.issubdtype(x.dtype, jnp.inexact)]
     largest = max((bytes_of([x]) for x in floats), default=0)
     needed = _COPIES_OF_LARGEST * largest + bytes_of([*member.inputs, *member.outputs])
     if jax.process_count() > 1:  # Every device receives the outputs of all.

@@ -6,11 +6,10 @@ References:
 
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from nmjax._util.aliases import NumbersLike
+from nmjax._util.aliases import NumbersLike, Unchecked
 from nmjax._util.errors import argument
 from nmjax._util.threads import SCIPY, one_thread
 from nmjax.baths.backend import on_host
@@ -79,7 +78,9 @@ def _minimise(model: Model, start: np.ndarray, limits: np.ndarray) -> np.ndarray
     ).x.reshape(start.shape)
 
 
-def _fit_exponents(target: Target, model: Model, guess: Any, bounds: Bounds | None) -> Attempt:
+def _fit_exponents(
+    target: Target, model: Model, guess: Unchecked, bounds: Bounds | None
+) -> Attempt:
     if guess is not None and not (isinstance(guess, ExponentSum) and guess.c.ndim == 1):
         raise TypeError(f"`guess` must be one ExponentSum, but got {type(guess).__name__}.")
     size = target.scale[0]
@@ -140,7 +141,7 @@ def nlsq_spectrum(
     return _fit_exponents(target, model, guess, bounds)
 
 
-def guessed_modes(guess: Any) -> list[Underdamped]:
+def guessed_modes(guess: Unchecked) -> list[Underdamped]:
     """The modes of a guess for `nlsq_density`."""
     modes = guess.parts if isinstance(guess, EnvironmentSum) else [guess]
     if not all(isinstance(mode, Underdamped) for mode in modes):
@@ -163,7 +164,8 @@ def nlsq_density(
         )
     T = temperatures.pop() / rate
     w, weights = _weighted_grid(target)
-    w, weights = w[w > 0, None], (weights / np.tanh(np.abs(w) / (2 * T)))[w > 0, None]
+    weights = (weights / np.tanh(np.abs(w) / (2 * T)))[w > 0, None]
+    w = w[w > 0, None]
     J = (scaled_spectrum(target, w[:, 0]) - scaled_spectrum(target, -w[:, 0])) / 2
     kinds = {
         "strength": (target.scale[0] * rate, -np.inf),

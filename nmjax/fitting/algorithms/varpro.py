@@ -24,7 +24,9 @@ from nmjax.fitting.algorithms.target import Candidate, Target
 RIDGE = 0.01
 _RANGE_PENALTY = 0.1
 _SLOWEST = 0.5  # Slower terms look constant on [0, 1], but put a spike into S.
-_DESCENT_STEPS, _LAWSON_STEPS = 80, 20  # Upper limits: both loops usually stop by themselves.
+# Upper limits: both loops usually stop by themselves.
+_DESCENT_STEPS = 80
+_LAWSON_STEPS = 20
 
 
 def decaying(nu: Values) -> np.ndarray:

@@ -5,13 +5,13 @@ the frequencies of the transitions that are driven, and not the whole width of t
 """
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Hashable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import sum_of
@@ -48,7 +48,7 @@ def _at(operator: Operator, t: Float[Array, "1"], segment: Segment) -> Matrix:
 
 def _stacks(jumps: dict[int, Matrix]) -> dict[tuple[int, ...], Matrix]:
     """Operators of one banded pattern, and all the dense ones, as stacks under their places."""
-    groups: dict[Any, list[int]] = {}
+    groups: dict[Hashable, list[int]] = {}
     for place, L in jumps.items():
         kind = (L.offsets or place) if isinstance(L, SparseMatrix) else None
         groups.setdefault((kind, values_of(L).dtype), []).append(place)
@@ -160,7 +160,7 @@ class _Evolution(Cascade):
         self, t: Float[Array, " times"], segment: Int[Array, ""], solve_block: BlockSolver
     ) -> SavedValues:
         block = self.block(t, segment)
-        values: Any = solve_block(STATE, block)
+        values: PyTree = solve_block(STATE, block)
         if not isinstance(values, SavedValues):
             values = block.observed(values)  # pyright: ignore
         if not self.problem.is_driven:
@@ -243,7 +243,7 @@ class KetEvolution(_Evolution):
         return of_kets(self.problem, jax.lax.complex(y[0], y[1]), values)
 
     def mean_of(self, H: Matrix, state: Array) -> Float[Array, ""]:
-        return sparse.expectation_in(H, jax.lax.complex(state[0], state[1])[:, None])[0].real
+        return sparse.expectation_in(H, jax.lax.complex(*state)[:, None])[0].real
 
     def matrix(self, t: Float[Array, "1"], y: Array) -> Array:
         ket = jax.lax.complex(*self._turned(t, y, -1))

@@ -1,7 +1,7 @@
 """The method that stands in for nearly any other when a model has no bath."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -73,7 +73,7 @@ class BathFree(Method):
         elapsed = ts - problem.t0
         options = self._solver_options(problem, elapsed[-1])
         if self.keeps_operators:
-            kind: Callable = LindbladEvolution if problem.ket is None else KetEvolution
+            kind = cast(Callable, LindbladEvolution if problem.ket is None else KetEvolution)
             # A series needs a constant generator, which a rotating frame would take from it.
             is_rotating = not isinstance(self._engine, FaberSeries)
             return kind(problem, elapsed[-1], is_rotating, self.is_real).solve(elapsed, options)

@@ -1,8 +1,7 @@
 """The generator of the hierarchy, on real coordinates in the user's basis.
 
-Each ADO is scaled by Π 1/√(n! s²ⁿ), with s² the size of an exponent's amplitudes. That makes the
-couplings up and down equally strong (Shi et al., J. Chem. Phys. 130, 084105 (2009)). The link
-from ADO n to n + k, of weight w = √(n_k + 1), then adds
+Each ADO is scaled as `links.py` says. The link from ADO n to n + k, of weight w = √(n_k + 1),
+then adds
 
     to dσ_n/dt:        −i w s_k (A_k σ_{n+k} P + r P σ_{n+k} A_k),
     to dσ_{n+k}/dt:    −i (w/s_k) (c_k B_k σ_n P + r c̃_k P σ_n B̃_k).
@@ -142,18 +141,15 @@ class Hierarchy:
         terms = now.terms
         columns = np.array(layout.exponents, int).reshape(-1, 6).T
         self.owner, is_conjugate, left, right, _, is_fermionic = columns
-        c = jnp.append(terms.c, 0)
-        nu = jnp.append(terms.nu, 0)
         term = np.append(terms.owner, 0)
-        self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
-        size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right])) / 2
-        # The floor leaves an exponent with no amplitude its derivative.
-        self.scales = jnp.maximum(jnp.sqrt(size), now.scales.filtered)
+        links = LinkConstants.of(now, left, right)
+        self.nu = links.nu
+        self.scales = links.scales
         s = self.scales[:, None, None, None]
         both = jnp.concatenate([terms.A, dagger(terms.A)])
         self.A = s * both[self.owner + len(terms.A) * is_conjugate]
-        self.left = c[left, None, None, None] / s * terms.B[term[left]]
-        self.right = dagger(c[right, None, None, None] / s * terms.B[term[right]])
+        self.left = links.left[:, None, None, None] * terms.B[term[left]]
+        self.right = dagger(links.right[:, None, None, None] * terms.B[term[right]])
         self.parity = parity
         self.P = None
         if parity is not None:

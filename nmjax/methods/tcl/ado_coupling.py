@@ -1,8 +1,7 @@
 """How the levels of the hierarchy act on one another, for the maps of `recursion.py`.
 
-Arrays of ADOs have the axes (ADO, ..., row, column, time). Each is scaled by Π 1/√(n! s²ⁿ), with
-s² the size of an exponent's amplitudes. That makes the couplings up and down equally strong (Shi
-et al., J. Chem. Phys. 130, 084105 (2009)), and ADO n then gains
+Arrays of ADOs have the axes (ADO, ..., row, column, time). Each is scaled as `heom/links.py` says,
+and ADO n then gains
 
     from above:  −i Σ_k s_k √(n_k + 1) [A_k, σ_{n+k}],
     from below:  −i Σ_k (√n_k / s_k) (c_k B_k σ_{n−k} − conj c_k′ σ_{n−k} B_k†).
@@ -23,6 +22,7 @@ from nmjax.methods.coupling_terms import sum_runs
 from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
+from nmjax.methods.heom.links import LinkConstants
 from nmjax.methods.heom.tables import ado_tables
 
 
@@ -43,14 +43,10 @@ class ADOCoupling:
         self.terms = now.terms
         self.tables = ado_tables(exponents, depth)
         self.owner, _, left, right = np.array([*(x[:4] for x in exponents), (0, 0, -1, -1)]).T
-        c = jnp.append(self.terms.c, 0)
-        nu = jnp.append(self.terms.nu, 0)
-        self.nu = jnp.where(left >= 0, nu[left], nu[right].conj())
-        size = jax.lax.stop_gradient(abs(c[left]) + abs(c[right]))
-        # The floor leaves an exponent with no amplitude its derivative.
-        scales = jnp.maximum(jnp.sqrt(size), now.scales.filtered)
-        self.scales = scales[:-1]
-        self.amplitudes = jnp.stack([-1j * c[left], 1j * c[right].conj()]) / scales
+        links = LinkConstants.of(now, left, right)
+        self.nu = links.nu
+        self.scales = links.scales[:-1]
+        self.amplitudes = jnp.stack([-1j * links.left, 1j * links.right.conj()])
         self.sides = np.stack([left >= 0, right >= 0])
         levels = self.tables.occupations.sum(axis=1)
         self.rows_by_level = [np.flatnonzero(levels == level) for level in range(depth + 1)]
