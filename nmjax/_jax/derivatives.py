@@ -18,6 +18,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PyTree
 
+from nmjax._jax.compiling import is_staged
+from nmjax._jax.interrupts import stopped_by
 from nmjax._jax.primitives import Flat, batched_like, deferred, linear_map
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced
@@ -41,7 +43,8 @@ def expecting_derivative_in(tree: PyTree) -> AbstractContextManager[None]:
         is_differentiated = True
         return (), ()
 
-    probe(*leaves)
+    # `vmap` hands on a NumPy array as it is, which JAX cannot stage as the argument of a rule.
+    probe(*(map(jnp.copy, leaves) if is_staged() else leaves))
     return _expects_derivative(is_differentiated)
 
 
@@ -132,7 +135,8 @@ def _value(rule: DerivativeRule, args: PyTree) -> PyTree:
 @full_precision()
 def _record(rule: DerivativeRule, args: PyTree) -> tuple[PyTree, PyTree]:
     # Without the hint, this shares JAX's traces with the derivative, which is traced later.
-    with _expects_derivative(False):
+    # That is also why it must not close over a flag.
+    with _expects_derivative(False), stopped_by(None):
         value, residuals = rule.record(args)
     return batched_like(value, args), residuals
 
@@ -146,6 +150,7 @@ def _value_jvp(
 
 
 @partial(_record.defjvp, symbolic_zeros=True)
+@full_precision()
 def _record_jvp(
     rule: DerivativeRule, primals: tuple[PyTree], tangents: tuple[PyTree]
 ) -> tuple[PyTree, PyTree]:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 from nmjax._jax.programs import Closure
 from nmjax._util.device import choices
+from nmjax._util.precision import full_precision
 
 Square = Inexact[Array, "*batch d d"]
 Output = TypeVar("Output")
@@ -144,6 +145,7 @@ def eigh(h: Square) -> tuple[Float[Array, "*batch d"], Square]:
 
 
 @eigh.defjvp
+@full_precision()
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # First-order perturbation theory: dλ_j = ⟨j|dh|j⟩ and d|j⟩ = Σ_i |i⟩⟨i|dh|j⟩ / (λ_j − λ_i).
     values, vectors = eigh(*primals)
@@ -161,6 +163,7 @@ def svd(a: Square) -> tuple[Square, Float[Array, "*batch d"], Square]:
 
 
 @svd.defjvp
+@full_precision()
 def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # P = U† da V = Ω_U s + ds − s Ω_V, with the anti-Hermitian Ω_U = U† dU and Ω_V = V† dV. The
     # entries (i, j) and (j, i) fix both off the diagonal. The phase on the diagonal goes to U.
@@ -184,6 +187,7 @@ def qr(a: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m n"], Inexact[Array, 
 
 
 @qr.defjvp
+@full_precision()
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # Y = Q† da R⁻¹ = Ω + dR R⁻¹. The last term is upper triangular with a real diagonal, so the
     # rest of Y fixes the anti-Hermitian Ω = Q† dQ.

@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
 from nmjax._jax.barriers import fusion_barrier
+from nmjax._util.precision import full_precision
 
 _unvmap_max = Primitive("unvmap_max")
 _unvmap_max.def_impl(lambda x: x)
@@ -105,6 +106,7 @@ def batched_like(values: PyTree, inputs: PyTree) -> PyTree:
     return structure.unflatten(linear_map(same, same, jax.tree.leaves(inputs), leaves, leaves))
 
 
+@full_precision()
 def _evaluate(*values: Array, forward: Flat, split: int, **_: Any) -> list[Array]:
     return forward(values[:split], values[split:])
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.primitives import linear_map, with_transpose
 from nmjax._util.device import choices
+from nmjax._util.precision import full_precision
 
 # Up to this size, a sum that fuses with its neighbours beats a product or a reduction.
 _LARGEST_FUSED = 4
@@ -110,6 +111,7 @@ def _scaled(x: Array, weights: Array, for_each_row: Array) -> Array:
 
 
 @partial(_scaled.defjvp, symbolic_zeros=True)
+@full_precision()
 def _scaled_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     x, weights, _ = primals
     dx, _, change = tangents
@@ -143,6 +145,7 @@ def unrolled_matmul(x: Array, matrix: Array) -> Array:
 
 
 @partial(unrolled_matmul.defjvp, symbolic_zeros=True)
+@full_precision()
 def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     x, matrix = primals
     dx, change = tangents

@@ -21,14 +21,29 @@ def epsilon() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
+def tiny() -> float:
+    """In place of a zero that would be divided by. It is negligible in any system of units."""
+    return 1e-120 if is_double() else 1e-30
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """A context, or a decorator, with JAX's default rules for mixing shapes and types.
+
+    nmjax's formulas rely on them, and the user may have asked for strict ones.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
     """A context, or a decorator, in which no matrix product rounds its input.
 
     A GPU would round single precision to ten bits. The setting is read while tracing, so a custom
-    derivative, which is traced later, needs it again.
+    derivative, which is traced later, needs it again. It includes `standard_promotion`.
     """
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), standard_promotion():
         yield
 
 

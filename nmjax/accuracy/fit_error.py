@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from nmjax._jax.factorisations import frozen_eigh, solve_linear
 from nmjax._jax.primitives import deferred
-from nmjax._util.precision import full_precision
+from nmjax._util.precision import full_precision, tiny
 from nmjax._util.tracing import is_traced
 from nmjax.accuracy.fit_rates import FitRates, Rates, TabulatedRates, TracedRates
 from nmjax.baths.backend import Namespace, Values
@@ -161,8 +161,13 @@ def _rates_of_terms(job: Job, t: Values, negligible: float) -> list[list[FitRate
             rates[term].append(TabulatedRates.of(fit, since_joined, may_be_strong))
         elif isinstance(fit, TracedFit) and fit.has_source:
             # The bound of `quick_bound`, solved for the area.
-            effect = 2 * len(fits) * job.strengths[term].max() * since_joined[-1].clip(1e-30, 1e30)
-            harmless_area = negligible / (effect + 1e-30)
+            effect = (
+                2
+                * len(fits)
+                * job.strengths[term].max()
+                * since_joined[-1].clip(tiny(), 1 / tiny())
+            )
+            harmless_area = negligible / (effect + tiny())
             rates[term].append(TracedRates(fit, since_joined, harmless_area, may_be_strong))
     return rates
 
@@ -172,8 +177,10 @@ def _eigenbasis(
 ) -> tuple[Values, Values]:
     """The energy that each jump b → a gives up, and the vectors. Couplings split equal levels."""
     split: Values = sum((A + A.conj().mT) / (k + 1.3) for k, A in enumerate(operators))
-    scale = xp.maximum(1e3 * np.finfo(H.dtype).eps * abs(H).max(), 1e-9 / xp.clip(end, 1e-20, 1e20))
-    H = xp.nan_to_num(H + scale * split / xp.maximum(abs(split).max(), 1e-30))
+    scale = xp.maximum(
+        1e3 * np.finfo(H.dtype).eps * abs(H).max(), 1e-9 / xp.clip(end, tiny(), 1 / tiny())
+    )
+    H = xp.nan_to_num(H + scale * split / xp.maximum(abs(split).max(), tiny()))
     eigh = np.linalg.eigh if xp is np else jnp.vectorize(frozen_eigh, signature="(d,d)->(d),(d,d)")
     energies, vectors = eigh(H)
     w = energies[..., None, :] - energies[..., None]
@@ -247,10 +254,10 @@ def _secular(
         sizes = abs(V.conj().mT @ rho0 @ V)[..., None, :, :]
         start = xp.diagonal(sizes, 0, -2, -1)[..., None]
     is_steady = xp.isinf(t)[:, None, None]
-    t = xp.maximum(t, 1e-30)[:, None, None]
+    t = xp.maximum(t, tiny())[:, None, None]
     if has_lines:
         # A coherence errs most after about one lifetime. One that the baths leave alone never does.
-        floor = 1e-9 * decay.exact.max(axis=(-2, -1), keepdims=True) + 1e-30
+        floor = 1e-9 * decay.exact.max(axis=(-2, -1), keepdims=True) + tiny()
         relative = (decay.real_error + decay.imaginary_error) / (decay.exact + floor)
         coherences = off_diagonal * xp.minimum(relative, 2) / (2 * np.e)
     else:
@@ -276,7 +283,7 @@ def _population_error(
     identity = np.eye(size)
     is_first = np.arange(size)[:, None] == 0
     floor = 100 * np.finfo(rates.dtype).eps * (rates + errors).max(axis=(-2, -1), keepdims=True)
-    inverse_time = xp.maximum(inverse_time, floor + 1e-30)
+    inverse_time = xp.maximum(inverse_time, floor + tiny())
     solve = (
         np.linalg.solve if xp is np else jnp.vectorize(solve_linear, signature="(n,n),(n,k)->(n,k)")
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from nmjax._util.precision import tiny
 from nmjax.baths.backend import Namespace, Values, namespace
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.record import TracedFit
@@ -72,7 +73,7 @@ class TabulatedRates(NamedTuple):
         """The values at the frequencies `(..., d, d)`, each with the axes (..., times, d, d)."""
         grid = self.frequencies
         left = xp.clip(xp.searchsorted(grid, w, side="right") - 1, 0, len(grid) - 2)
-        share = xp.clip((w - grid[left]) / xp.maximum(grid[left + 1] - grid[left], 1e-37), 0, 1)
+        share = xp.clip((w - grid[left]) / xp.maximum(grid[left + 1] - grid[left], tiny()), 0, 1)
         values = self.values[..., left] * (1 - share) + self.values[..., left + 1] * share
         return Rates(*xp.moveaxis(values, 1, -3))
 

@@ -23,6 +23,7 @@ from nmjax.fitting.algorithms.aaa import aaa
 from nmjax.fitting.algorithms.espira import espira1, espira2
 from nmjax.fitting.algorithms.esprit import esprit
 from nmjax.fitting.algorithms.hankel import HankelPencil
+from nmjax.fitting.algorithms.nearby_temperatures import serving_nearby_temperatures
 from nmjax.fitting.algorithms.prony import approximate_prony, prony
 from nmjax.fitting.algorithms.search import Attempt, fewest_terms
 from nmjax.fitting.algorithms.tail import continued, exceeded_ceiling
@@ -111,8 +112,10 @@ def _run(
     if not target.checked.values.any():
         nu = np.arange(1.0, 1 + (terms or 1))
         return Candidate(np.zeros((nu.size, len(target.sources))), nu, 0.0)
+    if method == "auto" and terms:
+        return auto.with_terms(target, terms)
     if method == "auto":
-        return auto.with_terms(target, terms) if terms else auto.to_tolerance(target, tol, most)
+        return serving_nearby_temperatures(target, auto.to_tolerance(target, tol, most), tol, most)
 
     attempt = _ATTEMPTS[method](target, **options)
     least = 1

@@ -11,7 +11,7 @@ adjoint runs off the tape, the steps before are solved again from a checkpoint, 
 Griewank and Walther's Revolve, so that memory does not grow with the run.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +33,7 @@ from nmjax.integrate.schedule import (
     padded,
     read,
 )
+from nmjax.integrate.signal_probes import with_signal_probes, without_probes
 from nmjax.integrate.stepper import StepInterval, StepOutcome
 from nmjax.integrate.stepping import integrate_adaptively, stepper_of
 
@@ -51,10 +52,12 @@ class AdaptiveLoop(DerivativeRule):
 
     Attributes:
         is_used: Whether each output has a cotangent, once that is known.
+        perturbed: The arguments in which it is being differentiated.
     """
 
     reuses_history: bool = True
     is_used: Solution | None = None
+    perturbed: Args | None = None
 
     def value(self, args: Args) -> Solution:
         solution, _ = integrate_adaptively(*args, keep_log=False)
@@ -67,10 +70,18 @@ class AdaptiveLoop(DerivativeRule):
         return Solution(output_forms(ode, len(ts)), count, count, final)
 
     def record(self, args: Args) -> tuple[Solution, Log | None]:
-        return integrate_adaptively(*args, keep_log=True)
+        ode, ts, options = args
+        if self.perturbed is not None:
+            ode = with_signal_probes(ode, self.perturbed.ode, options)
+        solution, log = integrate_adaptively(ode, ts, options, keep_log=True)
+        return without_probes(solution), log
+
+    def for_derivative(self, perturbed: Args) -> DerivativeRule:
+        # A second derivative keeps the steps of the first.
+        return replace(self, perturbed=perturbed) if self.perturbed is None else self
 
     def for_cotangent(self, is_used: Solution) -> DerivativeRule:
-        return AdaptiveLoop(self.reuses_history, is_used)
+        return replace(self, is_used=is_used)
 
     def higher_order(self) -> DerivativeRule:
         # Logged states carry no derivative of their own, which a second derivative needs.

@@ -41,6 +41,7 @@ from nmjax.integrate.ode import (
     Values,
 )
 from nmjax.integrate.shared_controller import SharedController
+from nmjax.integrate.signal_probes import with_signal_probes, without_probes
 from nmjax.integrate.step_memory import RememberedSteps
 from nmjax.linalg.matrices import structureless
 
@@ -70,7 +71,7 @@ class Diffrax(DerivativeRule):
     is_inner: bool = False
 
     def value(self, args: Args) -> Solution:
-        return _integrate(args, None, with_probes=False)
+        return _integrate(args, None, None)
 
     def for_derivative(self, perturbed: PyTree[bool]) -> DerivativeRule:
         return Diffrax(perturbed) if self.perturbed is None else self
@@ -81,8 +82,9 @@ class Diffrax(DerivativeRule):
     def record(self, args: Args) -> tuple[Solution, PyTree]:
         # The derivatives' own steps, so that the result says whether they run out.
         if isinstance(args.options.adjoint, diffrax.ForwardMode):
-            return _integrate(args, None), None
-        run = partial(_integrate, adjoint=choice.reverse_adjoint(args.options.adjoint))
+            return _integrate(args, None, self.perturbed), None
+        adjoint = choice.reverse_adjoint(args.options.adjoint)
+        run = partial(_integrate, adjoint=adjoint, perturbed=self.perturbed)
         solution, pullback = jax.vjp(*restrict(run, args, self.perturbed))
         residuals, structure = jax.tree.flatten(pullback)
         self.pullbacks[tuple(map(jnp.shape, residuals))] = structure
@@ -91,7 +93,8 @@ class Diffrax(DerivativeRule):
     def jvp(
         self, args: Args, perturbed: PyTree[bool], residuals: PyTree, tangent: PyTree
     ) -> PyTree:
-        run = partial(_integrate, adjoint=choice.forward_adjoint(args.options.adjoint))
+        adjoint = choice.forward_adjoint(args.options.adjoint)
+        run = partial(_integrate, adjoint=adjoint, perturbed=perturbed)
         return jvp_of(run, args, perturbed, tangent)
 
     def vjp(
@@ -101,7 +104,8 @@ class Diffrax(DerivativeRule):
             structure = self.pullbacks[tuple(map(jnp.shape, residuals))]
             return structure.unflatten(residuals)(cotangent)[0]
         adjoint = choice.reverse_adjoint(args.options.adjoint)
-        run = partial(_integrate, adjoint=diffrax.DirectAdjoint() if self.is_inner else adjoint)
+        adjoint = diffrax.DirectAdjoint() if self.is_inner else adjoint
+        run = partial(_integrate, adjoint=adjoint, perturbed=perturbed)
         return vjp_of(run, args, perturbed, cotangent)
 
 
@@ -279,11 +283,13 @@ def _controller(
 
 
 def _integrate(
-    args: Args, adjoint: diffrax.AbstractAdjoint | None, with_probes: bool = True
+    args: Args, adjoint: diffrax.AbstractAdjoint | None, perturbed: Args | None
 ) -> Solution:
-    """Without an `adjoint`, the loop has no derivative to prepare for."""
+    """`perturbed` marks the arguments in which the steps must allow a derivative, if any."""
     ode, ts, options = args
-    system = _RealSystem(ode, with_probes)
+    if perturbed is not None:
+        ode = with_signal_probes(ode, perturbed.ode, options)
+    system = _RealSystem(ode, with_probes=perturbed is not None)
     clock = system.clock
     start = {name: system.layout.to_real(name, y) for name, y in system.initial.items()}
     is_implicit = choice.is_implicit(options.solver)
@@ -323,4 +329,4 @@ def _integrate(
     if shares_steps:
         has_failed |= solution.controller_state.effort.has_dropped_out
     steps = jnp.asarray(solution.stats["num_accepted_steps"])
-    return Solution(outputs, steps.astype(float), has_failed.astype(float), final)
+    return without_probes(Solution(outputs, steps.astype(float), has_failed.astype(float), final))

@@ -124,6 +124,12 @@ class Cascade(Plain):
         """
         return None
 
+    def smooth_signals(
+        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
+    ) -> Array | None:
+        """The coefficients that vary between the edges, `(coefficients, times)`."""
+        return None
+
     def narrowed(self, is_used: PyTree[bool]) -> "Cascade":
         """A cascade of the same leaves, which may lack blocks that the used outputs do not need.
 

@@ -6,8 +6,9 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from nmjax._jax.interrupts import may_go_on
 from nmjax._jax.primitives import unvmap_max
 from nmjax._util.limits import bytes_of, require_memory_per_member
 from nmjax.integrate.diffrax_options import Scalar
@@ -19,10 +20,11 @@ _ORDER = 5
 
 
 class _State(NamedTuple):
-    """The steps that this member has left, and the state of the wrapped controller."""
+    """The steps that this member has left, the wrapped controller's state, and a count."""
 
     effort: Effort
     wrapped: PyTree
+    attempts: Int[Array, ""]
 
 
 class SharedController(diffrax.AbstractStepSizeController):
@@ -55,10 +57,10 @@ class SharedController(diffrax.AbstractStepSizeController):
 
     def init(self, *args: Any, **options: Any) -> tuple[Array, _State]:
         end, state = self.controller.init(*args, **options)
-        return end, _State(Effort.of(self.max_steps), state)
+        return end, _State(Effort.of(self.max_steps), state, jnp.int32(0))
 
     def adapt_step_size(self, t0: Scalar, t1: Scalar, y0: PyTree, *rest: PyTree) -> tuple:  # pyright: ignore
-        *rest, (effort, state) = rest  # pyright: ignore
+        *rest, (effort, state, attempts) = rest  # pyright: ignore
         if self._checkpoints:
             # The backward pass rewrites a copy of the checkpoints.
             kept = 2 * self._checkpoints * bytes_of(jax.tree.leaves(y0)) / 16
@@ -75,6 +77,7 @@ class SharedController(diffrax.AbstractStepSizeController):
         shared = eqx.tree_at(lambda x: getattr(x, "controller", x).norm, self.controller, norm)
         *step, state, result = shared.adapt_step_size(t0, t1, y0, *rest, state)
         results: Any = diffrax.RESULTS
-        result = results.where(unvmap_max(effort.is_active), result, results.max_steps_reached)
+        goes_on = unvmap_max(effort.is_active) & may_go_on(attempts)
+        result = results.where(goes_on, result, results.max_steps_reached)
         effort = effort.after(1, demand=sizes[0] ** (1 / _ORDER))
-        return *step, _State(effort, state), result
+        return *step, _State(effort, state, attempts + 1), result

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from nmjax._jax.interrupts import may_go_on
 from nmjax._jax.loops import select
 from nmjax._jax.primitives import unvmap_max
 from nmjax.integrate.collocation import Collocation
@@ -143,7 +144,8 @@ def integrate_adaptively(
 
     def goes_on(progress: _Progress) -> Bool[Array, ""]:
         has_room = progress.point.index < room
-        return ~progress.is_finished & unvmap_max(progress.effort.is_active) & has_room
+        is_wanted = ~progress.is_finished & may_go_on(progress.steps)
+        return is_wanted & unvmap_max(progress.effort.is_active) & has_room
 
     last = jax.lax.while_loop(goes_on, attempt, start)
     substeps = last.point.index.astype(float)

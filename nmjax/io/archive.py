@@ -22,12 +22,16 @@ from nmjax.baths.leads import LeadPart
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
+from nmjax.fitting.curves import Curves
+from nmjax.fitting.report_tables import FitReport
 from nmjax.io.saved_methods import method_as_data, method_from_data
 from nmjax.linalg.sparse import SparseMatrix
 from nmjax.methods.method import Method
 from nmjax.problem import pulses
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.runtime.attached import Attached
+from nmjax.signals.optical import ThirdOrderResponse
+from nmjax.solvers.ados import AuxiliaryOperators
 from nmjax.solvers.comparing import Comparison
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.sweeps import SweepResult
@@ -75,6 +79,10 @@ SAVED_CLASSES: dict[str, type] = {
         ExtendedState,
         SparseMatrix,
         Comparison,
+        ThirdOrderResponse,
+        AuxiliaryOperators,
+        FitReport,
+        Curves,
         SweepResult,
         OptimizeResult,
         pulses.PiecewiseConstant,
@@ -89,6 +97,8 @@ def _saved_fields(kind: type) -> list[str]:
     """The attributes that a file holds of a class."""
     if kind is ExtendedState:
         return list(inspect.signature(ExtendedState.__init__).parameters)[1:]
+    if issubclass(kind, tuple):
+        return list(inspect.signature(kind).parameters)
     names = [field.name for field in dataclasses.fields(kind)]
     # A fit's record is saved as its origins.
     return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
@@ -154,7 +164,7 @@ def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: st
 def _instance(kind: type, fields: dict[str, Any]) -> Any:
     if set(fields) != set(_saved_fields(kind)):
         raise ValueError(f"its {kind.__name__} has the wrong fields")
-    if kind is ExtendedState:
+    if kind is ExtendedState or issubclass(kind, tuple):
         return kind(**fields)
     if kind.__name__ in baths.__all__:
         try:

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
+from nmjax._jax.interrupts import may_go_on
 from nmjax._util.precision import epsilon
 
 # Arrays have room for the longest run. They are read in blocks of rows, as far as they are filled.
@@ -140,7 +141,8 @@ class Krylov(NamedTuple):
             return _Arnoldi(j + 1, w / length, p, basis, polynomials, columns, ends)
 
         def goes_on(last: _Arnoldi) -> Bool[Array, ""]:
-            return (last.j < most) & (last.ends < 0).any() & jnp.isfinite(last.v[0])
+            has_room = (last.j < most) & may_go_on(last.j)
+            return has_room & (last.ends < 0).any() & jnp.isfinite(last.v[0])
 
         first = _Arnoldi(
             j=jnp.int32(0),

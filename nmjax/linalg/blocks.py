@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from nmjax._jax.interrupts import can_be_stopped, may_go_on
+
 # Blocks fill whole vector registers.
 _LANES = 8
 
@@ -16,7 +18,9 @@ def most_at_once(size: int) -> int:
     return 2 * size if size > 1 else 1
 
 
-def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, size: int) -> PyTree:
+def in_blocks(
+    function: Callable[[PyTree], PyTree], inputs: PyTree, size: int, *, heeds_ctrl_c: bool = False
+) -> PyTree:
     """`function(inputs)`, for a function that acts on each entry of a leading axis by itself.
 
     A block has about `size` entries. Reverse mode recomputes it, and stores nothing.
@@ -34,5 +38,19 @@ def in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree, size: int) -
         padding = [(0, count * size - length)] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, padding, mode="edge").reshape(count, size, *x.shape[1:])
 
-    outputs = jax.lax.map(jax.checkpoint(function), jax.tree.map(split, inputs))
+    mapped = _map_until_stopped if heeds_ctrl_c and can_be_stopped() else jax.lax.map
+    outputs = mapped(jax.checkpoint(function), jax.tree.map(split, inputs))
     return jax.tree.map(lambda y: y.reshape(count * size, *y.shape[2:])[:length], outputs)
+
+
+def _map_until_stopped(function: Callable[[PyTree], PyTree], blocks: PyTree) -> PyTree:
+    """`jax.lax.map`, which gives zeros from the moment that the program is to stop."""
+
+    def next_block(count: Array, block: PyTree) -> tuple[Array, PyTree]:
+        def nothing(block: PyTree) -> PyTree:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, block))
+
+        return count + 1, jax.lax.cond(may_go_on(count), function, nothing, block)
+
+    _, outputs = jax.lax.scan(next_block, jnp.int32(0), blocks)
+    return outputs

@@ -12,7 +12,7 @@ from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.derivatives import FirstOrderRule
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.products import matmul, product
-from nmjax._util.precision import epsilon
+from nmjax._util.precision import epsilon, full_precision
 from nmjax.linalg.expm import expm
 from nmjax.linalg.integrals import wave_integral
 from nmjax.linalg.matrices import Stack, commutator, dagger, max_norm, traceless
@@ -48,6 +48,7 @@ def resolved_eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"],
 
 
 @resolved_eigh.defjvp
+@full_precision()
 def _resolved_eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     energies, vectors = resolved_eigh(*primals)
     change = into_basis(vectors, tangents[0])
@@ -173,6 +174,7 @@ def _change_with_h(h: Matrix, kernel: Stack, rotated: Stack) -> Stack:
 
 
 @_change_with_h.defjvp
+@full_precision()
 def _change_with_h_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
     _, kernel, rotated = primals
     return jnp.zeros_like(rotated), commutator(kernel * tangents[0][..., None], rotated)

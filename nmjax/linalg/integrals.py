@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from nmjax._jax.barriers import fusion_barrier
+from nmjax._util.precision import full_precision
 
 # Inside each radius, that many terms reach rounding. Outside, a quotient loses under two digits.
 _SERIES_RADIUS = 0.125
@@ -49,6 +50,7 @@ def _phi(x: Array, exp_x: Array) -> Array:
 
 
 @_phi.defjvp
+@full_precision()
 def _phi_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # One product, where reverse mode would go back through the series term by term.
     x, exp_x = primals

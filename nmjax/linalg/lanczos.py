@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from nmjax._jax.interrupts import may_go_on
 from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
 
@@ -136,7 +137,8 @@ class Lanczos(NamedTuple):
             )
 
         def goes_on(last: _Recurrence) -> Bool[Array, ""]:
-            return (last.j < most) & (last.ends < 0).any() & jnp.isfinite(last.now.v[0])
+            has_room = (last.j < most) & may_go_on(last.j)
+            return has_room & (last.ends < 0).any() & jnp.isfinite(last.now.v[0])
 
         terms = _Terms(_normalised(b), _normalised(shadow), jnp.ones_like(shifts))
         dtype = terms.v.dtype

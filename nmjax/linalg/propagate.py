@@ -13,6 +13,7 @@ from nmjax._jax.loops import skipped_unless
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
 from nmjax._util.device import choices
+from nmjax._util.precision import full_precision, tiny
 from nmjax.linalg.expm import expm1, one_norm
 
 # With more binary digits, rounding could make an oscillation grow or decay.
@@ -47,7 +48,7 @@ def propagate(
     frequencies but errs by rounding of the initial size. `keeps_small_values` squares the
     propagator itself, so that a solution that has decayed keeps its relative accuracy.
     """
-    last = jax.lax.stop_gradient(jnp.maximum(ts.max(), 1e-30))
+    last = jax.lax.stop_gradient(jnp.maximum(ts.max(), tiny()))
     tick = _TICK_NORM / jnp.maximum(one_norm(generator), 1 / last)
     ticks = jnp.floor(ts / tick)
     remainder = fusion_barrier(ts / tick - ticks)
@@ -108,5 +109,6 @@ def _by_digits(keeps_small_values: bool, first: _Digits) -> _Digits:
 
 
 @_by_digits.defjvp
+@full_precision()
 def _by_digits_jvp(keeps_small_values: bool, primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(partial(_by_all_digits, keeps_small_values), primals, tangents)

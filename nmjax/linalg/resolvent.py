@@ -26,7 +26,7 @@ from nmjax._jax.primitives import batched_like
 from nmjax._jax.products import matmul
 from nmjax._jax.programs import Closure
 from nmjax._util.limits import memory_limit, require_memory
-from nmjax._util.precision import epsilon
+from nmjax._util.precision import epsilon, full_precision, tiny
 from nmjax.linalg.arnoldi import Krylov
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.lanczos import Lanczos
@@ -169,7 +169,7 @@ class _Space(NamedTuple):
         is_filled = jnp.arange(len(H)) <= last
         poles = frozen_eigenvalues(jnp.nan_to_num(H) * is_filled[:, None] * is_filled)
         if self.centre is not None:  # These are the eigenvalues of (z₀ − L)⁻¹.
-            poles = self.centre - 1 / (poles + 1e-30)
+            poles = self.centre - 1 / (poles + tiny())
         is_among = (poles.imag >= z.imag.min()) & (poles.imag <= z.imag.max())
         widths, nearest = jax.lax.top_k(jnp.where(is_among, -abs(poles.real), -jnp.inf), _EXAMINED)
         # Rounding also finds modes that b does not hold. A pole's weight shows just beside it.
@@ -194,6 +194,7 @@ def _overlaps(
 
 
 @_overlaps.defjvp
+@full_precision()
 def _overlaps_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     sizes, constants, a, b, z = primals
     _, d_constants, da, db, dz = tangents
@@ -228,6 +229,7 @@ def _solutions(
 
 
 @_solutions.defjvp
+@full_precision()
 def _solutions_jvp(solver: _Solver, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Only a second derivative comes here. Each z then has a right-hand side of its own."""
     sizes, constants, _, z = primals

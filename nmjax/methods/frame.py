@@ -19,8 +19,9 @@ from nmjax.linalg.eigenbasis import Matrix, Rotation, differences, into_basis
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import Stack, dagger, max_norm, plus_dagger, traceless
 from nmjax.methods.coupling_terms import CouplingTerms
-from nmjax.problem.drives import Driven, Operator, map_matrices, schedule
+from nmjax.problem.drives import Driven, Operator, map_matrices
 from nmjax.problem.problem import Problem
+from nmjax.problem.run_schedule import scheduled_run
 
 # Enough for the mean and the size of a drive, which only choose a basis and a first step.
 _SAMPLES = 32
@@ -65,13 +66,11 @@ class Frame(Plain):
     ) -> None:
         self.keeps_basis = keeps_basis
         vectors = jnp.eye(problem.dimension, dtype=complex) if keeps_basis else vectors
-        # A run of no length would leave nothing to interpolate, and lose the derivative in t.
-        end = jnp.where(duration > 0, duration, 1e-9)
-        self.problem, self.edges = schedule(problem, problem.t0, end)
+        self.problem, self.edges = scheduled_run(problem, duration)
         H = self.problem.H
         self.is_diagonal = vectors is None and not isinstance(H, Driven)
         if isinstance(H, Driven):
-            H = stop_gradient(evaluate(H, sample_times(end), None, None).mean(axis=-1))
+            H = stop_gradient(evaluate(H, sample_times(self.edges[-1]), None, None).mean(axis=-1))
         H = traceless(plus_dagger(H[..., None]) / 2)[..., 0]
         if vectors is None:
             eigh = frozen_eigh if problem.sector is None else problem.sector.eigh

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax._jax.products import folded
+from nmjax._util.precision import tiny
 from nmjax.baths.backend import Values
 from nmjax.integrate.ode import State
 from nmjax.linalg.integrals import squared_modulus
@@ -137,7 +138,7 @@ def _outside_range(operators: Complex[Array, "ops d d"], values: Array) -> Float
     radii = abs(operators + operators.mT.conj()).sum(axis=-1) / 2 - abs(centres)
     low = (centres - radii).min(-1, keepdims=True)
     high = (centres + radii).max(-1, keepdims=True)
-    width = jnp.maximum(high - low, 1e-3 * abs(high)) + 1e-30
+    width = jnp.maximum(high - low, 1e-3 * abs(high)) + tiny()
     return (jnp.maximum(low - values, values - high) / width).max(axis=0)
 
 

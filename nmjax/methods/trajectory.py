@@ -1,6 +1,7 @@
 """The two general ways from an equation to its trajectory: steps, or one matrix exponential."""
 
-from collections.abc import Iterable
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 import equinox as eqx
@@ -28,7 +29,7 @@ from nmjax.methods.readout import (
     currents_of,
     read,
 )
-from nmjax.problem.drives import Driven, Operator
+from nmjax.problem.drives import Driven, Operator, Signal, is_stepwise
 from nmjax.problem.functions import TimeFunction
 
 # Blocks that every driven run carries beside the equation's own, and counts afresh.
@@ -132,13 +133,16 @@ def with_integrals(
     return saved
 
 
-def narrow_signals(
-    operators: Iterable[Operator], t: Float[Array, " times"], segment: Int[Array, ""] | None
+def _signal_values(
+    operators: Iterable[Operator],
+    t: Float[Array, " times"],
+    segment: Int[Array, ""] | None,
+    is_wanted: Callable[[Signal], bool],
 ) -> Array | None:
-    """The `Cascade.drive_samples` of scheduled operators: a number for each function of time."""
+    """A number for each of some signals of scheduled operators, `(signals, times)`."""
     drives = [x for x in operators if isinstance(x, Driven)]
     signals = [x for drive in drives for x in (*drive.signals, drive.function) if x is not None]
-    values = [x.at(t, segment) for x in signals if isinstance(x.signal, TimeFunction)]
+    values = [x.at(t, segment) for x in signals if is_wanted(x.signal)]
     if not values:
         return None
     # One mixture of the elements of a matrix shows a feature in any of them.
@@ -146,7 +150,26 @@ def narrow_signals(
     return jnp.stack([(structureless(x[:, :1]) * x).sum(axis=0) for x in flat])
 
 
-class _EquationODE(Cascade):
+class DrivenCascade(Cascade):
+    """A cascade whose coefficients are the signals of a model's operators."""
+
+    @property
+    @abstractmethod
+    def operators(self) -> Iterable[Operator]:
+        """The operators, with their signals scheduled."""
+
+    def drive_samples(
+        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
+    ) -> Array | None:
+        return _signal_values(self.operators, t, segment, lambda x: isinstance(x, TimeFunction))
+
+    def smooth_signals(
+        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
+    ) -> Array | None:
+        return _signal_values(self.operators, t, segment, lambda x: not is_stepwise(x))
+
+
+class _EquationODE(DrivenCascade):
     """An equation as the integrators see it, with its currents and their integrals."""
 
     wrapped: Traceable
@@ -189,10 +212,9 @@ class _EquationODE(Cascade):
         others = is_used._replace(states=None, expectations=None, energy=None, defect=None)
         return with_fields(self, is_state_alone=not any(others))
 
-    def drive_samples(
-        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
-    ) -> Array | None:
-        return narrow_signals(self.equation.frame.operators, t, segment)
+    @property
+    def operators(self) -> Iterable[Operator]:
+        return self.equation.frame.operators
 
     def observe(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
         # States that are stored are completed after the loop, all at once.

@@ -93,5 +93,5 @@ def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree, block: int) ->
         return function(structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
 
     with side_by_side(min(prod(shape), most_at_once(block))):
-        outputs = in_blocks(jax.vmap(member), flat, block)
+        outputs = in_blocks(jax.vmap(member), flat, block, heeds_ctrl_c=True)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), outputs)

@@ -219,8 +219,16 @@ def schedule(
         passed = {place: jnp.cumsum(jnp.append(False, owners == place)) for place in edges_of}
     for place in edges_of:
         nodes[place] = Scheduled(nodes[place], t0, edges_of[place], passed[place])
+    return jax.tree.unflatten(structure, nodes), _within_run(edges, end)
+
+
+def _within_run(edges: Float[Array, " edges"], end: Float[Array, ""]) -> Float[Array, " edges+2"]:
     # Edges outside the run move to its ends, where their segments have no length. jnp.clip would
     # halve the derivative of an edge that lies exactly on an end.
     inner = jnp.where(edges < end, edges, end)
-    edges = jnp.concatenate([jnp.zeros(1), jnp.where(inner < 0, 0, inner), end[None]])
-    return jax.tree.unflatten(structure, nodes), edges
+    return jnp.concatenate([jnp.zeros(1), jnp.where(inner < 0, 0, inner), end[None]])
+
+
+def ending_at(edges: Float[Array, " segments+1"], end: Array) -> Float[Array, " segments+1"]:
+    """The edges of a schedule, for a run that ends sooner."""
+    return _within_run(edges[1:-1], end)

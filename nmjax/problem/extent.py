@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from nmjax._jax.compiling import QuickJit
 from nmjax._jax.products import sum_of
 from nmjax._util.fields import assembled
+from nmjax._util.precision import tiny
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.sparse import diagonal, row_sums
@@ -25,8 +26,6 @@ _SAMPLES = 512
 _BLOCK = 32
 # The multiples of the golden ratio, modulo 1, spread evenly and never fall in step with a period.
 _GOLDEN_RATIO = 0.6180339887
-# In place of a zero that would be divided by.
-_TINY = 1e-30
 # A piece that is shorter than this share of the run is rounding, and sets no frequency.
 _NEGLIGIBLE_PIECE = 1e-9
 
@@ -128,7 +127,7 @@ def _extent_of_steps(
     pulse: PiecewiseConstant, t0: Array, elapsed: Float[Array, " times"]
 ) -> Extent:
     """The exact extent of such a pulse, in NumPy, which compiles nothing."""
-    end = np.maximum(np.asarray(elapsed)[-1], _TINY)
+    end = np.maximum(np.asarray(elapsed)[-1], tiny())
     edges = (np.asarray(pulse.times) - np.asarray(t0)).clip(0, end)
     # The pulse is zero before its first edge and after its last.
     lengths = np.diff(np.r_[0, edges, end])
@@ -162,7 +161,7 @@ def _combined(xp: Namespace, operator: Driven, extent_of: Callable[..., Extent])
 
 
 def _extent_of_signal(signal: Signal, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
-    end = jnp.maximum(elapsed[-1], _TINY)
+    end = jnp.maximum(elapsed[-1], tiny())
     scheduled, edges = schedule(signal, t0, end)
     spread = end * sample_fractions(_SAMPLES)
     # A narrow pulse may slip between those samples. It shows between its edges, or at an output.
@@ -181,5 +180,5 @@ def _extent_of_signal(signal: Signal, t0: Array, elapsed: Float[Array, " times"]
     lengths = jnp.diff(edges)
     jump_frequency = jnp.pi / jnp.where(lengths > _NEGLIGIBLE_PIECE * end, lengths, end).min()
     # For a sine, the largest slope over the amplitude is the frequency.
-    smooth_frequency = peaks.speed / jnp.maximum(peaks.swing.max(), _TINY)
+    smooth_frequency = peaks.speed / jnp.maximum(peaks.swing.max(), tiny())
     return Extent(mean, peaks.swing, jnp.maximum(smooth_frequency, jump_frequency))

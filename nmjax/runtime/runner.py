@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.compiling import QuickJit, is_staged
 from nmjax._jax.derivatives import expecting_derivative_in
+from nmjax._jax.interrupts import StopFlag, stop_flag, stopped_by
 from nmjax._util.device import choices
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable
@@ -83,6 +84,8 @@ class Running(NamedTuple):
     def finished(self) -> tuple[PyTree, Int[Array, "*batch"]]:
         """The output and the status. A failure is raised, now or when a traced program runs."""
         output, status, failed, _, causes = self.checked
+        if not is_traced(failed):
+            failed.block_until_ready()  # Unlike NumPy's reading of an array, this heeds Ctrl-C.
         output = self.trimmed(output)
         if not is_raising():
             return output, status
@@ -105,10 +108,12 @@ def start(task: Task, program: Program, ts: Values | None) -> Running:
         given = padded(task, padding, problem, ts, program.batch)
     arguments = Traceable.of(method), given.problem, given.ts
     is_light = members == 1 and problem.dimension <= choices().largest_lightly_optimised
-    jitted = (_LIGHT if is_light else _PLAIN).for_arguments(arguments)
+    quick = _LIGHT if is_light else _PLAIN
+    jitted = quick.for_arguments(arguments)
+    flag = stop_flag() if jitted is quick.outermost else None
     static = task.compute, pending, program.block
     with expecting_derivative_in(arguments):
-        checked = called_within_memory(jitted, static, arguments, program.needs)
+        checked = called_within_memory(jitted, static, (*arguments, flag), program.needs)
     return Running(checked, given.trimmed)
 
 
@@ -157,11 +162,12 @@ def _compiled(
     method: Traceable,
     problem: Problem,
     ts: Array | None,
+    flag: StopFlag | None,
 ) -> _Checked:
     def member(own: tuple[Method, Problem]) -> _Checked:
         return _checked_member(compute, pending, *own, ts)
 
-    with failures_as_nan():
+    with failures_as_nan(), stopped_by(flag):
         return map_batch(member, (method.tree, problem), block)
 
 

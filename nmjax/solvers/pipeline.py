@@ -9,7 +9,9 @@ A method with a tolerance goes round from the fits to the program until its sear
 from dataclasses import replace
 from math import prod
 
+from nmjax._jax.interrupts import stopping_if_left
 from nmjax._util.fields import with_fields
+from nmjax._util.precision import standard_promotion
 from nmjax._util.progress import working
 from nmjax._util.tracing import is_raising
 from nmjax.baths.backend import Values
@@ -40,6 +42,8 @@ def as_method(method: Method | None) -> Method:
 
 
 @working()
+@stopping_if_left()
+@standard_promotion()
 def run(task: Task, method: Method, problem: Problem, ts: Values | None) -> Outcome:
     """The task, for every member of a batch."""
     job = Job(method, problem, ts, task.goal)

@@ -96,3 +96,19 @@ def test_bad_input():
         nm.project(ohmic(1.0), [[1.0], [2.0]], t_max=1)
     with pytest.raises(TypeError, match="LeadExponents"):
         nm.project(nm.LorentzianLead(1, 0, 1, 1), [1.0], t_max=1)
+
+
+@pytest.mark.parametrize(
+    ("env", "T"),
+    [
+        (lambda T: nm.Ohmic(T, 0.05, 3.0, 1), 0.7),
+        (lambda T: nm.Ohmic(T, 0.05, 3.0, 1), 0.2),
+        (lambda T: nm.Underdamped(T, 0.5, 1.0, 1.0), 0.5),
+    ],
+)
+def test_a_tight_fit_spans_the_derivative_in_temperature(env, T):
+    t = np.linspace(0, 30, 61)
+    nu = nm.fit(env(T), t_max=30, tol=1e-8).nu
+    found = jax.jacfwd(lambda T: nm.project(env(T), nu, t_max=30).correlation(t).real)(T)
+    exact = (env(T + 1e-4).correlation(t) - env(T - 1e-4).correlation(t)).real / 2e-4
+    assert T * abs(found - exact).max() < 1e3 * 1e-8 * env(T).correlation(0).real

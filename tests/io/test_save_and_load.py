@@ -164,3 +164,21 @@ def test_a_manifest_that_save_would_not_write_is_refused(tmp_path, changes, mess
     np.savez(tmp_path / "edited.npz", manifest=json.dumps(manifest))
     with pytest.raises(ValueError, match=message):
         nm.load(tmp_path / "edited.npz")
+
+
+@pytest.mark.slow
+def test_responses_auxiliary_operators_and_reports_can_be_saved(tmp_path):
+    ts = np.arange(2.0)
+    values = np.array([[1, 2j], [3, 4]])
+    response = nm.ThirdOrderResponse(values, 2 * values, ts, ts[0], ts)
+    bath = nm.ExponentSum([0.1], [1.0])
+    couplings = [nm.Coupling(np.diag([1, -1]), bath)]
+    run = nm.solve(np.ones((2, 2)), couplings, [1, 0], [1.0], nm.HEOM(2), store_final=True)
+    report = nm.fit_report(nm.ExponentSum([0.11], [1.0]), bath, t_max=5, frequencies=[1.0])
+    nm.save(tmp_path / "all.npz", [response, nm.auxiliary_operators(run), report])
+    *tuples, loaded_report = nm.load(tmp_path / "all.npz")
+    assert jax.tree.all(
+        jax.tree.map(np.array_equal, tuples, [response, nm.auxiliary_operators(run)])
+    )
+    assert str(loaded_report) == str(report)
+    assert np.array_equal(loaded_report.spectra.error, report.spectra.error)

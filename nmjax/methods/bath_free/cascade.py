@@ -5,7 +5,7 @@ the frequencies of the transitions that are driven, and not the whole width of t
 """
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import equinox as eqx
 import jax
@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import sum_of
 from nmjax._util.fields import with_fields
+from nmjax._util.precision import tiny
 from nmjax.integrate.engines import integrate
-from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, SpectralBounds
+from nmjax.integrate.ode import BlockSolver, LinearODE, SolverOptions, SpectralBounds
 from nmjax.linalg import sparse
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.sparse import Matrix, SparseMatrix, values_of, with_values
@@ -26,9 +27,10 @@ from nmjax.methods.blocks import STATE
 from nmjax.methods.dissipator.stencil import Lindbladian, commutator_with, jumps_by
 from nmjax.methods.frame import evaluate, sample_times
 from nmjax.methods.readout import Final, RawSolution, SavedValues, defect
-from nmjax.methods.trajectory import narrow_signals, with_integrals
-from nmjax.problem.drives import Driven, Operator, map_matrices, matrices, schedule
+from nmjax.methods.trajectory import DrivenCascade, with_integrals
+from nmjax.problem.drives import Driven, Operator, map_matrices, matrices
 from nmjax.problem.problem import Problem
+from nmjax.problem.run_schedule import scheduled_run
 
 Segment = Int[Array, ""] | None
 """The segment that holds a time, or None if the time itself is to tell."""
@@ -69,7 +71,7 @@ def _norm_squared(L: Matrix) -> Float[Array, " d"]:
     return jnp.zeros(L.shape[-1]).at[L.columns].add(weighted.sum(axis=0))
 
 
-class _Evolution(Cascade):
+class _Evolution(DrivenCascade):
     """What kets and density matrices share.
 
     Attributes:
@@ -89,13 +91,12 @@ class _Evolution(Cascade):
     is_real: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem, duration: Array, is_rotating: bool, is_real: bool) -> None:
-        end = jnp.where(duration > 0, duration, 1e-9)
         if not isinstance(problem.H, Driven):
             problem = with_fields(problem, H=_hermitian_part(problem.H))
-        self.problem, self.segment_edges = schedule(problem, problem.t0, end)
+        self.problem, self.segment_edges = scheduled_run(problem, duration)
         self.is_rotating = is_rotating
         self.is_real = is_real
-        H, end = stop_gradient((self.problem.H, end))
+        H, end = stop_gradient((self.problem.H, self.segment_edges[-1]))
         if isinstance(H, Driven):
             like = [*matrices(H), None][0]
             drive = H
@@ -115,15 +116,14 @@ class _Evolution(Cascade):
 
     @property
     def first_step(self) -> Float[Array, ""]:
-        return jnp.fmin(6 / (self.rate + 1e-30), self.edges[-1])
+        return jnp.fmin(6 / (self.rate + tiny()), self.edges[-1])
 
     def frequency(self, t: Float[Array, ""]) -> Float[Array, ""]:
         return self.rate
 
-    def drive_samples(
-        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
-    ) -> Array | None:
-        return narrow_signals(self.problem.operators.values(), t, segment)
+    @property
+    def operators(self) -> Iterable[Operator]:
+        return self.problem.operators.values()
 
     def residual(self, t: Float[Array, "1"], segment: Segment) -> Matrix:
         """The Hermitian part of H, less `energies`."""

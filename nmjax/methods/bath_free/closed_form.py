@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.derivatives import FirstOrderRule
 from nmjax._jax.products import matmul
-from nmjax._util.precision import epsilon
+from nmjax._util.precision import epsilon, tiny
 from nmjax.linalg.eigenbasis import Eigensystem, centred, rounding_of
 from nmjax.linalg.matrices import max_norm
 from nmjax.linalg.propagate import propagate
@@ -22,7 +22,7 @@ Arguments = tuple[Array, Complex[Array, " d"], Float[Array, " times"]]
 def _in_eigenbasis(arguments: Arguments) -> Complex[Array, "d times"]:
     """A change of H turns the eigenvectors, and among levels too close for that, adds −it δH."""
     h, ket, t = arguments
-    last = stop_gradient(t).max() + 1e-30
+    last = stop_gradient(t).max() + tiny()
     # Turning errs by the rounding of H over the gap, and the other form by the gap times t.
     close = jnp.sqrt(epsilon() * jnp.maximum(max_norm(h) * last, 1)) / last
     bohr, vectors, shift = Eigensystem.of(h, jnp.maximum(close, rounding_of(h)))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from nmjax._jax.barriers import merging_barriers
 from nmjax._jax.derivatives import DerivativeRule, FirstOrderRule, jvp_of, vjp_of
 from nmjax._util.device import choices, numbers_in_block
-from nmjax._util.precision import epsilon
+from nmjax._util.precision import epsilon, tiny
 from nmjax._util.tracing import nan_unless
 from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.action import Recording, apply_exponential, apply_sparse_exponential
@@ -130,7 +130,7 @@ class _ClosedForm(DerivativeRule):
         is_differentiated: bool = False,
     ) -> tuple[Outputs, Recording | None]:
         problem, ts, _ = args
-        end = jnp.maximum(jax.lax.stop_gradient(ts[-1]), 1e-30)
+        end = jnp.maximum(jax.lax.stop_gradient(ts[-1]), tiny())
         H = centred(problem.H)  # pyright: ignore
         if elements is None:
             # Treating a gap as zero errs by gap × end, and resolving it by ε/(gap × end). Near
@@ -159,7 +159,7 @@ class _ClosedForm(DerivativeRule):
 
         def at(block: tuple[Array, Recording | None]) -> tuple[SavedValues, Recording | None]:
             t, recording = block
-            K, shares = generator.at(block[0])
+            K, shares = generator.at(t)
             state, recording = apply_exponential(K, x, recording)
             known = SavedValues()
             if problem.currents:
@@ -182,7 +182,8 @@ class _ClosedForm(DerivativeRule):
         size = generator.bohr.size
         numbers = size * (size * len(generator.pairs) + problem.exponents)
         block = max(self.in_block // (numbers if elements is None else _COPIES * numbers), 1)
-        saved, recording = in_blocks(at if elements is None else sparse_at, (ts, recording), block)
+        of_block = at if elements is None else sparse_at
+        saved, recording = in_blocks(of_block, (ts, recording), block, heeds_ctrl_c=True)
         saved = jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), saved)
         final = None
         if problem.store_final:
