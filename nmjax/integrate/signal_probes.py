@@ -29,6 +29,8 @@ _LENIENCE = 10
 # A derivative beats at the sum of a signal's frequency and the system's. The steps leave a margin
 # that covers a third of the latter.
 _SHARE_OF_FREQUENCY = 2 / 3
+# Over this share of a span, a smooth probe follows its slope to 1e-10.
+_SHIFT = 1e-5
 
 Probes = Inexact[Array, "probes times"]
 
@@ -67,7 +69,8 @@ class _WithProbes(Cascade):
 
     Attributes:
         sizes: The largest value of each probe.
-        spans: The time over which each adds up to its full size, before it turns.
+        spans: The time over which each adds up to its full size, before it turns. It is
+            longer where rounding would not allow the tolerance.
     """
 
     ode: Cascade
@@ -122,12 +125,18 @@ def with_signal_probes(ode: Cascade, perturbed: PyTree[bool], options: SolverOpt
     t = _sample_times(frozen)
     direction = _Direction.felt_evenly(frozen, perturbed, t)
     values, slopes = jax.jvp(lambda t: direction.probes(frozen, t, None), (t,), (jnp.ones_like(t),))
+    slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
     sizes = abs(values).max(axis=1, keepdims=True) + tiny()
-    speeds = jnp.nan_to_num(abs(slopes), posinf=0).max(axis=1, keepdims=True)
     duration = frozen.edges[-1]
+    spans = jnp.fmin(sizes / abs(slopes).max(axis=1, keepdims=True), duration)
+    # A probe may be mostly rounding, as in the far tail of a tanh, which no step could resolve.
+    # That shows where it does not move as its slope says. A much larger miss is a true jump.
+    shift = _SHIFT * spans.min()
+    misses = abs(direction.probes(frozen, t + shift, None) - values - shift * slopes) / sizes
+    noise = jnp.where(misses < 2 * _SHIFT, misses, 0).max(axis=1, keepdims=True)
     # A jump must be found to within the tolerance times the span, which rounding has to allow.
-    shortest = duration * epsilon() * 100 / (_LENIENCE * options.atol)
-    spans = jnp.maximum(jnp.fmin(sizes / speeds, duration), shortest)
+    least_error = jnp.maximum(3 * noise * spans, 100 * epsilon() * duration)
+    spans = jnp.maximum(spans, least_error / (_LENIENCE * options.atol))
     return _WithProbes(ode, direction, sizes, stop_gradient(spans))
 
 

@@ -88,7 +88,8 @@ def test_a_pulse_of_ones_own_with_a_carrier():
 
 def test_a_parameter_whose_effect_is_rounding_does_not_stall_the_run():
     def response(edge):
-        return position(lambda t: 1e-3 * jnp.tanh(edge - t))
+        method = nm.Redfield(max_steps=10_000)
+        return position(lambda t: 1e-3 * jnp.tanh(edge - t), method=method)
 
     slope = jax.jit(jax.grad(response))
     for edge in END + np.array([8, 12, 14, 16, 18]):

@@ -42,6 +42,7 @@ from nmjax.linalg.superoperators import (
 from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.frame import OperatorsAt
 from nmjax.methods.heom.exponents import Exponents
+from nmjax.methods.heom.links import LinkConstants
 from nmjax.methods.heom.tables import ADOTables
 
 ADOs = Float[Array, "ados d*d times"]
