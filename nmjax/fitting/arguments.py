@@ -14,6 +14,8 @@ from nmjax.baths.leads import Lead, LeadExponents
 from nmjax.baths.sources import Source, horizon
 
 MAX_TERMS = 500  # A step of the optimiser costs the cube of this.
+# Each of QuTiP's baths and environments has one of these.
+_OF_QUTIP = "correlation_function", "correlation_function_plus", "exponents"
 
 
 def is_list(env: Unchecked) -> bool:
@@ -46,7 +48,7 @@ def as_sources(env: Unchecked) -> list[Source]:
         raise ValueError("`env` is an empty list. Pass at least one environment.")
     for source in sources:
         if not isinstance(source, Environment | ExponentSum):
-            is_qutip = type(source).__module__.startswith("qutip")
+            is_qutip = any(hasattr(source, name) for name in _OF_QUTIP)
             remedy = (
                 "Convert it with `from_qutip`."
                 if is_qutip

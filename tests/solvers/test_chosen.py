@@ -5,7 +5,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from models import LOWER, SX, SZ, UP, central_difference, distance, lowered_programs
+from models import LOWER, PLUS, SX, SZ, UP, central_difference, distance, lowered_programs
 
 import nmjax as nm
 
@@ -41,7 +41,7 @@ def polarisation(name, x):
         ("Redfield", "collocation"),
         ("Cumulant", "closed form of the cumulant"),
         ("GlobalGKLS", "matrix exponential"),
-        ("search", "collocation"),
+        ("search", "Faber series"),
     ],
 )
 def test_it_says_in_words_what_ran_and_repeats_it(name, engine, tmp_path):
@@ -81,19 +81,19 @@ def test_a_depth_that_no_longer_serves_is_doubted_in_every_way():
         assert run(0.5).status != nm.Status.OK
     assert any("depth of `chosen`" in str(x.message) for x in caught)
     with pytest.warns(nm.AccuracyWarning):
-        scan = nm.sweep(lambda lam: run(lam).status, {"lam": [0.01, 0.5]}, progress=False)
-    assert scan.doubtful.tolist() == [False, True] == (scan.values != nm.Status.OK).tolist()
+        scan = nm.sweep(run, {"lam": [0.01, 0.5]}, progress=False)
+    assert scan.doubtful.tolist() == [False, True] == (scan.values.status != nm.Status.OK).tolist()
 
 
 def test_a_fit_that_no_longer_serves_is_doubted_under_jit():
     def ohmic(wc):
         return [nm.Coupling(SZ, nm.Ohmic(0.5, 0.01, wc, 1.0))]
 
-    chosen = nm.solve(SZ / 2, ohmic(1.0), UP, TS).chosen
-    status = jax.jit(lambda wc: nm.solve(SZ / 2, ohmic(wc), UP, TS, chosen).status)
+    chosen = nm.solve(SZ / 2, ohmic(1.0), PLUS, TS).chosen
+    status = jax.jit(lambda wc: nm.solve(SZ / 2, ohmic(wc), PLUS, TS, chosen).status)
     assert [status(1.1), status(30.0)] == [nm.Status.OK, nm.Status.POOR_FIT]
     with pytest.warns(nm.AccuracyWarning, match="Solve again without `chosen`"):
-        nm.solve(SZ / 2, ohmic(30.0), UP, TS, chosen)
+        nm.solve(SZ / 2, ohmic(30.0), PLUS, TS, chosen)
 
 
 def test_steady_states_and_cycles_have_it():
@@ -102,7 +102,7 @@ def test_steady_states_and_cycles_have_it():
     again = jax.jit(lambda T: nm.steady_state(H, couplings(T), steady.chosen).state)(1.0)
     assert distance(again, steady.state) < 1e-3
     driven = [SZ / 2, [SX, nm.Fourier([0.0, 0.1], 6.0)]]
-    cycle = nm.periodic_state(driven, [nm.Lindblad(0.3 * LOWER)], 6.0)
+    cycle = nm.periodic_state(driven, [nm.Lindblad(0.3 * LOWER)], 6.0, [0.0])
     assert "collocation" in str(cycle.chosen)
 
 

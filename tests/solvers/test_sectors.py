@@ -1,6 +1,6 @@
 """Only the part of ρ that matters is evolved, and the result is that of the whole."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ METHODS = [nm.Redfield(), nm.Cumulant(), nm.GlobalGKLS(), nm.TCL(4), nm.HEOM(2)]
 
 def on_site(operator, site, sites):
     factors = [operator if k == site else np.eye(2) for k in range(sites)]
-    return reduce(scipy.sparse.kron, map(scipy.sparse.csr_array, factors)).tocsr()
+    return reduce(partial(scipy.sparse.kron, format="csr"), map(scipy.sparse.csr_array, factors))
 
 
 def chain(sites):
