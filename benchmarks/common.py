@@ -19,6 +19,17 @@ from tests.models import reference
 Row = dict[str, Any]
 
 STANDARD = {"spin_boson": "spin-boson", "heat_transport": "heat transport", "kerr": "Kerr"}
+HIERARCHIES = {
+    "drude_qubit": "Qubit, Drude bath",
+    "strong_qubit": "Qubit, strong Drude bath",
+    "underdamped_qubit": "Qubit, underdamped bath",
+    "two_qubit_heat": "Two qubits, two baths",
+    "dimer_100": "Dimer, λ = 100 cm⁻¹",
+    "dimer_500": "Dimer, λ = 500 cm⁻¹",
+    "fmo_depth_4": "FMO, depth 4",
+    "fmo_depth_6": "FMO, depth 6",
+    "pulse_train": "Qubit, 100 pulses",
+}
 
 
 class Timed(NamedTuple):

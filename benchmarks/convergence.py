@@ -4,7 +4,7 @@ import json
 import sys
 from time import perf_counter
 
-from benchmarks.common import Row, duration, in_new_process, markdown, peak_bytes
+from benchmarks.common import HIERARCHIES, Row, duration, in_new_process, markdown, peak_bytes
 
 _CONVERGED = "drude_qubit", "strong_qubit", "underdamped_qubit", "two_qubit_heat"
 _RUNS = [*((name, tol) for name in _CONVERGED for tol in (1e-3, 2e-4)), ("fmo_depth_4", 1e-2)]
@@ -42,11 +42,11 @@ def measure() -> list[Row]:
 
 def table(rows: list[Row]) -> str:
     def cells(row: Row) -> list[str]:
-        name = "FMO" if row["job"].startswith("fmo") else row["job"]
+        name = "FMO" if row["job"].startswith("fmo") else HIERARCHIES.get(row["job"], row["job"])
         errors = (f"{row[key]:.0e}" if row[key] else "" for key in ("tol", "estimate", "error"))
         sizes = row["exponents"], row["depth"], f"{row['ados']:,}"
         cost = duration(row["seconds"]), f"{row['bytes'] / 1e9:.2f} GB"
-        return [f"`{name}`" if "_" in name else name, *errors, *sizes, *cost]
+        return [name, *errors, *sizes, *cost]
 
     header = ["Job", "`tol`", "Estimate", "Error", "Exponents", "Depth", "ADOs", "Time", "Memory"]
     return markdown(header, map(cells, rows))

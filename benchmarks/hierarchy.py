@@ -5,7 +5,7 @@ from functools import partial
 import jax
 
 import nmjax as nm
-from benchmarks.common import Row, duration, markdown, race
+from benchmarks.common import HIERARCHIES, Row, duration, markdown, race
 from tests.hierarchy_jobs import JOBS, job, qutip_solver, qutip_states
 from tests.models import distance
 
@@ -32,7 +32,13 @@ def evolution(name: str) -> Row:
     ours, slopes, theirs = race(run, gradient, partial(qutip_states, name))
     exact = qutip_states(name, **_TIGHT)
     errors = distance(ours.value.states, exact), distance(theirs.value, exact)
-    return {"job": name, "ours": ours, "theirs": theirs, "errors": errors, "gradient": slopes}
+    return {
+        "job": HIERARCHIES[name],
+        "ours": ours,
+        "theirs": theirs,
+        "errors": errors,
+        "gradient": slopes,
+    }
 
 
 def steady(name: str) -> Row:
@@ -40,7 +46,8 @@ def steady(name: str) -> Row:
     run = partial(nm.steady_state, model.H, model.series, nm.HEOM(model.recipe.depth))
     ours, theirs = race(run, lambda: qutip_solver(name).steady_state(use_mkl=False)[0].full())
     error = distance(ours.value.state, theirs.value)
-    return {"job": f"{name}, steady state", "ours": ours, "theirs": theirs, "errors": [error]}
+    title = f"{HIERARCHIES[name]}, steady state"
+    return {"job": title, "ours": ours, "theirs": theirs, "errors": [error]}
 
 
 def measure() -> list[Row]:
@@ -52,7 +59,7 @@ def table(rows: list[Row]) -> str:
         ours, theirs, gradient = row["ours"], row["theirs"], row.get("gradient")
         errors = [f"{error:.0e}" for error in row["errors"]] + [""] * (2 - len(row["errors"]))
         return [
-            f"`{row['job']}`",
+            row["job"],
             duration(ours.seconds),
             duration(theirs.seconds),
             f"**{ours.seconds / theirs.seconds:.2g}**",

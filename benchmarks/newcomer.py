@@ -1,11 +1,9 @@
 """Prints the seconds that a newcomer's first calls take. It imports nothing early.
 
-`python -m benchmarks.newcomer job ...` runs the jobs with these numbers. If NMJAX_CHECKOUT names
-a folder, it takes nmjax from there.
+`python -m benchmarks.newcomer job ...` runs the jobs with these numbers.
 """
 
 import json
-import os
 import sys
 from collections.abc import Callable
 from time import perf_counter
@@ -56,8 +54,6 @@ def calls(bath: Any) -> list[Callable[[], Any]]:
 
 
 if __name__ == "__main__":
-    if checkout := os.environ.get("NMJAX_CHECKOUT"):
-        sys.path.insert(0, checkout)
     stamps = {"start": perf_counter()}
     import jax
 

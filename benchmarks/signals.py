@@ -10,7 +10,7 @@ from scipy.sparse import identity
 from scipy.sparse.linalg import spsolve
 
 import nmjax as nm
-from benchmarks.common import Row, duration, markdown, race
+from benchmarks.common import HIERARCHIES, Row, duration, markdown, race
 from tests.hierarchy_jobs import SX, SZ, job, qutip_solver
 
 _POINTS = 500
@@ -55,7 +55,7 @@ def hierarchy(name: str) -> Row:
         partial(_by_hand, name, ws, end),
         _by_hand(name, ws[::_STRIDE], end and 1.5 * end, 2, **_TIGHT),
     )
-    return _row(f"Spectrum of `{name}`", ours, theirs, exact, _STRIDE)
+    return _row(f"{HIERARCHIES[name]}, spectrum", ours, theirs, exact, _STRIDE)
 
 
 def lindblad(name: str, H: qutip.Qobj, jumps: list, a: qutip.Qobj, ws: np.ndarray) -> Row:

@@ -74,7 +74,9 @@ def random_case(rng):
     return env, t_max, t_min, decades(-9, -2)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(k, marks=pytest.mark.long) for k in range(8, 24))]
+)
 def test_any_bath_in_any_unit_meets_any_tolerance(seed):
     env, t_max, t_min, tol = random_case(np.random.default_rng(seed))
     assert measured(nm.fit(env, t_max=t_max, tol=tol), env, t_max, t_min, 1000)[0] <= tol
