@@ -66,6 +66,7 @@ def with_transpose(function: Callable, transposed: Callable, x: Array) -> Array:
 
 
 @with_transpose.defjvp
+@full_precision()
 def _with_transpose_jvp(
     function: Callable, transposed: Callable, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:

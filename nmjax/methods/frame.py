@@ -9,6 +9,7 @@ from functools import cached_property
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Int
 
@@ -170,11 +171,15 @@ class Scales(eqx.Module):
         self.nu = jnp.zeros(0, complex)
         if frame.problem.couplings:
             terms = sampled.terms
-            size = jnp.where(max_norm(terms.A) > 0, max_norm(terms.A), 1)
+            # Each term has a size of its own, since a Lindblad operator holds the root of a rate.
+            elements = squared_modulus(terms.A).max(axis=-1)
+            sizes = elements.max(axis=(1, 2), keepdims=True)
             # An element this small enters a rate with 1e-12, far below the tolerance.
-            is_coupled = squared_modulus(terms.A).max(axis=(0, -1)) > (1e-6 * size) ** 2
+            is_coupled = (elements > 1e-12 * sizes).any(axis=0)
             self.frequency += jnp.where(is_coupled, bohr, 0).max()
-            self.filtered = 1 / (end * size)
+            has_bath = np.array([term.bath is not None for term in terms.members])
+            size = jnp.sqrt(jnp.where(has_bath, sizes.ravel(), 0).max())
+            self.filtered = 1 / (end * jnp.where(size > 0, size, 1))
             self.nu = terms.nu
 
 

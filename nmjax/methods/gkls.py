@@ -37,6 +37,7 @@ from nmjax.methods.probe import EquationKind
 from nmjax.problem.drives import Driven
 from nmjax.problem.operators import as_operator
 from nmjax.problem.problem import Problem, require_constant
+from nmjax.problem.run_schedule import time_scale
 from nmjax.problem.sector import cut
 
 
@@ -196,7 +197,7 @@ class GlobalGKLS(_Secular):
         is_factorised = isinstance(self._engine, Factorisation)
         if problem.dimension <= LARGEST_AS_MATRIX or is_factorised or not has_only_baths:
             return super().steady_equation(problem)
-        return at_zero_frequency(self._transitions(problem, jnp.ones(())), self.lamb_shift)
+        return at_zero_frequency(self._transitions(problem, time_scale(problem)), self.lamb_shift)
 
 
 class LocalGKLS(_Secular):

@@ -45,6 +45,7 @@ from nmjax.problem.drives import Operator, is_signal
 from nmjax.problem.functions import TimeFunction
 from nmjax.problem.job import Goal, Job, RunScales
 from nmjax.problem.problem import Problem
+from nmjax.problem.run_schedule import time_scale
 
 # With 16 nodes a step, this samples a function about every 1/2,000 of the run.
 _STEPS_FOR_A_CALLABLE = 128
@@ -346,7 +347,7 @@ class Method(Plain):
 
     def steady_equation(self, problem: Problem) -> Equation:
         """An equation with the steady state of `equation`, which need not hold elsewhere."""
-        return self.equation(problem, jnp.ones(()))
+        return self.equation(problem, time_scale(problem))
 
     def evolve(
         self, problem: Problem, ts: Float[Array, " times"]

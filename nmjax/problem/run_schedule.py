@@ -20,13 +20,16 @@ def scheduled_run(
 ) -> tuple[Problem, Float[Array, " segments+1"]]:
     """The problem with its signals scheduled, and the edges of the run's segments."""
     problem, edges = schedule(problem, problem.t0, jnp.array(jnp.inf))
-    rate = _first_rate(jax.lax.stop_gradient(problem))
-    sliver = _SLIVER / jnp.where(rate > 0, rate, 1)
+    sliver = _SLIVER * time_scale(problem)
     return problem, ending_at(edges, jnp.where(duration > 0, duration, sliver))
 
 
-def _first_rate(problem: Problem) -> Float[Array, ""]:
-    """About the fastest frequency or decay at the start, which has the unit of the problem."""
+def time_scale(problem: Problem) -> Float[Array, ""]:
+    """About the inverse of the fastest frequency or decay at the start, with no derivative.
+
+    It gives the problem's unit to an equation that has no duration. Any signals must be scheduled.
+    """
+    problem = jax.lax.stop_gradient(problem)
     rate = _first_size(problem.H)
     for coupling in problem.couplings:
         if isinstance(coupling, Lindblad):
@@ -34,7 +37,7 @@ def _first_rate(problem: Problem) -> Float[Array, ""]:
     for bath in problem.baths:
         if isinstance(bath, ExponentSum):
             rate += abs(bath.nu).max()
-    return rate
+    return 1 / jnp.where(rate > 0, rate, 1)
 
 
 def _first_size(operator: Operator) -> Float[Array, ""]:

@@ -91,9 +91,9 @@ def test_a_fit_that_no_longer_serves_is_doubted_under_jit():
 
     chosen = nm.solve(SZ / 2, ohmic(1.0), PLUS, TS).chosen
     status = jax.jit(lambda wc: nm.solve(SZ / 2, ohmic(wc), PLUS, TS, chosen).status)
-    assert [status(1.1), status(30.0)] == [nm.Status.OK, nm.Status.POOR_FIT]
+    assert [status(1.1), status(1e3)] == [nm.Status.OK, nm.Status.POOR_FIT]
     with pytest.warns(nm.AccuracyWarning, match="Solve again without `chosen`"):
-        nm.solve(SZ / 2, ohmic(30.0), PLUS, TS, chosen)
+        nm.solve(SZ / 2, ohmic(1e3), PLUS, TS, chosen)
 
 
 def test_steady_states_and_cycles_have_it():

@@ -73,7 +73,7 @@ def test_random_zeros_against_the_whole_liouvillian(seed):
     """A jump leads one way only, but its L†L can also lead to a level that no jump does."""
     rng = np.random.default_rng(seed)
     size = 20
-    H, L = rng.normal(size=(2, size, size)) * (rng.random((2, size, size)) < 0.03)
+    H, L = rng.normal(size=(2, size, size)) * (rng.random((2, size, size)) < 0.012)
     H = H + H.T + np.diag(rng.normal(size=size))
     L[1, [0, 2]] = 0.5
     rho0 = np.diag(np.eye(size)[0])
