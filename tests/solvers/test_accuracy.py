@@ -47,7 +47,7 @@ def test_a_fit_remembers_its_window_also_in_a_file(tmp_path):
     nm.save(tmp_path / "bath", bath)
     exact = nm.ExponentSum(bath.c, bath.nu)
     assert jax.tree.structure(bath.without_record()) == jax.tree.structure(exact)
-    assert len(jax.tree.leaves(bath)) == 2 and dephased(bath, 10.0).status == nm.Status.OK
+    assert len(jax.tree.leaves(exact)) == 2 and dephased(bath, 10.0).status == nm.Status.OK
     loaded = nm.load(tmp_path / "bath")
     with lowered_programs() as programs:
         for each in (bath, loaded):

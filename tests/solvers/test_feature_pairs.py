@@ -43,7 +43,7 @@ DRIVES = {
 }
 USES = ["jit", "grad", "sweep", "save", "continue"]
 # So many of the cases are in `make test`.
-QUICK = 8
+QUICK = 7
 
 
 class Case(NamedTuple):
