@@ -4,6 +4,9 @@ The error of the truncation is judged from the last three, whose differences fal
 geometrically. The error of the fit is judged against the fit before, which is several times worse
 in a measure that bounds its effect on the states. Both are taken at the final point.
 
+Truncations can be wildly unstable at first and still converge, so a search is taken to diverge only
+when that has gone on for long, or has become costly.
+
 The search knows no method and runs nothing itself. It asks `Trials` for all that it needs.
 """
 
@@ -21,6 +24,20 @@ _COSTLY = 20_000
 _REJUDGED = 8
 # The differences between truncations are taken to fall by at least this factor.
 _SLOWEST_RATIO = 0.8
+# A poor fit can be unstable too, so a search that diverges starts again with this many better ones.
+_RESTARTS = 2
+
+
+class _Divergence(NamedTuple):
+    """From this size on, a search ends if so many errors in a row pass `error` and do not fall."""
+
+    numbers: float
+    count: int
+    error: float
+
+
+# A damped mode has been seen to converge after six differences of up to 1e7 in a row.
+_DIVERGENCES = _Divergence(0, 8, 1e10), _Divergence(_COSTLY, 4, 1e10), _Divergence(2e6, 5, 10)
 
 
 class Point(NamedTuple):
@@ -58,6 +75,11 @@ class Trials(Protocol):
         """What it is likely to do, by an estimate that needs no run."""
         ...
 
+    def relative_bound(self, point: Point) -> float:
+        """What the fit can do at worst to parts of the result that are judged by their own size,
+        which that estimate misses. It is zero if there are none."""
+        ...
+
     def distance(self, first: Point, second: Point) -> float:
         """Between two results. It is infinite if either has failed."""
         ...
@@ -69,18 +91,36 @@ class Trials(Protocol):
         ...
 
 
+def rest_of_series(last: float, before: float) -> float:
+    """What the further differences may add up to, from the last two."""
+    ratio = min(last / max(before, 1e-300), _SLOWEST_RATIO)
+    return 2 * last * ratio / (1 - ratio)
+
+
+def _is_diverging(errors: list[float], numbers: float) -> bool:
+    """From the errors of the truncations so far, and the size of the last."""
+    for sign in _DIVERGENCES:
+        latest = errors[-sign.count :]
+        is_due = numbers >= sign.numbers and len(latest) == sign.count
+        if is_due and min(latest) > sign.error and latest[-1] >= latest[0]:
+            return True
+    return False
+
+
 class Search:
     """One search.
 
     Attributes:
         aim: The error at which it stops.
         obstacle: Why it could go no further, if it could not.
+        has_diverged: Whether that is because finer truncations only got worse.
     """
 
     def __init__(self, trials: Trials, aim: float) -> None:
         self.trials = trials
         self.aim = aim
         self.obstacle = ""
+        self.has_diverged = False
 
     def best(self, report: Callable[[Estimate], None] = lambda _: None) -> Estimate:
         """The first point within the aim, or else the best. `report` is told of each."""
@@ -111,18 +151,30 @@ class Search:
         order = trials.truncations(fit).first
         # For each fit that has been judged, the size of the state at which that was.
         judged_at: dict[int, float] = {}
+        order_errors: list[float] = []
+        restarts = 0
         while order is not None:
             point = Point(fit, order)
             numbers = trials.truncations(fit).numbers(order)
             from_order = self._order_error(point)
-            from_fit = trials.fit_bound(fit)
+            order_errors.append(from_order)
+            from_fit = self._fit_bound(point)
             is_judged = self._is_due(from_order, numbers, judged_at.get(fit))
             if is_judged:
                 from_fit = self._fit_error(point)
                 judged_at[fit] = numbers
             from_steps = trials.step_error(point)
             yield Estimate(point, from_order + from_fit + from_steps)
-            if is_judged and from_fit > np.clip(from_order, 0.3 * self.aim, 0.7 * self.aim):
+            if _is_diverging(order_errors, numbers):
+                may_be_fit = restarts < _RESTARTS and trials.fit_bound(fit) > self.aim
+                if not (may_be_fit and trials.has_fit(fit + 1)):
+                    self._give_up(point)
+                    return
+                fit += 1
+                order = trials.truncations(fit).first
+                order_errors = []
+                restarts += 1
+            elif is_judged and from_fit > np.clip(from_order, 0.3 * self.aim, 0.7 * self.aim):
                 if not trials.has_fit(fit + 1):
                     self.obstacle = "No better fit of the environment was found. Loosen `tol`."
                     return
@@ -137,6 +189,15 @@ class Search:
         last = trials.truncations(fit)
         self.obstacle = (
             f"The {last.subject} does not converge with its {last.order_name}. Shorten the run."
+        )
+
+    def _give_up(self, point: Point) -> None:
+        truncations = self.trials.truncations(point.fit)
+        self.has_diverged = True
+        self.obstacle = (
+            f"The {truncations.subject} diverges: its results only moved further apart, up to "
+            f"{truncations.describe(point.order)}. A mode that is strongly coupled and hardly "
+            "damped does this. Shorten the run, or make that mode a part of the system."
         )
 
     def _is_due(self, from_order: float, numbers: float, judged_at: float | None) -> bool:
@@ -170,19 +231,21 @@ class Search:
         if lowest is None or last == np.inf:
             return 3 * last
         before = trials.distance(Point(point.fit, lower), Point(point.fit, lowest))
-        ratio = min(last / max(before, 1e-300), _SLOWEST_RATIO)
-        rest_of_series = last * ratio / (1 - ratio)
         by_chance = 0.0 if truncations.ends_exactly else trials.chance * min(before, 1)
-        return max(last, 2 * rest_of_series, by_chance)
+        return max(last, rest_of_series(last, before), by_chance)
+
+    def _fit_bound(self, point: Point) -> float:
+        return max(self.trials.fit_bound(point.fit), self.trials.relative_bound(point))
 
     def _fit_error(self, point: Point) -> float:
         trials = self.trials
-        bound = trials.fit_bound(point.fit)
+        bound = self._fit_bound(point)
         if bound <= 0.1 * self.aim or point.fit == 0:
             return bound
         # The fit before errs several times as much, so the difference is mostly its error.
-        share = np.clip(8 * bound / trials.fit_bound(point.fit - 1), 1, 2)
+        share = np.clip(8 * trials.fit_bound(point.fit) / trials.fit_bound(point.fit - 1), 1, 2)
         difference = trials.distance(point, Point(point.fit - 1, point.order))
         # But two fits can err alike. No error was seen above a tenth of its bound.
-        suspected = min(2 * trials.fit_estimate(point.fit), 0.2 * bound, 10 * difference)
+        likely = max(2 * trials.fit_estimate(point.fit), trials.relative_bound(point))
+        suspected = min(likely, 0.2 * bound, 10 * difference)
         return min(bound, max(share * difference, suspected))

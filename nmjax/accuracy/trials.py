@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +11,18 @@ from jaxtyping import PyTree
 
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import failures_as_nan
-from nmjax.accuracy.bath_fitting import ever_better_baths
-from nmjax.accuracy.fit_error import fit_error, fits_in
-from nmjax.accuracy.search import Point
+from nmjax.accuracy.bath_fitting import ever_better_baths, needs_fitting, with_fitted_baths
+from nmjax.accuracy.fit_error import fit_error
+from nmjax.accuracy.search import Point, rest_of_series
+from nmjax.accuracy.steady_currents import SteadyCurrents, is_in_equilibrium
 from nmjax.baths.backend import Values, namespace
+from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.methods.method import Method
 from nmjax.methods.truncations import Truncations
 from nmjax.problem.couplings import BosonicBath
 from nmjax.problem.job import Job, frozen
-from nmjax.problem.problem import Problem
+from nmjax.problem.problem import Problem, without_fit_records
 from nmjax.runtime.outcome import Outcome
 from nmjax.runtime.status import Status
 
@@ -58,7 +62,11 @@ def output_distance(first: PyTree, second: PyTree, problem: Problem, batch_axes:
     own_axes = tuple(range(batch_axes, ours.ndim))
     distance = abs(ours - theirs).max(axis=own_axes)
     if _is_relative(problem):
-        distance = distance / (abs(ours).max(axis=own_axes) + np.finfo(ours.dtype).tiny)
+        # Against the smaller one, so that a signal which blows up is seen to.
+        sizes = abs(ours).max(axis=own_axes), abs(theirs).max(axis=own_axes)
+        size = namespace(distance).minimum(*sizes)
+        with np.errstate(all="ignore"):
+            distance = distance / (size + np.finfo(ours.dtype).tiny)
     return namespace(distance).nan_to_num(distance, nan=np.inf, posinf=np.inf)
 
 
@@ -135,14 +143,18 @@ class JobTrials:
 
     def _output(self, point: Point) -> PyTree:
         if point not in self.outcomes:
-            truncations = self.truncations(point.fit)
-            method = truncations.trial_at(point.order)
-            problem = at_order(truncations, point.order, self._fitted(point.fit, self._problem))
-            with failures_as_nan():
-                self.outcomes[point] = self._run(method, problem, self._ts)
-            if np.isin(self.outcomes[point].status, _HOPELESS).any():
-                self._run(method, problem, self._ts)  # This raises, and says why.
+            self.outcomes[point] = self._outcome(point, self._problem)
         return self.outcomes[point].output
+
+    def _outcome(self, point: Point, problem: Problem) -> Outcome:
+        truncations = self.truncations(point.fit)
+        method = truncations.trial_at(point.order)
+        problem = at_order(truncations, point.order, self._fitted(point.fit, problem))
+        with failures_as_nan():
+            outcome = self._run(method, problem, self._ts)
+        if np.isin(outcome.status, _HOPELESS).any():
+            self._run(method, problem, self._ts)  # This raises, and says why.
+        return outcome
 
     def is_finite(self, point: Point) -> bool:
         return bool(np.isfinite(_converging(self._output(point), self._problem)).all())
@@ -151,22 +163,63 @@ class JobTrials:
         ours = self._output(first)
         theirs = self._output(second)
         distances = [output_distance(ours, theirs, self._problem, batch_axes=0)]
-        if self._ts is None and not _is_relative(self._problem):
-            # A steady current can be tiny beside the states, so it has a say of its own.
-            for kind in ours.keys() & {"heat_currents", "particle_currents"}:
-                current = np.asarray(ours[kind])
-                size = abs(current).max() + 1e-6 * self._largest_current(first.fit, kind)
-                distances.append(0.3 * abs(current - np.asarray(theirs[kind])).max() / size)
+        if self._currents is not None:
+            with np.errstate(all="ignore"):
+                distances.append(self._currents.distance(ours, theirs))
         return float(np.nan_to_num(distances, nan=np.inf, posinf=np.inf).max())
 
-    def _largest_current(self, fit: int, kind: str) -> float:
-        """The size of a current that a coupling could carry, far from equilibrium."""
-        job = self._trial_job(fit)
-        rates = [1e-300]
-        for strength, bath in zip(job.strengths, job.problem.baths, strict=True):
-            is_sum = isinstance(bath, ExponentSum)
-            rates.append(strength.max() * (abs(np.divide(bath.c, bath.nu)).max() if is_sum else 1))
-        return max(rates) * (job.band + 1e-300 if kind == "heat_currents" else 1)
+    @cached_property
+    def _currents(self) -> SteadyCurrents | None:
+        """The steady currents, if the job has any."""
+        problem = self._job.problem
+        is_steady = self._ts is None and problem.request is None
+        # The heat that one coupling brings has no way out.
+        may_flow = len(problem.couplings) > 1 or problem.has_leads
+        if not (is_steady and may_flow) or is_in_equilibrium(problem):
+            return None
+        return SteadyCurrents(self._trial_job(0))
+
+    def relative_bound(self, point: Point) -> float:
+        bound = self.fit_bound(point.fit)
+        if self._currents is None or not bound or not self.is_finite(point):
+            return 0.0
+        # Each bound holds for a run of length 1/η, where G was fitted on the line Im z = η.
+        own = self._own_fits(self._fits[point.fit].baths).values()
+        samples = [x.samples for fit in own for x in fit.origins if x.samples is not None]
+        eta = max(points.real.max() for points, _ in samples)
+        return bound * max(self._currents.magnification(self._output(point), 1 / eta), 1)
+
+    def kept_fit_error(self) -> float:
+        """What the fits that came with the memory of the start may do to this run."""
+        job = self._job.with_problem(without_fit_records(self._job.problem))
+        start = job.problem.start
+        if start is None or not start.c.size or not needs_fitting(job):
+            return 0.0
+        problem, _ = with_fitted_baths(job)
+        if (end := float(job.age + job.duration)) < np.inf:
+            # With a window, a fit is not blamed for its course after this run.
+            problem = self._with_origins(problem, t_max=end)
+        return 2 * float(np.max(fit_error(replace(job, problem=problem, ts=self._ts))))
+
+    def lost_memory_error(self, point: Point) -> float:
+        """What this run may lack of the memory that the truncation of its start has left out.
+
+        That can matter more to the future than it did to the past. It is judged by what happens if
+        still more is left out.
+        """
+        truncations = self.truncations(point.fit)
+        start = self._problem.start
+        order = None if start is None else truncations.order_of(start)
+        if start is None or order is None or truncations.is_exact(order):
+            return 0.0
+        outputs = [self._output(point)]
+        while len(outputs) < 3 and (order := truncations.coarser(order)) is not None:
+            cut = with_fields(self._problem, start=truncations.start_at(order, start))
+            outputs.append(self._outcome(point, cut).output)
+        steps = [output_distance(*pair, self._problem, 0) for pair in pairwise(outputs)]
+        if len(steps) < 2:
+            return float(sum(steps))
+        return rest_of_series(float(steps[0]), float(steps[1]))
 
     def step_error(self, point: Point) -> float:
         output = self.outcomes[point].output if point in self.outcomes else None
@@ -178,17 +231,28 @@ class JobTrials:
 
         Its fits have been seen to serve, so they warn only of a job on which they would do worse.
         """
-        problem = self._fitted(point.fit, self._job.problem)
+        given = self._job.problem
+        own = self._own_fits(self._fitted(point.fit, given).baths)
+        problem = given.with_baths([own.get(k, bath) for k, bath in enumerate(given.baths)])
         problem = at_order(self.truncations(point.fit), point.order, problem)
-        if not fits_in(problem):
+        if not any(fit.origins for fit in own.values()):
             return problem
         tolerated = 3 * float(np.max(fit_error(self._job.with_problem(problem))))
+        return self._with_origins(problem, tolerated=tolerated)
 
-        def verified(bath: BosonicBath | None) -> BosonicBath | None:
-            if not isinstance(bath, ExponentSum):
-                return bath
-            return bath.with_origins(
-                *(x if x.samples is None else replace(x, tolerated=tolerated) for x in bath.origins)
-            )
+    def _with_origins(self, problem: Problem, **changes: float) -> Problem:
+        """A fitted problem, with these changes to the origins of the job's own fits."""
+        own = {
+            term: fit.with_origins(*(replace(origin, **changes) for origin in fit.origins))
+            for term, fit in self._own_fits(problem.baths).items()
+        }
+        return problem.with_baths([own.get(k, bath) for k, bath in enumerate(problem.baths)])
 
-        return problem.with_baths(list(map(verified, problem.baths)))
+    def _own_fits(self, baths: list[BosonicBath | None]) -> dict[int, ExponentSum]:
+        """Those of `baths` that stand for an environment of the job, by their coupling terms."""
+        pairs = enumerate(zip(self._job.problem.baths, baths, strict=True))
+        return {
+            term: new
+            for term, (old, new) in pairs
+            if isinstance(old, Environment) and isinstance(new, ExponentSum)
+        }

@@ -51,6 +51,10 @@ class Truncations(ABC, Generic[Truncated]):
         """The state from which a run continues, with its memory brought to this order."""
         return start
 
+    def order_of(self, start: ExtendedState) -> int | None:
+        """The order at which the memory of this state was truncated, if it has any."""
+        return None
+
     def is_exact(self, order: int) -> bool:
         """Whether this order leaves nothing out."""
         return False

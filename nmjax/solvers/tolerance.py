@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from nmjax.solvers.single_run import check_before_fitting, fits_for, run_once, r
 
 # A search that is over sooner shows no progress.
 _QUIET_SECONDS = 2.0
+# If the start of a run brings more of the tolerance than this, the run cannot meet it.
+_MOST_BROUGHT = 0.97
 
 _IS_TRACED = """\
 {method} searches on the host, but `jit`, `grad`, `vmap` or `sweep` is tracing this call. Solve \
@@ -33,16 +36,58 @@ once outside, and reuse what it chose:
 There `H`, the pulses and the parameters of the environments may vary."""
 
 
+class _Brought(NamedTuple):
+    """The errors that come with a start that has a memory, and that no search can mend.
+
+    Attributes:
+        inherited: The error of the run that made it.
+        kept_fit: What the fits of that run may do to this one.
+        lost_memory: What this run may lack of the memory that was truncated in that one.
+    """
+
+    inherited: float
+    kept_fit: float
+    lost_memory: float = 0.0
+
+    @property
+    def error(self) -> float:
+        # The first holds the effect of that same truncation, as far as it had shown by then.
+        return max(self.inherited, self.lost_memory) + self.kept_fit
+
+    def explained(self) -> str:
+        """The largest of them, and the remedy."""
+        causes = [
+            "`rho0` brings an error of about {:.1e} from the run that made it.",
+            "A run keeps the fits in the memory of `rho0`. They were made for another Hamiltonian "
+            "or a shorter time, and could move this result by about {:.1e}.",
+            "The memory of `rho0` was cut off too early for this run, which could move the result "
+            "by about {:.1e}.",
+        ]
+        size, cause = max(zip(self, causes, strict=True))
+        return (
+            f"{cause.format(size)} Make `rho0` again with a smaller `tol`, solve both parts in one "
+            "run, or loosen `tol` here."
+        )
+
+
 def run_to_tolerance(task: Task, method: Method, job: Job, tol: float) -> Outcome:
     """The task, with the fits and the truncation that bring its error under `tol`."""
     if is_traced(method, job.problem, job.ts) or is_nested():
         raise TypeError(_IS_TRACED.format(method=method.name))
     check_before_fitting(method, job, members=1)
     trials = JobTrials(partial(run_trial, task), method, job, tol)
-    inherited = _inherited_error(job)
-    search = Search(trials, _aim(job.problem, tol, inherited))
+    brought = _Brought(_inherited_error(job.problem), trials.kept_fit_error())
+    search = Search(trials, _aim(job.problem, tol, brought.error))
     point, error = _searched(search, trials, method)
-    error = float(error + inherited)
+    brought = brought._replace(lost_memory=trials.lost_memory_error(point))
+    if error <= search.aim and brought.error < tol < error + brought.error:
+        # The trials so far are kept, so this only adds the further ones.
+        search = Search(trials, _aim(job.problem, tol, brought.error))
+        point, error = _searched(search, trials, method)
+    causes = [search.obstacle] if error > search.aim else []
+    if brought.error > _MOST_BROUGHT * tol or not causes:
+        causes.append(brought.explained())
+    error = float(error + brought.error)
     truncations = trials.truncations(point.fit)
     found = truncations.method_at(point.order)
     problem = trials.problem_at(point)
@@ -53,7 +98,7 @@ def run_to_tolerance(task: Task, method: Method, job: Job, tol: float) -> Outcom
     if not error <= tol:
         warn_user(
             f"{method.name} reached an error of about {error:.1e}, at {truncations.order_name} "
-            f"{point.order}, and could go no further. {search.obstacle}",
+            f"{point.order}, and could go no further. {' '.join(causes)}",
             AccuracyWarning,
         )
         status = as_jax(np.where(status, status, Status.NOT_CONVERGED).astype(status.dtype))
@@ -70,20 +115,16 @@ def _is_final(trial: Outcome, job: Job) -> bool:
     return not (has_memory or fits_in(job.problem))
 
 
-def _aim(problem: Problem, tol: float, inherited: float) -> float:
-    """A run must leave room for the error that it brings, or for that of the run after it."""
-    if problem.start is not None and problem.start.has_memory:
-        return max(tol - inherited, 0.3 * tol)
-    return 0.6 * tol if problem.store_final else tol
+def _aim(problem: Problem, tol: float, brought: float) -> float:
+    """A run must leave room for the error that it brings, and for that of the run after it."""
+    if brought > _MOST_BROUGHT * tol:
+        return 0.3 * tol  # The tolerance is out of reach, so going further would gain nothing.
+    return (tol - brought) * (0.6 if problem.store_final else 1)
 
 
-def _inherited_error(job: Job) -> float:
-    """The error of the run that this one continues, which goes on growing as it has so far."""
-    start = job.problem.start
-    if start is None or not start.has_memory:
-        return 0.0
-    growth = min(job.duration / max(np.max(start.age), 1e-300), 10)
-    return float(np.max(start.error)) * (1 + growth)
+def _inherited_error(problem: Problem) -> float:
+    start = problem.start
+    return float(np.max(start.error)) if start is not None and start.has_memory else 0.0
 
 
 def _searched(search: Search, trials: JobTrials, method: Method) -> Estimate:
@@ -96,7 +137,8 @@ def _searched(search: Search, trials: JobTrials, method: Method) -> Estimate:
             bar.update()
 
         best = search.best(report)
-    if best.error == np.inf and not trials.is_finite(best.point):
+    has_failed = best.error == np.inf and not trials.is_finite(best.point)
+    if has_failed or (search.has_diverged and best.error > 1):
         subject = trials.truncations(best.point.fit).subject
         raise SolverError(f"{method.name} found no stable {subject}. {search.obstacle}")
     return best

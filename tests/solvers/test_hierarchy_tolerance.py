@@ -1,22 +1,21 @@
 """HEOM(tol=): the error is within the tolerance, and the estimate is never below the error."""
 
-import sys
-
 import jax
 import numpy as np
 import pytest
-import qutip
-from exact_models import decoherence, log_uniform, random_environment
+import tolerance_models as models
 from hierarchy_jobs import job
-from models import PLUS, SX, SZ, UP, central_difference, distance
+from models import SX, SZ, UP, central_difference, distance
+from tolerance_models import to
 
 import nmjax as nm
+from nmjax.accuracy.steady_currents import SteadyCurrents, is_in_equilibrium
+from nmjax.methods.heom.exponents import hierarchy_exponents
+from nmjax.methods.heom.tables import ado_tables
+from nmjax.problem.job import Job
+from nmjax.problem.problem import make_problem
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::nmjax.AccuracyWarning")]
-
-
-def to(tol):
-    return nm.HEOM(tol=tol, progress=False)
 
 
 def test_a_tutorial_job_and_its_reuse():
@@ -30,42 +29,103 @@ def test_a_tutorial_job_and_its_reuse():
     assert "error_estimate" in repr(result) and result.method == "HEOM(tol=0.001)"
 
 
-def dephasing(seed):
-    rng = np.random.default_rng(seed)
-    unit, end, tol = (
-        log_uniform(rng, 1e-3, 1e9),
-        log_uniform(rng, 1, 30),
-        log_uniform(rng, 1e-4, 1e-2),
-    )
-    T = 0.0 if seed % 4 == 0 else log_uniform(rng, 0.1, 5)
-    env, J, _ = random_environment(rng, unit, T)
-    ts = np.linspace(0, end, 17)[1:]
-    exponents = np.array([decoherence(J, T, t) for t in ts])
-    strength = log_uniform(rng, 0.2, 3) / (4 * exponents.max())
-    result = nm.solve(0 * SZ, [nm.Coupling(strength**0.5 * SZ, env)], PLUS, ts / unit, to(tol))
-    return distance(result.states[:, 0, 1], np.exp(-4 * strength * exponents) / 2), result, tol
+# For each model, the seeds of `make test` and the number of those of `make test-long`.
+SEEDS = {
+    models.dephasing: ([0], 4),
+    models.damped_mode: (range(8), 16),
+    models.current_between_modes: ([], 7),
+    models.current_between_leads: ([], 3),
+    models.current_between_environments: ([0], 3),
+    models.continued_mode: ([4], 8),
+    models.quenched_mode: ([], 8),
+    models.continued_dephasing: ([], 5),
+    models.quenched_environment: ([], 3),
+}
 
 
-def damped_mode(seed):
-    rng = np.random.default_rng(seed)
-    g, kappa, w = (log_uniform(rng, *x) for x in ((0.1, 0.6), (0.1, 2), (0.7, 2)))
-    H, ts, tol = (SZ + SX) / 2, np.linspace(0, 15, 16), log_uniform(rng, 1e-5, 1e-2)
-    result = nm.solve(
-        H, [nm.Coupling(SZ, nm.ExponentSum([g**2], [kappa / 2 + 1j * w]))], UP, ts, to(tol)
-    )
-    a = qutip.qeye(2) & qutip.destroy(20)
-    whole = (qutip.Qobj(H) & qutip.qeye(20)) + w * a.dag() * a
-    whole += g * (qutip.sigmaz() & qutip.qeye(20)) * (a + a.dag())
-    start, options = qutip.basis([2, 20], [0, 0]), {"atol": 1e-11, "rtol": 1e-9}
-    states = qutip.mesolve(whole, start, ts, [kappa**0.5 * a], options=options).states
-    return distance(result.states, [state.ptrace(0).full() for state in states]), result, tol
+def seeded():
+    for model, (quick, count) in SEEDS.items():
+        for seed in range(count):
+            marks = () if seed in quick else pytest.mark.long
+            yield pytest.param(model, seed, marks=marks)
 
 
-@pytest.mark.parametrize(("case", "seeds"), [(dephasing, [0]), (damped_mode, range(8))])
-def test_the_estimate_is_never_below_the_error(case, seeds):
-    """Run this file for more seeds."""
-    for error, result, tol in map(case, seeds):
-        assert error <= result.error_estimate <= tol
+@pytest.mark.parametrize(("model", "seed"), list(seeded()))
+def test_the_estimate_is_never_below_the_error(model, seed):
+    error, estimate, tol, has_warned = model(seed)
+    assert error <= estimate and has_warned == (estimate > tol)
+    # Only what a start brings can put the tolerance out of reach.
+    assert not has_warned or model.__name__.startswith(("continued", "quenched"))
+
+
+@pytest.mark.long
+def test_a_current_whose_first_two_fits_err_alike():
+    """Both give 0.01948. The right value is from hierarchies of a far smaller tolerance."""
+    couplings = [nm.Coupling(SZ / 2, nm.Ohmic(T, 0.2 * np.pi, 5.0, 1.0)) for T in (1.0, 0.5)]
+    steady = nm.steady_state(SX / 2, couplings, to(1e-2))
+    assert abs(steady.heat_currents[0] / 0.0192437 - 1) < steady.error_estimate < 1e-2
+
+
+def test_each_current_of_each_member_is_judged_by_its_own_size():
+    problem = make_problem(SZ / 2, [nm.Coupling(SX, nm.ExponentSum([0.01], [1.0]))] * 3)
+    currents = SteadyCurrents(Job(nm.HEOM(2), problem, None))
+    heats = np.array([[1.0, -0.95, -0.05], [1e-3, -1e-3, 0.0]])
+    first = {"heat_currents": heats, "bath_heat_currents": heats}
+    for place, size in {(0, 2): 0.05, (1, 0): 1e-3, (1, 2): 1e-5}.items():
+        moved = heats.copy()
+        moved[place] += 1e-3 * size
+        for name in first:
+            assert currents.distance(first, first | {name: moved}) == pytest.approx(1e-3, rel=0.01)
+
+
+def test_baths_in_equilibrium_have_no_current_to_judge():
+    def is_even(*couplings):
+        return is_in_equilibrium(make_problem(SZ / 2, list(couplings)))
+
+    warm, cold = (nm.Coupling(SX, nm.DrudeLorentz(T, 0.1, 1.0)) for T in (1.0, 0.5))
+    lower, series = np.eye(2, k=1), nm.Coupling(SX, nm.ExponentSum([0.01], [1.0]))
+    left, right = (nm.LeadCoupling(lower, nm.LorentzianLead(1.0, mu, 0.1, 5.0)) for mu in (0, 1))
+    assert is_even(warm, nm.Coupling(SZ, nm.Ohmic(1.0, 0.1, 2.0, 1.0)), left, left)
+    pairs = (warm, cold), (left, right), (series, series), (warm, nm.Lindblad(lower))
+    assert not any(is_even(*pair) for pair in pairs)
+
+
+def test_a_kept_fit_is_judged_for_the_new_hamiltonian():
+    """The fit was made for a gap of 0.5. At a gap of 8 the golden rule holds to about 1e-3."""
+    couplings = [nm.Coupling(SX, nm.DrudeLorentz(T=1.0, lam=0.01, gamma=1.0))]
+    steady = nm.steady_state(SZ / 4, couplings, to(1e-3))
+    with pytest.warns(nm.AccuracyWarning, match="keeps the fits .* smaller `tol`"):
+        result = nm.solve(4 * SZ, couplings, steady, [60.0], to(1e-3))
+    rate, rest = 2 * (0.16 / 65) / np.tanh(4), 1 / (1 + np.exp(8))
+    exact = rest + (steady.state[0, 0].real - rest) * np.exp(-60 * rate)
+    assert 2e-3 < abs(result.states[0, 0, 0] - exact) < result.error_estimate
+    assert result.status == nm.Status.NOT_CONVERGED
+    assert nm.solve(SZ / 3, couplings, steady, [60.0], to(1e-2)).status == nm.Status.OK
+
+
+def test_an_inherited_error_is_explained():
+    model = (SZ + SX) / 2, [models.Mode(SZ, 0.3, 1.0, 1.0).coupling()]
+    steady = nm.steady_state(*model, to(0.1))
+    with pytest.warns(nm.AccuracyWarning, match="`rho0` brings an error .* smaller `tol`"):
+        result = nm.solve(*model, steady, np.arange(16.0), to(steady.error_estimate / 2))
+    assert result.error_estimate > steady.error_estimate
+
+
+def test_the_ados_of_a_lower_depth_come_first_whatever_their_costs():
+    """A continued run relies on it, to go deeper than its start."""
+    bath = nm.ExponentSum([0.1, 0.01, 0.01], [1.0, 2 + 1j, 9.0], depth_costs=[1, 3, 8])
+    exponents = hierarchy_exponents(make_problem(SZ, [nm.Coupling(SX, bath)]))
+    deepest = ado_tables(exponents, 12).occupations
+    for depth in range(1, 12):
+        labels = ado_tables(exponents, depth).occupations
+        assert (labels == deepest[: len(labels)]).all()
+
+
+def test_a_search_that_diverges_says_so(monkeypatch):
+    monkeypatch.setattr(nm.methods.heom.depths, "_DEEPEST_SHARED", 18)
+    mode = nm.Coupling(SZ, nm.ExponentSum([0.49], [0.01 + 1j]))
+    with pytest.raises(nm.SolverError, match="diverges.* a part of the system"):
+        nm.solve((SZ + SX) / 2, [mode], UP, np.linspace(0, 300, 16), to(1e-3))
 
 
 def test_the_steady_heat_current_and_its_slope_in_the_temperature():
@@ -117,13 +177,3 @@ def test_bad_uses_are_named():
             nm.HEOM(**options)
     with pytest.raises(TypeError, match=r"found\.chosen"):
         jax.jit(lambda H: nm.solve(H, job("drude_qubit").exact, UP, [1.0], to(1e-3)))(SX)
-
-
-if __name__ == "__main__":
-    for case in (dephasing, damped_mode):
-        for seed in range(*map(int, sys.argv[1:])):
-            error, result, tol = case(seed)
-            print(
-                f"{case.__name__} {seed}: {error:.1e} <= {result.error_estimate:.1e} <= {tol:.1e}",
-                flush=True,
-            )

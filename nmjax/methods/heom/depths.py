@@ -39,21 +39,17 @@ class Depths(Truncations[Hierarchy], Generic[Hierarchy]):
         self._continues = problem.start is not None and problem.start.has_memory
         # Only leads without interaction end exactly.
         self.ends_exactly = all(x.is_fermionic for x in self._exponents)
-        self.first = 2
-        self._least = 1
-        if problem.start is not None and self._continues:
-            self.first = max(problem.start.layout[1], 2)
-            # Below its largest cost, a depth would change which ADOs come first in the memory.
-            self._least = max((x.cost for x in self._exponents), default=1)
+        brought = None if problem.start is None else self.order_of(problem.start)
+        self.first = max(brought or 2, 2)
 
     def _count(self, depth: int) -> float:
         return count_ados(self._exponents, depth)
 
     def _neighbour(self, depth: int, direction: int) -> int | None:
         other = depth + direction
-        while self._least <= other <= _MOST_DEPTH:
+        while 1 <= other <= _MOST_DEPTH:
             ratio = (self._count(other) / self._count(depth)) ** direction
-            if ratio >= _GROWTH or other == self._least or self.ends_exactly:
+            if ratio >= _GROWTH or other == 1 or self.ends_exactly:
                 return other
             other += direction
         return None
@@ -89,6 +85,9 @@ class Depths(Truncations[Hierarchy], Generic[Hierarchy]):
         ):
             deepest += 1
         return with_fields(self.method_at(deepest), _linked_depth=order)
+
+    def order_of(self, start: ExtendedState) -> int | None:
+        return start.layout[1] if ADOS in start.memory and start.has_memory else None
 
     def start_at(self, order: int, start: ExtendedState) -> ExtendedState:
         if ADOS not in start.memory:

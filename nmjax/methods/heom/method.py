@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from numbers import Real
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -52,9 +52,16 @@ from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem
 from nmjax.problem.sector import cut
 
+Number = TypeVar("Number")
+
 # A hierarchy of fewer numbers takes milliseconds anyway. It keeps to collocation, and is not
 # specialised to its operators, so that new values never compile it again.
 _LEAST_SPECIALISED = 128
+
+
+def _as_python(number: Number) -> Number:
+    """Equinox would take a NumPy scalar for an array, and warn of it in a static field."""
+    return number.item() if isinstance(number, np.generic) else number
 
 
 class _Prepared(eqx.Module):
@@ -84,8 +91,9 @@ class HEOM(BathMethod):
 
     Attributes:
         depth: The highest level that is kept. Give this or `tol`.
-        tol: The error allowed in the entries of the states. nmjax then chooses the exponents of
-            each environment and the truncation, and the result has an `error_estimate`.
+        tol: The error allowed in the entries of the states, and in each steady current relative
+            to its size. nmjax then chooses the exponents of each environment and the truncation,
+            and the result has an `error_estimate`.
             The result's `chosen` repeats the run with no search, also under `jit`.
         progress: Whether a search for `tol` that takes a while shows its progress.
 
@@ -102,8 +110,8 @@ class HEOM(BathMethod):
 
     _follows_the_model: ClassVar[bool] = True
 
-    depth: int | None = eqx.field(default=None, static=True)
-    tol: float | None = eqx.field(default=None, static=True, kw_only=True)
+    depth: int | None = eqx.field(default=None, static=True, converter=_as_python)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=_as_python)
     progress: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
     # In a trial of the search, the depth that has links. The ADOs beyond it stay zero.
     _linked_depth: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)

@@ -1,13 +1,12 @@
 """The fermionic parity of the system, which a hierarchy with leads needs."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from nmjax._jax.factorisations import eigh
 from nmjax._util.arrays import hermitian_tolerance
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Namespace, Values
 from nmjax.problem.checks import Check
 from nmjax.problem.couplings import LeadCoupling, Lindblad
 from nmjax.problem.drives import matrices
@@ -16,7 +15,7 @@ from nmjax.problem.problem import Problem
 _REMEDY = "Pass the system's total particle number as `number` to each LeadCoupling."
 
 
-def _even_and_odd(problem: Problem) -> tuple[list, list]:
+def _even_and_odd(problem: Problem) -> tuple[list[Values], list[Values]]:
     """The matrices that must keep the parity, and those that must flip it."""
     even = matrices(problem.H)
     odd = []
@@ -27,7 +26,7 @@ def _even_and_odd(problem: Problem) -> tuple[list, list]:
     return even, odd
 
 
-def system_parity(problem: Problem) -> Any:
+def system_parity(problem: Problem) -> Values:
     """P = (−1)^N, from a lead's `number`, or else from which levels the operators connect."""
     size = problem.dimension
     for coupling in problem.couplings:
@@ -52,8 +51,10 @@ def system_parity(problem: Problem) -> Any:
     return np.diag(signs + 0j)
 
 
-def has_parity(xp: Any, P: Any, even: list, odd: list, either: list) -> Any:
-    def has(x: Any, sign: int) -> Any:
+def has_parity(
+    xp: Namespace, P: Values, even: list[Values], odd: list[Values], either: list[Values]
+) -> Values:
+    def has(x: Values, sign: int) -> Values:
         residual, size = (abs(z).max(axis=(-2, -1)) for z in (P @ x @ P - sign * x, x))
         return residual <= 100 * hermitian_tolerance() * size
 
@@ -63,7 +64,7 @@ def has_parity(xp: Any, P: Any, even: list, odd: list, either: list) -> Any:
     ).all()
 
 
-def parity_checks(problem: Problem, P: Any) -> list[Check]:
+def parity_checks(problem: Problem, P: Values) -> list[Check]:
     jumps = [x for c in problem.couplings if isinstance(c, Lindblad) for x in matrices(c.L)]
     operators = (
         "With leads, `H` and bosonic couplings must keep the parity of the particle number, each "

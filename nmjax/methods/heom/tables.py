@@ -6,11 +6,12 @@ more of an exponent.
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from nmjax._util.arrays import ranks_among_equals
+from nmjax.baths.backend import Values
 from nmjax.methods.heom.exponents import Exponents
 
 
@@ -42,14 +43,14 @@ class ADOTables(NamedTuple):
         parity: −1 where the number of fermionic quanta is odd, and 1 elsewhere.
     """
 
-    occupations: Any
-    above: Any
-    above_weight: Any
-    links: Any
-    link_weight: Any
-    adjoint: Any
-    adjoint_sign: Any
-    parity: Any
+    occupations: Values
+    above: Values
+    above_weight: Values
+    links: Values
+    link_weight: Values
+    adjoint: Values
+    adjoint_sign: Values
+    parity: Values
 
 
 @lru_cache(maxsize=8)
