@@ -158,6 +158,11 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=_level_of_user())
 
 
+def is_called_by_user() -> bool:
+    """Whether the function that asks was called from outside nmjax and JAX."""
+    return _level_of_user() == 3
+
+
 def _level_of_user() -> int:
     """The `stacklevel`, for the caller, of the nearest code outside nmjax and JAX."""
     frame = inspect.currentframe()

@@ -113,15 +113,19 @@ def _as_levels(levels: Sequence[int] | None, d: int, size: int) -> np.ndarray:
     return kept
 
 
-def work(result: Result, *, since: int | None = None) -> Float[Array, "*batch"]:
+def work(
+    result: Result, *, since: int | None = None, system_only: bool = False
+) -> Float[Array, "*batch"]:
     """The work done on the system up to the last time. An engine makes it negative.
 
-    W = ∫ Tr[ρ dH/dt] dt, plus Tr[ρ ΔH] at each jump of H.
+    W = ∫ Tr[ρ dH/dt] dt, plus Tr[ρ ΔH] at each jump of H. After a run with `currents=True` under
+    HEOM or Redfield it is `total_work`, which adds the cost of switching the couplings.
 
     Args:
         result: What `solve` returned for a driven system.
         since: The index of the output time to count from, such as the start of the last cycle.
             The default is to count from the start of the run.
+        system_only: Whether to leave out the cost of switching in any case.
 
     Returns:
         The work, with the batch shape of `result`.
@@ -131,18 +135,26 @@ def work(result: Result, *, since: int | None = None) -> Float[Array, "*batch"]:
         >>> [round(float(nm.losses.work(result, since=k)), 6) for k in (None, 0)]
         [3.0, 2.0]
     """
-    return _increase(_field(result, "work", _NEEDS_DRIVING), since)
+    done = _field(result, "work", _NEEDS_DRIVING)
+    if result.total_work is not None and not system_only:
+        done = result.total_work
+    return _increase(done, since)
 
 
-def heat(result: Result, coupling: int = 0, *, since: int | None = None) -> Float[Array, "*batch"]:
-    """The heat that one bath has given to the system. To cool that bath, minimise its negative.
+def heat(
+    result: Result, coupling: int = 0, *, since: int | None = None, system_only: bool = False
+) -> Float[Array, "*batch"]:
+    """The heat that one bath has given up. To cool that bath, minimise its negative.
 
-    Q = ∫ Tr[H D(ρ)] dt, where D(ρ) is the part of dρ/dt that this bath causes.
+    After a run with `currents=True` under HEOM or Redfield this is `bath_heat`, the thermodynamic
+    heat −Δ⟨H_B⟩. Otherwise it is `heat`, ∫ Tr[H D(ρ)] dt, where D(ρ) is the part of dρ/dt that
+    this bath causes. That serves at weak coupling, and under HEOM it comes with a warning.
 
     Args:
         result: What `solve` returned for a driven system.
         coupling: The position of the bath in `couplings`.
         since: As in `work`.
+        system_only: Whether to take `heat` in any case.
 
     Returns:
         The heat, with the batch shape of `result`.
@@ -153,7 +165,8 @@ def heat(result: Result, coupling: int = 0, *, since: int | None = None) -> Floa
         >>> round(float(nm.losses.heat(result)), 4)
         -0.5
     """
-    heats = _field(result, "heat", _NEEDS_DRIVING)
+    _field(result, "heat", _NEEDS_DRIVING)
+    heats = result._heat(system_only)
     return _increase(heats[..., _as_index(coupling, heats.shape[-1], "coupling")], since)
 
 

@@ -3,12 +3,14 @@
 H = [ω(t) σz + Δ σx] / 2, and both baths act through σy. A cycle raises ω, touches the hot bath,
 lowers ω and touches the cold bath. Ramps that are too fast excite the qubit, since Δ turns its
 axis, and slow ones waste time. The baths are switched smoothly, because the work of switching
-them is not part of Tr[ρ dH/dt], and an optimiser would draw on it.
+them is not part of Tr[ρ dH/dt], and an optimiser would draw on it. The coupling is weak, so the
+heat and the work here are those of the qubit. At strong coupling, pass `currents=True` to the
+solvers, and the same losses count what the baths lose and what the switching costs.
 
 Run it with `python -m nmjax.examples.otto`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from jaxtyping import Array, ArrayLike
 
 import nmjax as nm
 
-Cycle = dict[str, Any]
+Cycle = dict[str, ArrayLike]
 """The lengths of the two "ramps" and of the two "contacts", and the "hot_gap"."""
 
 _STROKES = 4
@@ -65,7 +67,7 @@ class Performance(NamedTuple):
 
     Attributes:
         power: The work given out, over the period.
-        efficiency: The work given out, over the heat from the hot bath.
+        efficiency: The work given out, over the heat that the qubit gains from the hot bath.
         entropy_production: Over the cycle.
         drift: The change in the qubit's energy, over the work. It vanishes on the limit cycle.
     """

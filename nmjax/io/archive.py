@@ -51,7 +51,10 @@ _ADDED_FIELDS = {
         "SteadyState": dict.fromkeys(["extended", *_OF_BATHS]),
         "SweepResult": {"doubts": {}},
     },
-    3: {"Result": {"_chosen": None}, "SteadyState": {"_chosen": None}},
+    3: {
+        "Result": dict.fromkeys(["_chosen", "cycle_bath_heat", "cycle_total_work"]),
+        "SteadyState": {"_chosen": None},
+    },
 }
 
 # A file can name only these classes, so that loading one never runs foreign code.

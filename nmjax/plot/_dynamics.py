@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike
 
+from nmjax._util.errors import AccuracyWarning
+from nmjax._util.tracing import warn_user
 from nmjax.plot._curves import Curve, draw_curves, labelled_axis, rows_along
 from nmjax.solvers.comparing import Comparison
 from nmjax.solvers.result import Result
@@ -101,14 +103,20 @@ def coherences(
 
 
 def heat_currents(
-    result: Result, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
+    result: Result,
+    labels: Sequence[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    of_baths: bool = False,
 ) -> "Axes":
-    """Draw the heat that flows from each bath into the system.
+    """Draw the heat that each coupling brings into the system, or that each bath loses.
 
     Args:
         result: One run of `solve` with `currents=True`.
         labels: A name for each coupling.
         ax: The axis to draw on. The default is a new one.
+        of_baths: Whether to draw `bath_heat_currents`, the thermodynamic heat, in place of
+            `heat_currents`. Without it there is a warning if the two end far apart.
 
     Returns:
         The axis.
@@ -122,10 +130,19 @@ def heat_currents(
         >>> plt.close()
     """
     currents = _one_run(result, "heat_currents", 2, "Pass `currents=True` to `solve`.").T
+    if of_baths:
+        currents = _one_run(result, "bath_heat_currents", 2, "Use HEOM or Redfield.").T
+    elif result._differs_from_baths("heat_currents").any():
+        warn_user(
+            "These are the currents into the system, and they differ much from those out of the "
+            "baths, which are the thermodynamic heat. Pass `of_baths=True` to draw those.",
+            AccuracyWarning,
+        )
     labels = [f"bath {k}" for k in range(len(currents))] if labels is None else labels
     if len(labels) != len(currents):
         raise ValueError(f"`labels` must name all {len(currents)} couplings, but is {labels!r}.")
-    ax = labelled_axis(ax, "$t$", "heat current into the system")
+    direction = "out of the bath" if of_baths else "into the system"
+    ax = labelled_axis(ax, "$t$", f"heat current {direction}")
     draw_curves(ax, result.times, zip(labels, currents, strict=True))
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
     return ax

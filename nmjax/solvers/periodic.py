@@ -73,12 +73,14 @@ def periodic_state(
         ts: The output times, sorted, from 0 to `period`.
         method: `Redfield` (the default), `TCL`, `HEOM` or `LocalGKLS`. An error of the steps adds
             up until the system has relaxed, so `rtol` and `atol` are 1e-10 by default.
-        currents: Whether to give the heat that leaves each bath too, as in `solve`.
+        currents: Whether to give the heat that leaves each bath too, as in `solve`. Under HEOM
+            it always is given.
 
     Returns:
         A `Result`, as of a run that starts on the cycle at t = 0. It has `cycle_heat`,
-        `(..., couplings)`, and `cycle_work`, for one whole period. Its `final` is the state at
-        t = 0 with its memory, from which `solve` and `correlation` can start.
+        `(..., couplings)`, and `cycle_work`, for one whole period. With the baths' heat, which is
+        the thermodynamic one, it also has `cycle_bath_heat` and `cycle_total_work`. Its `final`
+        is the state at t = 0 with its memory, from which `solve` and `correlation` can start.
 
     Raises:
         ValueError: If a drive does not have this period.
@@ -106,7 +108,8 @@ def periodic_state(
     tol = 1e-10 if is_double() else 1e-6
     tight = {name: tol for name in ("rtol", "atol") if getattr(method, name) is None}
     mixed = as_array(np.eye(size) / size, "rho0")
-    problem = with_fields(problem, rho0=mixed, currents=bool(currents) or not problem.is_driven)
+    currents = bool(currents) or method.has_hierarchy or not problem.is_driven
+    problem = with_fields(problem, rho0=mixed, currents=currents)
     xp: Namespace = jnp if is_traced(ts, length) else np
     # A last time that rounding has put just past the period is the period.
     times = xp.append(xp.where(ts > length, length, ts), length)
@@ -233,6 +236,9 @@ def _with_totals(
             "cycle_heat": fields["heat_currents"][-1] * times[-1],
             "cycle_work": 0 * times[-1],
         }
+        if "bath_heat_currents" in fields:
+            totals["cycle_bath_heat"] = fields["bath_heat_currents"][-1] * times[-1]
+            totals["cycle_total_work"] = totals["cycle_work"]
     elif "heat" in fields:
         # A pulse of one period is zero at its end, where the next period truly begins. Over a
         # cycle no energy can be gained, so any that seems to be is the work of that jump.
@@ -243,5 +249,8 @@ def _with_totals(
         for name, energy in gained.items():
             fields[name] -= jnp.where(times < times[-1], 0, energy)
         totals = {"cycle_heat": fields["heat"][-1], "cycle_work": fields["work"][-1]}
+        if "total_work" in fields:
+            totals["cycle_bath_heat"] = fields["bath_heat"][-1]
+            totals["cycle_total_work"] = fields["total_work"][-1]
     kept = {name: fields.pop(name) for name in ("steps", "rho0") if name in fields}
     return jax.tree.map(lambda x: x[:-1], fields) | kept | totals

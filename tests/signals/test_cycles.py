@@ -28,6 +28,9 @@ def test_a_limit_cycle_is_the_end_of_a_long_run(method):
     assert_allclose(cycle.heat, long.heat - long.heat[0], atol=1e-6)
     assert_allclose(cycle.cycle_work, long.work[-1] - long.work[0], atol=1e-6)
     assert_allclose(cycle.cycle_work, -cycle.cycle_heat.sum(), atol=1e-8)
+    if method.has_hierarchy:  # One bath gives the system all that it loses in a cycle.
+        assert_allclose(cycle.cycle_bath_heat, cycle.cycle_heat, atol=1e-7)
+        assert_allclose(cycle.cycle_total_work, cycle.cycle_work, atol=1e-7)
 
 
 def two_strokes(gap, rate, lengths):
