@@ -19,7 +19,7 @@ from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.signals.insertion import as_inserted
-from nmjax.signals.pathways import Step, as_delays, follow_pathway
+from nmjax.signals.pathways import Insertion, as_delays, follow_pathway
 from nmjax.solvers.evolution import as_start
 from nmjax.solvers.pipeline import as_method
 from nmjax.solvers.result import SteadyState
@@ -79,7 +79,7 @@ def correlation(
     A, B, one = (as_inserted(x, name, problem) for name, x in (("A", A), ("B", B), ("", None)))
 
     def later(delays: Any, pair: tuple, measured: Any, names: tuple[str, ...]) -> Array:
-        step = Step((pair,), delays, (*names[:2], "taus"))
+        step = Insertion((pair,), delays, (*names[:2], "taus"))
         return follow_pathway(method, problem, t, [step], measured, names[2])
 
     if rho0 is not None or is_traced(taus) or not (np.asarray(taus) < 0).any():
@@ -137,7 +137,7 @@ def multitime_correlation(
     for index, (*pair, delays) in enumerate(steps):
         names = tuple(f"steps[{index}][{k}]" for k in range(3))
         left, right = (as_inserted(x, name, problem) for x, name in zip(pair, names, strict=False))
-        found.append(Step(((left, right),), as_delays(delays, names[2]), names))
+        found.append(Insertion(((left, right),), as_delays(delays, names[2]), names))
     return follow_pathway(method, problem, t, found, as_inserted(A, "A", problem), "A")
 
 
@@ -189,7 +189,7 @@ def g2(
     number: Any = matmul(raising, lowering) if is_traced(lowering) else raising @ lowering
 
     def mean_number(pair: tuple) -> Array:
-        steps = [Step((pair,), delays, ("a", "a", "taus"))]
+        steps = [Insertion((pair,), delays, ("a", "a", "taus"))]
         return follow_pathway(method, problem, t, steps, number, "a").real
 
     pairs = mean_number((lowering, raising))

@@ -6,7 +6,8 @@ a Hermitian state, the map S and its mirror image S† : σ → R† σ L† giv
 (S − S†)/2i. The method says what S does to its memory.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +67,7 @@ class Inserted(NamedTuple):
             ]
             sandwiches, sign = _with_parity(sandwiches, P, sign)
 
-        def image(pairs: Any) -> State:
+        def image(pairs: Sequence[tuple[Matrix, Matrix]]) -> State:
             def of_part(part: State) -> State:
                 blocks = part | self.background
                 given = zip(pairs, signs, strict=True)
@@ -126,14 +127,18 @@ def _with_parity(sandwiches: Sandwiches, P: Matrix, sign: Array) -> tuple[Sandwi
     return tuple(found), jnp.where(flips, -sign, sign)
 
 
-def as_inserted(value: OperatorLike | None, name: str, problem: Problem) -> Any:
+def as_inserted(
+    value: OperatorLike | None, name: str, problem: Problem
+) -> Complex[Array, "*batch d d"]:
     """An operator of a correlation, where None is the identity."""
     operator = as_operator(np.eye(problem.dimension) if value is None else value, name)
     require_dimension(operator, name, problem)
     return operator
 
 
-def operator_checks(problem: Problem, named: list[tuple[str, Any]], P: Any) -> list[Check]:
+def operator_checks(
+    problem: Problem, named: list[tuple[str, Array]], P: Matrix | None
+) -> list[Check]:
     checks = [check for name, x in named for check in matrix_checks(name, x, False)]
     if P is None:
         return checks

@@ -4,7 +4,8 @@ The light raises and lowers a number of excitations N that the system and its ba
 optical gap ω₀N is taken out of H, and returns as a phase or as a shift of the frequency.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,18 @@ from jaxtyping import Array, Complex, Float
 from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.arrays import as_array, hermitian_tolerance, is_hermitian
 from nmjax._util.tracing import is_traced, require, warn_when_run
+from nmjax.baths.backend import Namespace, Values
+from nmjax.linalg.structure import Indices
 from nmjax.methods.method import Method
-from nmjax.problem.couplings import CorrelatedCoupling, Coupling, CouplingsLike, Lindblad
+from nmjax.methods.redfield import Redfield
+from nmjax.problem.couplings import CouplingsLike, Lindblad
 from nmjax.problem.excitations import count_excitations, mean_levels
 from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.signals.echoes import echoes
 from nmjax.signals.insertion import as_inserted
-from nmjax.signals.pathways import Step, as_delays, follow_pathway, without_energies
+from nmjax.signals.line_shapes import line_shape
+from nmjax.signals.manifolds import Ladder
+from nmjax.signals.pathways import Insertion, as_delays, follow_pathway, without_energies
 from nmjax.signals.spectra import stationary_spectrum
 from nmjax.solvers.pipeline import as_method
 
@@ -35,63 +42,95 @@ _NOT_KEPT = (
 
 
 class _Optics(NamedTuple):
-    """A model, its lowering dipole, the excitations of its levels, and the gap that can go."""
+    """A model, its lowering dipole, the excitations of its levels, and its optical gap.
+
+    Attributes:
+        gap: The optical gap, if it can be taken out of H before the baths are fitted.
+        kept_gap: The optical gap, if a bath that exchanges quanta must see it first.
+    """
 
     problem: Problem
-    lowering: Any
-    counts: np.ndarray
-    gap: Any
+    lowering: Complex[Array, "*batch d d"]
+    counts: Indices
+    gap: Values
+    kept_gap: Values
 
     @classmethod
-    def of(cls, H: Any, couplings: Any, dipole: Any, excitations: Any) -> "_Optics":
+    def of(
+        cls,
+        H: OperatorLike,
+        couplings: CouplingsLike,
+        dipole: OperatorLike,
+        excitations: NumbersLike | None,
+    ) -> "_Optics":
         problem = make_problem(H, couplings)
         require_constant(problem, "An optical signal", "Use `multitime_correlation`.")
         dipole = as_inserted(dipole, "dipole", problem)
         neutral = [problem.H]
         jumps = []
-        has_exchange = False
+        exchanged = []
         for coupling in problem.couplings:
-            if isinstance(coupling, Coupling | CorrelatedCoupling | Lindblad):
-                own = coupling.operators.values()
-                (jumps if isinstance(coupling, Lindblad) else neutral).extend(own)
-            else:
-                has_exchange = True
+            charged = jumps if isinstance(coupling, Lindblad) else exchanged
+            (neutral if coupling.is_hermitian else charged).extend(coupling.operators.values())
         counts = _counts(excitations, dipole, neutral)
         change = counts[:, None] - counts
-        xp: Any = jnp if is_traced(problem.H) else np
+        xp: Namespace = jnp if is_traced(problem.H) else np
         levels = xp.diagonal(xp.asarray(problem.H), 0, -2, -1).real
-        # A bath that exchanges quanta sees the gap itself.
-        gap = (levels[..., counts == 1].mean() - levels[..., counts == 0].mean()) * (
-            not has_exchange
-        )
+        gap = levels[..., counts == 1].mean() - levels[..., counts == 0].mean()
         gap = jax.lax.stop_gradient(gap) if xp is jnp else gap
+        kept_gap = gap * bool(exchanged)
+        gap = gap - kept_gap
+        for L in exchanged:
+            kept_gap = kept_gap * _has_one_charge(L, change, np.unique(change))
         for x in neutral:
             gap = require(gap, _has_one_charge(x, change, [0]), _NOT_KEPT)
         for L in jumps:
             gap = require(gap, _has_one_charge(L, change, np.unique(change)), _NOT_KEPT)
-        return cls(problem, dipole * (change == -1), counts, gap)
+        return cls(problem, dipole * (change == -1), counts, gap, kept_gap)
 
     @property
-    def energies(self) -> Any:
+    def energies(self) -> Float[Array, " d"]:
         return as_array(self.gap * self.counts, "H", float)
 
     def levels(self, count: int) -> tuple[int, ...]:
         return tuple(np.flatnonzero(self.counts == count).tolist())
 
-    def spectrum(self, method: Method | None, ws: Any, B: Any, count: int) -> Array:
+    def with_memory(self, method: Method) -> tuple[Redfield, Problem, Ladder, Array] | None:
+        """The first arguments of `line_shape` and `echoes`, if the method and the model are theirs.
+
+        The other methods insert the dipoles into their extended state, as in any correlation.
+        """
+        problem = self.problem
+        method = method.for_correlations(problem)
+        is_own = isinstance(method, Redfield) and method._keeps_structure
+        if not is_own or not problem.has_baths or problem.has_leads:
+            return None
+        assert isinstance(method, Redfield)
+        ladder = Ladder.of(problem, self.counts)
+        kept_gap = as_array(self.kept_gap, "H", float)
+        return method, without_energies(problem, self.energies), ladder, kept_gap
+
+    def spectrum(self, method: Method | None, ws: NumbersLike, start: int) -> Array:
+        """Absorption from no excitation, or emission from one."""
+        method = as_method(method)
+        sign = -1 if start else 1
+        dipole = self.lowering if start else self.lowering.conj().mT
+        ws = as_delays(ws, "ws") - self.gap
+        if (model := self.with_memory(method)) is not None:
+            return line_shape(*model, sign * (ws - self.kept_gap), dipole, start)
         problem = without_energies(self.problem, self.energies)
-        levels = self.levels(count)
-        return stationary_spectrum(method, problem, ws, None, B, "dipole", levels)
+        levels = self.levels(start)
+        return stationary_spectrum(method, problem, sign * ws, None, dipole, "dipole", levels)
 
 
-def _has_one_charge(operator: Any, change: np.ndarray, charges: Any) -> Any:
-    xp: Any = jnp if is_traced(operator) else np
+def _has_one_charge(operator: Array, change: Indices, charges: Iterable[int]) -> Values:
+    xp: Namespace = jnp if is_traced(operator) else np
     sizes = xp.abs(xp.asarray(operator)).reshape(-1, *change.shape).max(axis=0)
     least = xp.array([(sizes * (change != charge)).max() for charge in charges]).min()
     return ~(least > hermitian_tolerance() * sizes.max())
 
 
-def _counts(excitations: Any, dipole: Any, neutral: list[Any]) -> np.ndarray:
+def _counts(excitations: NumbersLike | None, dipole: Array, neutral: list[Array]) -> Indices:
     size = dipole.shape[-1]
     H = neutral[0]
     if excitations is not None:
@@ -153,8 +192,7 @@ def absorption_spectrum(
         >>> nm.absorption_spectrum(*model, [1e4, 1e4 + 0.5], dipole).round(6).tolist()
         [4.0, 2.0]
     """
-    optics = _Optics.of(H, couplings, dipole, excitations)
-    return optics.spectrum(method, as_delays(ws, "ws") - optics.gap, optics.lowering.conj().mT, 0)
+    return _Optics.of(H, couplings, dipole, excitations).spectrum(method, ws, start=0)
 
 
 def emission_spectrum(
@@ -190,8 +228,7 @@ def emission_spectrum(
         >>> nm.emission_spectrum(*model, [1e4, 1e4 + 0.5], dipole).round(6).tolist()
         [4.0, 2.0]
     """
-    optics = _Optics.of(H, couplings, dipole, excitations)
-    return optics.spectrum(method, optics.gap - as_delays(ws, "ws"), optics.lowering, 1)
+    return _Optics.of(H, couplings, dipole, excitations).spectrum(method, ws, start=1)
 
 
 class ThirdOrderResponse(NamedTuple):
@@ -246,7 +283,7 @@ class ThirdOrderResponse(NamedTuple):
         return warn_when_run(found, edge > 0.02 * jnp.max(sizes), message)
 
 
-def _waves(ts: Any, ws: Any, which: str) -> Complex[Array, "ts ws"]:
+def _waves(ts: Float[Array, "..."], ws: NumbersLike, which: str) -> Complex[Array, "ts ws"]:
     """exp(iωt), times the weights of the trapezoid rule."""
     if np.size(ts) < 2:
         raise ValueError(f"A spectrum needs an array of times `t{which}`, but there is only one.")
@@ -301,17 +338,30 @@ def third_order_response(
     optics = _Optics.of(H, couplings, dipole, excitations)
     method = as_method(method)
     delays = {name: as_delays(x, name) for name, x in (("t1", t1), ("t2", t2), ("t3", t3))}
+    if (model := optics.with_memory(method)) is not None:
+        signals = echoes(*model, tuple(delays.values()), optics.lowering)
+        signals = _with_optical_phases(*signals, optics.gap + optics.kept_gap, *delays.values())
+        return ThirdOrderResponse(*signals, *delays.values())
     down = optics.lowering
     up = optics.lowering.conj().mT
     one = as_inserted(None, "", optics.problem)
     start = as_array(0.0, "t", float)
 
-    def signal(*pulses: Any) -> Array:
+    def signal(*pulses: Array) -> Array:
         steps = [
-            Step(((x, one), (one, -x)), own, ("dipole", "dipole", name))
+            Insertion(((x, one), (one, -x)), own, ("dipole", "dipole", name))
             for x, (name, own) in zip(pulses, delays.items(), strict=True)
         ]
         frame = {"levels": optics.levels(0), "energies": optics.energies}
         return follow_pathway(method, optics.problem, start, steps, down, "dipole", **frame)
 
     return ThirdOrderResponse(signal(down, up, up), signal(up, down, up), *delays.values())
+
+
+@jax.jit
+def _with_optical_phases(
+    rephasing: Array, nonrephasing: Array, gap: Values, t1: Array, t2: Array, t3: Array
+) -> tuple[Array, Array]:
+    first = jnp.exp(1j * gap * t1).reshape(t1.shape + (1,) * (t2.ndim + t3.ndim))
+    last = jnp.exp(-1j * gap * t3)
+    return rephasing * first * last, nonrephasing * first.conj() * last

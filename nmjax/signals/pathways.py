@@ -1,7 +1,6 @@
 """A pathway: operators inserted into the extended state, with evolution between them."""
 
 from math import prod
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array
 from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax._util.tracing import is_raising, is_traced
+from nmjax.baths.backend import Namespace, Values
+from nmjax.integrate.ode import State
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.eigenbasis import Matrix, differences
 from nmjax.methods.blocks import STATE
@@ -42,7 +44,7 @@ from nmjax.solvers.steady import steady_state
 _BRANCHES = 16
 
 
-class Step(Batchable):
+class Insertion(Batchable):
     """An insertion, and the delays after it. Messages use the `names` of L, R and the delays."""
 
     sandwiches: Sandwiches = batch_field(2)
@@ -60,7 +62,7 @@ class _Pathway(Request):
     """
 
     time: Float[Array, ""]
-    steps: tuple[Step, ...]
+    steps: tuple[Insertion, ...]
     A: Complex[Array, "*batch d d"] = batch_field(2)
     parity: Matrix | None
     energies: Float[Array, " d"] | None
@@ -74,19 +76,23 @@ class _Pathway(Request):
         checks = [Check(_are_delays, (self.time - problem.t0,), message)]
         for step in self.steps:
             named += [x for pair in step.sandwiches for x in zip(step.names, pair, strict=False)]
-            message = (
-                f"`{step.names[2]}` must be finite and not negative. For the other order in time, "
-                "let the earlier operator act from the right, in `multitime_correlation`."
-            )
-            checks.append(Check(_are_delays, (step.delays,), message))
+            checks.append(delay_check(step.delays, step.names[2]))
         return checks + operator_checks(problem, named, self.parity)
 
 
-def _are_delays(xp: Any, delays: Any) -> Any:
+def delay_check(delays: Float[Array, "..."], name: str) -> Check:
+    message = (
+        f"`{name}` must be finite and not negative. For the other order in time, "
+        "let the earlier operator act from the right, in `multitime_correlation`."
+    )
+    return Check(_are_delays, (delays,), message)
+
+
+def _are_delays(xp: Namespace, delays: Values) -> Values:
     return ((delays >= 0) & (delays < np.inf)).all()
 
 
-def as_delays(value: Any, name: str) -> Float[Array, "..."]:
+def as_delays(value: NumbersLike, name: str) -> Float[Array, "..."]:
     delays = as_array(value, name, float)
     if delays.ndim > 1 or not delays.size:
         raise ValueError(
@@ -95,7 +101,7 @@ def as_delays(value: Any, name: str) -> Float[Array, "..."]:
     return delays
 
 
-def removable_energies(method: Method, problem: Problem) -> Any:
+def removable_energies(method: Method, problem: Problem) -> Float[Array, " d"] | None:
     """The diagonal that is known to come out of H exactly, if there is one."""
     # An equation need not share the symmetries of its model.
     if not method._keeps_structure:
@@ -116,20 +122,20 @@ def without_energies(problem: Problem, energies: Float[Array, " d"]) -> Problem:
 def follow_pathway(
     method: Method,
     problem: Problem,
-    time: Any,
-    steps: list[Step],
-    A: Any,
+    time: Float[Array, ""],
+    steps: list[Insertion],
+    A: Complex[Array, "*batch d d"],
     name: str,
     *,
     levels: tuple[int, ...] | None = None,
-    energies: Any = None,
+    energies: Float[Array, " d"] | None = None,
 ) -> Complex[Array, "*batch_and_delays"]:
     """Tr[A σ] after the steps. A problem with no `rho0` starts from its steady state."""
     method = method.for_correlations(problem)
     energies = removable_energies(method, problem) if energies is None else energies
     if energies is not None:
         problem = without_energies(problem, energies)
-    xp: Any = jnp if is_traced(time, [step.delays for step in steps]) else np
+    xp: Namespace = jnp if is_traced(time, [step.delays for step in steps]) else np
     ts = xp.reshape(time + sum(xp.max(xp.asarray(step.delays)) for step in steps), 1)
     if problem.rho0 is None and levels is None and not problem.has_baths and is_raising():
         # With the state in hand, the run can keep the structure of the operators.
@@ -164,7 +170,7 @@ def _followed(method: Method, problem: Problem, _: Array) -> Computed:
         start = Final(problem.rho0, {})  # pyright: ignore
     else:
         wanted = with_fields(problem, store_states=False, store_final=True, request=None)
-        raw = solve_member(method, wanted, problem.t0 + _valid(pathway.time - problem.t0)[None])
+        raw = solve_member(method, wanted, problem.t0 + valid_delays(pathway.time - problem.t0)[None])
         start = raw.final
         conditions = run_conditions(method, wanted, raw)
     assert start is not None
@@ -173,7 +179,7 @@ def _followed(method: Method, problem: Problem, _: Array) -> Computed:
     return Computed({"values": values}, conditions, defect(start.state[..., None])[0])
 
 
-def _valid(delays: Array) -> Array:
+def valid_delays(delays: Array) -> Array:
     """Bad delays are reported, and must not keep the integrator from its end before that."""
     return jnp.where(_are_delays(jnp, delays), delays, 0)
 
@@ -188,12 +194,12 @@ class _Walk:
         self.conditions: list[Condition] = []
 
     def values(
-        self, state: Inserted, time: Array, steps: tuple[Step, ...], block: int
+        self, state: Inserted, time: Array, steps: tuple[Insertion, ...], block: int
     ) -> tuple[Array, Array]:
         step, *later = steps
         sandwiches = jax.tree.map(lambda x: self._turned(x, time), step.sandwiches)
         state = state.sandwiched(self.method, self.problem, sandwiches, self.pathway.parity)
-        delays = _valid(step.delays).ravel()
+        delays = valid_delays(step.delays).ravel()
         order = jnp.argsort(delays)
         if not later:
             values, ok = self._measured(state, time, delays[order])
@@ -215,13 +221,13 @@ class _Walk:
         return operator * jnp.exp(1j * differences(self.pathway.energies) * elapsed)
 
     def _evolved(
-        self, state: Inserted, time: Array, delays: Array, **wanted: Any
+        self, state: Inserted, time: Array, delays: Array, **wanted: bool | Array | None
     ) -> tuple[RawSolution, Array]:
         # A constant model has no clock, and a late time would only cost digits.
         t0 = time if self.problem.is_driven else jnp.zeros(())
         wanted = {"store_states": False, "store_final": False, "e_ops": None} | wanted
 
-        def evolve(part: Any) -> tuple[RawSolution, Array]:
+        def evolve(part: State) -> tuple[RawSolution, Array]:
             leg = starting_from(self.method, self.problem, part | state.background, t0=t0, **wanted)
             raw = solve_member(self.method, leg, t0 + delays)
             self.conditions = run_conditions(self.method, leg, raw)
