@@ -25,7 +25,7 @@ from nmjax.problem.requests import Request
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
 from nmjax.signals.diagrams import Diagram, Interval, Tensor, filtered_now
-from nmjax.signals.equilibrium import relaxed_diagram
+from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.manifolds import Blocks, Ladder, Manifold
 from nmjax.signals.pathways import delay_check, valid_delays
 from nmjax.solvers.pipeline import run

@@ -45,7 +45,7 @@ from nmjax.signals.diagrams import (
     fastest_rate,
     filtered_now,
 )
-from nmjax.signals.equilibrium import relaxed_diagram
+from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.manifolds import Ladder, Manifold
 from nmjax.solvers.pipeline import run
 
@@ -111,7 +111,7 @@ def _line_shape(method: Method, problem: Problem, _: None) -> Computed:
     size = max_norm(line.dipole)
     dipole = line.dipole / jnp.where(size > 0, size, 1)
     diagram = at_rest.from_left(dipole, whole.on(ladder.levels(blocks, 0)))
-    if (bras := ladder.levels(blocks, 1)) != ladder.levels(frozenset({(0, line.start)}), 1):
+    if len(bras := ladder.levels(blocks, 1)) > at_rest.bra.manifold.size:
         diagram = diagram.from_right(whole.vectors, whole.on(bras))
     require_memory(
         16 * (24 + 4 * len(whole.A)) * diagram.tensor.size,
