@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.core
@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.primitives import linear_map, with_transpose
 from nmjax._util.device import choices
+from nmjax._util.precision import full_precision
 
 # Up to this size, a sum that fuses with its neighbours beats a product or a reduction.
 _LARGEST_FUSED = 4
@@ -38,10 +39,10 @@ def entries_of(x: Array, pairs: Array) -> Array:
     return jax.lax.gather(x, pairs, axes, (1, 1, *x.shape[2:]), mode="promise_in_bounds")
 
 
-def folded(operation: jnp.ufunc, x: Array) -> Array:
+def folded(operation: Callable[[Array, Array], Array], x: Array) -> Array:
     """`operation.reduce(x)` over the first axis. A short one is unrolled, and then fuses."""
     is_short = len(x) <= min(choices().largest_unrolled, _LARGEST_FUSED)
-    return reduce(operation, list(x)) if is_short else operation.reduce(x)
+    return reduce(operation, list(x)) if is_short else cast(jnp.ufunc, operation).reduce(x)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -110,6 +111,7 @@ def _scaled(x: Array, weights: Array, for_each_row: Array) -> Array:
 
 
 @partial(_scaled.defjvp, symbolic_zeros=True)
+@full_precision()
 def _scaled_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     x, weights, _ = primals
     dx, _, change = tangents
@@ -143,6 +145,7 @@ def unrolled_matmul(x: Array, matrix: Array) -> Array:
 
 
 @partial(unrolled_matmul.defjvp, symbolic_zeros=True)
+@full_precision()
 def _unrolled_matmul_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     x, matrix = primals
     dx, change = tangents

@@ -7,6 +7,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from nmjax._util.aliases import Unchecked
 from nmjax._util.arrays import as_count
 from nmjax._util.errors import AccuracyWarning, SolverError, argument, setting
 from nmjax._util.precision import is_double
@@ -22,6 +23,7 @@ from nmjax.fitting.algorithms.aaa import aaa
 from nmjax.fitting.algorithms.espira import espira1, espira2
 from nmjax.fitting.algorithms.esprit import esprit
 from nmjax.fitting.algorithms.hankel import HankelPencil
+from nmjax.fitting.algorithms.nearby_temperatures import serving_nearby_temperatures
 from nmjax.fitting.algorithms.prony import approximate_prony, prony
 from nmjax.fitting.algorithms.search import Attempt, fewest_terms
 from nmjax.fitting.algorithms.tail import continued, exceeded_ceiling
@@ -110,8 +112,10 @@ def _run(
     if not target.checked.values.any():
         nu = np.arange(1.0, 1 + (terms or 1))
         return Candidate(np.zeros((nu.size, len(target.sources))), nu, 0.0)
+    if method == "auto" and terms:
+        return auto.with_terms(target, terms)
     if method == "auto":
-        return auto.with_terms(target, terms) if terms else auto.to_tolerance(target, tol, most)
+        return serving_nearby_temperatures(target, auto.to_tolerance(target, tol, most), tol, most)
 
     attempt = _ATTEMPTS[method](target, **options)
     least = 1
@@ -299,7 +303,7 @@ def fit(
         )
 
     @one_thread()
-    def fit_part(part: Any, _: str = "") -> ExponentSum:
+    def fit_part(part: Unchecked, _: str = "") -> ExponentSum:
         sources = as_sources(part)
         if method in _SERIES and terms:
             return _series(sources[0], terms, pade=method == "pade")

@@ -124,6 +124,12 @@ class Cascade(Plain):
         """
         return None
 
+    def smooth_signals(
+        self, t: Float[Array, " times"], segment: Int[Array, ""] | None
+    ) -> Array | None:
+        """The coefficients that vary between the edges, `(coefficients, times)`."""
+        return None
+
     def narrowed(self, is_used: PyTree[bool]) -> "Cascade":
         """A cascade of the same leaves, which may lack blocks that the used outputs do not need.
 
@@ -196,7 +202,7 @@ def stationary(block: LinearODE) -> Values:
             "Use `solve` to a long time."
         )
 
-    def divide(_: Any, y: Values) -> Values:
+    def divide(_: Callable, y: Values) -> Values:
         return y / diagonal
 
     return jax.lax.custom_linear_solve(

@@ -15,18 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from nmjax import baths
+from nmjax._util.aliases import Unchecked
 from nmjax._util.atomic import atomic_write
 from nmjax._util.tracing import is_traced
 from nmjax.baths.leads import LeadPart
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
+from nmjax.fitting.curves import Curves
+from nmjax.fitting.report_tables import FitReport
 from nmjax.io.saved_methods import method_as_data, method_from_data
 from nmjax.linalg.sparse import SparseMatrix
 from nmjax.methods.method import Method
 from nmjax.problem import pulses
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.runtime.attached import Attached
+from nmjax.signals.optical import ThirdOrderResponse
+from nmjax.solvers.ados import AuxiliaryOperators
 from nmjax.solvers.comparing import Comparison
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.sweeps import SweepResult
@@ -74,6 +79,10 @@ SAVED_CLASSES: dict[str, type] = {
         ExtendedState,
         SparseMatrix,
         Comparison,
+        ThirdOrderResponse,
+        AuxiliaryOperators,
+        FitReport,
+        Curves,
         SweepResult,
         OptimizeResult,
         pulses.PiecewiseConstant,
@@ -88,12 +97,18 @@ def _saved_fields(kind: type) -> list[str]:
     """The attributes that a file holds of a class."""
     if kind is ExtendedState:
         return list(inspect.signature(ExtendedState.__init__).parameters)[1:]
+    if issubclass(kind, tuple):
+        return list(inspect.signature(kind).parameters)
     names = [field.name for field in dataclasses.fields(kind)]
     # A fit's record is saved as its origins.
     return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
 
 
-def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
+Entry = Any
+"""A part of the manifest, as JSON holds it."""
+
+
+def _describe(value: Unchecked, arrays: dict[str, np.ndarray], place: str) -> Entry:
     """The manifest's entry for `value`, whose arrays are added to `arrays`."""
     kind = type(value)
     if value is None or kind in (bool, int, float, str):
@@ -129,7 +144,7 @@ def _describe(value: Any, arrays: dict[str, np.ndarray], place: str) -> Any:
     )
 
 
-def _describe_chosen(chosen: Attached, arrays: dict[str, np.ndarray], place: str) -> Any:
+def _describe_chosen(chosen: Attached, arrays: dict[str, np.ndarray], place: str) -> Entry:
     """The method of a result, or why it could not be saved. That must not lose the result."""
     try:
         return _describe(chosen.held, arrays, "chosen")
@@ -137,7 +152,7 @@ def _describe_chosen(chosen: Attached, arrays: dict[str, np.ndarray], place: str
         return f"This result was saved without its method. {error}"
 
 
-def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: str) -> Any:
+def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: str) -> Entry:
     values = {x.name: getattr(origin, x.name) for x in dataclasses.fields(origin) if x.init}
     try:
         return _describe(values, arrays, place)
@@ -149,7 +164,7 @@ def _describe_origin(origin: FitOrigin, arrays: dict[str, np.ndarray], place: st
 def _instance(kind: type, fields: dict[str, Any]) -> Any:
     if set(fields) != set(_saved_fields(kind)):
         raise ValueError(f"its {kind.__name__} has the wrong fields")
-    if kind is ExtendedState:
+    if kind is ExtendedState or issubclass(kind, tuple):
         return kind(**fields)
     if kind.__name__ in baths.__all__:
         try:
@@ -164,7 +179,7 @@ def _instance(kind: type, fields: dict[str, Any]) -> Any:
     return instance
 
 
-def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
+def _rebuild(entry: Entry, arrays: Mapping[str, np.ndarray], version: int) -> Any:
     match entry:
         case None | bool() | int() | float() | str():
             return entry
@@ -199,7 +214,7 @@ def _rebuild(entry: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
     raise ValueError(f"it has the unknown entry {entry!r:.60}")
 
 
-def save(path: str | os.PathLike[str], value: Any) -> None:
+def save(path: str | os.PathLike[str], value: Unchecked) -> None:
     """Write a bath or a result to `path`, for `load`.
 
     The file is a NumPy `.npz` archive without pickles, and has exactly the name given. It

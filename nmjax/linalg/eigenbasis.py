@@ -12,7 +12,7 @@ from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.derivatives import FirstOrderRule
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.products import matmul, product
-from nmjax._util.precision import epsilon
+from nmjax._util.precision import epsilon, full_precision
 from nmjax.linalg.expm import expm
 from nmjax.linalg.integrals import wave_integral
 from nmjax.linalg.matrices import Stack, commutator, dagger, max_norm, traceless
@@ -42,14 +42,15 @@ def into_basis(vectors: Matrix, operator: Complex[Array, "*batch d d"]) -> Array
 
 
 @jax.custom_jvp
-def eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"], Matrix]:
+def resolved_eigh(h: Matrix, resolution: ArrayLike) -> tuple[Float[Array, " d"], Matrix]:
     """Eigenvalues and vectors. The derivative never mixes levels closer than `resolution`."""
     return frozen_eigh(h)
 
 
-@eigh.defjvp
-def _eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    energies, vectors = eigh(*primals)
+@resolved_eigh.defjvp
+@full_precision()
+def _resolved_eigh_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    energies, vectors = resolved_eigh(*primals)
     change = into_basis(vectors, tangents[0])
     gaps = -differences(energies)
     is_apart = abs(gaps) > primals[1]
@@ -72,7 +73,7 @@ class Eigensystem(NamedTuple):
 
     @classmethod
     def of(cls, h: Matrix, resolution: ArrayLike) -> "Eigensystem":
-        energies, vectors = eigh(h, resolution)
+        energies, vectors = resolved_eigh(h, resolution)
         bohr = stop_gradient(differences(energies))
         change = into_basis(stop_gradient(vectors), h - stop_gradient(h))
         return cls(bohr, vectors, jnp.where(abs(bohr) > resolution, 0, change))
@@ -173,6 +174,7 @@ def _change_with_h(h: Matrix, kernel: Stack, rotated: Stack) -> Stack:
 
 
 @_change_with_h.defjvp
+@full_precision()
 def _change_with_h_jvp(primals: tuple, tangents: tuple) -> tuple[Stack, Stack]:
     _, kernel, rotated = primals
     return jnp.zeros_like(rotated), commutator(kernel * tangents[0][..., None], rotated)
