@@ -22,6 +22,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Int
 
 from nmjax._jax.products import matmul, product, sum_of
+from nmjax._util.limits import require_memory
 from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE
 from nmjax.linalg.eigenbasis import Matrix, Rotation
 from nmjax.linalg.matrices import Stack, dagger, max_norm
@@ -50,6 +51,7 @@ class Past(NamedTuple):
     nu: Complex[Array, "terms exponents"]
     link: Complex[Array, "n m"]
 
+    @jax.jit
     def recalled(self, t: Float[Array, " times"]) -> Stack:
         """Y(t) of each term."""
         exponents, terms, size, _ = self.filtered.shape
@@ -256,6 +258,7 @@ class Interval(Cascade):
         return solve_block("tensor", LinearODE(first, None, apply, diagonal))[0], rates.real
 
 
+@jax.jit
 def _source(side: Side, t: Float[Array, " times"]) -> Stack:
     """dΛ/dt = C(t) B(−t), which vanishes on a side that has been at rest for ever."""
     manifold, age = side
@@ -273,12 +276,20 @@ def filtered_now(diagram: Diagram) -> tuple[Array, Array]:
     return ket, bra
 
 
+def require_room(diagram: Diagram, what: str) -> None:
+    # A step has 16 nodes, and working copies of the tensor, its companions and each term's share.
+    copies = 16 * (24 + 4 * len(diagram.ket.manifold.A))
+    remedy = "Keep fewer levels, or use a Markov method."
+    require_memory(copies * diagram.tensor.size, f"{what} under Redfield", remedy)
+
+
 def coupling_size(diagram: Diagram) -> Float[Array, ""]:
     """The largest element of the outer operators, or one if they vanish."""
     size = jnp.maximum(max_norm(diagram.ket.manifold.A), max_norm(diagram.bra.manifold.A))
     return jnp.where(size > 0, size, 1)
 
 
+@jax.jit
 def fastest_rate(diagram: Diagram) -> Float[Array, ""]:
     """The size of the fastest frequency or decay, of the baths or of the system."""
     sides = jax.tree.map(jnp.maximum, *(_rates(x.manifold) for x in (diagram.ket, diagram.bra)))

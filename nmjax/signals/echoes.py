@@ -1,5 +1,6 @@
 """The third-order response under Redfield's equation, with the baths' memory across the pulses."""
 
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -7,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from nmjax._jax.loops import select
+from nmjax._jax.products import sum_of
 from nmjax._util.fields import batch_field, with_fields
-from nmjax._util.limits import require_memory
 from nmjax._util.tracing import is_traced
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, LinearODE, Solution
-from nmjax.linalg.blocks import in_blocks, most_at_once
+from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import max_norm
 from nmjax.methods.method import Method
@@ -24,16 +26,20 @@ from nmjax.problem.problem import Problem
 from nmjax.problem.requests import Request
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
-from nmjax.signals.diagrams import Diagram, Interval, Tensor, filtered_now
+from nmjax.signals.diagrams import Diagram, Interval, Tensor, filtered_now, require_room
 from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.manifolds import Blocks, Ladder, Manifold
 from nmjax.signals.pathways import delay_check, valid_delays
 from nmjax.solvers.pipeline import run
 
 # Branches share their steps until their tensors have about this many entries together.
-_ENTRIES_AT_ONCE = 1024
+_ENTRIES_AT_ONCE = 4096
 _MOST_BRANCHES = 32
-SPLIT = True
+# Up to this many singly excited levels, the second pulse ends the interval of both sides.
+_MOST_RECALLED = 4
+_KET = 0
+_BRA = 1
+_GROUND: Blocks = frozenset({(0, 0)})
 
 _OUT_OF_STEPS = (
     "The solver ran out of steps before the last delay. Raise `max_steps` or loosen `rtol` and "
@@ -47,20 +53,25 @@ _UNDERFLOW = (
 
 
 class _Pulses(Request):
-    """The three delays, and the lowering part of the dipole.
+    """The three delays, and the lowering part A of the dipole.
 
     Attributes:
         gap: What is still to be taken out of H, for each excitation.
     """
 
     delays: tuple[Float[Array, "..."], ...]
-    dipole: Complex[Array, "*batch d d"] = batch_field(2)
+    A: Complex[Array, "*batch d d"] = batch_field(2)
     gap: Float[Array, ""]
     ladder: Ladder
 
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """Those among which the system has settled."""
+        return self.ladder.levels_with(0)
+
     def checks(self, problem: Problem) -> list[Check]:
         checks = [delay_check(x, f"t{k}") for k, x in enumerate(self.delays, 1)]
-        return checks + matrix_checks("dipole", self.dipole, False)
+        return checks + matrix_checks("dipole", self.A, False)
 
 
 def echoes(
@@ -74,22 +85,15 @@ def echoes(
     """The rephasing and the non-rephasing signal, without the phases of the optical gap."""
     xp = jnp if is_traced(delays) else np
     ts = xp.reshape(sum(xp.max(xp.asarray(x)) for x in delays), 1)
-    size = 8 * int(np.prod([x.size for x in delays]))
+    size = 8 * prod(x.size for x in delays)
     task = Task(_echoes, Goal.EVOLUTION_FROM_STEADY_STATE, size=size)
     problem = with_fields(problem, request=_Pulses(delays, lowering, gap, ladder))
     values = run(task, method, problem, ts).output
     return values["rephasing"], values["nonrephasing"]
 
 
-class _Pathway(NamedTuple):
-    """A diagram, and the blocks of ρ that it fills."""
-
-    diagram: Diagram
-    blocks: Blocks
-
-
 class _Signal(NamedTuple):
-    """Values over the later delays, and what is needed to trust them.
+    """Some pathways' share of the response, and what is needed to trust it.
 
     Attributes:
         is_finished: Whether every interval was followed to its end.
@@ -102,9 +106,18 @@ class _Signal(NamedTuple):
 
     @classmethod
     def total(cls, signals: list["_Signal"]) -> "_Signal":
-        values = sum(x.values for x in signals)
         is_finished = jnp.array([x.is_finished.all() for x in signals]).all()
-        return cls(jnp.asarray(values), is_finished, jnp.array([x.regrowth.max() for x in signals]))
+        regrowth = jnp.array([x.regrowth.max() for x in signals]).max()
+        return cls(sum_of([x.values for x in signals]), is_finished, regrowth)
+
+
+class _Branch(NamedTuple):
+    """One choice of the first two delays and of the order of their pulses, at the third pulse."""
+
+    t1: Float[Array, ""]
+    t2: Float[Array, ""]
+    is_rephasing: Bool[Array, ""]
+    tensor: Tensor
 
 
 class _Detection(Interval):
@@ -130,116 +143,124 @@ def _echoes(method: Method, problem: Problem, _: Array) -> Computed:
     assert isinstance(pulses, _Pulses) and isinstance(method, Redfield)
     experiment = _Experiment(method, problem, pulses)
     at_rest, conditions = relaxed_diagram(method, problem, experiment.whole, pulses.ladder, 0)
-    signal = experiment.from_first_pulse(_Pathway(at_rest, frozenset({(0, 0)})))
-    values = max_norm(pulses.dipole) ** 4 * signal.values
-    for axis, delays in enumerate(pulses.delays):
+    signal = experiment.signal(at_rest)
+    values = max_norm(pulses.A) ** 4 * signal.values
+    for axis, delays in enumerate(pulses.delays, 1):
         values = jnp.take(values, jnp.argsort(jnp.argsort(delays.ravel())), axis)
-    values = values.reshape(*(size for x in pulses.delays for size in x.shape), 2)
-    is_held = ~(signal.regrowth.max() > -0.8 * np.log(np.finfo(signal.regrowth.dtype).tiny))
+    rephasing, nonrephasing = values.reshape(2, *(n for x in pulses.delays for n in x.shape))
+    is_held = ~(signal.regrowth > -0.8 * np.log(np.finfo(signal.regrowth.dtype).tiny))
     conditions.append(Condition(is_held, Status.NOT_FINITE, _UNDERFLOW))
     conditions.append(Condition(signal.is_finished, Status.OUT_OF_STEPS, _OUT_OF_STEPS))
-    output = {"rephasing": values[..., 0], "nonrephasing": values[..., 1]}
+    output = {"rephasing": rephasing, "nonrephasing": nonrephasing}
     return Computed(output, conditions, defect(at_rest.tensor[..., None])[0])
 
 
 class _Experiment:
-    """Follows the pathways of one member, over delays that are sorted."""
+    """Follows the pathways of one member, over delays that are sorted.
+
+    Only the rephasing ones are followed up to the third pulse. With the first two pulses in the
+    other order, the state is the adjoint of theirs.
+    """
 
     def __init__(self, method: Redfield, problem: Problem, pulses: _Pulses) -> None:
-        self.ladder = pulses.ladder
+        ladder = self.ladder = pulses.ladder
         self.lamb_shift = method.lamb_shift
         self.options = method._solver_options(problem, jnp.ones(()))
         self.t1, self.t2, self.t3 = (jnp.sort(valid_delays(x).ravel()) for x in pulses.delays)
-        size = max_norm(pulses.dipole)
-        self.lowering = pulses.dipole / jnp.where(size > 0, size, 1)
-        self.whole = Manifold.whole(problem, np.array(self.ladder.counts), pulses.gap)
+        size = max_norm(pulses.A)
+        self.lowering = pulses.A / jnp.where(size > 0, size, 1)
+        self.whole = Manifold.whole(problem, np.array(ladder.counts), pulses.gap)
+        self.first = ladder.filled_from(_GROUND, on_bra=1)
+        self.second = self._raised(self.first)
+        third = [blocks for earlier in self.second for blocks in self._raised(earlier) if blocks]
+        used = {ladder.levels(x, side) for x in (self.first, *self.second, *third) for side in (0, 1)}
+        self.manifolds = {levels: self.whole.on(levels) for levels in sorted(used)}
 
-    def from_first_pulse(self, start: _Pathway) -> _Signal:
-        """Both signals, `(t1, t2, t3, 2)`."""
-        (pathway,) = self._commutator(start, self.lowering, -1, sides=(1,))
-        diagram, blocks = pathway
+    def signal(self, at_rest: Diagram) -> _Signal:
+        """The rephasing and the non-rephasing signal, `(2, t1, t2, t3)`."""
+        diagram = self._pulsed(at_rest, _GROUND, self.first, _BRA, self.lowering)
         solution = self._solved(Interval, diagram, self.t1)
-        signals = []
-
-        def later(side: int, t1: Array, tensor: Tensor) -> _Signal:
-            now = _Pathway(diagram.after(t1, tensor), blocks)
-            (pathway,) = self._commutator(now, self.lowering.conj().T, 1, (side,), SPLIT)
-            return self._from_second_pulse(pathway)
-
-        branches = self.t1, jnp.moveaxis(solution.outputs, -1, 0)
-        # The last interval has the largest tensors: about this many entries for each branch.
-        entries = 2 * len(self.t2) * diagram.tensor.size**6
-        for side in (0, 1):
-            each = jax.vmap(lambda branch, side=side: later(side, *branch))
-            signals.append(in_blocks(each, branches, _branches_at_once(entries)))
-        total = _Signal.total(signals)
+        tensors = jnp.moveaxis(solution.outputs, -1, 0)
+        total = _Signal.total([self._from_second_pulse(diagram, tensors, x) for x in (_KET, _BRA)])
         return total._replace(is_finished=total.is_finished & (solution.unfinished == 0))
 
-    def _from_second_pulse(self, pathway: _Pathway) -> _Signal:
-        """Both signals, `(t2, t3, 2)`."""
-        diagram, blocks = pathway
-        solution = self._solved(Interval, diagram, self.t2)
+    def _from_second_pulse(self, first: Diagram, tensors: Array, side: int) -> _Signal:
+        blocks = self.second[side]
+        raising = self.lowering.conj().T
+        # If the other side's interval ends too, the baths recall the level that it had during t₁
+        # even after a jump in t₂. That takes n² more entries, which only small models can afford.
+        ends_both = len(self.ladder.levels_with(1)) <= _MOST_RECALLED
 
-        def later(t2: Array, tensor: Tensor) -> _Signal:
-            rephasing = diagram.after(t2, tensor)
-            # With the first two pulses in the other order, the state is the adjoint.
-            both = jax.tree.map(lambda *x: jnp.stack(x, axis=-1), rephasing, rephasing.adjoint())
-            return jax.vmap(lambda x: self._from_third_pulse(_Pathway(x, blocks)), -1, -1)(both)
+        def pulsed(t1: Array, tensor: Tensor) -> Diagram:
+            now = first.after(t1, tensor)
+            return self._pulsed(now, self.first, blocks, side, raising, ends_both)
 
-        branches = self.t2, jnp.moveaxis(solution.outputs, -1, 0)
-        block = _branches_at_once(2 * diagram.tensor.size)
-        total = _Signal.total([in_blocks(jax.vmap(lambda x: later(*x)), branches, block)])
-        return total._replace(is_finished=total.is_finished & (solution.unfinished == 0))
+        def waited(start: tuple[Array, Tensor]) -> tuple[Array, Array]:
+            solution = self._solved(Interval, pulsed(*start), self.t2)
+            return jnp.moveaxis(solution.outputs, -1, 0), solution.unfinished == 0
 
-    def _from_third_pulse(self, start: _Pathway) -> _Signal:
-        """One signal, `(t3,)`."""
+        def detected(branch: _Branch) -> _Signal:
+            now = pulsed(branch.t1, first.tensor).after(branch.t2, branch.tensor)
+            return self._from_third_pulse(_adjoint_unless(branch.is_rephasing, now), blocks)
+
+        shape = jax.eval_shape(pulsed, self.t1[0], first.tensor).tensor.shape
+        block = _branches_at_once(prod(shape))
+        later, is_finished = in_blocks(jax.vmap(waited), (self.t1, tensors), block)
+        order, t1, t2 = np.indices((2, len(self.t1), len(self.t2))).reshape(3, -1)
+        branches = _Branch(self.t1[t1], self.t2[t2], jnp.asarray(order == 0), later[t1, t2])
+        block = _branches_at_once(prod(shape) * max(map(len, self.manifolds)) ** 2)
+        found = in_blocks(jax.vmap(detected), branches, block)
+        values = found.values.reshape(2, len(self.t1), len(self.t2), len(self.t3))
+        return _Signal(values, found.is_finished.all() & is_finished.all(), found.regrowth)
+
+    def _from_third_pulse(self, start: Diagram, before: Blocks) -> _Signal:
         signals = []
-        for diagram, _ in self._commutator(start, self.lowering.conj().T, 1):
-            solution = self._solved(_Detection, diagram, self.t3, diagram.covector(self.lowering))
-            values, exponents = solution.outputs
-            signals.append(_Signal(values, solution.unfinished == 0, exponents))
+        for side, blocks in enumerate(self._raised(before)):
+            if blocks:
+                diagram = self._pulsed(start, before, blocks, side, self.lowering.conj().T)
+                covector = diagram.covector(self.lowering)
+                solution = self._solved(_Detection, diagram, self.t3, covector)
+                values, exponents = solution.outputs
+                signals.append(_Signal(values, solution.unfinished == 0, exponents))
         return _Signal.total(signals)
 
-    def _commutator(
-        self,
-        pathway: _Pathway,
-        dipole: Matrix,
-        charge: int,
-        sides: tuple[int, ...] = (0, 1),
-        ends_both: bool = False,
-    ) -> list[_Pathway]:
-        """The terms of [dipole, σ] that do not vanish, where the dipole adds `charge` excitations.
+    def _raised(self, blocks: Blocks) -> tuple[Blocks, Blocks]:
+        """What is filled after the raising dipole has acted on the ket, or on the bra."""
+        return self.ladder.filled_from(blocks, on_ket=1), self.ladder.filled_from(blocks, on_bra=-1)
 
-        Args:
-            sides: 0 for the term in which it acts on the ket, and 1 for the bra.
-            ends_both: Whether the interval of the other side ends too.
-        """
-        found = []
-        for side in sides:
-            moves = (0, -charge) if side else (charge, 0)
-            blocks = self.ladder.filled_from(pathway.blocks, *moves)
-            if not blocks:
-                continue
-            diagram = pathway.diagram
-            for each, act in enumerate((Diagram.from_left, Diagram.from_right)):
-                levels = self.ladder.levels(blocks, each)
-                has_grown = not set(levels) <= set(self.ladder.levels(pathway.blocks, each))
-                if each == side:
-                    diagram = act(diagram, -dipole if side else dipole, self.whole.on(levels))
-                elif ends_both or has_grown:
-                    diagram = act(diagram, self.whole.vectors, self.whole.on(levels))
-            found.append(_Pathway(diagram, blocks))
-        return found
+    def _pulsed(
+        self,
+        diagram: Diagram,
+        before: Blocks,
+        after: Blocks,
+        side: int,
+        dipole: Matrix,
+        ends_both: bool = False,
+    ) -> Diagram:
+        """The term of [dipole, σ] in which the dipole acts on this side."""
+        for each, act in ((_KET, Diagram.from_left), (_BRA, Diagram.from_right)):
+            levels = self.ladder.levels(after, each)
+            if each == side:
+                diagram = act(diagram, dipole if side == _KET else -dipole, self.manifolds[levels])
+            elif ends_both or levels != self.ladder.levels(before, each):
+                diagram = act(diagram, self.whole.vectors, self.manifolds[levels])
+        return diagram
 
     def _solved(self, kind: type[Interval], diagram: Diagram, ts: Array, *more: Array) -> Solution:
-        require_memory(
-            16 * (24 + 4 * len(self.whole.A)) * diagram.tensor.size * most_at_once(2),
-            "This third-order response under Redfield",
-            "Keep fewer levels, or use a Markov method.",
-        )
+        require_room(diagram, "This third-order response")
         ode = kind(diagram, filtered_now(diagram), ts[-1], self.lamb_shift, *more)
         return integrate(ode, ts, self.options)
 
 
 def _branches_at_once(entries: int) -> int:
     return min(max(_ENTRIES_AT_ONCE // entries, 1), _MOST_BRANCHES)
+
+
+def _adjoint_unless(is_kept: Bool[Array, ""], diagram: Diagram) -> Diagram:
+    """The diagram or its adjoint, for one whose ket and bra are among the same levels."""
+
+    def changing(x: Diagram) -> tuple:
+        return x.tensor, x.past, x.ket.age, x.bra.age
+
+    tensor, past, ket, bra = select(is_kept, changing(diagram), changing(diagram.adjoint()))
+    return Diagram(tensor, diagram.ket._replace(age=ket), diagram.bra._replace(age=bra), past)

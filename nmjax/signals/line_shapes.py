@@ -20,8 +20,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from nmjax._jax.loops import select, skipped_unless
 from nmjax._jax.products import matmul
 from nmjax._util.fields import batch_field, with_fields
-from nmjax._util.limits import require_memory
 from nmjax._util.precision import epsilon, is_double
+from nmjax.baths.backend import Values
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, LinearODE, SolverOptions
 from nmjax.linalg.matrices import max_norm
@@ -44,6 +44,7 @@ from nmjax.signals.diagrams import (
     coupling_size,
     fastest_rate,
     filtered_now,
+    require_room,
 )
 from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.manifolds import Ladder, Manifold
@@ -64,7 +65,7 @@ _UNDAMPED = (
 
 
 class _Line(Request):
-    """The part of the dipole that acts first, and the frequencies that it then meets.
+    """The part B of the dipole that acts first, and the frequencies that it then meets.
 
     Attributes:
         gap: What is still to be taken out of H, for each excitation.
@@ -72,18 +73,23 @@ class _Line(Request):
     """
 
     ws: Float[Array, "..."]
-    dipole: Complex[Array, "*batch d d"] = batch_field(2)
+    B: Complex[Array, "*batch d d"] = batch_field(2)
     gap: Float[Array, ""]
     ladder: Ladder
     start: int = eqx.field(static=True)
 
     @property
-    def frequency(self) -> Float[Array, ""]:
-        return abs(frozen(self.ws)).max() + abs(frozen(self.gap))  # pyright: ignore
+    def levels(self) -> tuple[int, ...]:
+        """Those among which the system has settled."""
+        return self.ladder.levels_with(self.start)
+
+    @property
+    def frequency(self) -> Values:
+        return abs(frozen(self.ws)).max() + abs(frozen(self.gap))
 
     def checks(self, problem: Problem) -> list[Check]:
         is_finite = Check(are_finite, (self.ws,), "`ws` holds NaN or inf. Pass finite values.")
-        return [is_finite, *matrix_checks("dipole", self.dipole, False)]
+        return [is_finite, *matrix_checks("dipole", self.B, False)]
 
 
 def line_shape(
@@ -108,16 +114,12 @@ def _line_shape(method: Method, problem: Problem, _: None) -> Computed:
     whole = Manifold.whole(problem, np.array(ladder.counts), line.gap)
     at_rest, conditions = relaxed_diagram(method, problem, whole, ladder, line.start)
     blocks = ladder.filled_from(frozenset({(1 - line.start, line.start)}))
-    size = max_norm(line.dipole)
-    dipole = line.dipole / jnp.where(size > 0, size, 1)
+    size = max_norm(line.B)
+    dipole = line.B / jnp.where(size > 0, size, 1)
     diagram = at_rest.from_left(dipole, whole.on(ladder.levels(blocks, 0)))
     if len(bras := ladder.levels(blocks, 1)) > at_rest.bra.manifold.size:
         diagram = diagram.from_right(whole.vectors, whole.on(bras))
-    require_memory(
-        16 * (24 + 4 * len(whole.A)) * diagram.tensor.size,
-        "This line shape under Redfield",
-        "Keep fewer levels, or use a Markov method.",
-    )
+    require_room(diagram, "This line shape")
     ws = jnp.where(jnp.isfinite(line.ws), line.ws, 0).ravel()
     options = method._solver_options(problem, jnp.ones(()))
     is_sound = jnp.array([condition.ok for condition in conditions]).all()
@@ -216,7 +218,6 @@ def _error_of_settling(
     changes += [abs(interval.filtered) for interval in first.past]
     change = outer * sum((left * x.max(axis=(-2, -1))).sum() for x in changes)
     # That counts for as long as the slowest entry lives.
-    now = first.after(time, tensor).without_past()
     ket_rates, bra_rates = (
         jnp.diagonal(matmul(x.A, own).sum(axis=0) + x.loss).real
         for x, own in zip(sides, (ket, bra), strict=True)
@@ -225,7 +226,7 @@ def _error_of_settling(
     kept = ket_own.T @ jnp.diagonal(bra, 0, 1, 2).conj() + jnp.diagonal(ket, 0, 1, 2).T @ bra_own
     kept += jnp.diagonal(sides[0].jumps, 0, 1, 2).T @ jnp.diagonal(sides[1].jumps, 0, 1, 2).conj()
     slowest = (ket_rates[:, None] + bra_rates - kept.real).min()
-    slowest = jnp.maximum(slowest, epsilon() ** 0.5 * _scale(now))
+    slowest = jnp.maximum(slowest, epsilon() ** 0.5 * _scale(first.after(time, tensor)))
     # A vibration can bring a signal back, by up to the exponential of its Huang-Rhys factor.
     strength = outer * sum(x.strengths.max(axis=(-2, -1)) for x in sides)
     is_ringing = abs(nu.imag) > nu.real

@@ -7,6 +7,7 @@ few blocks of ρ are filled: for the absorption of N pigments, one of N entries.
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
@@ -64,6 +65,9 @@ class Ladder(eqx.Module):
             filled |= new
             new = {(ket + q, bra + q) for ket, bra in new for q in self.charges}
         return filled
+
+    def levels_with(self, count: int) -> tuple[int, ...]:
+        return tuple(k for k, n in enumerate(self.counts) if n == count)
 
     def levels(self, blocks: Blocks, side: int) -> tuple[int, ...]:
         """The levels of the kets of these blocks for `side` 0, and of their bras for 1."""
@@ -161,6 +165,7 @@ class Manifold(NamedTuple):
         """The part of an operator in the user's basis that leads here from `source`."""
         return matmul(self.vectors.conj().T, matmul(operator, source.vectors))
 
+    @jax.jit
     def filtered(self, age: Float[Array, ""]) -> Complex[Array, "exponents terms n n"]:
         """Each exponent's share of Λ = ∫ C(s) B(−s) ds, up to an `age` that may be infinite."""
         parameters = self.c, self.nu, age

@@ -42,7 +42,7 @@ def relaxed_diagram(
     method: Redfield, problem: Problem, whole: Manifold, ladder: Ladder, count: int
 ) -> tuple[Diagram, list[Condition]]:
     """The levels with `count` excitations, in equilibrium with the baths."""
-    index = np.flatnonzero(np.array(ladder.counts) == count)
+    index = np.array(ladder.levels_with(count))
     state = jnp.ones((1, 1), complex)
     conditions = []
     if len(index) > 1:
