@@ -227,7 +227,9 @@ class Interval(Cascade):
         ket, bra = stop_gradient((self.diagram.ket, self.diagram.bra))
         nu = ket.manifold.nu
         # An exponent rings until it has fallen to exp(−14) = 1e-6.
-        ringing = max_norm(jnp.where(nu.real * (jnp.minimum(ket.age, bra.age) + t) < 14, nu.imag, 0))
+        ringing = max_norm(
+            jnp.where(nu.real * (jnp.minimum(ket.age, bra.age) + t) < 14, nu.imag, 0)
+        )
         return ringing + 2 * max_norm(self.diagram.bohr)
 
     def right_hand_side(
@@ -248,7 +250,9 @@ class Interval(Cascade):
         # the tolerance. So each has two companions of size one, which turn as fast as it decays
         # and as it turns. Steps that resolve them keep the entry's relative accuracy.
         def apply(x: Array) -> Array:
-            return jnp.stack([generator.apply(x[0]), 1j * rates.real * x[1], 1j * rates.imag * x[2]])
+            return jnp.stack(
+                [generator.apply(x[0]), 1j * rates.real * x[1], 1j * rates.imag * x[2]]
+            )
 
         ones = jnp.ones_like(diagram.tensor)
         first = jnp.stack([diagram.tensor, ones, ones])

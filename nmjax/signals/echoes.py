@@ -27,8 +27,8 @@ from nmjax.problem.requests import Request
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
 from nmjax.signals.diagrams import Diagram, Interval, Tensor, filtered_now, require_room
-from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.manifolds import Blocks, Ladder, Manifold
+from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.pathways import delay_check, valid_delays
 from nmjax.solvers.pipeline import run
 
@@ -129,11 +129,15 @@ class _Detection(Interval):
         self, t: Float[Array, " times"], segment: Int[Array, ""], solve_block: BlockSolver
     ) -> tuple[Array, Array]:
         tensors, growth = self.evolved(t, solve_block)
-        exponents = solve_block("growth", LinearODE(jnp.zeros(tensors.shape[:-1]), growth, unit=None))
+        exponents = solve_block(
+            "growth", LinearODE(jnp.zeros(tensors.shape[:-1]), growth, unit=None)
+        )
         signal = (self.covector[..., None] * tensors).reshape(-1, len(t)).sum(axis=0)
         return signal, exponents.reshape(-1, len(t))
 
-    def observe(self, t: Float[Array, " times"], values: tuple[Array, Array]) -> tuple[Array, Array]:
+    def observe(
+        self, t: Float[Array, " times"], values: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         signal, exponents = values
         return signal, jax.lax.stop_gradient(exponents).max(axis=0)
 
@@ -173,7 +177,9 @@ class _Experiment:
         self.first = ladder.filled_from(_GROUND, on_bra=1)
         self.second = self._raised(self.first)
         third = [blocks for earlier in self.second for blocks in self._raised(earlier) if blocks]
-        used = {ladder.levels(x, side) for x in (self.first, *self.second, *third) for side in (0, 1)}
+        used = {
+            ladder.levels(x, side) for x in (self.first, *self.second, *third) for side in (0, 1)
+        }
         self.manifolds = {levels: self.whole.on(levels) for levels in sorted(used)}
 
     def signal(self, at_rest: Diagram) -> _Signal:

@@ -46,8 +46,8 @@ from nmjax.signals.diagrams import (
     filtered_now,
     require_room,
 )
-from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.manifolds import Ladder, Manifold
+from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.solvers.pipeline import run
 
 # Each stretch doubles the time that has been followed, and has an equal share of `max_steps`.
@@ -245,7 +245,9 @@ def _scale(diagram: Diagram) -> Float[Array, ""]:
     return jnp.where(scale > 0, scale, fastest_rate(diagram))
 
 
-def _tail(diagram: Diagram, covector: Tensor, ws: Float[Array, " ws"], lamb_shift: bool) -> Resolved:
+def _tail(
+    diagram: Diagram, covector: Tensor, ws: Float[Array, " ws"], lamb_shift: bool
+) -> Resolved:
     """The transform from now on, with the generator as it is now."""
     ket, bra = filtered_now(diagram)
     generator = Generator(diagram, (ket[..., None], bra[..., None]), jnp.zeros(1), lamb_shift)

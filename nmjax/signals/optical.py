@@ -21,6 +21,7 @@ from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
 from nmjax.problem.couplings import CouplingsLike, Lindblad
 from nmjax.problem.excitations import count_excitations, mean_levels
+from nmjax.problem.job import frozen, norm_bound
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.signals.echoes import echoes
 from nmjax.signals.insertion import as_inserted
@@ -38,6 +39,15 @@ _UNCOUNTED = (
 _NOT_KEPT = (
     "`H` and each bath's `Q` must keep the number of `excitations`, and each Lindblad operator "
     "must change it by one fixed amount. Otherwise use `spectrum` or `multitime_correlation`."
+)
+_NEGATIVE = (
+    "This spectrum must be positive, but it is negative by over 1% of its largest value. The "
+    "equation has left its range of validity: use HEOM, or raise its `depth`. A bath whose S(w) "
+    "is negative does this too."
+)
+_TOO_LARGE = (
+    "The response has grown larger than the dipole allows. The baths are too slow for an expansion "
+    "in their coupling at these delays. Use HEOM, and for static disorder a batch of `H`."
 )
 
 
@@ -117,10 +127,26 @@ class _Optics(NamedTuple):
         dipole = self.lowering if start else self.lowering.conj().mT
         ws = as_delays(ws, "ws") - self.gap
         if (model := self.with_memory(method)) is not None:
-            return line_shape(*model, sign * (ws - self.kept_gap), dipole, start)
-        problem = without_energies(self.problem, self.energies)
-        levels = self.levels(start)
-        return stationary_spectrum(method, problem, sign * ws, None, dipole, "dipole", levels)
+            values = line_shape(*model, sign * (ws - self.kept_gap), dipole, start)
+        else:
+            problem = without_energies(self.problem, self.energies)
+            levels = self.levels(start)
+            values = stationary_spectrum(method, problem, sign * ws, None, dipole, "dipole", levels)
+        return warn_when_run(values, self._is_negative(values, ws - self.kept_gap), _NEGATIVE)
+
+    def _is_negative(self, values: Array, ws: Array) -> Values:
+        found = frozen(values) if ws.ndim else frozen(values)[..., None]
+        # Far from every line, only rounding of either sign is left.
+        is_seen = (
+            -found * abs(frozen(ws)) > 1e-4 * norm_bound(frozen(self.lowering))[..., None] ** 2
+        )
+        return (is_seen & (found < -0.01 * found.max(axis=-1, keepdims=True))).any()
+
+    def exceeds_bound(self, signals: tuple[Array, Array], axes: int) -> Values:
+        """Whether a response with so many axes of delays is larger than its four terms can be."""
+        bound = 4 * norm_bound(frozen(self.lowering)) ** 4
+        rephasing, nonrephasing = (abs(frozen(x)) > bound[(..., *[None] * axes)] for x in signals)
+        return (rephasing | nonrephasing).any()
 
 
 def _has_one_charge(operator: Array, change: Indices, charges: Iterable[int]) -> Values:
@@ -173,7 +199,8 @@ def absorption_spectrum(
         couplings: The couplings, as in `solve`.
         ws: The frequencies.
         dipole: The Hermitian dipole, or its lowering part. A batch of them gives polarisations.
-        method: The equation, as in `spectrum`.
+        method: The equation. The default, `Redfield`, follows the coherence in time. It is exact
+            for one pigment, and of second order in the baths for coupled ones.
         excitations: The number of excitations of each level. By default it follows from which
             levels the operators connect, as far as they are not traced.
 
@@ -181,7 +208,7 @@ def absorption_spectrum(
         The real values, `(..., ws)`.
 
     Raises:
-        SolverError: If a line among `ws` has no width.
+        SolverError: If a line among `ws` has no width, or does not decay within `max_steps`.
 
     References:
         Mukamel, Principles of Nonlinear Optical Spectroscopy (Oxford, 1995).
@@ -216,7 +243,7 @@ def emission_spectrum(
         couplings: The couplings.
         ws: The frequencies of the light, which are positive.
         dipole: The Hermitian dipole, or its lowering part.
-        method: The equation, as in `spectrum`.
+        method: The equation, as in `absorption_spectrum`.
         excitations: The number of excitations of each level.
 
     Returns:
@@ -320,7 +347,8 @@ def third_order_response(
         t2: The waiting time, or an array of them.
         t3: The detection times, after the third pulse.
         dipole: The Hermitian dipole, or its lowering part.
-        method: The equation, as in `correlation`.
+        method: The equation. The default, `Redfield`, keeps the baths' memory across the pulses,
+            and is exact for one pigment.
         excitations: The number of excitations of each level.
 
     Returns:
@@ -341,6 +369,8 @@ def third_order_response(
     if (model := optics.with_memory(method)) is not None:
         signals = echoes(*model, tuple(delays.values()), optics.lowering)
         signals = _with_optical_phases(*signals, optics.gap + optics.kept_gap, *delays.values())
+        axes = sum(x.ndim for x in delays.values())
+        signals = warn_when_run(signals, optics.exceeds_bound(signals, axes), _TOO_LARGE)
         return ThirdOrderResponse(*signals, *delays.values())
     down = optics.lowering
     up = optics.lowering.conj().mT

@@ -170,7 +170,9 @@ def _followed(method: Method, problem: Problem, _: Array) -> Computed:
         start = Final(problem.rho0, {})  # pyright: ignore
     else:
         wanted = with_fields(problem, store_states=False, store_final=True, request=None)
-        raw = solve_member(method, wanted, problem.t0 + valid_delays(pathway.time - problem.t0)[None])
+        raw = solve_member(
+            method, wanted, problem.t0 + valid_delays(pathway.time - problem.t0)[None]
+        )
         start = raw.final
         conditions = run_conditions(method, wanted, raw)
     assert start is not None

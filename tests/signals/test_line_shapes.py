@@ -85,7 +85,9 @@ def test_a_mode_gives_a_progression_of_lorentzians(huang_rhys, damping, decay, t
     lines = poisson.pmf(n, huang_rhys) / (decay / 2 + n * nu - 1j * (WS + 4))
     exact = 2 * lines.real.sum(axis=0)
     for spectrum, mirror in zip(SPECTRA, (1, -1), strict=True):
-        assert_allclose(spectrum(*model, mirror * (WS + 4), LOWER), exact, rtol=tolerance, atol=1e-4)
+        assert_allclose(
+            spectrum(*model, mirror * (WS + 4), LOWER), exact, rtol=tolerance, atol=1e-4
+        )
 
 
 def drude(w):
@@ -198,7 +200,10 @@ def test_disorder_is_a_batch():
     H, couplings = dimer(200, 150, (5, 5))
     Hs = H + np.random.default_rng(0).normal(0, 80, (3, 1, 3)) * np.diag([0, 1, 1])
     each = [nm.absorption_spectrum(x, couplings, DIMER_WS, DIMER_DIPOLE) for x in Hs]
-    assert error_of(nm.absorption_spectrum(Hs, couplings, DIMER_WS, DIMER_DIPOLE), np.array(each)) < 1e-6
+    assert (
+        error_of(nm.absorption_spectrum(Hs, couplings, DIMER_WS, DIMER_DIPOLE), np.array(each))
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("spectrum", [SPECTRA[0], pytest.param(SPECTRA[1], marks=pytest.mark.long)])
@@ -239,3 +244,84 @@ def test_the_gradient_of_the_response_is_that_of_the_closed_form():
 
     p = np.array([3.0, 0.8, 0.4, 1.0, 1.0, 1.0])
     assert_allclose(jax.jit(jax.grad(loss))(p), central_difference(exact, p), rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_quantum_dot_has_a_sharp_line_on_its_phonon_sidebands():
+    """In 1/ps: acoustic phonons at 10 K, and a radiative lifetime of 1 ns."""
+    T, rate, ws = 1.31, 1e-3, np.array([-3, -1, -0.3, -1e-2, -5e-4, 0, 1e-3, 0.1, 0.3, 1, 3])
+    env = nm.Ohmic(T=T, alpha=0.1, wc=1.0, s=3.0)
+    w, ts = np.arange(0.005, 40, 0.01), np.linspace(0, 60, 3001)
+    weights = 0.01 * np.asarray(env.spectral_density(w)) / (np.pi * w**2)
+    thermal, phases = weights / np.tanh(w / (2 * T)), np.outer(ts, w)
+    debye_waller = np.exp(-thermal.sum())
+    sideband = np.expm1(np.cos(phases) @ thermal - 1j * np.sin(phases) @ weights)
+    sideband = simpson(np.exp(np.outer(1j * ws - rate / 2, ts)) * sideband, x=ts)
+    exact = 2 * debye_waller * (1 / (rate / 2 - 1j * ws) + sideband).real
+    couplings = [nm.Coupling(EXCITED, env), nm.Lindblad(rate**0.5 * LOWER)]
+    H = (2000 + float(env.reorganisation_energy)) * EXCITED
+    assert_allclose(nm.absorption_spectrum(H, couplings, 2000 + ws, LOWER), exact, rtol=2e-3)
+
+
+def test_a_rotating_wave_bath_adds_its_own_cumulant():
+    c, nu = np.array([1 - 0.2j, 0.3]), np.array([0.2, 1 + 0.5j])
+    cavity = nm.ExponentSum(c[1:], nu[1:] + 1j * GAP)
+    couplings = [
+        nm.Coupling(EXCITED, nm.ExponentSum(c[:1], nu[:1])),
+        nm.RotatingWaveCoupling(LOWER, cavity),
+    ]
+    ts = np.linspace(0, 20, 4001)
+    exact, _ = exact_lines(line_shape_function(c, nu)(ts), 0, ts, WS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nm.AccuracyWarning)
+        found = nm.absorption_spectrum(GAP * EXCITED, couplings, GAP + WS, LOWER)
+    assert error_of(found, exact) < 1e-6
+
+
+@pytest.mark.long
+def test_two_ground_levels_add_their_lines_with_their_populations():
+    """Lindblad operators flip a spin, so rarely that each of its levels has a line of its own."""
+    c, nu, ts = [1 - 0.2j], [0.2], np.linspace(0, 20, 4001)
+    spin, one = np.diag([0.0, 1]), np.eye(2)
+    H = np.kron(EXCITED, GAP * one + 1.5 * spin) + np.kron(one, 0.3 * spin)
+    couplings = [nm.Coupling(np.kron(EXCITED, one), nm.ExponentSum(c, nu))]
+    couplings += [nm.Lindblad(np.kron(one, x)) for x in (3e-3 * LOWER, 1e-3 * LOWER.T)]
+    g = line_shape_function(c, nu)(ts)
+    exact = 0.9 * exact_lines(g, 0, ts, WS)[0] + 0.1 * exact_lines(g, 0, ts, WS - 1.5)[0]
+    dipole, counts = np.kron(LOWER, one), [0, 0, 1, 1]
+    found = nm.absorption_spectrum(H, couplings, GAP + WS, dipole, excitations=counts)
+    assert error_of(found, exact) < 1e-4
+
+
+FIRST, SECOND = np.kron(LOWER, np.eye(2)), np.kron(np.eye(2), LOWER)
+
+
+def response_of_dimer(J, cs, nus, method=None):
+    sites = FIRST.T @ FIRST, SECOND.T @ SECOND
+    H = (GAP + 2) * sites[0] + GAP * sites[1] + J * (FIRST.T @ SECOND + SECOND.T @ FIRST)
+    baths = [nm.ExponentSum([c], [nu]) for c, nu in zip(cs, nus, strict=True)]
+    couplings = [nm.Coupling(site, bath) for site, bath in zip(sites, baths, strict=True)]
+    return nm.third_order_response(H, couplings, T1, T2, T3, FIRST + 2 * SECOND, method)[:2]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("most_recalled", [4, 0])
+def test_the_response_of_two_pigments(most_recalled, monkeypatch):
+    monkeypatch.setattr("nmjax.signals.echoes._MOST_RECALLED", most_recalled)
+    method = nm.Redfield(max_steps=10_000 + most_recalled)  # Each case needs its own program.
+    # Uncoupled, their cross peaks cancel, and the echo of the wider one is not lost.
+    cs, nus = [1 - 1e-3j, 0.1 - 1e-3j], [1e-3, 1e-2]
+    exact = 0
+    for c, nu, gap, weight in zip(cs, nus, (GAP + 2, GAP), (1, 16), strict=True):
+        first, last = np.exp(-1j * gap * T1)[:, None, None], np.exp(-1j * gap * T3)
+        own = exact_response(line_shape_function([c], [nu]), T1, T2, T3)
+        exact += weight * np.array([own[0] / first * last, own[1] * first * last])
+    assert_allclose(response_of_dimer(0.0, cs, nus, method), exact, atol=1e-4)
+    # Coupled, the error is of fourth order in the coupling to the baths.
+    errors = []
+    for c in (2e-3 - 1e-3j, 1e-3 - 5e-4j):
+        model = 1.0, [c, 2 * c], [1.0, 0.5]
+        exact = np.array(response_of_dimer(*model, nm.HEOM(3)))
+        errors.append(error_of(np.array(response_of_dimer(*model, method)), exact))
+    assert errors[0] < 1e-3
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.15)
