@@ -115,7 +115,7 @@ class Manifold(NamedTuple):
                     terms.append((A, B, bath.c, bath.nu))
                 else:
                     # The bath's frequencies are counted from the gap that its quanta bridge.
-                    nu = bath.nu + 1j * gap * change.ravel()[jnp.argmax(abs(B))]
+                    nu = bath.nu + 1j * gap * jnp.ravel(change)[jnp.argmax(abs(B))]
                     terms.append(((A + A.conj().T) / 2, B, bath.c, nu))
                     terms.append(((A - A.conj().T) / 2j, 1j * B, bath.c, nu))
         A, B, c, nu = zip(*terms, strict=True)

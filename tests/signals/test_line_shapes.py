@@ -101,7 +101,7 @@ def mode(w):
 
 @pytest.mark.parametrize(
     ("kelvin", "has_mode"),
-    [(300, False), (77, True), pytest.param(10, True, marks=pytest.mark.long)],
+    [(300, False), *(pytest.param(x, True, marks=pytest.mark.long) for x in (77, 10))],
 )
 def test_environments_in_laboratory_units(kelvin, has_mode):
     T, ws = kelvin * KELVIN, np.linspace(-1200, 1200, 33)
@@ -119,9 +119,13 @@ def test_environments_in_laboratory_units(kelvin, has_mode):
         assert error_of(spectrum(GAP * EXCITED, couplings, GAP + ws, LOWER), expected) < 1e-3
 
 
-def test_a_line_that_never_ends_is_refused():
+def test_a_line_with_no_width_is_refused():
     with pytest.raises(nm.SolverError, match="no width"):
         nm.absorption_spectrum(*pigment([0.5j, -1j], [1, 2]), GAP + WS, LOWER)
+
+
+@pytest.mark.long
+def test_a_line_that_rings_for_ever_is_refused():
     method = nm.Redfield(max_steps=4000)
     with pytest.raises(nm.SolverError, match="has not decayed"):
         nm.absorption_spectrum(*pigment([1, 0], [1e-12 + 1j, 1]), GAP + WS, LOWER, method)
@@ -149,6 +153,11 @@ def response_of(c, nu, t1=T1, t3=T3):
 def test_one_pigment_has_the_third_order_response_of_its_g(c, nu):
     exact = exact_response(line_shape_function(c, nu), T1, T2, T3)
     assert_allclose(response_of(c, nu), exact, atol=2e-5)
+
+
+def test_a_negative_line_is_doubted():
+    with pytest.warns(nm.AccuracyWarning, match="must be positive"):
+        nm.absorption_spectrum(*pigment([1 - 2j, 0], [2, 1]), GAP + WS, LOWER)
 
 
 def test_an_echo_that_has_underflowed_is_refused():
@@ -196,6 +205,7 @@ def test_the_error_in_the_wings_is_of_fourth_order():
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.long
 def test_disorder_is_a_batch():
     H, couplings = dimer(200, 150, (5, 5))
     Hs = H + np.random.default_rng(0).normal(0, 80, (3, 1, 3)) * np.diag([0, 1, 1])
@@ -206,7 +216,8 @@ def test_disorder_is_a_batch():
     )
 
 
-@pytest.mark.parametrize("spectrum", [SPECTRA[0], pytest.param(SPECTRA[1], marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("spectrum", SPECTRA)
 def test_the_gradient_of_a_line_is_that_of_differences(spectrum):
     """Also at equal levels, and for a line that ends in the resolvent."""
     sites = np.eye(4)[1:]
@@ -256,13 +267,16 @@ def test_a_quantum_dot_has_a_sharp_line_on_its_phonon_sidebands():
     thermal, phases = weights / np.tanh(w / (2 * T)), np.outer(ts, w)
     debye_waller = np.exp(-thermal.sum())
     sideband = np.expm1(np.cos(phases) @ thermal - 1j * np.sin(phases) @ weights)
-    sideband = simpson(np.exp(np.outer(1j * ws - rate / 2, ts)) * sideband, x=ts)
+    waves = np.exp(np.outer(1j * ws - rate / 2, ts)) * sideband
+    # It ends as 1/t², and the rest is integrated by parts.
+    sideband = simpson(waves, x=ts) + waves[:, -1] / (1 / ts[-1] - 1j * ws)
     exact = 2 * debye_waller * (1 / (rate / 2 - 1j * ws) + sideband).real
     couplings = [nm.Coupling(EXCITED, env), nm.Lindblad(rate**0.5 * LOWER)]
     H = (2000 + float(env.reorganisation_energy)) * EXCITED
     assert_allclose(nm.absorption_spectrum(H, couplings, 2000 + ws, LOWER), exact, rtol=2e-3)
 
 
+@pytest.mark.long
 def test_a_rotating_wave_bath_adds_its_own_cumulant():
     c, nu = np.array([1 - 0.2j, 0.3]), np.array([0.2, 1 + 0.5j])
     cavity = nm.ExponentSum(c[1:], nu[1:] + 1j * GAP)
@@ -317,6 +331,8 @@ def test_the_response_of_two_pigments(most_recalled, monkeypatch):
         own = exact_response(line_shape_function([c], [nu]), T1, T2, T3)
         exact += weight * np.array([own[0] / first * last, own[1] * first * last])
     assert_allclose(response_of_dimer(0.0, cs, nus, method), exact, atol=1e-4)
+    with pytest.warns(nm.AccuracyWarning, match="larger than the dipole allows"):
+        response_of_dimer(0.5, cs, nus, method)
     # Coupled, the error is of fourth order in the coupling to the baths.
     errors = []
     for c in (2e-3 - 1e-3j, 1e-3 - 5e-4j):
