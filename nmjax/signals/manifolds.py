@@ -125,7 +125,7 @@ class Manifold(NamedTuple):
         return cls(
             vectors=jnp.eye(size, dtype=complex),
             mean=jnp.zeros(()),
-            h=problem.H - gap * np.diag(counts),
+            h=jnp.asarray(problem.H) - gap * np.diag(counts),
             A=jnp.stack(A),
             B=jnp.stack(B),
             c=jnp.stack([jnp.pad(x, (0, most - len(x))) for x in c]),

@@ -76,7 +76,7 @@ class _Optics(NamedTuple):
         problem = make_problem(H, couplings)
         require_constant(problem, "An optical signal", "Use `multitime_correlation`.")
         dipole = as_inserted(dipole, "dipole", problem)
-        neutral = [problem.H]
+        neutral: list[Values] = [problem.H]
         jumps = []
         exchanged = []
         for coupling in problem.couplings:
@@ -125,14 +125,16 @@ class _Optics(NamedTuple):
         method = as_method(method)
         sign = -1 if start else 1
         dipole = self.lowering if start else self.lowering.conj().mT
-        ws = as_delays(ws, "ws") - self.gap
+        detunings = as_delays(ws, "ws") - self.gap
         if (model := self.with_memory(method)) is not None:
-            values = line_shape(*model, sign * (ws - self.kept_gap), dipole, start)
+            values = line_shape(*model, sign * (detunings - self.kept_gap), dipole, start)
         else:
             problem = without_energies(self.problem, self.energies)
             levels = self.levels(start)
-            values = stationary_spectrum(method, problem, sign * ws, None, dipole, "dipole", levels)
-        return warn_when_run(values, self._is_negative(values, ws - self.kept_gap), _NEGATIVE)
+            operators = None, dipole, "dipole"
+            values = stationary_spectrum(method, problem, sign * detunings, *operators, levels)
+        is_negative = self._is_negative(values, detunings - self.kept_gap)
+        return warn_when_run(values, is_negative, _NEGATIVE)
 
     def _is_negative(self, values: Array, ws: Array) -> Values:
         found = frozen(values) if ws.ndim else frozen(values)[..., None]

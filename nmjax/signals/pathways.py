@@ -101,7 +101,7 @@ def as_delays(value: NumbersLike, name: str) -> Float[Array, "..."]:
     return delays
 
 
-def removable_energies(method: Method, problem: Problem) -> Float[Array, " d"] | None:
+def removable_energies(method: Method, problem: Problem) -> Values | None:
     """The diagonal that is known to come out of H exactly, if there is one."""
     # An equation need not share the symmetries of its model.
     if not method._keeps_structure:
@@ -122,7 +122,7 @@ def without_energies(problem: Problem, energies: Float[Array, " d"]) -> Problem:
 def follow_pathway(
     method: Method,
     problem: Problem,
-    time: Float[Array, ""],
+    time: Values,
     steps: list[Insertion],
     A: Complex[Array, "*batch d d"],
     name: str,
