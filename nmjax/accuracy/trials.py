@@ -186,7 +186,7 @@ class JobTrials:
         # Each bound holds for a run of length 1/η, where G was fitted on the line Im z = η.
         own = self._own_fits(self._fits[point.fit].baths).values()
         samples = [x.samples for fit in own for x in fit.origins if x.samples is not None]
-        eta = max(points.real.max() for points, _ in samples)
+        eta = max(np.real(points).max() for points, _ in samples)
         return bound * max(self._currents.magnification(self._output(point), 1 / eta), 1)
 
     def kept_fit_error(self) -> float:

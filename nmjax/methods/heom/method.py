@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from numbers import Real
-from typing import ClassVar, TypeVar
+from typing import ClassVar, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -61,7 +61,7 @@ _LEAST_SPECIALISED = 128
 
 def _as_python(number: Number) -> Number:
     """Equinox would take a NumPy scalar for an array, and warn of it in a static field."""
-    return number.item() if isinstance(number, np.generic) else number
+    return cast(Number, number.item() if isinstance(number, np.generic) else number)
 
 
 class _Prepared(eqx.Module):
