@@ -20,24 +20,27 @@ def scheduled_run(
 ) -> tuple[Problem, Float[Array, " segments+1"]]:
     """The problem with its signals scheduled, and the edges of the run's segments."""
     problem, edges = schedule(problem, problem.t0, jnp.array(jnp.inf))
-    sliver = _SLIVER * time_scale(problem)
+    fastest = _first_rates(problem).max()
+    sliver = _SLIVER / jnp.where(fastest > 0, fastest, 1)
     return problem, ending_at(edges, jnp.where(duration > 0, duration, sliver))
 
 
 def time_scale(problem: Problem) -> Float[Array, ""]:
-    """About the inverse of the fastest frequency or decay at the start, with no derivative.
+    """The slowest of the problem's own scales, for an equation that has no duration."""
+    rates = _first_rates(problem)
+    slowest = jnp.where(rates > 0, rates, jnp.inf).min()
+    return 1 / jnp.where(slowest < jnp.inf, slowest, 1)
 
-    It gives the problem's unit to an equation that has no duration. Any signals must be scheduled.
-    """
+
+def _first_rates(problem: Problem) -> Float[Array, " rates"]:
+    """The sizes of H, of the Lindblad rates and of the exponents at the start, as constants."""
     problem = jax.lax.stop_gradient(problem)
-    rate = _first_size(problem.H)
-    for coupling in problem.couplings:
-        if isinstance(coupling, Lindblad):
-            rate += _first_size(coupling.operators["L"]) ** 2
-    for bath in problem.baths:
-        if isinstance(bath, ExponentSum):
-            rate += abs(bath.nu).max()
-    return 1 / jnp.where(rate > 0, rate, 1)
+    rates = [_first_size(problem.H)]
+    rates += [
+        _first_size(x.operators["L"]) ** 2 for x in problem.couplings if isinstance(x, Lindblad)
+    ]
+    rates += [abs(bath.nu) for bath in problem.baths if isinstance(bath, ExponentSum)]
+    return jnp.hstack(rates)
 
 
 def _first_size(operator: Operator) -> Float[Array, ""]:

@@ -11,6 +11,7 @@ import pytest
 import nmjax as nm
 from nmjax.io.archive import SAVED_CLASSES
 from nmjax.linalg.sparse import as_sparse
+from nmjax.solvers.ados import AuxiliaryOperators
 
 DATA = Path(__file__).parents[1] / "data"
 BATH = nm.ExponentSum([[0.1 + 0.2j, 0.3], [0.4, 0.5]], [1 - 2j, 3])
@@ -62,12 +63,23 @@ def newer_classes():
     return newer + as_sparse([np.eye(40)])
 
 
+def signals_and_reports():
+    ts = np.arange(2.0)
+    values = np.array([[1, 2j], [3, 4]])
+    exact = nm.ExponentSum([0.1], [1.0])
+    return [
+        nm.ThirdOrderResponse(values, 2 * values, ts, ts[0], ts),
+        AuxiliaryOperators(np.array([[0], [1]]), np.stack([values] * 2), exact.nu, np.array([0])),
+        nm.fit_report(nm.ExponentSum([0.11], [1.0]), exact, t_max=5, frequencies=[1.0]),
+    ]
+
+
 def assert_same(found, expected, met=None):
     assert type(found) is type(expected)
     if met is not None:
         met.add(type(found))
-    if isinstance(expected, nm.SpectralDensity | nm.CorrelationFunction):
-        # A later release may sample the function elsewhere.
+    if isinstance(expected, nm.SpectralDensity | nm.PowerSpectrum | nm.CorrelationFunction):
+        # A later release, or another processor, may sample the function elsewhere.
         np.testing.assert_allclose(found.correlation([0, 2]), expected.correlation([0, 2]), 1e-9)
     elif dataclasses.is_dataclass(expected):
         for field in dataclasses.fields(expected):
@@ -88,7 +100,7 @@ def path(tmp_path):
 
 
 def test_every_class_survives_a_round_trip(path):
-    value, met = [baths(), results(), newer_classes()], set()
+    value, met = [baths(), results(), newer_classes(), signals_and_reports()], set()
     nm.save(path, value)
     assert_same(nm.load(path), value, met)
     assert met >= set(SAVED_CLASSES.values())
@@ -164,21 +176,3 @@ def test_a_manifest_that_save_would_not_write_is_refused(tmp_path, changes, mess
     np.savez(tmp_path / "edited.npz", manifest=json.dumps(manifest))
     with pytest.raises(ValueError, match=message):
         nm.load(tmp_path / "edited.npz")
-
-
-@pytest.mark.slow
-def test_responses_auxiliary_operators_and_reports_can_be_saved(tmp_path):
-    ts = np.arange(2.0)
-    values = np.array([[1, 2j], [3, 4]])
-    response = nm.ThirdOrderResponse(values, 2 * values, ts, ts[0], ts)
-    bath = nm.ExponentSum([0.1], [1.0])
-    couplings = [nm.Coupling(np.diag([1, -1]), bath)]
-    run = nm.solve(np.ones((2, 2)), couplings, [1, 0], [1.0], nm.HEOM(2), store_final=True)
-    report = nm.fit_report(nm.ExponentSum([0.11], [1.0]), bath, t_max=5, frequencies=[1.0])
-    nm.save(tmp_path / "all.npz", [response, nm.auxiliary_operators(run), report])
-    *tuples, loaded_report = nm.load(tmp_path / "all.npz")
-    assert jax.tree.all(
-        jax.tree.map(np.array_equal, tuples, [response, nm.auxiliary_operators(run)])
-    )
-    assert str(loaded_report) == str(report)
-    assert np.array_equal(loaded_report.spectra.error, report.spectra.error)

@@ -25,7 +25,8 @@ def test_a_final_state_continues(stored, name):
     later = nm.solve(H, COUPLINGS, stored["finals"][name].final, 2 + TS, **options)
     whole = nm.solve(H, COUPLINGS, UP, 2 + TS, **options)
     assert distance(later.states, whole.states) < 1e-6
-    assert distance(later.heat_currents, whole.heat_currents) < 1e-6 and later.final.age == 4
+    assert distance(later.heat_currents, whole.heat_currents) < 1e-6
+    assert later.final.age == (4 if later.final.has_memory else 2)
 
 
 @pytest.mark.parametrize("name", ["Redfield", "HEOM(2)"])

@@ -144,9 +144,7 @@ def test_the_steady_heat_current_and_its_slope_in_the_temperature():
     both, x = jax.jit(jax.value_and_grad(current)), np.array([2.02])
     # The response is nearly linear in the difference of the inverse temperatures.
     assert abs(both(x)[1] / (1.2109e-4 / 0.04 * 1.98 / 2.02) - 1) < 5e-3
-    if (miss := abs(both(x)[1] / central_difference(lambda x: both(x)[0], x, 0.01) - 1)) >= 1e-4:
-        assert miss < 1e-3
-        pytest.xfail("With a projected fit of four terms at depth 8, the slope is off by 6e-4.")
+    assert abs(both(x)[1] / central_difference(lambda x: both(x)[0], x, 0.01) - 1) < 1e-4
 
 
 def test_a_quench_from_equilibrium_with_the_bath():
