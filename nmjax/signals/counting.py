@@ -13,7 +13,7 @@ See Flindt, Novotný, Braggio and Jauho, Phys. Rev. B 82, 155407 (2010).
 
 from collections.abc import Iterator
 from math import comb
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,9 +25,10 @@ from nmjax._util.aliases import OperatorLike
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.limits import require_superoperator
-from nmjax._util.tracing import is_traced
+from nmjax._util.tracing import is_traced, warn_user
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates, matrix_of
+from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import dagger, plus_dagger
 from nmjax.methods.blocks import STATE, Block, state_matrices
 from nmjax.methods.engines import Factorisation
@@ -36,7 +37,13 @@ from nmjax.methods.method import Method
 from nmjax.methods.plan import Record
 from nmjax.methods.readout import defect
 from nmjax.problem.checks import Check, matrix_checks
-from nmjax.problem.couplings import CouplingsLike, LeadCoupling, Lindblad, particle_number
+from nmjax.problem.couplings import (
+    CouplingsLike,
+    LeadCoupling,
+    Lindblad,
+    RotatingWaveCoupling,
+    particle_number,
+)
 from nmjax.problem.excitations import count_excitations
 from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem, make_problem, require_constant
@@ -48,6 +55,12 @@ from nmjax.solvers.steady import bordered, solve_bordered
 
 # The terms of the recursion grow like n!, and by this order their cancellation leaves few digits.
 _HIGHEST_ORDER = 16
+
+_GUESSED_DIRECTION = (
+    "Nothing says whether the jumps of `couplings[{}]` bring particles in or take them out. They "
+    "are counted as coming in if they raise the energy, so the sign depends on the rotating frame "
+    'and on the zero of the levels. Use quantity="jumps", or pass the particle `number`.'
+)
 
 
 def counting_statistics(
@@ -64,20 +77,21 @@ def counting_statistics(
 
         c_n = lim ⟨⟨Xⁿ⟩⟩ / t,    t → ∞,
 
-    where X is the heat or the number of particles that has passed into the system by the time t.
-    c₁ is the current of `steady_state`, c₂ is its noise at zero frequency, and c₂/c₁ is the Fano
-    factor. They are the exact derivatives in a counting field, and no step is taken in it.
+    where X is the heat or the number of particles that has passed into the system by the time t,
+    or the number of jumps. c₁ is the current of `steady_state`, c₂ is its noise at zero frequency,
+    and c₂/c₁ is the Fano factor. They are the exact derivatives in a counting field, and no step
+    is taken in it.
 
     Args:
         H: A Hermitian matrix `(..., d, d)`, of at most 64 levels.
         couplings: The couplings, as in `solve`. Environments need no fit.
         method: `Redfield` (the default) or a Markov method.
         coupling: The position of the bath in `couplings`.
-        quantity: "heat" or "particles". The heat of a lead is the energy less μ for each particle.
+        quantity: "heat", "particles" or "jumps". The heat of a lead is the energy less μ for each
+            particle. "jumps" is the number of a Lindblad operator's jumps, which is never negative.
         order: How many cumulants to give, up to 16.
         number: The operator that counts the particles. By default it is that of the leads, or the
-            one that a rotating-wave coupling lowers. Failing that, each jump of a Lindblad operator
-            takes one particle out, or brings one in if the operator raises the energy.
+            one that a rotating-wave coupling lowers.
 
     Returns:
         The cumulants, `(..., order)`.
@@ -85,13 +99,17 @@ def counting_statistics(
     Raises:
         SolverError: If the steady state is not unique.
 
+    Warns:
+        UserWarning: If the particles of a Lindblad operator are counted with no `number` and no
+            lead. A jump then takes one out, or brings one in if the operator raises the energy.
+
     References:
         Esposito, Harbola and Mukamel, Rev. Mod. Phys. 81, 1665 (2009).
 
     Examples:
         >>> c = np.array([[0, 1], [0, 0]])
         >>> jumps = [nm.Lindblad(np.sqrt(0.1) * c.T), nm.Lindblad(np.sqrt(0.5) * c)]
-        >>> current, noise = nm.counting_statistics(c.T @ c, jumps, quantity="particles")
+        >>> current, noise = nm.counting_statistics(c.T @ c, jumps, quantity="jumps")
         >>> round(float(18 * noise / current), 9)
         13.0
     """
@@ -110,14 +128,8 @@ def counting_statistics(
         )
     count = len(problem.couplings)
     index = as_count(coupling, "coupling", -count, count - 1) % count
-    if quantity not in ("heat", "particles"):
-        raise ValueError(f'`quantity` must be "heat" or "particles", but got {quantity!r}.')
-    is_lead = isinstance(problem.couplings[index], LeadCoupling)
-    counted = None if number is None else as_inserted(number, "number", problem)
-    if counted is None and (is_lead or quantity == "particles"):
-        counted = _number(problem, index)
     order = as_count(order, "order", 1, _HIGHEST_ORDER)
-    request = _Counted(counted, index, quantity == "heat", order)
+    request = _Counted(_number(problem, index, quantity, number), index, quantity, order)
     # The check that a lead's own number is conserved comes with the currents.
     problem = with_fields(problem, request=request, currents=problem.has_leads)
     size = problem.dimension**4 * (len(problem.baths) + order + 2)
@@ -126,15 +138,35 @@ def counting_statistics(
     return run(Task(_cumulants, Goal.STEADY_STATE, size), method, problem, None).output
 
 
-def _number(problem: Problem, index: int) -> Any:
-    """The operator that counts the particles, or None if the jumps themselves are counted."""
-    own: Any = problem.couplings[index]
-    leads = [c for c in problem.couplings if isinstance(c, LeadCoupling)]
-    if isinstance(own, LeadCoupling) or (leads and isinstance(own, Lindblad)):
-        return particle_number(own if isinstance(own, LeadCoupling) else leads[0])
-    if isinstance(own, Lindblad):
+def _number(
+    problem: Problem, index: int, quantity: str, given: OperatorLike | None
+) -> Matrix | None:
+    """The operator that counts the particles, or None if the quantity needs or has none."""
+    own = problem.couplings[index]
+    if quantity not in ("heat", "particles", "jumps"):
+        raise ValueError(
+            f'`quantity` must be "heat", "particles" or "jumps", but got {quantity!r}.'
+        )
+    if quantity == "jumps" and not isinstance(own, Lindblad):
+        raise ValueError(
+            f'quantity="jumps" counts a Lindblad operator, but `couplings[{index}]` is a '
+            f'{type(own).__name__}. Choose another `coupling`, or use quantity="particles".'
+        )
+    if quantity == "jumps" and given is not None:
+        raise ValueError('quantity="jumps" takes no `number`. Leave it out, or count "particles".')
+    if given is not None:
+        return as_inserted(given, "number", problem)
+    if isinstance(own, LeadCoupling):
+        return as_inserted(particle_number(own), "number", problem)
+    if quantity != "particles":
         return None
-    if not own.is_hermitian and not is_traced(own.L):
+    if isinstance(own, Lindblad):
+        leads = [c for c in problem.couplings if isinstance(c, LeadCoupling)]
+        if leads:
+            return as_inserted(particle_number(leads[0]), "number", problem)
+        warn_user(_GUESSED_DIRECTION.format(index))
+        return None
+    if isinstance(own, RotatingWaveCoupling) and not is_traced(own.L):
         counts = count_excitations(own.L, [problem.H], problem.dimension)
         if counts is not None:
             return as_inserted(np.diag(counts), "number", problem)
@@ -147,7 +179,7 @@ def _number(problem: Problem, index: int) -> Any:
 class _Counted(Request):
     number: Complex[Array, "*batch d d"] | None = batch_field(2)
     coupling: int = eqx.field(static=True)
-    is_heat: bool = eqx.field(static=True)
+    quantity: str = eqx.field(static=True)
     order: int = eqx.field(static=True)
 
     @property
@@ -175,19 +207,21 @@ def _generator(method: Method, problem: Problem) -> tuple[Array, Array, Frame]:
 
 def _tilts(method: Method, problem: Problem, request: _Counted, frame: Frame) -> Iterator[Array]:
     """L_1, L_2, and so on."""
-    own: Any = problem.couplings[request.coupling]
+    own = problem.couplings[request.coupling]
     H = frame.h[..., None]
     size = problem.dimension
-    if request.number is None and not request.is_heat:
-        L = frame.into(own.L)[..., None]
+    is_heat = request.quantity == "heat"
+    if request.number is None and not is_heat:
+        L = frame.into(cast(Matrix, own.operators["L"]))[..., None]
         jump = matrix_of(lambda rho: product(product(L, rho), dagger(L)), size)
         raises = (H.T * (product(L, dagger(L)) - product(dagger(L), L)).transpose(2, 0, 1)).real
-        sign = jnp.where(raises.sum() > 1e-9 * abs(raises).sum(), 1, -1)
+        comes_in = raises.sum() > 1e-9 * abs(raises).sum()
+        sign = 1 if request.quantity == "jumps" else jnp.where(comes_in, 1, -1)
         yield from (sign**n * jump for n in range(1, request.order + 1))
         return
     N = 0 * H if request.number is None else frame.into(request.number)[..., None]
     counted = (
-        H - (own.lead.mu * N if isinstance(own, LeadCoupling) else 0) if request.is_heat else N
+        H - (own.lead.mu * N if isinstance(own, LeadCoupling) else 0) if is_heat else N
     )
     K = matrix_of(lambda rho: plus_dagger(product(counted, rho)) / 2, size)
     # At second order a bath's share is the whole dissipator of a model with that bath alone.

@@ -129,9 +129,22 @@ def test_cumulants_have_the_gradient_of_differences():
 def test_photons_of_resonance_fluorescence_are_counted():
     rabi = np.array([0.3, 2.0])
     model = rabi[:, None, None] * SX / 2, [nm.Lindblad(LOWER)]
-    mean, noise = nm.counting_statistics(*model, quantity="particles").T
-    assert_allclose(-mean, rabi**2 / (1 + 2 * rabi**2))
-    assert_allclose(noise / -mean, 1 - 6 * rabi**2 / (1 + 2 * rabi**2) ** 2)  # Mandel's result.
+    mean, noise = nm.counting_statistics(*model, quantity="jumps").T
+    assert_allclose(mean, rabi**2 / (1 + 2 * rabi**2))
+    assert_allclose(noise / mean, 1 - 6 * rabi**2 / (1 + 2 * rabi**2) ** 2)  # Mandel's result.
+
+
+def test_the_sign_of_a_count_never_depends_on_the_detuning_in_silence():
+    number = LOWER.T @ LOWER
+    model = np.array([1.0, -1.0])[:, None, None] * number + SX / 2, [nm.Lindblad(LOWER)]
+    assert_allclose(nm.counting_statistics(*model, quantity="jumps")[:, 0], 1 / 7)
+    lost = nm.counting_statistics(*model, quantity="particles", number=number)
+    assert_allclose(lost[:, 0], -1 / 7)
+    with pytest.warns(UserWarning, match="depends on the rotating frame"):
+        guessed = nm.counting_statistics(*model, quantity="particles")
+    assert_allclose(guessed[:, 0], [-1 / 7, 1 / 7])
+    with pytest.raises(ValueError, match="takes no `number`"):
+        nm.counting_statistics(*model, quantity="jumps", number=number)
 
 
 @pytest.mark.parametrize(
@@ -141,6 +154,7 @@ def test_photons_of_resonance_fluorescence_are_counted():
         ({"coupling": 2}, "`coupling` must be an integer"),
         ({"quantity": "work"}, "`quantity` must be"),
         ({"quantity": "particles"}, "Pass the operator that counts"),
+        ({"quantity": "jumps"}, "counts a Lindblad operator"),
         ({"order": 0}, "`order` must be"),
     ],
 )
