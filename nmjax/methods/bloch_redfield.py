@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
-from nmjax.methods.markov_limit import FOR_DRIVING
+from nmjax.methods.markov_limit import FOR_DRIVING, MarkovLimit
 from nmjax.methods.method import Method
 from nmjax.methods.probe import EquationKind
 from nmjax.methods.redfield import LongTimeEquation
@@ -53,6 +53,10 @@ class BlochRedfield(MarkovMethod):
     @property
     def accuracy_rank(self) -> tuple[int, ...]:
         return 2, self.lamb_shift
+
+    @property
+    def _markov_limit(self) -> MarkovLimit:
+        return MarkovLimit(self.lamb_shift, self.principal_part)
 
     def _declared_kind(self, problem: Problem) -> EquationKind:
         return EquationKind(is_markovian=True, has_dissipator=True)

@@ -290,18 +290,71 @@ class Factorisation(Engine):
 
 
 @dataclass(frozen=True)
-class GMRES(Engine):
-    """A steady state from products with the generator alone."""
+class Elimination(Factorisation):
+    """A steady state from a rate equation, once the coherences are eliminated."""
 
-    words: ClassVar[str] = "preconditioned GMRES"
+    words: ClassVar[str] = "an elimination with no subtraction"
 
     def cost(self, work: Workload) -> float:
-        return SHORTEST_CYCLE * work.product
+        # It is solved twice, to judge its rounding.
+        return (
+            2 * super().cost(work) + 200 * len(work.problem.baths) * work.sizes.state**2 * IN_PASS
+        )
+
+    def needed_memory(self, work: Workload) -> float:
+        return work.sizes.dimension**4 * (len(work.problem.baths) / 2 + 12)
+
+
+@dataclass(frozen=True)
+class BandedFactorisation(Engine):
+    """The steady state of a Lindblad equation whose operators lie within a band.
+
+    Attributes:
+        order: The levels, in the order that makes the band narrow.
+        width: How far from the diagonal it reaches.
+    """
+
+    words: ClassVar[str] = "a banded factorisation"
+
+    order: tuple[int, ...] = ()
+    width: int = 1
+
+    def cost(self, work: Workload) -> float:
+        per_slab = (6 + 4 * (len(work.problem.baths) + 2) / self.width) * self.width**3
+        return per_slab * work.sizes.dimension**4 / self.width * IN_PRODUCT
+
+    def needed_memory(self, work: Workload) -> float:
+        size = work.sizes.dimension
+        working = (8 + 2 * len(work.problem.baths)) * self.width
+        return self.width * size**2 * (size + working)
+
+
+@dataclass(frozen=True)
+class GMRES(Engine):
+    """A steady state from products with the generator alone.
+
+    Attributes:
+        fallback: What the program turns to if the iteration fails.
+    """
+
+    words: ClassVar[str] = "preconditioned GMRES"
+    # Lindblad operators are often as strong as H, and then the first preconditioner is poor.
+    _CYCLES_WITHOUT_BATHS: ClassVar[int] = 16
+
+    fallback: BandedFactorisation | None = None
+
+    def __str__(self) -> str:
+        return self.words + ("" if self.fallback is None else f", or else {self.fallback}")
+
+    def cost(self, work: Workload) -> float:
+        cycles = 1 if work.problem.has_baths else self._CYCLES_WITHOUT_BATHS
+        return cycles * SHORTEST_CYCLE * work.product
 
     def needed_memory(self, work: Workload) -> float:
         # The operators of each term, the second preconditioner, and the Krylov vectors.
         copies = 6 * len(work.problem.baths) + 12 + MOST_SQUARINGS + 2 * SHORTEST_CYCLE
-        return copies * work.sizes.state
+        spare = 0 if self.fallback is None else self.fallback.needed_memory(work)
+        return copies * work.sizes.state + spare
 
     def memory(self, sizes: Sizes) -> float:
         return (6 + sizes.temporaries) * sizes.state
@@ -346,6 +399,8 @@ ENGINES = (
     RungeKutta,
     RotatingRungeKutta,
     Factorisation,
+    Elimination,
+    BandedFactorisation,
     GMRES,
     KrylovResolvent,
     FactorisedResolvent,

@@ -31,7 +31,12 @@ from nmjax.methods.large_secular import (
     by_frequency,
     count_frequencies,
 )
-from nmjax.methods.markov_limit import FOR_DRIVING, markov_coefficient, resolution
+from nmjax.methods.markov_limit import (
+    FOR_DRIVING,
+    MarkovLimit,
+    markov_coefficient,
+    secular_tolerance,
+)
 from nmjax.methods.method import Method
 from nmjax.methods.probe import EquationKind
 from nmjax.problem.drives import Driven
@@ -44,6 +49,10 @@ class _Secular(MarkovMethod):
     """Jumps between the levels of some Hamiltonian, with only equal frequencies interfering."""
 
     _frequencies: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+
+    @property
+    def _markov_limit(self) -> MarkovLimit:
+        return MarkovLimit(self.lamb_shift, is_secular=True)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         size = problem.dimension
@@ -82,9 +91,7 @@ class _Secular(MarkovMethod):
         energies, vectors = frozen_eigh(h) if problem.sector is None else problem.sector.eigh(h)
         frozen = stop_gradient(Frame(problem, duration, vectors))
         rates = _largest_rates(frozen, differences(energies))
-        # Entries typed to ten digits split a true degeneracy by more than rounding does. That is
-        # told from a true splitting, such as a Zeeman one under optical levels, by the rates.
-        tolerance = jnp.fmax(jnp.fmin(1e-3 * rates.min(), resolution(h)), rounding)
+        tolerance = secular_tolerance(rates, h, rounding)
         if problem.sector is None:  # Otherwise the levels are known, and need no derivative.
             energies, vectors = resolved_eigh(h, tolerance)
         frame = Frame(problem, duration, vectors)
@@ -113,10 +120,10 @@ def _coefficients(frame: Frame, bohr: Float[Array, "d d"]) -> Complex[Array, "te
 
 
 def _largest_rates(frame: Frame, bohr: Float[Array, "d d"]) -> Float[Array, " terms"]:
-    """The largest rate of each coupling term, or infinity if it has none."""
+    """The largest rate of each coupling term."""
     sizes = abs(frame.sampled().terms.B).max(axis=-1)
     rates = jnp.nan_to_num(sizes**2 * abs(_coefficients(frame, stop_gradient(bohr))), posinf=0)
-    return jnp.where(rates.max(axis=(1, 2)) > 0, rates.max(axis=(1, 2)), jnp.inf)
+    return rates.max(axis=(1, 2))
 
 
 class _SecularEquation(Equation):

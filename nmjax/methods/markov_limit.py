@@ -1,7 +1,7 @@
 """Coupling operators filtered by a function of the Bohr frequencies, as in the limit t → ∞."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ from nmjax.problem.couplings import CouplingTerm
 FOR_DRIVING = "Use Redfield, Cumulant, TCL, HEOM or LocalGKLS."
 
 
+class MarkovLimit(NamedTuple):
+    """Which equation a method of second order becomes as t → ∞. The names are its options'."""
+
+    lamb_shift: bool = True
+    principal_part: bool = True
+    is_secular: bool = False
+
+
 def resolution(h: Matrix) -> Float[Array, ""]:
     """The most by which equal frequencies can differ: about 1e-9 of H in double precision.
 
@@ -34,6 +42,14 @@ def resolution(h: Matrix) -> Float[Array, ""]:
     of Hermiticity lets pass.
     """
     return epsilon() ** 0.57 * max_norm(h)
+
+
+def secular_tolerance(rates: Float[Array, " terms"], h: Matrix, rounding: Array) -> Array:
+    """How far apart two frequencies may be and count as equal, for each term's largest rate."""
+    # Entries typed to ten digits split a true degeneracy by more than rounding does. That is
+    # told from a true splitting, such as a Zeeman one under optical levels, by the rates.
+    slowest = jnp.where(rates > 0, rates, jnp.inf).min()
+    return jnp.fmax(jnp.fmin(1e-3 * slowest, resolution(h)), rounding)
 
 
 def markov_coefficient(
@@ -48,6 +64,17 @@ def markov_coefficient(
     if not principal_part and term.reverse is not None:
         value = (value + term.reverse.half_fourier(w).conj()) / 2
     return _where_used(value, elements)
+
+
+def rate_and_shift(
+    term: CouplingTerm, w: Array, elements: Array, principal_part: bool
+) -> Complex[Array, "2 d d"]:
+    """`markov_coefficient` in two parts, so that a large shift cannot swamp a small rate."""
+    whole = markov_coefficient(term, w, elements, principal_part)
+    if term.reverse is None:
+        return jnp.stack([whole.real + 0j, 1j * whole.imag])
+    rate = markov_coefficient(term, w, elements, principal_part=False)
+    return jnp.stack([rate, whole - rate])
 
 
 def _where_used(value: Array, elements: Array) -> Array:

@@ -22,11 +22,9 @@ from nmjax.integrate.ode import SolverOptions, State
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE
 from nmjax.methods.engines import (
-    GMRES,
     Collocation,
     Engine,
     Exponential,
-    Factorisation,
     FactorisedResolvent,
     GivenSolver,
     ImplicitCollocation,
@@ -35,9 +33,11 @@ from nmjax.methods.engines import (
     cheapest,
 )
 from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
+from nmjax.methods.markov_limit import MarkovLimit
 from nmjax.methods.plan import Padding, Plan, Record
 from nmjax.methods.probe import EquationKind, equation_kind
 from nmjax.methods.readout import RawSolution
+from nmjax.methods.steady_engines import steady_engines
 from nmjax.methods.truncations import Truncations
 from nmjax.methods.workload import Workload
 from nmjax.problem.checks import Check
@@ -219,6 +219,16 @@ class Method(Plain):
         return self.memory_label in (None, SECOND_ORDER_MEMORY)
 
     @property
+    def _markov_limit(self) -> MarkovLimit | None:
+        """Its equation as t → ∞, if that is of second order with the coefficients G(ω, ∞)."""
+        return None
+
+    @property
+    def _has_markov_limit(self) -> bool:
+        """Whether `_markov_limit` holds, also for what a subclass has made of the method."""
+        return self._keeps_structure and self._markov_limit is not None
+
+    @property
     def _carries_parity(self) -> bool:
         """Whether its equation holds for states of odd fermionic parity as well as for even."""
         return False
@@ -284,13 +294,12 @@ class Method(Plain):
         if work.job.goal is Goal.SPECTRUM:
             return [FactorisedResolvent(), KrylovResolvent()]
         if work.job.goal is Goal.STEADY_STATE:
-            # A factorisation gives small populations their digits, so a small model keeps to it.
             is_large = problem.dimension > LARGEST_AS_MATRIX
             can_iterate = is_large and self._equation_kind(problem, True).has_dissipator
-            if can_iterate:
-                return [Factorisation(), GMRES()]
-            require_superoperator(problem.dimension, f"The steady state of {self.name}")
-            return [Factorisation()]
+            if not can_iterate:
+                require_superoperator(problem.dimension, f"The steady state of {self.name}")
+            earlier = None if self._record is None else self._record.engine
+            return steady_engines(work, can_iterate, self._has_markov_limit, earlier)
         if type(self).equation is Method.equation:
             return [OwnSolution()]
         kind = self._equation_kind(problem, False)

@@ -24,7 +24,12 @@ from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 from nmjax.methods.dissipator.terms import Dissipator, outer_commutator
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
-from nmjax.methods.markov_limit import filtered_each, filtered_in_eigenbasis, markov_coefficient
+from nmjax.methods.markov_limit import (
+    MarkovLimit,
+    filtered_each,
+    filtered_in_eigenbasis,
+    markov_coefficient,
+)
 from nmjax.methods.method import SECOND_ORDER_MEMORY, Method
 from nmjax.methods.plan import Buckets
 from nmjax.methods.probe import EquationKind
@@ -92,6 +97,10 @@ class Redfield(SecondOrderMethod):
     @property
     def linear_memory(self) -> tuple[str, ...]:
         return (INSERTED,)
+
+    @property
+    def _markov_limit(self) -> MarkovLimit:
+        return MarkovLimit(self.lamb_shift)
 
     def for_correlations(self, problem: Problem) -> Method:
         if problem.has_baths or not self.is_lindblad_without_baths:

@@ -50,8 +50,8 @@ from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.requests import Request
 from nmjax.runtime.task import Computed, Task
 from nmjax.signals.insertion import as_inserted
+from nmjax.solvers.bordered import bordered, solve_bordered
 from nmjax.solvers.pipeline import as_method, run
-from nmjax.solvers.steady import bordered, solve_bordered
 
 # The terms of the recursion grow like n!, and by this order their cancellation leaves few digits.
 _HIGHEST_ORDER = 16
@@ -220,9 +220,7 @@ def _tilts(method: Method, problem: Problem, request: _Counted, frame: Frame) ->
         yield from (sign**n * jump for n in range(1, request.order + 1))
         return
     N = 0 * H if request.number is None else frame.into(request.number)[..., None]
-    counted = (
-        H - (own.lead.mu * N if isinstance(own, LeadCoupling) else 0) if is_heat else N
-    )
+    counted = H - (own.lead.mu * N if isinstance(own, LeadCoupling) else 0) if is_heat else N
     K = matrix_of(lambda rho: plus_dagger(product(counted, rho)) / 2, size)
     # At second order a bath's share is the whole dissipator of a model with that bath alone.
     tilt = _generator(method, with_fields(problem, couplings=(own,)))[1]

@@ -36,6 +36,10 @@ from nmjax.methods.frame import Frame
 _LONGEST_CYCLE = 127
 _MOST_UNROLLED = 4
 
+STALLED = (
+    "The Krylov solve for the steady state stalled: it may not be unique, or be reached very "
+    "slowly. Truncate the system to 64 levels or fewer, or `solve` to a long time."
+)
 
 # The stages of the loop over the systems. A tight test follows the rough one.
 _WANTED = 0
@@ -61,7 +65,8 @@ class _Secular:
         half = (own[0][:, :, None] * own[1][:, None]).sum(axis=0) - jnp.diagonal(loss)[:, None]
         rates = 2 * (filtered * A.mT).real.sum(axis=0) * (1 - jnp.eye(len(loss)))
         rates -= jnp.diag(rates.sum(axis=0))
-        self.rate = jnp.maximum(max_norm(rates), max_norm(loss)) + 1e-30
+        self.rate = jnp.maximum(max_norm(rates), max_norm(loss))
+        self.rate = jnp.where(self.rate > 0, self.rate, 1)
         rates = rates.at[0].add(-self.rate)
         self.factors = lu_factor(rates)
         # A coherence that nothing moves makes the steady state not unique, which shows later.
@@ -104,69 +109,97 @@ def _in_real_arithmetic(terms: Dissipator, bohr: Array) -> Callable[[Vector], Ve
     return slope
 
 
-def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[Array, ""]]:
-    """The state, whether it is unique, and whether it was found. H is diagonal in the frame."""
-    assert block.terms is not None
-    size = len(frame.h)
-    bohr = frame.frozen_bohr
-    terms = block.terms()
-    # What rounding has left of a degeneracy must not pass for a slow rate.
-    rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
-    bohr = jnp.where(abs(bohr) < rounding, 0, bohr)
-    block = dataclasses.replace(block, diagonal=1j * bohr[..., None], is_tangent_only=True)
-    terms = terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered))
-    secular = _Secular(terms, bohr)
-    eye = jnp.eye(size).ravel()
-    first = jnp.eye(1, size**2)[0]
-    least_missed = epsilon() ** 0.35
+class Iteration:
+    """GMRES for the equations of the state and of its trace. H is diagonal in the frame.
 
-    def slope(x: Vector, with_tangent_only: bool = False) -> Vector:
-        change = block.linear_part(from_coordinates(x[:, None]), with_tangent_only)
+    Attributes:
+        rate: The γ with which the trace is joined.
+        known: The answer of the second system.
+        is_connected: False if the rates leave two sets of levels apart, which needs no iteration.
+    """
+
+    def __init__(self, block: Block, frame: Frame) -> None:
+        assert block.terms is not None
+        size = len(frame.h)
+        terms = block.terms()
+        # What rounding has left of a degeneracy must not pass for a slow rate.
+        rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
+        bohr = jnp.where(abs(frame.frozen_bohr) < rounding, 0, frame.frozen_bohr)
+        terms = terms._replace(A=stop_gradient(terms.A), filtered=stop_gradient(terms.filtered))
+        self._block = dataclasses.replace(
+            block, diagonal=1j * bohr[..., None], is_tangent_only=True
+        )
+        self._energies = frame.frozen_energies
+        self._secular = _Secular(terms, bohr)
+        self._eye = jnp.eye(size).ravel()
+        # Each term adds to the program, so many of them keep to one batch of complex products.
+        is_unrolled = terms.is_hermitian and terms.lamb_shift and len(terms.A) <= _MOST_UNROLLED
+        self._frozen_slope = _in_real_arithmetic(terms, bohr) if is_unrolled else self._slope
+        self.rate = self._secular.rate
+        self.known = known_answer(size).ravel()
+        response = self._secular.solve(self.rate * self.known, False) * self._eye
+        self.is_connected = max_norm(response) < epsilon() ** -0.8
+        self.is_finite = jnp.isfinite(self._secular.loss).all()
+
+    def _slope(self, x: Vector, with_tangent_only: bool = False) -> Vector:
+        change = self._block.linear_part(from_coordinates(x[:, None]), with_tangent_only)
         return to_coordinates(change)[:, 0]
 
-    # Each term adds to the program, so many of them keep to one batch of complex products.
-    is_unrolled = terms.is_hermitian and terms.lamb_shift and len(terms.A) <= _MOST_UNROLLED
-    frozen_slope = _in_real_arithmetic(terms, bohr) if is_unrolled else slope
+    def bordered(self, x: Vector, has_derivative: bool = False) -> Vector:
+        slope = self._slope(x, with_tangent_only=True) if has_derivative else self._frozen_slope(x)
+        return slope - self.rate * (self._eye * x).sum() * jnp.eye(1, len(x))[0]
 
-    def bordered(x: Vector, slope: Callable = frozen_slope) -> Vector:
-        return slope(x) - secular.rate * (eye * x).sum() * first
+    def solve(self, b: Vector, is_transposed: bool, tol: ArrayLike | None = None) -> Vector:
+        """The x that `bordered`, or its transpose, takes to b. A stall gives NaN."""
+        aim = epsilon() ** 0.8 if tol is None else tol
+        apply = self.bordered
+        if is_transposed:
 
-    def solve_one(b: Vector, tol: ArrayLike, is_transposed: bool) -> Vector:
-        def apply(x: Vector) -> Vector:
-            return jax.linear_transpose(bordered, b)(x)[0] if is_transposed else bordered(x)
+            def apply(x: Vector) -> Vector:
+                return jax.linear_transpose(self.bordered, b)(x)[0]
 
         def attempt(precondition: Callable, length: int, least_gain: float) -> tuple[Vector, Array]:
             def near_identity(x: Vector) -> Vector:
                 return precondition(apply(x))
 
             target = precondition(b)
-            x, residual = restarted_gmres(near_identity, target, length, tol, least_gain)
-            return x, residual <= jnp.maximum(tol, epsilon() ** 0.6)
+            x, residual = restarted_gmres(near_identity, target, length, aim, least_gain)
+            return x, residual <= jnp.maximum(aim, epsilon() ** 0.6)
 
         def harder() -> tuple[Vector, Array]:
-            inverse = _between_jumps(secular, frame.frozen_energies, is_transposed)
+            inverse = _between_jumps(self._secular, self._energies, is_transposed)
             return attempt(inverse, cycle_length(b, _LONGEST_CYCLE), least_gain=1.2)
 
-        easy = partial(secular.solve, is_transposed=is_transposed)
+        easy = partial(self._secular.solve, is_transposed=is_transposed)
         first_x, is_easy = attempt(easy, SHORTEST_CYCLE, least_gain=30)
         x, has_converged = jax.lax.cond(is_easy, lambda: (first_x, is_easy), harder)
         return jnp.where(has_converged, x, jnp.nan)
 
-    # Conserved quantities are mostly sums of populations, so these weigh most in the known answer.
-    known = structureless(eye) * (eye + 1 / size) / size**0.5
+
+def known_answer(size: int) -> Float[Array, "d d"]:
+    """Coordinates with no pattern. Populations weigh most, since they are what is conserved."""
+    eye = jnp.eye(size)
+    return structureless(eye) * (eye + 1 / size) / size**0.5
+
+
+def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[Array, ""]]:
+    """The state, whether it is unique, and whether it was found."""
+    iteration = Iteration(block, frame)
+    known = iteration.known
+    least_missed = epsilon() ** 0.35
     tight = epsilon() ** 0.8
 
     def solve(_: Callable, b: Vector) -> tuple[Vector, Array]:
         def both(b: Vector) -> Array:
             # One loop solves both systems, so that the solver is compiled once. The known answer
             # need only be found roughly. Where it is not, a second try is tight.
-            test = bordered(known)
+            test = iteration.bordered(known)
 
             def next_system(last: _Systems) -> _Systems:
                 is_wanted = last.stage == _WANTED
                 is_rough = last.stage == _ROUGH_TEST
                 tol = jnp.where(is_rough, least_missed / 5, tight)
-                x = solve_one(jnp.where(is_wanted, b, test), tol, is_transposed=False)
+                x = iteration.solve(jnp.where(is_wanted, b, test), False, tol)
                 has_passed = is_rough & (jnp.linalg.norm(x - known) <= least_missed)
                 stage = jnp.where(has_passed, _DONE, last.stage + 1)
                 return _Systems(stage, last.solutions.at[jnp.where(is_wanted, 0, 1)].set(x))
@@ -178,18 +211,16 @@ def by_gmres(block: Block, frame: Frame) -> tuple[Stack, Bool[Array, ""], Bool[A
         return x, jnp.linalg.norm(again - known)
 
     def solve_transposed(_: Callable, b: Vector) -> tuple[Vector, Array]:
-        return one_member_at_a_time(lambda b: solve_one(b, tight, True), b), jnp.zeros(())
+        return one_member_at_a_time(lambda b: iteration.solve(b, True), b), jnp.zeros(())
 
     x, missed = jax.lax.custom_linear_solve(  # pyright: ignore
-        partial(bordered, slope=partial(slope, with_tangent_only=True)),
-        -secular.rate * first,
+        partial(iteration.bordered, has_derivative=True),
+        -iteration.rate * jnp.eye(1, len(known))[0],
         solve,
         solve_transposed,
         has_aux=True,
     )
-    # Rates that leave two sets of levels apart show without any iteration.
-    is_connected = max_norm(secular.solve(secular.rate * known, False) * eye) < epsilon() ** -0.8
-    is_finite = jnp.isfinite(secular.loss).all()
-    is_unique = (is_connected & ~(missed > least_missed)) | ~is_finite
+    is_finite = iteration.is_finite
+    is_unique = (iteration.is_connected & ~(missed > least_missed)) | ~is_finite
     has_converged = (jnp.isfinite(x).all() & jnp.isfinite(missed)) | ~is_finite
     return from_coordinates(x[:, None]), is_unique, has_converged

@@ -8,29 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nmjax._jax.factorisations import solve_linear
 from nmjax._jax.products import matmul
 from nmjax._util.aliases import OperatorLike
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import with_fields
 from nmjax._util.limits import (
-    MAX_SUPEROPERATOR_DIMENSION,
-    memory_limit,
     require_memory,
     require_superoperator,
 )
-from nmjax._util.precision import epsilon
+from nmjax.accuracy.doubts import Doubt, with_doubts
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates
-from nmjax.linalg.eigenbasis import rounding_of
 from nmjax.linalg.krylov import SHORTEST_CYCLE, solve_iteratively
-from nmjax.linalg.matrices import Stack, max_norm
+from nmjax.linalg.matrices import Stack
+from nmjax.methods.bath_free.method import BathFree
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, Block, state_matrices
-from nmjax.methods.engines import Factorisation
+from nmjax.methods.engines import Elimination, Factorisation
 from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Record
 from nmjax.methods.readout import Final, SavedValues, currents_of, defect
+from nmjax.methods.steady_engines import fallbacks
 from nmjax.methods.workload import Workload
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.job import Goal, Job
@@ -39,24 +37,23 @@ from nmjax.problem.qutip_slips import qutip_dims
 from nmjax.runtime.outcome import Outcome
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
+from nmjax.solvers.bordered import NOT_UNIQUE, bordered, solve_bordered
 from nmjax.solvers.continuation import extended_state
-from nmjax.solvers.large_steady import by_gmres
+from nmjax.solvers.elimination import by_elimination
+from nmjax.solvers.large_steady import STALLED, by_gmres
+from nmjax.solvers.lindblad_steady import lindblad_steady_state
 from nmjax.solvers.pipeline import as_method, run
 from nmjax.solvers.result import SteadyState
 from nmjax.solvers.thermodynamics import thermodynamic_fields
 
-_NOT_UNIQUE = (
-    "The steady state is not unique, or is reached too slowly to tell from rounding: something "
-    "is conserved, as under pure dephasing or collective coupling. Add a coupling that breaks the "
-    "symmetry, or `solve` from the initial state to a long time."
-)
-_STALLED = (
+_HIERARCHY_STALLED = (
     "The Krylov solve for the steady state stalled. The hierarchy may be unstable at this depth, "
     "or hold a mode that hardly decays. Change the `depth`, or `solve` to a long time."
 )
-_LARGE_STALLED = (
-    "The Krylov solve for the steady state stalled: it may not be unique, or be reached very "
-    "slowly. Truncate the system to 64 levels or fewer, or `solve` to a long time."
+_FEW_DIGITS = (
+    "This steady state rests on rates so slow that rounding shows: a population, and the currents "
+    "through it, may have a relative error of {size}. Add a weak coupling that speeds the slowest "
+    "relaxation. With baths, GlobalGKLS keeps more digits than an equation that is not secular."
 )
 
 
@@ -67,10 +64,10 @@ def steady_state(
 
         L(∞) ρ = 0,    Tr ρ = 1.
 
-    It is found by one LU factorisation, or for a hierarchy or over 32 levels by preconditioned
-    GMRES, and has implicit derivatives.
-    The methods of second order need only G(ω, ∞) at the Bohr frequencies, so
-    they take an environment with no fit. Batch axes are as in `solve`.
+    It is found by a factorisation, or for a hierarchy or a large system by preconditioned GMRES.
+    Tiny populations and currents keep their digits, as in a Coulomb diamond or under a weak drive.
+    The methods of second order need only G(ω, ∞) at the Bohr frequencies, so they take an
+    environment with no fit. Batch axes are as in `solve`.
 
     Args:
         H: A Hermitian matrix `(..., d, d)`.
@@ -82,7 +79,7 @@ def steady_state(
         `(..., couplings)`. As the `rho0` of `solve`, it starts a run with its memory.
 
     Raises:
-        SolverError: If the steady state is not unique, or GMRES stalls.
+        SolverError: If the steady state is not unique, or is lost in rounding, or GMRES stalls.
 
     Warns:
         AccuracyWarning: If the result is no state, or a given fit could move it by over 1e-3.
@@ -97,7 +94,7 @@ def steady_state(
     method = as_method(method)
     problem = make_problem(H, couplings, currents=True, store_final=True)
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
-    outcome = _by_either_engine(method, problem)
+    outcome = _with_doubt_of_digits(_by_any_engine(method, problem))
     fields = outcome.result_fields()
     dims = qutip_dims(H)
     stamp = np.zeros(()), np.inf, dims, outcome.error_estimate
@@ -105,41 +102,81 @@ def steady_state(
     return SteadyState(method=method.name, dims=dims, **fields)
 
 
-def _by_either_engine(method: Method, problem: Problem) -> Outcome:
-    size = problem.dimension
-    task = Task(_steady_state, Goal.STEADY_STATE, size=size**2, timeless=())
+def _by_any_engine(method: Method, problem: Problem) -> Outcome:
+    """The outcome of the plan's engine, or if that fails, of one that resolves slower rates."""
+    task = Task(_steady_state, Goal.STEADY_STATE, size=problem.dimension**2, timeless=())
     try:
         return run(task, method, problem, None)
-    except SolverError:
-        # A factorisation still resolves a relaxation that is too slow for GMRES.
-        if size <= LARGEST_AS_MATRIX or size > MAX_SUPEROPERATOR_DIMENSION:
+    except SolverError as error:
+        if method.is_beyond_second_order or method.has_hierarchy:
             raise
-        work = Workload(Job(method, problem, None, task.goal))
-        if method.is_beyond_second_order or Factorisation().needed_memory(work) > memory_limit():
-            raise
-    record = replace(method._record or Record(Factorisation()), engine=Factorisation())
-    return run(task, with_fields(method, _record=record), problem, None)
+        verdict = error
+    job = Job(method, problem, None, task.goal)
+    failed = method.plan(job).method._engine
+    for engine in fallbacks(failed, Workload(job), method._has_markov_limit):
+        record = replace(method._record or Record(engine), engine=engine)
+        try:
+            return run(task, with_fields(method, _record=record), problem, None)
+        except SolverError as error:
+            # The elimination knows best whether a steady state is unique.
+            verdict = verdict if isinstance(failed, Elimination) else error
+    raise verdict
+
+
+def _with_doubt_of_digits(outcome: Outcome) -> Outcome:
+    output = dict(outcome.output)
+    error = output.pop("relative_error", None)
+    if error is None:
+        return outcome
+    doubt = Doubt(error, 1e-2, Status.NOT_CONVERGED, _FEW_DIGITS)
+    output, status = with_doubts(output, outcome.status, [doubt])
+    return outcome._replace(output=output, status=status)
 
 
 def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
-    final, conditions, rho, saved = stationary_solution(method, problem)
+    final, conditions, rho, saved, error = stationary_solution(method, problem)
     fields = {"state": final.state, "extended": extended_state(method, problem, final)}
+    fields |= {} if error is None else {"relative_error": error}
     currents = jax.tree.map(lambda x: x[0], thermodynamic_fields(problem, saved))
     worst = jnp.append(defect(rho), defect(final.state[..., None])).max()
     return Computed(fields | {"heat_currents": None} | currents, conditions, worst)
 
 
 class Stationary(NamedTuple):
-    """One member's steady state: with its memory, in the equation's basis, and its currents."""
+    """One member's steady state: with its memory, in the equation's basis, and its currents.
+
+    Attributes:
+        error: The relative error of the smallest populations, if the engine estimates it.
+    """
 
     final: Final
     conditions: list[Condition]
     rho: Stack
     saved: SavedValues
+    error: Float[Array, ""] | None = None
 
 
 def stationary_solution(method: Method, problem: Problem, given: Array | None = None) -> Stationary:
     """The steady state. If the state is `given`, only the memory beside it is solved for."""
+    if given is not None or not problem.couplings:
+        return _of_equation(method, problem, given)
+    if isinstance(method._engine, Elimination):
+        state, saved, conditions, error = by_elimination(method, problem)
+    elif method._has_markov_limit and not problem.has_baths:
+        state, saved, conditions, error = lindblad_steady_state(problem, method._engine)
+    else:
+        return _of_equation(method, problem, given)
+    # The state has more digits than the equation's own basis could hold, so that gives only the
+    # memory. At rest, a bath loses just what the system takes from it.
+    memory = {}
+    if method.memory_label is not None:
+        memory = _of_equation(method, problem, state).final.memory
+    if method.memory_label is not None or isinstance(method, BathFree):
+        saved = saved._replace(bath_currents=None if saved.currents is None else saved.currents[0])
+    return Stationary(Final(state, memory), conditions, state[..., None], saved, error)
+
+
+def _of_equation(method: Method, problem: Problem, given: Array | None) -> Stationary:
     equation = method.steady_equation(problem)
     # Where the steady state is only the start of a signal, the plan's engine is that of the signal.
     may_iterate = not isinstance(method._engine, Factorisation)
@@ -162,8 +199,8 @@ def stationary_solution(method: Method, problem: Problem, given: Array | None = 
             value = equation.frame.into(given)[..., None]
         elif name == STATE and is_large and getattr(block, "terms", None) is not None:
             value, is_unique, has_converged = by_gmres(block, equation.frame)
-            conditions.append(Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE))
-            conditions.append(Condition(has_converged, Status.STALLED, _LARGE_STALLED))
+            conditions.append(Condition(is_unique, Status.NOT_UNIQUE, NOT_UNIQUE))
+            conditions.append(Condition(has_converged, Status.STALLED, STALLED))
         elif name == STATE:
             require_superoperator(problem.dimension, f"The steady state of {method.name}")
             matrix = bordered(*state_matrices(block, problem.dimension), equation.frame)[0]
@@ -180,31 +217,6 @@ def stationary_solution(method: Method, problem: Problem, given: Array | None = 
     final = Final.of(equation.frame, rho, equation.export_memory(now, blocks, values))
     assert final is not None
     return Stationary(final, conditions, rho, currents_of(now, shares))
-
-
-def bordered(unitary: Array, dissipative: Array, frame: Frame) -> tuple[Array, Array]:
-    """The generator with the trace in place of its first row, and what each row was divided by.
-
-    Frequencies can lie 1e13 above the rates, so each equation is scaled by its own largest entry.
-    """
-    # What rounding has left of a degeneracy must not pass for a slow rate.
-    rounding = jnp.maximum(rounding_of(frame.problem.H), rounding_of(frame.h))  # pyright: ignore
-    unitary -= jax.lax.stop_gradient(jnp.where(abs(unitary) < rounding, unitary, 0))
-    matrix = unitary + dissipative
-    scales = jnp.maximum(abs(jax.lax.stop_gradient(matrix)).max(axis=1), max_norm(dissipative))
-    scales = jnp.where(scales > 0, scales, 1)[:, None]
-    # The equations of the populations add up to zero, so the first of them can give way.
-    return (matrix / scales).at[0].set(jnp.eye(len(frame.h)).ravel()), scales
-
-
-def solve_bordered(matrix: Float[Array, "n n"], b: Float[Array, "n k"]) -> tuple[Array, Condition]:
-    """The solution of a bordered generator's equations, and that it is the only one."""
-    probes = jnp.sin(jnp.arange(1.0, 2 * len(b) + 1) ** 2).reshape(len(b), 2)
-    solutions = solve_linear(matrix, jnp.column_stack([b, probes]), refined=True)
-    # A second zero mode would blow up the solution for almost any right-hand side, to about 1/ε.
-    # Below this bound, the state still has three digits.
-    is_unique = (max_norm(solutions[:, -2:]) < epsilon() ** -0.8) | ~jnp.isfinite(matrix).all()
-    return solutions[:, :-2], Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE)
 
 
 def _by_krylov(block: Block, frame: Frame) -> tuple[Array, list[Condition]]:
@@ -230,4 +242,7 @@ def _by_krylov(block: Block, frame: Frame) -> tuple[Array, list[Condition]]:
     first = jnp.where(is_unique.ok, completed(jnp.zeros(shape), inverse[:, :1]).ravel(), 0)
     x = solve_iteratively(lambda x: jnp.where(is_unique.ok, preconditioned(x), x), first)
     has_converged = jnp.isfinite(x).all() | ~jnp.isfinite(first).all()
-    return x.reshape(shape), [is_unique, Condition(has_converged, Status.STALLED, _STALLED)]
+    return x.reshape(shape), [
+        is_unique,
+        Condition(has_converged, Status.STALLED, _HIERARCHY_STALLED),
+    ]

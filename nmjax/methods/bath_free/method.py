@@ -25,6 +25,7 @@ from nmjax.methods.engines import (
 )
 from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
 from nmjax.methods.frame import Frame
+from nmjax.methods.markov_limit import MarkovLimit
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Buckets, Padding, Plan
 from nmjax.methods.probe import EquationKind
@@ -60,6 +61,10 @@ class BathFree(Method):
     @property
     def is_lindblad_without_baths(self) -> bool:
         return True
+
+    @property
+    def _markov_limit(self) -> MarkovLimit:
+        return MarkovLimit()
 
     def tuned(self, problem: Problem, scales: Callable[[], RunScales]) -> Method:
         # A closed system has no rate, so every engine honours `stiff`.
