@@ -1,9 +1,8 @@
 """Correlations at two or more times, as a user asks for them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -11,20 +10,41 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from nmjax._jax.products import matmul
 from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
 from nmjax._util.arrays import as_array
+from nmjax._util.fields import with_fields
 from nmjax._util.precision import epsilon
-from nmjax._util.tracing import is_traced, require
-from nmjax.baths.backend import Values, namespace
+from nmjax._util.tracing import is_raising, is_traced, nan_unless, require
+from nmjax.accuracy.doubts import Doubt
+from nmjax.baths.backend import Namespace, Values, namespace
+from nmjax.methods.bath_free.method import BathFree
+from nmjax.methods.bath_free.scale_free import ScaleFree
 from nmjax.methods.method import Method
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.job import frozen
 from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.runtime.status import Status
+from nmjax.signals.doubts import doubted
 from nmjax.signals.insertion import as_inserted
 from nmjax.signals.pathways import Step, as_delays, follow_pathway
 from nmjax.solvers.evolution import as_start
 from nmjax.solvers.pipeline import as_method
 from nmjax.solvers.result import SteadyState
+from nmjax.solvers.steady import steady_state
 
 StartLike = StateLike | ExtendedState | SteadyState | None
+
+_VANISHES = (
+    "`g2` divides by the mean of a†a, which vanishes. Drive the emitter, or give a later `t`."
+)
+_TOO_DARK = (
+    "The mean of a†a is so small that `g2` may have lost its digits to rounding and to the "
+    "tolerance of the steps. They are kept at any weak drive for a constant `H` with Lindblad "
+    "operators alone, in the basis of photon numbers. Write the model so, or drive it harder."
+)
+_NEGATIVE = (
+    "`g2` is negative by {size}, which no light is. The equation has left its range of validity: "
+    "raise the `depth` of HEOM, or use GlobalGKLS or Lindblad operators, which stay positive."
+)
 
 
 def correlation(
@@ -77,10 +97,11 @@ def correlation(
     taus = as_delays(taus, "taus")
     problem, t = _problem_and_time(H, couplings, rho0, method, t, t0)
     A, B, one = (as_inserted(x, name, problem) for name, x in (("A", A), ("B", B), ("", None)))
+    start = _Start.of(method, problem, t)
 
-    def later(delays: Any, pair: tuple, measured: Any, names: tuple[str, ...]) -> Array:
+    def later(delays: Values, pair: tuple, measured: Array, names: tuple[str, ...]) -> Array:
         step = Step((pair,), delays, (*names[:2], "taus"))
-        return follow_pathway(method, problem, t, [step], measured, names[2])
+        return start.followed([step], measured, names[2])
 
     if rho0 is not None or is_traced(taus) or not (np.asarray(taus) < 0).any():
         return later(taus, (B, one), A, ("B", "", "A"))
@@ -138,7 +159,7 @@ def multitime_correlation(
         names = tuple(f"steps[{index}][{k}]" for k in range(3))
         left, right = (as_inserted(x, name, problem) for x, name in zip(pair, names, strict=False))
         found.append(Step(((left, right),), as_delays(delays, names[2]), names))
-    return follow_pathway(method, problem, t, found, as_inserted(A, "A", problem), "A")
+    return _Start.of(method, problem, t).followed(found, as_inserted(A, "A", problem), "A")
 
 
 def g2(
@@ -172,6 +193,10 @@ def g2(
     Raises:
         ValueError: If ⟨a†a⟩ vanishes at one of the times.
 
+    Warns:
+        AccuracyWarning: If a value is negative, or ⟨a†a⟩ is too small to trust. A constant model
+            with Lindblad operators alone keeps its digits at any weak drive.
+
     Examples:
         >>> lower = np.array([[0, 0], [1, 0]])
         >>> values = nm.g2(lower + lower.T, [nm.Lindblad(lower)], None, [0.0, 50.0], lower)
@@ -183,24 +208,78 @@ def g2(
     problem, t = _problem_and_time(H, couplings, rho0, method, t, t0)
     lowering = as_inserted(a, "a", problem)
     one = as_inserted(None, "", problem)
-    xp: Any = jnp if is_traced(taus) else np
+    xp: Namespace = jnp if is_traced(taus) else np
     delays = xp.append(0, xp.abs(taus) if rho0 is None else taus)
     raising = lowering.conj().mT
-    number: Any = matmul(raising, lowering) if is_traced(lowering) else raising @ lowering
+    number = matmul(raising, lowering) if is_traced(lowering) else raising @ lowering
+    start = _Start.of(method, problem, t)
 
     def mean_number(pair: tuple) -> Array:
         steps = [Step((pair,), delays, ("a", "a", "taus"))]
-        return follow_pathway(method, problem, t, steps, number, "a").real
+        return start.followed(steps, number, "a").real
 
     pairs = mean_number((lowering, raising))
     photons = mean_number((one, one))
-    floor = epsilon() * abs(jax.lax.stop_gradient(number)).max()
-    message = (
-        "`g2` divides by the mean of a†a, which vanishes. Drive the emitter, or give a later `t`."
-    )
-    photons = require(photons, ~(photons <= floor), message)
-    values = pairs[..., 1:] / (photons[..., :1] * photons[..., 1:])
-    return values if taus.ndim else values[..., 0]
+    share = _share_of_terms(start, number, photons)
+    photons = require(photons, ~(share <= epsilon()), _VANISHES)
+    values = pairs[..., 1:] / photons[..., :1] / photons[..., 1:]
+    # The pairs are of the size of the square, and are rounded relative to that of the terms.
+    least = max(20 * epsilon() ** 0.5, 0 if is_traced(method.atol) else 10 * (method.atol or 0))
+    doubts = [
+        Doubt(-frozen(values).min(axis=-1), 1e-3, Status.UNPHYSICAL, _NEGATIVE),
+        Doubt(-share, -min(least, 1e-3), Status.NOT_CONVERGED, _TOO_DARK),
+    ]
+    return doubted(values if taus.ndim else values[..., 0], doubts)
+
+
+class _Start(NamedTuple):
+    """Where pathways begin, and by which method they go on.
+
+    Attributes:
+        has_state: For each member, false if the steady state was looked for and not found.
+    """
+
+    method: Method
+    problem: Problem
+    time: Values
+    has_state: Values | None = None
+
+    @classmethod
+    def of(cls, method: Method, problem: Problem, time: Values) -> "_Start":
+        if not ScaleFree.can_replace(method, problem):
+            return cls(method, problem, time)
+        lasting = ScaleFree.of(method, problem)
+        if problem.rho0 is not None:
+            return cls(lasting, problem, time)
+        H = cast(Array, problem.H)
+        state = steady_state(H, problem.couplings, method._as_method(BathFree)).state
+        if is_raising():
+            return cls(lasting, with_fields(problem, rho0=state), time)
+        has_state = jnp.isfinite(state).all(axis=(-2, -1))
+        mixed = jnp.eye(problem.dimension) / problem.dimension
+        state = jnp.where(has_state[..., None, None], state, mixed)
+        return cls(lasting, with_fields(problem, rho0=state), time, has_state)
+
+    def followed(self, steps: list[Step], A: Array, name: str) -> Array:
+        values = follow_pathway(self.method, self.problem, cast(Array, self.time), steps, A, name)
+        if self.has_state is None:
+            return values
+        delay_axes = sum(step.delays.ndim for step in steps)
+        return nan_unless(self.has_state.reshape(self.has_state.shape + (1,) * delay_axes), values)
+
+
+def _share_of_terms(start: _Start, number: Array, photons: Array) -> Values:
+    """The smallest mean of a†a, relative to the numbers from which it was computed."""
+    sizes, means = abs(frozen(number)), frozen(photons)
+    xp: Namespace = jnp if is_traced(number, photons, start.problem.rho0) else np
+    if isinstance(start.method, ScaleFree):
+        terms = (sizes * abs(frozen(cast(Array, start.problem.rho0)))).sum(axis=(-2, -1))
+        # The square of the mean must not underflow.
+        lowest = np.finfo(means.dtype).tiny ** 0.35 * sizes.max(axis=(-2, -1))
+        terms = xp.maximum(xp.maximum(terms, means.max(axis=-1)), lowest)
+    else:
+        terms = sizes.max(axis=(-2, -1))
+    return means.min(axis=-1) / xp.where(terms > 0, terms, 1)
 
 
 def _problem_and_time(

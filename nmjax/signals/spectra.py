@@ -1,7 +1,5 @@
 """Spectra in the steady state, from the resolvent of the equation's own generator."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,8 @@ from nmjax._util.arrays import is_hermitian
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
+from nmjax.accuracy.doubts import Doubt
+from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.resolvent import MOST_VECTORS, Resolved, resolvent
 from nmjax.methods.engines import FactorisedResolvent
@@ -22,11 +22,12 @@ from nmjax.methods.readout import defect
 from nmjax.problem.checks import Check, are_finite
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.excitations import by_charge
-from nmjax.problem.job import Goal
+from nmjax.problem.job import Goal, frozen
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.requests import Request
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
+from nmjax.signals.doubts import doubted
 from nmjax.signals.equilibrium import equilibrium
 from nmjax.signals.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
 from nmjax.signals.liouvillian import Liouvillian
@@ -44,6 +45,11 @@ _STALLED = (
 _UNDAMPED = (
     "A line among `ws` has no width: its correlation never decays, so the spectrum holds a delta "
     "function. Give it a lifetime with a Lindblad operator, or use `correlation`."
+)
+_NEGATIVE = (
+    "This spectrum must be positive, but it is negative by {size} of its largest value. The "
+    "equation has left its range of validity: raise the `depth` of HEOM, weaken the coupling, or "
+    "use GlobalGKLS, which stays positive. A fit whose S(w) is negative does this too."
 )
 
 
@@ -76,6 +82,9 @@ def spectrum(
     Raises:
         SolverError: If the correlation never decays, because the steady state is not unique.
 
+    Warns:
+        AccuracyWarning: If A is B†, and a value is negative by over 1% of the largest.
+
     Examples:
         >>> lower = np.array([[0, 0], [1, 0]])
         >>> model = lower.T @ lower, [nm.Lindblad(lower)]
@@ -95,14 +104,28 @@ def spectrum(
     energies = removable_energies(method, problem) if has_memory and not is_traced(B) else None
     charges = {} if energies is None else by_charge(B, energies)
     if energies is None or not 0 < len(charges) <= _MOST_CHARGES:
-        return stationary_spectrum(method, problem, ws, None if is_real else A, B)
-    problem = without_energies(problem, energies)
-    return sum_of(
-        [
-            stationary_spectrum(method, problem, ws - q, None if is_real else A * own.T, B * own)
-            for q, own in charges.items()
-        ]
-    )
+        values = stationary_spectrum(method, problem, ws, None if is_real else A, B)
+    else:
+        rotating = without_energies(problem, energies)
+        parts = [(ws - q, None if is_real else A * own.T, B * own) for q, own in charges.items()]
+        values = sum_of([stationary_spectrum(method, rotating, *part) for part in parts])
+    return doubted(values, [_negativity(problem, ws, A, B, values)])
+
+
+def _negativity(problem: Problem, ws: Array, A: Array, B: Array, values: Array) -> Doubt:
+    """The doubt about the members of a batch whose A is B†."""
+    given = ws, A, B, values, problem.H
+    xp: Namespace = jnp if is_traced(given) else np
+    frequencies, later, earlier, found, H = jax.tree.map(frozen, given)
+    found = found.real if frequencies.ndim else found.real[..., None]
+    size = abs(earlier).max(axis=(-2, -1))
+    is_adjoint = abs(later - earlier.conj().mT).max(axis=(-2, -1)) <= epsilon() ** 0.5 * size
+    # A spectrum that vanishes is left with rounding of either sign.
+    frequency = xp.maximum(abs(frequencies).max(), abs(H).max(axis=(-2, -1)))
+    floor = epsilon() ** 0.5 * size**2 / xp.where(frequency > 0, frequency, np.inf)
+    largest = xp.maximum(abs(found).max(axis=-1), floor)
+    share = -found.min(axis=-1) / xp.where(largest > 0, largest, 1)
+    return Doubt(xp.where(is_adjoint, share, 0), 1e-2, Status.UNPHYSICAL, _NEGATIVE)
 
 
 class _Fluctuations(Request):
@@ -116,7 +139,7 @@ class _Fluctuations(Request):
     levels: tuple[int, ...] | None = eqx.field(static=True)
 
     @property
-    def frequency(self) -> Any:
+    def frequency(self) -> Values:
         return abs(self.ws if is_traced(self.ws) else np.asarray(self.ws)).max()
 
     def checks(self, problem: Problem) -> list[Check]:
@@ -128,9 +151,9 @@ class _Fluctuations(Request):
 def stationary_spectrum(
     method: Method | None,
     problem: Problem,
-    ws: Any,
-    A: Any,
-    B: Any,
+    ws: Float[Array, "..."],
+    A: Complex[Array, "*batch d d"] | None,
+    B: Complex[Array, "*batch d d"],
     name: str = "B",
     levels: tuple[int, ...] | None = None,
 ) -> Array:

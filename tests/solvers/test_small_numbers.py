@@ -51,7 +51,11 @@ def birth_and_death(level, T):
 
 @pytest.mark.parametrize(
     "method",
-    [nm.Redfield(), nm.GlobalGKLS(), nm.BlochRedfield(False, principal_part=False)],
+    [
+        nm.Redfield(),
+        pytest.param(nm.GlobalGKLS(), marks=pytest.mark.long),
+        pytest.param(nm.BlochRedfield(False, principal_part=False), marks=pytest.mark.long),
+    ],
     ids=lambda method: method.name,
 )
 def test_a_dot_keeps_its_digits_inside_the_coulomb_diamond_in_any_basis_and_unit(method):
@@ -67,6 +71,7 @@ def test_a_dot_keeps_its_digits_inside_the_coulomb_diamond_in_any_basis_and_unit
         assert steady.status == nm.Status.OK
 
 
+@pytest.mark.long
 def test_a_blocked_current_has_its_derivatives_in_both_modes():
     V = rotation(4, 0)
 
@@ -79,6 +84,7 @@ def test_a_blocked_current_has_its_derivatives_in_both_modes():
     assert_allclose(jax.jit(jax.jacfwd(logarithm))(x), expected, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_sweep_crosses_the_diamond_and_finds_where_the_spin_is_frozen():
     def current(level, T):
         return nm.steady_state(*dot(level, T), nm.GlobalGKLS()).particle_currents[:2].sum()
