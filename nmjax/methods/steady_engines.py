@@ -28,10 +28,8 @@ def steady_engines(
     """The engines to choose from by cost, among which is an `earlier` one that still applies."""
     problem = work.problem
     is_own = has_markov_limit and bool(problem.couplings)
-    if is_own and _fits(Elimination(), work):
-        is_kept = isinstance(earlier, Elimination)
-        if is_kept or (type(earlier) is not Factorisation and _has_tiny_rates(work)):
-            return [Elimination()]
+    if is_own and is_eliminated(work, earlier):
+        return [Elimination()]
     if not can_iterate:
         return [Factorisation()]
     band = _band(work, earlier) if is_own and not problem.has_baths else None
@@ -40,6 +38,13 @@ def steady_engines(
     if not _coherent_and_jumps(work).is_known:
         return [Factorisation(), GMRES(band)]
     return [Factorisation(), band, GMRES(band)]
+
+
+def is_eliminated(work: Workload, earlier: Engine | None) -> bool:
+    """Whether an equation that has a Markov limit takes the `Elimination`."""
+    if not _fits(Elimination(), work) or type(earlier) is Factorisation:
+        return False
+    return isinstance(earlier, Elimination) or _has_tiny_rates(work)
 
 
 def fallbacks(failed: Engine | None, work: Workload, has_markov_limit: bool) -> list[Engine]:

@@ -11,9 +11,9 @@ L(s) ρ(s) = λ(s) ρ(s) n times, at Tr ρ(s) = 1, then gives
 See Flindt, Novotný, Braggio and Jauho, Phys. Rev. B 82, 155407 (2010).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import comb
-from typing import cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,13 +29,16 @@ from nmjax._util.tracing import is_traced, warn_user
 from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates, matrix_of
 from nmjax.linalg.eigenbasis import Matrix
-from nmjax.linalg.matrices import dagger, plus_dagger
+from nmjax.linalg.matrices import Stack, plus_dagger
 from nmjax.methods.blocks import STATE, Block, state_matrices
-from nmjax.methods.engines import Factorisation
+from nmjax.methods.engines import Elimination, Factorisation
 from nmjax.methods.frame import Frame
+from nmjax.methods.markov_generator import Generator, MarkovGenerator, from_parts, sandwich_matrix
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Record
 from nmjax.methods.readout import defect
+from nmjax.methods.steady_engines import is_eliminated
+from nmjax.methods.workload import Workload
 from nmjax.problem.checks import Check, matrix_checks
 from nmjax.problem.couplings import (
     CouplingsLike,
@@ -45,13 +48,15 @@ from nmjax.problem.couplings import (
     particle_number,
 )
 from nmjax.problem.excitations import count_excitations
-from nmjax.problem.job import Goal
+from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.requests import Request
 from nmjax.runtime.task import Computed, Task
 from nmjax.signals.insertion import as_inserted
 from nmjax.solvers.bordered import bordered, solve_bordered
-from nmjax.solvers.pipeline import as_method, run
+from nmjax.solvers.elimination import zero_mode
+from nmjax.solvers.pipeline import as_method
+from nmjax.solvers.steady import RELATIVE_ERROR, run_at_rest
 
 # The terms of the recursion grow like n!, and by this order their cancellation leaves few digits.
 _HIGHEST_ORDER = 16
@@ -134,8 +139,12 @@ def counting_statistics(
     problem = with_fields(problem, request=request, currents=problem.has_leads)
     size = problem.dimension**4 * (len(problem.baths) + order + 2)
     # The cumulants need the generator as a matrix, whatever the model's size.
-    method = with_fields(method, _record=Record(Factorisation()))
-    return run(Task(_cumulants, Goal.STEADY_STATE, size), method, problem, None).output
+    task = Task(_cumulants, Goal.STEADY_STATE, size)
+    earlier = None if method._record is None else method._record.engine
+    work = Workload(Job(method, problem, None, task.goal))
+    is_careful = method._has_markov_limit and is_eliminated(work, earlier)
+    method = with_fields(method, _record=Record(Elimination() if is_careful else Factorisation()))
+    return run_at_rest(task, method, problem).output["cumulants"]
 
 
 def _number(
@@ -205,25 +214,83 @@ def _generator(method: Method, problem: Problem) -> tuple[Array, Array, Frame]:
     return found[0], found[1], equation.frame
 
 
-def _tilts(method: Method, problem: Problem, request: _Counted, frame: Frame) -> Iterator[Array]:
+class _Matrices(NamedTuple):
+    """What the recursion needs, on the real coordinates of some basis.
+
+    Attributes:
+        steady: The steady state, as a column.
+        inverse: Takes a column b with no trace to the x with no trace and L x = b.
+        share: Gives the counted bath's share of L.
+        into: Takes a matrix of the user's basis into this one.
+        h: H in this basis.
+        sandwich: From A and B, the map ρ → AρB + h.c.
+        computed: The conditions and the defect of the state, and any output on its error.
+    """
+
+    steady: Float[Array, "d*d 1"]
+    inverse: Callable[[Array], Array]
+    share: Callable[[], Generator]
+    into: Callable[[Matrix], Matrix]
+    h: Matrix
+    sandwich: Callable[[Matrix, Matrix], Generator]
+    computed: Computed
+
+
+def _factorised(method: Method, problem: Problem, coupling: int) -> _Matrices:
+    unitary, dissipative, frame = _generator(method, problem)
+    matrix, scales = bordered(unitary, dissipative, frame)
+    steady, is_unique = solve_bordered(matrix, jnp.eye(len(matrix), 1))
+
+    def inverse(b: Array) -> Array:
+        return solve_bordered(matrix, (b / scales).at[0].set(0))[0]
+
+    def share() -> Generator:
+        # At second order that is the whole dissipator of a model with this bath alone.
+        alone = with_fields(problem, couplings=(problem.couplings[coupling],))
+        return _generator(method, alone)[1]
+
+    def sandwich(A: Matrix, B: Matrix) -> Generator:
+        def image(rho: Stack) -> Stack:
+            return plus_dagger(product(product(A[..., None], rho), B[..., None]))
+
+        return matrix_of(image, problem.dimension)
+
+    computed = Computed({}, [is_unique], defect(from_coordinates(steady))[0])
+    return _Matrices(steady, inverse, share, frame.into, frame.h, sandwich, computed)
+
+
+def _eliminated(method: Method, problem: Problem, coupling: int) -> _Matrices:
+    generator = MarkovGenerator(method, problem)
+    mode = zero_mode(generator)
+    worst = defect(from_parts(mode.x)[..., None])[0]
+    return _Matrices(
+        steady=mode.x.reshape(-1, 1),
+        inverse=mode.inverse(),
+        share=lambda: generator.shares[coupling],
+        into=generator.basis.into,
+        h=generator.h,
+        sandwich=sandwich_matrix,
+        computed=Computed({RELATIVE_ERROR: mode.error}, mode.conditions, worst),
+    )
+
+
+def _tilts(problem: Problem, request: _Counted, matrices: _Matrices) -> Iterator[Array]:
     """L_1, L_2, and so on."""
     own = problem.couplings[request.coupling]
-    H = frame.h[..., None]
-    size = problem.dimension
+    H = matrices.h
     is_heat = request.quantity == "heat"
     if request.number is None and not is_heat:
-        L = frame.into(cast(Matrix, own.operators["L"]))[..., None]
-        jump = matrix_of(lambda rho: product(product(L, rho), dagger(L)), size)
-        raises = (H.T * (product(L, dagger(L)) - product(dagger(L), L)).transpose(2, 0, 1)).real
+        L = matrices.into(cast(Matrix, own.operators["L"]))
+        jump = matrices.sandwich(L / 2, L.conj().T)
+        raises = (H.T * (matmul(L, L.conj().T) - matmul(L.conj().T, L))).real
         comes_in = raises.sum() > 1e-9 * abs(raises).sum()
         sign = 1 if request.quantity == "jumps" else jnp.where(comes_in, 1, -1)
         yield from (sign**n * jump for n in range(1, request.order + 1))
         return
-    N = 0 * H if request.number is None else frame.into(request.number)[..., None]
+    N = 0 * H if request.number is None else matrices.into(request.number)
     counted = H - (own.lead.mu * N if isinstance(own, LeadCoupling) else 0) if is_heat else N
-    K = matrix_of(lambda rho: plus_dagger(product(counted, rho)) / 2, size)
-    # At second order a bath's share is the whole dissipator of a model with that bath alone.
-    tilt = _generator(method, with_fields(problem, couplings=(own,)))[1]
+    K = matrices.sandwich(counted / 2, jnp.eye(len(H), dtype=complex))
+    tilt = matrices.share()
     for _ in range(request.order):
         yield (tilt := matmul(K, tilt) - matmul(tilt, K))
 
@@ -231,11 +298,10 @@ def _tilts(method: Method, problem: Problem, request: _Counted, frame: Frame) ->
 def _cumulants(method: Method, problem: Problem, _: None) -> Computed:
     request = problem.request
     assert isinstance(request, _Counted)
-    unitary, dissipative, frame = _generator(method, problem)
-    matrix, scales = bordered(unitary, dissipative, frame)
-    steady, is_unique = solve_bordered(matrix, jnp.eye(len(matrix), 1))
-    tilts = list(_tilts(method, problem, request, frame))
-    states = [steady]
+    find = _eliminated if isinstance(method._engine, Elimination) else _factorised
+    matrices = find(method, problem, request.coupling)
+    tilts = list(_tilts(problem, request, matrices))
+    states = [matrices.steady]
     cumulants = []
     for n in range(1, request.order + 1):
         weighted = [comb(n, m) * states[n - m] for m in range(1, n + 1)]
@@ -243,5 +309,6 @@ def _cumulants(method: Method, problem: Problem, _: None) -> Computed:
         cumulants.append(source[:: problem.dimension + 1].sum())
         if n < request.order:
             source = sum_of([c * x for c, x in zip(cumulants, weighted, strict=True)]) - source
-            states.append(solve_bordered(matrix, (source / scales).at[0].set(0))[0])
-    return Computed(jnp.stack(cumulants), [is_unique], defect(from_coordinates(steady))[0])
+            states.append(matrices.inverse(source))
+    computed = matrices.computed
+    return computed._replace(output=computed.output | {"cumulants": jnp.stack(cumulants)})

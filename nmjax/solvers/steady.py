@@ -21,7 +21,6 @@ from nmjax.integrate.ode import stationary
 from nmjax.linalg.coordinates import from_coordinates
 from nmjax.linalg.krylov import SHORTEST_CYCLE, solve_iteratively
 from nmjax.linalg.matrices import Stack
-from nmjax.methods.bath_free.method import BathFree
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, Block, state_matrices
 from nmjax.methods.engines import Elimination, Factorisation
 from nmjax.methods.frame import Frame
@@ -45,6 +44,8 @@ from nmjax.solvers.lindblad_steady import lindblad_steady_state
 from nmjax.solvers.pipeline import as_method, run
 from nmjax.solvers.result import SteadyState
 from nmjax.solvers.thermodynamics import thermodynamic_fields
+
+RELATIVE_ERROR = "relative error"
 
 _HIERARCHY_STALLED = (
     "The Krylov solve for the steady state stalled. The hierarchy may be unstable at this depth, "
@@ -94,7 +95,8 @@ def steady_state(
     method = as_method(method)
     problem = make_problem(H, couplings, currents=True, store_final=True)
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
-    outcome = _with_doubt_of_digits(_by_any_engine(method, problem))
+    task = Task(_steady_state, Goal.STEADY_STATE, size=problem.dimension**2, timeless=())
+    outcome = run_at_rest(task, method, problem)
     fields = outcome.result_fields()
     dims = qutip_dims(H)
     stamp = np.zeros(()), np.inf, dims, outcome.error_estimate
@@ -102,9 +104,20 @@ def steady_state(
     return SteadyState(method=method.name, dims=dims, **fields)
 
 
-def _by_any_engine(method: Method, problem: Problem) -> Outcome:
+def run_at_rest(task: Task, method: Method, problem: Problem) -> Outcome:
+    """A task on the steady state. Its output may hold the state's `RELATIVE_ERROR`."""
+    outcome = _by_any_engine(task, method, problem)
+    output = dict(outcome.output)
+    error = output.pop(RELATIVE_ERROR, None)
+    if error is None:
+        return outcome
+    doubt = Doubt(error, 1e-2, Status.NOT_CONVERGED, _FEW_DIGITS)
+    output, status = with_doubts(output, outcome.status, [doubt])
+    return outcome._replace(output=output, status=status)
+
+
+def _by_any_engine(task: Task, method: Method, problem: Problem) -> Outcome:
     """The outcome of the plan's engine, or if that fails, of one that resolves slower rates."""
-    task = Task(_steady_state, Goal.STEADY_STATE, size=problem.dimension**2, timeless=())
     try:
         return run(task, method, problem, None)
     except SolverError as error:
@@ -123,20 +136,10 @@ def _by_any_engine(method: Method, problem: Problem) -> Outcome:
     raise verdict
 
 
-def _with_doubt_of_digits(outcome: Outcome) -> Outcome:
-    output = dict(outcome.output)
-    error = output.pop("relative_error", None)
-    if error is None:
-        return outcome
-    doubt = Doubt(error, 1e-2, Status.NOT_CONVERGED, _FEW_DIGITS)
-    output, status = with_doubts(output, outcome.status, [doubt])
-    return outcome._replace(output=output, status=status)
-
-
 def _steady_state(method: Method, problem: Problem, _: None) -> Computed:
     final, conditions, rho, saved, error = stationary_solution(method, problem)
     fields = {"state": final.state, "extended": extended_state(method, problem, final)}
-    fields |= {} if error is None else {"relative_error": error}
+    fields |= {} if error is None else {RELATIVE_ERROR: error}
     currents = jax.tree.map(lambda x: x[0], thermodynamic_fields(problem, saved))
     worst = jnp.append(defect(rho), defect(final.state[..., None])).max()
     return Computed(fields | {"heat_currents": None} | currents, conditions, worst)
@@ -167,12 +170,13 @@ def stationary_solution(method: Method, problem: Problem, given: Array | None = 
     else:
         return _of_equation(method, problem, given)
     # The state has more digits than the equation's own basis could hold, so that gives only the
-    # memory. At rest, a bath loses just what the system takes from it.
+    # memory. At rest a bath loses what the system takes, but a secular equation says nothing of it.
     memory = {}
     if method.memory_label is not None:
         memory = _of_equation(method, problem, state).final.memory
-    if method.memory_label is not None or isinstance(method, BathFree):
-        saved = saved._replace(bath_currents=None if saved.currents is None else saved.currents[0])
+    limit = method._markov_limit
+    if saved.currents is not None and limit is not None and not limit.is_secular:
+        saved = saved._replace(bath_currents=saved.currents[0])
     return Stationary(Final(state, memory), conditions, state[..., None], saved, error)
 
 

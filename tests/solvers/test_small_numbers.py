@@ -273,3 +273,16 @@ def test_the_levels_are_ordered_into_a_band():
     steady = nm.steady_state(H, [nm.Lindblad(a)])
     assert "banded" in repr(steady.chosen) and "GMRES" not in repr(steady.chosen)
     assert_allclose(steady.expect(a.T @ a), exact_photons(1.0, 0.1, 1.0), rtol=1e-10)
+
+
+def test_the_noise_inside_the_diamond_is_that_of_its_rare_cycles():
+    V, level, T = rotation(4, 1), -4.0, 0.05
+    H, couplings = dot(level, T, V)
+    found = nm.counting_statistics(H, couplings, nm.GlobalGKLS(), quantity="particles", order=3)
+    # An electron leaves rarely, and is replaced at once. So the events are Poissonian, and each
+    # counts −1 if this spin has left for this lead, and +1 if this spin comes from this lead.
+    rates = np.array(GAMMAS) / (1 + (level / BAND) ** 2)
+    leaving = rates * expit((level - np.array(MUS)) / T)
+    out, back = leaving[0] / 2 / leaving.sum(), rates[0] / 2 / rates.sum()
+    plus, minus = leaving.sum() * np.array([back * (1 - out), out * (1 - back)])
+    assert_allclose(found, [plus - minus, plus + minus, plus - minus], rtol=1e-9)
