@@ -1,6 +1,6 @@
 """Only the part of ρ that matters is evolved, and the result is that of the whole."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ METHODS = [nm.Redfield(), nm.Cumulant(), nm.GlobalGKLS(), nm.TCL(4), nm.HEOM(2)]
 
 def on_site(operator, site, sites):
     factors = [operator if k == site else np.eye(2) for k in range(sites)]
-    return reduce(scipy.sparse.kron, map(scipy.sparse.csr_array, factors)).tocsr()
+    return reduce(partial(scipy.sparse.kron, format="csr"), map(scipy.sparse.csr_array, factors))
 
 
 def chain(sites):
@@ -73,7 +73,7 @@ def test_random_zeros_against_the_whole_liouvillian(seed):
     """A jump leads one way only, but its L†L can also lead to a level that no jump does."""
     rng = np.random.default_rng(seed)
     size = 20
-    H, L = rng.normal(size=(2, size, size)) * (rng.random((2, size, size)) < 0.03)
+    H, L = rng.normal(size=(2, size, size)) * (rng.random((2, size, size)) < 0.012)
     H = H + H.T + np.diag(rng.normal(size=size))
     L[1, [0, 2]] = 0.5
     rho0 = np.diag(np.eye(size)[0])
