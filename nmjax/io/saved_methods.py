@@ -8,7 +8,7 @@ import equinox as eqx
 from nmjax._util.fields import with_fields
 from nmjax.methods.bloch_redfield import BlochRedfield
 from nmjax.methods.cumulant.method import Cumulant
-from nmjax.methods.engines import ENGINES
+from nmjax.methods.engines import ENGINES, BandedFactorisation
 from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
 from nmjax.methods.heom.method import HEOM
 from nmjax.methods.method import Method
@@ -67,7 +67,10 @@ def _record_as_data(record: Record) -> Data:
 
 
 def _record_from_data(data: Data) -> Record:
-    engine = _ENGINES[data["engine"]](**data["settings"])
+    settings = data["settings"]
+    if settings.get("fallback") is not None:
+        settings = settings | {"fallback": BandedFactorisation(**settings["fallback"])}
+    engine = _ENGINES[data["engine"]](**settings)
     convergence = None if data["convergence"] is None else Convergence(*data["convergence"])
     return Record(engine, data["fits"], convergence, data["remarks"])
 

@@ -66,10 +66,10 @@ class AdaptedBasis(NamedTuple):
         labels = into_basis(vectors, label)
         gaps = differences(jnp.diagonal(labels).real)
         is_alike = abs(gaps) < epsilon() ** 0.5
-        residual = abs(labels) + _rounding(vectors, label) + _mixed(mixing, abs(labels))
+        residual = abs(labels) + _rounding(vectors, label) + _mixed(_harmless(mixing), abs(labels))
         mixing += _over_gaps(residual, gaps, is_equal & ~is_alike)
 
-        vectors = _without_noise(vectors, _times(abs(vectors), mixing + epsilon()))
+        vectors = _without_noise(vectors, _times(abs(vectors), _harmless(mixing) + epsilon()))
         frozen = cls(vectors, h, mixing, is_alike)
         is_apart = abs(differences(energies)) > close
         vectors = _turning(h, vectors * _phases(frozen.into(operators)), is_apart)
@@ -81,8 +81,19 @@ class AdaptedBasis(NamedTuple):
         """Matrices of the user's basis in this one, with zeros where only rounding is left."""
         elements = into_basis(self.vectors, operators)
         vectors, operators, values = stop_gradient((self.vectors, operators, elements))
-        error = _rounding(vectors, operators) + _mixed(self.mixing, abs(values))
+        error = _rounding(vectors, operators) + _mixed(_harmless(self.mixing), abs(values))
         return _without_noise(values, error) + (elements - values)
+
+    @property
+    def is_blurred(self) -> Bool[Array, "d d"]:
+        """The pairs of levels that so nearly meet that `into` cannot undo their mixing."""
+        return self.mixing > _harmless(self.mixing)
+
+    def links(self, elements: Complex[Array, "n d d"]) -> Bool[Array, "d d"]:
+        """The pairs of levels that some operator joins, by more than their mixing could feign."""
+        sizes = abs(stop_gradient(elements))
+        is_link = (sizes > _MARGIN * _mixed(self.mixing, sizes)).any(axis=0)
+        return is_link | is_link.T
 
 
 def _label(operators: Complex[Array, "n d d"]) -> Matrix:
@@ -103,8 +114,13 @@ def _mixed(mixing: Float[Array, "d d"], sizes: Sizes) -> Sizes:
 
 
 def _over_gaps(residual: Array, gaps: Array, is_apart: Array) -> Float[Array, "d d"]:
-    """The mixing at first order. Levels that nearly meet must not cost an operator its elements."""
+    """The mixing at first order, as far as that holds."""
     mixing = jnp.where(is_apart, residual / jnp.where(is_apart, abs(gaps), 1), 0)
+    return jnp.minimum(mixing, epsilon() ** 0.2)
+
+
+def _harmless(mixing: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Levels that nearly meet must not cost an operator its true elements."""
     return jnp.minimum(mixing, epsilon() ** 0.65)
 
 

@@ -50,6 +50,7 @@ class MarkovGenerator:
         matrix, sizes: The whole generator, and the size of the terms in each of its entries.
         damping: The size of the rates on its diagonal.
         is_alike: The pairs of levels between which a coherence could be conserved.
+        links: The pairs of levels that are surely joined.
     """
 
     def __init__(self, method: Method, problem: Problem) -> None:
@@ -88,7 +89,9 @@ class MarkovGenerator:
         each, total, damping = _dissipators(A, filtered, bohr, widths, limit)
         unitary = _unitary(h, rounding_of(jnp.asarray(problem.H)))
         # Whatever is conserved commutes with H, but need not commute with a local Hamiltonian.
-        self.is_alike = basis.is_alike if is_local else basis.is_alike & (bohr == 0)
+        is_alike = basis.is_alike if is_local else basis.is_alike & (bohr == 0)
+        self.is_alike = is_alike | basis.is_blurred
+        self.links = basis.links(jnp.concatenate([B, (h - jnp.diag(jnp.diagonal(h)))[None]]))
         self.frame = frame
         self.basis = basis
         self.h = h

@@ -18,6 +18,8 @@ from nmjax.methods.workload import Workload
 _COLD = 30
 # A traced H is taken to reach this far from its diagonal, as a drive by two photons does.
 _GUESSED_WIDTH = 2
+# A cold bosonic model takes the elimination at once if that costs less than this.
+_AFFORDABLE = 5e7
 # No more than about a minute is spent where GMRES has failed.
 _DEAREST_FALLBACK = 6e10
 
@@ -73,9 +75,9 @@ def _has_tiny_rates(work: Workload) -> bool:
     coldest = min((T for T in known if T > 0), default=np.inf)
     if coldest == np.inf or is_traced(work.job.levels):
         return False
-    # A large system spans many quanta of T, though no single step of its ladder need be cold.
-    is_large = problem.dimension > LARGEST_AS_MATRIX
-    return (problem.has_leads or not is_large) and float(work.job.band) > _COLD * coldest
+    # A larger system spans many times T, though no single step of its ladder need be cold.
+    is_cheap = Elimination().cost(work) < _AFFORDABLE
+    return (problem.has_leads or is_cheap) and float(work.job.band) > _COLD * coldest
 
 
 def _coherent_and_jumps(work: Workload) -> Structure:

@@ -108,7 +108,8 @@ def zero_mode(generator: MarkovGenerator) -> ZeroMode:
     is_finite = jnp.isfinite(frozen).all()
     is_sharp = change.max() < epsilon() ** 0.2
     may_be_conserved = is_alike.any() & ~(is_sharp & (response[0] < epsilon() ** -0.8))
-    is_unique = (is_connected[0] & ~may_be_conserved) | ~is_finite
+    is_joined = _reached(generator.links, jnp.arange(size) == 0).all()
+    is_unique = (is_joined & is_connected[0] & ~may_be_conserved) | ~is_finite
     conditions = [
         Condition(is_unique, Status.NOT_UNIQUE, _NOT_UNIQUE),
         Condition(is_sharp | ~is_finite, Status.STALLED, LOST_IN_ROUNDING),

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import nmjax as nm
 from nmjax._util.fields import with_fields
-from nmjax.methods.engines import Elimination
+from nmjax.methods.engines import GMRES, BandedFactorisation, Elimination
 from nmjax.methods.plan import Record
 
 pytestmark = pytest.mark.slow
@@ -214,6 +214,16 @@ def test_the_elimination_finds_what_is_conserved_in_any_basis(method):
         assert status.tolist() == [*5 * [nm.Status.NOT_UNIQUE], nm.Status.OK]
 
 
+@pytest.mark.parametrize("gap", 10.0 ** np.arange(-14, -3))
+def test_a_parity_is_found_however_close_its_levels_are(gap):
+    V = rotation(4, 3)
+    H = V @ np.diag([0, gap, 1.0, 1.3]) @ V.conj().T
+    lowering = np.diag([1e-2, 2e-2], 2)
+    jumps = [nm.Lindblad(V @ x @ V.conj().T) for x in (lowering, lowering.T / 2)]
+    with pytest.raises(nm.SolverError, match="not unique"):
+        nm.steady_state(H, jumps)
+
+
 def test_lindblad_rates_that_are_far_apart_are_not_taken_for_a_symmetry():
     slow, fast = 1e-60, np.diag([1.0, 0, 1], 1)
     jumps = [fast, 2 * fast.T, slow**0.5 * np.diag([0, 1.0, 0], -1), slow**0.5 * np.eye(4, k=3)]
@@ -266,12 +276,16 @@ def test_a_traced_bistable_resonator_has_its_derivatives_in_both_modes():
 
 
 @pytest.mark.long
-def test_the_levels_are_ordered_into_a_band():
+def test_the_levels_are_ordered_into_a_band(tmp_path):
     H, a = resonator(33, 1.0, 0.1, 1.0)
     order = np.random.default_rng(0).permutation(33)
     H, a = H[np.ix_(order, order)], a[np.ix_(order, order)]
     steady = nm.steady_state(H, [nm.Lindblad(a)])
     assert "banded" in repr(steady.chosen) and "GMRES" not in repr(steady.chosen)
+    band = BandedFactorisation((2, 0, 1), 1)
+    for method in steady.chosen, with_fields(nm.Redfield(), _record=Record(GMRES(band))):
+        nm.save(tmp_path / "chosen", method)
+        assert nm.load(tmp_path / "chosen")._record == method._record
     assert_allclose(steady.expect(a.T @ a), exact_photons(1.0, 0.1, 1.0), rtol=1e-10)
 
 
