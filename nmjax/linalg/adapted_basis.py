@@ -98,7 +98,7 @@ class AdaptedBasis(NamedTuple):
 
 def _label(operators: Complex[Array, "n d d"]) -> Matrix:
     """Σ c O†O for weights c with no pattern, of a norm under one."""
-    weights = 1 + np.arange(1, len(operators) + 1) ** 0.5 * 0.6180339887 % 1
+    weights = np.random.default_rng(0).uniform(1, 2, len(operators))
     weighted = (weights[:, None, None] * operators).reshape(-1, operators.shape[-1])
     label = matmul(weighted.conj().T, weighted)
     return label / (1 + abs(label).sum(axis=0).max())

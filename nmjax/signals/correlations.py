@@ -219,7 +219,11 @@ def g2(
         return start.followed(steps, number, "a").real
 
     pairs = mean_number((lowering, raising))
-    photons = mean_number((one, one))
+    if rho0 is None and start.problem.rho0 is not None:
+        mean = (number.mT * start.problem.rho0).real.sum(axis=(-2, -1))
+        photons = mean[..., None] * np.ones(2, mean.dtype)  # It is the same at all times.
+    else:
+        photons = mean_number((one, one))
     share = _share_of_terms(start, number, photons)
     photons = require(photons, ~(share <= epsilon()), _VANISHES)
     values = pairs[..., 1:] / photons[..., :1] / photons[..., 1:]

@@ -32,7 +32,8 @@ _NOT_UNIQUE = (
 )
 LOST_IN_ROUNDING = (
     "The steady state is reached so slowly that it is lost in rounding. Add a weak coupling that "
-    "speeds the slowest relaxation, or `solve` from the initial state to a long time."
+    "speeds the slowest relaxation, or `solve` from the initial state to a long time. With baths, "
+    "GlobalGKLS resolves slower rates than an equation that is not secular."
 )
 
 

@@ -163,7 +163,7 @@ def stationary_solution(method: Method, problem: Problem, given: Array | None = 
     """The steady state. If the state is `given`, only the memory beside it is solved for."""
     if given is not None or not problem.couplings:
         return _of_equation(method, problem, given)
-    if isinstance(method._engine, Elimination):
+    if _is_eliminated(method, problem):
         state, saved, conditions, error = by_elimination(method, problem)
     elif method._has_markov_limit and not problem.has_baths:
         state, saved, conditions, error = lindblad_steady_state(problem, method._engine)
@@ -178,6 +178,14 @@ def stationary_solution(method: Method, problem: Problem, given: Array | None = 
     if saved.currents is not None and limit is not None and not limit.is_secular:
         saved = saved._replace(bath_currents=saved.currents[0])
     return Stationary(Final(state, memory), conditions, state[..., None], saved, error)
+
+
+def _is_eliminated(method: Method, problem: Problem) -> bool:
+    if isinstance(method._engine, Factorisation):
+        return isinstance(method._engine, Elimination)
+    # The plan of a signal has chosen no engine for its start. Fitted leads have no tiny rates.
+    is_markovian = method._has_markov_limit and method.memory_label is None
+    return is_markovian and problem.has_leads and problem.dimension <= LARGEST_AS_MATRIX
 
 
 def _of_equation(method: Method, problem: Problem, given: Array | None) -> Stationary:

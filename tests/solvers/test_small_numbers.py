@@ -1,5 +1,7 @@
 """Steady states whose small populations and currents matter: blockades, and bistability."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -300,3 +302,56 @@ def test_the_noise_inside_the_diamond_is_that_of_its_rare_cycles():
     out, back = leaving[0] / 2 / leaving.sum(), rates[0] / 2 / rates.sum()
     plus, minus = leaving.sum() * np.array([back * (1 - out), out * (1 - back)])
     assert_allclose(found, [plus - minus, plus + minus, plus - minus], rtol=1e-9)
+
+
+@pytest.mark.long
+def test_a_correlation_starts_from_a_blocked_dot():
+    spin = UP.T @ UP - DOWN.T @ DOWN
+    found = nm.correlation(*dot(-10.0, 0.05), None, [0.0, 100.0], spin, spin, nm.GlobalGKLS())
+    assert_allclose(found, 1, rtol=1e-9)
+
+
+@pytest.mark.long
+def test_a_blocked_current_has_its_derivative_in_the_hopping():
+    leads = [nm.LorentzianLead(0.05, *x, 50.0, 0.0) for x in zip(MUS, GAMMAS, strict=True)]
+    couplings = [nm.LeadCoupling(*x, CHARGE) for x in zip((UP, DOWN), leads, strict=True)]
+
+    def H(x):
+        return -9 * CHARGE + U * BOTH + x[0] * UP.T @ UP + x[1] * (UP.T @ DOWN + DOWN.T @ UP)
+
+    def current(x):
+        return nm.steady_state(H(x), couplings, nm.BlochRedfield()).particle_currents[0]
+
+    x = np.array([0.4, 0.3])
+    expected = central_difference(
+        lambda x: in_many_digits(H(x), [UP, DOWN], leads, False)[1], x, 1e-6
+    )
+    assert_allclose(jax.jit(jax.grad(current))(x), expected, rtol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("hopping", [0.0, 0.05, 0.5])
+def test_a_double_dot_with_spin_has_its_gibbs_weights_and_a_current_in_any_basis(hopping):
+    sites = [reduce(np.kron, [*k * [SZ], LOWER, *(3 - k) * [np.eye(2)]]) for k in range(4)]
+    n = [d.T @ d for d in sites]
+    left, right = n[0] + n[1], n[2] + n[3]
+    H = -14 * left - 13.5 * right + 8 * left @ right + U * (n[0] @ n[1] + n[2] @ n[3])
+    H += hopping * sum(sites[k].T @ sites[k + 2] + sites[k + 2].T @ sites[k] for k in (0, 1))
+
+    def steady(bias, V):
+        leads = [nm.LorentzianLead(0.1, mu, 0.01, BAND, 0.0) for mu in (bias, bias, -bias, -bias)]
+        h, number, *turned = (V @ x @ V.conj().T for x in (H, left + right, *sites))
+        couplings = [nm.LeadCoupling(*x, number) for x in zip(turned, leads, strict=True)]
+        return nm.steady_state(h, couplings, nm.GlobalGKLS())
+
+    energies, vectors = np.linalg.eigh(H)
+    weights = np.exp((energies[0] - energies) / 0.1)
+    found = np.diag(steady(0.0, np.eye(16) + 0j).state).real
+    assert_allclose(
+        found[[0, -1]], np.exp((energies[0] - H[[0, -1], [0, -1]]) / 0.1) / sum(weights)
+    )
+    assert_allclose(found, vectors**2 @ weights / sum(weights), atol=1e-13)
+    if hopping:
+        natural, rotated = (steady(0.6, V) for V in (np.eye(16) + 0j, rotation(16, 0)))
+        assert 0 < natural.particle_currents[0] < 1e-20
+        assert_allclose(rotated.particle_currents, natural.particle_currents, rtol=1e-8)
