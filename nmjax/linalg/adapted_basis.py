@@ -99,7 +99,7 @@ class AdaptedBasis(NamedTuple):
 def _label(operators: Complex[Array, "n d d"]) -> Matrix:
     """Σ c O†O for weights c with no pattern, of a norm under one."""
     weights = np.random.default_rng(0).uniform(1, 2, len(operators))
-    weighted = (weights[:, None, None] * operators).reshape(-1, operators.shape[-1])
+    weighted = (operators * weights[:, None, None]).reshape(-1, operators.shape[-1])
     label = matmul(weighted.conj().T, weighted)
     return label / (1 + abs(label).sum(axis=0).max())
 

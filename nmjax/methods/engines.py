@@ -18,7 +18,7 @@ from nmjax.integrate.faber import Faber
 from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.krylov import SHORTEST_CYCLE
 from nmjax.linalg.lyapunov import MOST_SQUARINGS
-from nmjax.methods.workload import IN_PRODUCT, Sizes, Workload
+from nmjax.methods.workload import IN_PASS, IN_PRODUCT, Sizes, Workload
 from nmjax.problem.drives import is_stepwise
 from nmjax.problem.operators import MAX_DIMENSION
 

@@ -96,7 +96,9 @@ def correlation(
     method = as_method(method)
     taus = as_delays(taus, "taus")
     problem, t = _problem_and_time(H, couplings, rho0, method, t, t0)
-    A, B, one = (as_inserted(x, name, problem) for name, x in (("A", A), ("B", B), ("", None)))
+    last, first, one = (
+        as_inserted(x, name, problem) for name, x in (("A", A), ("B", B), ("", None))
+    )
     start = _Start.of(method, problem, t)
 
     def later(delays: Values, pair: tuple, measured: Array, names: tuple[str, ...]) -> Array:
@@ -104,11 +106,11 @@ def correlation(
         return start.followed([step], measured, names[2])
 
     if rho0 is not None or is_traced(taus) or not (np.asarray(taus) < 0).any():
-        return later(taus, (B, one), A, ("B", "", "A"))
+        return later(taus, (first, one), last, ("B", "", "A"))
     # In the steady state ⟨A(−τ) B(0)⟩ = ⟨A(0) B(τ)⟩, in which A acts first, and from the right.
     sizes = abs(np.asarray(taus))
-    both = later(sizes, (one, A), B, ("", "A", "B")), later(sizes, (B, one), A, ("B", "", "A"))
-    return jnp.where(taus < 0, *both)
+    before = later(sizes, (one, last), first, ("", "A", "B"))
+    return jnp.where(taus < 0, before, later(sizes, (first, one), last, ("B", "", "A")))
 
 
 def multitime_correlation(

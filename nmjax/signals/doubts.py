@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ Signal = Inexact[Array, "..."]
 def doubted(values: Signal, doubts: list[Doubt]) -> Signal:
     """The signal, with a warning of each doubt that is raised, also under `jit`."""
     status = np.zeros(np.shape(doubts[0].size), np.int32)
-    values = with_doubts(values, status, doubts)[0]
+    values = with_doubts(values, cast(Array, status), doubts)[0]
     # A program that may raise calls back to the host anyway. Any other marks its doubts.
     for doubt in doubts:
         if is_raising() and is_traced(doubt.size):

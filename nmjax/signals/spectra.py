@@ -1,5 +1,7 @@
 """Spectra in the steady state, from the resolvent of the equation's own generator."""
 
+from typing import cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -93,8 +95,8 @@ def spectrum(
     """
     problem = make_problem(H, couplings)
     require_constant(problem, "`spectrum`", "Go to a rotating frame, or use `correlation`.")
-    A = as_inserted(A, "A", problem)
-    B = as_inserted(B, "B", problem)
+    A = cast(Array, as_inserted(A, "A", problem))
+    B = cast(Array, as_inserted(B, "B", problem))
     is_known = not is_traced(A, B) and np.shape(A) == np.shape(B)  # pyright: ignore
     is_real = is_known and is_hermitian(np.asarray(A), 1e-12, np.asarray(B).conj().mT).all()
     method = as_method(method)

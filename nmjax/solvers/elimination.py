@@ -137,7 +137,7 @@ def _solution(matrix: Generator, probe: Float[Array, " d*d"]) -> tuple[Array, Ar
     is_coherence = ~np.eye(size, dtype=bool).ravel()
     # The populations keep their places in this system, as equations that say zero.
     inner = jnp.where(is_coherence[:, None] & is_coherence, matrix, jnp.eye(size**2))
-    sources = is_coherence[:, None] * jnp.column_stack([matrix[:, :: size + 1], probe])
+    sources = jnp.column_stack([matrix[:, :: size + 1], probe]) * is_coherence[:, None]
     solutions = solve_linear(inner, sources, refined=True)
     states = jnp.eye(size**2)[:, :: size + 1] - solutions[:, :-1]
     populations, is_connected = stationary_populations(matmul(matrix[:: size + 1], states))

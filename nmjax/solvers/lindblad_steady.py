@@ -324,7 +324,8 @@ def _frozen_solution(problem: Problem, engine: Engine | None) -> tuple[_Found, R
         links = abs(L.hopping) + (abs(L.jumps) + abs(L.losses)).sum(axis=0)
         distances = abs(differences(jnp.asarray(np.argsort(band.order))))
         turns = has_failed & ~jnp.where(distances > band.width, links, 0).any()
-        return jax.lax.cond(turns, lambda: _state(L, _banded(L, band)), lambda: found), turns
+        factorised = partial(_banded, L, band)
+        return jax.lax.cond(turns, lambda: _state(L, factorised()), lambda: found), turns
 
     found, has_turned = one_member_at_a_time(state, L.rate)
 
@@ -333,8 +334,9 @@ def _frozen_solution(problem: Problem, engine: Engine | None) -> tuple[_Found, R
             first = partial(_response, L, solver, rho, b, transposed)
             if band is None:
                 return first()
+            factorised = partial(_banded, L, band)
             return jax.lax.cond(
-                has_turned, lambda: _response(L, _banded(L, band), rho, b, transposed), first
+                has_turned, lambda: _response(L, factorised(), rho, b, transposed), first
             )
 
         return one_member_at_a_time(one_member, b)

@@ -154,6 +154,12 @@ def test_a_double_dot_has_the_digits_of_an_exact_solution(method):
                 assert_allclose(np.diag(steady.state).real, populations, rtol=1e-8)
 
 
+def test_a_cold_bath_gives_a_qubit_its_boltzmann_weight():
+    bath = nm.DrudeLorentz(T=0.01, lam=0.001, gamma=2.0)
+    steady = nm.steady_state(SZ / 2, [nm.Coupling(SX, bath)], nm.BlochRedfield())
+    assert_allclose(steady.state[0, 0].real, np.exp(-100), rtol=1e-10)
+
+
 def eliminating(method):
     return with_fields(method, _record=Record(Elimination()))
 
