@@ -25,7 +25,7 @@ from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.runtime.status import Status
 from nmjax.signals.doubts import doubted
 from nmjax.signals.insertion import as_inserted
-from nmjax.signals.pathways import Step, as_delays, follow_pathway
+from nmjax.signals.pathways import Insertion, as_delays, follow_pathway
 from nmjax.solvers.evolution import as_start
 from nmjax.solvers.pipeline import as_method
 from nmjax.solvers.result import SteadyState
@@ -102,7 +102,7 @@ def correlation(
     start = _Start.of(method, problem, t)
 
     def later(delays: Values, pair: tuple, measured: Array, names: tuple[str, ...]) -> Array:
-        step = Step((pair,), delays, (*names[:2], "taus"))
+        step = Insertion((pair,), delays, (*names[:2], "taus"))
         return start.followed([step], measured, names[2])
 
     if rho0 is not None or is_traced(taus) or not (np.asarray(taus) < 0).any():
@@ -160,7 +160,7 @@ def multitime_correlation(
     for index, (*pair, delays) in enumerate(steps):
         names = tuple(f"steps[{index}][{k}]" for k in range(3))
         left, right = (as_inserted(x, name, problem) for x, name in zip(pair, names, strict=False))
-        found.append(Step(((left, right),), as_delays(delays, names[2]), names))
+        found.append(Insertion(((left, right),), as_delays(delays, names[2]), names))
     return _Start.of(method, problem, t).followed(found, as_inserted(A, "A", problem), "A")
 
 
@@ -217,7 +217,7 @@ def g2(
     start = _Start.of(method, problem, t)
 
     def mean_number(pair: tuple) -> Array:
-        steps = [Step((pair,), delays, ("a", "a", "taus"))]
+        steps = [Insertion((pair,), delays, ("a", "a", "taus"))]
         return start.followed(steps, number, "a").real
 
     pairs = mean_number((lowering, raising))
@@ -266,7 +266,7 @@ class _Start(NamedTuple):
         state = jnp.where(has_state[..., None, None], state, mixed)
         return cls(lasting, with_fields(problem, rho0=state), time, has_state)
 
-    def followed(self, steps: list[Step], A: Array, name: str) -> Array:
+    def followed(self, steps: list[Insertion], A: Array, name: str) -> Array:
         values = follow_pathway(self.method, self.problem, cast(Array, self.time), steps, A, name)
         if self.has_state is None:
             return values

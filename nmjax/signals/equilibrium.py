@@ -15,7 +15,7 @@ _NEVER_DECAYS = (
     "in a closed system or under pure dephasing. Add a coupling that breaks the symmetry, or pass "
     "a `rho0` to `correlation`. For optical lines, use `absorption_spectrum`."
 )
-_NO_EQUILIBRIUM = (
+NO_EQUILIBRIUM = (
     "The levels with the same number of excitations have no single equilibrium: the baths do not "
     "connect them. Add a coupling that does, or use `correlation` with the `rho0` that you mean."
 )
@@ -28,7 +28,7 @@ def equilibrium(
     problem = with_fields(problem, rho0=None, store_final=True, currents=False, request=None)
     if levels is None:
         found = stationary_solution(method, problem)
-        return found.final, _reworded(found.conditions, _NEVER_DECAYS)
+        return found.final, reworded(found.conditions, _NEVER_DECAYS)
     index = np.array(levels)
     size = problem.dimension
     found = stationary_solution(method.confined(index), confined(problem, index))
@@ -42,8 +42,8 @@ def equilibrium(
     elif memory:
         # This memory belongs to the operators on all the levels, and not to the state.
         memory = stationary_solution(method, problem, given=state).final.memory
-    return Final(state, memory), _reworded(found.conditions, _NO_EQUILIBRIUM)
+    return Final(state, memory), reworded(found.conditions, NO_EQUILIBRIUM)
 
 
-def _reworded(conditions: list[Condition], message: str) -> list[Condition]:
+def reworded(conditions: list[Condition], message: str) -> list[Condition]:
     return [x._replace(message=message) if x.status == Status.NOT_UNIQUE else x for x in conditions]
