@@ -49,6 +49,7 @@ class Doubt(NamedTuple):
     Attributes:
         message: What to say if it does not. `{size}` stands for its value.
         is_forced: For which members the doubt is raised however small its size is.
+        is_silent: Whether it goes into the status with no warning.
     """
 
     size: Values
@@ -56,6 +57,7 @@ class Doubt(NamedTuple):
     status: Status
     message: str
     is_forced: Values = np.False_
+    is_silent: bool = False
 
     @property
     def is_raised(self) -> Values:
@@ -149,6 +151,8 @@ def with_doubts(output: PyTree, status: Array, doubts: list[Doubt]) -> tuple[PyT
     for doubt in doubts:
         is_raised = doubt.is_raised
         marked = xp.where(is_raised & (marked == Status.OK), doubt.status, marked)
+        if doubt.is_silent:
+            continue
         # What is known on the host is said at once, also while a program is being traced, when
         # nobody knows yet whether the member will fail.
         if is_traced(doubt.size) or not is_in_program:

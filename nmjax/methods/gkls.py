@@ -217,9 +217,9 @@ class LocalGKLS(_Secular):
     Examples:
         >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
         >>> couplings = [nm.Coupling(sx, nm.Ohmic(T=1.0, alpha=0.01, wc=5.0, s=1.0))]
-        >>> result = nm.solve(sz / 2, couplings, [1, 0], [1e4], nm.LocalGKLS(H_local=sz))
-        >>> round(float(result.expect(sz)[0]), 6)  # −tanh(1): the bath sees the gap of H_local.
-        -0.761594
+        >>> result = nm.solve(0.51 * sz, couplings, [1, 0], [1e4], nm.LocalGKLS(H_local=sz / 2))
+        >>> round(float(result.expect(sz)[0]), 6)  # −tanh(1/2): the bath sees H_local's gap.
+        -0.462117
     """
 
     _follows_the_model: ClassVar[bool] = True

@@ -9,8 +9,8 @@ from nmjax.baths.backend import Values
 class Status(IntEnum):
     """The values of a result's `status`.
 
-    The failures raise, or come with NaN inside `failures_as_nan`. The last three are doubts: the
-    values are kept, and an `AccuracyWarning` is raised outside `jit`.
+    The failures raise, or come with NaN inside `failures_as_nan`. From `NOT_A_STATE` on they are
+    doubts: the values are kept, and an `AccuracyWarning` is raised outside `jit`.
 
     Attributes:
         OK: The result stands.
@@ -22,6 +22,8 @@ class Status(IntEnum):
         NOT_A_STATE: A population, the purity or the trace is well outside its range.
         POOR_FIT: The run outlasts the bath's fit, or the fit's error could move it by over 1e-3.
         NOT_CONVERGED: `HEOM(tol=)` could not meet its tolerance, mostly for lack of memory.
+        POOR_EQUATION: The method's own approximations are likely to move the result by over 0.1.
+        UNPHYSICAL: A quantity that cannot be negative, such as a spectrum or `g2`, is negative.
 
     Examples:
         >>> bool(nm.solve(np.eye(2), [], [1, 0], [1.0]).status == nm.Status.OK)
@@ -37,9 +39,11 @@ class Status(IntEnum):
     NOT_A_STATE = 6
     POOR_FIT = 7
     NOT_CONVERGED = 8
+    POOR_EQUATION = 9
+    UNPHYSICAL = 10
 
 
-DOUBTS = Status.NOT_A_STATE, Status.POOR_FIT, Status.NOT_CONVERGED
+DOUBTS = tuple(status for status in Status if status >= Status.NOT_A_STATE)
 
 
 class Condition(NamedTuple):

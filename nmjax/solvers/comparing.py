@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from nmjax._util.aliases import NumbersLike, StateLike, TimeOperatorLike, Unchecked
 from nmjax._util.errors import SolverError
 from nmjax._util.tables import PrintsAsTables, Table
+from nmjax.accuracy.screen.verdict import without_equation_warnings
 from nmjax.analysis.measures import trace_distance
 from nmjax.methods.bloch_redfield import BlochRedfield
 from nmjax.methods.cumulant.method import Cumulant
@@ -81,7 +83,7 @@ def compare(
     """Solve one model with several methods, and tabulate their errors and their times.
 
     Each method runs twice, to time it apart from its compilation. One that fails is listed with
-    its reason, unless it is the reference.
+    its reason, unless it is the reference. Only the reference warns of its equation's own error.
 
     Args:
         H: The Hamiltonian, as in `solve`.
@@ -118,8 +120,12 @@ def compare(
     for name in sorted(named, key=lambda name: name != reference):
         stamps = [time.perf_counter()]
         try:
-            for _ in range(2):
-                result = solve(H, couplings, rho0, ts, named[name], currents=currents)
+            for is_first in (True, False):
+                # The table shows the error of every equation but the reference.
+                with (
+                    nullcontext() if is_first and name == reference else without_equation_warnings()
+                ):
+                    result = solve(H, couplings, rho0, ts, named[name], currents=currents)
                 results[name] = jax.block_until_ready(result)
                 stamps.append(time.perf_counter())
         except (ValueError, TypeError, SolverError) as error:

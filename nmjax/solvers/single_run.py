@@ -11,6 +11,7 @@ from nmjax._util.tracing import failures_as_nan, is_traced
 from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths, with_given_fits
 from nmjax.accuracy.doubts import Doubt, FitSource, fit_doubts, state_doubt, with_doubts
 from nmjax.accuracy.fit_error import fits_in
+from nmjax.accuracy.screen.verdict import equation_doubts
 from nmjax.accuracy.trials import at_order, output_distance
 from nmjax.baths.backend import Values
 from nmjax.baths.environment import Environment
@@ -40,15 +41,16 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     require_continuable(method, job.problem)
     program = make_program(task, method, job)
     running = start(task, program, job.ts)
-    # The program is running by now, so the host can judge the fits in the meantime.
+    # The program is running by now, so the host can judge the fits and the equation meanwhile.
     was_fitted = job.problem is not given
     is_reused = earlier is not None and any(fit is not None for fit in earlier.fits)
     source = FitSource.USER
     if was_fitted and not fits_in(given):
         source = FitSource.EARLIER_RUN if is_reused else FitSource.THIS_RUN
     doubts = [] if is_certain else fit_doubts(job, source)
+    of_equation = equation_doubts(method, job)
     output, status = running.finished()
-    doubts.append(state_doubt(running.defect))
+    doubts += [state_doubt(running.defect), *of_equation]
     record = _new_record(program.plan, fits_for(given, job.problem))
     if earlier is not None and is_reused:
         # This run's fits are projections of those, and projecting them again would drift.
