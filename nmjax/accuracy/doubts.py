@@ -2,12 +2,13 @@
 
 from enum import Enum
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax._jax.callbacks import warn_even_under_jit
 from nmjax._util.tracing import is_traced, warn_when_run
 from nmjax.accuracy.fit_error import evaluated, fit_error, fits_in, quick_bound
 from nmjax.baths.backend import Namespace, Values, as_jax
@@ -139,8 +140,21 @@ def _outlasted_doubt(window: str, error: Values, is_over: Values, source: FitSou
     return Doubt(error, np.inf, Status.POOR_FIT, message + source.value, is_over)
 
 
-def with_doubts(output: PyTree, status: Array, doubts: list[Doubt]) -> tuple[PyTree, Array]:
-    """Warn of each kind of doubt once, and note the first in the status of its members."""
+def doubted(output: PyTree, doubts: list[Doubt]) -> PyTree:
+    """An output that has no status, with a warning of each doubt that is raised."""
+    status = cast(Array, np.zeros(np.shape(doubts[0].size), np.int32))
+    output, _ = with_doubts(output, status, doubts, shows_status=False)
+    return output
+
+
+def with_doubts(
+    output: PyTree, status: Array, doubts: list[Doubt], *, shows_status: bool = True
+) -> tuple[PyTree, Array]:
+    """Warn of each kind of doubt once, and note the first in the status of its members.
+
+    If the user is not shown that status, the doubts warn under `jit` too.
+    """
+    warn = warn_when_run if shows_status else warn_even_under_jit
     is_in_program = is_traced(status, [(x.size, x.limit, x.is_forced) for x in doubts])
     if not (is_in_program or any(doubt.is_raised.any() for doubt in doubts)):
         return output, status
@@ -161,7 +175,7 @@ def with_doubts(output: PyTree, status: Array, doubts: list[Doubt]) -> tuple[PyT
             text = doubt.message.format(size="more than is tolerable")
         else:
             text = _described(doubt.message, np.asarray(doubt.size), is_raised)
-        output = warn_when_run(output, is_raised & ~has_warned[doubt.status], text)
+        output = warn(output, is_raised & ~has_warned[doubt.status], text)
         has_warned[doubt.status] = has_warned[doubt.status] | is_raised.any()
     if is_in_program:
         return output, marked.astype(status.dtype)

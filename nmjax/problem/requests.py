@@ -32,6 +32,11 @@ class Request(Batchable):
         """The highest frequency at which it looks at the system, which the baths then see too."""
         return 0.0
 
+    @property
+    def follows_growing_rates(self) -> bool:
+        """Whether the rates grow from each pulse on, and no regression theorem is used."""
+        return False
+
     def checks(self, problem: PyTree) -> list:
         """Its own `Check`s on the input."""
         return []

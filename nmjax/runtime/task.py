@@ -37,6 +37,7 @@ class Task(NamedTuple):
             output has the times first, except under these keys.
         operators: If given, the run may be confined to the levels that its start reaches. These
             keys of its output then hold matrices on the levels.
+        shows_status: Whether the user gets the status, and not a bare array.
     """
 
     compute: Computation
@@ -45,3 +46,4 @@ class Task(NamedTuple):
     copies: int = 1
     timeless: tuple[str, ...] | None = None
     operators: tuple[str, ...] | None = None
+    shows_status: bool = False

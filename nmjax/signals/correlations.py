@@ -13,7 +13,7 @@ from nmjax._util.arrays import as_array
 from nmjax._util.fields import with_fields
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_raising, is_traced, nan_unless, require
-from nmjax.accuracy.doubts import Doubt
+from nmjax.accuracy.doubts import Doubt, doubted
 from nmjax.baths.backend import Namespace, Values, namespace
 from nmjax.methods.bath_free.method import BathFree
 from nmjax.methods.bath_free.scale_free import ScaleFree
@@ -23,7 +23,6 @@ from nmjax.problem.extended_state import ExtendedState
 from nmjax.problem.job import frozen
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.runtime.status import Status
-from nmjax.signals.doubts import doubted
 from nmjax.signals.insertion import as_inserted
 from nmjax.signals.pathways import Insertion, as_delays, follow_pathway
 from nmjax.solvers.evolution import as_start

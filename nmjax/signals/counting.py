@@ -51,6 +51,7 @@ from nmjax.problem.excitations import count_excitations
 from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.requests import Request
+from nmjax.problem.run_schedule import time_scale
 from nmjax.runtime.task import Computed, Task
 from nmjax.signals.insertion import as_inserted
 from nmjax.solvers.bordered import bordered, solve_bordered
@@ -201,7 +202,7 @@ class _Counted(Request):
 
 def _generator(method: Method, problem: Problem) -> tuple[Array, Array, Frame]:
     """The two `state_matrices` at t → ∞."""
-    equation = method.equation(problem, jnp.ones(()))
+    equation = method.equation(problem, time_scale(problem))
     found = []
 
     def solve_block(name: str, block: Block) -> Array:

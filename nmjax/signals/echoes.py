@@ -65,6 +65,10 @@ class _Pulses(Request):
     ladder: Ladder
 
     @property
+    def follows_growing_rates(self) -> bool:
+        return True
+
+    @property
     def levels(self) -> tuple[int, ...]:
         """Those among which the system has settled."""
         return self.ladder.levels_with(0)

@@ -79,6 +79,10 @@ class _Line(Request):
     start: int = eqx.field(static=True)
 
     @property
+    def follows_growing_rates(self) -> bool:
+        return True
+
+    @property
     def levels(self) -> tuple[int, ...]:
         """Those among which the system has settled."""
         return self.ladder.levels_with(self.start)

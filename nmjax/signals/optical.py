@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.callbacks import warn_even_under_jit
 from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.arrays import as_array, hermitian_tolerance, is_hermitian
-from nmjax._util.tracing import is_traced, require, warn_when_run
+from nmjax._util.tracing import is_traced, require
 from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.structure import Indices
 from nmjax.methods.method import Method
@@ -134,7 +135,7 @@ class _Optics(NamedTuple):
             operators = None, dipole, "dipole"
             values = stationary_spectrum(method, problem, sign * detunings, *operators, levels)
         is_negative = self._is_negative(values, detunings - self.kept_gap)
-        return warn_when_run(values, is_negative, _NEGATIVE)
+        return warn_even_under_jit(values, is_negative, _NEGATIVE)
 
     def _is_negative(self, values: Array, ws: Array) -> Values:
         found = frozen(values) if ws.ndim else frozen(values)[..., None]
@@ -309,7 +310,7 @@ class ThirdOrderResponse(NamedTuple):
             "The signal still has over 2% of its size at the last `t1` or `t3`, so its spectrum "
             "rings. Follow it for longer."
         )
-        return warn_when_run(found, edge > 0.02 * jnp.max(sizes), message)
+        return warn_even_under_jit(found, edge > 0.02 * jnp.max(sizes), message)
 
 
 def _waves(ts: Float[Array, "..."], ws: NumbersLike, which: str) -> Complex[Array, "ts ws"]:
@@ -372,7 +373,7 @@ def third_order_response(
         signals = echoes(*model, tuple(delays.values()), optics.lowering)
         signals = _with_optical_phases(*signals, optics.gap + optics.kept_gap, *delays.values())
         axes = sum(x.ndim for x in delays.values())
-        signals = warn_when_run(signals, optics.exceeds_bound(signals, axes), _TOO_LARGE)
+        signals = warn_even_under_jit(signals, optics.exceeds_bound(signals, axes), _TOO_LARGE)
         return ThirdOrderResponse(*signals, *delays.values())
     down = optics.lowering
     up = optics.lowering.conj().mT

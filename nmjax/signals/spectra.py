@@ -14,7 +14,7 @@ from nmjax._util.arrays import is_hermitian
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import is_traced
-from nmjax.accuracy.doubts import Doubt
+from nmjax.accuracy.doubts import Doubt, doubted
 from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.resolvent import MOST_VECTORS, Resolved, resolvent
@@ -29,7 +29,6 @@ from nmjax.problem.problem import Problem, make_problem, require_constant
 from nmjax.problem.requests import Request
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
-from nmjax.signals.doubts import doubted
 from nmjax.signals.equilibrium import equilibrium
 from nmjax.signals.insertion import Inserted, as_inserted, fermionic_parity, operator_checks
 from nmjax.signals.liouvillian import Liouvillian

@@ -111,6 +111,7 @@ def solve(
         size=len(ts) * (problem.dimension**2 if store_states else 1),
         timeless=("steps", "rho0"),
         operators=("states", "rho0") if _keeps_first_state(problem) else ("states",),
+        shows_status=True,
     )
     outcome = run(task, method, problem, ts)
     fields = outcome.result_fields()

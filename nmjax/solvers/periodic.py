@@ -114,7 +114,9 @@ def periodic_state(
     # A last time that rounding has put just past the period is the period.
     times = xp.append(xp.where(ts > length, length, ts), length)
     request = _Cycle(length, ts[-1] if xp is jnp else np.asarray(ts)[-1])
-    task = Task(_limit_cycle, Goal.EVOLUTION, size=len(times) * size**2, copies=4)
+    task = Task(
+        _limit_cycle, Goal.EVOLUTION, size=len(times) * size**2, copies=4, shows_status=True
+    )
     outcome = run(task, with_fields(method, **tight), with_fields(problem, request=request), times)
     fields = outcome.result_fields()
     dims = qutip_dims(H)

@@ -58,7 +58,7 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     if earlier is not None and earlier.convergence is not None:
         doubts += _truncation_doubts(task, method, job, output, earlier.convergence.tol)
         record = replace(record, convergence=earlier.convergence)
-    output, status = with_doubts(output, status, doubts)
+    output, status = with_doubts(output, status, doubts, shows_status=task.shows_status)
     return Outcome(output, status, method, record, job.problem.given_baths if was_fitted else None)
 
 

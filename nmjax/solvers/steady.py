@@ -95,7 +95,9 @@ def steady_state(
     method = as_method(method)
     problem = make_problem(H, couplings, currents=True, store_final=True)
     require_constant(problem, "`steady_state`", "Use `solve` over enough periods.")
-    task = Task(_steady_state, Goal.STEADY_STATE, size=problem.dimension**2, timeless=())
+    task = Task(
+        _steady_state, Goal.STEADY_STATE, size=problem.dimension**2, timeless=(), shows_status=True
+    )
     outcome = run_at_rest(task, method, problem)
     fields = outcome.result_fields()
     dims = qutip_dims(H)

@@ -219,3 +219,16 @@ def test_the_whole_study():
     runs = screen_study.study()
     assert len({(run.family, run.seed) for run in runs}) >= 200
     require_useful(runs)
+
+
+@pytest.mark.slow
+def test_a_bare_array_warns_under_jit_and_in_its_gradient():
+    def entry(strength):
+        noise = [nm.Coupling(SZ / 2, nm.ExponentSum(strength[None], [0.05]))]
+        return nm.dynamical_map(SX / 2, noise, [20.0])[0, 0, 0].real
+
+    slope = jax.jit(jax.grad(entry))
+    with warnings.catch_warnings(action="error"):
+        slope(jnp.array(1e-4)).block_until_ready()
+    with pytest.warns(nm.AccuracyWarning, match="The equation of Redfield"):
+        slope(jnp.array(0.25)).block_until_ready()

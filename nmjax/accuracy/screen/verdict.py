@@ -161,6 +161,7 @@ def _question(method: Method, job: Job) -> Question:
         reading = Reading.MAP
     else:
         reading = Reading.STATES
+    uses_regression = request is not None and not request.follows_growing_rates
     baths = problem.baths
     distinct = list(dict.fromkeys(map(id, baths)))
     return Question(
@@ -168,8 +169,7 @@ def _question(method: Method, job: Job) -> Question:
         is_markov=isinstance(method, MarkovMethod),
         is_secular=isinstance(method, GlobalGKLS | LocalGKLS),
         is_cumulant=isinstance(method, Cumulant),
-        # Optical signals, which have a dipole, follow the growing rates instead.
-        corrects_regression=job.is_stationary and hasattr(request, "A"),
+        corrects_regression=job.is_stationary and uses_regression and hasattr(request, "A"),
         reading=reading,
         is_stationary=job.ts is None or job.is_stationary,
         bath_of_term=tuple(distinct.index(id(bath)) for bath in baths),
@@ -178,7 +178,7 @@ def _question(method: Method, job: Job) -> Question:
 
 def _probe(job: Job) -> Values | None:
     """The operator of a correlation or a spectrum."""
-    operators = [getattr(job.problem.request, name, None) for name in ("B", "A", "dipole")]
+    operators = [getattr(job.problem.request, name, None) for name in ("B", "A")]
     return next((x for x in operators if x is not None), None)
 
 
