@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import re
+import warnings
 from pathlib import Path
 
 SECTIONS = [
@@ -42,5 +43,7 @@ if __name__ == "__main__":
     names = parser.parse_args().sections or SECTIONS
     if unknown := sorted(set(names) - set(SECTIONS)):
         parser.error(f"no section named {', '.join(unknown)}")
+    # Some jobs are outside the range of the equation that they time.
+    warnings.filterwarnings("ignore", "The equation of")
     for name in names:
         run(name)

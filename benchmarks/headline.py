@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import count
 from typing import Any
 
 import jax
@@ -65,6 +66,23 @@ def second_order() -> Iterator[Row]:
         yield _row(f"Redfield, {label}", "brmesolve", redfield, theirs, error, their_error)
         error = _error(name, "cumulant", nm.Cumulant())
         yield _row(f"Cumulant, {label}", "brmesolve", cumulant, theirs, error, their_error)
+
+
+def new_values() -> Iterator[Row]:
+    """A repeated call reuses its screen of the equation, which a loop over parameters cannot."""
+    H, *rest = standard_model("spin_boson")
+    calls = count()
+
+    def run(H: np.ndarray, rest: list) -> nm.Result:
+        return nm.solve((1 + 1e-12 * next(calls)) * H, *rest)
+
+    ours, theirs = _race([partial(run, H, rest)], peers.brmesolve(H, *rest))
+    yield _row("Redfield, spin-boson, a new `H` in each call", "brmesolve", ours, theirs)
+    _, *rest = standard_model("spin_boson", times=100)
+    Hs = np.linspace(0.5, 1.5, 1024)[:, None, None] * H
+    loop = [peers.brmesolve(one, *rest) for one in Hs]
+    ours, theirs = _race([partial(run, Hs, rest)], lambda: [each() for each in loop][-1])
+    yield _row("1,024 Redfield models, new in each call", "a brmesolve loop", ours, theirs)
 
 
 def gkls() -> Iterator[Row]:
@@ -156,7 +174,7 @@ def pulse_loss(amplitudes: jax.Array, duration: float = 20.0) -> jax.Array:
     return nm.solve(driven, couplings, rho0, jnp.array([duration])).expect(H)[0]
 
 
-PARTS = second_order, gkls, higher_orders, batches, rates, gradients
+PARTS = second_order, new_values, gkls, higher_orders, batches, rates, gradients
 
 
 def measure() -> list[Row]:

@@ -156,7 +156,9 @@ def with_doubts(
     """
     warn = warn_when_run if shows_status else warn_even_under_jit
     is_in_program = is_traced(status, [(x.size, x.limit, x.is_forced) for x in doubts])
-    if not (is_in_program or any(doubt.is_raised.any() for doubt in doubts)):
+    if not is_in_program:
+        doubts = [doubt for doubt in doubts if doubt.is_raised.any()]
+    if not doubts:
         return output, status
     xp: Namespace = jnp if is_in_program else np
     before = xp.asarray(status)

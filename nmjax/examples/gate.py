@@ -7,6 +7,7 @@ Redfield, which sees the mode. The hierarchy then judges both, and the plain π 
 Run it with `python -m nmjax.examples.gate`.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +84,11 @@ def run(*, quick: bool = False, progress: bool = True) -> GateStudy:
         )
 
     gkls = nm.LocalGKLS(H_local=DETUNING * _SZ / 2)
-    runs = {"GKLS": tune(gkls), "Redfield": tune(nm.Redfield())}
+    with warnings.catch_warnings():
+        # nmjax rightly doubts this equation here. The study is about what it costs to trust it.
+        warnings.filterwarnings("ignore", ".*The equation of LocalGKLS")
+        runs = {"GKLS": tune(gkls)}
+    runs["Redfield"] = tune(nm.Redfield())
     drives = {"plain": plain} | {name: result.params for name, result in runs.items()}
     judged = {name: float(infidelity(d, bath, nm.HEOM(depth))) for name, d in drives.items()}
     return GateStudy(drives, runs, judged, bath)
