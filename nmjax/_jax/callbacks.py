@@ -1,6 +1,5 @@
 """A warning from compiled code, for a bare array, which has no `status` to hold a doubt."""
 
-import warnings
 from functools import partial
 from typing import TypeVar
 
@@ -11,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from nmjax._jax.primitives import unvmap_max
 from nmjax._util.errors import AccuracyWarning
-from nmjax._util.tracing import is_raising, is_traced, warn_when_run
+from nmjax._util.tracing import is_raising, is_traced, later_warning, warn_when_run
 
 Tree = TypeVar("Tree")
 
@@ -24,8 +23,10 @@ def warn_even_under_jit(value: Tree, is_doubtful: ArrayLike, message: str) -> Tr
     if not (is_traced(is_doubtful) and is_raising()):
         return warn_when_run(value, is_doubtful, message)
 
+    warn_user = later_warning(message, AccuracyWarning)
+
     def warn() -> np.ndarray:
-        warnings.warn(message, AccuracyWarning, stacklevel=1)
+        warn_user()
         return np.zeros((), bool)
 
     on_host = partial(jax.pure_callback, warn, jax.ShapeDtypeStruct((), bool))

@@ -1,8 +1,9 @@
 """Checks on values that may be traced, and what happens when one fails."""
 
 import inspect
+import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
 from typing import TypeVar
@@ -161,6 +162,20 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
 def is_called_by_user() -> bool:
     """Whether the function that asks was called from outside nmjax and JAX."""
     return _level_of_user() == 3
+
+
+def later_warning(message: str, category: type[Warning]) -> Callable[[], None]:
+    """A function that warns, whenever it is called, at the user's line that is running now."""
+    frame = sys._getframe(_level_of_user() - 1)
+    return partial(
+        warnings.warn_explicit,
+        message,
+        category,
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        frame.f_globals.get("__name__", "<unknown>"),
+        frame.f_globals.setdefault("__warningregistry__", {}),
+    )
 
 
 def _level_of_user() -> int:

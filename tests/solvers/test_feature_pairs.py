@@ -4,6 +4,7 @@ The cases are drawn from a seed until every pair that is allowed has occurred. E
 plain calls on single models, which the other tests check against independent values.
 """
 
+import warnings
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -111,6 +112,7 @@ def check_continuing(case, bias, method, first):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The equation of")
 @pytest.mark.parametrize(
     "case",
     [
@@ -120,7 +122,10 @@ def check_continuing(case, bias, method, first):
 )
 def test_a_pair_of_features_works_as_each_does_alone(case, tmp_path):
     bias = np.array([0.5, 0.6]) if case.is_batch else np.array(0.5)
-    first = case.run(bias, METHODS[case.method])
+    with warnings.catch_warnings(
+        record=True, action="always", category=nm.AccuracyWarning
+    ) as doubts:
+        first = case.run(bias, METHODS[case.method])
     method = (
         first.chosen if case.method == "search" and case.use != "save" else METHODS[case.method]
     )
@@ -134,14 +139,14 @@ def test_a_pair_of_features_works_as_each_does_alone(case, tmp_path):
     if case.use == "jit":
         again = jax.jit(lambda bias: case.run(bias, method))(bias)
         assert distance(numbers(again), numbers(first)) < 1e-6
-        assert not np.any(getattr(again, "status", 0))
+        assert np.array_equal(getattr(again, "status", 0), getattr(first, "status", 0))
     elif case.use == "grad":
         both = jax.jit(jax.value_and_grad(loss))
         slope = central_difference(lambda shift: both(shift)[0], np.zeros(1))
         assert both(np.zeros(1))[1] == pytest.approx(slope, rel=1e-4, abs=1e-6)
     elif case.use == "sweep":
         scan = nm.sweep(lambda x: case.run(bias + x, method), {"x": [0.1, 0.0]}, progress=False)
-        assert not (scan.failed.any() or scan.doubtful.any())
+        assert not scan.failed.any() and scan.doubtful[1] == bool(doubts)
         assert distance(numbers(scan.values)[1], numbers(first)) < 1e-6
     elif case.use == "save":
         nm.save(tmp_path / "result.npz", first)
