@@ -94,7 +94,7 @@ def test_a_g2_that_cannot_keep_its_digits_is_doubted():
 
 def test_a_negative_spectrum_is_doubted_also_under_jit_and_sweep():
     def spectrum(weight, B=LOWER):
-        bath = nm.ExponentSum(jnp.array([0.05, weight]), [1 + 1j, 1 - 1j])
+        bath = nm.ExponentSum(0.03 * jnp.array([0.05, weight]), [1 + 1j, 1 - 1j])
         model = -SZ / 2, [nm.Coupling(SX, bath)]
         return nm.spectrum(*model, [-1.0, -0.9], B.T, B, nm.GlobalGKLS())
 

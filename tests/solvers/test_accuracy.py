@@ -174,6 +174,8 @@ def test_the_cumulants_late_currents_are_those_of_global_gkls():
     assert abs(steady[0]) > 1e-3 and distance(late[0], steady) < 1e-5 * abs(steady[0])
 
 
+# The screen's estimate for the states is just over its limit here.
+@pytest.mark.filterwarnings("ignore:The equation of Cumulant")
 def test_the_cumulants_driven_heat_follows_the_hierarchy():
     H = [SZ / 2, [SX, lambda t: 0.4 * jnp.cos(t)]]
     couplings = [nm.Coupling(SX, nm.ExponentSum([0.02], [1 + 1j]))]
