@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 from models import LOWER, SX, SZ, UP, distance, lowered_programs, random_bath
-from nmjax.methods.plan import Buckets
-from nmjax.runtime.padding import terms_bucket, times_bucket
 
 import nmjax as nm
+from nmjax.methods.plan import Buckets
 from nmjax.problem.padded_pulses import padded_pulse
+from nmjax.runtime.padding import terms_bucket, times_bucket
 
 H = (SX + SZ) / 2
 

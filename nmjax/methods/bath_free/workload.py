@@ -1,6 +1,5 @@
 """The work of a model without baths, on the structure of its own operators."""
 
-from nmjax.baths.backend import Values
 from functools import cached_property
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Values
 from nmjax.linalg import sparse
 from nmjax.linalg.structure import Structure
 from nmjax.methods.bath_free.operators import with_sparse_operators
