@@ -5,6 +5,7 @@ JAX_ENABLE_X64=0 PYTHONPATH=tests python tests/sweeps/single_precision_errors.py
 
 import json
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -68,5 +69,7 @@ def state_errors(name):
 
 
 if __name__ == "__main__":
+    # Each equation is held against itself here, also where its approximations are poor.
+    warnings.filterwarnings("ignore", "The equation of (GlobalGKLS|BlochRedfield)")
     models = {name: state_errors(name) for name in sys.argv[1:] or REFERENCES}
     print(json.dumps({"baths": bath_errors(), "models": models}, indent=1))
