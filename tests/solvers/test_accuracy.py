@@ -1,5 +1,7 @@
 """An environment gives the right result, and a fit gives it or else a warning."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -174,10 +176,12 @@ def test_the_cumulants_late_currents_are_those_of_global_gkls():
     assert abs(steady[0]) > 1e-3 and distance(late[0], steady) < 1e-5 * abs(steady[0])
 
 
-# The screen's estimate for the states is just over its limit here.
-@pytest.mark.filterwarnings("ignore:The equation of Cumulant")
 def test_the_cumulants_driven_heat_follows_the_hierarchy():
     H = [SZ / 2, [SX, lambda t: 0.4 * jnp.cos(t)]]
     couplings = [nm.Coupling(SX, nm.ExponentSum([0.02], [1 + 1j]))]
-    ours, exact = (nm.solve(H, couplings, UP, [200.0], m).heat for m in (nm.Cumulant(), nm.HEOM(3)))
+    exact = nm.solve(H, couplings, UP, [200.0], nm.HEOM(3)).heat
+    with warnings.catch_warnings():
+        # The screen's estimate for the states is just over its limit here.
+        warnings.filterwarnings("ignore", "The equation of Cumulant")
+        ours = nm.solve(H, couplings, UP, [200.0], nm.Cumulant()).heat
     assert exact[0, 0] < -2 and abs(ours / exact - 1) < 0.05

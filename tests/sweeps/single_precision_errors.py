@@ -70,6 +70,6 @@ def state_errors(name):
 
 if __name__ == "__main__":
     # Each equation is held against itself here, also where its approximations are poor.
-    warnings.filterwarnings("ignore", "The equation of (GlobalGKLS|BlochRedfield)")
+    warnings.filterwarnings("ignore", "The equation of (GlobalGKLS|LocalGKLS|BlochRedfield)")
     models = {name: state_errors(name) for name in sys.argv[1:] or REFERENCES}
     print(json.dumps({"baths": bath_errors(), "models": models}, indent=1))
