@@ -275,7 +275,8 @@ class _Start(NamedTuple):
 
 def _share_of_terms(start: _Start, number: Array, photons: Array) -> Values:
     """The smallest mean of a†a, relative to the numbers from which it was computed."""
-    sizes, means = abs(frozen(number)), frozen(photons)
+    sizes = abs(frozen(number))
+    means = frozen(photons)
     xp: Namespace = jnp if is_traced(number, photons, start.problem.rho0) else np
     if isinstance(start.method, ScaleFree):
         terms = (sizes * abs(frozen(cast(Array, start.problem.rho0)))).sum(axis=(-2, -1))

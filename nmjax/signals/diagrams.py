@@ -90,9 +90,11 @@ class Diagram(NamedTuple):
         elements = target.elements(operator, source)
         # The new axis is as short as it can be.
         if target.size <= source.size:
-            link, first = elements.T, jnp.eye(target.size)
+            link = elements.T
+            first = jnp.eye(target.size)
         else:
-            link, first = jnp.eye(source.size, dtype=complex), elements.T
+            link = jnp.eye(source.size, dtype=complex)
+            first = elements.T
         tensor = self.tensor[..., None, None, :] * first[..., None]
         ended = Past(source.filtered(age), source.nu, link)
         return Diagram(tensor, Side(target, jnp.zeros(())), self.bra, (*self.past, ended))

@@ -73,7 +73,8 @@ class ZeroMode(NamedTuple):
 
 def by_elimination(method: Method, problem: Problem) -> AtRest:
     generator = MarkovGenerator(method, problem)
-    frame, basis = generator.frame, generator.basis
+    frame = generator.frame
+    basis = generator.basis
     x, conditions, error, _ = zero_mode(generator)
     rho = from_parts(x)
     saved = SavedValues()
@@ -96,7 +97,9 @@ def zero_mode(generator: MarkovGenerator) -> ZeroMode:
     size = len(generator.h)
     is_population = np.eye(size, dtype=bool).ravel()
     is_alike = generator.is_alike.ravel() & ~is_population
-    matrix, sizes, damping = generator.matrix, generator.sizes, generator.damping
+    matrix = generator.matrix
+    sizes = generator.sizes
+    damping = generator.damping
     frozen = stop_gradient(matrix)
     is_idle = ~(_reached(frozen != 0, jnp.asarray(is_population)) | is_alike)
     matrix -= jnp.diag(is_idle * (epsilon() * sizes.max(axis=0) + 8 * epsilon() * damping))

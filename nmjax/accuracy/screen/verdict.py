@@ -210,7 +210,9 @@ def _swinging(operator: Operator, extent: Extent) -> Swinging:
 
 def _operators(job: Job) -> Swinging:
     """A† and B of every coupling term, as nested lists."""
-    means, swings, frequencies = [], [], []
+    means = []
+    swings = []
+    frequencies = []
     for coupling, extents in zip(job.problem.couplings, job._operators, strict=True):
         each = list(map(_swinging, coupling.operators.values(), extents))
         if getattr(coupling, "matrix", None) is not None:
