@@ -65,7 +65,8 @@ from nmjax.signals.optical import (
 from nmjax.signals.spectra import spectrum
 from nmjax.solvers.ados import auxiliary_operators
 from nmjax.solvers.comparing import Comparison, compare
-from nmjax.solvers.evolution import dynamical_map, solve
+from nmjax.solvers.evolution import solve
+from nmjax.solvers.maps import dynamical_map, propagator
 from nmjax.solvers.periodic import periodic_state
 from nmjax.solvers.result import Result, SteadyState
 from nmjax.solvers.steady import steady_state
@@ -148,6 +149,7 @@ __all__ = [
     "periodic_state",
     "plot",
     "project",
+    "propagator",
     "quadrature",
     "rates",
     "read_spectral_density",

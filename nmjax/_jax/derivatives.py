@@ -34,18 +34,18 @@ def expecting_derivative_in(tree: PyTree) -> AbstractContextManager[None]:
     if not leaves:
         return nullcontext()
     # JAX calls the rule of this empty function at once, if and only if a leaf has a tangent.
-    is_differentiated = False
+    has_tangent = False
     probe = jax.custom_jvp(lambda *_: ())
 
     @partial(probe.defjvp, symbolic_zeros=True)
     def note(_primals: tuple, _tangents: tuple) -> tuple[tuple, tuple]:
-        nonlocal is_differentiated
-        is_differentiated = True
+        nonlocal has_tangent
+        has_tangent = True
         return (), ()
 
     # `vmap` hands on a NumPy array as it is, which JAX cannot stage as the argument of a rule.
     probe(*(map(jnp.copy, leaves) if is_staged() else leaves))
-    return _expects_derivative(is_differentiated)
+    return _expects_derivative(has_tangent)
 
 
 def expects_derivative() -> bool:
@@ -248,3 +248,19 @@ class FirstOrderRule(DerivativeRule):
 
     def higher_order(self) -> DerivativeRule:
         return FirstOrderRule(self.general, self.general)
+
+
+@jax.custom_jvp
+def is_differentiated(x: Array) -> Array:
+    """One where a derivative of any order is taken in `x`, and otherwise zero.
+
+    It may choose between two ways to the same value, of which only the slower has that derivative.
+    """
+    return jnp.zeros(())
+
+
+@partial(is_differentiated.defjvp, symbolic_zeros=True)
+def _is_differentiated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Any]:
+    (tangent,) = tangents
+    value = is_differentiated(*primals) if isinstance(tangent, SymbolicZero) else jnp.ones(())
+    return value, zero_from_primal(value, symbolic_zeros=True)

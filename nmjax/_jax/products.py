@@ -177,6 +177,18 @@ def times_matrix(values: Array, matrix: ArrayLike) -> Array:
     return result.reshape(*values.shape[:-1], size)
 
 
+def times_matrices(rows: Array, matrices: Array) -> Array:
+    """`rows @ matrices`, for many rows. Only the small factor is laid out as a real block."""
+    if not (jnp.iscomplexobj(rows) and choices().splits_complex):
+        return matmul(rows, matrices)
+    size = matrices.shape[-1]
+    top = jnp.concatenate([matrices.real, matrices.imag], axis=-1)
+    bottom = jnp.concatenate([-matrices.imag, matrices.real], axis=-1)
+    parts = fusion_barrier(jnp.concatenate([rows.real, rows.imag], axis=-1))
+    both = _plain(parts, jnp.concatenate([top, bottom], axis=-2))
+    return jax.lax.complex(both[..., :size], both[..., size:])
+
+
 def product(a: Array, b: Array) -> Array:
     """The matrix product at each time, of arrays with the axes (..., row, column, time)."""
     rank = max(a.ndim, b.ndim)

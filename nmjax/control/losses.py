@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,8 @@ from nmjax._util.arrays import as_array
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import is_traced, require
 from nmjax.analysis.measures import fidelity
-from nmjax.problem.operators import as_operator, as_state
+from nmjax.control.free_phases import best_overlap
+from nmjax.problem.operators import as_levels, as_operator, as_state
 from nmjax.solvers.result import Result
 
 __all__ = ["gate_infidelity", "heat", "state_infidelity", "work"]
@@ -58,7 +60,11 @@ def _is_pure(sigma: np.ndarray) -> bool:
 
 @full_precision()
 def gate_infidelity(
-    maps: OperatorLike, target: OperatorLike, *, levels: Sequence[int] | None = None
+    maps: OperatorLike,
+    target: OperatorLike,
+    *,
+    levels: Sequence[int] | None = None,
+    free_z: bool | Literal["after"] = False,
 ) -> Float[Array, "*batch"]:
     """1 − ∫ dψ ⟨ψ|U† Φ(|ψ⟩⟨ψ|) U|ψ⟩, the error of a gate averaged over all pure states.
 
@@ -69,7 +75,10 @@ def gate_infidelity(
         maps: What `dynamical_map` returned, `(..., times, d², d²)`, of which the last time is
             judged. One map `(d², d²)` is also accepted.
         target: The unitary U, in the frame of the Hamiltonian. Its global phase does not matter.
-        levels: The basis states that U acts on, if the system has more. Leakage counts as error.
+        levels: The basis states that U acts on, if the map has more. Leakage counts as error.
+        free_z: Whether each qubit may also turn about Z by any angle, before and after the gate, as
+            virtual Z gates allow. With "after" it may only after. The best angles are taken. The n
+            levels must be those of qubits, in the order of `np.kron`.
 
     Returns:
         The infidelity, with the batch shape of `maps` and `target`.
@@ -94,7 +103,11 @@ def gate_infidelity(
     entries = (d * kept[:, None] + kept).ravel()
     last = maps if maps.ndim == 2 else maps[..., -1, :, :]
     block = last[..., entries[:, None], entries].reshape(*last.shape[:-2], size, size, size, size)
-    overlap = jnp.einsum("...ai,...bj,...abij->...", gate.conj(), gate, block).real
+    terms = jnp.einsum("...ai,...bj,...abij->...aibj", gate.conj(), gate, block)
+    if free_z is False:
+        overlap = terms.sum(axis=(-4, -3, -2, -1)).real
+    else:
+        overlap = best_overlap(terms, _excitations(size, free_z))
     retained = jnp.einsum("...aaii->...", block).real
     is_unitary = abs(gate @ gate.conj().swapaxes(-2, -1) - np.eye(size)) < _TOLERANCE
     error = 1 - (overlap + retained) / (size * (size + 1))
@@ -102,15 +115,30 @@ def gate_infidelity(
 
 
 def _as_levels(levels: Sequence[int] | None, d: int, size: int) -> np.ndarray:
-    kept = np.arange(d) if levels is None else np.asarray(levels)
-    are_integers = kept.shape == (size,) and kept.dtype.kind in "iu"
-    # The intersection is smaller if a level repeats, or lies outside the system.
-    if not are_integers or len(set(kept) & set(range(d))) != size:
+    try:
+        kept = as_levels(levels, d)
+    except ValueError:
+        kept = None
+    if kept is None or len(kept) != size:
         raise ValueError(
             f"`target` acts on {size} levels and the map on {d}, so `levels` must list {size} "
             f"different integers from 0 to {d - 1}, but got {levels!r}."
         )
     return kept
+
+
+def _excitations(size: int, free_z: bool | str) -> np.ndarray:
+    """For each free angle, the entries (output, input) of a gate whose phase it turns."""
+    if free_z not in (True, "after"):
+        raise ValueError(f'`free_z` must be True, False or "after", but got {free_z!r}.')
+    qubits = size.bit_length() - 1
+    if size != 2**qubits or not qubits:
+        raise ValueError(
+            f"`free_z` needs a `target` on qubits, of size 2, 4, 8 and so on, but its size is {size}."
+        )
+    is_excited = np.arange(size) >> np.arange(qubits)[:, None] & 1
+    after = np.broadcast_to(is_excited[:, :, None], (qubits, size, size))
+    return after if free_z == "after" else np.concatenate([after, after.mT])
 
 
 def work(

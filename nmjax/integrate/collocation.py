@@ -12,6 +12,7 @@ the eigenbasis of M. What is left converges at a rate set by hA alone.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.loops import while_in_rounds
 from nmjax._jax.primitives import unvmap_max
-from nmjax._jax.products import times_matrix
+from nmjax._jax.products import times_matrices, times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.newton import step_inverse
 from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values
@@ -162,7 +163,7 @@ class _System:
         """The solution, and the number of iterations."""
         if self.is_inverted:
             return self._newton(self._integral, known, is_transposed=False)
-        return self._picard(self._integral, tableau().to_modes, tableau().from_modes, known)
+        return self._iterated(self._integral, tableau().to_modes, tableau().from_modes, known)
 
     def solve_differentiably(self, known: Values) -> Values:
         into = tableau().from_modes.T
@@ -171,7 +172,7 @@ class _System:
         def solve_transposed(_: Callable, known: Values) -> Values:
             if self.is_inverted:
                 return self._newton(self._transposed, known, is_transposed=True)[0]
-            return self._picard(self._transposed, into, back, known)[0]
+            return self._iterated(self._transposed, into, back, known)[0]
 
         return jax.lax.custom_linear_solve(
             self._left_side, known, lambda _, known: self.solve(known)[0], solve_transposed
@@ -209,6 +210,21 @@ class _System:
             return y + inverse(known + apply(y) - y)
 
         return _iterate(improve, known, tolerance, self.is_replay, is_stiff=True)
+
+    def _iterated(
+        self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values
+    ) -> tuple[Values, Array]:
+        """Matrices that only decay, each at its own rate, share the solution for each node."""
+        block = self.block
+        rates = np.shape(block.diagonal)  # pyright: ignore
+        only_decays = block.apply is None and block.blockwise is None and rates[-3:] == (1, 1, 1)
+        nodes = known.shape[-1]
+        if not only_decays or prod(known.shape[-3:-1]) < 2 * nodes:
+            return self._picard(apply, into, back, known)
+        units = jnp.broadcast_to(jnp.eye(nodes, dtype=known.dtype), (*rates[:-2], nodes, nodes))
+        inverse, count = self._picard(apply, into, back, units)
+        rows = known.reshape(*known.shape[:-3], 1, -1, nodes)
+        return times_matrices(rows, inverse).reshape(known.shape), count
 
     def _picard(
         self, apply: Callable, into: np.ndarray, back: np.ndarray, known: Values

@@ -130,6 +130,11 @@ class Cascade(Plain):
         """The coefficients that vary between the edges, `(coefficients, times)`."""
         return None
 
+    @property
+    def hermitian_blocks(self) -> tuple[str, ...]:
+        """The complex blocks that are one Hermitian matrix, which half the numbers describe."""
+        return ()
+
     def narrowed(self, is_used: PyTree[bool]) -> "Cascade":
         """A cascade of the same leaves, which may lack blocks that the used outputs do not need.
 
@@ -159,11 +164,12 @@ class SolverOptions(eqx.Module):
     """The tolerances and limits of an integration, and its solver unless that is collocation.
 
     Attributes:
-        solver: A `Faber` series, or one of diffrax's.
+        solver: A `Faber` series, `Exponentials`, or one of diffrax's.
         keeps_final: Whether to return every block at the last time.
         is_stiff: Whether collocation inverts the whole matrix of each block that has an `apply`.
         exponentiates: Whether a constant Markov equation takes one matrix exponential in place of
             steps. None leaves that to its size.
+        follows_H: Whether a driven equation is solved in the interaction picture of all of H(t).
     """
 
     rtol: float | Array
@@ -175,6 +181,7 @@ class SolverOptions(eqx.Module):
     keeps_final: bool = eqx.field(static=True, default=False)
     is_stiff: bool = eqx.field(static=True, default=False)
     exponentiates: bool | None = eqx.field(static=True, default=None)
+    follows_H: bool = eqx.field(static=True, default=False)
 
 
 class Solution(NamedTuple):

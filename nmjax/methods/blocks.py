@@ -89,11 +89,15 @@ def operator_block(
     Returns:
         The block, to be handed to `solve_block`.
     """
+    if decay is not None:
+        decay = decay.reshape(decay.shape + (1,) * (initial.ndim + 1 - decay.ndim))
+    if now.moves_with_H:
+        return Block(initial, diagonal=decay, holds=holds, **rest)
     bohr = now.frame.frozen_bohr[..., None]
     residual = now.residual
     diagonal = 1j * (bohr - bohr[:, :, None, None] if holds == "maps" else bohr)
     if decay is not None:
-        diagonal += decay.reshape(decay.shape + (1,) * (initial.ndim + 1 - decay.ndim))
+        diagonal += decay
 
     def commutator_term(y: Stack) -> Stack:
         change = -1j * commutator(residual, y)

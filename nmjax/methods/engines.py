@@ -14,6 +14,7 @@ from nmjax._util.fields import with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION, memory_limit
 from nmjax._util.precision import is_double
 from nmjax.integrate.degrees import faber_degree
+from nmjax.integrate.exponentials import Exponentials
 from nmjax.integrate.faber import Faber
 from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.krylov import SHORTEST_CYCLE
@@ -24,9 +25,12 @@ from nmjax.problem.operators import MAX_DIMENSION
 
 # Steps take longer to compile than a formula, and their choice depends on the values. So a formula
 # that takes less than this is chosen at once.
-_NEGLIGIBLE = 3e7
+_NEGLIGIBLE = 3e6
 # Where the number of steps is only guessed, this much is spent on being sure.
 _WORTH_CERTAINTY = 5e8
+
+STEPS_FOR_A_FUNCTION = 128
+"""The least steps of a diffrax solver, lest it miss a narrow feature of a function of time."""
 
 
 @dataclass(frozen=True)
@@ -144,6 +148,33 @@ class Exponential(Engine):
 
 
 @dataclass(frozen=True)
+class PiecewiseExponential(Engine):
+    """A linear equation that is constant between edges, as a real matrix on all that it evolves."""
+
+    words: ClassVar[str] = "one matrix exponential for each piece, with no steps"
+    # Taylor's polynomial takes five products, and about as many square it.
+    _PRODUCTS: ClassVar[int] = 10
+    _LARGEST: ClassVar[int] = 1024
+
+    def applies(self, work: Workload) -> bool:
+        return work.real_state <= self._LARGEST and all(map(is_stepwise, work.job.signals))
+
+    def cost(self, work: Workload) -> float:
+        size = work.real_state
+        exponential = self._PRODUCTS * (size**3 * IN_PRODUCT + 8 * size**2 * IN_PASS)
+        return (work.pieces + work.times) * (exponential + size * work.product)
+
+    def memory(self, sizes: Sizes) -> float:
+        return 16 * sizes.state**2
+
+    def needed_memory(self, work: Workload) -> float:
+        return (16 * work.real_state + work.pieces) * work.real_state / work.inputs
+
+    def options(self, options: SolverOptions) -> SolverOptions:
+        return with_fields(super().options(options), solver=Exponentials(), is_stiff=False)
+
+
+@dataclass(frozen=True)
 class CumulantFormula(Engine):
     words: ClassVar[str] = "the closed form of the cumulant, with no steps"
 
@@ -166,6 +197,19 @@ class Collocation(Engine):
 
     def memory(self, sizes: Sizes) -> float:
         return 16 * (8 + 2 * sizes.temporaries) * sizes.state
+
+
+@dataclass(frozen=True)
+class InteractionCollocation(Collocation):
+    """Collocation in the picture of the propagator of H(t), which is the first block."""
+
+    words: ClassVar[str] = "collocation, in the interaction picture"
+
+    def cost(self, work: Workload) -> float:
+        return 0.5 * super().cost(work)
+
+    def options(self, options: SolverOptions) -> SolverOptions:
+        return with_fields(super().options(options), follows_H=True)
 
 
 @dataclass(frozen=True)
@@ -391,8 +435,10 @@ ENGINES = (
     OwnSolution,
     Eigenbasis,
     Exponential,
+    PiecewiseExponential,
     CumulantFormula,
     Collocation,
+    InteractionCollocation,
     ImplicitCollocation,
     FaberSeries,
     GivenSolver,

@@ -4,7 +4,7 @@ Inside an equation, time is counted from `Problem.t0`, and operators are stacks 
 (..., row, column, time). A constant operator has a time axis of length one, which broadcasts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import equinox as eqx
@@ -13,6 +13,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Complex, Float, Int
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.products import product, sum_of
 from nmjax._util.fields import Plain
@@ -154,18 +155,23 @@ class Scales(eqx.Module):
         energy: The size of H.
         frequency: The fastest oscillation that the system's levels can cause.
         nu: The exponents of all the baths.
+        levels: The frame's energies, with the mean trace of H put back.
     """
 
     filtered: Float[Array, ""]
     energy: Float[Array, ""]
     frequency: Float[Array, ""]
     nu: Array
+    levels: Float[Array, " d"]
 
     def __init__(self, frame: Frame) -> None:
         sampled = frame.sampled()
         end = sampled.frame.edges[-1]
         bohr = abs(frame.frozen_bohr)
         self.energy = jnp.maximum(max_norm(sampled.H), 1 / end)
+        self.levels = frame.frozen_energies + jnp.trace(sampled.operators[0]).real.mean() / len(
+            bohr
+        )
         self.filtered = 1 / end
         self.frequency = bohr.max()
         self.nu = jnp.zeros(0, complex)
@@ -191,12 +197,21 @@ class OperatorsAt:
         frame: The frame.
         elapsed: The times, counted from the start of this run.
         operators: The operators in the order of `Problem.operators`.
+        moves_with_H: Whether they are in the basis that H(t) has made of the frame's. A block
+            then does not turn with H.
     """
 
     frame: Frame
     elapsed: Float[Array, " times"]
     operators: list[Stack]
     known_scales: Scales | None = None
+    moves_with_H: bool = False
+
+    def in_moving_basis(self, U: Stack) -> "OperatorsAt":
+        """The operators in the interaction picture of H(t), whose propagator is U."""
+        stack = jnp.stack([jnp.broadcast_to(x, U.shape) for x in self.operators])
+        operators = fusion_barrier(product(product(dagger(U), stack), U))
+        return replace(self, operators=list(operators), moves_with_H=True)
 
     @property
     def t(self) -> Float[Array, " times"]:
@@ -211,7 +226,7 @@ class OperatorsAt:
     @cached_property
     def H(self) -> Stack:
         """The Hamiltonian without its trace."""
-        if isinstance(self.frame.problem.H, Driven):
+        if isinstance(self.frame.problem.H, Driven) or self.moves_with_H:
             return traceless(plus_dagger(self.operators[0]) / 2)
         return self.frame.h[..., None]
 

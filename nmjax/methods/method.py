@@ -22,14 +22,17 @@ from nmjax.integrate.ode import SolverOptions, State
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE
 from nmjax.methods.engines import (
+    STEPS_FOR_A_FUNCTION,
     Collocation,
     Engine,
     Exponential,
     FactorisedResolvent,
     GivenSolver,
     ImplicitCollocation,
+    InteractionCollocation,
     KrylovResolvent,
     OwnSolution,
+    PiecewiseExponential,
     cheapest,
 )
 from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
@@ -47,8 +50,6 @@ from nmjax.problem.job import Goal, Job, RunScales
 from nmjax.problem.problem import Problem
 from nmjax.problem.run_schedule import time_scale
 
-# With 16 nodes a step, this samples a function about every 1/2,000 of the run.
-_STEPS_FOR_A_CALLABLE = 128
 # A jump that the integrator is not told of errs by more than it estimates.
 _CAUTION_FOR_A_CALLABLE = 0.03
 
@@ -89,8 +90,8 @@ class Method(Plain):
             gives states to 1e-6; in single precision it is 1e-5.
         atol: The absolute error of a step in the state, with the same default.
         max_steps: The number of steps after which a run fails.
-        max_step: The longest step. By default there is none, unless an operator is given by a
-            function, whose narrow features could be missed: then it is 1/128 of the run.
+        max_step: The longest step. By default there is none, and an operator that is given by a
+            function is sampled every 1/2,048 of the run. A narrower feature could be missed.
         solver: An adaptive diffrax solver, explicit or implicit, such as `diffrax.Tsit5()`, in
             place of nmjax's collocation.
         adjoint: With `solver`, how diffrax differentiates: `RecursiveCheckpointAdjoint`,
@@ -310,7 +311,11 @@ class Method(Plain):
         if self.solver is not None:
             return [GivenSolver()]
         steps = [Collocation(), ImplicitCollocation()]
-        if problem.is_driven or not kind.is_markovian:
+        if problem.is_driven:
+            by_pieces = [PiecewiseExponential()] if kind.is_markovian else []
+            turning = [InteractionCollocation()] if kind.is_covariant else []
+            return [*by_pieces, *turning, *steps]
+        if not kind.is_markovian:
             return steps
         if problem.dimension <= LARGEST_EXPONENTIATED:
             return [Exponential()]
@@ -370,17 +375,16 @@ class Method(Plain):
         default = 5e-8 if is_double() else 1e-5
         rtol = jnp.asarray(default if self.rtol is None else self.rtol, float)
         atol = jnp.asarray(default if self.atol is None else self.atol, float)
-        max_step = jnp.inf
         nodes = jax.tree.leaves(problem, is_leaf=is_signal)
-        if any(isinstance(node, TimeFunction) for node in nodes):
+        has_function = any(isinstance(node, TimeFunction) for node in nodes)
+        if has_function:
             rtol = rtol * _CAUTION_FOR_A_CALLABLE
             atol = atol * _CAUTION_FOR_A_CALLABLE
-            max_step = jnp.where(duration > 0, duration, 1) * 1.001 / _STEPS_FOR_A_CALLABLE
         options = SolverOptions(
             # A step's error estimate sums 16 nodes, each with its own rounding.
             rtol=jnp.maximum(rtol, 16 * epsilon()),
             atol=atol,
-            max_step=jnp.asarray(max_step if self.max_step is None else self.max_step, float),
+            max_step=jnp.asarray(jnp.inf if self.max_step is None else self.max_step, float),
             max_steps=self.max_steps,
             solver=self.solver,
             adjoint=self.adjoint,
@@ -389,4 +393,8 @@ class Method(Plain):
         )
         if self._engine is not None:
             options = self._engine.options(options)
+        # Collocation checks a function against samples of its own, and diffrax cannot.
+        if has_function and options.solver is not None and self.max_step is None:
+            longest = jnp.where(duration > 0, duration, 1) * 1.001 / STEPS_FOR_A_FUNCTION
+            options = with_fields(options, max_step=longest)
         return jax.lax.stop_gradient(options)

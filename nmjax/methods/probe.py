@@ -32,11 +32,14 @@ class EquationKind:
         has_own_solution: Whether it overrides `Equation.solve`, and has not declared that it
             still ends there.
         has_dissipator: Whether the state's equation gives its `Dissipator`, as GMRES needs.
+        is_covariant: Whether it holds in any moving basis. It must then take all its operators from
+            `now`, and leave all that H does to `operator_block`.
     """
 
     is_markovian: bool = False
     has_own_solution: bool = False
     has_dissipator: bool = False
+    is_covariant: bool = False
 
 
 def equation_kind(method: BuildsEquations, problem: Problem, is_steady: bool) -> EquationKind:

@@ -123,7 +123,7 @@ class Redfield(SecondOrderMethod):
         return redfield_buckets(problem)
 
     def _declared_kind(self, problem: Problem) -> EquationKind:
-        return EquationKind(has_dissipator=True)
+        return EquationKind(has_dissipator=True, is_covariant=not problem.has_leads)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_redfield_fits(problem, members)

@@ -9,17 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nmjax._jax.barriers import fusion_barrier
+from nmjax._jax.products import product
 from nmjax._util.fields import Traceable, with_fields
 from nmjax._util.precision import epsilon, is_double
 from nmjax._util.tracing import nan_unless
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions, State
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
-from nmjax.linalg.matrices import Stack, max_norm, structureless
+from nmjax.linalg.matrices import Stack, dagger, max_norm, structureless
 from nmjax.linalg.propagate import propagate
 from nmjax.linalg.sector import Sector
-from nmjax.methods.blocks import STATE, Block, state_matrices
+from nmjax.methods.blocks import STATE, Block, in_basis, state_matrices
 from nmjax.methods.frame import Frame, OperatorsAt, Scales
+from nmjax.methods.free_motion import FREE_MOTION, Parts, free_motion, in_schrodinger_picture
 from nmjax.methods.readout import (
     Final,
     RawSolution,
@@ -97,7 +100,8 @@ def by_integration(
     equation: Solvable, elapsed: Float[Array, " times"], options: SolverOptions
 ) -> RawSolution:
     """The solution of any equation, by adaptive steps."""
-    ode = _EquationODE(Traceable.of(equation), Scales(equation.frame))
+    follows_H = options.follows_H and equation.frame.problem.is_driven
+    ode = _EquationODE(Traceable.of(equation), Scales(equation.frame), follows_H)
     saved, steps, unfinished, last = integrate(ode, elapsed, options)
     if equation.frame.problem.store_states:
         saved = ode.complete(elapsed, saved)
@@ -170,10 +174,17 @@ class DrivenCascade(Cascade):
 
 
 class _EquationODE(DrivenCascade):
-    """An equation as the integrators see it, with its currents and their integrals."""
+    """An equation as the integrators see it, with its currents and their integrals.
+
+    Attributes:
+        follows_H: Whether the first block is the propagator U of H(t), and the others are in its
+            interaction picture. The memory then only decays, and the baths alone move ρ.
+        is_state_alone: Whether nothing but the state is read.
+    """
 
     wrapped: Traceable
     scales: Scales
+    follows_H: bool = eqx.field(static=True)
     is_state_alone: bool = eqx.field(static=True, default=False)
 
     @property
@@ -200,16 +211,34 @@ class _EquationODE(DrivenCascade):
     ) -> SavedValues:
         equation = self.equation
         now = equation.frame.at(t, segment, self.scales)
-        rho, shares = equation.generator(now, solve_block)
+        moving = now
+        kets = None
+        if self.follows_H:
+            kets = free_motion(now, segment, solve_block, jnp.eye(len(now.frame.h), dtype=complex))
+            moving = now.in_moving_basis(
+                fusion_barrier(in_schrodinger_picture(kets, t, self.scales))
+            )
+        rho, shares = equation.generator(moving, solve_block)
         if self.is_state_alone:
-            return SavedValues(states=to_coordinates(rho))
-        saved = currents_of(now, shares)._replace(states=to_coordinates(rho))
+            return SavedValues(states=to_coordinates(rho), kets=kets)
+        saved = currents_of(moving, shares)._replace(states=to_coordinates(rho), kets=kets)
         if not equation.frame.problem.is_driven:
             return saved
         return with_integrals(saved, asymmetry(now), self.scales.energy, solve_block)
 
+    @property
+    def hermitian_blocks(self) -> tuple[str, ...]:
+        return (STATE,)
+
+    def _propagator(self, t: Float[Array, " times"], kets: Parts) -> Stack:
+        U = in_schrodinger_picture(kets, t, self.scales)
+        # A step of Newton's method makes it unitary to rounding, so that ρ keeps its trace.
+        return (3 * U - product(U, product(dagger(U), U))) / 2
+
     def narrowed(self, is_used: SavedValues) -> Cascade:
-        others = is_used._replace(states=None, expectations=None, energy=None, defect=None)
+        others = is_used._replace(
+            states=None, expectations=None, energy=None, defect=None, kets=None
+        )
         return with_fields(self, is_state_alone=not any(others))
 
     @property
@@ -223,7 +252,10 @@ class _EquationODE(DrivenCascade):
     def complete(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
         equation = self.equation
         rho = equation.to_schrodinger(t, from_coordinates(values.states))
-        return read(equation.frame, t, rho, values._replace(states=None))
+        if self.follows_H:
+            U = self._propagator(t, values.kets)
+            rho = product(product(U, rho), dagger(U))
+        return read(equation.frame, t, rho, values._replace(states=None, kets=None))
 
     def initial(self, blocks: dict[str, LinearODE] | None = None) -> State:
         equation = self.equation
@@ -247,8 +279,13 @@ class _EquationODE(DrivenCascade):
         blocks = {}
         now = equation.frame.at(t, scales=self.scales)
 
+        last = dict(last)
+        U = self._propagator(t, last[FREE_MOTION][..., None]) if self.follows_H else None
+
         def look_up(name: str, block: Block) -> Stack:
             blocks[name] = block
+            if U is not None:
+                last[name] = in_basis(dagger(U)[..., 0], last[name], block.holds)
             return last[name][..., None]
 
         rho = equation.to_schrodinger(t, equation.generator(now, look_up)[0])

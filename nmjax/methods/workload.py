@@ -91,6 +91,18 @@ class Workload:
         exponents = self.problem.exponents if self.job.method.has_memory else 0
         return self.sizes.state * (1 + 2 * exponents)
 
+    @property
+    def real_state(self) -> float:
+        """The real numbers that a linear equation evolves. A Hermitian matrix has d² of them."""
+        return self.sizes.state * (1 if self.problem.ket is None else 2)
+
+    @property
+    def inputs(self) -> int:
+        """The initial states that are evolved together."""
+        if self.problem.inputs is None:
+            return 1
+        return len(self.problem.inputs) ** (2 if self.problem.ket is None else 1)
+
     @cached_property
     def sector(self) -> Sector | None:
         """The entries of ρ that an exponential needs, if they are not all."""

@@ -57,9 +57,10 @@ def sample_fractions(count: int) -> Float[Array, " count"]:
 
 
 def count_pieces(problem: PyTree) -> int:
-    """Into how many pieces its piecewise constant pulses cut a run, at most."""
+    """Into how many pieces its piecewise constant pulses cut a run, roughly."""
     nodes = jax.tree.leaves(problem, is_leaf=is_signal)
-    return 1 + sum(x.amplitudes.shape[-1] for x in nodes if isinstance(x, PiecewiseConstant))
+    # Pulses of equally many pieces are taken to switch together.
+    return 1 + sum({x.amplitudes.shape[-1] for x in nodes if isinstance(x, PiecewiseConstant)})
 
 
 def pulse_radians(H: Operator, duration: float) -> float:

@@ -1,11 +1,14 @@
 """Turns what users pass as operators, states and times into arrays."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._util.aliases import Unchecked
 from nmjax._util.arrays import as_array, is_qobj
 from nmjax._util.fields import with_fields
+from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values
 from nmjax.linalg.sparse import SparseMatrix, as_sparse
 
@@ -121,3 +124,16 @@ def _within_limit(
     if size > limit:
         raise ValueError(f"`{name}` has dimension {size}, past the limit of {limit}. {remedy}")
     return value
+
+
+def as_levels(levels: Sequence[int] | None, size: int) -> np.ndarray:
+    """The indices of some different basis states, or else of all."""
+    if is_traced(levels):
+        raise TypeError("`levels` must be plain integers, but is traced. Close over it instead.")
+    kept = np.arange(size) if levels is None else np.asarray(levels)
+    are_integers = kept.ndim == 1 and kept.size > 0 and kept.dtype.kind in "iu"
+    if not are_integers or len(np.unique(kept)) < len(kept) or kept.min() < 0 or kept.max() >= size:
+        raise ValueError(
+            f"`levels` must list different integers from 0 to {size - 1}, but got {levels!r}."
+        )
+    return kept.astype(np.int32)

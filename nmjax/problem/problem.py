@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from nmjax._util.aliases import Unchecked
 from nmjax._util.arrays import as_array, is_qobj
@@ -50,6 +50,8 @@ class Problem(Batchable):
         ket: The initial ket in place of `rho0`. Only nmjax's own closed evolution meets one.
         request: The further arguments of a correlation, a spectrum or the like.
         sector: The entries of ρ that are evolved, if a plan has found that they are not all.
+        inputs: For a map, the levels among which it acts. Each of them takes the place of `ket` in
+            turn, or else each matrix among them that of `rho0`.
     """
 
     H: Operator = batch_field(2)
@@ -64,6 +66,7 @@ class Problem(Batchable):
     ket: Complex[Array, "*batch d"] | None = batch_field(1, default=None)
     request: Request | None = None
     sector: Sector | None = eqx.field(static=True, default=None)
+    inputs: Int[Array, " levels"] | None = None
 
     def with_density_matrix(self) -> "Problem":
         """The same problem, with `rho0` in place of `ket`."""

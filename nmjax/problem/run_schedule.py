@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from nmjax._jax.derivatives import is_differentiated
+from nmjax._util.fields import with_fields
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.sparse import values_of
 from nmjax.problem.couplings import Lindblad
-from nmjax.problem.drives import Driven, Operator, ending_at, schedule
+from nmjax.problem.drives import Driven, Operator, Scheduled, ending_at, is_signal, schedule
 from nmjax.problem.problem import Problem
 
 # A run of no length would leave nothing to interpolate, and lose the derivative in t. So it is
@@ -19,10 +21,42 @@ def scheduled_run(
     problem: Problem, duration: Float[Array, ""]
 ) -> tuple[Problem, Float[Array, " segments+1"]]:
     """The problem with its signals scheduled, and the edges of the run's segments."""
+    given = problem
     problem, edges = schedule(problem, problem.t0, jnp.array(jnp.inf))
+    problem, edges = _without_repeated_edges(problem, given, edges)
     fastest = _first_rates(problem).max()
     sliver = _SLIVER / jnp.where(fastest > 0, fastest, 1)
     return problem, ending_at(edges, jnp.where(duration > 0, duration, sliver))
+
+
+def _without_repeated_edges(
+    problem: Problem, given: Problem, edges: Float[Array, " segments+1"]
+) -> tuple[Problem, Float[Array, " segments+1"]]:
+    """Move the segments of no length to the end, where they cost nothing.
+
+    Pulses that switch together make such segments, and each would take a step. They stay if the
+    edges are differentiated, since then they may open.
+    """
+    signals = filter(is_signal, jax.tree.leaves(given, is_leaf=is_signal))
+    own_edges = [x for x in (signal.edges for signal in signals) if len(x)]
+    if len(own_edges) < 2:
+        return problem, edges
+    may_open = is_differentiated(jnp.concatenate(own_edges)) > 0
+    # Only the inner edges are compared. The first and the last are those of the run.
+    is_kept = jnp.pad(edges[1:-2] != edges[2:-1], 1, constant_values=True) | may_open
+    count = len(is_kept)
+    rank = jnp.where(is_kept, jnp.cumsum(is_kept) - 1, count)
+    kept = jnp.full(count, count - 1).at[rank].set(jnp.arange(count), mode="drop")
+
+    def reordered(node: PyTree) -> PyTree:
+        return with_fields(node, passed=node.passed[kept]) if _is_scheduled(node) else node
+
+    problem = jax.tree.map(reordered, problem, is_leaf=_is_scheduled)
+    return problem, jnp.append(edges[:1], edges[1:][kept])
+
+
+def _is_scheduled(node: object) -> bool:
+    return isinstance(node, Scheduled)
 
 
 def time_scale(problem: Problem) -> Float[Array, ""]:

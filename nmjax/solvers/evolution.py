@@ -3,14 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex
+from jaxtyping import Array, ArrayLike
 
 from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperatorLike
 from nmjax._util.arrays import hermitian_tolerance
 from nmjax._util.fields import assembled, with_fields
-from nmjax._util.limits import require_superoperator
 from nmjax._util.tracing import is_traced
-from nmjax.linalg.coordinates import hermitian_basis
 from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
 from nmjax.problem.couplings import CouplingsLike
@@ -139,43 +137,6 @@ def _age_at(end: ArrayLike, problem: Problem) -> ArrayLike:
     return start.age if start._is_ageless else start.age + (end - problem.t0)
 
 
-def dynamical_map(
-    H: TimeOperatorLike,
-    couplings: CouplingsLike,
-    ts: NumbersLike,
-    method: Method | None = None,
-    *,
-    t0: ArrayLike = 0.0,
-) -> Complex[Array, "*batch times d*d d*d"]:
-    """The linear map Φ(t) with ρ(t) = Φ(t) ρ(t0), for every initial state at once.
-
-    `choi_matrix` of the result is positive if and only if the map is completely positive.
-
-    Args:
-        H: The Hamiltonian, as in `solve`.
-        couplings: The couplings, as in `solve`.
-        ts: The output times.
-        method: The equation to solve. The default is `Redfield()`.
-        t0: The time at which the baths are joined.
-
-    Returns:
-        Matrices `(..., times, d², d²)` that act on `rho.reshape(d * d)`. Rows are stacked, whereas
-        QuTiP stacks columns.
-
-    Examples:
-        >>> decay = nm.Lindblad([[0, 0], [1, 0]])
-        >>> maps = nm.dynamical_map(np.zeros((2, 2)), [decay], [np.log(2)])
-        >>> (maps[0] @ np.array([1, 0, 0, 0])).real.round(6).tolist()
-        [0.5, 0.0, 0.0, 0.5]
-    """
-    problem = make_problem(H, couplings, t0=t0)
-    ts = as_times(ts)
-    require_superoperator(problem.dimension, "`dynamical_map`")
-    states = problem.dimension**2
-    task = Task(_evolve_basis, Goal.EVOLUTION, len(ts) * states**2, copies=states, timeless=())
-    return run(task, as_method(method), problem, ts).output
-
-
 def as_start(
     rho0: StateLike | ExtendedState | SteadyState, t0: ArrayLike, method: Method
 ) -> StateLike | ExtendedState:
@@ -250,18 +211,3 @@ def reported(method: Method, problem: Problem, raw: RawSolution) -> Computed:
             )
         fields["final"] = extended_state(method, problem, raw.final)
     return Computed(fields, run_conditions(method, problem, raw), raw.saved.defect.max())
-
-
-def _evolve_basis(method: Method, problem: Problem, ts: Array) -> Computed:
-    basis = hermitian_basis(problem.dimension)
-
-    def evolve(rho0: Array) -> RawSolution:
-        return solve_member(method, with_fields(problem, rho0=rho0), ts)
-
-    # Under vmap, whatever does not depend on the state is still computed once.
-    raw = jax.vmap(evolve, in_axes=-1)(basis)
-    maps = jnp.einsum("kabt,pqk->tabpq", raw.saved.states, basis.conj())
-    conditions = run_conditions(method, problem, jax.tree.map(lambda x: x.real.max(axis=0), raw))
-    # Those members of the basis that lie on the diagonal are states.
-    defect = raw.saved.defect[:: problem.dimension + 1].max()
-    return Computed(maps.reshape(len(ts), problem.dimension**2, -1), conditions, defect)

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 from scipy.stats import unitary_group
 
 import nmjax as nm
@@ -82,3 +83,45 @@ def test_work_and_heat_count_from_zero_time_or_from_an_output():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("free_z", [True, "after"])
+def test_free_z_phases_are_the_best_ones(free_z):
+    rng = np.random.default_rng(3)
+    cnot = np.eye(4)[[0, 1, 3, 2]]
+    error = rng.normal(size=(4, 4)) + 1j * rng.normal(size=(4, 4))
+    error += error.conj().T
+
+    def turns(a, b):
+        return np.kron(np.diag([1, np.exp(1j * a)]), np.diag([1, np.exp(1j * b)]))
+
+    def with_phases(x):
+        return turns(*x[:2]) @ cnot @ turns(*(x[2:] if free_z is True else (0, 0)))
+
+    phased = with_phases(np.array([2.0, -1.0, 0.7, 2.9]))
+
+    def unitary(size):
+        return jax.scipy.linalg.expm(-1j * size * error) @ phased
+
+    @jax.jit
+    def loss(size):
+        U = unitary(size)
+        return nm.losses.gate_infidelity(jnp.kron(U, U.conj()), cnot, free_z=free_z)
+
+    assert abs(loss(0.0)) < 1e-12
+    for size in (0.02, 0.3):
+        U = np.asarray(unitary(size))
+
+        def plain(x, U=U):
+            return 1 - (abs(np.vdot(with_phases(x), U)) ** 2 + 4) / 20
+
+        best = min(minimize(plain, x, tol=1e-10).fun for x in rng.uniform(0, 6, (6, 4)))
+        assert abs(loss(size) - best) < 1e-8
+    low, middle, high = map(loss, 0.02 + np.array([-1e-4, 0, 1e-4]))
+    assert jax.grad(loss)(0.02) == pytest.approx((high - low) / 2e-4, rel=1e-5)
+    assert jax.hessian(loss)(0.02) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-4)
+
+
+def test_free_z_needs_qubits():
+    with pytest.raises(ValueError, match="on qubits"):
+        nm.losses.gate_infidelity(np.eye(9), np.eye(3), free_z=True)

@@ -22,6 +22,7 @@ from nmjax.integrate.ode import BlockSolver, LinearODE, SolverOptions, SpectralB
 from nmjax.linalg import sparse
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.sparse import Matrix, SparseMatrix, values_of, with_values
+from nmjax.linalg.waves import cis
 from nmjax.methods.bath_free.readout import of_kets, with_bath_heat
 from nmjax.methods.blocks import STATE
 from nmjax.methods.dissipator.stencil import Lindbladian, commutator_with, jumps_by
@@ -145,7 +146,7 @@ class _Evolution(DrivenCascade):
         """The equation of the state. Its `observed` gives what is to be reported."""
 
     @abstractmethod
-    def completed(self, values: SavedValues) -> SavedValues:
+    def completed(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
         """What is reported, from what `observed` gave."""
 
     @abstractmethod
@@ -173,7 +174,7 @@ class _Evolution(DrivenCascade):
         return with_integrals(values, source, self.unit, solve_block)
 
     def observe(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
-        known = self.completed(values)
+        known = self.completed(t, values)
         problem = self.problem
         if not problem.is_driven:
             return known
@@ -238,9 +239,12 @@ class KetEvolution(_Evolution):
         unit = len(ket) ** -0.5
         return LinearODE(start, apply=apply, bounds=bounds, observed=observed, unit=unit)
 
-    def completed(self, values: SavedValues) -> SavedValues:
-        y = values.states
-        return of_kets(self.problem, jax.lax.complex(y[0], y[1]), values)
+    def completed(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
+        kets = jax.lax.complex(*values.states)
+        if self.problem.inputs is not None:
+            # A propagator has the phase that `phases` leaves out.
+            kets = kets * cis(-self.energies[0] * t)
+        return of_kets(self.problem, kets, values)
 
     def mean_of(self, H: Matrix, state: Array) -> Float[Array, ""]:
         return sparse.expectation_in(H, jax.lax.complex(*state)[:, None])[0].real
@@ -319,7 +323,7 @@ class LindbladEvolution(_Evolution):
         rho = (problem.rho0 + problem.rho0.conj().T) / 2
         return LinearODE(rho.real + rho.imag, apply=apply, bounds=bounds, observed=observed)
 
-    def completed(self, values: SavedValues) -> SavedValues:
+    def completed(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
         x = values.states
         states = None
         if x.ndim == 3:

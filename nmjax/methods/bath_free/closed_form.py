@@ -12,8 +12,8 @@ from nmjax.linalg.eigenbasis import Eigensystem, centred, rounding_of
 from nmjax.linalg.matrices import max_norm
 from nmjax.linalg.propagate import propagate
 from nmjax.linalg.waves import cis
-from nmjax.methods.bath_free.readout import of_kets
-from nmjax.methods.readout import Final, RawSolution, SavedValues
+from nmjax.methods.bath_free.readout import final_of_ket, of_kets
+from nmjax.methods.readout import RawSolution, SavedValues
 from nmjax.problem.problem import Problem
 
 Arguments = tuple[Array, Complex[Array, " d"], Float[Array, " times"]]
@@ -39,5 +39,8 @@ def in_closed_form(problem: Problem, elapsed: Float[Array, " times"], is_real: b
     H: Array = problem.H  # pyright: ignore
     h = centred(H.real + H.real.T if is_real else H + H.conj().T) / 2
     kets = fusion_barrier(_EVOLVE((h, problem.ket, elapsed)))
-    final = Final(kets[:, -1:] * kets[:, -1].conj(), {}) if problem.store_final else None
+    if problem.inputs is not None:
+        # A propagator has the phase that `centred` took out.
+        kets = kets * cis(-jnp.trace(H).real / len(H) * elapsed)
+    final = final_of_ket(problem, kets[:, -1])
     return RawSolution(of_kets(problem, kets, SavedValues()), final=final)

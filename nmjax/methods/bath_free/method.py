@@ -1,6 +1,7 @@
 """The method that stands in for nearly any other when a model has no bath."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, cast
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from nmjax._util.fields import with_fields
 from nmjax._util.limits import MAX_SUPEROPERATOR_DIMENSION
 from nmjax.methods.bath_free.cascade import KetEvolution, LindbladEvolution
 from nmjax.methods.bath_free.closed_form import in_closed_form
+from nmjax.methods.bath_free.driven_ket import DrivenKet
 from nmjax.methods.bath_free.equation import LindbladEquation
 from nmjax.methods.bath_free.workload import LindbladWorkload
 from nmjax.methods.closed_system import ClosedSystem
@@ -21,6 +23,8 @@ from nmjax.methods.engines import (
     FaberSeries,
     GivenSolver,
     ImplicitCollocation,
+    InteractionCollocation,
+    PiecewiseExponential,
     RotatingRungeKutta,
 )
 from nmjax.methods.equation import LARGEST_EXPONENTIATED, Equation
@@ -31,6 +35,7 @@ from nmjax.methods.plan import Buckets, Padding, Plan
 from nmjax.methods.probe import EquationKind
 from nmjax.methods.readout import RawSolution
 from nmjax.methods.workload import LARGEST_UNSPECIALISED, Workload
+from nmjax.problem.drives import map_matrices
 from nmjax.problem.job import Goal, Job, RunScales
 from nmjax.problem.operators import as_dense
 from nmjax.problem.problem import Problem
@@ -79,9 +84,11 @@ class BathFree(Method):
         options = self._solver_options(problem, elapsed[-1])
         if self.keeps_operators:
             kind = cast(Callable, LindbladEvolution if problem.ket is None else KetEvolution)
-            # A series needs a constant generator, which a rotating frame would take from it.
-            is_rotating = not isinstance(self._engine, FaberSeries)
+            # Only a Runge-Kutta solver can do without a constant generator.
+            is_rotating = isinstance(self._engine, GivenSolver)
             return kind(problem, elapsed[-1], is_rotating, self.is_real).solve(elapsed, options)
+        if problem.ket is not None and problem.is_driven:
+            return DrivenKet(problem, elapsed[-1]).solve(elapsed, options)
         if problem.ket is not None:
             return in_closed_form(problem, elapsed, self.is_real)
         return self.equation(problem, elapsed[-1]).solve(elapsed, options)
@@ -98,12 +105,13 @@ class BathFree(Method):
             return super()._engines(work)
         if self.solver is not None:
             return [GivenSolver()]
-        if problem.is_driven and problem.dimension <= LARGEST_UNSPECIALISED:
-            return [Collocation(), ImplicitCollocation()]
         steps = [FaberSeries(), RotatingRungeKutta()]
         if problem.is_driven:
-            can_invert = self.stiff or problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
-            return [ImplicitCollocation(), *steps] if can_invert else steps
+            dense = [PiecewiseExponential(), InteractionCollocation()]
+            if problem.couplings:
+                dense += [Collocation(), ImplicitCollocation()]
+            is_small = self.stiff or problem.dimension <= MAX_SUPEROPERATOR_DIMENSION
+            return [*dense, *steps] if is_small else steps
         if not problem.couplings:
             return [Eigenbasis(), *steps]
         return [Exponential(seeks_sector=problem.dimension > LARGEST_EXPONENTIATED), *steps]
@@ -112,18 +120,20 @@ class BathFree(Method):
         problem = work.problem
         is_large = problem.dimension > LARGEST_UNSPECIALISED
         on_operators = isinstance(engine, FaberSeries | RotatingRungeKutta)
-        on_operators = on_operators or (isinstance(engine, GivenSolver) and is_large)
-        is_ket = isinstance(engine, Eigenbasis) and problem.ket is not None
-        if not (isinstance(work, LindbladWorkload) and (on_operators or is_ket)):
+        if isinstance(engine, GivenSolver | PiecewiseExponential):
+            is_large_solver = is_large and isinstance(engine, GivenSolver)
+            on_operators = on_operators or is_large_solver or problem.ket is not None
+        if not (isinstance(work, LindbladWorkload) and (on_operators or problem.ket is not None)):
             return super()._plan_for(engine, work)
         if is_large:
             problem = work.compact
-        if is_ket:
+        if not on_operators:
             # The ket is read in the user's basis, where the observables stay sparse.
-            problem = with_fields(problem, H=as_dense(work.problem.H, "H"))
-        method = with_fields(
-            self._on(engine), keeps_operators=on_operators, is_real=work.job.structure.H.is_real
-        )
+            problem = with_fields(
+                problem, H=map_matrices(partial(as_dense, name="H"), work.problem.H)
+            )
+        is_real = (is_large or not problem.is_driven) and work.job.structure.H.is_real
+        method = with_fields(self._on(engine), keeps_operators=on_operators, is_real=is_real)
         final = problem.dimension**2 if problem.store_final else 0
         return Plan(method, problem, engine.needed_memory(work) + final, self._padding(problem))
 

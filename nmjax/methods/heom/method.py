@@ -31,6 +31,7 @@ from nmjax.methods.engines import (
     FactorisedResolvent,
     ImplicitCollocation,
     KrylovResolvent,
+    PiecewiseExponential,
     RungeKutta,
 )
 from nmjax.methods.equation import Equation
@@ -216,7 +217,8 @@ class HEOM(BathMethod):
         is_small = work.sizes.state < _LEAST_SPECIALISED and self._record is None
         if work.job.goal is Goal.SPECTRUM or self.solver is not None or is_small:
             return super()._engines(work)
-        return [Collocation(), ImplicitCollocation(), FaberSeries(), RungeKutta()]
+        steps = [Collocation(), ImplicitCollocation(), FaberSeries(), RungeKutta()]
+        return [PiecewiseExponential(), *steps]
 
     def _plan_for(self, engine: Engine, work: Workload) -> Plan[Method]:
         plan = super()._plan_for(engine, work)

@@ -99,7 +99,8 @@ class TCL(BathMethod):
         return own.for_correlations(problem)
 
     def _declared_kind(self, problem: Problem) -> EquationKind:
-        return EquationKind(has_dissipator=self.order == 2)
+        is_covariant = self.order <= 4 and not problem.has_leads
+        return EquationKind(has_dissipator=self.order == 2, is_covariant=is_covariant)
 
     def _term_buckets(self, problem: Problem) -> Buckets:
         if self.order == 2:

@@ -1,0 +1,195 @@
+"""Propagators and maps among some levels, and every engine for driven models, against SciPy."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from models import distance
+from scipy.integrate import solve_ivp
+
+import nmjax as nm
+from nmjax.methods import engines
+from nmjax.methods.plan import Record
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The equation of")]
+
+RNG = np.random.default_rng(25)
+SIZE = 6
+
+
+def hermitian(size=SIZE):
+    x = RNG.normal(size=(size, size)) + 1j * RNG.normal(size=(size, size))
+    return (x + x.conj().T) / 4
+
+
+H0, H1, H2, Q = hermitian() + 3 * np.eye(SIZE), hermitian(), hermitian(), hermitian()
+JUMP = 0.2 * (hermitian() + 1j * hermitian())
+AMPLITUDES = RNG.normal(size=(2, 4))
+TS = np.array([0.0, 0.4, 1.0, 2.3])
+LEVELS = [4, 0]
+BATH = nm.ExponentSum([0.02, 0.01 + 0.004j, 0.3], [1.0, 2.0 + 1j, 300.0])
+
+
+def on(engine, method=None):
+    return nm.extend.with_fields(method or nm.Redfield(), _record=Record(engine))
+
+
+def driven(amplitudes=AMPLITUDES, durations=(2.0, 2.0), shape=nm.PiecewiseConstant):
+    first, second = map(shape, amplitudes, durations)
+    return [H0, [H1, first], [H2, second]]
+
+
+def by_scipy(H, jumps=None):
+    """The propagator, or with `jumps` the map."""
+    one = np.eye(SIZE)
+    signals = jax.jit(lambda t: [H[1][1](t), H[2][1](t)])
+
+    def slope(t, y):
+        u, v = map(float, signals(t))
+        L = -1j * (H0 + u * H1 + v * H2)
+        if jumps is not None:
+            K = L - sum(x.conj().T @ x for x in jumps) / 2
+            L = np.kron(K, one) + np.kron(one, K.conj()) + sum(np.kron(x, x.conj()) for x in jumps)
+        return (L @ y.reshape(len(L), -1)).ravel()
+
+    size = SIZE if jumps is None else SIZE**2
+    start = np.eye(size, dtype=complex).ravel()
+    found = solve_ivp(slope, (0, TS[-1]), start, "DOP853", TS, rtol=1e-11, atol=1e-11)
+    return found.y.T.reshape(-1, size, size)
+
+
+def among(maps, levels):
+    entries = (SIZE * np.array(levels)[:, None] + levels).ravel()
+    return maps[:, entries[:, None], entries]
+
+
+def differences(f, x, step=1e-5):
+    direction = np.cos(np.arange(np.size(x))).reshape(np.shape(x))
+    return (f(x + step * direction) - f(x - step * direction)) / (2 * step), direction
+
+
+@pytest.mark.parametrize(
+    ("method", "shape"),
+    [
+        (on(engines.PiecewiseExponential()), nm.PiecewiseConstant),
+        (on(engines.FaberSeries(20)), nm.PiecewiseConstant),
+        (on(engines.InteractionCollocation()), nm.Spline),
+        (nm.Redfield(solver=diffrax.Dopri8()), nm.Spline),
+    ],
+)
+def test_the_propagator_is_right_with_its_phase(method, shape):
+    H = driven(shape=shape)
+    assert distance(nm.propagator(H, TS, method), by_scipy(H)) < 1e-6
+
+
+def test_the_propagator_of_a_constant_batch_and_of_a_function():
+    H = driven(0 * AMPLITUDES)
+    found = nm.propagator(np.stack([H0, -H0]), TS + 5, t0=5.0)
+    exact = by_scipy(H)
+    assert distance(found, np.stack([exact, exact.conj().mT])) < 1e-9
+    H = [H0, [H1, jnp.sin], [H2, jnp.cos]]
+    function = nm.propagator(lambda t: H0 + jnp.sin(t) * H1 + jnp.cos(t) * H2, TS, levels=LEVELS)
+    assert distance(function, by_scipy(H)[:, LEVELS][:, :, LEVELS]) < 1e-6
+
+
+def test_a_closed_map_comes_from_its_unitary():
+    H = driven()
+    assert (
+        distance(nm.dynamical_map(H, [], TS, levels=LEVELS), among(by_scipy(H, []), LEVELS)) < 1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("engine", "shape"),
+    [
+        (engines.PiecewiseExponential(), nm.PiecewiseConstant),
+        (engines.InteractionCollocation(), nm.Spline),
+    ],
+)
+def test_an_open_map_among_some_levels(engine, shape):
+    H = driven(shape=shape)
+    found = nm.dynamical_map(H, [nm.Lindblad(JUMP)], TS, on(engine), levels=LEVELS)
+    assert distance(found, among(by_scipy(H, [JUMP]), LEVELS)) < 1e-6
+
+
+def test_exponentials_give_the_heat_and_the_work_that_steps_do():
+    model = driven(), [nm.Lindblad(JUMP)], np.eye(SIZE)[1], TS
+    exact, stepped = (
+        nm.solve(*model, on(engine), currents=True, store_final=True)
+        for engine in (engines.PiecewiseExponential(), engines.Collocation())
+    )
+    assert exact.steps == 0 < stepped.steps
+    for name in ("states", "heat", "work", "heat_currents", "bath_heat"):
+        assert distance(getattr(exact, name), getattr(stepped, name)) < 1e-6
+    assert distance(exact.final.state, stepped.final.state) < 1e-6
+
+
+@pytest.mark.parametrize("method", [nm.Redfield(), pytest.param(nm.TCL(4), marks=pytest.mark.long)])
+def test_the_interaction_picture_keeps_the_states_the_heat_and_the_memory(method):
+    model = driven(shape=nm.Spline), [nm.Coupling(Q, BATH), nm.Lindblad(JUMP)]
+    options = {"currents": True, "store_final": True}
+    whole = nm.solve(*model, np.eye(SIZE)[1], TS, on(engines.Collocation(), method), **options)
+    turning = on(engines.InteractionCollocation(), method)
+    first = nm.solve(*model, np.eye(SIZE)[1], TS, turning, **options)
+    assert "interaction picture" in str(first.chosen)
+    for name in ("states", "heat", "work", "heat_currents"):
+        assert distance(getattr(first, name), getattr(whole, name)) < 1e-6
+    for name, memory in whole.final.memory.items():
+        assert distance(first.final.memory[name], memory) < 1e-6
+    assert distance(np.trace(first.states, axis1=1, axis2=2), 1) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("engine", "shape", "couplings"),
+    [
+        (engines.PiecewiseExponential(), nm.PiecewiseConstant, []),
+        (engines.PiecewiseExponential(), nm.PiecewiseConstant, [nm.Lindblad(JUMP)]),
+        (engines.InteractionCollocation(), nm.Spline, []),
+        (engines.InteractionCollocation(), nm.Spline, [nm.Coupling(Q, BATH)]),
+    ],
+)
+def test_gradients_in_amplitudes_and_in_each_duration(engine, shape, couplings):
+    """The two pulses switch together, and either may move alone."""
+
+    def loss(x):
+        H = driven(x[:, :-1], x[:, -1], shape)
+        maps = nm.dynamical_map(H, couplings, TS[-1:], on(engine), levels=LEVELS)
+        return nm.losses.gate_infidelity(maps, np.eye(2))
+
+    both = jax.jit(jax.value_and_grad(loss))
+    x = np.c_[AMPLITUDES, [2.0, 2.0]]
+    expected, direction = differences(lambda x: both(x)[0], x)
+    assert abs(np.vdot(both(x)[1], direction) - expected) < 1e-5 * abs(expected) + 2e-6
+
+
+def test_pulses_that_switch_together_share_their_steps():
+    model = [], np.eye(SIZE)[0], [2.0], on(engines.FaberSeries(20))
+    together, apart = (nm.solve(driven(durations=(2.0, x)), *model).steps for x in (2.0, 1.9))
+    assert together <= 5 < apart
+
+
+def test_a_narrow_feature_of_a_function_is_found_with_long_steps_elsewhere():
+    X = np.array([[0, 1], [1, 0]])
+    width = 3e-4
+
+    def bump(t):
+        return jnp.exp(-(((t - 0.637) / width) ** 2)) / (width * np.pi**0.5)
+
+    result = nm.solve([[X, bump]], [], [1, 0], [1.0])
+    assert abs(result.states[0, 0, 0] - np.cos(1) ** 2) < 1e-6
+    assert result.steps < 60
+
+
+def test_bad_levels_and_a_method_with_its_own_equation_are_refused():
+    class Mine(nm.Redfield):
+        def equation(self, problem, duration):
+            return super().equation(problem, duration)
+
+    for levels in ([0, 0], [SIZE], [-1], [], [0.0], 2):
+        with pytest.raises(ValueError, match="`levels` must list"):
+            nm.dynamical_map(H0, [], TS, levels=levels)
+    with pytest.raises(ValueError, match="`method`"):
+        nm.propagator(H0, TS, Mine())
+    with pytest.raises(ValueError, match="not Hermitian"):
+        nm.propagator([H0, [JUMP, jnp.sin]], TS)
