@@ -134,7 +134,7 @@ def _excitations(size: int, free_z: bool | str) -> np.ndarray:
     qubits = size.bit_length() - 1
     if size != 2**qubits or not qubits:
         raise ValueError(
-            f"`free_z` needs a `target` on qubits, of size 2, 4, 8 and so on, but its size is {size}."
+            f"`free_z` needs a `target` on qubits, of size 2, 4, 8 and so on, but got size {size}."
         )
     is_excited = np.arange(size) >> np.arange(qubits)[:, None] & 1
     after = np.broadcast_to(is_excited[:, :, None], (qubits, size, size))

@@ -117,9 +117,10 @@ def test_free_z_phases_are_the_best_ones(free_z):
 
         best = min(minimize(plain, x, tol=1e-10).fun for x in rng.uniform(0, 6, (6, 4)))
         assert abs(loss(size) - best) < 1e-8
-    low, middle, high = map(loss, 0.02 + np.array([-1e-4, 0, 1e-4]))
-    assert jax.grad(loss)(0.02) == pytest.approx((high - low) / 2e-4, rel=1e-5)
-    assert jax.hessian(loss)(0.02) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-4)
+    low, middle, high = (float(loss(0.02 + step)) for step in (-1e-4, 0, 1e-4))
+    slope, curvature = jax.jit(lambda x: jax.jvp(jax.grad(loss), (x,), (1.0,)))(0.02)
+    assert float(slope) == pytest.approx((high - low) / 2e-4, rel=1e-5)
+    assert float(curvature) == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-4)
 
 
 def test_free_z_needs_qubits():

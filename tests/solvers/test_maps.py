@@ -1,5 +1,7 @@
 """Propagators and maps among some levels, and every engine for driven models, against SciPy."""
 
+import itertools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -43,20 +45,23 @@ def driven(amplitudes=AMPLITUDES, durations=(2.0, 2.0), shape=nm.PiecewiseConsta
 def by_scipy(H, jumps=None):
     """The propagator, or with `jumps` the map."""
     one = np.eye(SIZE)
-    signals = jax.jit(lambda t: [H[1][1](t), H[2][1](t)])
+    signals = jax.jit(lambda t: jnp.stack([1.0, H[1][1](t), H[2][1](t)]))
+    parts = -1j * np.array([H0, H1, H2])
+    if jumps is not None:
+        parts[0] -= sum(x.conj().T @ x for x in jumps) / 2
+        parts = np.array([np.kron(K, one) + np.kron(one, K.conj()) for K in parts])
+        parts[0] += sum(np.kron(x, x.conj()) for x in jumps)
+    found = {0.0: np.eye(parts.shape[-1], dtype=complex)}
+    # Every jump and knot of the pulses ends an interval.
+    for start, end in itertools.pairwise(np.union1d(TS, np.arange(13) / 6)):
 
-    def slope(t, y):
-        u, v = map(float, signals(t))
-        L = -1j * (H0 + u * H1 + v * H2)
-        if jumps is not None:
-            K = L - sum(x.conj().T @ x for x in jumps) / 2
-            L = np.kron(K, one) + np.kron(one, K.conj()) + sum(np.kron(x, x.conj()) for x in jumps)
-        return (L @ y.reshape(len(L), -1)).ravel()
+        def slope(t, y, start=start, end=end):
+            L = np.tensordot(signals(np.clip(t, start + 1e-12, end - 1e-12)), parts, 1)
+            return (L @ y.reshape(L.shape)).ravel()
 
-    size = SIZE if jumps is None else SIZE**2
-    start = np.eye(size, dtype=complex).ravel()
-    found = solve_ivp(slope, (0, TS[-1]), start, "DOP853", TS, rtol=1e-11, atol=1e-11)
-    return found.y.T.reshape(-1, size, size)
+        y = solve_ivp(slope, (start, end), found[start].ravel(), "DOP853", rtol=1e-11, atol=1e-11).y
+        found[end] = y[:, -1].reshape(parts.shape[1:])
+    return np.array([found[t] for t in TS])
 
 
 def among(maps, levels):
