@@ -34,31 +34,25 @@ _TOLERANCES = 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
 _HOPELESS = 30
 
 
-def _means(job: GridJob, method: nm.Method, amplitudes: Any) -> Any:
-    result = nm.solve(*job.model(amplitudes), method, e_ops=[job.observable])
-    return result.expectations[:, 0].real
+def _function(job: GridJob, method: nm.Method, engines: list[Engine]) -> Callable:
+    """The job as a function of the amplitudes. Tracing it adds its engine to `engines`."""
+
+    def means(amplitudes: Any) -> Any:
+        result = nm.solve(*job.model(amplitudes), method, e_ops=[job.observable])
+        engines.append(result.chosen._record.engine)
+        return result.expectations[:, 0].real
+
+    return jax.value_and_grad(lambda x: means(x).sum()) if job.is_gradient else means
 
 
 def _ours(job: GridJob, method: nm.Method) -> Callable[[], Any]:
-    if not job.is_gradient:
-        return partial(_means, job, method, job.amplitudes)
-    both = jax.value_and_grad(lambda amplitudes: _means(job, method, amplitudes).sum())
-    return partial(jax.jit(both), job.amplitudes)
+    return partial(jax.jit(_function(job, method, [])), job.amplitudes)
 
 
 def _default_engine(job: GridJob) -> Engine:
-    found = []
-
-    def note(amplitudes: Any) -> Any:
-        result = nm.solve(*job.model(amplitudes), job.method(), e_ops=[job.observable])
-        found.append(result.chosen._record.engine)
-        return result.expectations.real.sum()
-
-    if job.is_gradient:
-        jax.eval_shape(jax.grad(note), job.amplitudes)
-    else:
-        note(job.amplitudes)
-    return found[0]
+    engines = []
+    jax.eval_shape(_function(job, job.method(), engines), job.amplitudes)
+    return engines[0]
 
 
 def _costs(job: GridJob) -> dict[Engine, float]:
@@ -100,7 +94,8 @@ def _at_equal_accuracy(peer: Peer, exact: np.ndarray) -> Callable[[], Any]:
 
 def measured(job: GridJob) -> Row:
     default = _default_engine(job)
-    exact = np.asarray(_means(job, job.method(rtol=1e-10, atol=1e-10), job.amplitudes))
+    tight = job.method(rtol=1e-10, atol=1e-10)
+    exact = np.asarray(_function(job._replace(is_gradient=False), tight, [])(job.amplitudes))
     ours = {type(default).__name__: job.method()} | _other_methods(job, default)
     runs = {name: _ours(job, method) for name, method in ours.items()}
     runs |= {name: _at_equal_accuracy(peer, exact) for name, peer in peers_of(job).items()}

@@ -5,6 +5,7 @@ sum and its gradient.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -31,7 +32,10 @@ def peers_of(job: GridJob) -> dict[str, Peer]:
         return {"QuTiP": _qutip(job)}
     if job.equation == "Redfield":
         return {"diffrax": _compiled(job, _redfield_by_hand)}
-    found = {"dynamiqs": _compiled(job, _dynamiqs)}
+    layout = dq.dia if job.is_banded else dq.dense
+    matrices = job.H0, job.observable, *job.controls, *job.operators
+    converted = [dq.asqarray(x, layout=layout) for x in matrices]
+    found = {"dynamiqs": _compiled(job, partial(_dynamiqs, converted))}
     return found if job.is_gradient else found | {"QuTiP": _qutip(job)}
 
 
@@ -77,13 +81,9 @@ def _qutip(job: GridJob) -> Peer:
     return run
 
 
-def _dynamiqs(job: GridJob, amplitudes: Any, tolerance: Any) -> Any:
-    def converted(matrix: np.ndarray) -> Any:
-        with jax.ensure_compile_time_eval():
-            return dq.asqarray(matrix, layout=dq.dia if job.is_banded else dq.dense)
-
-    H = converted(job.H0)
-    for control, u in zip(map(converted, job.controls), amplitudes, strict=True):
+def _dynamiqs(matrices: list, job: GridJob, amplitudes: Any, tolerance: Any) -> Any:
+    H, observable, first, second, *jumps = matrices
+    for control, u in zip((first, second), amplitudes, strict=True):
         if job.drive == "constant":
             H = H + u[0] * control
         elif job.drive == "piecewise":
@@ -91,7 +91,7 @@ def _dynamiqs(job: GridJob, amplitudes: Any, tolerance: Any) -> Any:
         else:
             H = H + dq.modulated(job.sines(u), control)
     options = {
-        "exp_ops": [converted(job.observable)],
+        "exp_ops": [observable],
         "method": dq.method.Tsit5(rtol=tolerance, atol=tolerance, max_steps=_MOST_STEPS),
         "save_states": False,
         "progress_meter": False,
@@ -99,7 +99,6 @@ def _dynamiqs(job: GridJob, amplitudes: Any, tolerance: Any) -> Any:
     ket = job.ket[:, None]
     if job.equation == "closed":
         return dq.sesolve(H, ket, job.ts, **options).expects[0].real
-    jumps = list(map(converted, job.operators))
     return dq.mesolve(H, jumps, ket, job.ts, **options).expects[0].real
 
 
