@@ -22,6 +22,12 @@ _COLUMNS_FOR_A_GATHER = 10
 _DIAGONALS_FOR_A_GATHER = 4
 
 
+def _distinct(indices: Indices) -> Indices:
+    """`np.unique`, which hashes, is many times slower on indices that come in sorted runs."""
+    ordered = np.sort(indices, kind="stable")
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+
+
 class Slots(NamedTuple):
     """The places of a structure, arranged so that every row has the same number of slots.
 
@@ -56,7 +62,7 @@ class Structure:
     def of_entries(
         cls, size: int, rows: Indices, columns: Indices, is_real: bool = False
     ) -> "Structure":
-        places = np.unique(rows.astype(np.int64) * size + columns)
+        places = _distinct(rows.astype(np.int64) * size + columns)
         return cls(size, places.tobytes(), is_real)
 
     @classmethod
@@ -88,7 +94,7 @@ class Structure:
     def offsets(self) -> Indices:
         """The diagonals that hold a place, as column less row."""
         rows, columns = self.entries
-        return np.unique(columns - rows)
+        return np.flatnonzero(np.bincount(columns - rows + self.size)) - self.size
 
     @cached_property
     def widest_row(self) -> int:
@@ -123,7 +129,8 @@ class Structure:
         is_real = self.is_real and other.is_real
         if not (self.is_known and other.is_known):
             return Structure(self.size, None, is_real)
-        return Structure(self.size, np.union1d(self.places, other.places).tobytes(), is_real)
+        places = _distinct(np.concatenate([self.places, other.places]))
+        return Structure(self.size, places.tobytes(), is_real)
 
     def __matmul__(self, other: "Structure") -> "Structure":
         """The structure of a product, times any complex number."""
