@@ -7,6 +7,7 @@ from nmjax.baths.fmo import fmo_environment
 from nmjax.baths.functions import SpectralDensity
 from nmjax.baths.leads import Lead, LeadExponents, LorentzianLead, TabulatedLead
 from nmjax.baths.models import DrudeLorentz, Ohmic, Underdamped
+from nmjax.baths.noise import LorentzianPeaks, OneOverF, QuasiStatic
 from nmjax.baths.spectra import PowerSpectrum
 from nmjax.baths.tables import Tabulated, TabulatedSpectrum
 
@@ -19,8 +20,11 @@ __all__ = [
     "Lead",
     "LeadExponents",
     "LorentzianLead",
+    "LorentzianPeaks",
     "Ohmic",
+    "OneOverF",
     "PowerSpectrum",
+    "QuasiStatic",
     "SpectralDensity",
     "Tabulated",
     "TabulatedCorrelation",

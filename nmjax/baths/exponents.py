@@ -12,7 +12,8 @@ from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.tracing import is_traced, require
-from nmjax.baths.backend import HashableModule, Tree, Values, as_jax, numbers
+from nmjax.baths.backend import HashableModule, Tree, Values, as_jax, namespace, numbers
+from nmjax.baths.environment import Environment
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.record import (
     Entry,
@@ -47,6 +48,22 @@ def _checked_terms(c: Values, nu: Values) -> tuple[Values, Values]:
     )
     c = require(c, abs(c) < np.inf, "`c` holds NaN or inf. Pass finite values.")
     return c, require(nu, (nu.real >= 0) & (abs(nu) < np.inf), message)
+
+
+def joined(*parts: Values) -> Values:
+    """Terms end to end, with their batch axes broadcast. Concrete ones stay so under a trace."""
+    xp = namespace(parts)
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(x, batch + x.shape[-1:]) for x in parts], axis=-1)
+
+
+def _refused_addend(other: object) -> "ExponentSum":
+    if isinstance(other, Environment):
+        raise TypeError(
+            "A sum of exponentials, such as OneOverF or a fit, cannot be added to an environment. "
+            "Give each a coupling of its own: [nm.Coupling(Q, noise), nm.Coupling(Q, env)]."
+        )
+    return NotImplemented
 
 
 class ExponentSum(HashableModule):
@@ -136,12 +153,7 @@ class ExponentSum(HashableModule):
     def __add__(self, other: "ExponentSum") -> "ExponentSum":
         """Two independent baths on one operator: the terms of both."""
         if not isinstance(other, ExponentSum):
-            return NotImplemented
-
-        def joined(a: Array, b: Array) -> Array:
-            batch = jnp.broadcast_shapes(a.shape[:-1], b.shape[:-1])
-            return jnp.concatenate([jnp.broadcast_to(x, batch + x.shape[-1:]) for x in (a, b)], -1)
-
+            return _refused_addend(other)
         costs = [cost for x in (self, other) for cost in x.depth_costs or [1] * x.terms]
         both = ExponentSum(joined(self.c, other.c), joined(self.nu, other.nu), depth_costs=costs)
         entries = _entries(self) + _entries(other)
@@ -150,10 +162,14 @@ class ExponentSum(HashableModule):
         origins = self.origins + other.origins
         return with_fields(both, record=FitRecord.of_entries(both.c, both.nu, entries, origins))
 
+    def __radd__(self, other: int) -> "ExponentSum":
+        return self if isinstance(other, int) and other == 0 else _refused_addend(other)  # `sum`
+
     @property
     def reorganisation_energy(self) -> Float[Array, "..."]:
         """λ = −Im G(0, ∞), which is (1/π) ∫₀^∞ J(ω)/ω dω."""
-        return -self.half_fourier(0.0).imag
+        is_static_noise = (self.nu == 0) & (self.c.imag == 0)  # It would give Im(c/0).
+        return -jnp.sum(self.c / jnp.where(is_static_noise, 1, self.nu), axis=-1).imag
 
     def terms_against(self, x: Array) -> tuple[Array, Array]:
         """`c` and `nu` with room for the axes of `x` before their last, to meet `x[..., None]`."""

@@ -62,6 +62,9 @@ SAVED_CLASSES: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         baths.ExponentSum,
+        baths.OneOverF,
+        baths.QuasiStatic,
+        baths.LorentzianPeaks,
         baths.LeadExponents,
         baths.Ohmic,
         baths.DrudeLorentz,
@@ -104,7 +107,7 @@ def _saved_fields(kind: type) -> list[str]:
         return list(inspect.signature(kind).parameters)
     names = [field.name for field in dataclasses.fields(kind)]
     # A fit's record is saved as its origins.
-    return [name for name in names if (kind, name) != (baths.ExponentSum, "record")]
+    return [name for name in names if name != "record" or not issubclass(kind, baths.ExponentSum)]
 
 
 Entry = Any
@@ -169,7 +172,10 @@ def _instance(kind: type, fields: dict[str, Any]) -> Any:
         raise ValueError(f"its {kind.__name__} has the wrong fields")
     if kind is ExtendedState or issubclass(kind, tuple):
         return kind(**fields)
-    if kind.__name__ in baths.__all__:
+    if issubclass(kind, baths.ExponentSum):
+        # Noise by name keeps only its terms, which are checked like those of any sum.
+        fields = vars(baths.ExponentSum(**fields))
+    elif kind.__name__ in baths.__all__:
         try:
             inspect.signature(kind).bind(**fields)
         except TypeError:
