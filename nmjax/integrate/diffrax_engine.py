@@ -30,6 +30,7 @@ from nmjax._util.precision import epsilon
 from nmjax.integrate import diffrax_options as choice
 from nmjax.integrate.adjoint import Args
 from nmjax.integrate.diffrax_times import AdjointWithTimes, ControllerWithFirstStep
+from nmjax.integrate.drive_samples import longest_unchecked_step
 from nmjax.integrate.flat import FlatLayout
 from nmjax.integrate.ode import (
     BlockSolver,
@@ -260,20 +261,23 @@ def _controller(
     def norm(y: PyTree) -> Float[Array, ""]:
         return jnp.stack([abs(x).max(initial=0) for x in system.controlled(y)]).max()
 
+    longest = options.max_step
+    has_narrow_features = jax.eval_shape(lambda: ode.drive_samples(save_at, None)) is not None
+    if has_narrow_features:
+        longest = jnp.where(longest < jnp.inf, longest, longest_unchecked_step(stop_gradient(ode)))
     fastest = stop_gradient(clock.speed(jnp.arange(len(clock.edges) - 1)).max())
     first_step = stop_gradient(0.01 * ode.first_step / ode.edges[-1])
     controller = ControllerWithFirstStep(
         rtol=options.rtol,
         atol=options.atol,
         first_step=_shared_minimum(jnp.fmin(first_step, 1)),
-        dtmax=_shared_minimum(jnp.fmin(options.max_step / fastest, 1)),
+        dtmax=_shared_minimum(jnp.fmin(longest / fastest, 1)),
         # An implicit solver rejects steps for ever once it meets NaN, unless they have a floor.
         dtmin=epsilon() ** 2 if is_implicit else None,
         force_dtmin=not is_implicit,
         norm=norm,
     )
     jumps = clock.knots[1:-1] if len(clock.knots) > 2 else None
-    has_narrow_features = jax.eval_shape(lambda: ode.drive_samples(save_at, None)) is not None
     steps_onto_outputs = has_narrow_features or not choice.interpolates_well(options.solver)
     if jumps is None and not steps_onto_outputs:
         return controller

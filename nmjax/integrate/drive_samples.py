@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import times_matrix
+from nmjax._util.precision import epsilon, is_double, tiny
 from nmjax.integrate.ode import Cascade
 from nmjax.integrate.radau import interpolation, tableau
 from nmjax.integrate.stepper import StepInterval
@@ -28,6 +29,9 @@ _TOLERANCE = 1e-7
 # The samples that are compared together, and those that are evaluated together.
 _WINDOW = 16
 _BLOCK = 128
+# A solver that cannot be checked takes from so few to so many steps, as the drive is less smooth.
+_LEAST_STEPS = 8, 128
+_ORDER = 8
 
 
 class _Scan(NamedTuple):
@@ -49,7 +53,7 @@ class DriveSamples(NamedTuple):
         if jax.eval_shape(lambda: ode.drive_samples(ts, None)) is None:
             return None
         ts = _merged(ts, ode.edges[-1])
-        values = in_blocks(lambda t: jnp.transpose(_sampled(ode, t, None)), ts, _BLOCK).T
+        values = _on_grid(ode, ts)
         sizes = jnp.nan_to_num(abs(values), posinf=0).max(axis=1, keepdims=True)
         ts = jnp.append(ts, jnp.full(_WINDOW, jnp.inf))
         return cls(ts, jnp.pad(values, [(0, 0), (0, _WINDOW)]), sizes)
@@ -77,6 +81,27 @@ class DriveSamples(NamedTuple):
 
         first = _Scan(written + _grid_points_before(start, ode.edges[-1]), jnp.bool(False))
         return jax.lax.while_loop(goes_on, compare, first).is_missed
+
+
+def longest_unchecked_step(ode: Cascade) -> Float[Array, ""]:
+    """A step that is unlikely to pass over a feature, for a solver that cannot be checked.
+
+    A feature of width w has a derivative of order n near w⁻ⁿ. At a high order, even a faint one
+    stands out from a slow background.
+    """
+    end = ode.edges[-1]
+    grid = (np.arange(SAMPLES) + 0.5) * (end / SAMPLES)
+    values = _on_grid(ode, grid)
+    sizes = abs(values).max(axis=1, keepdims=True) + tiny()
+    rounding = 2**_ORDER * 16 * epsilon()
+    roughness = jnp.maximum(abs(jnp.diff(values / sizes, _ORDER)).max() - rounding, 0)
+    # Two widths make a step. Single precision hides all but the sharpest features.
+    steps = SAMPLES * roughness ** (1 / _ORDER) / 2 if is_double() else jnp.inf
+    return 1.001 * end / jnp.fmax(jnp.fmin(steps, _LEAST_STEPS[1]), _LEAST_STEPS[0])
+
+
+def _on_grid(ode: Cascade, ts: Float[Array, " times"]) -> Inexact[Array, "coefficients times"]:
+    return in_blocks(lambda t: jnp.transpose(_sampled(ode, t, None)), ts, _BLOCK).T
 
 
 def _sampled(ode: Cascade, t: Float[Array, " times"], segment: Int[Array, ""] | None) -> Array:

@@ -53,3 +53,15 @@ def bracket_with(M: Complex[Array, "d d"], sign: int) -> Callable[[Array], Array
         return skipped_unless(is_complex, with_imaginary, matmul(real, x) - matmul(x, real.T))
 
     return apply
+
+
+def commutator_matrix(H: Complex[Array, "d d"]) -> Float[Array, "d*d d*d"]:
+    """The matrix of ρ → −i[H, ρ]. For a Hermitian H = S + iA, it takes x to [A, x] − [S, xᵀ]."""
+    one = jnp.eye(len(H))
+
+    def outer(first: Array, second: Array) -> Array:
+        return first[:, None, :, None] * second[None, :, None, :]
+
+    direct = outer(H.imag, one) + outer(one, H.imag)
+    crossed = outer(one, H.real) - outer(H.real, one)
+    return (direct + crossed.swapaxes(2, 3)).reshape(H.size, H.size)

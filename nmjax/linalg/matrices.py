@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from nmjax._jax.barriers import fusion_barrier
-from nmjax._jax.products import product
+from nmjax._jax.products import matmul, product
+from nmjax._util.precision import tiny
 
 Stack = Inexact[Array, "*batch d d #times"]
 
@@ -68,3 +69,11 @@ def structureless(like: Array) -> Array:
     index = jnp.arange(like.size, dtype=float).reshape(like.shape)
     numbers = jnp.exp(1j * np.sqrt(2) * (index % 1009) ** 2)
     return numbers if jnp.iscomplexobj(like) else numbers.real
+
+
+def hermitian_norm_bound(a: Inexact[Array, "*batch d d"]) -> Float[Array, "*batch"]:
+    """A bound on the eigenvalues' modulus. Row sums alone overstate it by up to √d."""
+    scale = abs(a).sum(axis=-1).max(axis=-1) + tiny()
+    a = a / scale[..., None, None]
+    square = matmul(a, a)
+    return scale * abs(matmul(square, square)).sum(axis=-1).max(axis=-1) ** 0.25

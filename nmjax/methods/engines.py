@@ -28,9 +28,9 @@ from nmjax.problem.operators import MAX_DIMENSION
 _NEGLIGIBLE = 3e6
 # Where the number of steps is only guessed, this much is spent on being sure.
 _WORTH_CERTAINTY = 5e8
-
-STEPS_FOR_A_FUNCTION = 128
-"""The least steps of a diffrax solver, lest it miss a narrow feature of a function of time."""
+# After so many decay times, or so many radians beside a bath, a state is taken to have relaxed.
+_RELAXED_DECAY_TIMES = 100
+_RELAXED_RADIANS = 2e4
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,11 @@ class Engine:
     def may_pay(self, work: Workload) -> bool:
         """False if it is not worth the estimates that its cost needs."""
         return True
+
+    def is_cheap_enough(self, work: Workload) -> bool:
+        """Whether to take it without asking the cost of engines that take steps."""
+        enough = _WORTH_CERTAINTY if work.is_guessed else _NEGLIGIBLE
+        return not self.takes_steps and self.cost(work) < enough
 
     def fitted_to(self, work: Workload) -> Self:
         """The engine with the settings that suit this work."""
@@ -153,11 +158,16 @@ class PiecewiseExponential(Engine):
 
     words: ClassVar[str] = "one matrix exponential for each piece, with no steps"
     # Taylor's polynomial takes five products, and about as many square it.
-    _PRODUCTS: ClassVar[int] = 10
+    _PRODUCTS: ClassVar[int] = 12
+    # The least that any step takes, with its error control.
+    _LEAST_STEP: ClassVar[float] = 3e4
     _LARGEST: ClassVar[int] = 1024
 
     def applies(self, work: Workload) -> bool:
         return work.real_state <= self._LARGEST and all(map(is_stepwise, work.job.signals))
+
+    def is_cheap_enough(self, work: Workload) -> bool:
+        return self.cost(work) < self._LEAST_STEP * (work.pieces + 10)
 
     def cost(self, work: Workload) -> float:
         size = work.real_state
@@ -193,7 +203,7 @@ class Collocation(Engine):
         return steps * self._step(work)
 
     def _step(self, work: Workload) -> float:
-        return 16 * work.passes * (work.product + 100)
+        return 16 * work.passes * (work.inputs * work.dense_product + 250)
 
     def memory(self, sizes: Sizes) -> float:
         return 16 * (8 + 2 * sizes.temporaries) * sizes.state
@@ -205,8 +215,17 @@ class InteractionCollocation(Collocation):
 
     words: ClassVar[str] = "collocation, in the interaction picture"
 
+    def may_pay(self, work: Workload) -> bool:
+        # A state that has relaxed allows long steps, but only in the picture in which it rests.
+        if work.problem.has_baths and work.totals.own > _RELAXED_RADIANS:
+            return False
+        return work.jump_decay_times < _RELAXED_DECAY_TIMES
+
     def cost(self, work: Workload) -> float:
-        return 0.5 * super().cost(work)
+        return super().cost(work) + 5 * work.sizes.dimension**3  # The eigenbasis.
+
+    def _step(self, work: Workload) -> float:
+        return 16 * work.passes * (work.inputs * work.interaction_product + 400)
 
     def options(self, options: SolverOptions) -> SolverOptions:
         return with_fields(super().options(options), follows_H=True)
@@ -261,7 +280,7 @@ class FaberSeries(Engine):
     def cost(self, work: Workload) -> float:
         # A step grows with the degree where the state turns, and with its square where it decays.
         terms = 3.5 * work.totals.spectrum + 40 * work.totals.decay / self.degree
-        return (terms + self.degree * work.pieces) * (work.product + self._OVERHEAD)
+        return (terms + self.degree * work.pieces) * (work.inputs * work.product + self._OVERHEAD)
 
     def memory(self, sizes: Sizes) -> float:
         return (6 + sizes.temporaries) * sizes.state + 2 * max(self.degree, 16) * sizes.observed
@@ -292,7 +311,8 @@ class RungeKutta(GivenSolver):
 
     def cost(self, work: Workload) -> float:
         stages = 25 * work.totals.explicit + 2 * work.totals.decay + 30 * work.pieces
-        return stages * (work.product + self._OVERHEAD)
+        stages += 6 * work.forced_steps
+        return stages * (work.inputs * work.product + self._OVERHEAD)
 
     def options(self, options: SolverOptions) -> SolverOptions:
         import diffrax  # It is slow to import.
@@ -309,7 +329,8 @@ class RotatingRungeKutta(RungeKutta):
     def cost(self, work: Workload) -> float:
         # Going into the picture and back costs about as much as the product.
         stages = 12 * work.totals.explicit + 3 * work.totals.decay + 30 * work.pieces
-        return stages * (2 * work.product + self._OVERHEAD)
+        stages += 13 * work.forced_steps
+        return stages * (2 * work.inputs * work.product + self._OVERHEAD)
 
     def options(self, options: SolverOptions) -> SolverOptions:
         import diffrax  # It is slow to import.
@@ -481,9 +502,7 @@ def cheapest(
     first = engines[0]
     if len(engines) == 1:
         return first.fitted_to(work)
-    if engines[-1].takes_steps and not first.takes_steps:
-        enough = _WORTH_CERTAINTY if work.is_guessed else _NEGLIGIBLE
-        if first.cost(work) < enough:
-            return first
+    if engines[-1].takes_steps and first.is_cheap_enough(work):
+        return first
     fitted = [engine.fitted_to(work) for engine in engines]
     return fitted[int(np.argmin([engine.cost(work) for engine in fitted]))]

@@ -118,7 +118,7 @@ class Frame(Plain):
         """The operators at these times after the start, and by default at the start."""
         elapsed = jnp.zeros(1) if elapsed is None else elapsed
         operators = [evaluate(x, elapsed, segment, self.vectors) for x in self.operators]
-        return OperatorsAt(self, elapsed, operators, scales)
+        return OperatorsAt(self, elapsed, operators, scales, segment)
 
     def sampled(self) -> "OperatorsAt":
         """The operators across the whole run, from which to judge their sizes."""
@@ -197,6 +197,7 @@ class OperatorsAt:
         frame: The frame.
         elapsed: The times, counted from the start of this run.
         operators: The operators in the order of `Problem.operators`.
+        segment: The segment that holds all the times, if that is known.
         moves_with_H: Whether they are in the basis that H(t) has made of the frame's. A block
             then does not turn with H.
     """
@@ -205,6 +206,7 @@ class OperatorsAt:
     elapsed: Float[Array, " times"]
     operators: list[Stack]
     known_scales: Scales | None = None
+    segment: Int[Array, ""] | None = None
     moves_with_H: bool = False
 
     def in_moving_basis(self, U: Stack) -> "OperatorsAt":

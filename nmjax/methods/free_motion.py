@@ -7,17 +7,18 @@ so each pass is one real matrix product for all the controls, kets and nodes.
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.barriers import fusion_barrier
-from nmjax._jax.products import matmul, product, sum_of
+from nmjax._jax.products import product
 from nmjax.integrate.ode import BlockSolver, LinearODE
 from nmjax.linalg.matrices import plus_dagger
 from nmjax.linalg.waves import cis
-from nmjax.methods.frame import OperatorsAt, Scales
-from nmjax.problem.drives import Driven
+from nmjax.methods.frame import Frame, OperatorsAt, Scales
+from nmjax.methods.linear_form import has_linear_form, matrices_of_H, weighted_images, weights_of_H
 
 FREE_MOTION = "free motion"
 """The name of the block."""
@@ -27,22 +28,53 @@ Parts = Float[Array, "2 d kets times"]
 """The real and the imaginary part of kets."""
 
 
-def free_motion(
-    now: OperatorsAt,
-    segment: Int[Array, ""] | None,
-    solve_block: BlockSolver,
-    start: Complex[Array, "d kets"],
-) -> Parts:
-    """φ, for the kets `start` in the frame's basis. `in_schrodinger_picture` makes it ψ."""
-    phases = fusion_barrier(cis(now.scales.levels[:, None, None] * now.elapsed))
-    slope = _residual_slope(now, segment)
+class FreeMotion(eqx.Module):
+    """What the block needs at every step, laid out once.
 
-    def apply(y: Parts) -> Parts:
-        return _times_phases(slope(fusion_barrier(_times_phases(y, phases.conj()))), phases)
+    Attributes:
+        slopes: −iM_k for each matrix of the linear form of H − E, as real matrices one above the
+            other. It is None if H has no such form.
+    """
 
-    # The entries of a ket that is spread out are small, and its error is their sum.
-    block = LinearODE(_parts(start), apply=apply, unit=len(start) ** -0.5)
-    return solve_block(FREE_MOTION, block)
+    slopes: Float[Array, "weights*2*d 2*d"] | None
+
+    def __init__(self, frame: Frame, scales: Scales) -> None:
+        if not has_linear_form(frame.operators[0]):
+            self.slopes = None
+            return
+        M = matrices_of_H(frame).at[0].add(-jnp.diag(scales.levels))
+        # For M = A + iB, −iM acts on the two parts as [[B, A], [−A, B]].
+        real = jnp.block([[M.imag, M.real], [-M.real, M.imag]])
+        self.slopes = real.reshape(-1, real.shape[-1])
+
+    def solve(
+        self,
+        now: OperatorsAt,
+        solve_block: BlockSolver,
+        start: Complex[Array, "d kets"],
+    ) -> Parts:
+        """φ, for the kets `start` in the frame's basis. `in_schrodinger_picture` makes it ψ."""
+        phases = fusion_barrier(cis(now.scales.levels[:, None, None] * now.elapsed))
+        slope = self._residual_slope(now)
+
+        def apply(y: Parts) -> Parts:
+            return _times_phases(slope(fusion_barrier(_times_phases(y, phases.conj()))), phases)
+
+        # The entries of a ket that is spread out are small, and its error is their sum.
+        block = LinearODE(_parts(start), apply=apply, unit=len(start) ** -0.5)
+        return solve_block(FREE_MOTION, block)
+
+    def _residual_slope(self, now: OperatorsAt) -> Callable[[Parts], Parts]:
+        """ψ → −i (H − E) ψ, with the Hermitian part of H."""
+        slopes = self.slopes
+        if slopes is None:
+            levels = jnp.diag(now.scales.levels)[..., None]
+            residual = -1j * (plus_dagger(now.operators[0]) / 2 - levels)
+            return lambda y: _parts(product(residual, jax.lax.complex(y[0], y[1])))
+        weights = weights_of_H(now)
+        return lambda y: weighted_images(slopes, weights, jax.lax.collapse(y, 0, 2)).reshape(
+            y.shape
+        )
 
 
 def in_schrodinger_picture(y: Parts, elapsed: Float[Array, " times"], scales: Scales) -> Kets:
@@ -57,32 +89,3 @@ def _times_phases(y: Parts, phases: Complex[Array, "d 1 times"]) -> Parts:
     cosine = phases.real
     sine = phases.imag
     return jnp.stack([cosine * y[0] - sine * y[1], cosine * y[1] + sine * y[0]])
-
-
-def _residual_slope(now: OperatorsAt, segment: Int[Array, ""] | None) -> Callable[[Parts], Parts]:
-    """ψ → −i (H − E) ψ, with the Hermitian part of H."""
-    H = now.frame.operators[0]
-    levels = jnp.diag(now.scales.levels)
-    if not isinstance(H, Driven) or H.function is not None:
-        residual = -1j * (plus_dagger(now.operators[0]) / 2 - levels[..., None])
-        return lambda y: _parts(product(residual, jax.lax.complex(y[0], y[1])))
-    matrices = [-levels if H.constant is None else H.constant - levels]
-    weights = [jnp.ones_like(now.elapsed)]
-    for control, signal in zip(H.controls, H.signals, strict=True):
-        value = signal.at(now.elapsed, segment)
-        matrices.append(control)
-        weights.append(value.real)
-        if jnp.iscomplexobj(value):
-            matrices.append(1j * control)
-            weights.append(value.imag)
-    hermitian = plus_dagger(jnp.stack(matrices)[..., None])[..., 0] / 2
-    # For H = A + iB, −iH acts on the two parts as [[B, A], [−A, B]].
-    real = jnp.block([[hermitian.imag, hermitian.real], [-hermitian.real, hermitian.imag]])
-    stacked = fusion_barrier(real.reshape(-1, real.shape[-1]))
-    signals = fusion_barrier(jnp.stack(weights))
-
-    def slope(y: Parts) -> Parts:
-        images = matmul(stacked, y.reshape(stacked.shape[1], -1)).reshape(-1, *y.shape)
-        return sum_of([signal * image for signal, image in zip(signals, images, strict=True)])
-
-    return slope

@@ -22,7 +22,6 @@ from nmjax.integrate.ode import SolverOptions, State
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE
 from nmjax.methods.engines import (
-    STEPS_FOR_A_FUNCTION,
     Collocation,
     Engine,
     Exponential,
@@ -393,8 +392,4 @@ class Method(Plain):
         )
         if self._engine is not None:
             options = self._engine.options(options)
-        # Collocation checks a function against samples of its own, and diffrax cannot.
-        if has_function and options.solver is not None and self.max_step is None:
-            longest = jnp.where(duration > 0, duration, 1) * 1.001 / STEPS_FOR_A_FUNCTION
-            options = with_fields(options, max_step=longest)
         return jax.lax.stop_gradient(options)

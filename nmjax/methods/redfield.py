@@ -44,6 +44,8 @@ from nmjax.problem.problem import Problem
 
 # Up to this dimension, a real d² by d² matrix is the cheapest form of the generator.
 _LARGEST_AS_MATRIX = 2
+# Up to this one, it is cheapest if the inputs of a map share it.
+_LARGEST_SHARED = 16
 
 STEADY_HAMILTONIAN = "steady_hamiltonian"
 _STEADY_OPERATORS = "steady_operators"
@@ -207,12 +209,10 @@ class RedfieldEquation(Equation):
             source = None if source is None else to_coordinates(source)
             rho = from_coordinates(solve_block(STATE, Block(first, source, apply)))
         else:
+            is_shared = _matrices_pay(self.frame.problem)
+            total = dissipator.total_by_matrices() if is_shared else lambda x: each(x).sum(axis=0)
             block = operator_block(
-                now,
-                self.frame.rho0,
-                source=source,
-                apply=lambda rho: each(rho).sum(axis=0),
-                terms=lambda: dissipator,
+                now, self.frame.rho0, source=source, apply=total, terms=lambda: dissipator
             )
             rho = solve_block(STATE, block)
 
@@ -290,6 +290,13 @@ class LongTimeEquation(RedfieldEquation):
         inner = jnp.stack([term.B for term in now.terms.members if term.bath is not None])
         kept = {STEADY_HAMILTONIAN: now.H, _STEADY_OPERATORS: inner}
         return {name: self.frame.out_of(x)[..., 0] for name, x in kept.items()}
+
+
+def _matrices_pay(problem: Problem) -> bool:
+    """Whether a driven map has enough inputs to share a d² by d² matrix for each time."""
+    if problem.inputs is None or not problem.is_driven:
+        return False
+    return problem.dimension <= min(len(problem.inputs) ** 2, _LARGEST_SHARED)
 
 
 def _on_coordinates(each: Dissipators, A: Stack, filtered: Stack, lamb_shift: bool) -> Callable:

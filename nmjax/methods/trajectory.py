@@ -22,7 +22,7 @@ from nmjax.linalg.propagate import propagate
 from nmjax.linalg.sector import Sector
 from nmjax.methods.blocks import STATE, Block, in_basis, state_matrices
 from nmjax.methods.frame import Frame, OperatorsAt, Scales
-from nmjax.methods.free_motion import FREE_MOTION, Parts, free_motion, in_schrodinger_picture
+from nmjax.methods.free_motion import FREE_MOTION, FreeMotion, Parts, in_schrodinger_picture
 from nmjax.methods.readout import (
     Final,
     RawSolution,
@@ -100,8 +100,10 @@ def by_integration(
     equation: Solvable, elapsed: Float[Array, " times"], options: SolverOptions
 ) -> RawSolution:
     """The solution of any equation, by adaptive steps."""
+    scales = Scales(equation.frame)
     follows_H = options.follows_H and equation.frame.problem.is_driven
-    ode = _EquationODE(Traceable.of(equation), Scales(equation.frame), follows_H)
+    free_motion = FreeMotion(equation.frame, scales) if follows_H else None
+    ode = _EquationODE(Traceable.of(equation), scales, free_motion)
     saved, steps, unfinished, last = integrate(ode, elapsed, options)
     if equation.frame.problem.store_states:
         saved = ode.complete(elapsed, saved)
@@ -177,14 +179,14 @@ class _EquationODE(DrivenCascade):
     """An equation as the integrators see it, with its currents and their integrals.
 
     Attributes:
-        follows_H: Whether the first block is the propagator U of H(t), and the others are in its
-            interaction picture. The memory then only decays, and the baths alone move ρ.
+        free_motion: If given, the first block is the propagator U of H(t), and the others are in
+            its interaction picture. The memory then only decays, and the baths alone move ρ.
         is_state_alone: Whether nothing but the state is read.
     """
 
     wrapped: Traceable
     scales: Scales
-    follows_H: bool = eqx.field(static=True)
+    free_motion: FreeMotion | None
     is_state_alone: bool = eqx.field(static=True, default=False)
 
     @property
@@ -213,8 +215,9 @@ class _EquationODE(DrivenCascade):
         now = equation.frame.at(t, segment, self.scales)
         moving = now
         kets = None
-        if self.follows_H:
-            kets = free_motion(now, segment, solve_block, jnp.eye(len(now.frame.h), dtype=complex))
+        if self.free_motion is not None:
+            identity = jnp.eye(len(now.frame.h), dtype=complex)
+            kets = self.free_motion.solve(now, solve_block, identity)
             moving = now.in_moving_basis(
                 fusion_barrier(in_schrodinger_picture(kets, t, self.scales))
             )
@@ -252,7 +255,7 @@ class _EquationODE(DrivenCascade):
     def complete(self, t: Float[Array, " times"], values: SavedValues) -> SavedValues:
         equation = self.equation
         rho = equation.to_schrodinger(t, from_coordinates(values.states))
-        if self.follows_H:
+        if self.free_motion is not None:
             U = self._propagator(t, values.kets)
             rho = product(product(U, rho), dagger(U))
         return read(equation.frame, t, rho, values._replace(states=None, kets=None))
@@ -280,7 +283,7 @@ class _EquationODE(DrivenCascade):
         now = equation.frame.at(t, scales=self.scales)
 
         last = dict(last)
-        U = self._propagator(t, last[FREE_MOTION][..., None]) if self.follows_H else None
+        U = self._propagator(t, last[FREE_MOTION][..., None]) if FREE_MOTION in last else None
 
         def look_up(name: str, block: Block) -> Stack:
             blocks[name] = block

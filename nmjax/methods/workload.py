@@ -12,6 +12,7 @@ from nmjax._util.tracing import is_traced
 from nmjax.linalg.sector import Sector
 from nmjax.problem.drives import matrices
 from nmjax.problem.extent import count_pieces
+from nmjax.problem.functions import TimeFunction
 from nmjax.problem.job import Job
 from nmjax.problem.sector import evolved_entries
 
@@ -122,6 +123,23 @@ class Workload:
         """The time of one product with the generator."""
         # Each coupling term takes three complex matrix products, which are twelve real ones.
         return 12 * max(len(self.problem.baths), 1) * self.problem.dimension**3 * IN_PRODUCT
+
+    @property
+    def dense_product(self) -> float:
+        """The same in an eigenbasis, where no zero can be used."""
+        return self.product
+
+    @property
+    def interaction_product(self) -> float:
+        """What takes its place in the interaction picture."""
+        # The memory then needs no products, but the operators must be moved. A qubit gains nothing.
+        size = self.problem.dimension
+        return self.dense_product * (0.3 + 6 / size**3)
+
+    @property
+    def forced_steps(self) -> int:
+        """A diffrax solver stops at each output time if a drive is given by a function."""
+        return self.times if any(isinstance(x, TimeFunction) for x in self.job.signals) else 0
 
     @cached_property
     def rates(self) -> Rates:

@@ -120,8 +120,8 @@ class Problem(Batchable):
 
     @property
     def has_currents(self) -> bool:
-        """Work and heat come with every driven result, and they need the currents."""
-        return self.currents or self.is_driven
+        """Work and heat come with every driven result but a map, and they need the currents."""
+        return self.currents or (self.is_driven and self.inputs is None)
 
     @property
     def driven_hermitian(self) -> dict[str, int]:

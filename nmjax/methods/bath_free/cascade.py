@@ -21,6 +21,7 @@ from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, LinearODE, SolverOptions, SpectralBounds
 from nmjax.linalg import sparse
 from nmjax.linalg.integrals import squared_modulus
+from nmjax.linalg.matrices import hermitian_norm_bound
 from nmjax.linalg.sparse import Matrix, SparseMatrix, values_of, with_values
 from nmjax.linalg.waves import cis
 from nmjax.methods.bath_free.readout import of_kets, with_bath_heat
@@ -305,6 +306,8 @@ class LindbladEvolution(_Evolution):
             centre = sparse.diagonal(H).real
             radius = sparse.row_sums(H) - abs(centre)
             width = (centre + radius).max() - (centre - radius).min()
+            if not isinstance(H, SparseMatrix):
+                width = jnp.minimum(width, 2 * hermitian_norm_bound(stop_gradient(H)))
             return stop_gradient(SpectralBounds(1.2 * decay.max(), width, width))
 
         def observed(x: Array) -> SavedValues:

@@ -1,32 +1,51 @@
 """A driven ket with dense operators, as collocation sees it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from nmjax._jax.products import matmul
+from nmjax._jax.products import matmul, sum_of
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, SolverOptions
+from nmjax.linalg.eigenbasis import Matrix, into_basis
+from nmjax.linalg.matrices import structureless
 from nmjax.methods.bath_free.readout import final_of_ket, of_kets
-from nmjax.methods.frame import Frame, Scales
-from nmjax.methods.free_motion import Parts, free_motion, in_schrodinger_picture
+from nmjax.methods.frame import Frame, Scales, evaluate
+from nmjax.methods.free_motion import FreeMotion, Parts, in_schrodinger_picture
 from nmjax.methods.readout import RawSolution, SavedValues, asymmetry
 from nmjax.methods.trajectory import DrivenCascade, with_integrals
-from nmjax.problem.drives import Operator
+from nmjax.problem.drives import Driven, Operator, map_matrices
 from nmjax.problem.problem import Problem
+
+# H is tested for being Hermitian between so many vectors with no structure.
+_PROBES = 2
 
 
 class DrivenKet(DrivenCascade):
-    """dψ/dt = −iH(t)ψ, in the interaction picture of the mean of H."""
+    """dψ/dt = −iH(t)ψ, in the interaction picture of the mean of H.
+
+    No step forms H(t) as a matrix, which would cost more than the step itself.
+
+    Attributes:
+        probed: H between the `probes`.
+    """
 
     frame: Frame
     scales: Scales
+    free_motion: FreeMotion
+    probes: Complex[Array, "d probes"]
+    probed: Operator
 
     def __init__(self, problem: Problem, duration: Float[Array, ""]) -> None:
         self.frame = Frame(problem, duration)
         self.scales = Scales(self.frame)
+        self.free_motion = FreeMotion(self.frame, self.scales)
+        self.probes = structureless(jnp.zeros((problem.dimension, _PROBES), complex))
+        self.probed = map_matrices(partial(into_basis, self.probes), self.frame.problem.H)
 
     @property
     def edges(self) -> Float[Array, " segments+1"]:
@@ -53,12 +72,23 @@ class DrivenKet(DrivenCascade):
         self, t: Float[Array, " times"], segment: Int[Array, ""], solve_block: BlockSolver
     ) -> SavedValues:
         now = self.frame.at(t, segment, self.scales)
-        saved = SavedValues(kets=free_motion(now, segment, solve_block, self._start))
-        return with_integrals(saved, asymmetry(now), self.scales.energy, solve_block)
+        saved = SavedValues(kets=self.free_motion.solve(now, solve_block, self._start))
+        probed = replace(now, operators=[evaluate(self.probed, t, segment, self.probes)])
+        return with_integrals(saved, asymmetry(probed), self.scales.energy, solve_block)
 
     def _energy(self, t: Float[Array, " times"], kets: Complex[Array, "d times"]) -> Array:
-        H = self.frame.at(t).operators[0]
-        return (kets.conj()[:, None] * H * kets).sum(axis=(0, 1)).real
+        H = self.frame.operators[0]
+        assert isinstance(H, Driven)
+        if H.function is not None:
+            return (kets.conj()[:, None] * self.frame.at(t).operators[0] * kets).sum((0, 1)).real
+
+        def mean(matrix: Matrix) -> Complex[Array, " times"]:
+            return (kets.conj() * matmul(matrix, kets)).sum(axis=0)
+
+        terms = [
+            mean(x) * signal.at(t, None) for x, signal in zip(H.controls, H.signals, strict=True)
+        ]
+        return sum_of(terms if H.constant is None else [*terms, mean(H.constant)]).real
 
     def _kets(self, t: Float[Array, " times"], parts: Parts) -> Complex[Array, "d times"]:
         return in_schrodinger_picture(parts, t, self.scales)[:, 0]

@@ -13,6 +13,7 @@ from nmjax.methods.bath_free.cascade import KetEvolution, LindbladEvolution
 from nmjax.methods.bath_free.closed_form import in_closed_form
 from nmjax.methods.bath_free.driven_ket import DrivenKet
 from nmjax.methods.bath_free.equation import LindbladEquation
+from nmjax.methods.bath_free.matrix_equation import MatrixEquation, fits_in_matrices
 from nmjax.methods.bath_free.workload import LindbladWorkload
 from nmjax.methods.closed_system import ClosedSystem
 from nmjax.methods.engines import (
@@ -76,8 +77,15 @@ class BathFree(Method):
         return self if problem.couplings else with_fields(self, stiff=None)
 
     def equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        if self._is_in_matrices(self._engine, problem):
+            return MatrixEquation(problem, duration, type(self._engine) is InteractionCollocation)
         frame = Frame(problem, duration)
         return LindbladEquation(frame) if problem.couplings else ClosedSystem(frame)
+
+    @staticmethod
+    def _is_in_matrices(engine: Engine | None, problem: Problem) -> bool:
+        can_use = isinstance(engine, PiecewiseExponential | FaberSeries | InteractionCollocation)
+        return can_use and fits_in_matrices(problem)
 
     def evolve(self, problem: Problem, ts: Float[Array, " times"]) -> RawSolution:
         elapsed = ts - problem.t0
@@ -123,6 +131,7 @@ class BathFree(Method):
         if isinstance(engine, GivenSolver | PiecewiseExponential):
             is_large_solver = is_large and isinstance(engine, GivenSolver)
             on_operators = on_operators or is_large_solver or problem.ket is not None
+        on_operators = on_operators and not self._is_in_matrices(engine, problem)
         if not (isinstance(work, LindbladWorkload) and (on_operators or problem.ket is not None)):
             return super()._plan_for(engine, work)
         if is_large:

@@ -11,11 +11,13 @@ of K.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, product, sum_of
-from nmjax.linalg.coordinates import bracket_with
+from nmjax.linalg.coordinates import bracket_with, from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import Stack, commutator, dagger, plus_dagger
 from nmjax.linalg.superoperators import Sandwich, sandwiched
@@ -105,6 +107,19 @@ class Dissipator(NamedTuple):
         """ρ → the sum of the `shares` of constant terms, which then share one product with K."""
         K = self.total_loss()[..., None]
         return lambda rho: plus_dagger(self._half_jumps(rho).sum(axis=0) - product(K, rho))
+
+    def total_by_matrices(self) -> Action:
+        """ρ → the sum of the `shares`, by a matrix for each time, which many states can share."""
+        terms, size, _, times = np.broadcast_shapes(self.A.shape, self.filtered.shape)
+        A, filtered = (x.reshape(terms, size**2, -1) for x in (self.A, self.filtered))
+        pairs = product(A.swapaxes(0, 1), filtered).reshape(size, size, size, size, times)
+        matrices = fusion_barrier(matrix_from_pairs(pairs, self.lamb_shift))
+        matrices = fusion_barrier(jnp.moveaxis(matrices, -1, 0))
+
+        def apply(rho: Stack) -> Stack:
+            return from_coordinates(matmul(matrices, to_coordinates(rho).T[..., None])[..., 0].T)
+
+        return apply
 
     def in_real_arithmetic(self) -> Callable[[SquareOfCoordinates], SquareOfCoordinates]:
         """The `total` as −Σ [A, Λρ − ρΛ†], for Hermitian A with the Lamb shift."""
