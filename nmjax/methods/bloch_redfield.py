@@ -5,14 +5,15 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from nmjax.methods.adiabatic.equations import AdiabaticRedfield, require_adiabatic_fits
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
-from nmjax.methods.markov_limit import FOR_DRIVING, MarkovLimit
+from nmjax.methods.markov_limit import MarkovLimit
 from nmjax.methods.method import Method
 from nmjax.methods.probe import EquationKind
 from nmjax.methods.redfield import LongTimeEquation
-from nmjax.problem.problem import Problem, require_constant
+from nmjax.problem.problem import Problem
 
 
 class BlochRedfield(MarkovMethod):
@@ -20,7 +21,9 @@ class BlochRedfield(MarkovMethod):
 
         dρ/dt = −i[H, ρ] − ([Q, Λρ] + h.c.),    Λ_ab = G(E_b − E_a, ∞) Q_ab.
 
-    H must be constant. The bath may be an exact environment. States can lose positivity.
+    The bath may be an exact environment. States can lose positivity. Under a drive, Λ is that of
+    each instant's H and Q, as in QuTiP's `brmesolve`. That holds if they change little within the
+    bath's memory, and nmjax warns if they do not.
 
     Attributes:
         lamb_shift: Whether to keep −i[H_LS, ρ].
@@ -62,8 +65,10 @@ class BlochRedfield(MarkovMethod):
         return EquationKind(is_markovian=True, has_dissipator=True)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
-        require_constant(problem, "BlochRedfield", FOR_DRIVING)
+        if problem.is_driven:
+            require_adiabatic_fits(problem, members, self.name, is_secular=False)
         return self
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        return LongTimeEquation.of(Frame(problem, duration), self.lamb_shift, self.principal_part)
+        equation = AdiabaticRedfield if problem.is_driven else LongTimeEquation
+        return equation.of(Frame(problem, duration), self.lamb_shift, self.principal_part)

@@ -18,11 +18,13 @@ from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import centred, differences, resolved_eigh, rounding_of
 from nmjax.linalg.matrices import Stack
+from nmjax.methods.adiabatic.engine import Superadiabatic
+from nmjax.methods.adiabatic.equations import AdiabaticRedfield, AdiabaticSecular, MovingFrame, require_adiabatic_fits
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, operator_block
 from nmjax.methods.coupling_terms import CouplingTerms
 from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
-from nmjax.methods.engines import Factorisation
+from nmjax.methods.engines import Collocation, Engine, Factorisation
 from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.large_secular import (
@@ -32,16 +34,16 @@ from nmjax.methods.large_secular import (
     count_frequencies,
 )
 from nmjax.methods.markov_limit import (
-    FOR_DRIVING,
     MarkovLimit,
     markov_coefficient,
     secular_tolerance,
 )
 from nmjax.methods.method import Method
 from nmjax.methods.probe import EquationKind
+from nmjax.methods.workload import Workload
 from nmjax.problem.drives import Driven
 from nmjax.problem.operators import as_operator
-from nmjax.problem.problem import Problem, require_constant
+from nmjax.problem.problem import Problem
 from nmjax.problem.run_schedule import time_scale
 from nmjax.problem.sector import cut
 
@@ -168,16 +170,20 @@ class GlobalGKLS(_Secular):
         dρ/dt = −i[H + H_LS, ρ] + Σ_ω S(ω) (Q_ω ρ Q_ω† − {Q_ω† Q_ω, ρ}/2),
         H_LS = Σ_ω Im G(ω, ∞) Q_ω† Q_ω,
 
-    where Q_ω is the part of Q that lowers the energy by ω. It is completely positive. H must be
-    constant, and the bath may be an exact environment. Bohr frequencies count as equal within
-    rounding, or within both 1e-9 of H and 1e-3 of the rates. The equation jumps as a degeneracy
-    is lifted.
+    where Q_ω is the part of Q that lowers the energy by ω. It is completely positive, and the bath
+    may be an exact environment. Bohr frequencies count as equal within rounding, or within both
+    1e-9 of H and 1e-3 of the rates. The equation jumps as a degeneracy is lifted.
+
+    Under a drive, the Q_ω are those of each instant's H and Q. That holds if they change slowly,
+    and nmjax warns if they do not. The steps then follow the drive and not the Bohr frequencies,
+    so a long anneal is cheap. Transitions that the drive causes are kept.
 
     Attributes:
         lamb_shift: Whether to keep −i[H_LS, ρ].
 
     References:
-        Davies, Commun. Math. Phys. 39, 91 (1974).
+        Davies, Commun. Math. Phys. 39, 91 (1974). Under a drive: Albash, Boixo, Lidar and Zanardi,
+        New J. Phys. 14, 123016 (2012).
 
     Examples:
         >>> sx, sz = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
@@ -196,8 +202,30 @@ class GlobalGKLS(_Secular):
         return 1, self.lamb_shift
 
     def _prepare(self, problem: Problem, members: int) -> Method:
-        require_constant(problem, "GlobalGKLS", FOR_DRIVING)
-        return super()._prepare(problem, members)
+        if not problem.is_driven:
+            return super()._prepare(problem, members)
+        require_adiabatic_fits(problem, members, self.name, is_secular=True)
+        return self
+
+    def _engines(self, work: Workload) -> list[Engine]:
+        engines = super()._engines(work)
+        is_adiabatic = work.problem.is_driven and work.problem.has_baths and self._keeps_structure
+        takes_steps = any(isinstance(engine, Collocation) for engine in engines)
+        return [Superadiabatic(), *engines] if is_adiabatic and takes_steps else engines
+
+    def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
+        if not problem.is_driven:
+            return super()._equation(problem, duration)
+        frame = Frame(problem, duration)
+        if not problem.has_baths:
+            return AdiabaticRedfield.of(frame, self.lamb_shift, principal_part=True)
+        sampled = frame.sampled()
+        rates = _largest_rates(sampled.frame, frame.frozen_bohr)
+        rounding = rounding_of(sampled.operators[0])
+        tolerance = secular_tolerance(rates, sampled.H, rounding)
+        if isinstance(self._engine, Superadiabatic):
+            frame = MovingFrame(problem, duration, keeps_basis=True)
+        return AdiabaticSecular.of(frame, tolerance, self.lamb_shift)
 
     def steady_equation(self, problem: Problem) -> Equation:
         has_only_baths = problem.baths and all(bath is not None for bath in problem.baths)

@@ -24,8 +24,6 @@ from nmjax.linalg.eigenbasis import (
 from nmjax.linalg.matrices import max_norm
 from nmjax.problem.couplings import CouplingTerm
 
-FOR_DRIVING = "Use Redfield, Cumulant, TCL, HEOM or LocalGKLS."
-
 
 class MarkovLimit(NamedTuple):
     """Which equation a method of second order becomes as t → ∞. The names are its options'."""

@@ -1,0 +1,1 @@
+"""The Markov equations under a slow drive, in the eigenbasis of each instant."""
