@@ -78,6 +78,20 @@ def _batch_shape(structure: TreeStructure, shapes: tuple[Shape, ...]) -> Shape:
 
 def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree, block: int) -> PyTree:
     """`function` of every member, about `block` at a time. What they share is computed once."""
+
+    def block_by_block(of_many: Callable, flat: dict[int, Array], members: int) -> PyTree:
+        with side_by_side(min(members, most_at_once(block))):
+            return in_blocks(of_many, flat, block, heeds_ctrl_c=True)
+
+    return _mapped(function, tree, block_by_block)
+
+
+def map_members(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    """A light `function` of every member, all at once."""
+    return _mapped(lambda own: function(*own), (tree,), lambda of_many, flat, _: of_many(flat))
+
+
+def _mapped(function: Callable[[PyTree], PyTree], tree: PyTree, apply: Callable) -> PyTree:
     shape = batch_shape(tree)
     if not shape:
         return function(tree)
@@ -92,6 +106,5 @@ def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree, block: int) ->
     def member(own: dict[int, Array]) -> PyTree:
         return function(structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    with side_by_side(min(prod(shape), most_at_once(block))):
-        outputs = in_blocks(jax.vmap(member), flat, block, heeds_ctrl_c=True)
+    outputs = apply(jax.vmap(member), flat, prod(shape))
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), outputs)

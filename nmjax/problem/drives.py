@@ -15,7 +15,8 @@ from nmjax._util.fields import Batchable, batch_field, with_fields
 from nmjax.linalg.sparse import SparseMatrix
 from nmjax.problem.functions import TimeFunction
 from nmjax.problem.operators import as_dense, as_operator, sparse_stack
-from nmjax.problem.pulses import PiecewiseConstant, Pulse, has_ordered_edges
+from nmjax.problem.pulses import PiecewiseConstant, Pulse
+from nmjax.problem.pulses.base import has_ordered_edges, has_values_of
 
 Signal = Pulse | TimeFunction
 Matrix = Any
@@ -194,10 +195,7 @@ def is_stepwise(signal: object) -> TypeGuard[PiecewiseConstant]:
 
     That holds for `PiecewiseConstant`, and for a subclass that computes both as its base does.
     """
-    if not isinstance(signal, PiecewiseConstant):
-        return False
-    names = ("edges", "piece", "__call__")
-    return all(getattr(type(signal), name) is getattr(PiecewiseConstant, name) for name in names)
+    return has_values_of(PiecewiseConstant, signal)
 
 
 def schedule(

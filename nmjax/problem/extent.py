@@ -16,6 +16,7 @@ from nmjax._util.precision import tiny
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.sparse import diagonal, row_sums
+from nmjax.problem.batches import batch_shape, map_members
 from nmjax.problem.drives import Driven, Matrix, Operator, Signal, is_signal, is_stepwise, schedule
 from nmjax.problem.padded_pulses import is_paddable, padded_pulse
 from nmjax.problem.pulses import PiecewiseConstant
@@ -84,8 +85,9 @@ def pulse_radians(H: Operator, duration: float) -> float:
             radians += pieces * np.pi / 2
             continue
         lengths = np.diff(pulse.times) if pulse.duration is None else np.asarray(pulse.duration)
-        if lengths.ndim == 0:  # One duration, which the pieces share equally.
-            lengths = lengths / pieces
+        if pulse.start is not None and lengths.ndim == np.ndim(pulse.start):
+            lengths = lengths[..., None] / pieces  # One duration, which the pieces share equally.
+        lengths = np.fmin(lengths, duration)
         radians += width(control) * (abs(np.asarray(pulse.amplitudes)) * lengths).sum(axis=-1).max()
     return float(radians)
 
@@ -120,7 +122,7 @@ def _padded(node: PyTree) -> PyTree:
 def _has_only_steps(operator: Driven) -> bool:
     """Whether it holds only stepwise pulses, to which `padded_pulse` has given `times`."""
     are_steps = all(is_stepwise(signal) and signal.times is not None for signal in operator.signals)
-    return operator.function is None and are_steps
+    return operator.function is None and are_steps and not batch_shape((operator.signals,))
 
 
 def _extent_of_steps(
@@ -141,7 +143,8 @@ def _extent_of_steps(
 @QuickJit
 def _extent(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:
     operator, t0, elapsed = jax.lax.stop_gradient((operator, t0, elapsed))
-    return _combined(jnp, operator, partial(_extent_of_signal, t0=t0, elapsed=elapsed))
+    of_member = partial(_extent_of_signal, t0=t0, elapsed=elapsed)
+    return _combined(jnp, operator, partial(map_members, of_member))
 
 
 def _combined(xp: Namespace, operator: Driven, extent_of: Callable[..., Extent]) -> Extent:
@@ -150,13 +153,16 @@ def _combined(xp: Namespace, operator: Driven, extent_of: Callable[..., Extent])
     parts = [] if operator.constant is None else [Extent(operator.constant)]
     for control, signal in zip(operator.controls, operator.signals, strict=True):
         mean, swing, frequency = extent_of(signal)
+        if mean.ndim:
+            mean = mean[..., None, None]
+            swing = swing[..., None, None]
         parts.append(Extent(mean * control, swing * abs(control), frequency))
     if operator.function is not None:
         parts.append(extent_of(operator.function))
     return Extent(
         mean=sum_of([part.mean for part in parts]),
         swing=sum_of([part.swing for part in parts]),
-        frequency=xp.array([part.frequency for part in parts]).max(),
+        frequency=xp.array([xp.max(part.frequency) for part in parts]).max(),
     )
 
 

@@ -13,13 +13,18 @@ from nmjax._util.arrays import as_array
 from nmjax._util.precision import full_precision
 from nmjax._util.tracing import failures_as_nan
 from nmjax.baths.backend import Values
-from nmjax.problem import pulses
+from nmjax.problem.batches import batch_shape
+from nmjax.problem.pulses.base import Pulse, interceptor, prepared
 from nmjax.problem.qutip_slips import qutip_arguments
 
 _NOT_TRACEABLE = (
     "`{name}` must be a function of t that JAX can trace, but calling it failed with "
     "{kind}: {error}\nUse jax.numpy in place of numpy and math, jnp.where in place of `if`, and "
     "arrays (Qobj.full()) in place of Qobj; or write it as [H0, [H1, pulse], ...]."
+)
+_BATCH_INSIDE = (
+    "`{name}` calls a pulse with the batch axes {batch}, but a function of t must give one value. "
+    "Write the term as [H1, pulse], or use jax.vmap."
 )
 
 
@@ -40,14 +45,17 @@ class TimeFunction(eqx.Module):
             """The value at `t` with each pulse on its piece at `reference`, and all their edges."""
             edges = [jnp.zeros(0)]
 
-            def intercept(pulse: pulses.Pulse, time: ArrayLike) -> Array | None:
+            def intercept(pulse: Pulse, time: ArrayLike) -> Array | None:
+                if batch := batch_shape((pulse,)):
+                    raise ValueError(_BATCH_INSIDE.format(name=name, batch=batch))
                 # At another time, such as t − 1, the pulse's edges are not those of the function.
                 if time is not t:
                     return None
+                pulse = prepared(pulse)
                 edges.append(pulse.edges)
                 return pulse.piece(jnp.searchsorted(edges[-1], reference, side="right"), t)
 
-            token = pulses.interceptor.set(intercept)
+            token = interceptor.set(intercept)
             try:
                 value = function(t, *extra)
             except (TypeError, jax.errors.JAXIndexError) as error:
@@ -55,7 +63,7 @@ class TimeFunction(eqx.Module):
                 message = _NOT_TRACEABLE.format(name=name, kind=type(error).__name__, error=reason)
                 raise TypeError(message) from error
             finally:
-                pulses.interceptor.reset(token)
+                interceptor.reset(token)
             return jnp.asarray(as_array(value, f"{name}(t)")), jnp.sort(jnp.concatenate(edges))
 
         time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))

@@ -12,15 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values
-from nmjax.problem.pulses import (
-    UNBOUNDED,
-    Fourier,
-    PiecewiseConstant,
-    Pulse,
-    Spline,
-    declares_order,
-    even_edges,
-)
+from nmjax.problem.batches import batch_shape
+from nmjax.problem.pulses import Fourier, PiecewiseConstant, Pulse, Spline
+from nmjax.problem.pulses.arguments import UNBOUNDED
+from nmjax.problem.pulses.base import declares_order, far_time
+from nmjax.problem.pulses.shapes import even_edges
 
 Paddable = PiecewiseConstant | Spline | Fourier
 
@@ -47,18 +43,20 @@ def is_paddable(node: object) -> TypeGuard[Paddable]:
     """Whether this is one concrete pulse of a known shape. A subclass may count its pieces."""
     if not (isinstance(node, Paddable) and type(node) in (PiecewiseConstant, Spline, Fourier)):
         return False
-    return not is_traced(node) and np.ndim(node.amplitudes) == 1
+    if isinstance(node, PiecewiseConstant) and np.iscomplexobj(node.amplitudes):
+        return False  # A run meets only its real and imaginary parts.
+    return not is_traced(node) and not batch_shape((node,))
 
 
 def padded_pulse(pulse: Paddable) -> Pulse:
     """The same function of time, with a number of amplitudes that is a power of two."""
     capacity = max(_FEWEST_PIECES, 1 << (len(pulse.amplitudes) - 1).bit_length())
     real = jax.dtypes.canonicalize_dtype(float)
-    edges = _edges(jax.tree.map(lambda x: np.asarray(x, real), pulse))
+    edges = _edges(jax.tree.map(lambda x: np.asarray(x).real.astype(real), pulse))
     if not (edges[1:] >= edges[:-1]).all():
         return pulse  # It will fail its own check.
-    amplitudes = np.zeros(capacity, real)
-    times = np.full(capacity + 1, np.finfo(real).max / 4)
+    amplitudes = np.zeros(capacity, np.result_type(real, pulse.amplitudes.dtype))
+    times = np.full(capacity + 1, far_time(), real)
     times[: len(edges)] = edges
     own = amplitudes[: len(pulse.amplitudes)]
     own[:] = pulse.amplitudes

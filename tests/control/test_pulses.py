@@ -96,9 +96,10 @@ def test_an_amplitude_on_its_bound_keeps_its_whole_derivative():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: PiecewiseConstant([1j], 1.0), "real and imaginary"),
+        (lambda: PiecewiseConstant([1.0], 1j), "`duration` must hold real"),
+        (lambda: PiecewiseConstant([1j], 1.0, bounds=(0, 1)), "largest modulus"),
         (lambda: PiecewiseConstant([], 1.0), "non-empty"),
-        (lambda: PiecewiseConstant([[1.0]], 1.0), "vmap"),
+        (lambda: PiecewiseConstant([1, 2], [[1], [2]], start=[0, 1, 2]), "must broadcast"),
         (lambda: PiecewiseConstant([np.nan], 1.0), "`amplitudes` holds NaN"),
         (lambda: PiecewiseConstant([1.0]), "either `duration`"),
         (lambda: PiecewiseConstant([1.0], times=[0, 1], start=1), "either `duration`"),
