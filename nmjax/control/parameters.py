@@ -11,14 +11,19 @@ from jax.tree_util import KeyPath
 from jaxtyping import Array, Bool, Float, PyTree
 
 from nmjax._util.aliases import NumbersLike
+from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values
-from nmjax.problem.pulses import Bounds, Pulse
+from nmjax.control.discs import onto_disc, onto_square
+from nmjax.problem.pulses import Pulse
 
 Vector = Float[Array, " parameters"]
 
 BoundLike = float | tuple[NumbersLike | None, NumbersLike | None]
 """`(lower, upper)` with None for an open end, or `b` for `(-b, b)`."""
+
+Limits = tuple[Values, Values]
+"""A lower and an upper bound, which broadcast to a leaf. For a complex leaf, ∓ its modulus."""
 
 # Scales that differ by more than this are far apart. L-BFGS makes up such a factor in a few steps,
 # since it retreats tenfold and advances fourfold in each.
@@ -32,7 +37,7 @@ class _Leaf(NamedTuple):
     name: str
     value: Values
     is_timing: bool
-    limits: Bounds
+    limits: Limits
 
     @property
     def kind(self) -> str:
@@ -54,6 +59,11 @@ class _Leaf(NamedTuple):
         """How many entries of the real vector it takes."""
         return 2 * np.size(self.value) if self.is_complex else np.size(self.value)
 
+    def per_entry(self, bound: Values) -> np.ndarray:
+        """A bound on it, for each of its entries of the real vector."""
+        flat = np.broadcast_to(np.asarray(bound, float), np.shape(self.value)).ravel()
+        return np.tile(flat, 2) if self.is_complex else flat
+
     def answers_to(self, name: str) -> bool:
         """Whether `name` is a run of whole parts of its dotted path.
 
@@ -68,15 +78,22 @@ def _dotted(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 
 
-def _describe(params: PyTree) -> list[_Leaf]:
+def _describe(tree: PyTree, path: KeyPath = ()) -> list[_Leaf]:
+    """The leaves of a tree that lies at `path`. A pulse has the last word on those inside it."""
+    is_pulse = isinstance(tree, Pulse)
+    limits = tree.limits if is_pulse else {}
+    timing = _TIMING + tree._settings if is_pulse else ()
     leaves = []
-    for path, node in jax.tree.leaves_with_path(params, lambda x: isinstance(x, Pulse)):
-        is_pulse = isinstance(node, Pulse)
-        for inner, value in jax.tree.leaves_with_path(node):
-            field = _dotted(inner)
-            limits = (node.limits if is_pulse else {}).get(field, (-np.inf, np.inf))
-            leaves.append(_Leaf(_dotted(path + inner), value, field in _TIMING, limits))
-    return leaves
+    parts = jax.tree.leaves_with_path(tree, lambda x: isinstance(x, Pulse) and x is not tree)
+    for inner, node in parts:
+        if isinstance(node, Pulse):
+            leaves += _describe(node, path + inner)
+        else:
+            is_timing = _dotted(inner) in timing
+            leaves.append(_Leaf(_dotted(path + inner), node, is_timing, (-np.inf, np.inf)))
+    prefix = f"{_dotted(path)}." if path else ""
+    named = {prefix + field: pair for field, pair in limits.items()}
+    return [leaf._replace(limits=named.get(leaf.name, leaf.limits)) for leaf in leaves]
 
 
 def _named(leaves: list[_Leaf], name: str, argument: str) -> list[int]:
@@ -108,10 +125,6 @@ def _select(leaves: list[_Leaf], vary: str | Iterable[str] | None) -> list[int]:
 
 def _limits_from(pair: BoundLike, leaf: _Leaf) -> tuple[np.ndarray, np.ndarray]:
     """The user's bounds on one leaf, which must hold its starting value."""
-    if leaf.is_complex:
-        raise ValueError(
-            f"`bounds` cannot apply to the complex `{leaf.name}`. Bound only real leaves, by name."
-        )
     try:
         lower, upper = (-pair, pair) if isinstance(pair, int | float) else pair
         shape = np.shape(leaf.value)
@@ -124,11 +137,20 @@ def _limits_from(pair: BoundLike, leaf: _Leaf) -> tuple[np.ndarray, np.ndarray]:
         ) from error
     if not np.all(lower <= upper):
         raise ValueError(f"`bounds` for `{leaf.name}` needs lower <= upper, but got {pair!r}.")
-    return lower, upper
+    if leaf.is_complex and not np.array_equal(lower, -upper):
+        raise ValueError(
+            f"`bounds` for the complex `{leaf.name}` must be one number, the largest modulus, but "
+            f"got {pair!r}. Give other bounds only to real leaves, by name."
+        )
+    return leaf.per_entry(lower), leaf.per_entry(upper)
 
 
 class Parameters:
-    """The varied leaves of `params` as a real vector between `lower` and `upper`."""
+    """The varied leaves of `params` as a real vector between `lower` and `upper`.
+
+    A complex leaf takes two entries for each number. If its modulus is bounded, they range over a
+    square, which `to_params` maps onto the disc.
+    """
 
     def __init__(
         self,
@@ -149,13 +171,14 @@ class Parameters:
         self._counts = [self._leaves[index].real_count for index in self._chosen]
         # For each entry of the vector, the position of its leaf.
         self._owners = np.repeat(self._chosen, self._counts)
-        self._own_limits = np.array([self._leaves[index].limits for index in self._owners]).T
+        chosen = [self._leaves[index] for index in self._chosen]
+        self._own_limits = np.hstack([[x.per_entry(bound) for bound in x.limits] for x in chosen])
         self.lower, self.upper = self._own_limits.copy()
         for index, pair in self._bounded_leaves(bounds):
             lower, upper = _limits_from(pair, self._leaves[index])
             entries = self._owners == index
-            self.lower[entries] = np.maximum(self.lower[entries], lower.ravel())
-            self.upper[entries] = np.minimum(self.upper[entries], upper.ravel())
+            self.lower[entries] = np.maximum(self.lower[entries], lower)
+            self.upper[entries] = np.minimum(self.upper[entries], upper)
 
     def _bounded_leaves(
         self, bounds: BoundLike | Mapping[str, BoundLike] | None
@@ -194,14 +217,23 @@ class Parameters:
         if not np.isfinite(x).all():
             names = self.names_where(~np.isfinite(x))
             raise ValueError(f"{argument} holds NaN or inf in {names}. Start from finite values.")
-        x = np.clip(x, *self._own_limits)  # A pulse clips itself, so this changes no value of it.
-        outside = (x < self.lower) | (x > self.upper)
+        x = x.astype(float)
+        is_complex = np.repeat([self._leaves[i].is_complex for i in self._chosen], self._counts)
+        # A pulse clips itself, so its own limits change no value of it.
+        x = np.where(is_complex, x, np.clip(x, *self._own_limits))
+        outside = ~is_complex & ((x < self.lower) | (x > self.upper))
+        for index in np.unique(self._owners[is_complex]):
+            entries = self._owners == index
+            moduli = np.tile(np.hypot(*np.split(x[entries], 2)), 2)
+            clipped = np.minimum(moduli, self._own_limits[1, entries])
+            outside[entries] = clipped > self.upper[entries] * (1 + 4 * epsilon())
+            x[entries] = onto_square(x[entries], self.upper[entries])
         if outside.any():
             raise ValueError(
                 f"{argument} is outside `bounds` in {self.names_where(outside)}. "
                 "Start inside them, or widen them."
             )
-        return x
+        return x.astype(jax.dtypes.canonicalize_dtype(float))
 
     def leaf_sizes(self, x: Vector) -> Vector:
         """For each entry of `x`, the largest magnitude in its leaf."""
@@ -230,11 +262,15 @@ class Parameters:
         return jnp.concatenate(parts, dtype=float)
 
     def to_varied(self, x: Vector) -> PyTree:
-        """`params` at `x`, with None for every leaf that is held."""
+        """`x` in the structure of `params`, with None for every leaf that is held."""
         return self._fill([None] * len(self._leaves), x)
 
     def to_params(self, x: Vector) -> PyTree:
         """`params` at `x`."""
+        for index in self._chosen:
+            entries = np.flatnonzero(self._owners == index)
+            if self._leaves[index].is_complex and np.isfinite(self.upper[entries]).any():
+                x = jnp.asarray(x).at[entries].set(onto_disc(x[entries], self.upper[entries]))
         return self._fill([leaf.value for leaf in self._leaves], x)
 
     def _fill(self, values: list[Values], x: Vector) -> PyTree:

@@ -267,6 +267,6 @@ def value_checks(
 
 def pulse_checks(problem: Problem) -> list[Check]:
     """Checks that only JAX can make."""
-    message = "A pulse has NaN, a negative `duration` or `width`, or unsorted `times`."
+    message = "A pulse has NaN, a negative `duration` or `width`, unsorted `times` or a bad `rise`."
     signals = filter(is_signal, jax.tree.leaves(problem, is_leaf=is_signal))
     return [Check(_has_valid_edges, (signal,), message) for signal in signals]

@@ -66,6 +66,10 @@ class AbstractCoupling(Batchable):
         """The same coupling, with another bath for each term."""
         return self
 
+    def with_operators(self, operators: list[Operator]) -> "AbstractCoupling":
+        """The same coupling, with others in the place of its `operators`."""
+        return with_fields(self, **dict(zip(self.operators, operators, strict=True)))
+
     @property
     def given_bath(self) -> GivenBath:
         """The bath or baths, in the form in which the constructor takes them."""
@@ -329,6 +333,9 @@ class CorrelatedCoupling(AbstractCoupling):
     @property
     def operators(self) -> dict[str, Operator]:
         return {f"Qs[{i}]": Q for i, Q in enumerate(self.Qs)}
+
+    def with_operators(self, operators: list[Operator]) -> AbstractCoupling:
+        return with_fields(self, Qs=tuple(operators))
 
     @property
     def baths(self) -> list[BosonicBath | None]:

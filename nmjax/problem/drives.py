@@ -1,6 +1,7 @@
 """Operators that depend on time: a callable, or a constant part plus controls."""
 
 from collections.abc import Callable
+from numbers import Number
 from typing import Any, TypeGuard
 
 import equinox as eqx
@@ -16,7 +17,9 @@ from nmjax.linalg.sparse import SparseMatrix
 from nmjax.problem.functions import TimeFunction
 from nmjax.problem.operators import as_dense, as_operator, sparse_stack
 from nmjax.problem.pulses import PiecewiseConstant, Pulse
+from nmjax.problem.pulses.arguments import as_amplitudes
 from nmjax.problem.pulses.base import has_ordered_edges, has_values_of
+from nmjax.problem.pulses.sampled import UntimedSamples
 
 Signal = Pulse | TimeFunction
 Matrix = Any
@@ -50,7 +53,7 @@ def as_drive(value: DriveLike, name: str) -> Operator:
     if type(value).__name__ == "QobjEvo":
         raise TypeError(
             f"`{name}` is a QobjEvo, which JAX cannot trace. Pass the list that it was built "
-            "from, [H0, [H1, f], ...], with each f a pulse or a function written with jax.numpy."
+            "from, [H0, [H1, f], ...], with each f a pulse, samples or a jax.numpy function."
         )
     if callable(value) and not is_qobj(value):
         function = TimeFunction(value, name)
@@ -79,10 +82,11 @@ def as_drive(value: DriveLike, name: str) -> Operator:
     shapes = {matrix.shape[-2:] for matrix in constants + controls}
     if len(shapes) > 1:
         raise ValueError(f"The terms of `{name}` must have one shape, but got {sorted(shapes)}.")
-    return Driven(_total(constants, name), tuple(controls), tuple(signals), function=None)
+    return Driven(total(constants, name), tuple(controls), tuple(signals), function=None)
 
 
-def _total(parts: list[Matrix], name: str) -> Matrix | None:
+def total(parts: list[Matrix], name: str) -> Matrix | None:
+    """The sum of matrices, which stays sparse if all of them are."""
     if len(parts) > 1 and all(isinstance(part, SparseMatrix) for part in parts):
         stack = sparse_stack(parts)
         return with_fields(stack, values=stack.values.sum(axis=0), is_stack=False)
@@ -97,19 +101,29 @@ def _is_control(term: DriveLike) -> bool:
     operator, coefficient = term
     if isinstance(coefficient, str) or (callable(coefficient) and not is_qobj(coefficient)):
         return True
-    # A matrix beside an array of samples is meant as such a pair too. `_as_signal` refuses it.
     is_matrix = is_qobj(operator) or getattr(operator, "ndim", 0) >= 2
-    return is_matrix and getattr(coefficient, "ndim", 2) < 2
+    return is_matrix and _may_be_samples(coefficient)
+
+
+def _may_be_samples(value: DriveLike) -> bool:
+    """Whether this is an array or a flat list that cannot be an operator."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(x, Number) for x in value)
+    if is_qobj(value) or not hasattr(value, "ndim"):
+        return False
+    return value.ndim < 2 or value.shape[-1] != value.shape[-2]
 
 
 def _as_signal(value: DriveLike, name: str) -> Signal:
     if isinstance(value, Pulse):
         return value
-    if not callable(value):
+    if isinstance(value, str):
         raise TypeError(
-            f"`{name}` must be a pulse or a function of t, but got {value!r:.60}. Write a string "
-            "as a function with jax.numpy, and samples as nm.PiecewiseConstant or jnp.interp."
+            f"`{name}` must be a pulse or a function of t, or else an array of samples, but got "
+            f"{value!r:.60}. Write a string as a function with jax.numpy."
         )
+    if not callable(value):
+        return UntimedSamples(as_amplitudes(value, name, is_sequence=True), name)
     function = TimeFunction(value, name)
     if function.shape:
         raise ValueError(f"`{name}` must return one number, but its shape is {function.shape}.")

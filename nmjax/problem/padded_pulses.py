@@ -3,7 +3,7 @@
 The spare edges lie after the end of every run, where they cost no step.
 """
 
-from typing import TypeGuard
+from typing import TypeGuard, get_args
 
 import jax
 import numpy as np
@@ -16,9 +16,10 @@ from nmjax.problem.batches import batch_shape
 from nmjax.problem.pulses import Fourier, PiecewiseConstant, Pulse, Spline
 from nmjax.problem.pulses.arguments import UNBOUNDED
 from nmjax.problem.pulses.base import declares_order, far_time
+from nmjax.problem.pulses.interpolant import Interpolant
 from nmjax.problem.pulses.shapes import even_edges
 
-Paddable = PiecewiseConstant | Spline | Fourier
+Paddable = PiecewiseConstant | Spline | Fourier | Interpolant
 
 _FEWEST_PIECES = 32
 
@@ -41,7 +42,7 @@ class _PaddedWindow(Pulse):
 
 def is_paddable(node: object) -> TypeGuard[Paddable]:
     """Whether this is one concrete pulse of a known shape. A subclass may count its pieces."""
-    if not (isinstance(node, Paddable) and type(node) in (PiecewiseConstant, Spline, Fourier)):
+    if not (isinstance(node, Paddable) and type(node) in get_args(Paddable)):
         return False
     if isinstance(node, PiecewiseConstant) and np.iscomplexobj(node.amplitudes):
         return False  # A run meets only its real and imaginary parts.
@@ -50,7 +51,9 @@ def is_paddable(node: object) -> TypeGuard[Paddable]:
 
 def padded_pulse(pulse: Paddable) -> Pulse:
     """The same function of time, with a number of amplitudes that is a power of two."""
-    capacity = max(_FEWEST_PIECES, 1 << (len(pulse.amplitudes) - 1).bit_length())
+    if isinstance(pulse, Interpolant):
+        return _padded_interpolant(pulse)
+    capacity = _capacity(len(pulse.amplitudes))
     real = jax.dtypes.canonicalize_dtype(float)
     edges = _edges(jax.tree.map(lambda x: np.asarray(x).real.astype(real), pulse))
     if not (edges[1:] >= edges[:-1]).all():
@@ -67,6 +70,21 @@ def padded_pulse(pulse: Paddable) -> Pulse:
         return with_fields(pulse, amplitudes=amplitudes, **fields)
     pieces: Values = np.int32(len(edges) - 1)
     return _PaddedWindow(with_fields(pulse, amplitudes=amplitudes), pieces, times)  # pyright: ignore
+
+
+def _capacity(count: int) -> int:
+    return max(_FEWEST_PIECES, 1 << (count - 1).bit_length())
+
+
+def _padded_interpolant(curve: Interpolant) -> Interpolant:
+    samples = len(curve.times)
+    spare = (0, _capacity(samples) - samples)
+    return with_fields(
+        curve,
+        times=np.pad(curve.times, spare, constant_values=far_time()),
+        coefficients=np.pad(curve.coefficients, [spare, (0, 0)], mode="edge"),
+        knots=np.pad(curve.knots, spare, constant_values=samples),
+    )
 
 
 def _edges(pulse: PyTree) -> Values:

@@ -26,6 +26,7 @@ from nmjax.problem.operators import (
     projector,
     sparse_stack,
 )
+from nmjax.problem.prepared_drives import prepared_drive
 from nmjax.problem.qutip_slips import warn_of_other_tensor_order
 from nmjax.problem.requests import Request
 
@@ -211,10 +212,12 @@ def make_problem(
     store_states: bool = True,
     store_final: bool = False,
     keeps_structure: bool = False,
+    sample_times: Float[Array, " times"] | None = None,
 ) -> Problem:
     """Convert what the user passed, and check that its shapes agree.
 
-    With `keeps_structure` a ket stays one, and so does a large sparse matrix.
+    With `keeps_structure` a ket stays one, and so does a large sparse matrix. An array of
+    coefficients in QuTiP's list form holds samples at `sample_times`.
     """
     start = rho0 if isinstance(rho0, ExtendedState) else None
     t0 = as_array(t0, "t0", float)
@@ -226,8 +229,8 @@ def make_problem(
         rho0 = start.state
         t0 = time if _is_default(t0) else require(time, t0 == time, message)
         start = with_fields(start, time=t0)
-    operator = as_drive(H, "H")
-    terms = _as_couplings(couplings)
+    operator = prepared_drive(as_drive(H, "H"), "H", sample_times)
+    terms = tuple(_with_prepared_drives(x, sample_times) for x in _as_couplings(couplings))
     ket, matrix = (None, None) if rho0 is None else as_ket_or_matrix(rho0, "rho0")
     observables = None if e_ops is None else _as_observables(e_ops)
     problem = assembled(
@@ -273,6 +276,15 @@ def _as_couplings(couplings: Unchecked) -> tuple[AbstractCoupling, ...]:
                 "Write nm.Coupling(Q, bath), or nm.Lindblad(L) for a jump operator."
             )
     return tuple(couplings)
+
+
+def _with_prepared_drives(
+    coupling: AbstractCoupling, sample_times: Float[Array, " times"] | None
+) -> AbstractCoupling:
+    operators = coupling.operators.items()
+    if not any(isinstance(x, Driven) for _, x in operators):
+        return coupling
+    return coupling.with_operators([prepared_drive(x, key, sample_times) for key, x in operators])
 
 
 def _as_observables(e_ops: Unchecked) -> Complex[Array, "ops d d"]:

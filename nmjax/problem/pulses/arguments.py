@@ -40,6 +40,13 @@ def _checked(array: Values, name: str, is_sequence: bool) -> Values:
     return array
 
 
+def as_frequency(value: NumbersLike, name: str) -> Array:
+    """Real numbers. A tracer stays the same object, by which a rotating frame knows its own."""
+    array = as_real(value, name)
+    is_ready = isinstance(value, jax.Array) and is_traced(value) and value.dtype == array.dtype
+    return value if is_ready else as_jax(array)  # pyright: ignore
+
+
 def as_positive(value: NumbersLike, name: str, message: str) -> Array:
     """A traced value is left for the pulse's `edges` to check."""
     array = as_real(value, name)

@@ -156,26 +156,31 @@ def has_values_of(kind: type[Pulse], pulse: object) -> bool:
     return all(getattr(type(pulse), name) is getattr(kind, name) for name in names)
 
 
-class PulsePart(Pulse):
-    """The conjugate, the real part or the imaginary part of a pulse."""
+class Wrapper(Pulse):
+    """A pulse that is made from another, and by default has its edges."""
 
     pulse: Pulse
-    part: Literal["conjugate", "real", "imag"] = eqx.field(static=True)
 
     @property
     @declares_order
     def edges(self) -> Float[Array, " edges"]:
         return ordered_edges(self.pulse)
 
+    @property
+    def _span(self) -> tuple[Array, Array] | None:
+        return self.pulse._span
+
+
+class PulsePart(Wrapper):
+    """The conjugate, the real part or the imaginary part of a pulse."""
+
+    part: Literal["conjugate", "real", "imag"] = eqx.field(static=True)
+
     def piece(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Inexact[Array, "..."]:
         return getattr(jnp, self.part)(self.pulse.piece(index, t))
 
     def conj(self) -> Pulse:
         return self.pulse if self.part == "conjugate" else self
-
-    @property
-    def _span(self) -> tuple[Array, Array] | None:
-        return self.pulse._span
 
     def _prepared(self) -> Pulse:
         return with_fields(self, pulse=prepared(self.pulse))
