@@ -62,7 +62,8 @@ class BlochRedfield(MarkovMethod):
         return MarkovLimit(self.lamb_shift, self.principal_part)
 
     def _declared_kind(self, problem: Problem) -> EquationKind:
-        return EquationKind(is_markovian=True, has_dissipator=True)
+        is_covariant = problem.is_driven and not problem.has_leads
+        return EquationKind(is_markovian=True, has_dissipator=True, is_covariant=is_covariant)
 
     def _prepare(self, problem: Problem, members: int) -> Method:
         if problem.is_driven:

@@ -19,7 +19,12 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import centred, differences, resolved_eigh, rounding_of
 from nmjax.linalg.matrices import Stack
 from nmjax.methods.adiabatic.engine import Superadiabatic
-from nmjax.methods.adiabatic.equations import AdiabaticRedfield, AdiabaticSecular, MovingFrame, require_adiabatic_fits
+from nmjax.methods.adiabatic.equations import (
+    AdiabaticRedfield,
+    AdiabaticSecular,
+    MovingFrame,
+    require_adiabatic_fits,
+)
 from nmjax.methods.bath_method import MarkovMethod
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE, operator_block
 from nmjax.methods.coupling_terms import CouplingTerms

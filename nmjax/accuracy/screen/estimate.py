@@ -32,10 +32,10 @@ from nmjax.baths.environment import Environment
 
 MOST_LEVELS = 32
 """A larger model is judged among the levels that matter most."""
+NEVER = 1e-12
+"""The inverse of a time that stands for t = ∞, in units of the system's frequencies."""
 # The estimates for the Markov and the secular approximation fall short by about this factor.
 _MARGIN = 1.4
-# The inverse of a time that stands for t = ∞, in units of the system's frequencies.
-_NEVER = 1e-12
 # The times at which a spectrum is judged, in lifetimes of its typical line.
 _LIFETIMES = np.geomspace(0.1, 30, 5)
 
@@ -105,14 +105,15 @@ class Errors(NamedTuple):
     """The error of each member of a batch. Each includes those before it."""
 
     expansion: Values
+    drive: Values
     markov: Values
     secular: Values
     local: Values
 
 
 def estimate(xp: Namespace, question: Question, numbers: Numbers) -> Errors:
-    unit, baths = _baths(xp, question, numbers)
-    H = _in_units(numbers.H, unit)
+    unit, baths = scaled_baths(xp, question, numbers)
+    H = in_units(numbers.H, unit)
     operators = numbers.operators
     if operators.frequency is not None:
         operators = operators._replace(frequency=operators.frequency / unit)
@@ -123,7 +124,7 @@ def estimate(xp: Namespace, question: Question, numbers: Numbers) -> Errors:
     if numbers.H_local is None:
         model = static_model(xp, H, operators, offsets, numbers.matrices)
     else:
-        H_local = _in_units(Swinging(numbers.H_local), unit)
+        H_local = in_units(Swinging(numbers.H_local), unit)
         apart = static_model(xp, H_local, operators, offsets, numbers.matrices)
         _, vectors = eigenbasis(xp, H_local.mean, operators)
         filtered = rotated(dagger(vectors), _filtered(xp, apart, baths))
@@ -155,7 +156,7 @@ def estimate(xp: Namespace, question: Question, numbers: Numbers) -> Errors:
         secular = Entries.of(xp, model, run).secular_error(xp, answer.markov * model.kind(1))
     # A line is measured against its own height, and a coherence is at most a half.
     scale = 2 if question.reading is Reading.LINES else 1
-    totals = accumulate([of_order, markov, _MARGIN * secular, local])
+    totals = accumulate([of_order, 0.0, markov, _MARGIN * secular, local])
     return Errors(*(scale * xp.max(total, axis=-1) for total in totals))
 
 
@@ -167,7 +168,7 @@ def _error_of_order(xp: Namespace, question: Question, expansion: Expansion) -> 
     return error * xp.minimum(expansion.parameter ** (question.order // 2 - 1), 2)
 
 
-def _baths(xp: Namespace, question: Question, numbers: Numbers) -> tuple[Values, Baths]:
+def scaled_baths(xp: Namespace, question: Question, numbers: Numbers) -> tuple[Values, Baths]:
     """A frequency that is typical of the job, and the baths in units of it."""
     H = numbers.H
     batch = H.mean.shape[:-2]
@@ -196,7 +197,7 @@ def _baths(xp: Namespace, question: Question, numbers: Numbers) -> tuple[Values,
     return unit, Baths(Poles(c / scale / scale, nu / scale), white, environments, unit, of_term)
 
 
-def _in_units(H: Swinging, unit: Values) -> Swinging:
+def in_units(H: Swinging, unit: Values) -> Swinging:
     scale = unit[..., None, None]
     if H.swing is None:
         return Swinging(traceless(H.mean) / scale)
@@ -207,13 +208,13 @@ def _inverse_times(xp: Namespace, question: Question, times: Values, unit: Value
     """η of each time, `(..., times, 1, 1)`. A system that has settled is also read at t = ∞."""
     parts = []
     if times is not None:
-        parts.append(1 / xp.maximum(times * unit[..., None], _NEVER))
+        parts.append(1 / xp.maximum(times * unit[..., None], NEVER))
     if question.is_stationary:
-        parts.append(xp.full((*unit.shape, 1), _NEVER))
+        parts.append(xp.full((*unit.shape, 1), NEVER))
     return xp.concatenate(parts, axis=-1)[..., None, None]
 
 
-def _rates(xp: Namespace, model: StaticModel, baths: Baths, eta: Values) -> Values:
+def cheap_rates(xp: Namespace, model: StaticModel, baths: Baths, eta: Values) -> Values:
     """The cheapest form of G, which a model of any size can afford."""
     s = model.laplace_variable(eta)
     return baths.by_term(baths.rates(xp, as_points(s)), s)
@@ -221,9 +222,9 @@ def _rates(xp: Namespace, model: StaticModel, baths: Baths, eta: Values) -> Valu
 
 def _filtered(xp: Namespace, model: StaticModel, baths: Baths) -> Values:
     """Λ at t = ∞. A large model goes without the Lamb shifts of environments."""
-    never = np.full((1, 1, 1), _NEVER)
+    never = np.full((1, 1, 1), NEVER)
     if model.w.shape[-1] > MOST_LEVELS:
-        return _rates(xp, model, baths, never) * model.kind(1)
+        return cheap_rates(xp, model, baths, never) * model.kind(1)
     return response(xp, baths, model.laplace_variable(never)).markov * model.kind(1)
 
 
@@ -244,14 +245,14 @@ def _followed(
         ket = np.arange(1.0, size + 1)
         model = _from(xp, model, np.outer(ket, ket) + 0 * model.start)
     if question.reading is Reading.LINES or size > MOST_LEVELS:
-        G = _rates(xp, model, baths, last)
+        G = cheap_rates(xp, model, baths, last)
         if question.reading is Reading.LINES:
             model, eta = _probed(xp, question, model, G, eta)
         if size > MOST_LEVELS:
             run = motion(xp, model, G, eta[..., :: max(eta.shape[-3] - 1, 1), :, :])
             model = model.among(xp, main_levels(xp, model, run, MOST_LEVELS))
             model = _from(xp, model, model.start)
-    with_never = xp.concatenate([eta, xp.full(last.shape, _NEVER)], axis=-3)
+    with_never = xp.concatenate([eta, xp.full(last.shape, NEVER)], axis=-3)
     answer = response(xp, baths, model.laplace_variable(with_never))
     return model, answer, motion(xp, model, answer.G, eta)
 
@@ -284,7 +285,7 @@ def _probed(
     )
     total = (weights * abs(widths)).sum(axis=(-2, -1), keepdims=True)
     typical = total / (weights.sum(axis=(-2, -1), keepdims=True) + tiny())
-    return model, xp.concatenate([typical / _LIFETIMES[:, None, None] + _NEVER, eta], axis=-3)
+    return model, xp.concatenate([typical / _LIFETIMES[:, None, None] + NEVER, eta], axis=-3)
 
 
 def _markov_error(xp: Namespace, model: StaticModel, answer: Response, run: Motion) -> Values:

@@ -59,6 +59,10 @@ class Baths(NamedTuple):
     def _summed(self, per_pole: Values) -> Values:
         return (per_pole @ self.poles.c[..., None])[..., 0]
 
+    def transform(self, s: Values) -> Values:
+        """G of the poles alone, in the shapes of `moments`."""
+        return self._summed(self._inverse(s))
+
     def moments(self, s: Values) -> Moments:
         """Those of the poles, `(..., baths, points)`, at `(..., #baths, points)`."""
         inverse = self._inverse(s)

@@ -108,14 +108,18 @@ def harmonics(xp: Namespace, operators: Swinging) -> tuple[Values, Values]:
     return xp.stack([swing / 2, mean, swing / 2], axis=-3), frequency[..., None] * _SIDEBANDS
 
 
+def levels_of(xp: Namespace, H: Values) -> tuple[Values, Values]:
+    """The eigenvalues and the eigenvectors. Bad input is reported elsewhere."""
+    eigh = np.linalg.eigh if xp is np else jnp.vectorize(frozen_eigh, signature="(d,d)->(d),(d,d)")
+    return eigh(xp.where(xp.isfinite(H), H, 0))
+
+
 def eigenbasis(xp: Namespace, H: Values, operators: Values) -> tuple[Values, Values]:
     """The energy that each jump gives up, and the vectors. The couplings split equal levels."""
     B = operators[..., 1, :, :, :, :]
     split = (B / (largest(B) + tiny()) * unlike_weights(B.shape[-4])).sum(axis=(-4, -3))
     step = 30 * epsilon() * largest(H) + tiny()
-    split_H = H + step * (split + dagger(split))
-    eigh = np.linalg.eigh if xp is np else jnp.vectorize(frozen_eigh, signature="(d,d)->(d),(d,d)")
-    energies, vectors = eigh(xp.where(xp.isfinite(split_H), split_H, 0))
+    energies, vectors = levels_of(xp, H + step * (split + dagger(split)))
     w = energies[..., None, :] - energies[..., None]
     return xp.where(abs(w) < 10 * H.shape[-1] * step, 0, w), vectors
 

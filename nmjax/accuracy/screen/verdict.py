@@ -4,11 +4,12 @@ Concrete jobs are judged in NumPy, and the latest verdicts are kept. Traced ones
 formulas in their program, if it uses their status.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache, partial
 from math import prod
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from nmjax._jax.primitives import deferred
 from nmjax._util.precision import full_precision, is_double
 from nmjax._util.tracing import is_traced
 from nmjax.accuracy.doubts import Doubt
+from nmjax.accuracy.screen.adiabatic import Instants, adiabatic_errors, instants_of
 from nmjax.accuracy.screen.estimate import MOST_LEVELS, Errors, Numbers, Question, Reading, estimate
 from nmjax.accuracy.screen.response import Poles
 from nmjax.accuracy.screen.static_model import Swinging, dagger
@@ -25,6 +27,7 @@ from nmjax.baths.backend import Namespace, Values, namespace, on_host
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.methods.bath_method import MarkovMethod, SecondOrderMethod
+from nmjax.methods.bloch_redfield import BlochRedfield
 from nmjax.methods.cumulant.method import Cumulant
 from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
 from nmjax.methods.method import Method
@@ -47,6 +50,8 @@ _BLOCK = 1 << 18
 _CAUSES = Errors(
     expansion="the coupling is too strong, or a bath's memory too long, for an expansion in the "
     "coupling. Use nm.HEOM(tol=1e-3).",
+    drive="the drive is too fast for the bath, since H or a coupling changes too much, or jumps "
+    "too often, within a bath's memory. Use nm.Redfield(), which takes any drive.",
     markov="the Markov approximation fails, since a bath remembers for too long. Use "
     "nm.Redfield(), which keeps the memory, or nm.HEOM(tol=1e-3).",
     secular="the secular approximation fails, since the rates are not far below the gaps between "
@@ -54,6 +59,9 @@ _CAUSES = Errors(
     local="the local approximation fails, since the baths tell the levels of H from those of "
     "`H_local`. Use nm.Redfield(), which does not make it.",
 )
+
+Found = TypeVar("Found", bound=tuple)
+Formula = Callable[[Namespace, Question, Numbers], Found]
 
 _verdicts: dict[Hashable, Errors] = {}
 _is_muted = ContextVar("is_muted", default=False)
@@ -79,6 +87,7 @@ def equation_doubts(method: Method, job: Job) -> list[Doubt]:
     question = _question(method, job)
     is_made = Errors(
         expansion=True,
+        drive=_is_adiabatic(method, job),
         markov=question.is_markov,
         secular=question.is_secular or is_cumulant,
         local=isinstance(method, LocalGKLS),
@@ -91,6 +100,13 @@ def equation_doubts(method: Method, job: Job) -> list[Doubt]:
         )
         if applies
     ]
+
+
+def _is_adiabatic(method: Method, job: Job) -> bool:
+    """Whether the method takes the rates of each instant, and those change."""
+    return (
+        isinstance(method, BlochRedfield | GlobalGKLS) and job.problem.is_driven and job.is_driven
+    )
 
 
 def _errors(method: Method, job: Job, question: Question) -> Errors:
@@ -112,33 +128,56 @@ def _errors(method: Method, job: Job, question: Question) -> Errors:
 
 def _estimated(method: Method, job: Job, question: Question) -> Errors:
     numbers = _numbers(method, job, question)
+    instants = instants_of(job, numbers) if _is_adiabatic(method, job) else None
     batch = batch_shape((method, job.problem))
-    if is_traced(numbers):
+    if is_traced(numbers, instants):
         like = Errors(*[jax.ShapeDtypeStruct(batch, jnp.result_type(float))] * len(Errors._fields))
-        return deferred(partial(_compiled, question, batch), like, numbers)
+        return deferred(partial(_compiled, question, batch), like, numbers, instants)
     with np.errstate(all="ignore"):
         try:
-            return _in_blocks(question, _batched(np, on_host(numbers), batch), batch)
+            return _of_run(np, question, batch, *on_host((numbers, instants)))
         except np.linalg.LinAlgError:  # Bad input, which the program reports.
             return Errors(*np.zeros(len(Errors._fields)))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 @full_precision()
-def _compiled(question: Question, batch: tuple[int, ...], numbers: Numbers) -> Errors:
-    return estimate(jnp, question, _batched(jnp, numbers, batch))
+def _compiled(
+    question: Question, batch: tuple[int, ...], numbers: Numbers, instants: Instants | None
+) -> Errors:
+    return _of_run(jnp, question, batch, numbers, instants)
 
 
-def _in_blocks(question: Question, numbers: Numbers, batch: tuple[int, ...]) -> Errors:
+def _of_run(
+    xp: Namespace,
+    question: Question,
+    batch: tuple[int, ...],
+    numbers: Numbers,
+    instants: Instants | None,
+) -> Errors:
+    def applied(formula: Formula[Found], numbers: Numbers, *axes: int) -> Found:
+        batched = _batched(xp, numbers, batch + axes)
+        if xp is np:
+            return _in_blocks(formula, question, batched, batch + axes)
+        return formula(xp, question, batched)
+
+    if instants is None:
+        return applied(estimate, numbers)
+    return adiabatic_errors(xp, question, numbers, instants, applied)
+
+
+def _in_blocks(
+    formula: Formula[Found], question: Question, numbers: Numbers, batch: tuple[int, ...]
+) -> Found:
     if not batch:
-        return estimate(np, question, numbers)
+        return formula(np, question, numbers)
     size = numbers.matrices.shape[-1]
     poles = max(x.c.shape[-1] if isinstance(x, Poles) else 200 * bool(x) for x in numbers.baths)
     each = _TIMES * size**2 * len(question.bath_of_term) * max(poles, min(size**2, MOST_LEVELS))
     members = np.arange(prod(batch))
     blocks = np.array_split(members, min(len(members), 1 + len(members) * each // _BLOCK))
-    found = [estimate(np, question, _members(numbers, np.unravel_index(x, batch))) for x in blocks]
-    return Errors(*(np.concatenate(x).reshape(batch) for x in zip(*found, strict=True)))
+    found = [formula(np, question, _members(numbers, np.unravel_index(x, batch))) for x in blocks]
+    return type(found[0])(*(np.concatenate(x).reshape(batch) for x in zip(*found, strict=True)))
 
 
 def _members(numbers: Numbers, places: tuple[np.ndarray, ...]) -> Numbers:

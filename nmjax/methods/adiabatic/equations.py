@@ -19,29 +19,29 @@ from nmjax._util.limits import require_memory
 from nmjax.integrate.ode import BlockSolver
 from nmjax.linalg.eigenbasis import Matrix, resolved_eigh, rounding_of
 from nmjax.linalg.matrices import Stack, dagger, plus_dagger
-from nmjax.methods.adiabatic.shift_table import tabulated
+from nmjax.methods.adiabatic.coefficients import Coefficients
 from nmjax.methods.adiabatic.stepper import AdiabaticBlock, sandwich
 from nmjax.methods.blocks import STATE, operator_block
 from nmjax.methods.dissipator.terms import Action, Dissipator
 from nmjax.methods.equation import Equation, StateAndShares, master_equation
 from nmjax.methods.frame import Frame, OperatorsAt
-from nmjax.methods.markov_limit import filtered_each, markov_coefficient
-from nmjax.problem.couplings import CouplingTerm
+from nmjax.methods.markov_limit import filtered_each
 from nmjax.problem.problem import Problem
 
 # Each operator is held at this many nodes of a step.
 _NODES = 16
 
 
-def _baths_of(frame: Frame, needs_shifts: bool) -> list[CouplingTerm]:
-    """The terms that have a bath, without their operators."""
-    terms = [term for term in frame.at().terms.members if term.bath is not None]
-    terms = [term._replace(A=None, B=None) for term in terms]
-    return [term._replace(bath=tabulated(term.bath)) for term in terms] if needs_shifts else terms
-
-
 def _with_baths(now: OperatorsAt) -> np.ndarray:
     return np.flatnonzero([term.bath is not None for term in now.terms.members])
+
+
+def _in_order(now: OperatorsAt, of_baths: Stack, of_jumps: Stack) -> Stack:
+    """A stack for all the terms, from those for the baths and for the Lindblad operators."""
+    if not len(of_jumps):
+        return of_baths
+    order = np.argsort(np.r_[_with_baths(now), now.terms.white])
+    return jnp.concatenate([of_baths, of_jumps])[order]
 
 
 def _each_time(operators: Stack) -> tuple[Array, int | None]:
@@ -54,28 +54,28 @@ class AdiabaticRedfield(Equation):
 
     is_markovian: ClassVar[bool] = True
 
-    baths: list[CouplingTerm]
+    coefficients: Coefficients
     lamb_shift: bool = eqx.field(static=True)
-    principal_part: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, frame: Frame, lamb_shift: bool, principal_part: bool) -> "AdiabaticRedfield":
-        return cls(frame, _baths_of(frame, principal_part), lamb_shift, principal_part)
+        return cls(frame, Coefficients.of(frame.at().terms.members, principal_part), lamb_shift)
 
     def _filtered(self, now: OperatorsAt) -> Stack:
         """Λ of each term."""
 
-        def coefficient(term: CouplingTerm, w: Array, elements: Array) -> Array:
-            return markov_coefficient(term, w, elements, self.principal_part)
+        def at_one_time(_: Array, H: Matrix, B: Complex[Array, "terms d d"]) -> Array:
+            return filtered_each(Coefficients.at, [self.coefficients], H, [B])[0]
 
-        def at_one_time(_: Array, H: Matrix, B: Complex[Array, "terms d d"]) -> list[Array]:
-            return filtered_each(coefficient, self.baths, H, list(B))
-
+        terms = now.terms
+        coloured = _with_baths(now)
+        if not len(coloured):
+            return terms.B / 2
         H, H_axis = _each_time(now.H)
-        B, B_axis = _each_time(now.terms.B[_with_baths(now)])
-        found = iter(jax.vmap(at_one_time, (0, H_axis, B_axis), -1)(now.elapsed, H, B))
-        each = [x.B / 2 if x.bath is None else next(found) for x in now.terms.members]
-        return fusion_barrier(jnp.stack(jnp.broadcast_arrays(*each)))
+        B, B_axis = _each_time(terms.B[coloured])
+        filtered = jax.vmap(at_one_time, (0, H_axis, B_axis), -1)(now.elapsed, H, B)
+        white = jnp.broadcast_to(terms.B[terms.white] / 2, (len(terms.white), *filtered.shape[1:]))
+        return fusion_barrier(_in_order(now, filtered, white))
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
         terms = now.terms
@@ -100,21 +100,19 @@ class AdiabaticSecular(Equation):
 
     is_markovian: ClassVar[bool] = True
 
-    baths: list[CouplingTerm]
+    coefficients: Coefficients
     tolerance: Float[Array, ""]
-    lamb_shift: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, frame: Frame, tolerance: Array, lamb_shift: bool) -> "AdiabaticSecular":
-        return cls(frame, _baths_of(frame, lamb_shift), tolerance, lamb_shift)
+        # In a secular equation, the principal part is all of the Lamb shift.
+        return cls(frame, Coefficients.of(frame.at().terms.members, lamb_shift), tolerance)
 
     def _filtered(self, bohr: Stack, B: Stack, H: Stack) -> Stack:
         """Λ of the baths' terms in the eigenbasis."""
         # Rounding must not put a level's zero frequency on either side of a kink in S(ω).
         w = jnp.where(abs(bohr) <= rounding_of(H), 0, -bohr)
-        pairs = zip(self.baths, B, strict=True)
-        # In a secular equation, the principal part is all of the Lamb shift.
-        return jnp.stack([markov_coefficient(x, w, own, self.lamb_shift) * own for x, own in pairs])
+        return self.coefficients.at(w, B) * B
 
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:
         terms = now.terms
@@ -143,10 +141,7 @@ class AdiabaticSecular(Equation):
             # What the currents carry commutes with H, and so sees only these elements of each.
             inner = is_level * sandwich(dagger(vectors), rho)
             each = sandwich(vectors, is_level * Dissipator(A, filtered).shares()(inner))
-            if len(terms.white):
-                order = np.argsort(np.r_[coloured, terms.white])
-                each = jnp.concatenate([each, white(rho)])[order]
-            return terms.by_coupling(each)
+            return terms.by_coupling(_in_order(now, each, white(rho)))
 
         return rho, shares
 
@@ -155,27 +150,25 @@ def _secular_jumps(A: Stack, filtered: Stack, bohr: Stack, tolerance: Array) -> 
     """ρ → Σ ΛρA, with only those elements of Λ and A whose frequencies cancel."""
     size, _, times = bohr.shape
 
+    # A matrix has the axes (time, a, b, cd). Both factors fill the last, so that it vectorises.
     def from_left(x: Stack) -> Array:
-        return fusion_barrier(jnp.moveaxis(x, -1, 0))[:, :, None, :, None]
+        return fusion_barrier(jnp.repeat(jnp.moveaxis(x, -1, -3), size, axis=-1))[..., None, :]
 
     def from_right(x: Stack) -> Array:
-        return fusion_barrier(x.T)[:, None, :, None, :]
+        return fusion_barrier(jnp.tile(x.swapaxes(-3, -1), size))[..., None, :, :]
 
-    def total(left: Stack, right: Stack) -> Array:
-        return sum_of([from_left(x) * from_right(y) for x, y in zip(left, right, strict=True)])
+    def matrix(partners: list[Stack]) -> Array:
+        pairs = zip(parts, from_right(jnp.concatenate(partners)), strict=True)
+        total = jnp.where(is_kept, sum_of([left * right for left, right in pairs]), 0)
+        return fusion_barrier(total).reshape(times, size**2, size**2)
 
-    # Real and imaginary parts apart, with the times first, make each product one real matmul.
     is_kept = abs(from_left(bohr) + from_right(bohr)) <= tolerance
-    real = total(filtered.real, A.real) - total(filtered.imag, A.imag)
-    imaginary = total(filtered.real, A.imag) + total(filtered.imag, A.real)
-    matrices = [
-        fusion_barrier(jnp.where(is_kept, x, 0).reshape(times, size**2, size**2))
-        for x in (real, imaginary)
-    ]
+    parts = from_left(jnp.concatenate([filtered.real, filtered.imag]))
+    matrices = matrix([A.real, -A.imag]), matrix([A.imag, A.real])
 
     def apply(rho: Stack) -> Stack:
         columns = rho.reshape(size**2, times).T[..., None]
-        real, imaginary = (matmul(matrix, columns)[..., 0] for matrix in matrices)
+        real, imaginary = (matmul(part, columns)[..., 0] for part in matrices)
         return (real + 1j * imaginary).T.reshape(rho.shape)
 
     return apply
