@@ -34,6 +34,8 @@ MOST_PASSES = 40
 _MOST_PASSES_IN_REPLAY = 200
 # A change this many times the first guess would cost four digits to cancel.
 _DIVERGED = 1e4
+# A change that has ceased to fall is rounding, if it is under this many times the tolerance.
+_STALLED = 1e3
 # A phase of this many radians for each node is resolved to rounding.
 _RESOLVED_PHASE = 0.25
 
@@ -111,27 +113,38 @@ class _Iteration(NamedTuple):
     """A batch shares `passes`. `needed` is a member's own count, or infinite if it diverges."""
 
     y: Values
+    change: Float[Array, ""]
     passes: Int[Array, ""]
     needed: Float[Array, ""]
 
 
 def _iterate(
-    improve: Callable[[Values], Values], guess: Values, tolerance: Array, limit: int
+    improve: Callable[[Values], Values], guess: Values, tolerance: Array, is_replay: bool
 ) -> tuple[Values, Float[Array, ""]]:
     def repeat(last: _Iteration) -> _Iteration:
         passes = last.passes + 1
         better = fusion_barrier(improve(last.y))
         change = max_norm(better - last.y)
-        more = jnp.where(change > _DIVERGED * size, jnp.inf, passes + 1)
+        if is_replay:
+            # Choosing a start magnifies a rough forcing by up to 1/negligible. A cotangent is
+            # rough, so it can end far above its guess, and with more rounding.
+            allowed = tolerance * jnp.maximum(size, max_norm(better))
+            allowed = jnp.where(change >= last.change, _STALLED * allowed, allowed)
+            more = passes + 1
+        else:
+            allowed = tolerance * size
+            more = jnp.where(change > _DIVERGED * size, jnp.inf, passes + 1)
         # NaN compares false, so a member of a batch that has failed holds nobody back.
-        is_unsettled = (last.needed == passes) & (change > tolerance * size)
-        return _Iteration(better, passes, jnp.where(is_unsettled, more, last.needed))
+        is_unsettled = (last.needed == passes) & (change > allowed)
+        return _Iteration(better, change, passes, jnp.where(is_unsettled, more, last.needed))
 
     def goes_on(last: _Iteration) -> Bool[Array, ""]:
         return unvmap_max(last.needed == last.passes + 1) & (last.passes < limit)
 
+    limit = _MOST_PASSES_IN_REPLAY if is_replay else MOST_PASSES
     size = max_norm(guess)
-    last = jax.lax.while_loop(goes_on, repeat, _Iteration(guess, jnp.int32(0), jnp.ones(())))
+    first = _Iteration(guess, jnp.full((), jnp.inf, size.dtype), jnp.int32(0), jnp.ones(()))
+    last = jax.lax.while_loop(goes_on, repeat, first)
     return last.y, last.needed
 
 
@@ -143,10 +156,10 @@ def settled(
     Only a replay has derivatives. It counts no passes, and fails with NaN.
     """
     if not is_replay:
-        return _iterate(improve, guess, tolerance, MOST_PASSES)
+        return _iterate(improve, guess, tolerance, is_replay)
 
     def root(residual: Callable[[Values], Values], guess: Values) -> Values:
-        y, passes = _iterate(lambda y: y - residual(y), guess, tolerance, _MOST_PASSES_IN_REPLAY)
+        y, passes = _iterate(lambda y: y - residual(y), guess, tolerance, is_replay)
         return jnp.where(passes > _MOST_PASSES_IN_REPLAY, jnp.nan, y)
 
     def inverse(linear: Callable[[Values], Values], known: Values) -> Values:
