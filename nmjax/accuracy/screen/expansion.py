@@ -61,7 +61,7 @@ def expansion_error(
     outer = diagonal(model.kind(0).conj())
     inner = diagonal(model.kind(1))
     contrast = (outer - outer.mT) * (inner - inner.mT)
-    displacement = abs(of_all_terms(contrast * slope[..., :1, :1]))
+    displacement = abs(of_all_terms(contrast * answer.on_levels))
     franck_condon = saturated(2 * _both_ways(elements * slope) + displacement)
     relative = saturated(dressing)
 

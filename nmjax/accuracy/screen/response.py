@@ -70,6 +70,20 @@ class Baths(NamedTuple):
         G = self._summed(inverse) + self.white[..., None]
         return Moments(G, self._summed(squared), self._summed(squared * inverse))
 
+    def first_on_panels(self, xp: Namespace, s: Values) -> Values:
+        """The first moment, with each Lorentzian taken for the flat panel that it stands for.
+
+        A flat S(ω) has none. But on a mesh that narrows toward ω = 0, its Lorentzians leave a few
+        per cent of S(0) t there, which grows without bound.
+        """
+        c, nu = (x[..., None, :] for x in self.poles)
+        half = nu.real / (2 * _OVERLAP)
+        centres = s[..., None] + 1j * nu.imag
+        # The steps between panels must not be resolved.
+        is_near = (abs(centres.imag) <= 2 * half) & (c != 0)
+        width = xp.where(is_near, half, 0).max(axis=-1, keepdims=True)
+        return self._summed(1 / ((centres + width) ** 2 + half**2))
+
     def rates(self, xp: Namespace, s: Values) -> Values:
         """G in the same shapes. For an environment it is S(ω)/2, whatever η is, with no sum."""
         rows = []
@@ -106,24 +120,30 @@ class Response(NamedTuple):
         moments: Those of the poles.
         G: The first of them, with an environment's own rates.
         markov: The same for t = ∞, as one time.
+        on_levels: The first moment for an element on the diagonal, as a 1 by 1 matrix.
     """
 
     moments: Moments
     G: Values
     markov: Values
+    on_levels: Values
 
 
 def response(xp: Namespace, baths: Baths, s: Values) -> Response:
     """The response at `(..., times, harmonics, d, d)`, whose last time stands for t = ∞."""
     moments = Moments(*(baths.by_term(x, s) for x in baths.moments(as_points(s))))
     G = moments.G
+    on_levels = moments.first[..., :-1, :, :, :1, :1]
     if baths.is_environment.any():
+        still = s[..., :-1, :, :1, :1]
+        on_panels = baths.by_term(baths.first_on_panels(xp, as_points(still)), still)
+        on_levels = xp.where(baths.is_environment[baths.of_term, None, None], on_panels, on_levels)
         last = s[..., -1:, :, :, :]
         exact = baths.by_term(baths.rates(xp, as_points(last)), last).real
         smeared = G[..., -1:, :, :, :, :].real
         G = G + (exact - smeared) * xp.clip(G.real / (abs(smeared) + tiny()), 0, 1)
     early = Moments(*(x[..., :-1, :, :, :, :] for x in moments))
-    return Response(early, G[..., :-1, :, :, :, :], G[..., -1:, :, :, :, :])
+    return Response(early, G[..., :-1, :, :, :, :], G[..., -1:, :, :, :, :], on_levels)
 
 
 def lorentzians(xp: Namespace, environment: Environment) -> Poles:
