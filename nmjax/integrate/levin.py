@@ -60,7 +60,7 @@ def tail(values: Values) -> Values:
 
 
 class Levin(NamedTuple):
-    """The smooth solution of dy/dx = f − z y, for each entry of a matrix. It has no derivative in z.
+    """The smooth solution of dy/dx = f − z y, for each entry of a matrix. z has no derivative.
 
     Attributes:
         is_slow: Where every solution is smooth, so that the start can be given.

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax._util.precision import tiny
+from nmjax._util.precision import epsilon, tiny
 from nmjax.accuracy.screen.estimate import (
+    MOST_LEVELS,
     NEVER,
     Numbers,
     Question,
@@ -17,7 +18,7 @@ from nmjax.accuracy.screen.estimate import (
     scaled_baths,
 )
 from nmjax.accuracy.screen.instants import FRACTIONS, LAGS
-from nmjax.accuracy.screen.motion import motion, of_all_terms, saturated
+from nmjax.accuracy.screen.motion import main_levels, motion, of_all_terms, saturated
 from nmjax.accuracy.screen.response import Baths, as_points
 from nmjax.accuracy.screen.static_model import (
     StaticModel,
@@ -75,12 +76,17 @@ def pace(xp: Namespace, question: Question, numbers: Numbers) -> Pace:
     lags = times[..., :-1, :, :]
     duration = times[..., -1:, :, :]
     G = cheap_rates(xp, model, baths, 1 / duration)
-    outer = _size(xp, traceless(model.kind(0)))
-    right = (outer * _size(xp, G.real * traceless(model.kind(1)))).sum(axis=-1)
-    wrong = (outer * _size(xp, _lack(xp, model, baths, lags, duration))).sum(axis=-1)
+    if model.w.shape[-1] > MOST_LEVELS:
+        levels = main_levels(xp, model, motion(xp, model, G, 1 / duration), MOST_LEVELS)
+        model = model.among(xp, xp.sort(levels, axis=-1))
+        G = cheap_rates(xp, model, baths, 1 / duration)
+    weights = _weights(model, motion(xp, model, G, 1 / duration).populations)
+    outer = _size(traceless(model.kind(0)), weights)
+    right = (outer * _size(G.real * traceless(model.kind(1)), weights)).sum(axis=-1)
+    wrong = (outer * _size(_lack(xp, model, baths, lags, duration), weights)).sum(axis=-1)
     crossing = xp.zeros(unit.shape)
     if question.is_secular:
-        wrong = wrong + right * _tilt(model, lags)
+        wrong = wrong + right * _tilt(model, lags, weights)
         eta = xp.full(duration.shape, NEVER) if question.is_stationary else 2 / duration
         reach = xp.minimum(_WIDEST_SPACING / len(FRACTIONS) * duration, lags[..., :1, :, :] / 2)
         crossing = _crossing(xp, model, baths, motion(xp, model, G, eta).populations, reach)
@@ -88,9 +94,17 @@ def pace(xp: Namespace, question: Question, numbers: Numbers) -> Pace:
     return Pace(wrong.max(axis=-1) * length, right[..., 0] * length, crossing)
 
 
-def _size(xp: Namespace, operators: Values) -> Values:
+def _weights(model: StaticModel, populations: Values) -> Values:
+    """How much each level counts, as a row: those that are occupied, or one jump from those."""
+    occupied = abs(populations) + abs(diagonal(model.start))
+    links = of_all_terms(abs(model.kind(1)) ** 2) * (1 - np.eye(model.w.shape[-1]))
+    weights = occupied + links / (links.sum(axis=-2, keepdims=True) + tiny()) @ occupied
+    return (weights / weights.sum(axis=-2, keepdims=True)).mT
+
+
+def _size(operators: Values, weights: Values) -> Values:
     """How much each term's operator moves a typical level, `(..., times, terms)`."""
-    return xp.sqrt((abs(operators) ** 2).sum(axis=(-3, -2, -1)) / operators.shape[-1])
+    return (abs(operators) ** 2 * weights[..., None, None, :, :]).sum(axis=(-3, -2, -1)) ** 0.5
 
 
 def _lack(
@@ -123,12 +137,12 @@ def _lack(
     return change(eta + 1j * np.pi / lags) - adiabatic
 
 
-def _tilt(model: StaticModel, lags: Values) -> Values:
+def _tilt(model: StaticModel, lags: Values, weights: Values) -> Values:
     """How far the levels of each instant lie from the states that follow the drive."""
     gaps = abs(model.w[..., None, :, :])
     of_H = abs(model.matrices[..., -LAGS:, :, :])
     angles = (gaps > 0) * of_H / (gaps + of_H + tiny()) / (1 + (gaps * lags / np.pi) ** 2)
-    return ((angles**2).sum(axis=(-2, -1)) / gaps.shape[-1]) ** 0.5
+    return (angles**2 * weights).sum(axis=(-2, -1)) ** 0.5
 
 
 class _Pairs(NamedTuple):
@@ -169,7 +183,9 @@ def _crossing(
     operators = model.operators[..., :2, :, :, :, :]
     pairs = _Pairs.of(xp, model.w, slope)
     contrast = abs(xp.diff(populations[..., 0, :, 0], axis=-1))
-    is_near = abs(pairs.delay) < 2 * reach
+    # Levels that stand still do not cross, nor do those that stay equal.
+    is_moving = pairs.speed * reach > epsilon() ** 0.5
+    is_near = is_moving & (abs(pairs.delay) < 2 * reach)
     is_chosen = np.arange(size - 1) == xp.argmax(is_near * contrast / pairs.width, -1)[..., None]
 
     def chosen(values: Values) -> Values:
@@ -181,7 +197,7 @@ def _crossing(
         delay = xp.clip(delay + chosen(pairs.delay), -2 * reach, 2 * reach)
         w, vectors = eigenbasis(xp, H + delay[..., None] * slope, operators)
         pairs = _Pairs.of(xp, w, rotated(vectors, slope))
-    is_reached = abs(delay) < reach
+    is_reached = (chosen(is_near) > 0) & (abs(delay) < reach)
     edge = delay - side * xp.minimum(chosen(pairs.width / pairs.speed), reach)
     there = static_model(
         xp, Swinging(H + edge[..., None] * slope), operators, model.offsets, model.matrices

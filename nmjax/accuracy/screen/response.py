@@ -16,6 +16,8 @@ from nmjax.baths.environment import Environment, EnvironmentSum, SpectralEnviron
 
 # The half-width of a Lorentzian over its spacing. Narrower ones would make S(ω) ripple.
 _OVERLAP = 0.75
+# The weights with which a parabola through these multiples of a width reaches zero.
+_TO_NO_WIDTH = {2: 6, 3: -8, 4: 3}
 # The most Lorentzians for one environment, and for a sum of them.
 _MOST_PIECES = 256
 _MOST_IN_A_SUM = 2048
@@ -60,8 +62,19 @@ class Baths(NamedTuple):
         return (per_pole @ self.poles.c[..., None])[..., 0]
 
     def transform(self, s: Values) -> Values:
-        """G of the poles alone, in the shapes of `moments`."""
-        return self._summed(self._inverse(s))
+        """G of the poles alone, in the shapes of `moments`. It is smooth in s.
+
+        An environment's Lorentzians ripple, and their tails pile up near ω = 0. Both would pass for
+        a long memory. So they are made wider, and G is extrapolated from there to no width.
+        """
+        if not self.is_environment.any():
+            return self._summed(self._inverse(s))
+        nu = self.poles.nu[..., None, :]
+        width = self.is_environment[..., None] * nu.real
+        return sum(
+            weight * self._summed(1 / (s[..., None] + nu + (factor - 1) * width))
+            for factor, weight in _TO_NO_WIDTH.items()
+        )
 
     def moments(self, s: Values) -> Moments:
         """Those of the poles, `(..., baths, points)`, at `(..., #baths, points)`."""
