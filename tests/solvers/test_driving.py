@@ -226,9 +226,3 @@ def test_a_function_is_traced_afresh_but_compiled_once():
 def test_a_bad_hamiltonian_is_named(H, error, message):
     with pytest.raises(error, match=message):
         nm.solve(H, [], UP, TS)
-
-
-@pytest.mark.parametrize("method", [nm.BlochRedfield(), nm.GlobalGKLS()], ids=lambda m: m.name)
-def test_methods_that_take_no_driving_say_so(method):
-    with pytest.raises(ValueError, match=f"{method.name} takes no driving, but `H`"):
-        nm.solve(lambda t: SZ, [nm.Coupling(SX, BATH)], UP, TS, method)

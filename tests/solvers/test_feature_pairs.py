@@ -61,7 +61,7 @@ class Case(NamedTuple):
         is_signal = self.solver in ("correlation", "spectrum")
         has_final = self.solver in ("solve", "steady_state", "periodic_state")
         refusals = [
-            is_driven and (is_stationary or self.method in ("BlochRedfield", "GlobalGKLS")),
+            is_driven and is_stationary,
             self.solver == "periodic_state" and not is_driven,
             self.method == "Cumulant" and self.solver not in ("solve", "dynamical_map"),
             self.method == "TCL" and is_signal,
