@@ -74,7 +74,7 @@ class Levin(NamedTuple):
     of_forcing: Complex[Array, "d d nodes nodes"]
 
     @classmethod
-    def of(cls, z: Complex[Array, "d d nodes"], negligible: Float[Array, ""]) -> "Levin":
+    def of(cls, z: Complex[Array, "d d nodes"], negligible: Float[Array, ""] | float) -> "Levin":
         """For a `z` that is conjugate to its transpose. A `negligible` tail moves no start."""
         z = stop_gradient(z)
         size, _, nodes = z.shape

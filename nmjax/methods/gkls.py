@@ -229,7 +229,7 @@ class GlobalGKLS(_Secular):
         rounding = rounding_of(sampled.operators[0])
         tolerance = secular_tolerance(rates, sampled.H, rounding)
         if isinstance(self._engine, Superadiabatic):
-            frame = MovingFrame(problem, duration, keeps_basis=True)
+            frame = MovingFrame(problem, duration)
         return AdiabaticSecular.of(frame, tolerance, self.lamb_shift)
 
     def steady_equation(self, problem: Problem) -> Equation:

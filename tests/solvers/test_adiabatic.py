@@ -91,7 +91,7 @@ SWEEPS = {
     "from no H at all": Sweep.drawn(3)._replace(first=np.zeros((3, 3), complex)),
 }
 SWEEPS |= {f"seed {seed}": Sweep.drawn(seed) for seed in range(4, 8)}
-QUICK = "degenerate start", "always degenerate", "crossing"
+QUICK = "degenerate start", "crossing"
 
 
 @BOTH

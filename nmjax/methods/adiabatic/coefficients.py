@@ -33,6 +33,7 @@ class Coefficients(eqx.Module):
             kinds.setdefault((structure, *map(jnp.shape, leaves)), []).append(place)
 
         def with_table(term: CouplingTerm) -> CouplingTerm:
+            assert term.bath is not None
             return term._replace(bath=tabulated(term.bath)) if principal_part else term
 
         stacks = []

@@ -86,6 +86,9 @@ class AdiabaticRedfield(Equation):
 class MovingFrame(Frame):
     """For steps that find their own basis. No Bohr frequency is fixed, or limits their length."""
 
+    def __init__(self, problem: Problem, duration: Array) -> None:
+        super().__init__(problem, duration, keeps_basis=True)
+
     @property
     def frozen_energies(self) -> Float[Array, " d"]:
         return jnp.zeros(len(self.h))
