@@ -14,11 +14,14 @@ import numpy as np
 from jaxtyping import Array
 
 from nmjax._jax.compiling import outside_any_trace
+from nmjax._util.precision import tiny
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values, namespace
+from nmjax.baths.exponents import joined
 from nmjax.problem.couplings import CouplingTerm, Lindblad
 from nmjax.problem.drives import Driven, Operator, Signal, is_signal
 from nmjax.problem.extent import Extent, extent_of_drive
+from nmjax.problem.kicked import KickedProblem, KickTerm, is_in_run
 from nmjax.problem.problem import Problem
 from nmjax.problem.structure import ModelStructure
 
@@ -85,6 +88,8 @@ class UsesBaths(Protocol):
 
 # The cached properties of a job that its baths do not change.
 _OF_OPERATORS = ("structure", "elapsed", "H", "_operators", "strengths", "band")
+# Kicks that are closer than this share of the run count as one, and set no frequency.
+_LEAST_KICK_SPACING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,12 @@ class Job:
 
     @cached_property
     def structure(self) -> ModelStructure:
-        return ModelStructure(self.problem, self.method.hermitian_fields.values())
+        generators = [term.generator for term in self.kicks]
+        return ModelStructure(self.problem, [*self.method.hermitian_fields.values(), *generators])
+
+    @property
+    def kicks(self) -> tuple[KickTerm, ...]:
+        return self.problem.kicks if isinstance(self.problem, KickedProblem) else ()
 
     @cached_property
     def signals(self) -> list[Signal]:
@@ -179,10 +189,33 @@ class Job:
     def is_driven(self) -> bool:
         """Whether the baths see anything that depends on time."""
         operators = [self.levels, *(x for c in self._with_baths for x in c.operators.values())]
-        return any(isinstance(operator, Driven) for operator in operators)
+        return bool(self.kicks) or any(isinstance(operator, Driven) for operator in operators)
 
     @cached_property
     def band(self) -> Values:
+        """The highest frequency at which the system can see the baths."""
+        return self._band_between_kicks + self._kick_frequency()
+
+    def _kick_frequency(self) -> Values:
+        """Two kicks in a row make half a period, as a piece of a pulse does."""
+        if not self.kicks:
+            return 0.0
+        duration = self.elapsed[-1] + tiny() ** 0.25
+        # A fit is chosen on the host, where traced kicks could lie at any distance.
+        fastest = np.pi / (_LEAST_KICK_SPACING * duration)
+        terms = jax.tree.map(frozen, self.kicks)
+        if is_traced([(term.angles, term.times) for term in terms], duration):
+            return fastest
+        t0 = frozen(self.problem.t0)
+        parts = []
+        for term in terms:
+            acts = (term.angles != 0) & is_in_run(term.times, t0, t0 + duration)
+            parts.append(np.where(acts, term.times - t0, 0))
+        gaps = np.diff(np.sort(joined(np.zeros(1), *parts)))
+        return np.pi / gaps[gaps > _LEAST_KICK_SPACING * duration].min(initial=duration)
+
+    @cached_property
+    def _band_between_kicks(self) -> Values:
         """A bound on the Bohr frequencies of the whole batch, with those of the drives added."""
         mean, swing, frequency = self.H
         shift = mean.trace(axis1=-2, axis2=-1)[..., None, None] / mean.shape[-1]
@@ -195,7 +228,7 @@ class Job:
         drives = [x for x in self.problem.operators.values() if isinstance(x, Driven)]
         if is_traced(self.levels, drives, self.elapsed if drives else ()):
             return RunScales(duration, np.nan, np.nan)
-        return RunScales(duration, float(self.band), float(self.H.frequency))
+        return RunScales(duration, float(self._band_between_kicks), float(self.H.frequency))
 
     @property
     def _with_baths(self) -> list:

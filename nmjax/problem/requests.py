@@ -37,6 +37,15 @@ class Request(Batchable):
         """Whether the rates grow from each pulse on, and no regression theorem is used."""
         return False
 
+    @property
+    def takes_kicks(self) -> bool:
+        """Whether its computation is right if H has `Kicks`."""
+        return False
+
+    def durations(self, longest: Values) -> Values:
+        """How long the run of each member of a batch lasts."""
+        return longest
+
     def checks(self, problem: PyTree) -> list:
         """Its own `Check`s on the input."""
         return []

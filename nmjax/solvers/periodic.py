@@ -22,6 +22,7 @@ from nmjax.methods.readout import Final, RawSolution
 from nmjax.problem.checks import Check
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.job import Goal
+from nmjax.problem.kicked import KickedProblem, time_slack
 from nmjax.problem.operators import as_times
 from nmjax.problem.periodicity import periodic_operators
 from nmjax.problem.problem import Problem, make_problem
@@ -47,6 +48,10 @@ _NOT_PERIODIC = (
     "`{name}` does not repeat after the `period` that was given. Pass the true period to full "
     "precision, such as 2 * np.pi / w, or a pulse that spans just one period from t = 0."
 )
+_KICKS_NOT_PERIODIC = (
+    "`H` has a kick outside 0 <= t < `period` that repeats none inside. Give the kicks of one "
+    "period, and put a kick that lies between two periods at t = 0."
+)
 
 
 def periodic_state(
@@ -67,7 +72,8 @@ def periodic_state(
 
     Args:
         H: The Hamiltonian, as in `solve`. A function of time must repeat after `period`. A pulse
-            that lies between 0 and `period` is taken to be repeated.
+            that lies between 0 and `period` is taken to be repeated, and so are the `Kicks` with
+            0 ≤ t < `period`. `final`, and an output at `period`, come before a kick at t = 0.
         couplings: The couplings, as in `solve`. They may be driven in the same ways.
         period: The period.
         ts: The output times, sorted, from 0 to `period`.
@@ -132,6 +138,10 @@ class _Cycle(Request):
     def is_relative(self) -> bool:
         return False
 
+    @property
+    def takes_kicks(self) -> bool:
+        return True
+
     def checks(self, problem: Problem) -> list[Check]:
         outside = (
             "`ts` must lie between 0 and `period`. For later times, pass `ts % period`, sorted."
@@ -186,6 +196,9 @@ def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
         Condition(ok, Status.BAD_INPUT, _NOT_PERIODIC.format(name=name))
         for name, ok in periodic_operators(problem, period).items()
     ]
+    if isinstance(problem, KickedProblem):
+        problem, do_repeat = _with_kicks_of_one_period(problem, period)
+        conditions.append(Condition(do_repeat, Status.BAD_INPUT, _KICKS_NOT_PERIODIC))
     silent = with_fields(
         problem, request=None, currents=False, store_states=False, store_final=True
     )
@@ -226,6 +239,22 @@ def _limit_cycle(method: Method, problem: Problem, times: Array) -> Computed:
         "final": extended_state(method, problem, start)
     }
     return Computed(fields, conditions, defect)
+
+
+def _with_kicks_of_one_period(problem: KickedProblem, period: Array) -> tuple[Problem, Array]:
+    """The problem without the kicks of other periods, and whether those repeat its own."""
+    terms = []
+    do_repeat = []
+    for term in problem.kicks:
+        slack = time_slack(0.0, period)
+        is_inside = (term.times >= -slack) & (term.times < period - slack)
+        terms.append(with_fields(term, angles=jnp.where(is_inside, term.angles, 0)))
+        periods_apart = (term.times[:, None] - term.times) / period
+        is_in_step = abs(periods_apart - jnp.round(periods_apart)) <= epsilon() ** 0.6
+        is_alike = abs(term.angles[:, None] - term.angles) <= epsilon() ** 0.6 * abs(term.angles)
+        has_partner = (is_in_step & is_alike & is_inside).any(axis=1)
+        do_repeat.append((has_partner | (term.angles == 0)).all())
+    return with_fields(problem, kicks=tuple(terms)), jnp.array(do_repeat).all()
 
 
 def _with_totals(

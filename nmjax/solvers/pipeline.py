@@ -1,6 +1,6 @@
 """The way from a solver's task to its outcome, which every solver takes.
 
-    problem → the levels that matter → fits → plan → compiled program → doubts
+    problem → the levels that matter → kicks apart → fits → plan → compiled program → doubts
 
 A method with a tolerance goes round from the fits to the program until its search ends. A result's
 `chosen` goes round once, with the fits and the engine that it holds.
@@ -27,6 +27,7 @@ from nmjax.runtime.outcome import Outcome
 from nmjax.runtime.planning import is_bath_free, require_result_fits
 from nmjax.runtime.runner import check_on_host
 from nmjax.runtime.task import Task
+from nmjax.solvers.kicking import with_kicks
 from nmjax.solvers.single_run import run_once
 from nmjax.solvers.tolerance import run_to_tolerance
 
@@ -89,6 +90,7 @@ def _levels_that_matter(task: Task, method: Method, job: Job) -> Indices | None:
 
 
 def _run_on_all_levels(task: Task, method: Method, job: Job) -> Outcome:
+    task, job = with_kicks(task, method, job)
     tol = method._tolerance
     # Only the Lindblad equation can take kets and sparse matrices as they are.
     if tol is not None or not is_bath_free(method, job):

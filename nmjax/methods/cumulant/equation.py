@@ -18,9 +18,10 @@ from nmjax._jax.products import product
 from nmjax.integrate.ode import BlockSolver, State
 from nmjax.linalg.action import apply_exponential
 from nmjax.linalg.coordinates import from_coordinates, to_coordinates
-from nmjax.linalg.eigenbasis import Matrix
+from nmjax.linalg.eigenbasis import Matrix, into_basis
 from nmjax.linalg.matrices import Stack, dagger
 from nmjax.methods.blocks import STATE, Block, operator_block
+from nmjax.methods.coupling_terms import CouplingTerms
 from nmjax.methods.cumulant import heat
 from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 from nmjax.methods.equation import Equation, StateAndShares
@@ -47,37 +48,43 @@ class CumulantEquation(Equation):
         )
         U = solve_block(_PROPAGATOR, propagator)
         filtered = filtered_by_term(terms, filtered_by_exponent(now, solve_block))
-        A, filtered = (fusion_barrier(_turned(dagger(U), x)) for x in (terms.A, filtered))
-        pairs = terms.by_coupling(pairs_of(A, filtered))
-        slopes = fusion_barrier(matrix_from_pairs(pairs, self.lamb_shift))
+        slopes = slopes_of(terms, U, filtered, self.lamb_shift)
         K = solve_block(CUMULANT, Block(jnp.zeros((size**2, size**2)), source=slopes.sum(axis=0)))
         x = to_coordinates(free_state(self.frame)[..., None])[:, 0]
         slope = slopes.sum(axis=0)
         change = jax.jvp(lambda K: apply_exponential(K, x)[0], (K,), (slope,))[1]
         currents = SavedValues()
         if self.frame.problem.has_currents or self.frame.problem.carries_memory:
-            inner = _turned(dagger(U), carried(self.frame, now.H))
+            inner = turned(dagger(U), carried(self.frame, now.H))
             rates = heat.weights_of(inner, slopes)
             block = Block(jnp.zeros(rates.shape[:-1]), source=rates, unit=now.scales.energy)
             weights = solve_block(WEIGHTS, block)
             mean, motion = heat.mean_state(K, slope, x)
-            power = _power_through_baths(inner[0, :1], K, weights[0].sum(axis=0), motion)
+            power = power_through_baths(inner[0, :1], K, weights[0].sum(axis=0), motion)
             currents = SavedValues(
                 currents=heat.currents(weights, rates, mean, motion), power=power
             )
         # As a block, the state has its error controlled between the nodes too.
-        block = operator_block(now, self.frame.rho0, source=_turned(U, from_coordinates(change)))
+        block = operator_block(now, self.frame.rho0, source=turned(U, from_coordinates(change)))
         return solve_block(STATE, block), lambda: currents
 
     def export_memory(self, now: OperatorsAt, blocks: dict[str, Block], state: State) -> State:
-        evolve = partial(_turned, state[_PROPAGATOR][..., None])
+        evolve = partial(turned, state[_PROPAGATOR][..., None])
         return exported(self.frame, evolve, state[FILTERED], state[CUMULANT], state[WEIGHTS])
 
     def restore_memory(self, now: OperatorsAt, blocks: dict[str, Block], memory: State) -> State:
         return restored(self.frame, memory)
 
 
-def _power_through_baths(H: Stack, K: Array, weight: Array, change: Array) -> Array:
+def slopes_of(
+    terms: CouplingTerms, U: Stack, filtered: Stack, lamb_shift: bool
+) -> Float[Array, "couplings d*d d*d times"]:
+    """Each coupling's share of dK/dt, from Λ in the Schrödinger picture."""
+    A, filtered = (fusion_barrier(turned(dagger(U), x)) for x in (terms.A, filtered))
+    return fusion_barrier(matrix_from_pairs(terms.by_coupling(pairs_of(A, filtered)), lamb_shift))
+
+
+def power_through_baths(H: Stack, K: Array, weight: Array, change: Array) -> Array:
     """d⟨H⟩/dt − Σ J_b − Tr[ρ dH/dt], which the drive supplies as well.
 
     It is of fourth order in the coupling, and vanishes while H has been constant.
@@ -89,7 +96,8 @@ def _power_through_baths(H: Stack, K: Array, weight: Array, change: Array) -> Ar
     return power - jax.lax.stop_gradient(jnp.where(is_noise, power, 0))
 
 
-def _turned(U: Stack, operators: Stack) -> Stack:
+def turned(U: Stack, operators: Stack) -> Stack:
+    """U · U†."""
     return product(product(U, operators), dagger(U))
 
 
@@ -119,12 +127,18 @@ def exported(
 
 def restored(frame: Frame, memory: State) -> State:
     """X, K and the weights of the heat in the frame's basis."""
-    inward = partial(_turned, dagger(frame.vectors[..., None]))
+    inward = partial(turned, dagger(frame.vectors[..., None]))
     return {
         FILTERED: frame.into(memory[FILTERED]),
         CUMULANT: _transformed(inward, memory[CUMULANT]),
         WEIGHTS: to_coordinates(frame.into(memory[WEIGHTS])[..., None])[..., 0],
     }
+
+
+def turned_memory(memory: State, U: Matrix) -> State:
+    """The memory after the system alone has been turned by U."""
+    operators = {name: into_basis(U.conj().T, x) for name, x in memory.items() if name != CUMULANT}
+    return operators | {CUMULANT: _transformed(partial(turned, U[..., None]), memory[CUMULANT])}
 
 
 def _transformed(unitary_map: Callable[[Stack], Stack], K: Float[Array, "n n"]) -> Array:

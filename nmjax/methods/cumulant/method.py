@@ -11,7 +11,9 @@ from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.structure import Structure
 from nmjax.methods.bath_method import BathMethod, SecondOrderMethod
 from nmjax.methods.cumulant.closed_form import in_closed_form, sparse_elements
+from nmjax.methods.cumulant.engine import PiecewiseCumulant
 from nmjax.methods.cumulant.equation import WEIGHTS, CumulantEquation
+from nmjax.methods.cumulant.piecewise import in_pieces
 from nmjax.methods.engines import CumulantFormula, Engine
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
@@ -30,7 +32,8 @@ class Cumulant(SecondOrderMethod):
 
     where L is the generator of `Redfield`. It is of second order in the coupling, has memory, and
     is completely positive for a physical bath. For a constant H, K_t has a closed form, so a late
-    time costs no more steps than an early one.
+    time costs no more steps than an early one. It has one for piecewise constant pulses and for
+    `Kicks` too, which is the formalism of filter functions.
 
     Bath b has given the heat Tr[H K_b φ(K) ρ(0)], with K_b its share of K and φ(K) = (e^K − 1)/K.
     The currents add up to d⟨H⟩/dt, and at late times tend to those of `GlobalGKLS`.
@@ -88,11 +91,12 @@ class Cumulant(SecondOrderMethod):
 
     def _engines(self, work: Workload) -> list[Engine]:
         problem = work.problem
-        is_constant = work.job.goal is Goal.EVOLUTION and not problem.is_driven
         is_own = bool(problem.couplings) and type(self).equation is BathMethod.equation
-        if is_own and is_constant and self.solver is None:
+        if not (is_own and work.job.goal is Goal.EVOLUTION and self.solver is None):
+            return super()._engines(work)
+        if not problem.is_driven:
             return [CumulantFormula()]
-        return super()._engines(work)
+        return [PiecewiseCumulant(), *super()._engines(work)]
 
     def _plan_for(self, engine: Engine, work: Workload) -> Plan[Method]:
         plan = super()._plan_for(engine, work)
@@ -105,7 +109,21 @@ class Cumulant(SecondOrderMethod):
         return Buckets.FINE if problem.is_driven else Buckets.COARSE
 
     def _equation(self, problem: Problem, duration: Float[Array, ""]) -> Equation:
-        return _WithClosedForm(Frame(problem, duration), self.lamb_shift, self._elements)
+        frame = Frame(problem, duration)
+        if isinstance(self._engine, PiecewiseCumulant):
+            return _InPieces(frame, self.lamb_shift, problem)
+        return _WithClosedForm(frame, self.lamb_shift, self._elements)
+
+
+class _InPieces(CumulantEquation):
+    """It holds the problem as it was given, since that of the frame has its signals scheduled."""
+
+    _solves_by_engine: ClassVar[bool] = True
+
+    problem: Problem
+
+    def solve(self, elapsed: Float[Array, " times"], options: SolverOptions) -> RawSolution:
+        return in_pieces(self.problem, self.lamb_shift, elapsed, options)
 
 
 class _WithClosedForm(CumulantEquation):
