@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from nmjax._jax.products import sum_of
+from nmjax._jax.products import matmul, sum_of
 from nmjax._util.fields import with_fields
 from nmjax._util.precision import epsilon
 from nmjax.integrate.ode import State
@@ -31,6 +32,9 @@ from nmjax.problem.problem import Problem
 
 Evolve = Callable[[Problem, Float[Array, " times"]], RawSolution]
 """`Method.evolve`."""
+
+# Fewer outputs than this cost less than another stretch.
+_LEAST_WINDOW = 16
 
 _UNKNOWN_MEMORY = (
     "`H` has kicks, but nmjax cannot tell what a kick does to the memory of this `method`. Define "
@@ -75,24 +79,44 @@ class _MemoryRules:
 
 
 class _Reached(NamedTuple):
-    """What one stretch hands to the next.
-
-    Attributes:
-        state: The density matrix or, if the problem has one, the ket.
-        integrals: The `integrated_currents` and the `integrated_bath_currents` so far.
-    """
+    """What one stretch hands to the next. The state is the ket, if the problem has one."""
 
     state: Complex[Array, "d ..."]
     memory: State
-    integrals: PyTree
 
 
-class _Stretch(NamedTuple):
-    """A time with no kicks inside it, and the kick at its end."""
+class _Stretches(NamedTuple):
+    """Times with no kick inside them, along a first axis.
 
-    start: Float[Array, ""]
-    stop: Float[Array, ""]
-    kick: Matrix
+    Attributes:
+        kick: The unitary at its stop.
+        first_output: The number of the first output that does not come before it.
+    """
+
+    start: Float[Array, " stretches"]
+    stop: Float[Array, " stretches"]
+    kick: Complex[Array, "stretches d d"]
+    first_output: Int[Array, " stretches"]
+
+
+def _cut(problem: KickedProblem, ts: Float[Array, " times"], window: int) -> _Stretches:
+    """The run cut at its kicks, and wherever else it takes to hold at most `window` outputs."""
+    end = ts[-1]
+    kicks = KickSchedule.of(problem, end)
+    later = stop_gradient(ts + time_slack(problem.t0, end))
+    after_kicks = jnp.searchsorted(later, stop_gradient(kicks.times), method="scan_unrolled")
+    after_cuts = np.arange(window, len(ts), window)
+    firsts = jnp.append(after_kicks, after_cuts).astype(jnp.int32)
+    order = jnp.argsort(firsts, stable=True) if len(after_cuts) else np.arange(len(firsts))
+    times = jnp.append(kicks.times, stop_gradient(ts[after_cuts]))[order]
+    unitaries = jnp.concatenate([kicks.unitaries, jnp.eye(problem.dimension)[None]])
+    no_kick = len(kicks.times)
+    return _Stretches(
+        start=jnp.append(problem.t0, times),
+        stop=jnp.append(times, end),
+        kick=unitaries[jnp.append(jnp.minimum(order, no_kick), no_kick)],
+        first_output=jnp.append(0, firsts[order]),
+    )
 
 
 def evolve_between_kicks(
@@ -106,79 +130,68 @@ def evolve_between_kicks(
         problem: One member of a batch.
         ts: The output times.
     """
-    t0 = problem.t0
-    end = ts[-1]
-    kicks = KickSchedule.of(problem, end)
-    no_kick = jnp.eye(problem.dimension, dtype=complex)[None]
-    stretches = _Stretch(
-        jnp.append(t0, kicks.times),
-        jnp.append(kicks.times, end),
-        jnp.concatenate([kicks.unitaries, no_kick]),
-    )
+    # Each stretch computes this many outputs. Three times its even share leaves few further cuts.
+    window = min(max(3 * len(ts) // (problem.kick_count + 1) + 1, _LEAST_WINDOW), len(ts))
+    stretches = _cut(problem, ts, window)
     rules = None if equation is None else _MemoryRules(equation)
-    slack = stop_gradient(time_slack(t0, end))
+    duration = stop_gradient(ts[-1] - problem.t0)
+    slack = stop_gradient(time_slack(problem.t0, ts[-1]))
     # A stretch of no length has a derivative in its length, which a run this long measures.
-    sliver = stop_gradient(jnp.maximum(epsilon() ** 0.6 * (end - t0), 2 * slack * (end > t0)))
-
-    @jax.jit
-    def solved(state: Array, memory: State, start: Array, stop: Array) -> RawSolution:
-        part = _continuing(problem, state, memory, start)
-        inside = jnp.append(clipped(ts, start, stop), stop)
-        raw = evolve(part, inside)
-        if not isinstance(raw, RawSolution) or raw.final is None:
-            raise ValueError(_UNKNOWN_MEMORY)
-        saved = raw.saved._replace(energy=raw.saved.energy + _energy(part))
-        return raw._replace(saved=saved)
+    sliver = jnp.maximum(epsilon() ** 0.6 * duration, 2 * slack * (duration > 0))
 
     # Reverse mode keeps only what is handed on, and not the steps of every stretch.
     @jax.checkpoint
-    def advance(carry: tuple[_Reached, SavedValues], stretch: _Stretch) -> tuple[tuple, PyTree]:
-        before, outputs = carry
-        start, stop, kick = stretch
-        length = stop - start
+    def advance(before: _Reached, own: _Stretches) -> tuple[_Reached, RawSolution]:
+        length = own.stop - own.start
         is_empty = (length <= slack) & (sliver > 0)
-        stop = jnp.where(is_empty, start + sliver, stop)
-        raw = solved(before.state, before.memory, start, stop)
-        saved = _continuing_integrals(raw.saved, before.integrals)
-        memory = raw.final.memory if rules is None else rules.rescaled(raw.final.memory)
-        after = _Reached(raw.final.state, memory, _last(_integrals(saved)))
-        share = length / stop_gradient(jnp.where(is_empty, stop - start, 1))
+        stop = jnp.where(is_empty, own.start + sliver, own.stop)
+        share = length / stop_gradient(jnp.where(is_empty, stop - own.start, 1))
 
-        def handed_on(old: Array, new: Array) -> Array:
+        def at_stop(old: ArrayLike, new: Array) -> Array:
             return jnp.where(is_empty, old + share * stop_gradient(new - old), new)
 
-        after = jax.tree.map(handed_on, before, after)
-        memory = after.memory if rules is None else rules.kicked(after.memory, kick)
-        after = after._replace(state=into_basis(kick.conj().T, after.state), memory=memory)
-        # Later stretches write over the outputs that lie beyond this one.
-        is_reached = ts + slack >= start
-        outputs = jax.tree.map(
-            lambda old, new: jnp.where(is_reached, new[..., :-1], old),
-            outputs,
-            saved._replace(asymmetry=None),
+        part = _continuing(problem, before, own.start)
+        outputs = ts[jnp.minimum(own.first_output + np.arange(window), len(ts) - 1)]
+        raw = evolve(part, jnp.append(clipped(outputs, own.start, stop), stop))
+        if not isinstance(raw, RawSolution) or raw.final is None:
+            raise ValueError(_UNKNOWN_MEMORY)
+        state = raw.final.state if problem.ket is None else raw.saved.kets[:, -1]
+        memory = {} if rules is None else rules.rescaled(raw.final.memory)
+        state, memory = jax.tree.map(at_stop, before, _Reached(state, memory))
+        after = _Reached(_kicked(state, own.kick), rules.kicked(memory, own.kick) if rules else {})
+        integrals = jax.tree.map(
+            lambda x: x.at[..., -1].set(at_stop(0.0, x[..., -1])), _integrals(raw.saved)
         )
-        asymmetry = jax.tree.map(lambda x: x.max(axis=-1), saved.asymmetry)
-        return (after, outputs), raw._replace(saved=SavedValues(asymmetry=asymmetry), final=None)
+        saved = raw.saved._replace(energy=raw.saved.energy + _energy(part), **integrals)
+        return after, raw._replace(saved=saved, final=None)
 
-    assert problem.rho0 is not None
-    state = problem.rho0 + 0j
-    memory = {} if rules is None else rules.first
-    forms = jax.eval_shape(solved, state, memory, t0, end).saved._replace(asymmetry=None)
-    zeros = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], len(ts)), x.dtype), forms)
-    first = _Reached(state, memory, _last(_integrals(zeros)))
-    (last, saved), each = jax.lax.scan(advance, (first, zeros), stretches)
-    asymmetry = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), each.saved.asymmetry)
+    state = problem.rho0 if problem.ket is None else problem.ket
+    first = _Reached(jnp.asarray(state, complex), {} if rules is None else rules.first)
+    last, each = jax.lax.scan(advance, first, stretches)
+    saved = _joined(each.saved, stretches.first_output, len(ts))
     return RawSolution(
-        saved._replace(energy=saved.energy - _energy(problem), asymmetry=asymmetry),
+        saved._replace(energy=saved.energy - _energy(problem)),
         steps=jnp.sum(each.steps),
         unfinished=jnp.max(each.unfinished),
-        final=Final(last.state, last.memory) if problem.store_final else None,
+        final=Final(_as_matrix(last.state), last.memory) if problem.store_final else None,
         first_interaction=jnp.asarray(each.first_interaction)[0],
     )
 
 
-def _continuing(problem: Problem, state: Array, memory: State, t0: Array) -> Problem:
+def _kicked(state: Array, U: Matrix) -> Array:
+    return matmul(U, state[:, None])[:, 0] if state.ndim == 1 else into_basis(U.conj().T, state)
+
+
+def _as_matrix(state: Array) -> Matrix:
+    return state[:, None] * state.conj() if state.ndim == 1 else state
+
+
+def _continuing(problem: Problem, reached: _Reached, t0: Array) -> Problem:
     """The problem of a run that starts from this state and memory, and keeps its last."""
+    state, memory = reached
+    if problem.ket is not None:
+        # A run gives its kets, with their phases, only to a problem that has `inputs`.
+        return with_fields(problem, ket=state, t0=t0, store_final=True, inputs=np.zeros(1, int))
     start = None
     if memory or problem.start is not None:
         no_terms = jnp.zeros(0, complex)
@@ -186,23 +199,31 @@ def _continuing(problem: Problem, state: Array, memory: State, t0: Array) -> Pro
     return with_fields(problem, rho0=state, start=start, t0=t0, store_final=True)
 
 
-def _integrals(saved: SavedValues) -> PyTree:
-    return saved.integrated_currents, saved.integrated_bath_currents
+def _integrals(saved: SavedValues) -> dict[str, Array | None]:
+    """What each stretch counts from its own start."""
+    return {x: getattr(saved, x) for x in ("integrated_currents", "integrated_bath_currents")}
 
 
-def _last(values: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[..., -1:], values)
+def _joined(each: SavedValues, first_outputs: Int[Array, " stretches"], count: int) -> SavedValues:
+    """The outputs of the run, from those of each stretch, whose last is at its stop."""
 
+    def continued(x: Array) -> Array:
+        return x + (jnp.cumsum(x[..., -1:], axis=0) - x[..., -1:])
 
-def _continuing_integrals(saved: SavedValues, earlier: PyTree) -> SavedValues:
-    of_system, of_baths = jax.tree.map(jnp.add, _integrals(saved), earlier)
-    return saved._replace(integrated_currents=of_system, integrated_bath_currents=of_baths)
+    outputs = jnp.arange(count)
+    stretch = jnp.searchsorted(first_outputs, outputs, side="right", method="scan_unrolled") - 1
+    place = outputs - first_outputs[stretch]
+    # An asymmetry is tested wherever it is largest, so it need not belong to the outputs.
+    asymmetry = jax.tree.map(lambda x: jnp.moveaxis(x.max(axis=-1), 0, -1), each.asymmetry)
+    each = each._replace(asymmetry=None, **jax.tree.map(continued, _integrals(each)))
+    saved = jax.tree.map(lambda x: jnp.moveaxis(x[stretch, ..., place], 0, -1), each)
+    return saved._replace(asymmetry=asymmetry)
 
 
 def _energy(problem: Problem) -> Float[Array, ""]:
     """⟨H⟩ at the start. Its jump from one stretch to the next is the work of a kick."""
-    assert problem.rho0 is not None
-    x = problem.rho0.real + problem.rho0.imag
+    rho = _as_matrix(jnp.asarray(problem.rho0 if problem.ket is None else problem.ket))
+    x = rho.real + rho.imag
     H, _ = schedule(problem.H, problem.t0, jnp.array(jnp.inf))
     if not isinstance(H, Driven):
         return sparse.trace_with(H, x).real

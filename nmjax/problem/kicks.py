@@ -13,8 +13,8 @@ from nmjax.baths.backend import Values, as_jax, namespace, numbers
 from nmjax.problem.pulses import Pulse
 
 NO_VALUE = (
-    "`Kicks` have no value at a time, so they can only be a term of `H`, as in [H0, [X / 2, kicks]]. "
-    "For a pulse of finite length use nm.PiecewiseConstant or nm.Gaussian."
+    "`Kicks` have no value at a time, so they can only be a term of `H`, as in "
+    "[H0, [X / 2, kicks]]. For a pulse of finite length use nm.PiecewiseConstant or nm.Gaussian."
 )
 
 Spacing = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -21,7 +21,7 @@ from nmjax.solvers.evolution import as_start, run_conditions, solve_member
 from nmjax.solvers.pipeline import as_method, run
 from nmjax.solvers.result import Result, SteadyState
 
-_BAD_LENGTHS = "`lengths` must be finite and not negative. If `rho0` is a final state, they count from its time."
+_BAD_LENGTHS = "`lengths` must be finite and not negative. Each counts from the start of the run."
 
 
 def echo(

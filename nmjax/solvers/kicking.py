@@ -54,7 +54,6 @@ def with_kicks(task: Task, method: Method, job: Job) -> tuple[Task, Job]:
         f"{problem.kick_count:,} kicks in dimension {problem.dimension:,}",
         "Truncate the system, or solve in parts with `store_final=True`.",
     )
-    problem = problem.with_density_matrix()
     return task._replace(compute=_WithKicks(task.compute)), Job(method, problem, job.ts, job.goal)
 
 

@@ -24,7 +24,7 @@ from nmjax.methods.coupling_terms import CouplingTerms, sum_runs
 from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 
 
-def _value_alone(function: Callable[[Array], Array], w: Array, operator: Array, _: Array) -> Array:
+def value_alone(function: Callable[[Array], Array], w: Array, operator: Array, _: Array) -> Array:
     """`daleckii_krein` without its derivative, which takes as long again to trace."""
     return function(w) * operator
 
@@ -49,7 +49,7 @@ class CumulantGenerator:
         elements: Structure | None,
         is_differentiated: bool,
     ) -> None:
-        self.times_function = daleckii_krein if is_differentiated else _value_alone
+        self.times_function = daleckii_krein if is_differentiated else value_alone
         self.bohr = system.bohr[..., None]
         self.terms = terms
         self.lamb_shift = lamb_shift

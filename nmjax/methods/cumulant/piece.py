@@ -32,6 +32,7 @@ from nmjax.linalg.integrals import phi, power_series, squared_modulus
 from nmjax.linalg.matrices import Stack, commutator
 from nmjax.linalg.waves import cis, complex_exp
 from nmjax.methods.coupling_terms import CouplingTerms, sum_runs
+from nmjax.methods.cumulant.generator import value_alone
 from nmjax.methods.dissipator.matrix import pairs_of
 
 ByExponent = Complex[Array, "d d exponents"]
@@ -61,10 +62,14 @@ def _moments(angle: Float[Array, "..."], phase: Array) -> Complex[Array, "moment
 class Piece:
     """A time of this `length` in which H and the coupling `terms` are constant.
 
-    The terms are in the eigenbasis `system` of H. Derivatives in H hold to first order.
+    The terms are in the eigenbasis `system` of H. A derivative in H holds to first order, and only
+    with `varies_H`, which takes twice as long to trace.
     """
 
-    def __init__(self, system: Eigensystem, terms: CouplingTerms, length: Float[Array, ""]) -> None:
+    def __init__(
+        self, system: Eigensystem, terms: CouplingTerms, length: Float[Array, ""], varies_H: bool
+    ) -> None:
+        self.times_function = daleckii_krein if varies_H else value_alone
         self.terms = terms
         self.length = length
         self.shift = system.shift[..., None]
@@ -87,10 +92,14 @@ class Piece:
         # F(−ω′) is the transpose of F(ω), so one function serves both.
         operators = jnp.stack([self._by_exponent(terms.A), B.swapaxes(0, 1)])
         changes = jnp.stack([self._by_exponent(A_change), -B_change.swapaxes(0, 1)])
-        seen, gained = fusion_barrier(daleckii_krein(self._window, self.bohr, operators, changes))
-        factors = fusion_barrier(daleckii_krein(self._factors, self.bohr, B, B_change))
+        seen, gained = fusion_barrier(
+            self.times_function(self._window, self.bohr, operators, changes)
+        )
+        factors = fusion_barrier(self.times_function(self._factors, self.bohr, B, B_change))
         remembered = self._by_term(pairs_of(seen, fusion_barrier(X - factors[0])))
-        moved = daleckii_krein(lambda w: self._turning(w).conj(), self.bohr, X, self._change(X))
+        moved = self.times_function(
+            lambda w: self._turning(w).conj(), self.bohr, X, self._change(X)
+        )
         X = self.decays * moved + terms.c * gained.swapaxes(0, 1)
         return remembered + self._oscillating(self._by_term(factors), A_change), X
 
@@ -114,7 +123,7 @@ class Piece:
 
         change = pairs_of(A_change, stop_gradient(factors))
         change += pairs_of(stop_gradient(terms.A), self._change(factors))
-        return sum_of(list(daleckii_krein(moments, sums, pairs_of(terms.A, factors), change)))
+        return sum_of(list(self.times_function(moments, sums, pairs_of(terms.A, factors), change)))
 
     def _turning(self, w: Array) -> Array:
         """exp(iωτ), for the Bohr frequencies and to first order about them."""

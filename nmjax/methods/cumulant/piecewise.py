@@ -5,6 +5,7 @@ each adds to K in its own eigenbasis. That is carried back to the interaction pi
 For pure dephasing the sum is the overlap of S(ω) with the sequence's filter function, and is exact.
 """
 
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from nmjax._jax.barriers import fusion_barrier
-from nmjax._jax.derivatives import FirstOrderRule
+from nmjax._jax.derivatives import DerivativeRule, FirstOrderRule, is_differentiated, jvp_of, vjp_of
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul, product
 from nmjax._util.device import numbers_in_block
@@ -58,11 +59,33 @@ def in_pieces(
     problem: Problem, lamb_shift: bool, elapsed: Float[Array, " times"], options: SolverOptions
 ) -> RawSolution:
     """The solution. Only second derivatives are integrated, with `options`."""
-    rule = FirstOrderRule(partial(_summed, lamb_shift), partial(_integrated, lamb_shift))
-    saved, final = rule((problem, elapsed, options))
+    saved, final = _SumOverPieces(lamb_shift)((problem, elapsed, options))
     frame = stop_gradient(Frame(problem, elapsed[-1], keeps_basis=True))
     middles = (frame.edges[1:] + frame.edges[:-1]) / 2
     return RawSolution(saved._replace(asymmetry=asymmetry(frame.at(middles))), final=final)
+
+
+@dataclass(frozen=True)
+class _SumOverPieces(DerivativeRule):
+    lamb_shift: bool
+    varies_H: bool = False
+
+    def value(self, args: Args) -> Outputs:
+        return _summed(self.lamb_shift, self.varies_H, args)
+
+    def _for(self, perturbed: PyTree) -> "_SumOverPieces":
+        return replace(self, varies_H=any(jax.tree.leaves(perturbed[0].H)))
+
+    def jvp(self, args: Args, perturbed: PyTree, residuals: None, tangent: PyTree) -> Outputs:
+        return jvp_of(self._for(perturbed).value, args, perturbed, tangent)
+
+    def vjp(self, args: Args, perturbed: PyTree, residuals: None, cotangent: Outputs) -> PyTree:
+        return vjp_of(self._for(perturbed).value, args, perturbed, cotangent)
+
+    def higher_order(self) -> DerivativeRule:
+        # The closed form knows its first derivative at equal levels, but not its second.
+        integrated = partial(_integrated, self.lamb_shift)
+        return FirstOrderRule(integrated, integrated)
 
 
 def _integrated(lamb_shift: bool, args: Args) -> Outputs:
@@ -89,7 +112,7 @@ class _Pieces(NamedTuple):
     Attributes:
         segment: The frame's segment that holds the piece.
         kick: The number of the kick at its start, counted from one, or else zero.
-        is_needed: Whether it comes before the last output.
+        is_needed: Whether it can change an output or its derivative.
     """
 
     length: Float[Array, " pieces"]
@@ -98,10 +121,11 @@ class _Pieces(NamedTuple):
     is_needed: Array
 
 
-def _cut(frame: Frame, kick_times: Array, elapsed: Array) -> tuple[_Pieces, Int[Array, " times"]]:
+def _cut(frame: Frame, kicks: KickSchedule, elapsed: Array) -> tuple[_Pieces, Int[Array, " times"]]:
     """The pieces, and the number of the one that ends at each output."""
     t0 = frame.problem.t0
     end = elapsed[-1]
+    kick_times = kicks.times - t0
     edges = frame.edges[1:-1]
     is_inside = edges < end
     stops = jnp.concatenate([jnp.where(is_inside, edges, end), kick_times, elapsed])
@@ -112,14 +136,16 @@ def _cut(frame: Frame, kick_times: Array, elapsed: Array) -> tuple[_Pieces, Int[
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     outputs = places[-len(elapsed) :]
     is_edge = order < len(edges)
-    kicks = np.r_[np.zeros(len(edges), int), 1 : len(kick_times) + 1, np.zeros(len(elapsed), int)]
-    pieces = _Pieces(
-        length=jnp.diff(stops[order], prepend=0),
-        segment=jnp.cumsum(is_edge) - is_edge,
-        kick=jnp.append(0, jnp.asarray(kicks)[order[:-1]]),
-        is_needed=jnp.arange(len(order)) <= outputs[-1],
-    )
-    return pieces, outputs
+    numbers = np.pad(np.arange(1, len(kick_times) + 1), (len(edges), len(elapsed)))
+    kick = jnp.append(0, jnp.asarray(numbers)[order[:-1]])
+    length = jnp.diff(stops[order], prepend=0)
+    # Padding makes pieces with no length and no rotation. Only a derivative can open them.
+    rotates = jnp.append(False, (kicks.unitaries != jnp.eye(len(frame.h))).any(axis=(1, 2)))
+    may_open = is_differentiated(stops) + is_differentiated(kicks.unitaries) > 0
+    is_output = order >= len(order) - len(elapsed)
+    matters = (length != 0) | rotates[kick] | is_output | may_open
+    is_needed = matters & (jnp.arange(len(order)) <= outputs[-1])
+    return _Pieces(length, jnp.cumsum(is_edge) - is_edge, kick, is_needed), outputs
 
 
 class _Past(NamedTuple):
@@ -165,14 +191,14 @@ def _first_past(frame: Frame) -> tuple[_Past, ByExponent]:
     return past, jnp.moveaxis(memory[FILTERED], 0, -1)
 
 
-def _summed(lamb_shift: bool, args: Args) -> Outputs:
+def _summed(lamb_shift: bool, varies_H: bool, args: Args) -> Outputs:
     problem, elapsed, _ = args
     frame = Frame(problem, elapsed[-1], keeps_basis=True)
     kicks = KickSchedule(jnp.zeros(0), jnp.zeros((0, *frame.h.shape), complex))
     if isinstance(problem, KickedProblem):
         kicks = KickSchedule.of(problem, problem.t0 + elapsed[-1])
     unitaries = jnp.concatenate([jnp.eye(len(frame.h))[None], kicks.unitaries])
-    pieces, outputs = _cut(frame, kicks.times - problem.t0, elapsed)
+    pieces, outputs = _cut(frame, kicks, elapsed)
     # As in the closed form of a constant H, this keeps both errors of a derivative under 1e-6.
     resolution = epsilon() ** 0.4 / jnp.maximum(stop_gradient(elapsed[-1]), tiny())
     constant = None if isinstance(problem.H, Driven) else Eigensystem.of(frame.h, resolution)
@@ -184,7 +210,7 @@ def _summed(lamb_shift: bool, args: Args) -> Outputs:
         V = system.vectors[..., None]
         now = OperatorsAt(frame, given.elapsed, [turned(dagger(V), x) for x in given.operators])
         entry = product(dagger(V), product(unitaries[own.kick][..., None], past.vectors))
-        piece = Piece(system, now.terms, own.length)
+        piece = Piece(system, now.terms, own.length, varies_H)
         pairs, X = piece.integrals(fusion_barrier(turned(entry, X)))
         shares = matrix_from_pairs(now.terms.by_coupling(pairs), lamb_shift)
         weights = heat.weights_of(turned(dagger(V), carried(frame, given.H)), shares)
