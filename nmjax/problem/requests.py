@@ -42,9 +42,9 @@ class Request(Batchable):
         """Whether its computation is right if H has `Kicks`."""
         return False
 
-    def durations(self, longest: Values) -> Values:
-        """How long the run of each member of a batch lasts."""
-        return longest
+    def durations(self, elapsed: Values) -> Values:
+        """How long after its start each member of a batch is read, given the job's own times."""
+        return elapsed
 
     def checks(self, problem: PyTree) -> list:
         """Its own `Check`s on the input."""

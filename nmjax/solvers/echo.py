@@ -8,11 +8,15 @@ from nmjax._util.aliases import NumbersLike, OperatorLike, StateLike, TimeOperat
 from nmjax._util.arrays import as_array
 from nmjax._util.fields import assembled, batch_field, with_fields
 from nmjax.baths.backend import Namespace, Values, namespace
+from nmjax.methods.cumulant.method import Cumulant
 from nmjax.methods.method import Method
+from nmjax.methods.workload import LARGEST_UNSPECIALISED
 from nmjax.problem.checks import Check
 from nmjax.problem.couplings import CouplingsLike
+from nmjax.problem.dephasing import is_pure_dephasing
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.problem.job import Goal, frozen
+from nmjax.problem.kicked import with_kicks_apart
 from nmjax.problem.problem import Problem, make_problem
 from nmjax.problem.qutip_slips import qutip_dims
 from nmjax.problem.requests import Request
@@ -43,8 +47,9 @@ def echo(
         couplings: The couplings, as in `solve`.
         rho0: The state at t = 0, or a final state to continue from, as in `solve`.
         lengths: How long each run lasts, in any order: an array with at least one axis.
-        method: The equation to solve. The default is `Redfield()`. For kicks and piecewise
-            constant pulses, `Cumulant()` takes no steps.
+        method: The equation to solve. The default is `Redfield()`, or `Cumulant()` where nmjax can
+            see that the noise is pure dephasing. The two are then the same equation, but for kicks
+            and piecewise constant pulses the cumulant takes no steps.
         e_ops: A list of operators, whose expectations are kept in place of the states.
 
     Returns:
@@ -56,12 +61,13 @@ def echo(
         >>> lengths = np.array([1.0, 2.0])
         >>> H = [sx / 2, nm.Kicks.cpmg([[0], [1]], lengths)]
         >>> noise = nm.Coupling(sz / 2, nm.QuasiStatic(sigma=1.0))
-        >>> result = nm.echo(H, [noise], np.full((2, 2), 0.5), lengths, nm.Cumulant())
+        >>> result = nm.echo(H, [noise], np.full((2, 2), 0.5), lengths)
         >>> result.expect(sx).round(3).tolist()  # Free decay is exp(−t²/2), and the echo undoes it.
         [[0.607, 0.135], [1.0, 1.0]]
     """
     if isinstance(e_ops, list | tuple) and not e_ops:
         e_ops = None
+    is_default = method is None
     method = as_method(method)
     lengths = as_array(lengths, "lengths", float)
     if not (lengths.ndim and lengths.size):
@@ -71,6 +77,8 @@ def echo(
     problem = make_problem(
         H, couplings, as_start(rho0, 0.0, method), e_ops, store_states=e_ops is None
     )
+    if is_default and _is_solved_by_filter_functions(problem):
+        method = Cumulant()
     problem = with_fields(problem, request=_Sequences(lengths, is_stationary=False))
     # The host judges the fits and the equation by the longest run.
     known = frozen(lengths)
@@ -85,6 +93,14 @@ def echo(
     )
 
 
+def _is_solved_by_filter_functions(problem: Problem) -> bool:
+    """Whether the cumulant gives the result of Redfield, and sooner."""
+    is_small = problem.dimension <= LARGEST_UNSPECIALISED
+    if not (is_small and problem.has_baths and problem.start is None):
+        return False
+    return is_pure_dephasing(with_kicks_apart(problem))
+
+
 class _Sequences(Request):
     lengths: Float[Array, "*batch"] = batch_field(0)
 
@@ -96,7 +112,7 @@ class _Sequences(Request):
     def takes_kicks(self) -> bool:
         return True
 
-    def durations(self, longest: Values) -> Values:
+    def durations(self, elapsed: Values) -> Values:
         return self.lengths
 
     def checks(self, problem: Problem) -> list[Check]:

@@ -24,6 +24,11 @@ _NOT_TAKEN = (
     "`H` has kicks, which only `solve`, `echo`, `propagator`, `dynamical_map` and `periodic_state` "
     "take. Use a pulse of finite length here, or pass the `final` of a kicked run as `rho0`."
 )
+_NO_MEMORY = (
+    "`H` has kicks, but {name} has no memory of the baths, so it would show no echo. Use "
+    "nm.Redfield(), nm.Cumulant(), nm.TCL or nm.HEOM as `method`, or give white noise as "
+    "nm.Lindblad operators."
+)
 _NOT_FINITE = "The `Kicks` in `H` hold NaN or inf. Pass finite `angles` and `times`."
 _NOT_HERMITIAN = (
     "The operator of some `Kicks` in `H` is not Hermitian. Give the generator G of the rotation "
@@ -49,6 +54,8 @@ def with_kicks(task: Task, method: Method, job: Job) -> tuple[Task, Job]:
         problem.request is None or problem.request.takes_kicks
     ):
         raise ValueError(_NOT_TAKEN)
+    if problem.has_baths and method.memory_label is None:
+        raise ValueError(_NO_MEMORY.format(name=method.name))
     require_memory(
         4 * problem.kick_count * problem.dimension**2,
         f"{problem.kick_count:,} kicks in dimension {problem.dimension:,}",

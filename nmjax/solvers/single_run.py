@@ -11,6 +11,7 @@ from nmjax._util.tracing import failures_as_nan, is_traced
 from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths, with_given_fits
 from nmjax.accuracy.doubts import Doubt, FitSource, fit_doubts, state_doubt, with_doubts
 from nmjax.accuracy.fit_error import fits_in
+from nmjax.accuracy.kick_errors import kicked_equation_doubts
 from nmjax.accuracy.screen.verdict import equation_doubts
 from nmjax.accuracy.trials import at_order, output_distance
 from nmjax.baths.backend import Values
@@ -48,7 +49,7 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     if was_fitted and not fits_in(given):
         source = FitSource.EARLIER_RUN if is_reused else FitSource.THIS_RUN
     doubts = [] if is_certain else fit_doubts(job, source)
-    of_equation = equation_doubts(method, job)
+    of_equation = (kicked_equation_doubts if job.kicks else equation_doubts)(method, job)
     output, status = running.finished()
     doubts += [state_doubt(running.defect), *of_equation]
     record = _new_record(program.plan, fits_for(given, job.problem))

@@ -166,7 +166,7 @@ class _Past(NamedTuple):
     weights: heat.Weights
 
 
-def _on_coordinates(U: Matrix) -> Float[Array, "d*d d*d"]:
+def on_coordinates(U: Matrix) -> Float[Array, "d*d d*d"]:
     """The orthogonal matrix of ρ → UρU†."""
     elements = U[:, None, :, None] * U.conj()[None, :, None, :]
     return fusion_barrier((elements.real + elements.imag.swapaxes(2, 3)).reshape(U.size, U.size))
@@ -215,7 +215,7 @@ def _summed(lamb_shift: bool, varies_H: bool, args: Args) -> Outputs:
         shares = matrix_from_pairs(now.terms.by_coupling(pairs), lamb_shift)
         weights = heat.weights_of(turned(dagger(V), carried(frame, given.H)), shares)
         U = product(entry, past.propagator)
-        forward = _on_coordinates(U[..., 0])
+        forward = on_coordinates(U[..., 0])
         K = past.K + matmul(forward.T, matmul(shares.sum(axis=0)[..., 0], forward))[..., None]
         weights = past.weights + matmul(weights[..., 0], forward)[..., None]
         return _Past(V, product(piece.propagator, U), piece.filtered(X), K, weights), X
