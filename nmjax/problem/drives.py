@@ -20,6 +20,12 @@ from nmjax.problem.pulses import PiecewiseConstant, Pulse
 from nmjax.problem.pulses.arguments import as_amplitudes
 from nmjax.problem.pulses.base import has_ordered_edges, has_values_of
 from nmjax.problem.pulses.sampled import UntimedSamples
+from nmjax.problem.qutip_coefficients import (
+    from_coefficient,
+    is_coefficient,
+    is_qobjevo,
+    terms_of_qobjevo,
+)
 
 Signal = Pulse | TimeFunction
 Matrix = Any
@@ -50,11 +56,7 @@ def as_drive(value: DriveLike, name: str) -> Operator:
     """A matrix as it is, and a callable or QuTiP's list form as `Driven`."""
     if isinstance(value, Driven):
         return value
-    if type(value).__name__ == "QobjEvo":
-        raise TypeError(
-            f"`{name}` is a QobjEvo, which JAX cannot trace. Pass the list that it was built "
-            "from, [H0, [H1, f], ...], with each f a pulse, samples or a jax.numpy function."
-        )
+    value = _without_qobjevo(value, name)
     if callable(value) and not is_qobj(value):
         function = TimeFunction(value, name)
         if len(function.shape) != 2 or function.shape[0] != function.shape[1]:
@@ -83,6 +85,14 @@ def as_drive(value: DriveLike, name: str) -> Operator:
     if len(shapes) > 1:
         raise ValueError(f"The terms of `{name}` must have one shape, but got {sorted(shapes)}.")
     return Driven(total(constants, name), tuple(controls), tuple(signals), function=None)
+
+
+def _without_qobjevo(value: DriveLike, name: str) -> DriveLike:
+    """A `QobjEvo`, or a list with some among its terms, as one list form."""
+    terms = value if isinstance(value, list | tuple) else [value]
+    if not any(map(is_qobjevo, terms)):
+        return value
+    return [x for own in terms for x in (terms_of_qobjevo(own, name) if is_qobjevo(own) else [own])]
 
 
 def total(parts: list[Matrix], name: str) -> Matrix | None:
@@ -115,6 +125,8 @@ def _may_be_samples(value: DriveLike) -> bool:
 
 
 def _as_signal(value: DriveLike, name: str) -> Signal:
+    if is_coefficient(value):
+        value = from_coefficient(value, name)
     if isinstance(value, Pulse):
         return value
     if isinstance(value, str):

@@ -9,7 +9,7 @@ from nmjax.problem.drives import Signal, is_signal, schedule
 from nmjax.problem.extent import sample_fractions
 from nmjax.problem.functions import TimeFunction
 from nmjax.problem.problem import Problem
-from nmjax.problem.pulses.base import far_time
+from nmjax.problem.pulses.base import within_reach
 
 # A function that gives a whole matrix is sampled less often, since each value may be large.
 _SAMPLES = 512
@@ -27,17 +27,10 @@ def periodic_operators(problem: Problem, period: Float[Array, ""]) -> dict[str, 
     return found
 
 
-def _within_reach(edges: Float[Array, " edges"]) -> Float[Array, " edges"]:
-    """The edges, with the spare ones, which no run reaches, moved to the nearest of the others."""
-    is_near = abs(edges) < far_time() / 2
-    first = edges.min(where=is_near, initial=jnp.inf)
-    return jnp.clip(edges, first, edges.max(where=is_near, initial=-jnp.inf))
-
-
 def _repeats(signal: Signal, period: Array) -> Bool[Array, ""]:
     """A pulse need repeat only between its first and last edge, so it may span a single period."""
     scheduled, _ = schedule(signal, jnp.zeros(()), period)
-    edges = _within_reach(signal.edges)
+    edges = within_reach(signal.edges)
     count = _SAMPLES_OF_A_MATRIX if scheduled.shape else _SAMPLES
     t = period * sample_fractions(count)
     # One more sample in each piece, however narrow. It is off centre, where a sine has no node.

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from nmjax._util.arrays import is_qobj
 from nmjax._util.tracing import warn_user
+from nmjax.problem.qutip_coefficients import is_qobjevo
 
 Dims = tuple[int, ...]
 
@@ -17,7 +18,7 @@ def _all_dims(value: object) -> Iterator[Dims]:
             if isinstance(item, int | float | complex):
                 return
             yield from _all_dims(item)
-    elif is_qobj(value):
+    elif is_qobj(value) or is_qobjevo(value):
         yield tuple(value.dims[0])  # pyright: ignore
     elif isinstance(dims := getattr(value, "dims", None), tuple):
         yield dims

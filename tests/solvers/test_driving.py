@@ -218,9 +218,9 @@ def test_a_function_is_traced_afresh_but_compiled_once():
         (lambda t: SZ + (t > 3.7) * LOWER, ValueError, r"`H\(t\)` is not Hermitian"),
         (lambda t: SZ * jnp.sqrt(3 - t), ValueError, r"`H\(t\)` holds NaN"),
         ([SZ, [SX, "cos(t)"]], TypeError, r"`H\[1\]\[1\]` must be a pulse or a function"),
-        ([SZ, [SX, np.ones(3)]], TypeError, "PiecewiseConstant"),
+        ([SZ, [SX, np.ones(4)]], ValueError, "has 4 samples and `ts` has 3"),
         ([SZ, [SX, lambda t: jnp.ones(2)]], ValueError, "one number"),
-        (qutip.QobjEvo([qutip.sigmax(), lambda t: t]), TypeError, "QobjEvo"),
+        (qutip.QobjEvo(lambda t: t * qutip.sigmax()), TypeError, "QobjEvo"),
     ],
 )
 def test_a_bad_hamiltonian_is_named(H, error, message):

@@ -54,6 +54,13 @@ def far_time() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max) / 4
 
 
+def within_reach(edges: Float[Array, " edges"]) -> Float[Array, " edges"]:
+    """The edges, with the spare ones, which no run reaches, moved to the nearest of the others."""
+    is_near = abs(edges) < far_time() / 2
+    first = edges.min(where=is_near, initial=jnp.inf)
+    return jnp.clip(edges, first, edges.max(where=is_near, initial=-jnp.inf))
+
+
 class Pulse(_Module):
     """A real or complex amplitude u(t) that is smooth between its `edges`.
 

@@ -76,6 +76,23 @@ def interpolant(times: Values, values: Values, degree: int) -> Interpolant:
     )
 
 
+def from_polynomials(times: np.ndarray, polynomials: np.ndarray, last: complex) -> Interpolant:
+    """The curve of one row of coefficients for each interval, and of the value `last` after."""
+    degree = polynomials.shape[-1] - 1
+    is_constant = np.arange(degree + 1) == 0
+    coefficients = np.vstack([polynomials[0, 0] * is_constant, polynomials, last * is_constant])
+    is_edge = np.ones(len(times), bool)
+    if degree in _RIPPLE_OF_A_JUMP:
+        # Steps may cross knots only if it is as smooth as the spline through its own samples.
+        spline = _coefficients(np, times, coefficients[1:, 0], degree)
+        if abs(spline - coefficients).max() <= _RIPPLE**1.5 * abs(coefficients).max():
+            is_edge = _is_edge(np, times, spline)
+    knots = as_jax(_places(np, is_edge))
+    return assembled(
+        Interpolant, times=as_jax(times), coefficients=as_jax(coefficients), knots=knots
+    )
+
+
 def _coefficients(xp: Namespace, times: Values, values: Values, degree: int) -> Values:
     times, values = xp.broadcast_arrays(times, values)
     rises = xp.diff(values)
