@@ -29,6 +29,7 @@ from nmjax.problem.operators import (
 from nmjax.problem.prepared_drives import prepared_drive
 from nmjax.problem.qutip_slips import warn_of_other_tensor_order
 from nmjax.problem.requests import Request
+from nmjax.problem.rotation.slips import warn_of_frames
 
 AFRESH = "To join the baths afresh, pass its `.state` as `rho0`, and a `t0`."
 
@@ -232,8 +233,9 @@ def make_problem(
         rho0 = start.state
         t0 = time if _is_default(t0) else require(time, t0 == time, message)
         start = with_fields(start, time=t0)
+    given = as_couplings(couplings)
     operator = prepared_drive(as_drive(H, "H"), "H", sample_times)
-    terms = tuple(_with_prepared_drives(x, sample_times) for x in _as_couplings(couplings))
+    terms = tuple(_with_prepared_drives(x, sample_times) for x in given)
     ket, matrix = (None, None) if rho0 is None else as_ket_or_matrix(rho0, "rho0")
     observables = None if e_ops is None else _as_observables(e_ops)
     problem = assembled(
@@ -257,6 +259,8 @@ def make_problem(
         if operator is not None:
             require_dimension(operator, name, problem)
     warn_of_other_tensor_order({"H": H, "rho0": rho0, "e_ops": e_ops}, problem.couplings)
+    # A steady state has its currents whether or not they are wanted.
+    warn_of_frames(H, given, wants_heat=currents and rho0 is not None)
     return problem if keeps_structure else problem.with_dense_arrays()
 
 
@@ -264,7 +268,7 @@ def _is_default(t0: Array) -> bool:
     return not is_traced(t0) and np.asarray(t0) == 0
 
 
-def _as_couplings(couplings: Unchecked) -> tuple[AbstractCoupling, ...]:
+def as_couplings(couplings: Unchecked) -> tuple[AbstractCoupling, ...]:
     if isinstance(couplings, AbstractCoupling):
         return (couplings,)
     if not isinstance(couplings, Sequence):

@@ -1,0 +1,1 @@
+"""A model in a rotating frame: its operators, its couplings, and what an approximation drops."""
