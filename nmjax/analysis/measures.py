@@ -22,7 +22,7 @@ from nmjax.problem.operators import as_operator, as_state
 Matrix = Complex[Array, "*batch d d"]
 
 # Ten times what the solvers' defaults allow, so that their states always pass.
-_TOLERANCE = 1e-5
+NEGATIVE_TOLERANCE = 1e-5
 # For the trace and Hermiticity: amplitudes typed with five digits pass, as they do in `solve`.
 _SLACK = 1e-4
 
@@ -35,7 +35,7 @@ class _Fidelity(NamedTuple):
     lowest_of_sigma: Array
 
 
-def _rounding(size: int) -> float:
+def zero_eigenvalue(size: int) -> float:
     """Below this, an eigenvalue of a state cannot be told from zero."""
     return 4 * size * epsilon()
 
@@ -48,7 +48,7 @@ def _defects(matrix: Matrix) -> tuple[Array, Array]:
     return is_hermitian(matrix, _SLACK), abs(jnp.trace(matrix, axis1=-2, axis2=-1) - 1) - rounding
 
 
-def _hermitian(value: StateLike, name: str, *, is_state: bool = True) -> Matrix:
+def as_checked_state(value: StateLike, name: str, *, is_state: bool = True) -> Matrix:
     if getattr(value, "issuper", False):
         raise TypeError(f"`{name}` is a superoperator. For a map, pass `choi_matrix({name})`.")
     matrix = as_state(value, name)
@@ -63,8 +63,8 @@ def _hermitian(value: StateLike, name: str, *, is_state: bool = True) -> Matrix:
 
 
 def _pair(rho: StateLike, sigma: StateLike) -> tuple[Matrix, Matrix]:
-    first = _hermitian(rho, "rho")
-    second = _hermitian(sigma, "sigma")
+    first = as_checked_state(rho, "rho")
+    second = as_checked_state(sigma, "sigma")
     lengths = zip(first.shape[::-1], second.shape[::-1], strict=False)
     do_broadcast = all(a == b or 1 in (a, b) for a, b in lengths)
     if first.shape[-1] != second.shape[-1] or not do_broadcast:
@@ -75,7 +75,7 @@ def _pair(rho: StateLike, sigma: StateLike) -> tuple[Matrix, Matrix]:
     return first, second
 
 
-def _require_positive(value: Array, lowest: Array, name: str, tol: float) -> Array:
+def require_positive(value: Array, lowest: Array, name: str, tol: float) -> Array:
     if not tol >= 0:
         raise ValueError(f"`tol` must be >= 0, but got {tol}.")
     found = "" if is_traced(lowest) else f" ({np.min(lowest, initial=0):.3g})"
@@ -107,7 +107,7 @@ def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple
     (change,) = tangents
     values, vectors = eigh(matrix)
     clipped = jnp.maximum(values, 0)
-    is_kept = values >= -_rounding(values.shape[-1])
+    is_kept = values >= -zero_eigenvalue(values.shape[-1])
     straddles = is_kept[..., :, None] != is_kept[..., None, :]
     gap = jnp.where(straddles, values[..., :, None] - values[..., None, :], 1)
     rise = clipped[..., :, None] - clipped[..., None, :]
@@ -120,7 +120,7 @@ def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple
 def _square_root(state: Matrix) -> Matrix:
     values, vectors = eigh(state)
     # The root of a rounding error would cost a pure state half of its digits.
-    is_zero = values <= _rounding(values.shape[-1])
+    is_zero = values <= zero_eigenvalue(values.shape[-1])
     return _compose(vectors, jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, values))))
 
 
@@ -141,7 +141,7 @@ def _overlap_jvp(
     # ∂F/∂σ = ½ √ρ (√ρ σ √ρ)^(−½) √ρ, inverted on its support: no root is differentiated.
     root_rho, root_sigma = _square_root(jnp.stack(primals))
     left, singular, right = svd(root_rho @ root_sigma)
-    is_zero = singular <= _rounding(singular.shape[-1])
+    is_zero = singular <= zero_eigenvalue(singular.shape[-1])
     weights = jnp.where(is_zero, 0, 0.5 / jnp.where(is_zero, 1, singular))
     by_rho = _compose(root_sigma @ right.mT.conj(), weights)
     by_sigma = _compose(root_rho @ left, weights)
@@ -166,7 +166,7 @@ def _fidelity(rho: Matrix, sigma: Matrix) -> _Fidelity:
 
 
 def fidelity(
-    rho: StateLike, sigma: StateLike, *, tol: float = _TOLERANCE
+    rho: StateLike, sigma: StateLike, *, tol: float = NEGATIVE_TOLERANCE
 ) -> Float[Array, "*batch"]:
     """F = Tr √(√ρ σ √ρ), which is |⟨ψ|φ⟩| for kets. It is not squared, as in QuTiP.
 
@@ -190,8 +190,8 @@ def fidelity(
         0.707107
     """
     found = _fidelity(*_pair(rho, sigma))
-    value = _require_positive(found.value, found.lowest_of_rho, "rho", tol)
-    return _require_positive(value, found.lowest_of_sigma, "sigma", tol)
+    value = require_positive(found.value, found.lowest_of_rho, "rho", tol)
+    return require_positive(value, found.lowest_of_sigma, "sigma", tol)
 
 
 @jax.jit
@@ -224,13 +224,13 @@ def _entropy(rho: Matrix) -> tuple[Array, Array]:
     """The entropy, and the lowest eigenvalue."""
     values, _ = eigh(rho)
     # Zeros are kept out of the logarithm, where they would make the derivative NaN.
-    is_zero = values <= _rounding(values.shape[-1])
+    is_zero = values <= zero_eigenvalue(values.shape[-1])
     kept = jnp.where(is_zero, 0, values)
     weights = kept / kept.sum(-1, keepdims=True)
     return (weights * jnp.log(1 / jnp.where(is_zero, 1, weights))).sum(-1), values[..., 0]
 
 
-def entropy(rho: StateLike, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"]:
+def entropy(rho: StateLike, *, tol: float = NEGATIVE_TOLERANCE) -> Float[Array, "*batch"]:
     """S = −Tr ρ ln ρ, in nats.
 
     Args:
@@ -247,8 +247,8 @@ def entropy(rho: StateLike, *, tol: float = _TOLERANCE) -> Float[Array, "*batch"
         >>> round(float(nm.entropy(np.eye(2) / 2)), 6)
         0.693147
     """
-    value, lowest = _entropy(_hermitian(rho, "rho"))
-    return _require_positive(value, lowest, "rho", tol)
+    value, lowest = _entropy(as_checked_state(rho, "rho"))
+    return require_positive(value, lowest, "rho", tol)
 
 
 def min_eigenvalue(rho: StateLike) -> Float[Array, "*batch"]:
@@ -264,7 +264,7 @@ def min_eigenvalue(rho: StateLike) -> Float[Array, "*batch"]:
         >>> round(float(nm.min_eigenvalue([[0.5, 0.6], [0.6, 0.5]])), 6)
         -0.1
     """
-    return _lowest(_hermitian(rho, "rho", is_state=False))
+    return _lowest(as_checked_state(rho, "rho", is_state=False))
 
 
 def choi_matrix(superoperator: OperatorLike) -> Complex[Array, "*batch dd dd"]:

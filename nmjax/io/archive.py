@@ -22,6 +22,7 @@ from nmjax.baths.leads import LeadPart
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
+from nmjax.control.estimation.result import LeastSquaresResult
 from nmjax.fitting.curves import Curves
 from nmjax.fitting.report_tables import FitReport
 from nmjax.io.saved_methods import method_as_data, method_from_data
@@ -57,6 +58,9 @@ _ADDED_FIELDS = {
     },
 }
 
+# A fit's record is saved as its origins, and a compiled model is left out.
+_UNSAVED_FIELDS = (baths.ExponentSum, "record"), (LeastSquaresResult, "_refitter")
+
 # A file can name only these classes, so that loading one never runs foreign code.
 SAVED_CLASSES: dict[str, type] = {
     kind.__name__: kind
@@ -91,6 +95,7 @@ SAVED_CLASSES: dict[str, type] = {
         Curves,
         SweepResult,
         OptimizeResult,
+        LeastSquaresResult,
         pulses.PiecewiseConstant,
         pulses.Spline,
         pulses.Fourier,
@@ -106,8 +111,8 @@ def _saved_fields(kind: type) -> list[str]:
     if issubclass(kind, tuple):
         return list(inspect.signature(kind).parameters)
     names = [field.name for field in dataclasses.fields(kind)]
-    # A fit's record is saved as its origins.
-    return [name for name in names if name != "record" or not issubclass(kind, baths.ExponentSum)]
+    unsaved = [name for base, name in _UNSAVED_FIELDS if issubclass(kind, base)]
+    return [name for name in names if name not in unsaved]
 
 
 Entry = Any
@@ -232,8 +237,8 @@ def save(path: str | os.PathLike[str], value: Unchecked) -> None:
     Args:
         path: The file.
         value: Exponents, an environment, a lead, a pulse, a method, or the result of `solve`,
-            `steady_state`, `compare`, `sweep` or `optimize`; or dicts, lists and tuples of these
-            and of arrays, numbers and strings.
+            `steady_state`, `compare`, `sweep`, `optimize` or `least_squares`; or dicts, lists and
+            tuples of these and of arrays, numbers and strings.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"Call `save(path, value)`: `path` is a {type(path).__name__}.")

@@ -1,0 +1,1 @@
+"""Fitting a model to measured data by least squares, with covariances."""
