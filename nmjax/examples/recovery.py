@@ -1,8 +1,8 @@
 """The temperature, strength and cutoff of an Ohmic bath, recovered from noisy qubit dynamics.
 
 The data are simulated: ⟨σx⟩, ⟨σy⟩ and ⟨σz⟩ under Redfield, plus Gaussian noise. One fit over the
-plausible range fixes the rates ν. `project` then gives the amplitudes for any trial bath, so the
-gradient of χ² reaches its parameters, and the Jacobian of the residuals gives the error bars.
+plausible range fixes the rates ν. `project` then gives the amplitudes for any trial bath, so
+`least_squares` can differentiate the dynamics in its parameters.
 
 Run it with `python -m nmjax.examples.recovery`.
 """
@@ -10,8 +10,6 @@ Run it with `python -m nmjax.examples.recovery`.
 from itertools import product
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -31,14 +29,14 @@ class RecoveryStudy(NamedTuple):
     """A fit to noisy data.
 
     Attributes:
-        run: The optimisation. Its `params` are the estimates, and its `loss` is χ² for each datum.
+        run: The fit. Its `params` are the estimates, and its `loss` is χ² for each datum.
         errors: One standard deviation of each estimate.
         times: When the data were taken.
         data: The noisy Bloch vector, `(times, 3)`.
         fitted: The Bloch vector at the estimates.
     """
 
-    run: nm.OptimizeResult
+    run: nm.LeastSquaresResult
     errors: dict[str, float]
     times: Float[np.ndarray, " times"]
     data: Float[Array, "times 3"]
@@ -71,22 +69,13 @@ def run(*, quick: bool = False, progress: bool = True, seed: int = 0) -> Recover
     corners = [nm.Ohmic(T, alpha=1.0, wc=wc, s=1.0) for T, wc in product(BOUNDS["T"], BOUNDS["wc"])]
     nu = nm.fit(corners, t_max=T_MAX, tol=tol).nu
 
-    def residuals(params: dict[str, Array]) -> tuple[Array, Array]:
+    def model(params: dict[str, Array]) -> Array:
         bath = nm.project(nm.Ohmic(**params, s=1.0), nu, t_max=T_MAX, tol=100 * tol)
-        model = bloch_vector(bath, times)
-        return (model - data).ravel() / NOISE, model
+        return bloch_vector(bath, times)
 
-    def chi_squared(params: dict[str, Array]) -> Array:
-        misses, _ = residuals(params)
-        return jnp.mean(misses**2)
-
-    best = nm.optimize(chi_squared, FIRST_GUESS, bounds=BOUNDS, tol=1e-6, progress=progress)
-    # With residuals in units of the noise, the covariance of the estimates is (JᵀJ)⁻¹.
-    slopes, fitted = jax.jit(jax.jacfwd(residuals, has_aux=True))(best.params)
-    jacobian = np.stack(list(slopes.values()), axis=1)
-    deviations = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
-    errors = dict(zip(slopes, deviations.tolist(), strict=True))
-    return RecoveryStudy(best, errors, times, data, fitted)
+    best = nm.least_squares(model, FIRST_GUESS, data, NOISE, bounds=BOUNDS, progress=progress)
+    errors = {name: float(error) for name, error in best.errors.items()}
+    return RecoveryStudy(best, errors, times, data, best.fitted)
 
 
 if __name__ == "__main__":

@@ -145,7 +145,7 @@ def test_a_steady_state_that_rests_on_slow_noise_is_doubted_or_refused(amplitude
 def test_every_parameter_has_the_derivative_of_the_formula(exponent):
     w = np.geomspace(1e-4, 10, 9)
     x = np.array([0.3, 1e-3, 20.0, exponent])
-    exact = jax.jacfwd(lambda x: jnp.log(formula(w, *x)))(x) * [*x[:3], 1]
+    exact = jax.jacfwd(lambda x: jnp.log(formula(w, *x)))(x) * np.array([*x[:3], 1])
     for found in _log_slopes(x, w):
         np.testing.assert_allclose(found * np.array([*x[:3], 1]), exact, atol=1e-4)
 

@@ -59,4 +59,5 @@ def test_bath_parameters_are_recovered_within_their_errors():
     for name, truth in recovery.TRUTH.items():
         assert abs(study.run.params[name] - truth) < 3 * study.errors[name] < 0.15 * truth
     assert study.run.status == "converged" and "+/-" in str(study)
+    assert study.run.p_value > 0.01 and not study.run.doubts
     assert np.std(study.fitted - study.data) == pytest.approx(recovery.NOISE, rel=0.15)

@@ -1,5 +1,7 @@
 """Fits to data, against closed forms, SciPy and the scatter of repeated experiments."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,7 @@ BASIS = np.stack([np.ones_like(T), T, T**2], axis=1)
 SIGMA = 0.02 * (1 + T)
 TRUTH = {"height": 2.0, "offset": 0.3, "rate": 0.8}
 GUESS = {"height": 0.5, "offset": 0.0, "rate": 3.0}
+POSITIVE = {"height": (0, None), "rate": (0, None)}
 SX, SZ = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
 
 
@@ -70,9 +73,10 @@ def test_it_agrees_with_curve_fit(sigma, is_relative):
     assert (found.p_value is not None) == (sigma is SIGMA)
 
 
-@pytest.mark.filterwarnings("ignore:The model does not describe")
 def test_the_errors_cover_the_truth_as_often_as_they_should(fit):
-    fits = [fit.refit(measured(seed)) for seed in range(300)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model does not describe")  # One fit in a thousand.
+        fits = [fit.refit(measured(seed)) for seed in range(300)]
     misses = np.array([x.estimates for x in fits]) - list(TRUTH.values())
     is_covered = abs(misses) < [list(x.errors.values()) for x in fits]
     # Each bound is three standard deviations of 300 trials.
@@ -96,12 +100,32 @@ def test_no_unit_matters(fit, seed):
     np.testing.assert_allclose(found.covariance / np.outer(units, units), fit.covariance, rtol=1e-5)
 
 
-@pytest.mark.parametrize("height", [1e-8, 1e6])
-def test_a_positive_parameter_is_found_from_decades_away(fit, height):
-    guess = GUESS | {"height": height, "rate": 0.01}
-    bounds = {"height": (0, None), "rate": (0, None)}
-    found = nm.least_squares(decay, guess, measured(), SIGMA, bounds=bounds)
+@pytest.mark.parametrize(("height", "rate"), [(1e-8, 0.01), (1e6, 3.0)])
+def test_a_positive_parameter_is_found_from_decades_away(fit, height, rate):
+    guess = GUESS | {"height": height, "rate": rate}
+    found = nm.least_squares(decay, guess, measured(), SIGMA, bounds=POSITIVE)
     np.testing.assert_allclose(found.estimates, fit.estimates, rtol=1e-3)
+
+
+def test_a_start_that_leads_into_an_endless_valley_is_doubted():
+    # A huge, slow decay with the opposite offset is a straight line. SciPy ends there too.
+    guess = GUESS | {"height": 1e6, "rate": 0.01}
+    with pytest.warns(nm.AccuracyWarning) as caught:
+        found = nm.least_squares(decay, guess, measured(), SIGMA, bounds=POSITIVE)
+    assert "try other `starts`" in str(caught[0].message)
+    assert found.undetermined == ("height", "offset")
+
+
+def test_it_follows_a_narrow_curved_valley():
+    # Meyer's thermistor. Straight steps need more than the default number of `steps`.
+    x = np.arange(50.0, 126, 5)
+    truth = np.array([5.6e-3, 6181, 345])
+
+    def model(b):
+        return b[0] * jnp.exp(b[1] / (x + b[2]))
+
+    found = nm.least_squares(model, np.array([0.02, 4000, 250]), model(truth), 2.6)
+    np.testing.assert_allclose(found.params, truth, rtol=1e-6)
 
 
 def test_data_with_no_noise_are_met_exactly():
@@ -133,21 +157,21 @@ def test_complex_data_and_parameters_in_several_sets():
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.filterwarnings("ignore:The model does not describe")
 def test_active_bounds_give_the_constrained_minimum(seed):
     rng = np.random.default_rng(seed)
     data = BASIS @ rng.choice([-2, 2], 3) + noise(seed)
-    with pytest.warns(nm.AccuracyWarning, match="ends at a bound of `params"):
+    with pytest.warns(nm.AccuracyWarning) as caught:
         found = nm.least_squares(
             lambda x: BASIS @ x, rng.choice([-1.0, 0, 1], 3), data, SIGMA, bounds=1, tol=1e-6
         )
+    assert "ends at a bound of `params" in str(caught[-1].message)
     best = lsq_linear(BASIS / SIGMA[:, None], data / SIGMA, (-1, 1), method="bvls")
     np.testing.assert_allclose(found.params, best.x, atol=1e-4)
 
 
 def test_further_starts_escape_a_local_minimum():
     data = np.cos(5 * T) + noise()
-    arguments = lambda w: jnp.cos(w * T), 1.0, data, SIGMA  # noqa: E731
+    arguments = lambda w: jnp.cos(w * T), 8.0, data, SIGMA  # noqa: E731
     with pytest.warns(nm.AccuracyWarning, match="does not describe the data: the reduced χ² is"):
         nm.least_squares(*arguments, bounds=(0, 10))
     found = nm.least_squares(*arguments, bounds=(0, 10), starts=12)
@@ -304,6 +328,12 @@ def test_it_prints_in_words_and_is_saved(fit, tmp_path):
 
 def test_single_precision():
     data = measured()
+    times = T.astype(np.float32)  # JAX has cached `T` in double precision.
+
+    def model(p):
+        return p["height"] * jnp.exp(-p["rate"] * times) + p["offset"]
+
     with jax.enable_x64(False):
-        found = nm.least_squares(decay, GUESS, data, SIGMA)
+        found = nm.least_squares(model, GUESS, data, SIGMA)
+    assert found.fitted.dtype == np.float32
     assert abs(found.params["rate"] - 0.8) < 3 * found.errors["rate"] < 0.2

@@ -101,8 +101,8 @@ def _free_combinations(
         spare = round(np.diag(unseen)[members].sum())
         doubts.append(
             f"The data do not fix {listed(labels, members)} separately: the model stays the same "
-            f"if `{labels[first]}` moves in step with the rest, as 1 to {moves}. Hold {spare} of "
-            "them fixed with `vary`, or add data that tell them apart."
+            f"along the direction that moves `{labels[first]}` by 1, {moves}. Hold {spare} of them "
+            "fixed with `vary`, or add data that tell them apart."
         )
     return doubts
 
@@ -115,7 +115,7 @@ def _is_curved(landscape: Landscape, best: Residuals, move: Point) -> bool:
         shares = np.where(side > 0, up, down)[side != 0] / side[side != 0]
         step = side * min(1, shares.min())
         # Beside a bound there is no room to tell curvature from the errors of a solver.
-        is_cramped = shares.min() < _LEAST_SHARE and np.all(abs(step) < np.maximum(abs(best.x), 0))
+        is_cramped = shares.min() < _LEAST_SHARE and np.all(abs(step) < abs(best.x))
         if is_cramped or not step.any():
             continue
         probe = landscape.at(best.x + step)

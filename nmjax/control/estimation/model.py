@@ -53,9 +53,8 @@ class CompiledModel:
         try:
             with failures_as_nan():
                 self._program, shapes = trace(self._vector)
-                with suppress(
-                    NotImplementedError
-                ):  # A model whose flags cannot be read still runs.
+                # A model whose flags cannot be read still runs.
+                with suppress(NotImplementedError):
                     self._program, self._doubts = with_doubts(self._program, shows_failures=True)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(

@@ -23,6 +23,8 @@ _MOST_REFUSED = 30
 # The errors of a solver can hide so small a step, in standard errors, and then refuse a few.
 _HIDDEN_STEP = 0.03
 _FEW_REFUSED = 3
+# A correction for curvature is trusted up to this many times the length of its step.
+_MOST_BEND = 1.0
 
 Flags = Bool[np.ndarray, " parameters"]
 
@@ -85,8 +87,12 @@ class Ending(NamedTuple):
 
 
 class _Linearised(NamedTuple):
-    """Near a point, a move δ changes χ² by scale² (‖q + R d‖² − ‖q‖²), with d = δ/units."""
+    """Near a point, a move δ changes χ² by scale² (‖q + R d‖² − ‖q‖²), with d = δ/units.
 
+    QR is the Jacobian in d, and q is Qᵀ times the residuals, both divided by `scale`.
+    """
+
+    Q: Float[np.ndarray, "data parameters"]
     R: Float[np.ndarray, "parameters parameters"]
     q: Point
     scale: float
@@ -107,12 +113,19 @@ class Search:
     def run(self, steps: int, on_step: Callable[[float], object]) -> Ending:
         try:
             while (status := self._status(steps)) is None:
-                self._step()
+                self._step(steps)
                 on_step(self._here.chi_squared)
         except KeyboardInterrupt:
             status = "interrupted"
-        remaining = self._decrement / self._scatter
+        remaining = self._decrement / self._deviation
+        if status != "interrupted" and remaining <= self._tol:
+            status = "converged"
         return Ending(self._here, status, self._history, self._is_pinned, remaining, self._failure)
+
+    @property
+    def _deviation(self) -> float:
+        """That of a residual. The search aims at the scatter, which is less for exact data."""
+        return max(self._scatter, float(self._landscape.data.has_errors))
 
     def _move_to(self, here: Residuals) -> None:
         landscape = self._landscape
@@ -137,9 +150,8 @@ class Search:
     def _status(self, steps: int) -> str | None:
         if self._decrement <= self._tol * self._scatter:
             return "converged"
-        data = self._landscape.data
         # Data with no noise are met only as closely as the model is solved.
-        noise = max(_HIDDEN_STEP * max(self._scatter, data.has_errors), self._solver_error())
+        noise = max(_HIDDEN_STEP * self._deviation, self._solver_error())
         if self._refused >= _FEW_REFUSED and self._decrement <= noise and self._failure is None:
             return "converged"
         if self._refused >= _MOST_REFUSED:
@@ -155,16 +167,14 @@ class Search:
         here = self._here
         size = len(here.x)
         inverse = 1 / np.where(self._is_free, self._largest_norms, np.inf)
-        augmented = np.c_[here.jacobian * inverse, here.values]
         # The rows of zeros make R square even if there are fewer data than parameters.
-        triangle = np.linalg.qr(np.r_[augmented, np.zeros((size, size + 1))], mode="r")[:size]
+        Q, R = np.linalg.qr(np.r_[here.jacobian * inverse, np.zeros((size, size))])
+        Q = Q[:-size]
         scale = self._decrement
         units = np.where(self._is_free, scale * inverse, 1)
-        return _Linearised(triangle[:, :-1], triangle[:, -1] / scale, scale, units)
+        return _Linearised(Q, R, Q.T @ here.values / scale, scale, units)
 
-    def _step(self) -> None:
-        from nmjax.control.estimation.trust_region import judged  # A slow import.
-
+    def _step(self, steps: int) -> None:
         here = self._here
         model = self._linearised()
         step = self._promising_step(model)
@@ -172,10 +182,13 @@ class Search:
             self._refused = _MOST_REFUSED
             return
         trial = self._landscape.at(here.x + step * model.units)
-        change = (trial.chi_squared - here.chi_squared) / model.scale / model.scale
-        # Any large rise is refused alike, and so single precision does not overflow.
-        accepts, factor = judged(model.R, model.q, step, min(change, 1.0))
-        self._step_size = min(self._step_size * float(factor), least_singular_value() ** -2)
+        accepts, factor = self._judged(model, step, trial)
+        has_steps_left = len(self._history) + 1 < steps
+        if factor <= 1 and has_steps_left and (bent := self._bent(model, step, trial)) is not None:
+            self._history.append(here.chi_squared)
+            trial = min(trial, self._landscape.at(bent), key=lambda each: each.chi_squared)
+            accepts, factor = self._judged(model, step, trial)
+        self._step_size = min(self._step_size * factor, least_singular_value() ** -2)
         if accepts:
             self._move_to(trial)
         else:
@@ -183,6 +196,34 @@ class Search:
             self._longest = np.linalg.norm(step) / 2
             self._failure = trial.x if trial.chi_squared == np.inf else self._failure
         self._history.append(self._here.chi_squared)
+
+    def _judged(self, model: _Linearised, step: Point, trial: Residuals) -> tuple[bool, float]:
+        """Whether to move to `trial`, and the factor for the step size."""
+        from nmjax.control.estimation.trust_region import judged  # A slow import.
+
+        change = (trial.chi_squared - self._here.chi_squared) / model.scale / model.scale
+        # Any large rise is refused alike, and so single precision does not overflow.
+        accepts, factor = judged(model.R, model.q, step, min(change, 1.0))
+        return bool(accepts), float(factor)
+
+    def _bent(self, model: _Linearised, step: Point, trial: Residuals) -> Point | None:
+        """The end of a disappointing step, moved back into the curved valley that it has left.
+
+        This is the geodesic acceleration of Transtrum and Sethna (arXiv:1201.5885). The trial
+        has already shown how far the residuals leave their tangent, which is their curvature.
+        """
+        from nmjax.control.estimation.trust_region import damped_step  # A slow import.
+
+        if trial.chi_squared == np.inf:
+            return None
+        here = self._here
+        miss = trial.values - here.values - here.jacobian @ (trial.x - here.x)
+        seen = model.Q.T @ miss / model.scale
+        bend = np.asarray(damped_step(model.R, seen, self._step_size), float) * self._is_free
+        move = (step + bend) * model.units
+        down, up = self._landscape.room(here.x, _MOST_GROWTH)
+        is_slight = np.linalg.norm(bend) <= _MOST_BEND * np.linalg.norm(step)
+        return here.x + move if is_slight and np.all((down <= move) & (move <= up)) else None
 
     def _promising_step(self, model: _Linearised) -> Point | None:
         """A step that the linear model expects to help, and is shorter than any refused one."""

@@ -38,7 +38,7 @@ def judged(
     R: Square, q: Column, step: Column, change: ArrayLike
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """Whether to accept a step that changed χ² by `change`, and the factor for the step size."""
-    search = optx.ClassicalTrustRegion(high_cutoff=0.7, high_constant=10.0)
+    search = optx.ClassicalTrustRegion(high_cutoff=0.7, high_constant=5.0)
     model = _linear_model(R, q)
     origin = jnp.zeros_like(q)
     found = optx.FunctionInfo.Eval(model.as_min() + change / 2)
