@@ -171,7 +171,7 @@ def test_active_bounds_give_the_constrained_minimum(seed):
 
 def test_further_starts_escape_a_local_minimum():
     data = np.cos(5 * T) + noise()
-    arguments = lambda w: jnp.cos(w * T), 8.0, data, SIGMA  # noqa: E731
+    arguments = lambda w: jnp.cos(w * T), 8.0, data, 0.1  # noqa: E731
     with pytest.warns(nm.AccuracyWarning, match="does not describe the data: the reduced χ² is"):
         nm.least_squares(*arguments, bounds=(0, 10))
     found = nm.least_squares(*arguments, bounds=(0, 10), starts=12)
@@ -221,6 +221,16 @@ def test_parameters_that_are_barely_fixed_are_named():
     with pytest.warns(nm.AccuracyWarning, match="do not fix .*a combination of `height`"):
         found = nm.least_squares(model, truth, model(truth), SIGMA)
     assert {"height", "second"} <= set(found.undetermined)
+
+
+def test_the_place_of_a_peak_that_is_lost_in_the_noise_is_not_trusted():
+    def model(p):
+        return p["level"] + p["height"] / (1 + (T + 100 - p["place"]) ** 2 / 0.1)
+
+    truth = {"level": 1.0, "height": 0.005, "place": 102.0}
+    with pytest.warns(nm.AccuracyWarning, match="do not fix `height` and `place`"):
+        found = nm.least_squares(model, truth, model(truth), SIGMA)
+    assert found.undetermined == ("height", "place")
 
 
 def test_a_value_near_zero_is_not_mistaken_for_a_loose_one(fit):

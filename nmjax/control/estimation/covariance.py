@@ -76,6 +76,10 @@ def uncertainty(
         along = covariance[k] / errors[k]
         is_weak[k] = is_inflated[k] or (may_probe and _is_curved(landscape, best, along))
     if is_weak.any():
+        # A loose parameter can take others with it, as the height of a peak takes its place.
+        # Each moves alone here, or the loose ones that move along would condemn them all.
+        for k in np.flatnonzero((errors > 0) & ~is_weak & may_probe):
+            is_weak[k] = _is_curved(landscape, best, errors * (np.arange(size) == k))
         doubts.append(_weakly_fixed(covariance, is_weak, labels))
     covariance[np.diag(is_free)] = np.inf
     return Uncertainty(covariance, freedom, is_free | is_weak, doubts)
@@ -136,7 +140,7 @@ def _weakly_fixed(covariance: Square, is_weak: Flags, labels: Sequence[str]) -> 
     if pairs.any():
         traded = f" They fix little more than a combination of {listed(labels, pairs.any(axis=0))}."
     return (
-        f"The data do not fix {listed(labels, is_weak)}: the standard error exceeds the value or "
-        f"the range of `bounds`, and is only a rough guide.{traded} Hold a parameter fixed with "
-        "`vary`, simplify the model, or add data."
+        f"The data do not fix {listed(labels, is_weak)}: the standard error exceeds the value, "
+        "the range of `bounds` or the range in which the model is linear, and is only a rough "
+        f"guide.{traded} Hold a parameter fixed with `vary`, simplify the model, or add data."
     )
