@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from nmjax._jax.callbacks import warn_even_under_jit
@@ -77,12 +76,12 @@ def _information(
     return _Information((matrix + matrix.mT) / 2, lowest, dropped)
 
 
-def _require_match(state: Matrix, operator: Matrix, name: str) -> None:
-    lengths = zip(state.shape[::-1], operator.shape[::-1], strict=False)
-    if state.shape[-1] != operator.shape[-1] or any(a != b and 1 not in (a, b) for a, b in lengths):
+def _require_match(state: Matrix, shape: tuple[int, ...], name: str) -> None:
+    lengths = zip(state.shape[::-1], shape[::-1], strict=False)
+    if state.shape[-1] != shape[-1] or any(a != b and 1 not in (a, b) for a, b in lengths):
         raise ValueError(
             f"`rho` and `{name}` need the same dimension, and leading axes that broadcast, but as "
-            f"matrices their shapes are {state.shape} and {operator.shape}."
+            f"matrices their shapes are {state.shape} and {shape}."
         )
 
 
@@ -95,7 +94,7 @@ def _commuted(generator: Matrix, state: Matrix) -> tuple[Matrix, Bool[Array, "*b
 
 def _of_generator(value: OperatorLike, name: str, state: Matrix) -> Matrix:
     generator = as_operator(value, name)
-    _require_match(state, generator, name)
+    _require_match(state, generator.shape, name)
     change, is_good = _commuted(generator, state)
     return require(change, is_good, f"`{name}` must be a finite, Hermitian matrix.")
 
@@ -117,11 +116,11 @@ def _of_derivative(value: StateLike, name: str, rho: StateLike, state: Matrix) -
                 f"`{name}` must be a square matrix, since `rho` is one. `jax.jacfwd` puts the axis "
                 "of the parameters last: pass a list of its slices to `quantum_fisher_matrix`."
             )
-        _require_match(state, np.broadcast_to(0, (*moved.shape, moved.shape[-1])), name)
+        _require_match(state, (*moved.shape, moved.shape[-1]), name)
         change = moved[..., :, None] * ket[..., None, :].conj()
         change = change + change.mT.conj()
     assert change is not None
-    _require_match(state, change, name)
+    _require_match(state, change.shape, name)
     message = (
         f"`{name}` is not the derivative of a normalised state: that of a density matrix is "
         "finite, Hermitian and traceless. Pass a Hamiltonian as a generator."

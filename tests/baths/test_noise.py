@@ -158,7 +158,7 @@ def _log_slopes(x, w):
     return jax.jacfwd(log_spectrum)(x), jax.jacrev(log_spectrum)(x)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_solve_differentiates_and_maps_over_the_noise():
     def coherence(x):
         noise = nm.OneOverF(x[0], LOW, HIGH, x[1]) + nm.LorentzianPeaks(*x[2:5])

@@ -156,6 +156,17 @@ def test_complex_data_and_parameters_in_several_sets():
     assert separate.covariance[1, 1] == pytest.approx(variance, rel=0.05)
 
 
+def test_a_bound_on_a_modulus_changes_no_error():
+    wave = np.exp(2j * T)
+    data = (1 + 2j) * wave + noise(1) + 1j * noise(2)
+    found = nm.least_squares(lambda c: c * wave, 1j, data, SIGMA, bounds=2.5, tol=1e-6)
+    weight = np.sum(SIGMA**-2)
+    c = np.sum(data * wave.conj() / SIGMA**2) / weight
+    np.testing.assert_allclose(found.estimates, [c.real, c.imag])
+    np.testing.assert_allclose(found.covariance * weight, np.eye(2), atol=1e-10)
+    np.testing.assert_allclose(found.propagate(abs), [abs(found.params), weight**-0.5])
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_active_bounds_give_the_constrained_minimum(seed):
     rng = np.random.default_rng(seed)
@@ -171,7 +182,7 @@ def test_active_bounds_give_the_constrained_minimum(seed):
 
 def test_further_starts_escape_a_local_minimum():
     data = np.cos(5 * T) + noise()
-    arguments = lambda w: jnp.cos(w * T), 8.0, data, 0.1  # noqa: E731
+    arguments = lambda w: jnp.cos(w * T), 8.0, data, 0.1
     with pytest.warns(nm.AccuracyWarning, match="does not describe the data: the reduced χ² is"):
         nm.least_squares(*arguments, bounds=(0, 10))
     found = nm.least_squares(*arguments, bounds=(0, 10), starts=12)
@@ -312,7 +323,7 @@ def test_nan_is_refused_unless_it_is_left_out(fit):
         ({"model": lambda x: x, "data": 1.0}, ValueError, "outnumber"),
         ({"bounds": (1, 1)}, ValueError, "no room"),
         ({"bounds": (2, 3)}, ValueError, "outside `bounds`"),
-        ({"params": 1j, "bounds": 2}, ValueError, "complex `params`"),
+        ({"params": 1j, "bounds": (0, 2)}, ValueError, "complex `params`"),
         ({"tol": 0}, ValueError, "`tol`"),
     ],
 )

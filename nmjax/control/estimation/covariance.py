@@ -1,6 +1,7 @@
 """The covariance at the least χ², and which parameters the data do not fix."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Uncertainty(NamedTuple):
 
 
 def listed(labels: Sequence[str], chosen: Flags) -> str:
-    names = [f"`{labels[k]}`" for k in np.flatnonzero(chosen)]
+    names = [f"`{label}`" for label in compress(labels, chosen)]
     if len(names) > _MOST_NAMES:
         names[_MOST_NAMES - 1 :] = [f"{len(names) - _MOST_NAMES + 1} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
@@ -138,7 +139,8 @@ def _weakly_fixed(covariance: Square, is_weak: Flags, labels: Sequence[str]) -> 
     pairs = is_correlated & (is_weak[:, None] | is_weak)
     traded = ""
     if pairs.any():
-        traded = f" They fix little more than a combination of {listed(labels, pairs.any(axis=0))}."
+        names = listed(labels, pairs.sum(axis=0) > 0)
+        traded = f" They fix little more than a combination of {names}."
     return (
         f"The data do not fix {listed(labels, is_weak)}: the standard error exceeds the value, "
         "the range of `bounds` or the range in which the model is linear, and is only a rough "

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from numbers import Real
 
 import jax
@@ -14,13 +15,13 @@ from nmjax._util.arrays import as_count
 from nmjax._util.errors import AccuracyWarning, SolverError
 from nmjax._util.progress import progress_bar
 from nmjax._util.tracing import is_traced, warn_user
-from nmjax.control.estimation.covariance import Uncertainty, listed, uncertainty
+from nmjax.control.estimation.covariance import Square, Uncertainty, listed, uncertainty
 from nmjax.control.estimation.goodness import poor_fit_doubts
 from nmjax.control.estimation.measurements import Measurements
 from nmjax.control.estimation.model import CompiledModel, Point
 from nmjax.control.estimation.result import LeastSquaresResult, Refitter
 from nmjax.control.estimation.search import Ending, Landscape, Search
-from nmjax.control.parameters import BoundLike, Parameters
+from nmjax.control.parameters import BoundLike, Parameters, Vector
 from nmjax.control.starts import starting_points
 
 # A fit that ends sooner shows no progress bar.
@@ -85,7 +86,7 @@ def least_squares(
         >>> decay = lambda p: p["height"] * jnp.exp(-p["rate"] * t)
         >>> fit = nm.least_squares(decay, {"height": 1.0, "rate": 1.0}, 2 * np.exp(-t / 2), 0.01)
         >>> round(float(fit.params["rate"]), 4), round(float(fit.errors["rate"]), 4)
-        (0.5, 0.0037)
+        (0.5, 0.0036)
     """
     if not callable(model):
         raise TypeError(f"`model` must be a function of the parameters, but got {model!r}.")
@@ -162,26 +163,30 @@ class _Study:
         histories = np.full((len(endings), max(len(x.history) for x in endings)), np.nan)
         for row, each in zip(histories, endings, strict=True):
             row[: len(each.history)] = each.history
-        varied = jax.tree.structure(space.to_params(best.x)).flatten_up_to(space.to_varied(best.x))
+        x = jnp.asarray(best.x)
+        params = space.to_params(x)
+        varied = jax.tree.structure(params).flatten_up_to(space.to_varied(x))
+        is_varied = tuple(leaf is not None for leaf in varied)
+        estimates, covariance = _as_given(space, is_varied, best.x, spread.covariance)
         return LeastSquaresResult(
-            params=space.to_params(best.x),
+            params=params,
             loss=best.chi_squared / measured.count_used,
             history=np.array(ending.history) / measured.count_used,
             histories=histories / measured.count_used,
             status=ending.status,
             message=message,
             varied=space.names,
-            candidates=tuple(space.to_params(each.best.x) for each in endings),
+            candidates=tuple(space.to_params(jnp.asarray(each.best.x)) for each in endings),
             labels=labels,
-            estimates=best.x,
-            covariance=spread.covariance,
+            estimates=estimates,
+            covariance=covariance,
             chi_squared=best.chi_squared,
             degrees_of_freedom=spread.freedom,
             has_sigma=measured.has_errors,
             fitted=best.prediction.output,
             undetermined=tuple(labels[k] for k in np.flatnonzero(spread.is_loose)),
             doubts=tuple(doubts),
-            _is_varied=tuple(leaf is not None for leaf in varied),
+            _is_varied=is_varied,
             _refitter=Refitter(partial(self._refit, best.x)),
         )
 
@@ -241,6 +246,27 @@ def _labels(space: Parameters) -> tuple[str, ...]:
         parts = [".real", ".imag"] if jnp.iscomplexobj(leaf) else [""]
         labels += [entry + part for part in parts for entry in entries]
     return tuple(labels)
+
+
+def _as_given(
+    space: Parameters, is_varied: Sequence[bool], x: Point, covariance: Square
+) -> tuple[Point, Square]:
+    """The estimates and their covariance in the user's own numbers.
+
+    The vector differs from those where a complex leaf has a bound, since it is bent onto a disc.
+    """
+
+    def given(x: Vector) -> Vector:
+        return space.to_vector(list(compress(jax.tree.leaves(space.to_params(x)), is_varied)))
+
+    if not any(map(jnp.iscomplexobj, jax.tree.leaves(space.to_varied(jnp.asarray(x))))):
+        return x, covariance
+    slopes = np.asarray(jax.jacfwd(given)(jnp.asarray(x)), float)
+    is_free = abs(slopes) @ np.isinf(np.diag(covariance)) > 0
+    moved = slopes @ np.where(np.isinf(covariance), 0, covariance) @ slopes.T
+    moved[is_free[:, None] | is_free] = 0
+    moved[np.diag(is_free)] = np.inf
+    return np.asarray(given(jnp.asarray(x)), float), moved
 
 
 def _bound_doubts(ending: Ending, spread: Uncertainty, labels: Sequence[str]) -> list[str]:

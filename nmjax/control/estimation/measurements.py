@@ -122,10 +122,11 @@ def _weights(value: Unchecked, like: jax.ShapeDtypeStruct, name: str) -> np.ndar
         sigma = np.broadcast_to(sigma, like.shape)
     except ValueError:
         raise ValueError(
-            f"`{name}` has shape {sigma.shape}, which does not broadcast to the data's {like.shape}."
+            f"`{name}` has shape {sigma.shape}, which does not broadcast to the data's "
+            f"{like.shape}."
         ) from None
     if _is_complex(like):
-        sigma = np.stack([sigma.real, sigma.imag if has_two_parts else sigma])
+        sigma = np.stack([np.real(sigma), np.imag(sigma) if has_two_parts else sigma])
     if not (sigma > 0).all():
         raise ValueError(
             f"`{name}` must be positive, but holds {sigma[~(sigma > 0)][0]}. No datum is exact: "

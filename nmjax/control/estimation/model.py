@@ -75,7 +75,7 @@ class CompiledModel:
         """Why the model or its Jacobian is not finite at `x`."""
         found = self(x)
         if np.isfinite(found.values).all():
-            names = self._space.names_where(~np.isfinite(found.jacobian).all(axis=0))
+            names = self._space.names_where(np.sum(~np.isfinite(found.jacobian), axis=0) > 0)
             return (
                 f"its derivative in {names} is not finite. Look for sqrt, log, abs or a power at "
                 "zero, also in the unused branch of a jnp.where."

@@ -4,6 +4,8 @@ Its own loop would compile the model into itself, and knows no bounds. So the se
 descent and its trust region, and hands them the small linear problem ‖q + R d‖ of each point.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -16,7 +18,7 @@ Square = Float[ArrayLike, "n n"]
 Column = Float[ArrayLike, " n"]
 
 
-def _linear_model(R: Square, q: Column) -> optx.FunctionInfo.ResidualJac:
+def _linear_model(R: Square, q: Column) -> Any:  # optimistix exports no type for it.
     return optx.FunctionInfo.ResidualJac(jnp.asarray(q), lx.MatrixLinearOperator(jnp.asarray(R)))
 
 
