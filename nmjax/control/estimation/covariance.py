@@ -144,5 +144,6 @@ def _weakly_fixed(covariance: Square, is_weak: Flags, labels: Sequence[str]) -> 
     return (
         f"The data do not fix {listed(labels, is_weak)}: the standard error exceeds the value, "
         "the range of `bounds` or the range in which the model is linear, and is only a rough "
-        f"guide.{traded} Hold a parameter fixed with `vary`, simplify the model, or add data."
+        f"guide. The other errors may then be too small.{traded} Hold a parameter fixed with "
+        "`vary`, simplify the model, or add data."
     )
