@@ -20,6 +20,7 @@ from nmjax._util.atomic import atomic_write
 from nmjax._util.tracing import is_traced
 from nmjax.baths.leads import LeadPart
 from nmjax.baths.origin import FitOrigin
+from nmjax.baths.shifted import Shifted
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
 from nmjax.control.estimation.result import LeastSquaresResult
@@ -30,6 +31,7 @@ from nmjax.linalg.sparse import SparseMatrix
 from nmjax.methods.method import Method
 from nmjax.problem import pulses
 from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.kicks import Kicks
 from nmjax.runtime.attached import Attached
 from nmjax.signals.optical import ThirdOrderResponse
 from nmjax.solvers.ados import AuxiliaryOperators
@@ -84,6 +86,7 @@ SAVED_CLASSES: dict[str, type] = {
         baths.TabulatedLead,
         OneSided,
         LeadPart,
+        Shifted,
         Result,
         SteadyState,
         ExtendedState,
@@ -100,6 +103,14 @@ SAVED_CLASSES: dict[str, type] = {
         pulses.Spline,
         pulses.Fourier,
         pulses.Gaussian,
+        pulses.Sampled,
+        pulses.Filtered,
+        pulses.Pinned,
+        pulses.Tapered,
+        pulses.Carrier,
+        pulses.ConstantPulse,
+        pulses.PulsePart,
+        Kicks,
     )
 }
 

@@ -6,7 +6,9 @@ from typing import Any
 import equinox as eqx
 
 from nmjax._util.fields import with_fields
+from nmjax.methods.adiabatic.engine import Superadiabatic
 from nmjax.methods.bloch_redfield import BlochRedfield
+from nmjax.methods.cumulant.engine import PiecewiseCumulant
 from nmjax.methods.cumulant.method import Cumulant
 from nmjax.methods.engines import ENGINES, BandedFactorisation
 from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
@@ -23,7 +25,7 @@ _METHODS = {
     kind.__name__: kind
     for kind in (Redfield, Cumulant, TCL, HEOM, BlochRedfield, GlobalGKLS, LocalGKLS)
 }
-_ENGINES = {kind.__name__: kind for kind in ENGINES}
+_ENGINES = {kind.__name__: kind for kind in (*ENGINES, PiecewiseCumulant, Superadiabatic)}
 # These options are objects of diffrax, which a file holds by the names of their classes.
 _OF_DIFFRAX = "solver", "adjoint"
 
