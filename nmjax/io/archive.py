@@ -20,8 +20,10 @@ from nmjax._util.atomic import atomic_write
 from nmjax._util.tracing import is_traced
 from nmjax.baths.leads import LeadPart
 from nmjax.baths.origin import FitOrigin
+from nmjax.baths.shifted import Shifted
 from nmjax.baths.thermal import OneSided
 from nmjax.control import OptimizeResult
+from nmjax.control.estimation.result import LeastSquaresResult
 from nmjax.fitting.curves import Curves
 from nmjax.fitting.report_tables import FitReport
 from nmjax.io.saved_methods import method_as_data, method_from_data
@@ -29,6 +31,7 @@ from nmjax.linalg.sparse import SparseMatrix
 from nmjax.methods.method import Method
 from nmjax.problem import pulses
 from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.kicks import Kicks
 from nmjax.runtime.attached import Attached
 from nmjax.signals.optical import ThirdOrderResponse
 from nmjax.solvers.ados import AuxiliaryOperators
@@ -57,6 +60,9 @@ _ADDED_FIELDS = {
     },
 }
 
+# A fit's record is saved as its origins, and a compiled model is left out.
+_UNSAVED_FIELDS = (baths.ExponentSum, "record"), (LeastSquaresResult, "_refitter")
+
 # A file can name only these classes, so that loading one never runs foreign code.
 SAVED_CLASSES: dict[str, type] = {
     kind.__name__: kind
@@ -80,6 +86,7 @@ SAVED_CLASSES: dict[str, type] = {
         baths.TabulatedLead,
         OneSided,
         LeadPart,
+        Shifted,
         Result,
         SteadyState,
         ExtendedState,
@@ -91,10 +98,19 @@ SAVED_CLASSES: dict[str, type] = {
         Curves,
         SweepResult,
         OptimizeResult,
+        LeastSquaresResult,
         pulses.PiecewiseConstant,
         pulses.Spline,
         pulses.Fourier,
         pulses.Gaussian,
+        pulses.Sampled,
+        pulses.Filtered,
+        pulses.Pinned,
+        pulses.Tapered,
+        pulses.Carrier,
+        pulses.ConstantPulse,
+        pulses.PulsePart,
+        Kicks,
     )
 }
 
@@ -106,8 +122,8 @@ def _saved_fields(kind: type) -> list[str]:
     if issubclass(kind, tuple):
         return list(inspect.signature(kind).parameters)
     names = [field.name for field in dataclasses.fields(kind)]
-    # A fit's record is saved as its origins.
-    return [name for name in names if name != "record" or not issubclass(kind, baths.ExponentSum)]
+    unsaved = [name for base, name in _UNSAVED_FIELDS if issubclass(kind, base)]
+    return [name for name in names if name not in unsaved]
 
 
 Entry = Any
@@ -232,8 +248,8 @@ def save(path: str | os.PathLike[str], value: Unchecked) -> None:
     Args:
         path: The file.
         value: Exponents, an environment, a lead, a pulse, a method, or the result of `solve`,
-            `steady_state`, `compare`, `sweep` or `optimize`; or dicts, lists and tuples of these
-            and of arrays, numbers and strings.
+            `steady_state`, `compare`, `sweep`, `optimize` or `least_squares`; or dicts, lists and
+            tuples of these and of arrays, numbers and strings.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"Call `save(path, value)`: `path` is a {type(path).__name__}.")
