@@ -19,6 +19,10 @@ nav:
   - Continuing a run: continuing.md
   - Integrators: integrators.md
   - Gradients and control: control.md
+  - Pulses and frames: pulses.md
+  - Gates: gates.md
+  - Kicks and echoes: echoes.md
+  - Estimating parameters: estimation.md
   - Sweeps and GPUs: sweeps.md
   - Files and commands: files.md
   - Coming from QuTiP: qutip.md

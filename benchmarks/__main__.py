@@ -8,6 +8,12 @@ from pathlib import Path
 
 SECTIONS = [
     "headline",
+    "grid",
+    "gates",
+    "drag",
+    "anneal",
+    "echoes",
+    "estimation",
     "hierarchy",
     "convergence",
     "large",

@@ -10,6 +10,7 @@ from nmjax._util.disk_cache import enable_disk_cache
 from nmjax._util.errors import AccuracyWarning, SolverError
 from nmjax._util.tracing import failures_as_nan
 from nmjax.analysis import quadrature
+from nmjax.analysis.fisher import quantum_fisher_information, quantum_fisher_matrix
 from nmjax.analysis.measures import choi_matrix, entropy, fidelity, min_eigenvalue, trace_distance
 from nmjax.analysis.volterra import volterra
 from nmjax.baths import (
@@ -21,8 +22,11 @@ from nmjax.baths import (
     Lead,
     LeadExponents,
     LorentzianLead,
+    LorentzianPeaks,
     Ohmic,
+    OneOverF,
     PowerSpectrum,
+    QuasiStatic,
     SpectralDensity,
     Tabulated,
     TabulatedCorrelation,
@@ -33,6 +37,8 @@ from nmjax.baths import (
     units,
 )
 from nmjax.control import OptimizeResult, losses, optimize
+from nmjax.control.estimation.driver import least_squares
+from nmjax.control.estimation.result import LeastSquaresResult
 from nmjax.fitting import FitError, FitReport, fit, fit_report, project, refit
 from nmjax.io.archive import load, save
 from nmjax.io.qutip_baths import from_qutip, to_qutip
@@ -52,6 +58,7 @@ from nmjax.problem.couplings import (
     RotatingWaveCoupling,
 )
 from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.kicks import Kicks
 from nmjax.problem.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
 from nmjax.runtime.status import Status
 from nmjax.signals.correlations import correlation, g2, multitime_correlation
@@ -65,6 +72,7 @@ from nmjax.signals.optical import (
 from nmjax.signals.spectra import spectrum
 from nmjax.solvers.ados import auxiliary_operators
 from nmjax.solvers.comparing import Comparison, compare
+from nmjax.solvers.echo import echo
 from nmjax.solvers.evolution import solve
 from nmjax.solvers.maps import dynamical_map, propagator
 from nmjax.solvers.periodic import periodic_state
@@ -94,18 +102,23 @@ __all__ = [
     "Fourier",
     "Gaussian",
     "GlobalGKLS",
+    "Kicks",
     "Lead",
     "LeadCoupling",
     "LeadExponents",
+    "LeastSquaresResult",
     "Lindblad",
     "LocalGKLS",
     "LorentzianLead",
+    "LorentzianPeaks",
     "Method",
     "Ohmic",
+    "OneOverF",
     "OptimizeResult",
     "PiecewiseConstant",
     "PowerSpectrum",
     "Pulse",
+    "QuasiStatic",
     "Redfield",
     "Result",
     "RotatingWaveCoupling",
@@ -129,6 +142,7 @@ __all__ = [
     "correlation",
     "counting_statistics",
     "dynamical_map",
+    "echo",
     "emission_spectrum",
     "enable_disk_cache",
     "entropy",
@@ -141,6 +155,7 @@ __all__ = [
     "from_qutip",
     "g2",
     "jaynes_cummings",
+    "least_squares",
     "load",
     "losses",
     "min_eigenvalue",
@@ -151,6 +166,8 @@ __all__ = [
     "project",
     "propagator",
     "quadrature",
+    "quantum_fisher_information",
+    "quantum_fisher_matrix",
     "rates",
     "read_spectral_density",
     "refit",

@@ -243,6 +243,10 @@ class Method(Plain):
         """What that search refines. A method that has a `_tolerance` must define this."""
         raise NotImplementedError
 
+    def _takes_many_states(self, problem: Problem) -> bool:
+        """Whether `evolve` takes a stack of `rho0`, and gives their states and defects."""
+        return False
+
     def _as_method(self, kind: type[Standin]) -> Standin:
         """A method of another class that solves the same, with these options and this record."""
         return assembled(kind, **self.options, _record=self._record)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -22,6 +23,7 @@ from nmjax.methods.bath_method import SecondOrderMethod
 from nmjax.methods.blocks import STATE, Block, operator_block
 from nmjax.methods.dissipator.matrix import matrix_from_pairs, pairs_of
 from nmjax.methods.dissipator.terms import Dissipator, outer_commutator
+from nmjax.methods.engines import Collocation, InteractionCollocation
 from nmjax.methods.equation import Dissipators, Equation, StateAndShares
 from nmjax.methods.frame import Frame, OperatorsAt
 from nmjax.methods.markov_limit import (
@@ -127,6 +129,10 @@ class Redfield(SecondOrderMethod):
     def _declared_kind(self, problem: Problem) -> EquationKind:
         return EquationKind(has_dissipator=True, is_covariant=not problem.has_leads)
 
+    def _takes_many_states(self, problem: Problem) -> bool:
+        is_explicit = type(self._engine) in (Collocation, InteractionCollocation)
+        return self._keeps_structure and is_explicit and problem.is_driven and problem.has_baths
+
     def _prepare(self, problem: Problem, members: int) -> Method:
         require_redfield_fits(problem, members)
         return self
@@ -209,8 +215,7 @@ class RedfieldEquation(Equation):
             source = None if source is None else to_coordinates(source)
             rho = from_coordinates(solve_block(STATE, Block(first, source, apply)))
         else:
-            is_shared = _matrices_pay(self.frame.problem)
-            total = dissipator.total_by_matrices() if is_shared else lambda x: each(x).sum(axis=0)
+            total = _total(dissipator, self.frame.rho0)
             block = operator_block(
                 now, self.frame.rho0, source=source, apply=total, terms=lambda: dissipator
             )
@@ -292,11 +297,14 @@ class LongTimeEquation(RedfieldEquation):
         return {name: self.frame.out_of(x)[..., 0] for name, x in kept.items()}
 
 
-def _matrices_pay(problem: Problem) -> bool:
-    """Whether a driven map has enough inputs to share a d² by d² matrix for each time."""
-    if problem.inputs is None or not problem.is_driven:
-        return False
-    return problem.dimension <= min(len(problem.inputs) ** 2, _LARGEST_SHARED)
+def _total(dissipator: Dissipator, rho0: Matrix) -> Dissipators:
+    """The whole dissipator, for one state or for a stack of the inputs of a map."""
+    each = dissipator.shares()
+    if rho0.ndim == 2:
+        return lambda rho: each(rho).sum(axis=0)
+    if rho0.shape[-1] <= min(len(rho0), _LARGEST_SHARED):
+        return dissipator.total_by_matrices()
+    return jax.vmap(lambda rho: each(rho).sum(axis=0))
 
 
 def _on_coordinates(each: Dissipators, A: Stack, filtered: Stack, lamb_shift: bool) -> Callable:

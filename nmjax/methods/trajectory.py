@@ -30,6 +30,7 @@ from nmjax.methods.readout import (
     Shares,
     asymmetry,
     currents_of,
+    defect,
     read,
 )
 from nmjax.problem.drives import Driven, Operator, Signal, is_stepwise
@@ -258,7 +259,10 @@ class _EquationODE(DrivenCascade):
         if self.free_motion is not None:
             U = self._propagator(t, values.kets)
             rho = product(product(U, rho), dagger(U))
-        return read(equation.frame, t, rho, values._replace(states=None, kets=None))
+        known = values._replace(states=None, kets=None)
+        if rho.ndim == 4:  # The inputs of a map, of which nothing else is read.
+            return known._replace(states=equation.frame.out_of(rho), defect=jax.vmap(defect)(rho))
+        return read(equation.frame, t, rho, known)
 
     def initial(self, blocks: dict[str, LinearODE] | None = None) -> State:
         equation = self.equation

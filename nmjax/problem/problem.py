@@ -123,7 +123,8 @@ class Problem(Batchable):
     @property
     def has_currents(self) -> bool:
         """Work and heat come with every driven result but a map, and they need the currents."""
-        return self.currents or (self.is_driven and self.inputs is None)
+        is_open_map = self.inputs is not None and bool(self.couplings)
+        return self.currents or (self.is_driven and not is_open_map)
 
     @property
     def driven_hermitian(self) -> dict[str, int]:

@@ -17,6 +17,7 @@ from nmjax.methods.method import Method
 from nmjax.methods.readout import RawSolution
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.job import Goal
+from nmjax.problem.kicked import KickedProblem
 from nmjax.problem.operators import as_levels, as_times
 from nmjax.problem.problem import Problem, make_problem
 from nmjax.runtime.status import Condition
@@ -163,11 +164,17 @@ def _open_maps(method: Method, problem: Problem, ts: Array) -> Computed:
     count = len(levels)
     basis = hermitian_basis(count)
     zeros = jnp.zeros((problem.dimension, problem.dimension, count**2), complex)
-    raw = jax.vmap(evolve, in_axes=-1)(zeros.at[levels[:, None], levels].set(basis))
+    inputs = jnp.moveaxis(zeros.at[levels[:, None], levels].set(basis), -1, 0)
+    if method._takes_many_states(problem) and not isinstance(problem, KickedProblem):
+        # Under vmap, reverse mode would take the memory backward once for each input.
+        raw = evolve(inputs)
+        conditions = run_conditions(method, problem, raw)
+    else:
+        raw = jax.vmap(evolve)(inputs)
+        conditions = _shared_conditions(method, problem, raw)
     images = raw.saved.states[:, levels[:, None], levels].reshape(count, count, count**2, -1)
     # |p⟩⟨q| is a sum of the two members of the basis that have an entry there.
     maps = ((1 - 1j) * images + (1 + 1j) * images.swapaxes(0, 1)) / 2
     # Those members of the basis that lie on the diagonal are states.
     defect = raw.saved.defect[:: count + 1].max()
-    conditions = _shared_conditions(method, problem, raw)
     return Computed(maps.reshape(count**2, count**2, -1).T, conditions, defect)

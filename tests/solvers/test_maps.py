@@ -109,6 +109,7 @@ def test_a_closed_map_comes_from_its_unitary():
     ("engine", "shape"),
     [
         (engines.PiecewiseExponential(), nm.PiecewiseConstant),
+        (engines.FaberSeries(20), nm.PiecewiseConstant),
         (engines.InteractionCollocation(), nm.Spline),
     ],
 )
@@ -118,16 +119,30 @@ def test_an_open_map_among_some_levels(engine, shape):
     assert distance(found, among(by_scipy(H, [JUMP]), LEVELS)) < 1e-6
 
 
-def test_exponentials_give_the_heat_and_the_work_that_steps_do():
-    model = driven(), [nm.Lindblad(JUMP)], np.eye(SIZE)[1], TS
-    exact, stepped = (
-        nm.solve(*model, on(engine), currents=True, store_final=True)
-        for engine in (engines.PiecewiseExponential(), engines.Collocation())
+@pytest.mark.parametrize("levels", [LEVELS, [4, 0, 1]], ids=["each input", "shared matrices"])
+def test_inputs_that_share_their_memory_give_what_solve_does(levels):
+    model = driven(shape=nm.Spline), [nm.Coupling(Q, BATH), nm.Lindblad(JUMP)]
+    ket = np.array([0.6, 0.8j, 0])[: len(levels)]
+    states = nm.solve(*model, np.eye(SIZE)[:, levels] @ ket, TS).states[:, levels][:, :, levels]
+    maps = nm.dynamical_map(*model, TS, levels=levels)
+    assert distance(maps @ np.outer(ket, ket.conj()).ravel(), states.reshape(len(TS), -1)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "engine",
+    [engines.PiecewiseExponential(), engines.FaberSeries(20), engines.InteractionCollocation()],
+    ids=str,
+)
+def test_real_matrices_give_the_heat_and_the_work_that_plain_steps_do(engine):
+    model = driven(), [nm.Lindblad(JUMP), nm.Lindblad(0.3 * Q)], np.eye(SIZE)[1], TS
+    found, stepped = (
+        nm.solve(*model, on(x), currents=True, store_final=True)
+        for x in (engine, engines.Collocation())
     )
-    assert exact.steps == 0 < stepped.steps
+    assert (found.steps > 0) == engine.takes_steps
     for name in ("states", "heat", "work", "heat_currents", "bath_heat"):
-        assert distance(getattr(exact, name), getattr(stepped, name)) < 1e-6
-    assert distance(exact.final.state, stepped.final.state) < 1e-6
+        assert distance(getattr(found, name), getattr(stepped, name)) < 1e-6
+    assert distance(found.final.state, stepped.final.state) < 1e-6
 
 
 @pytest.mark.parametrize("method", [nm.Redfield(), pytest.param(nm.TCL(4), marks=pytest.mark.long)])
@@ -149,8 +164,17 @@ def test_the_interaction_picture_keeps_the_states_the_heat_and_the_memory(method
     ("engine", "shape", "couplings"),
     [
         (engines.PiecewiseExponential(), nm.PiecewiseConstant, []),
-        (engines.PiecewiseExponential(), nm.PiecewiseConstant, [nm.Lindblad(JUMP)]),
+        pytest.param(
+            engines.PiecewiseExponential(),
+            nm.PiecewiseConstant,
+            [nm.Lindblad(JUMP)],
+            marks=pytest.mark.long,
+        ),
         (engines.InteractionCollocation(), nm.Spline, []),
+        (engines.FaberSeries(20), nm.PiecewiseConstant, [nm.Lindblad(JUMP)]),
+        pytest.param(
+            engines.InteractionCollocation(), nm.Spline, [nm.Lindblad(JUMP)], marks=pytest.mark.long
+        ),
         (engines.InteractionCollocation(), nm.Spline, [nm.Coupling(Q, BATH)]),
     ],
 )
@@ -184,6 +208,21 @@ def test_a_narrow_feature_of_a_function_is_found_with_long_steps_elsewhere():
     result = nm.solve([[X, bump]], [], [1, 0], [1.0])
     assert abs(result.states[0, 0, 0] - np.cos(1) ** 2) < 1e-6
     assert result.steps < 60
+
+
+def test_diffrax_takes_long_steps_through_a_smooth_function_alone():
+    X = np.array([[0, 1], [1, 0]])
+
+    @jax.jit
+    def run(height, width):
+        def drive(t):
+            return t + height * jnp.exp(-(((t - 0.637) / width) ** 2)) / (width * np.pi**0.5)
+
+        return nm.solve([[X, drive]], [], [1, 0], [1.0], nm.Redfield(solver=diffrax.Dopri8()))
+
+    assert run(0.0, 1.0).steps < 20
+    for height, width in itertools.product([1.0, 1e-4], [2e-3, 1e-2, 4e-2]):
+        assert abs(run(height, width).states[0, 0, 0] - np.cos(0.5 + height) ** 2) < 1e-6
 
 
 def test_bad_levels_and_a_method_with_its_own_equation_are_refused():

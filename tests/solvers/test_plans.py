@@ -11,7 +11,7 @@ import scipy.special
 from models import LOWER, SX, SZ, UP, distance
 
 import nmjax as nm
-from nmjax.methods.engines import ENGINES
+from nmjax.io.saved_methods import _ENGINES
 
 pytestmark = pytest.mark.slow
 
@@ -20,6 +20,8 @@ PULSE = nm.Gaussian(0.3, 2.0, 1.0)
 MODE = np.diag(np.sqrt(np.arange(1.0, 40)), 1)
 KERR = MODE.T @ MODE + 0.01 * MODE.T @ MODE.T @ MODE @ MODE
 VACUUM = np.eye(40)[0]
+DENSE = np.cos(np.arange(40)[:, None] * np.arange(40))
+STEPS = nm.PiecewiseConstant(np.linspace(0, 1, 50), 4.0)
 
 
 def engine_of(*arguments, **options):
@@ -38,7 +40,10 @@ def engine_of(*arguments, **options):
         ([SZ, [SX, PULSE]], [nm.Lindblad(1e4 * LOWER)], UP, 4.0, None, "implicit"),
         (KERR + MODE + MODE.T, [nm.Lindblad(MODE)], VACUUM, 4.0, None, "Faber"),
         (KERR + MODE + MODE.T, [nm.Lindblad(MODE)], VACUUM, 1e6, None, "matrix exponential"),
-        ([KERR, [MODE + MODE.T, PULSE]], [], VACUUM, 4.0, None, "rotating frame"),
+        ([KERR, [MODE + MODE.T, PULSE]], [nm.Lindblad(MODE)], VACUUM, 4.0, None, "rotating frame"),
+        ([DENSE, [KERR, PULSE]], [], VACUUM, 4.0, None, "interaction picture"),
+        ([SZ, [SX, STEPS]], [nm.Lindblad(LOWER)], UP, 4.0, None, "exponential for each piece"),
+        ([SZ, [SX, PULSE]], [nm.Coupling(SZ, BATH)], UP, 4.0, None, "collocation\n"),
         (SX, [nm.Coupling(SZ, BATH)], UP, 40.0, nm.HEOM(2), "collocation"),
         (SX, [nm.Coupling(SZ, BATH)], UP, 40.0, nm.HEOM(9), "Faber"),
         ([SZ, [SX, PULSE]], [nm.Coupling(SZ, BATH)], UP, 40.0, nm.HEOM(9), "fifth order"),
@@ -46,6 +51,16 @@ def engine_of(*arguments, **options):
 )
 def test_the_engine_that_suits_the_job_is_chosen(H, couplings, start, end, method, words):
     assert words in engine_of(H, couplings, start, [end], method)
+
+
+@pytest.mark.parametrize("couplings", [[], [0.1 * MODE]])
+@pytest.mark.parametrize("shape", [nm.Spline, nm.PiecewiseConstant])
+def test_the_choice_does_not_depend_on_the_unit_of_time(shape, couplings):
+    def chosen(unit):
+        H = [unit * KERR, [MODE + MODE.T, shape(unit * np.linspace(0, 1, 9), 4 / unit)]]
+        return engine_of(H, [nm.Lindblad(unit**0.5 * L) for L in couplings], VACUUM, [4 / unit])
+
+    assert chosen(1e-6) == chosen(1.0) == chosen(1e9)
 
 
 def test_the_manual_has_a_row_for_each_engine():
@@ -56,7 +71,7 @@ def test_the_manual_has_a_row_for_each_engine():
         .split("\n\n")[0]
     )
     # The two Krylov spaces of a spectrum share a row.
-    assert len(table.splitlines()) - 2 == len(ENGINES) - 1
+    assert len(table.splitlines()) - 2 == len(_ENGINES) - 1
 
 
 def test_stiff_is_honoured_for_a_large_hierarchy_or_refused():

@@ -109,7 +109,7 @@ class Dissipator(NamedTuple):
         return lambda rho: plus_dagger(self._half_jumps(rho).sum(axis=0) - product(K, rho))
 
     def total_by_matrices(self) -> Action:
-        """ρ → the sum of the `shares`, by a matrix for each time, which many states can share."""
+        """The sum of the `shares` for `(states, d, d, times)`, by one matrix for each time."""
         terms, size, _, times = np.broadcast_shapes(self.A.shape, self.filtered.shape)
         A, filtered = (x.reshape(terms, size**2, -1) for x in (self.A, self.filtered))
         pairs = product(A.swapaxes(0, 1), filtered).reshape(size, size, size, size, times)
@@ -117,7 +117,7 @@ class Dissipator(NamedTuple):
         matrices = fusion_barrier(jnp.moveaxis(matrices, -1, 0))
 
         def apply(rho: Stack) -> Stack:
-            return from_coordinates(matmul(matrices, to_coordinates(rho).T[..., None])[..., 0].T)
+            return from_coordinates(matmul(matrices, to_coordinates(rho).T).T)
 
         return apply
 
