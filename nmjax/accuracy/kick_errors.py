@@ -20,7 +20,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.compiling import QuickJit, outside_any_trace
-from nmjax._jax.primitives import deferred
 from nmjax._jax.products import matmul
 from nmjax._util.device import numbers_in_block
 from nmjax._util.fields import with_fields
@@ -43,7 +42,7 @@ from nmjax.methods.redfield import Redfield
 from nmjax.methods.second_order import FILTERED
 from nmjax.methods.tcl.method import TCL
 from nmjax.methods.workload import LARGEST_UNSPECIALISED
-from nmjax.problem.batches import batch_shape, map_batch
+from nmjax.problem.batches import map_batch
 from nmjax.problem.dephasing import is_pure_dephasing
 from nmjax.problem.job import Job, frozen, norm_bound
 from nmjax.problem.kicked import KickedProblem, KickSchedule
@@ -87,6 +86,7 @@ class KickErrors(NamedTuple):
 def kicked_equation_doubts(method: Method, job: Job) -> list[Doubt]:
     """`equation_doubts` for a job that has kicks."""
     problem = job.problem
+    assert isinstance(problem, KickedProblem)
     is_cumulant = isinstance(method, Cumulant)
     is_expansion = problem.has_baths and isinstance(method, Redfield | TCL)
     if not (is_expansion or (is_cumulant and problem.couplings)):
@@ -95,7 +95,7 @@ def kicked_equation_doubts(method: Method, job: Job) -> list[Doubt]:
     if is_exact and is_cumulant:
         return []
     # The kicks can take the first state to any other.
-    from_any_state = job.with_problem(with_fields(problem, rho0=None))
+    from_any_state = job.with_problem(with_fields(problem.unkicked(), rho0=None))
     doubts = [] if is_exact else equation_doubts(method, from_any_state)
     errors = kick_errors(method, job)
     name = type(method).__name__
@@ -124,11 +124,11 @@ def kick_errors(method: Method, job: Job) -> KickErrors:
     of_batch = partial(_of_batch, order, isinstance(method, Cumulant))
     problem = with_fields(job.problem, e_ops=None, store_states=True, currents=False)
     arguments = jax.tree.map(frozen, (problem, frozen(job.ts)[picks]))
-    if not is_traced(arguments):
-        with outside_any_trace():
-            return jax.tree.map(np.asarray, of_batch(*arguments))
-    shape = jax.ShapeDtypeStruct(batch_shape((problem,)), jnp.result_type(float))
-    return deferred(of_batch, KickErrors(shape, shape, shape), *arguments)  # pyright: ignore
+    if is_traced(arguments):
+        # Behind `deferred`, jaxlib 0.10 fails to compile this. JAX drops it if no status is read.
+        return of_batch(*arguments)
+    with outside_any_trace():
+        return jax.tree.map(np.asarray, of_batch(*arguments))
 
 
 @partial(QuickJit, is_light=True, static_argnums=(0, 1))

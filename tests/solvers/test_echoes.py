@@ -9,7 +9,7 @@ from nmjax.problem.dephasing import is_pure_dephasing
 from nmjax.problem.kicked import with_kicks_apart
 from nmjax.problem.problem import make_problem
 from tests import echo_jobs as job
-from tests.models import LOWER, ONE, PLUS, SX, SY, SZ, central_difference, distance
+from tests.models import LOWER, PLUS, SX, SY, SZ, central_difference, distance
 from tests.solvers.kicked_models import dissipator, markov_maps, with_classical_noise
 
 pytestmark = pytest.mark.filterwarnings("error::nmjax.AccuracyWarning")
@@ -91,21 +91,20 @@ def test_a_revival_from_below_the_tolerance_is_doubted():
 )
 def test_a_kick_onto_another_axis_is_doubted_under_strong_slow_noise(method):
     angles, sigmas = np.array([np.pi / 2, np.pi / 2, np.pi]), np.array([2.0, 0.3, 2.0])
-    rho0 = (ONE + (SY + SZ) / 2**0.5) / 2
 
     def run(sigmas):
         return nm.echo(
-            [SX / 2, nm.Kicks(angles[:, None], 1.0)], static(sigmas), rho0, [2.0], method
+            [SX / 2, nm.Kicks(angles[:, None], 1.0)], static(sigmas), PLUS, [2.0], method
         )
 
     with pytest.warns(nm.AccuracyWarning, match="onto another axis.*Use nm.HEOM"):
         result = run(sigmas)
     exact = [
-        with_classical_noise(np.zeros((4, 4)), SZ / 2, s**2, 0, rho0, [(1, x * SX / 2)], [2])[0]
+        with_classical_noise(np.zeros((4, 4)), SZ / 2, s**2, 0, PLUS, [(1, x * SX / 2)], [2])[0]
         for x, s in zip(angles, sigmas, strict=True)
     ]
     errors = nm.trace_distance(result.states, np.array(exact))
-    assert errors[0] > 0.045 and errors[1:].max() < 0.005
+    assert errors[0] > 0.1 and errors[1:].max() < 0.005
     assert result.status.tolist() == [nm.Status.POOR_EQUATION, nm.Status.OK, nm.Status.OK]
 
 
