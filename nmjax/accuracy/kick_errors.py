@@ -270,8 +270,8 @@ def _out_of_order(model: _MeanModel, lengths: Array, turns: Array) -> Float[Arra
         ordered = evolved(own, both.ordered)
         error = jnp.sqrt(((evolved(K, both.free) - ordered) ** 2).sum() / 2)
         turn = on_coordinates(U * jnp.exp(-1j * frame.frozen_energies * length))
-        states = ((turn * x).sum(axis=1) for x in (both.free, ordered))
-        return _BothOrders(*states, matmul(turn, matmul(K, turn.T))), error
+        free, ordered = ((turn * x).sum(axis=1) for x in (both.free, ordered))
+        return _BothOrders(free, ordered, matmul(turn, matmul(K, turn.T))), error
 
     rho0 = frame.rho0
     if frame.problem.rho0 is None:

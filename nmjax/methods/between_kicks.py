@@ -20,7 +20,7 @@ from nmjax.integrate.ode import State
 from nmjax.linalg import sparse
 from nmjax.linalg.eigenbasis import Matrix, into_basis
 from nmjax.linalg.matrices import Stack
-from nmjax.methods.blocks import Block, in_basis
+from nmjax.methods.blocks import Block, Contents, in_basis
 from nmjax.methods.cumulant.equation import CumulantEquation, turned_memory
 from nmjax.methods.equation import Equation
 from nmjax.methods.heom.equation import SCALES
@@ -74,7 +74,7 @@ class _MemoryRules:
     def kicked(self, memory: State, U: Matrix) -> State:
         if isinstance(self._equation, CumulantEquation):
             return turned_memory(memory, U)
-        holds = {name: block.holds for name, block in self._blocks.items()}
+        holds: dict[str, Contents] = {name: block.holds for name, block in self._blocks.items()}
         return {n: in_basis(U.conj().T, y, holds.get(n, "numbers")) for n, y in memory.items()}
 
 

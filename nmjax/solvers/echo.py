@@ -69,19 +69,15 @@ def echo(
         e_ops = None
     is_default = method is None
     method = as_method(method)
-    lengths = as_array(lengths, "lengths", float)
-    if not (lengths.ndim and lengths.size):
-        raise ValueError(
-            f"`lengths` must be an array of one or more numbers, but its shape is {lengths.shape}."
-        )
+    times = _as_lengths(lengths)
     problem = make_problem(
         H, couplings, as_start(rho0, 0.0, method), e_ops, store_states=e_ops is None
     )
     if is_default and _is_solved_by_filter_functions(problem):
         method = Cumulant()
-    problem = with_fields(problem, request=_Sequences(lengths, is_stationary=False))
+    problem = with_fields(problem, request=_Sequences(times, is_stationary=False))
     # The host judges the fits and the equation by the longest run.
-    known = frozen(lengths)
+    known = frozen(times)
     xp = namespace(known)
     ts = frozen(problem.t0) + xp.where(_is_length(known), known, 0).max()[None]
     size = problem.dimension**2 if e_ops is None else 1
@@ -89,8 +85,17 @@ def echo(
     fields = run(task, method, problem, ts).result_fields()
     dims = qutip_dims(H, rho0)
     return assembled(
-        Result, method=method.name, dims=dims, e_ops=problem.e_ops, times=lengths, **fields
+        Result, method=method.name, dims=dims, e_ops=problem.e_ops, times=times, **fields
     )
+
+
+def _as_lengths(value: NumbersLike) -> Float[Array, "*batch"]:
+    lengths = as_array(value, "lengths", float)
+    if not (lengths.ndim and lengths.size):
+        raise ValueError(
+            f"`lengths` must be an array of one or more numbers, but its shape is {lengths.shape}."
+        )
+    return lengths
 
 
 def _is_solved_by_filter_functions(problem: Problem) -> bool:

@@ -281,6 +281,16 @@ def test_a_method_with_no_memory_refuses_kicks_and_a_bath(method):
         nm.solve(KICKED, BATH, UP, TS, method)
 
 
+class Frozen(nm.Method):
+    def evolve(self, problem, ts):
+        return jnp.broadcast_to(problem.rho0, (len(ts), 2, 2))
+
+
+def test_a_method_that_hides_its_memory_refuses_kicks():
+    with pytest.raises(ValueError, match="cannot tell what a kick does to the memory"):
+        nm.solve(KICKED, BATH, UP, TS, Frozen())
+
+
 ONE_KICK = nm.Kicks(1.0, 1.0)
 BAD_INPUT = {
     "`angles` holds NaN": lambda: nm.Kicks(np.nan, 1.0),
