@@ -7,7 +7,7 @@ and the square is bent onto the disc that it encloses:
 
 That is smooth, close to the identity near zero, and takes the square's sides to the circle. If the
 number were clipped instead, the loss would be flat in the corners, and a search could not return.
-Each vector here holds all the real parts and then all the imaginary ones, and has a radius for each.
+Each vector here holds all the real parts and then all the imaginary ones, with a radius for each.
 """
 
 import jax.numpy as jnp

@@ -55,7 +55,7 @@ def padded_pulse(pulse: Paddable) -> Pulse:
         return _padded_interpolant(pulse)
     capacity = _capacity(len(pulse.amplitudes))
     real = jax.dtypes.canonicalize_dtype(float)
-    edges = _edges(jax.tree.map(lambda x: np.asarray(x).real.astype(real), pulse))
+    edges = _edges(jax.tree.map(lambda x: np.real(np.asarray(x)).astype(real), pulse))
     if not (edges[1:] >= edges[:-1]).all():
         return pulse  # It will fail its own check.
     amplitudes = np.zeros(capacity, np.result_type(real, pulse.amplitudes.dtype))

@@ -76,7 +76,7 @@ def _coefficients_in(state: object) -> Iterator:
 
 
 def _real_if_possible(values: np.ndarray) -> np.ndarray:
-    return values if values.imag.any() else values.real
+    return values if np.imag(values).any() else np.real(values)
 
 
 def _interpolated(

@@ -264,4 +264,6 @@ def _with_doubt(frame: RotatingFrame) -> RotatingFrame:
     for place, leaf in zip(places, doubted([leaves[k] for k in places], [doubt]), strict=True):
         leaves[place] = leaf
     H, couplings = jax.tree.unflatten(structure, leaves)
+    # Each keeps what it knows beside its fields.
+    couplings = [with_fields(x, **vars(y)) for x, y in zip(frame.couplings, couplings, strict=True)]
     return with_fields(frame, H=H, couplings=couplings)

@@ -61,7 +61,7 @@ def test_arrays_in_the_list_form_are_samples_at_the_output_times():
     np.testing.assert_allclose(found.states, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("order", some_are_long([0, 1, 2, 3, 5], 0, 3))
+@pytest.mark.parametrize("order", some_are_long([0, 1, 2, 3, 5], 3))
 def test_a_qobjevo_keeps_its_own_times_and_order(order):
     half = qutip.QobjEvo([qutip.destroy(2), COMPLEX], tlist=0.9 * TS, order=order)
     H = qutip.sigmaz() + half + half.dag()

@@ -250,6 +250,30 @@ def test_a_bath_that_was_left_behind_and_the_heat_in_a_frame_warn():
 
 
 @pytest.mark.parametrize(
+    ("rwa", "method", "message"),
+    [
+        (False, nm.BlochRedfield(), "operator turns"),
+        (False, nm.LocalGKLS(0.2 * N), "operator turns"),
+        (True, nm.LocalGKLS(10.2 * N), "looks like the laboratory's"),
+    ],
+)
+def test_a_markov_method_that_would_read_the_wrong_frequency_warns(rwa, method, message):
+    frame = nm.rotating_frame(10.2 * N, [nm.Coupling(SX, OHMIC)], N, 10.0, rwa=rwa)
+    with pytest.raises(nm.AccuracyWarning, match=message):
+        nm.solve(frame.H, frame.couplings, PLUS, TS, method)
+
+
+@long
+@pytest.mark.parametrize(("rwa", "splitting"), [(False, 10.2), (True, 0.2)])
+def test_the_local_equation_with_the_right_levels_is_the_laboratorys(rwa, splitting):
+    couplings = [nm.Coupling(SX, OHMIC)]
+    frame = nm.rotating_frame(10.2 * N, couplings, N, 10.0, rwa=rwa)
+    found = nm.solve(frame.H, frame.couplings, PLUS, TS, nm.LocalGKLS(splitting * N))
+    expected = nm.solve(10.2 * N, couplings, PLUS, TS, nm.GlobalGKLS())
+    assert distance(frame.to_lab(found).states, expected.states) < 1e-6
+
+
+@pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
         ({"number": LOWER}, ValueError, "`number` must be finite and Hermitian"),

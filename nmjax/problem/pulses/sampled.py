@@ -145,7 +145,7 @@ class UntimedSamples(Pulse):
                 "array needs one value for each of at least two `ts`. For samples at other times, "
                 "pass nm.Sampled(samples, times)."
             )
-        if not is_traced(ts) and np.any(np.diff(np.asarray(ts)) <= 0):
+        if not is_traced(ts) and np.less_equal(np.diff(np.asarray(ts)), 0).any():
             raise ValueError(
                 f"`{self.name}` holds samples at the times `ts`, which must then increase. Sort "
                 "them and drop any that repeats, or pass nm.Sampled(samples, times)."

@@ -29,6 +29,7 @@ from nmjax.problem.drives import Driven, Matrix, Operator, matrices
 from nmjax.problem.operators import as_dense
 from nmjax.problem.rotation.dropped import DroppedTerm, dropped_interference, response
 from nmjax.problem.rotation.generator import Generator, Orders
+from nmjax.problem.rotation.slips import Motion, with_motion
 from nmjax.problem.rotation.terms import Term, rotated, summed, terms_of
 
 # An overall phase of the operator of these either has no effect, or can pass to the bath.
@@ -48,6 +49,8 @@ class Parted(NamedTuple):
 def exact_coupling(coupling: AbstractCoupling, generator: Generator) -> AbstractCoupling:
     """The same coupling in the frame, with a constant operator where its bath can turn instead."""
     operators = list(coupling.operators.values())
+    if not any(map(generator.turns, operators)):
+        return coupling
     if type(coupling) in _EXCHANGES and (orders := _only_orders(operators[0], generator)):
         still = _with_turning_bath(coupling, -generator.frequency_of(orders))
         if still is not None:
@@ -56,7 +59,8 @@ def exact_coupling(coupling: AbstractCoupling, generator: Generator) -> Abstract
         # The default is found from a constant operator.
         constant = with_fields(coupling, L=readable(as_dense(coupling.L, "L")))
         coupling = with_fields(coupling, number=particle_number(constant))
-    return coupling.with_operators([rotated(operator, generator) for operator in operators])
+    moved = coupling.with_operators([rotated(operator, generator) for operator in operators])
+    return with_motion(moved, Motion.OPERATOR)
 
 
 def _only_orders(operator: Operator, generator: Generator) -> Orders | None:
@@ -72,12 +76,14 @@ def _with_turning_bath(coupling: AbstractCoupling, frequency: Values) -> Abstrac
     if isinstance(coupling, LeadCoupling):
         if not can_shift(coupling.lead, frequency):
             return None
-        return with_fields(coupling, lead=shifted_lead(coupling.lead, frequency))
+        moved = with_fields(coupling, lead=shifted_lead(coupling.lead, frequency))
+        return with_motion(moved, Motion.BATH)
     baths = [bath for bath in coupling.baths if bath is not None]
     if not all(can_shift(bath, frequency) for bath in baths):
         return None
     pairs = zip(baths, (frequency, -frequency), strict=False)
-    return coupling.with_baths([shifted(bath, shift) for bath, shift in pairs])
+    moved = coupling.with_baths([shifted(bath, shift) for bath, shift in pairs])
+    return with_motion(moved, Motion.BATH)
 
 
 def parted_coupling(coupling: AbstractCoupling, generator: Generator, name: str) -> Parted:
@@ -106,7 +112,7 @@ def parted_coupling(coupling: AbstractCoupling, generator: Generator, name: str)
 
 
 def _by_quanta(operator: Matrix, generator: Generator) -> dict[float, list[Term]]:
-    """The harmonics by the sum of their orders. Their frequencies may be traced, and this is not."""
+    """The harmonics by the sum of their orders, which unlike a frequency is never traced."""
     terms = terms_of(operator, generator)
     unit = max(abs(m) for term in terms for m in term.orders) or 1.0
     groups: dict[float, list[Term]] = {}
@@ -120,9 +126,11 @@ def _of_group(
 ) -> AbstractCoupling:
     """The coupling through these harmonics alone. Its bath turns with the first of them."""
     first = terms[0].orders
+    if not any(any(term.orders) for term in terms):
+        return coupling.with_operators([summed(terms, generator)])
     still = _with_turning_bath(coupling, -generator.frequency_of(first))
     if still is None:
-        return coupling.with_operators([summed(terms, generator)])
+        return with_motion(coupling.with_operators([summed(terms, generator)]), Motion.OPERATOR)
     slow = [x._replace(orders=tuple(np.subtract(x.orders, first).tolist())) for x in terms]
     return still.with_operators([summed(slow, generator)])
 

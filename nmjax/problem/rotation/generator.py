@@ -1,8 +1,8 @@
 """The generator G = Σ ωₖ Nₖ of a rotating frame, and the harmonics into which it cuts an operator.
 
 With U = exp(iGt), the element of U A U† between two common eigenstates of the Nₖ turns as
-exp(it Σ mₖ ωₖ), where mₖ is the difference of their eigenvalues of Nₖ. The mₖ are its *orders*. They
-depend on the Nₖ alone, so the ωₖ may be traced or batched.
+exp(it Σ mₖ ωₖ), where mₖ is the difference of their eigenvalues of Nₖ. The mₖ are its *orders*.
+They depend on the Nₖ alone, so the ωₖ may be traced or batched.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from nmjax._util.arrays import hermitian_tolerance, is_hermitian, is_qobj
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values, namespace, readable
-from nmjax.problem.drives import Matrix
+from nmjax.problem.drives import Driven, Matrix, Operator, matrices
 from nmjax.problem.operators import as_dense, as_operator
 from nmjax.problem.pulses.arguments import as_frequency
 
@@ -95,6 +95,12 @@ class Generator:
             mask = (self._orders == orders[:, None, None]).all(axis=0)
             parts[tuple(orders.tolist())] = self._out_of(inside * mask)
         return parts
+
+    def turns(self, operator: Operator) -> bool:
+        """Whether the operator could fail to commute with G."""
+        if isinstance(operator, Driven) and operator.function is not None:
+            return True
+        return any(any(m) for matrix in matrices(operator) for m in self.harmonics(matrix))
 
     @property
     def _rounding(self) -> float:

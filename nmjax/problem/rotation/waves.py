@@ -111,8 +111,8 @@ class _Modulated(_Derived):
 
 
 class _Rotated(_Derived):
-    energies: Float[Array, "*#batch d"] = batch_field(1)
     vectors: Complex[Array, "d d"] | None
+    energies: Float[Array, "*#batch d"] = batch_field(1)
 
     def near(self, reference: Array, t: Float[Array, " times"]) -> Complex[Array, "d d times"]:
         values = self.inner.near(reference, t)
