@@ -60,7 +60,7 @@ def tail(values: Values) -> Values:
 
 
 class Levin(NamedTuple):
-    """The smooth solution of dy/dx = f − z y, for each entry of a matrix. It has no derivative in z.
+    """The smooth solution of dy/dx = f − z y, for each entry of a matrix. z has no derivative.
 
     Attributes:
         is_slow: Where every solution is smooth, so that the start can be given.
@@ -74,7 +74,7 @@ class Levin(NamedTuple):
     of_forcing: Complex[Array, "d d nodes nodes"]
 
     @classmethod
-    def of(cls, z: Complex[Array, "d d nodes"], negligible: Float[Array, ""]) -> "Levin":
+    def of(cls, z: Complex[Array, "d d nodes"], negligible: Float[Array, ""] | float) -> "Levin":
         """For a `z` that is conjugate to its transpose. A `negligible` tail moves no start."""
         z = stop_gradient(z)
         size, _, nodes = z.shape
