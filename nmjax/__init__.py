@@ -59,7 +59,18 @@ from nmjax.problem.couplings import (
 )
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.problem.kicks import Kicks
-from nmjax.problem.pulses import Fourier, Gaussian, PiecewiseConstant, Pulse, Spline
+from nmjax.problem.pulses import (
+    Carrier,
+    Filtered,
+    Fourier,
+    Gaussian,
+    PiecewiseConstant,
+    Pinned,
+    Pulse,
+    Sampled,
+    Spline,
+    Tapered,
+)
 from nmjax.runtime.status import Status
 from nmjax.signals.correlations import correlation, g2, multitime_correlation
 from nmjax.signals.counting import counting_statistics
@@ -77,6 +88,7 @@ from nmjax.solvers.evolution import solve
 from nmjax.solvers.maps import dynamical_map, propagator
 from nmjax.solvers.periodic import periodic_state
 from nmjax.solvers.result import Result, SteadyState
+from nmjax.solvers.rotating_frame import RotatingFrame, rotating_frame
 from nmjax.solvers.steady import steady_state
 from nmjax.sweeps import SweepResult, sweep
 
@@ -87,6 +99,7 @@ __all__ = [
     "TCL",
     "AccuracyWarning",
     "BlochRedfield",
+    "Carrier",
     "Comparison",
     "CorrelatedCoupling",
     "CorrelationFunction",
@@ -97,6 +110,7 @@ __all__ = [
     "EnvironmentSum",
     "ExponentSum",
     "ExtendedState",
+    "Filtered",
     "FitError",
     "FitReport",
     "Fourier",
@@ -116,12 +130,15 @@ __all__ = [
     "OneOverF",
     "OptimizeResult",
     "PiecewiseConstant",
+    "Pinned",
     "PowerSpectrum",
     "Pulse",
     "QuasiStatic",
     "Redfield",
     "Result",
+    "RotatingFrame",
     "RotatingWaveCoupling",
+    "Sampled",
     "SolverError",
     "SpectralDensity",
     "Spline",
@@ -132,6 +149,7 @@ __all__ = [
     "TabulatedCorrelation",
     "TabulatedLead",
     "TabulatedSpectrum",
+    "Tapered",
     "ThirdOrderResponse",
     "Underdamped",
     "absorption_spectrum",
@@ -171,6 +189,7 @@ __all__ = [
     "rates",
     "read_spectral_density",
     "refit",
+    "rotating_frame",
     "save",
     "solve",
     "spectrum",

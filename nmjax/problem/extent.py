@@ -67,7 +67,7 @@ def count_pieces(problem: PyTree) -> int:
 def pulse_radians(H: Operator, duration: float) -> float:
     """About how far an H of piecewise constant pulses turns a state, on the host.
 
-    A traced constant part is left out, and each traced piece is taken for a quarter turn.
+    A traced constant part is left out, and traced pulses together take a quarter turn a piece.
     """
 
     def width(matrix: Matrix) -> float:
@@ -78,19 +78,20 @@ def pulse_radians(H: Operator, duration: float) -> float:
 
     constant = getattr(H, "constant", H)
     radians = 0.0
+    guessed = 0.0
     if constant is not None and not is_traced(constant):
         radians += width(constant) * duration
     for control, pulse in zip(getattr(H, "controls", ()), getattr(H, "signals", ()), strict=True):
         pieces = pulse.amplitudes.shape[-1]
         if is_traced(control, pulse):
-            radians += pieces * np.pi / 2
+            guessed = max(guessed, pieces * np.pi / 2)
             continue
         lengths = np.diff(pulse.times) if pulse.duration is None else np.asarray(pulse.duration)
         if pulse.start is not None and lengths.ndim == np.ndim(pulse.start):
             lengths = lengths[..., None] / pieces  # One duration, which the pieces share equally.
         lengths = np.fmin(lengths, duration)
         radians += width(control) * (abs(np.asarray(pulse.amplitudes)) * lengths).sum(axis=-1).max()
-    return float(radians)
+    return float(radians + guessed)
 
 
 def extent_of_drive(operator: Driven, t0: Array, elapsed: Float[Array, " times"]) -> Extent:

@@ -64,7 +64,10 @@ class TimeFunction(eqx.Module):
                 raise TypeError(message) from error
             finally:
                 interceptor.reset(token)
-            return jnp.asarray(as_array(value, f"{name}(t)")), jnp.sort(jnp.concatenate(edges))
+            # A real coefficient stays real, since it then takes half the products.
+            is_real_number = jnp.isscalar(value) and not jnp.iscomplexobj(value)
+            value = as_array(value, f"{name}(t)", float if is_real_number else complex)
+            return jnp.asarray(value), jnp.sort(jnp.concatenate(edges))
 
         time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
         with failures_as_nan(), full_precision():

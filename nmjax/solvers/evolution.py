@@ -102,6 +102,7 @@ def solve(
         store_states=store_states,
         store_final=store_final,
         keeps_structure=True,
+        sample_times=ts,
     )
     task = Task(
         _evolve,

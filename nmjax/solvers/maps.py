@@ -114,7 +114,7 @@ def _map_problem(
     t0: ArrayLike,
     levels: Sequence[int] | None,
 ) -> Problem:
-    problem = make_problem(H, couplings, t0=t0, keeps_structure=True)
+    problem = make_problem(H, couplings, t0=t0, keeps_structure=True, sample_times=ts)
     return with_fields(problem, inputs=as_levels(levels, problem.dimension))
 
 

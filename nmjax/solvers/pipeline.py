@@ -22,6 +22,7 @@ from nmjax.methods.workload import LARGEST_UNSPECIALISED
 from nmjax.problem.batches import batch_shape
 from nmjax.problem.job import Job
 from nmjax.problem.problem import Problem
+from nmjax.problem.rotation.slips import warn_of_markov_frequencies
 from nmjax.problem.sector import confined, embedded, reached_levels
 from nmjax.runtime.outcome import Outcome
 from nmjax.runtime.planning import is_bath_free, require_result_fits
@@ -47,6 +48,8 @@ def as_method(method: Method | None) -> Method:
 @standard_promotion()
 def run(task: Task, method: Method, problem: Problem, ts: Values | None) -> Outcome:
     """The task, for every member of a batch."""
+    if method.memory_label is None:
+        warn_of_markov_frequencies(problem.couplings, method.hermitian_fields.get("H_local"))
     job = Job(method, problem, ts, task.goal)
     levels = _levels_that_matter(task, method, job)
     if levels is None:

@@ -76,7 +76,8 @@ def test_the_manual_has_a_row_for_each_engine():
 
 def test_stiff_is_honoured_for_a_large_hierarchy_or_refused():
     model = SX, [nm.Coupling(SZ, BATH)], UP, [1.0]
-    assert "implicit" in engine_of(*model, nm.HEOM(9, stiff=True))
+    assert "exponential" in engine_of(*model, nm.HEOM(9, stiff=True))
+    assert "implicit" in engine_of([SX, [SZ, PULSE]], *model[1:], nm.HEOM(9, stiff=True))
     with pytest.raises(ValueError, match="Leave out `stiff=True`"):
         nm.solve(*model, nm.HEOM(40, stiff=True))
     with pytest.raises(ValueError, match="stiff"):
