@@ -21,8 +21,6 @@ _POINTS = 12
 _BOUND = 0.08 * GHZ
 _DETUNINGS = np.linspace(-0.001, 0.001, 5) * GHZ
 _STEPS = 150
-# The loss levels off at 5.5e-4, most of which is decay. The run ends within a tenth of that.
-_TARGET = 6e-4
 
 _LOWER = np.diag(np.sqrt([1.0, 2.0]), 1)
 _NUMBER = np.diag([0.0, 1.0, 2.0])
@@ -71,7 +69,7 @@ def robust_drag() -> Row:
         frame = _frame(pulses)
         return _infidelity(frame.H, frame.couplings, chosen)
 
-    best = nm.optimize(loss, guess, steps=_STEPS, target=_TARGET, progress=False)
+    best = nm.optimize(loss, guess, steps=_STEPS, progress=False)
     seconds = perf_counter() - began
     return {
         "job": "Robust DRAG gate",

@@ -55,17 +55,20 @@ def gradient(kind: str) -> Row:
 
 
 def optimised(kind: str) -> Row:
-    """An open gate starts from the best closed one, and its time includes finding that."""
+    """As in the lesson on this gate, each stage starts from the best pulses of a cheaper one."""
 
-    def best(kind: str, start: Any, **options: Any) -> Any:
-        loss = partial(gate.infidelity, couplings=gate.couplings(kind), free_z=True)
+    def best(loss: Callable, start: Any, **options: Any) -> nm.OptimizeResult:
         return nm.optimize(loss, start, bounds=(-_BOUND, _BOUND), progress=False, **options)
 
-    found = best("closed", gate.first_guess(), steps=3000, target=1e-4)
+    def loss_of(kind: str) -> Callable:
+        return partial(gate.infidelity, couplings=gate.couplings(kind), free_z=True)
+
+    stages = [best(loss_of("closed"), gate.first_guess(), steps=3000, target=1e-4)]
+    if kind == "noise":
+        stages.append(best(gate.mean_infidelity, stages[-1].params, steps=250))
     if kind != "closed":
-        found = best(kind, found.params, steps=200)
-    history = found.history
-    return {"first": float(history[0]), "best": float(found.loss), "steps": len(history)}
+        stages.append(best(loss_of(kind), stages[-1].params, steps=30))
+    return {"best": float(stages[-1].loss), "steps": [len(x.history) for x in stages]}
 
 
 def _cold_optimisation(kind: str) -> Row:
@@ -84,7 +87,7 @@ def table(rows: list[Row]) -> str:
         if "peer" in row:
             ratio = row["seconds"] / row["peer"]
             beside = [duration(row["peer"]), f"**{ratio:.2g}**", f"{row['gap']:.0e}"]
-        progress = f"{row['first']:.1e} → {row['best']:.1e} in {row['steps']} steps"
+        progress = f"{row['best']:.1e}, in {' + '.join(map(str, row['steps']))} steps"
         own = [row["job"], duration(row["seconds"])]
         return [*own, *beside, duration(row["compile"]), progress, duration(row["cold"])]
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import nmjax as nm
+from nmjax.baths.shifted import Shifted
 from nmjax.io.archive import SAVED_CLASSES
 from nmjax.linalg.sparse import as_sparse
 from nmjax.solvers.ados import AuxiliaryOperators
@@ -74,6 +75,23 @@ def signals_and_reports():
     ]
 
 
+def pulses_and_noises():
+    envelope = nm.Pinned(nm.Sampled([0, 0.1j, 0.2, 0.1, 0], np.arange(5.0)))
+    shaped = nm.Tapered(nm.Filtered(envelope, 3.0), 0.5)
+    x = np.arange(4.0)
+    return [
+        nm.Carrier(shaped, 5.0, phase=0.3),
+        nm.Carrier(0.1, 5.0),
+        envelope.conj(),
+        nm.Kicks.cpmg(2, 3.0),
+        nm.OneOverF(0.3, 0.1, 10.0),
+        nm.QuasiStatic(0.2),
+        Shifted(nm.Ohmic(0.5, 0.1, 2.0, 1.5), np.array(1.0)),
+        nm.LorentzianPeaks(0.2, 6.0, 1.0),
+        nm.least_squares(lambda slope: slope * x, 1.0, [0.1, 1.9, 4.1, 5.9], sigma=0.1),
+    ]
+
+
 def assert_same(found, expected, met=None):
     assert type(found) is type(expected)
     if met is not None:
@@ -83,7 +101,8 @@ def assert_same(found, expected, met=None):
         np.testing.assert_allclose(found.correlation([0, 2]), expected.correlation([0, 2]), 1e-9)
     elif dataclasses.is_dataclass(expected):
         for field in dataclasses.fields(expected):
-            assert_same(getattr(found, field.name), getattr(expected, field.name), met)
+            if field.name != "_refitter":  # A compiled model is not saved.
+                assert_same(getattr(found, field.name), getattr(expected, field.name), met)
     elif isinstance(expected, dict):
         assert_same(list(found.items()), list(expected.items()), met)
     elif isinstance(expected, list | tuple):
@@ -100,7 +119,8 @@ def path(tmp_path):
 
 
 def test_every_class_survives_a_round_trip(path):
-    value, met = [baths(), results(), newer_classes(), signals_and_reports()], set()
+    value = [baths(), results(), newer_classes(), signals_and_reports(), pulses_and_noises()]
+    met = set()
     nm.save(path, value)
     assert_same(nm.load(path), value, met)
     assert met >= set(SAVED_CLASSES.values())
