@@ -23,11 +23,13 @@ from nmjax._jax.compiling import QuickJit, outside_any_trace
 from nmjax._jax.products import matmul
 from nmjax._util.device import numbers_in_block
 from nmjax._util.fields import with_fields
-from nmjax._util.precision import epsilon, full_precision, is_double, tiny
+from nmjax._util.precision import epsilon, full_precision, tiny
 from nmjax._util.tracing import is_traced
 from nmjax.accuracy.doubts import Doubt
+from nmjax.accuracy.revival import revival_doubt
 from nmjax.accuracy.screen.motion import saturated
 from nmjax.accuracy.screen.verdict import LIMIT, equation_doubts
+from nmjax.baths.backend import namespace
 from nmjax.linalg.action import apply_exponential
 from nmjax.linalg.coordinates import to_coordinates
 from nmjax.linalg.eigenbasis import Matrix, into_basis
@@ -54,8 +56,6 @@ ByExponent = Complex[Array, "exponents d d"]
 _OUTPUTS = 32
 # The steps err by about this share of their tolerance in a coherence that has decayed.
 _SHARE_OF_TOLERANCE = 0.02
-# A revival is doubted once it may have raised that error to this many times the tolerance.
-_AMPLIFIED = 2000
 # Rounded from a comparison with hierarchies, for random kicks on a qubit.
 _WEIGHT_OF_AXES = 0.3
 
@@ -67,11 +67,6 @@ _OTHER_AXES = (
 _OUT_OF_ORDER = (
     "The equation of Cumulant could be off here by {size}: it ignores the order in which the "
     "relaxation before and after a kick acts. Use nm.Redfield(), which does not."
-)
-_REVIVED = (
-    "The steps of {name} could be off here by {{size}}: an echo revives a coherence that had "
-    "decayed to near `atol`. Use nm.Cumulant(), which does not need that coherence, or lower "
-    "`rtol` and `atol`."
 )
 
 
@@ -103,17 +98,9 @@ def kicked_equation_doubts(method: Method, job: Job) -> list[Doubt]:
     doubts.append(poor(errors.other_axes, message=_OTHER_AXES.format(name=name)))
     if is_cumulant:
         return [*doubts, poor(errors.out_of_order, message=_OUT_OF_ORDER)]
-    return [*doubts, _revival_doubt(method, errors.revival)]
-
-
-def _revival_doubt(method: Method, revival: Array) -> Doubt:
-    default = 5e-8 if is_double() else 1e-5
-    given = [frozen(default if x is None else x) for x in (method.rtol, method.atol)]
-    xp = jnp if is_traced(given, revival) else np
-    tolerance = xp.maximum(xp.maximum(*given), 16 * epsilon())
-    error = xp.exp(xp.minimum(xp.log(_SHARE_OF_TOLERANCE * tolerance) + revival, 0))
-    limit = xp.minimum(_AMPLIFIED * xp.maximum(tolerance, default), LIMIT)
-    return Doubt(error, limit, Status.NOT_CONVERGED, _REVIVED.format(name=type(method).__name__))
+    xp = namespace(errors.revival)
+    growth = xp.exp(xp.minimum(errors.revival, -np.log(tiny()) / 2))
+    return [*doubts, revival_doubt(method, _SHARE_OF_TOLERANCE * growth)]
 
 
 def kick_errors(method: Method, job: Job) -> KickErrors:

@@ -58,7 +58,8 @@ class Block(LinearODE):
             the last axes (a, b). Maps have (p, q, a, b), for element (a, b) of the image of
             |p⟩⟨q|. Numbers do not change.
         matrix: If it is at hand, `apply` as a matrix on the real coordinates of a state.
-        terms: If `apply` is a constant `Dissipator`, gives it. A large steady state needs that.
+        terms: If `apply` is a `Dissipator`, gives it. A large steady state needs that, and so
+            does the `amplification` of a driven run.
         preconditioner: For a block that holds the state and its memory together, what a steady
             state needs.
     """

@@ -32,6 +32,7 @@ class SavedValues(NamedTuple):
         asymmetry: How far each driven operator that must be Hermitian has been from it.
         bath_currents, interaction: −d⟨H_B⟩/dt and ⟨H_I⟩ of each coupling.
         defect: How far the state is from being one.
+        amplification: The factor by which negative rates have raised the errors of the steps.
         kets: Kets that H(t) has moved: the state itself, or the basis in which it is written.
     """
 
@@ -47,6 +48,7 @@ class SavedValues(NamedTuple):
     interaction: Values = None
     integrated_bath_currents: Values = None
     kets: Values = None
+    amplification: Values = None
 
 
 Shares = Callable[[], Stack | SavedValues]

@@ -20,6 +20,7 @@ from nmjax.linalg.coordinates import from_coordinates, to_coordinates
 from nmjax.linalg.matrices import Stack, dagger, max_norm, structureless
 from nmjax.linalg.propagate import propagate
 from nmjax.linalg.sector import Sector
+from nmjax.methods.amplification import amplification
 from nmjax.methods.blocks import STATE, Block, in_basis, state_matrices
 from nmjax.methods.frame import Frame, OperatorsAt, Scales
 from nmjax.methods.free_motion import FREE_MOTION, FreeMotion, Parts, in_schrodinger_picture
@@ -104,7 +105,11 @@ def by_integration(
     scales = Scales(equation.frame)
     follows_H = options.follows_H and equation.frame.problem.is_driven
     free_motion = FreeMotion(equation.frame, scales) if follows_H else None
-    ode = _EquationODE(Traceable.of(equation), scales, free_motion)
+    problem = equation.frame.problem
+    # An implicit step can span many decay times, over which the amplification is not resolved.
+    is_explicit = options.solver is None and not options.is_stiff
+    may_revive = problem.is_driven and problem.has_baths and problem.inputs is None
+    ode = _EquationODE(Traceable.of(equation), scales, free_motion, is_explicit and may_revive)
     saved, steps, unfinished, last = integrate(ode, elapsed, options)
     if equation.frame.problem.store_states:
         saved = ode.complete(elapsed, saved)
@@ -182,12 +187,14 @@ class _EquationODE(DrivenCascade):
     Attributes:
         free_motion: If given, the first block is the propagator U of H(t), and the others are in
             its interaction picture. The memory then only decays, and the baths alone move ρ.
+        watches_revivals: Whether the `amplification` is integrated too.
         is_state_alone: Whether nothing but the state is read.
     """
 
     wrapped: Traceable
     scales: Scales
     free_motion: FreeMotion | None
+    watches_revivals: bool = eqx.field(static=True)
     is_state_alone: bool = eqx.field(static=True, default=False)
 
     @property
@@ -222,12 +229,22 @@ class _EquationODE(DrivenCascade):
             moving = now.in_moving_basis(
                 fusion_barrier(in_schrodinger_picture(kets, t, self.scales))
             )
-        rho, shares = equation.generator(moving, solve_block)
+        blocks: dict[str, Block] = {}
+
+        def solve_and_note(name: str, block: Block) -> Stack:
+            blocks[name] = block
+            return solve_block(name, block)
+
+        rho, shares = equation.generator(moving, solve_and_note)
         if self.is_state_alone:
             return SavedValues(states=to_coordinates(rho), kets=kets)
         saved = currents_of(moving, shares)._replace(states=to_coordinates(rho), kets=kets)
         if not equation.frame.problem.is_driven:
             return saved
+        dissipator = blocks[STATE].terms if STATE in blocks else None
+        if self.watches_revivals and dissipator is not None and len(blocks) > 1:
+            rate = jnp.broadcast_to(dissipator().growth_rate(), t.shape)
+            saved = saved._replace(amplification=amplification(rate, self.edges[-1], solve_block))
         return with_integrals(saved, asymmetry(now), self.scales.energy, solve_block)
 
     @property

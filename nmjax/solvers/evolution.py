@@ -22,6 +22,7 @@ from nmjax.runtime.task import Computed, Task
 from nmjax.solvers.continuation import extended_state
 from nmjax.solvers.pipeline import as_method, run
 from nmjax.solvers.result import Result, SteadyState
+from nmjax.solvers.single_run import AMPLIFICATION
 from nmjax.solvers.thermodynamics import require_currents, thermodynamic_fields
 
 
@@ -108,7 +109,7 @@ def solve(
         _evolve,
         Goal.EVOLUTION,
         size=len(ts) * (problem.dimension**2 if store_states else 1),
-        timeless=("steps", "rho0"),
+        timeless=("steps", "rho0", AMPLIFICATION),
         operators=("states", "rho0") if _keeps_first_state(problem) else ("states",),
         shows_status=True,
     )
@@ -191,7 +192,13 @@ def run_conditions(method: Method, problem: Problem, raw: RawSolution) -> list[C
 
 
 def _evolve(method: Method, problem: Problem, ts: Array) -> Computed:
-    return reported(method, problem, solve_member(method, problem, ts))
+    raw = solve_member(method, problem, ts)
+    computed = reported(method, problem, raw)
+    if raw.saved.amplification is None:
+        return computed
+    return computed._replace(
+        output=computed.output | {AMPLIFICATION: raw.saved.amplification.max()}
+    )
 
 
 def reported(method: Method, problem: Problem, raw: RawSolution) -> Computed:

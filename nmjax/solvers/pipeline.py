@@ -32,10 +32,12 @@ from nmjax.solvers.kicking import with_kicks
 from nmjax.solvers.single_run import run_once
 from nmjax.solvers.tolerance import run_to_tolerance
 
+_DEFAULT_METHOD = Redfield()
+
 
 def as_method(method: Method | None) -> Method:
     if method is None:
-        return Redfield()
+        return _DEFAULT_METHOD
     if not isinstance(method, Method):
         raise TypeError(
             f"`method` must be an instance such as nm.Redfield() or nm.HEOM(3), but got {method!r}."

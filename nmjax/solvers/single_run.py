@@ -12,6 +12,7 @@ from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths, with_g
 from nmjax.accuracy.doubts import Doubt, FitSource, fit_doubts, state_doubt, with_doubts
 from nmjax.accuracy.fit_error import fits_in
 from nmjax.accuracy.kick_errors import kicked_equation_doubts
+from nmjax.accuracy.revival import revival_doubt
 from nmjax.accuracy.screen.verdict import equation_doubts
 from nmjax.accuracy.trials import at_order, output_distance
 from nmjax.baths.backend import Values
@@ -33,6 +34,9 @@ from nmjax.solvers.continuation import require_continuable
 # result is doubted once that has grown to this many times `tol`.
 _OUTGROWN = 3
 
+AMPLIFICATION = "amplification"
+"""An output that `run_once` turns into a doubt, and does not pass on."""
+
 
 def run_once(task: Task, method: Method, job: Job) -> Outcome:
     """The task, by a method that has no tolerance to search for."""
@@ -52,6 +56,10 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     of_equation = (kicked_equation_doubts if job.kicks else equation_doubts)(method, job)
     output, status = running.finished()
     doubts += [state_doubt(running.defect), *of_equation]
+    if isinstance(output, dict) and AMPLIFICATION in output:
+        factor = output.pop(AMPLIFICATION)
+        # The doubts of a kicked run have judged its revivals already, across the kicks.
+        doubts += [] if job.kicks else [revival_doubt(method, factor)]
     record = _new_record(program.plan, fits_for(given, job.problem))
     if earlier is not None and is_reused:
         # This run's fits are projections of those, and projecting them again would drift.

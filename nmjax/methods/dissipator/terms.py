@@ -19,7 +19,7 @@ from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, product, sum_of
 from nmjax.linalg.coordinates import bracket_with, from_coordinates, to_coordinates
 from nmjax.linalg.eigenbasis import Matrix
-from nmjax.linalg.matrices import Stack, commutator, dagger, plus_dagger
+from nmjax.linalg.matrices import Stack, commutator, dagger, expectation, plus_dagger
 from nmjax.linalg.superoperators import Sandwich, sandwiched
 from nmjax.methods.dissipator.matrix import matrix_from_pairs
 
@@ -76,6 +76,13 @@ class Dissipator(NamedTuple):
         side_by_side = self.A.swapaxes(0, 1).reshape(size, -1)
         total = matmul(side_by_side, self.filtered.reshape(-1, size))
         return self._as_loss(total[..., None])[..., 0]
+
+    def growth_rate(self) -> Float[Array, " times"]:
+        """The trace of the whole map over half its size. For a dephasing qubit that is −1/T₂."""
+        size = self.A.shape[1]
+        traces = [jnp.trace(x, axis1=1, axis2=2) for x in (self.A, self.filtered)]
+        halves = traces[0] * traces[1] - size * expectation(self.A, self.filtered)
+        return 4 * halves.real.sum(axis=0) / size**2
 
     def loss_sandwiches(self) -> list[Sandwich]:
         K = self.losses()
