@@ -90,7 +90,7 @@ def longest_unchecked_step(ode: Cascade) -> Float[Array, ""]:
     stands out from a slow background.
     """
     end = ode.edges[-1]
-    grid = (np.arange(SAMPLES) + 0.5) * (end / SAMPLES)
+    grid = (jnp.arange(SAMPLES) + 0.5) * (end / SAMPLES)
     values = _on_grid(ode, grid)
     sizes = abs(values).max(axis=1, keepdims=True) + tiny()
     rounding = 2**_ORDER * 16 * epsilon()

@@ -150,7 +150,11 @@ def response(xp: Namespace, baths: Baths, s: Values) -> Response:
     if baths.is_environment.any():
         still = s[..., :-1, :, :1, :1]
         on_panels = baths.by_term(baths.first_on_panels(xp, as_points(still)), still)
-        on_levels = xp.where(baths.is_environment[baths.of_term, None, None], on_panels, on_levels)
+        # The estimate's weights suit the Lorentzians, so the panels only cap their false growth.
+        is_capped = baths.is_environment[baths.of_term, None, None] & (
+            abs(on_panels) < abs(on_levels)
+        )
+        on_levels = xp.where(is_capped, on_panels, on_levels)
         last = s[..., -1:, :, :, :]
         exact = baths.by_term(baths.rates(xp, as_points(last)), last).real
         smeared = G[..., -1:, :, :, :, :].real

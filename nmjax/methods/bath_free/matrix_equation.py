@@ -61,7 +61,7 @@ class MatrixEquation(Equation):
         self.frame = Frame(problem, duration, keeps_basis=not is_rotating)
         self.is_rotating = is_rotating
         M = matrices_of_H(self.frame)
-        L = jnp.stack(self.frame.operators[1:])
+        L = jnp.stack(self.frame.at().operators[1:])[..., 0]
         dissipator = Dissipator.of_jumps(L[..., None])
         moving = M.at[0].add(-jnp.diag(self.frame.frozen_energies)) if is_rotating else M
         generators = jax.vmap(commutator_matrix)(moving).at[0].add(dissipator.matrix())
