@@ -27,7 +27,7 @@ from nmjax._jax.products import times_matrices, times_matrix
 from nmjax._util.precision import epsilon
 from nmjax.integrate.newton import step_inverse
 from nmjax.integrate.ode import Cascade, LinearODE, SolverOptions, State, Values
-from nmjax.integrate.radau import interpolation, tableau
+from nmjax.integrate.radau import Tableau, interpolation, tableau
 from nmjax.integrate.stepper import MIN_FACTOR, StepInterval, StepOutcome, Stepper
 from nmjax.linalg.matrices import max_norm, max_norms, structureless
 
@@ -53,16 +53,20 @@ class _AtNodes(NamedTuple):
     values: PyTree
 
     def at(self, fractions: Float[Array, " points"]) -> PyTree:
-        weights = interpolation(fractions)
+        size = jax.tree.leaves(self.values)[0].shape[-1]
+        weights = interpolation(fractions, tableau(size).nodes)
         return jax.tree.map(lambda y: times_matrix(y, weights), self.values)
 
 
+@dataclass(frozen=True)
 class Collocation(Stepper):
     """Radau collocation. A replay cannot be rejected, so it fails with NaN."""
 
+    rule: Tableau
+
     @property
     def nodes(self) -> np.ndarray:
-        return tableau().nodes
+        return self.rule.nodes
 
     def step(
         self,
@@ -89,11 +93,11 @@ class Collocation(Stepper):
             y = jnp.broadcast_to(before, (*before.shape[:-1], len(nodes)))
             if block.source is not None:
                 y += length * times_matrix(
-                    jnp.broadcast_to(block.source, y.shape), tableau().integrate
+                    jnp.broadcast_to(block.source, y.shape), self.rule.integrate
                 )
             is_inverted = options.is_stiff and block.apply is not None
             if not block.is_quadrature:
-                system = _System(block, length, tolerance, is_replay, is_inverted)
+                system = _System(self.rule, block, length, tolerance, is_replay, is_inverted)
                 if known_nodes is not None:
                     y = system.with_derivatives(y, known_nodes[name])
                 elif is_replay:
@@ -116,18 +120,19 @@ class Collocation(Stepper):
         # `fmax` passes over NaN, so a block that has failed has no say.
         error = reduce(jnp.fmax, errors, 0.0)
         gain = reduce(jnp.fmax, gains, 0.0)
-        is_bad, factor = _judge(error, iterations=reduce(jnp.maximum, counts, 0))
+        is_bad, factor = _judge(error, reduce(jnp.maximum, counts, 0), order=len(nodes))
         step = StepOutcome(found, _AtNodes(values), is_bad, factor)
         if with_substep:
             return step._replace(longest_substep=_longest_substep(ode, options, start, gain))
         return step
 
 
-def _judge(error: ArrayLike, iterations: ArrayLike) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+def _judge(
+    error: ArrayLike, iterations: ArrayLike, order: int
+) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """Whether to reject a step, and the factor for the length of the next."""
     error = jnp.asarray(error)
     iterations = jnp.asarray(iterations)
-    order = len(tableau().nodes)
     is_bad = (error > 1) | (iterations >= _MAX_ITERATIONS)
     factor = jnp.minimum(_SAFETY * error ** (-1 / order), _TARGET_ITERATIONS / iterations)
     return is_bad, jnp.clip(factor, MIN_FACTOR, jnp.where(is_bad, 0.8, _MAX_FACTOR))
@@ -140,7 +145,7 @@ def _longest_substep(
 
     `gain` is an estimate of the largest norm among the maps that are not stiff.
     """
-    order = len(tableau().nodes)
+    order = len(tableau(options.nodes).nodes)
     # On n nodes, a polynomial misses a wave of phase θ by about 2 (θ/4)ⁿ/n! ≈ (eθ/4n)ⁿ, which
     # allows θ = 1.5 n rtol^(1/n). A derivative may err by a few hundred times rtol inside a step,
     # as its errors do not add up there, and that gives the factor 2.25. The gain is a largest
@@ -153,6 +158,7 @@ def _longest_substep(
 class _System:
     """y = known + ∫ (the block's linear part)(y), at the nodes."""
 
+    rule: Tableau
     block: LinearODE
     length: Array
     tolerance: Array
@@ -163,11 +169,11 @@ class _System:
         """The solution, and the number of iterations."""
         if self.is_inverted:
             return self._newton(self._integral, known, is_transposed=False)
-        return self._iterated(self._integral, tableau().to_modes, tableau().from_modes, known)
+        return self._iterated(self._integral, self.rule.to_modes, self.rule.from_modes, known)
 
     def solve_differentiably(self, known: Values) -> Values:
-        into = tableau().from_modes.T
-        back = tableau().to_modes.T
+        into = self.rule.from_modes.T
+        back = self.rule.to_modes.T
 
         def solve_transposed(_: Callable, known: Values) -> Values:
             if self.is_inverted:
@@ -192,7 +198,7 @@ class _System:
 
     def _integral(self, y: Values, with_tangent_only: bool = False) -> Values:
         slope = self.block.linear_part(y, with_tangent_only)
-        return self.length * times_matrix(slope, tableau().integrate)
+        return self.length * times_matrix(slope, self.rule.integrate)
 
     def _transposed(self, y: Values) -> Values:
         return jax.linear_transpose(self._integral, y)(y)[0]
@@ -235,7 +241,7 @@ class _System:
             return _iterate(
                 lambda y: known + apply(y), known, self.tolerance, self.is_replay, is_stiff=False
             )
-        damping = fusion_barrier(1 / (1 + self.length * diagonal * tableau().eigenvalues))
+        damping = fusion_barrier(1 / (1 + self.length * diagonal * self.rule.eigenvalues))
 
         def improve(y: Values) -> Values:
             change = times_matrix(damping * times_matrix(known + apply(y) - y, into), back)

@@ -169,6 +169,7 @@ class SolverOptions(eqx.Module):
         is_stiff: Whether collocation inverts the whole matrix of each block that has an `apply`.
         exponentiates: Whether a constant Markov equation takes one matrix exponential in place of
             steps. None leaves that to its size.
+        nodes: Those of a collocation step that is not implicit, if not the default number.
         follows_H: Whether a driven equation is solved in the interaction picture of all of H(t).
     """
 
@@ -181,6 +182,7 @@ class SolverOptions(eqx.Module):
     keeps_final: bool = eqx.field(static=True, default=False)
     is_stiff: bool = eqx.field(static=True, default=False)
     exponentiates: bool | None = eqx.field(static=True, default=None)
+    nodes: int | None = eqx.field(static=True, default=None)
     follows_H: bool = eqx.field(static=True, default=False)
 
 

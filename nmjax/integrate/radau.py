@@ -30,9 +30,9 @@ class Tableau(NamedTuple):
     from_modes: np.ndarray
 
 
-def tableau() -> Tableau:
-    """The tableau for the precision in force. Its nodes fill whole vector registers."""
-    return _tableau(16 if is_double() else 8)
+def tableau(size: int | None = None) -> Tableau:
+    """By default, that for the precision in force. Its nodes fill whole vector registers."""
+    return _tableau(size or (16 if is_double() else 8))
 
 
 @cache

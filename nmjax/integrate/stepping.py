@@ -17,6 +17,7 @@ from nmjax.integrate.drive_samples import DriveSamples
 from nmjax.integrate.effort import Effort
 from nmjax.integrate.history import DenseStep, Log, Snapshot
 from nmjax.integrate.ode import Cascade, Solution, SolverOptions
+from nmjax.integrate.radau import tableau
 from nmjax.integrate.schedule import (
     LAST_SIZE_INDEX,
     Outputs,
@@ -58,7 +59,7 @@ class _Progress(NamedTuple):
 
 
 def stepper_of(options: SolverOptions) -> Stepper:
-    return options.solver or Collocation()
+    return options.solver or Collocation(tableau(options.nodes))
 
 
 def integrate_adaptively(

@@ -211,9 +211,20 @@ class Collocation(Engine):
 
 @dataclass(frozen=True)
 class InteractionCollocation(Collocation):
-    """Collocation in the picture of the propagator of H(t), which is the first block."""
+    """Collocation in the picture of the propagator of H(t), which is the first block.
+
+    Attributes:
+        nodes: Those of a step, if not the default number.
+    """
 
     words: ClassVar[str] = "collocation, in the interaction picture"
+
+    nodes: int | None = None
+
+    def fitted_to(self, work: Workload) -> Self:
+        # No step spans two pieces, and half the nodes cross one of about a radian.
+        is_short = work.problem.has_baths and work.radians_of_a_piece < 1.2
+        return replace(self, nodes=8 if is_short else None)
 
     def may_pay(self, work: Workload) -> bool:
         # A state that has relaxed allows long steps, but only in the picture in which it rests.
@@ -225,10 +236,10 @@ class InteractionCollocation(Collocation):
         return super().cost(work) + 5 * work.sizes.dimension**3  # The eigenbasis.
 
     def _step(self, work: Workload) -> float:
-        return 16 * work.passes * (work.inputs * work.interaction_product + 400)
+        return (self.nodes or 16) * work.passes * (work.inputs * work.interaction_product + 250)
 
     def options(self, options: SolverOptions) -> SolverOptions:
-        return with_fields(super().options(options), follows_H=True)
+        return with_fields(super().options(options), follows_H=True, nodes=self.nodes)
 
 
 @dataclass(frozen=True)
@@ -497,7 +508,7 @@ def cheapest(
     engines = [x for x in engines if x.needed_memory(work) <= memory_limit()] or engines
     for engine in engines:
         if type(engine) is type(earlier):
-            return earlier if isinstance(earlier, FaberSeries) else engine
+            return earlier if isinstance(earlier, FaberSeries) else engine.fitted_to(work)
     engines = [engine for engine in engines if engine.may_pay(work)] or engines
     first = engines[0]
     if len(engines) == 1:

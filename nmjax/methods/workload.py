@@ -10,7 +10,7 @@ import numpy as np
 
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.sector import Sector
-from nmjax.problem.drives import matrices
+from nmjax.problem.drives import Driven, is_stepwise, matrices
 from nmjax.problem.extent import count_pieces
 from nmjax.problem.functions import TimeFunction
 from nmjax.problem.job import Job
@@ -27,6 +27,8 @@ LARGEST_UNSPECIALISED = 12
 
 # A run whose length or frequencies are traced is taken to be this many radians long.
 _UNKNOWN_RADIANS = 1e3
+# With fewer pieces than this, the steps that the start takes outweigh those of the pieces.
+_FEW_PIECES = 16
 
 
 class Sizes(NamedTuple):
@@ -135,6 +137,22 @@ class Workload:
         # The memory then needs no products, but the operators must be moved. A qubit gains nothing.
         size = self.problem.dimension
         return self.dense_product * (0.3 + 6 / size**3)
+
+    @cached_property
+    def radians_of_a_piece(self) -> float:
+        """How far the constant part of H turns a state in one of many pieces. NaN is unknown."""
+        H = self.problem.H
+        are_steps = self.pieces > _FEW_PIECES and all(map(is_stepwise, self.job.signals))
+        if not (are_steps and isinstance(H, Driven)) or is_traced(H.constant):
+            return np.nan
+        if H.constant is None:
+            return 0.0
+        constant = np.asarray(H.constant)
+        size = self.problem.dimension
+        mean = constant.trace(axis1=-2, axis2=-1)[..., None, None] / size
+        variance = (abs(constant - mean * np.eye(size)) ** 2).sum(axis=(-2, -1)).max() / size
+        # Levels that are spread like a semicircle span four standard deviations.
+        return 4 * variance**0.5 * self.job.duration / self.pieces
 
     @property
     def forced_steps(self) -> int:

@@ -192,6 +192,22 @@ def test_gradients_in_amplitudes_and_in_each_duration(engine, shape, couplings):
     assert abs(np.vdot(both(x)[1], direction) - expected) < 1e-5 * abs(expected) + 2e-6
 
 
+def test_short_pieces_take_few_nodes_and_keep_the_value_and_the_gradient():
+    amplitudes = np.sin(np.arange(48.0)).reshape(2, 24)
+
+    def mean(amplitudes, method):
+        model = driven(amplitudes), [nm.Coupling(Q, BATH)], np.eye(SIZE)[1], TS
+        result = nm.solve(*model, method)
+        assert getattr(result.chosen._record.engine, "nodes", 8) == 8
+        return result.expect(Q).sum()
+
+    value, gradient = jax.value_and_grad(mean)(amplitudes, nm.Redfield())
+    plain = on(engines.Collocation(), nm.Redfield(rtol=1e-11, atol=1e-11))
+    expected, direction = differences(lambda x: mean(x, plain), amplitudes, 1e-4)
+    assert abs(value - mean(amplitudes, plain)) < 1e-6
+    assert abs(np.vdot(gradient, direction) - expected) < 1e-6
+
+
 def test_pulses_that_switch_together_share_their_steps():
     model = [], np.eye(SIZE)[0], [2.0], on(engines.FaberSeries(20))
     together, apart = (nm.solve(driven(durations=(2.0, x)), *model).steps for x in (2.0, 1.9))
