@@ -7,6 +7,7 @@ shares no memory with the host, so there the call returns at once and the device
 """
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -24,6 +25,9 @@ StopFlag = Int[Array, "2"]
 
 # XLA copies an array that does not begin at a multiple of this many bytes.
 _ALIGNMENT = 64
+# Waiting in sleeps lengthens a call by at most this share. The longest is in seconds.
+_SHARE_OF_WAIT = 0.01
+_LONGEST_SLEEP = 0.01
 
 
 class _SharedFlag:
@@ -59,6 +63,13 @@ def stopping_if_left() -> Iterator[None]:
         if (flag := vars(_of_thread).pop("flag", None)) is not None:
             flag.on_host[:] = 1
         raise
+
+
+def wait_for(array: Array) -> None:
+    """Wait until it is computed, and heed Ctrl-C at once. JAX looks only five times a second."""
+    began = time.perf_counter()
+    while not array.is_ready():
+        time.sleep(min(_SHARE_OF_WAIT * (time.perf_counter() - began), _LONGEST_SLEEP))
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.compiling import QuickJit, is_staged
 from nmjax._jax.derivatives import expecting_derivative_in
-from nmjax._jax.interrupts import StopFlag, stop_flag, stopped_by
+from nmjax._jax.interrupts import StopFlag, stop_flag, stopped_by, wait_for
 from nmjax._util.device import choices
 from nmjax._util.errors import SolverError
 from nmjax._util.fields import Traceable
@@ -85,7 +85,7 @@ class Running(NamedTuple):
         """The output and the status. A failure is raised, now or when a traced program runs."""
         output, status, failed, _, causes = self.checked
         if not is_traced(failed):
-            failed.block_until_ready()  # Unlike NumPy's reading of an array, this heeds Ctrl-C.
+            wait_for(failed)
         output = self.trimmed(output)
         if not is_raising():
             return output, status
