@@ -32,7 +32,7 @@ def run(end):
     return nm.solve(H, mode, [1, 0], [end], method)
 
 def interrupt_once_waiting(thread):
-    while sys._current_frames()[thread].f_code.co_name != "finished":
+    while sys._current_frames()[thread].f_code.co_name != "wait_for":
         time.sleep(0.05)
     os.kill(os.getpid(), signal.SIGINT)
 
