@@ -68,7 +68,7 @@ def stopping_if_left() -> Iterator[None]:
 def wait_for(array: Array) -> None:
     """Wait until it is computed, and heed Ctrl-C at once. JAX looks only five times a second."""
     began = time.perf_counter()
-    while not array.is_ready():
+    while not array.is_ready():  # pyright: ignore
         time.sleep(min(_SHARE_OF_WAIT * (time.perf_counter() - began), _LONGEST_SLEEP))
 
 
