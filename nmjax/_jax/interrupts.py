@@ -25,7 +25,7 @@ StopFlag = Int[Array, "2"]
 
 # XLA copies an array that does not begin at a multiple of this many bytes.
 _ALIGNMENT = 64
-# Waiting in sleeps lengthens a call by at most this share. The longest is in seconds.
+# A sleep asks for this share of the wait so far, which adds little. The longest is in seconds.
 _SHARE_OF_WAIT = 0.01
 _LONGEST_SLEEP = 0.01
 

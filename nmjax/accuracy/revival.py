@@ -1,9 +1,10 @@
 """The doubt about an echo that revives a coherence from below the tolerance of the steps."""
 
-from nmjax._util.precision import epsilon, is_double
+from nmjax._util.precision import epsilon
 from nmjax.accuracy.doubts import Doubt
 from nmjax.accuracy.screen.verdict import LIMIT
 from nmjax.baths.backend import Values, namespace
+from nmjax.integrate.ode import default_tolerance
 from nmjax.methods.method import Method
 from nmjax.problem.job import frozen
 from nmjax.runtime.status import Status
@@ -20,7 +21,7 @@ _REVIVED = (
 
 def revival_doubt(method: Method, amplification: Values) -> Doubt:
     """For a result whose error is about `amplification` times the tolerance."""
-    default = 5e-8 if is_double() else 1e-5
+    default = default_tolerance()
     given = [frozen(default if x is None else x) for x in (method.rtol, method.atol)]
     amplification = frozen(amplification)
     xp = namespace(given, amplification)

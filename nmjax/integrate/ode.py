@@ -22,6 +22,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
 from nmjax._jax.products import sum_of
 from nmjax._util.fields import Plain
+from nmjax._util.precision import is_double
 
 Values = Inexact[Array, "*shape times"]
 State = dict[str, Array]
@@ -217,3 +218,8 @@ def stationary(block: LinearODE) -> Values:
     return jax.lax.custom_linear_solve(
         lambda y: -block.linear_part(y), block.source, divide, divide
     )
+
+
+def default_tolerance() -> float:
+    """`rtol` and `atol`, unless a method sets them."""
+    return 5e-8 if is_double() else 1e-5

@@ -15,10 +15,10 @@ from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import Plain, assembled, with_fields
 from nmjax._util.limits import require_superoperator
-from nmjax._util.precision import epsilon, is_double
+from nmjax._util.precision import epsilon
 from nmjax._util.tables import Table
 from nmjax._util.tracing import is_traced
-from nmjax.integrate.ode import SolverOptions, State
+from nmjax.integrate.ode import SolverOptions, State, default_tolerance
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.methods.blocks import LARGEST_AS_MATRIX, STATE
 from nmjax.methods.engines import (
@@ -372,10 +372,10 @@ class Method(Plain):
         """Solve one member of a batch. An override may return just the states."""
         elapsed = ts - problem.t0
         equation = self.equation(problem, elapsed[-1])
-        return equation.solve(elapsed, self._solver_options(problem, elapsed[-1]))
+        return equation.solve(elapsed, self._solver_options(problem))
 
-    def _solver_options(self, problem: Problem, duration: Float[Array, ""]) -> SolverOptions:
-        default = 5e-8 if is_double() else 1e-5
+    def _solver_options(self, problem: Problem) -> SolverOptions:
+        default = default_tolerance()
         rtol = jnp.asarray(default if self.rtol is None else self.rtol, float)
         atol = jnp.asarray(default if self.atol is None else self.atol, float)
         nodes = jax.tree.leaves(problem, is_leaf=is_signal)

@@ -215,7 +215,7 @@ class RedfieldEquation(Equation):
             source = None if source is None else to_coordinates(source)
             rho = from_coordinates(solve_block(STATE, Block(first, source, apply)))
         else:
-            total = _total(dissipator, self.frame.rho0)
+            total = _total(dissipator, each, self.frame.rho0)
             block = operator_block(
                 now, self.frame.rho0, source=source, apply=total, terms=lambda: dissipator
             )
@@ -297,9 +297,8 @@ class LongTimeEquation(RedfieldEquation):
         return {name: self.frame.out_of(x)[..., 0] for name, x in kept.items()}
 
 
-def _total(dissipator: Dissipator, rho0: Matrix) -> Dissipators:
+def _total(dissipator: Dissipator, each: Dissipators, rho0: Matrix) -> Dissipators:
     """The whole dissipator, for one state or for a stack of the inputs of a map."""
-    each = dissipator.shares()
     if rho0.ndim == 2:
         return lambda rho: each(rho).sum(axis=0)
     if rho0.shape[-1] <= min(len(rho0), _LARGEST_SHARED):

@@ -6,7 +6,7 @@ from jaxtyping import Complex
 from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import joined
-from nmjax.problem.drives import Driven
+from nmjax.problem.drives import Driven, matrices
 from nmjax.problem.job import frozen
 from nmjax.problem.kicked import KickedProblem, KickTerm, time_slack
 from nmjax.problem.problem import Problem
@@ -23,18 +23,13 @@ def is_pure_dephasing(problem: Problem) -> bool:
     Redfield and the cumulant are then the same equation, and exact. What is traced could be
     anything, so it makes the answer False. The baths, the pulses and the times do not matter.
     """
-    matrices = []
-    for operator in problem.operators.values():
-        if not isinstance(operator, Driven):
-            matrices.append(operator)
-        elif operator.function is not None:
-            return False
-        else:
-            matrices += [x for x in (operator.constant, *operator.controls) if x is not None]
-    matrices = list(map(frozen, matrices))
-    if problem.has_leads or is_traced(matrices):
+    operators = problem.operators.values()
+    if any(isinstance(x, Driven) and x.function is not None for x in operators):
         return False
-    stack = _normalised(np.concatenate([x.reshape(-1, *x.shape[-2:]) for x in matrices]))
+    parts = [frozen(matrix) for operator in operators for matrix in matrices(operator)]
+    if problem.has_leads or is_traced(parts):
+        return False
+    stack = _normalised(np.concatenate([x.reshape(-1, *x.shape[-2:]) for x in parts]))
     if not np.isfinite(stack).all():
         return False
     # The eigenbasis of a generic sum is a common one, if there is any.

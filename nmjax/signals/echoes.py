@@ -173,7 +173,7 @@ class _Experiment:
     def __init__(self, method: Redfield, problem: Problem, pulses: _Pulses) -> None:
         ladder = self.ladder = pulses.ladder
         self.lamb_shift = method.lamb_shift
-        self.options = method._solver_options(problem, jnp.ones(()))
+        self.options = method._solver_options(problem)
         self.t1, self.t2, self.t3 = (jnp.sort(valid_delays(x).ravel()) for x in pulses.delays)
         size = max_norm(pulses.A)
         self.lowering = pulses.A / jnp.where(size > 0, size, 1)

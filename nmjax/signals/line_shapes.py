@@ -125,7 +125,7 @@ def _line_shape(method: Method, problem: Problem, _: None) -> Computed:
         diagram = diagram.from_right(whole.vectors, whole.on(bras))
     require_room(diagram, "This line shape")
     ws = jnp.where(jnp.isfinite(line.ws), line.ws, 0).ravel()
-    options = method._solver_options(problem, jnp.ones(()))
+    options = method._solver_options(problem)
     is_sound = jnp.array([condition.ok for condition in conditions]).all()
     covector = diagram.covector(dipole.conj().T)
     last = _transformed(diagram, covector, ws, options, method.lamb_shift, is_sound)

@@ -28,7 +28,7 @@ _PROBES = 2
 class DrivenKet(DrivenCascade):
     """dψ/dt = −iH(t)ψ, in the interaction picture of the mean of H.
 
-    No step forms H(t) as a matrix, which would cost more than the step itself.
+    For a sum of controls no step forms H(t), which would cost more than the step itself.
 
     Attributes:
         probed: H between the `probes`.

@@ -89,7 +89,7 @@ class BathFree(Method):
 
     def evolve(self, problem: Problem, ts: Float[Array, " times"]) -> RawSolution:
         elapsed = ts - problem.t0
-        options = self._solver_options(problem, elapsed[-1])
+        options = self._solver_options(problem)
         if self.keeps_operators:
             kind = cast(Callable, LindbladEvolution if problem.ket is None else KetEvolution)
             # Only a Runge-Kutta solver can do without a constant generator.
