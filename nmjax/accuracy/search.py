@@ -11,6 +11,7 @@ The search knows no method and runs nothing itself. It asks `Trials` for all tha
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -107,23 +108,37 @@ def _is_diverging(errors: list[float], numbers: float) -> bool:
     return False
 
 
+class _OverBudgetError(Exception):
+    """The search needs this point, which is larger than it may run."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+
+
 class Search:
-    """One search.
+    """One search. Another on the same `Trials` goes on from where it ended, and repeats no run.
 
     Attributes:
         aim: The error at which it stops.
+        most_numbers: It ends rather than run a point whose `Truncations.numbers` pass this.
         obstacle: Why it could go no further, if it could not.
         has_diverged: Whether that is because finer truncations only got worse.
+        is_over_budget: Whether it is because of `most_numbers`.
     """
 
-    def __init__(self, trials: Trials, aim: float) -> None:
+    def __init__(self, trials: Trials, aim: float, most_numbers: float = np.inf) -> None:
         self.trials = trials
         self.aim = aim
+        self.most_numbers = most_numbers
         self.obstacle = ""
         self.has_diverged = False
+        self.is_over_budget = False
 
     def best(self, report: Callable[[Estimate], None] = lambda _: None) -> Estimate:
-        """The first point within the aim, or else the best. `report` is told of each."""
+        """The first point within the aim, or else the best. `report` is told of each.
+
+        If even the first point is over the budget, it is given unrun, with an infinite error.
+        """
         estimates: list[Estimate] = []
         try:
             for estimate in self._estimates():
@@ -131,6 +146,14 @@ class Search:
                 report(estimate)
                 if estimate.error <= self.aim:
                     break
+        except _OverBudgetError as over:
+            truncations = self.trials.truncations(over.point.fit)
+            self.is_over_budget = True
+            self.obstacle = (
+                f"The next {truncations.subject}, of {truncations.describe(over.point.order)}, "
+                "would cost too much. Loosen `tol`, or shorten the run."
+            )
+            estimates.append(Estimate(over.point, np.inf))
         except MemoryLimitError as error:
             if not estimates:
                 raise
@@ -141,7 +164,9 @@ class Search:
             )
             # The error of the last fit may only have been bounded so far.
             point = estimates[-1].point
-            estimates.insert(0, Estimate(point, self._order_error(point) + self._fit_error(point)))
+            with suppress(_OverBudgetError):
+                judged = Estimate(point, self._order_error(point) + self._fit_error(point))
+                estimates.insert(0, judged)
         return min(estimates, key=lambda estimate: estimate.error)
 
     def _estimates(self) -> Iterator[Estimate]:
@@ -219,7 +244,12 @@ class Search:
             fit += 1
         return fit
 
+    def _require_budget(self, point: Point) -> None:
+        if self.trials.truncations(point.fit).numbers(point.order) > self.most_numbers:
+            raise _OverBudgetError(point)
+
     def _order_error(self, point: Point) -> float:
+        self._require_budget(point)
         trials = self.trials
         truncations = trials.truncations(point.fit)
         if truncations.is_exact(point.order):
@@ -244,7 +274,9 @@ class Search:
             return bound
         # The fit before errs several times as much, so the difference is mostly its error.
         share = np.clip(8 * trials.fit_bound(point.fit) / trials.fit_bound(point.fit - 1), 1, 2)
-        difference = trials.distance(point, Point(point.fit - 1, point.order))
+        before = Point(point.fit - 1, point.order)
+        self._require_budget(before)
+        difference = trials.distance(point, before)
         # But two fits can err alike. No error was seen above a tenth of its bound.
         likely = max(2 * trials.fit_estimate(point.fit), trials.relative_bound(point))
         suspected = min(likely, 0.2 * bound, 10 * difference)

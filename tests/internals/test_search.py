@@ -219,3 +219,17 @@ def test_it_keeps_its_best_when_memory_runs_out():
 )
 def test_each_obstacle_is_named(trials, obstacle):
     assert obstacle in missed(trials, 1e-4)[1].obstacle
+
+
+@pytest.mark.parametrize("most", [0, 2, 5])
+def test_a_search_stops_at_its_budget_and_can_go_on(most):
+    def made():
+        return Synthetic(lambda n: 0.2**n, fits=0.1 * (-0.2) ** np.arange(14))
+
+    trials, unlimited = made(), made()
+    search = Search(trials, 1e-6, most_numbers=most)
+    assert search.best().error > 1e-6 and search.is_over_budget and "cost" in search.obstacle
+    assert max((step(point.order) for point in trials.tried), default=0) == most
+    resumed = Search(trials, 1e-6, most_numbers=100)
+    assert resumed.best() == Search(unlimited, 1e-6).best() and not resumed.is_over_budget
+    assert trials.tried == unlimited.tried
