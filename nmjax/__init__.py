@@ -48,6 +48,7 @@ from nmjax.methods.cumulant.method import Cumulant
 from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
 from nmjax.methods.heom.method import HEOM
 from nmjax.methods.method import Method
+from nmjax.methods.process_tensor.method import ProcessTensor
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.tcl.method import TCL
 from nmjax.problem.couplings import (
@@ -132,6 +133,7 @@ __all__ = [
     "PiecewiseConstant",
     "Pinned",
     "PowerSpectrum",
+    "ProcessTensor",
     "Pulse",
     "QuasiStatic",
     "Redfield",

@@ -213,7 +213,7 @@ class Search:
                 order = trials.truncations(fit).finer(order)
         last = trials.truncations(fit)
         self.obstacle = (
-            f"The {last.subject} does not converge with its {last.order_name}. Shorten the run."
+            f"The {last.subject} does not converge with its {last.order_name}. {last.remedy}"
         )
 
     def _give_up(self, point: Point) -> None:

@@ -11,8 +11,9 @@ from jaxtyping import PyTree
 
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import failures_as_nan
-from nmjax.accuracy.bath_fitting import ever_better_baths, needs_fitting, with_fitted_baths
+from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths
 from nmjax.accuracy.fit_error import fit_error
+from nmjax.accuracy.fit_ladder import fit_ladder
 from nmjax.accuracy.search import Point, rest_of_series
 from nmjax.accuracy.steady_currents import SteadyCurrents, is_in_equilibrium
 from nmjax.baths.backend import Values, namespace
@@ -93,7 +94,7 @@ class JobTrials:
     def __init__(self, run: Run, method: Method, job: Job, tol: float) -> None:
         self._run = run
         self._job = job
-        self._ladder = ever_better_baths(job, tol)
+        self._ladder = fit_ladder(job, tol)
         self._fits: list[_Fit] = []
         self.outcomes: dict[Point, Outcome] = {}
         # The steps must not be what limits the result.

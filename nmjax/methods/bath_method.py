@@ -1,11 +1,14 @@
 """What nmjax's own methods share: their baths come from the couplings, and from nowhere else."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from numbers import Real
+from typing import ClassVar, TypeVar, cast
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from nmjax._util.precision import is_double
 from nmjax.methods.closed_system import ClosedSystem
 from nmjax.methods.engines import Eigenbasis, Engine
 from nmjax.methods.equation import Equation
@@ -18,6 +21,19 @@ from nmjax.methods.workload import Workload
 from nmjax.problem.batches import batch_shape
 from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem
+
+Number = TypeVar("Number")
+
+
+def as_python(number: Number) -> Number:
+    """Equinox would take a NumPy scalar for an array, and warn of it in a static field."""
+    return cast(Number, number.item() if isinstance(number, np.generic) else number)
+
+
+def require_tolerance(tol: object) -> None:
+    least = 1e-7 if is_double() else 1e-4
+    if not (isinstance(tol, Real) and least <= float(tol) < 1):
+        raise ValueError(f"`tol` must be a number from {least:g} to below 1, not {tol!r}.")
 
 
 class BathMethod(Method):

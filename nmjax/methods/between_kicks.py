@@ -57,7 +57,9 @@ class _MemoryRules:
         equation.generator(self._now, note)
         start = equation.frame.problem.start
         self.first = self._taken_up(start.memory if start is not None and start.has_memory else {})
-        is_plain = type(equation).export_memory is Equation.export_memory
+        is_plain = (
+            type(equation).export_memory is Equation.export_memory or equation._exports_blocks
+        )
         if not (is_plain or SCALES in self.first or isinstance(equation, CumulantEquation)):
             raise ValueError(_UNKNOWN_MEMORY)
 

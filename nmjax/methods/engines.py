@@ -126,7 +126,7 @@ class Exponential(Engine):
     def _entries(self, work: Workload) -> int:
         if self.seeks_sector and work.sector is not None:
             return len(work.sector.entries.places)
-        return work.sizes.dimension**2
+        return int(max(work.sizes.dimension**2, work.sizes.state))
 
     def applies(self, work: Workload) -> bool:
         return self._entries(work) <= MAX_SUPEROPERATOR_DIMENSION**2
@@ -144,7 +144,7 @@ class Exponential(Engine):
     def needed_memory(self, work: Workload) -> float:
         entries = self._entries(work)
         size = work.sizes.dimension
-        if entries == size**2:
+        if entries >= size**2:
             return 16 * entries**2
         return 16 * entries**2 + size**2 * (4 * len(work.problem.baths) * entries + 3 * work.times)
 

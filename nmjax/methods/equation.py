@@ -52,6 +52,8 @@ class Equation(Plain):
     is_markovian: ClassVar[bool] = False
     # Whether an override of `solve` only arranges the equation, and leaves it to the plan's engine.
     _solves_by_engine: ClassVar[bool] = False
+    # Whether an override of `export_memory` still gives each block's operators under its name.
+    _exports_blocks: ClassVar[bool] = False
 
     @abstractmethod
     def generator(self, now: OperatorsAt, solve_block: BlockSolver) -> StateAndShares:

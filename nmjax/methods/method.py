@@ -235,6 +235,11 @@ class Method(Plain):
         return False
 
     @property
+    def _is_exact(self) -> bool:
+        """Whether it holds at any coupling, where only the baths' heat obeys the second law."""
+        return False
+
+    @property
     def _tolerance(self) -> float | None:
         """The error to which a search is to bring the result, if the user asked for one."""
         return None
@@ -242,6 +247,17 @@ class Method(Plain):
     def _truncations(self, problem: Problem) -> "Truncations[Method]":
         """What that search refines. A method that has a `_tolerance` must define this."""
         raise NotImplementedError
+
+    def _contenders(self, problem: Problem) -> list["Method"]:
+        """The methods among which that search chooses, from the first to try."""
+        return [self]
+
+    def _adapted(self, job: Job) -> "Method":
+        """The method with choices that change the result, and which `chosen` must therefore keep.
+
+        This runs on the host: before a search, and before a run whose baths are fitted.
+        """
+        return self
 
     def _takes_many_states(self, problem: Problem) -> bool:
         """Whether `evolve` takes a stack of `rho0`, and gives their states and defects."""

@@ -63,10 +63,18 @@ class Solvable(Protocol):
 
 
 def by_exponential(equation: Solvable, elapsed: Float[Array, " times"]) -> RawSolution:
-    """The solution of a constant equation whose only block is the state."""
+    """The solution of a constant equation with one block: the state, or that with its memory."""
     frame = equation.frame
+    now = frame.at()
+    extended: dict[str, Block] = {}
+    last: State = {}
 
     def solve_block(name: str, block: Block) -> Stack:
+        if block.observed is not None:
+            extended[name] = block
+            values = _exponential_of_block(block, _restored(equation, now, extended)[name], elapsed)
+            last[name] = values[..., -1]
+            return values
         if name != STATE:
             raise ValueError(
                 f"{type(equation).__name__} has the block {name!r} beside {STATE!r}, so it must "
@@ -78,13 +86,36 @@ def by_exponential(equation: Solvable, elapsed: Float[Array, " times"]) -> RawSo
         unitary, dissipative = state_matrices(block, len(frame.h))
         return from_coordinates(propagate(unitary + dissipative, start, elapsed))
 
-    now = frame.at()
     rho, shares = equation.generator(now, solve_block)
     # A phase ωt is known to εωt. Populations do not mind, but a coherence must keep three digits.
     blur = epsilon() * frame.frozen_bohr.reshape(-1, 1) * elapsed * to_coordinates(rho)
     is_sharp = (abs(blur) < 1e-3).all() if is_double() else jnp.array(True)
     saved = read(frame, elapsed, nan_unless(is_sharp, rho), currents_of(now, shares))
-    return RawSolution(saved, final=Final.of(frame, rho, {}))
+    memory = equation.export_memory(now, extended, last) if extended else {}
+    return RawSolution(saved, final=Final.of(frame, rho, memory))
+
+
+def _exponential_of_block(block: Block, start: Array, elapsed: Float[Array, " times"]) -> Array:
+    """The values of a real block that has no source."""
+    basis = jnp.eye(start.size).reshape(*start.shape, -1)
+    generator = block.linear_part(basis).reshape(start.size, -1)
+    return propagate(generator, start.ravel(), elapsed).reshape(*start.shape, -1)
+
+
+def _restored(equation: Solvable, now: OperatorsAt, blocks: dict[str, Block]) -> State:
+    """The value of each block at the start, with any memory from an earlier run."""
+    state = {name: block.initial for name, block in blocks.items()}
+    start = equation.frame.problem.start
+    if start is None or not start.has_memory:
+        return state
+    restored = equation.restore_memory(now, blocks, start.memory)
+    for name, value in restored.items():
+        if value.shape != state[name].shape:
+            raise ValueError(
+                f"The memory {name!r} of `rho0` has the shape {value.shape}, and this "
+                f"equation needs {state[name].shape}. Continue with the method that made it."
+            )
+    return state | restored
 
 
 def _exponential_in_sector(
@@ -282,21 +313,11 @@ class _EquationODE(DrivenCascade):
         return read(equation.frame, t, rho, known)
 
     def initial(self, blocks: dict[str, LinearODE] | None = None) -> State:
-        equation = self.equation
         blocks = blocks or self.blocks()
-        state = {name: block.initial for name, block in blocks.items()}
-        start = equation.frame.problem.start
-        if start is None or not start.has_memory:
-            return state
-        now = equation.frame.at(scales=self.scales)
-        restored = equation.restore_memory(now, blocks, start.memory)  # pyright: ignore
-        for name, value in restored.items():
-            if value.shape != state[name].shape:
-                raise ValueError(
-                    f"The memory {name!r} of `rho0` has the shape {value.shape}, and this "
-                    f"equation needs {state[name].shape}. Continue with the method that made it."
-                )
-        return state | restored
+        if self.equation.frame.problem.start is None:
+            return super().initial(blocks)
+        now = self.equation.frame.at(scales=self.scales)
+        return _restored(self.equation, now, blocks)  # pyright: ignore
 
     def final(self, t: Float[Array, "1"], last: State) -> Final | None:
         equation = self.equation

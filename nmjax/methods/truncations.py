@@ -17,12 +17,14 @@ class Truncations(ABC, Generic[Truncated]):
     Attributes:
         subject: What is truncated, for messages.
         order_name: What the order is called, which is also the method's field that holds it.
+        remedy: What to do if the finest truncation is not enough.
         first: The order at which a search begins.
         ends_exactly: Whether a vanishing difference between two orders is proof, and never chance.
     """
 
     subject: ClassVar[str]
     order_name: ClassVar[str]
+    remedy: ClassVar[str] = "Shorten the run."
 
     first: int
     ends_exactly: bool = False

@@ -215,13 +215,17 @@ class Job:
         return np.pi / gaps[gaps > _LEAST_KICK_SPACING * duration].min(initial=duration)
 
     @cached_property
-    def _band_between_kicks(self) -> Values:
-        """A bound on the Bohr frequencies of the whole batch, with those of the drives added."""
-        mean, swing, frequency = self.H
+    def energy_width(self) -> Values:
+        """A bound on the Bohr frequencies of the whole batch, at any instant."""
+        mean, swing, _ = self.H
         shift = mean.trace(axis1=-2, axis2=-1)[..., None, None] / mean.shape[-1]
-        spread = 2 * norm_bound(abs(mean - shift * np.eye(mean.shape[-1])) + swing).max()
-        drives = [frequency, *(x.frequency for extents in self._operators for x in extents)]
-        return spread + namespace(drives).array(drives).max()
+        return 2 * norm_bound(abs(mean - shift * np.eye(mean.shape[-1])) + swing).max()
+
+    @cached_property
+    def _band_between_kicks(self) -> Values:
+        """`energy_width`, with the frequencies of the drives added."""
+        drives = [self.H.frequency, *(x.frequency for extents in self._operators for x in extents)]
+        return self.energy_width + namespace(drives).array(drives).max()
 
     def run_scales(self) -> RunScales:
         duration = self.duration or np.inf

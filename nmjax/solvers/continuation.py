@@ -1,6 +1,7 @@
 """Handing a state with its memory from one run to the next."""
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from nmjax._util.fields import with_fields
 from nmjax.integrate.ode import State
@@ -27,6 +28,16 @@ def extended_state(method: Method, problem: Problem, final: Final) -> ExtendedSt
         baths=problem.bath_layout,
         layout=method.memory_layout,
     )
+
+
+def with_layout(output: PyTree, method: Method) -> PyTree:
+    """An output whose extended states have the layout that the method knew before its program."""
+    if not (isinstance(output, dict) and method.memory_layout):
+        return output
+    states = {name: x for name, x in output.items() if isinstance(x, ExtendedState)}
+    return output | {
+        name: with_fields(x, layout=method.memory_layout) for name, x in states.items()
+    }
 
 
 def starting_from(method: Method, problem: Problem, blocks: State, **changes: object) -> Problem:

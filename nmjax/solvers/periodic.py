@@ -114,7 +114,7 @@ def periodic_state(
     tol = 1e-10 if is_double() else 1e-6
     tight = {name: tol for name in ("rtol", "atol") if getattr(method, name) is None}
     mixed = as_array(np.eye(size) / size, "rho0")
-    currents = bool(currents) or method.has_hierarchy or not problem.is_driven
+    currents = bool(currents) or method.has_hierarchy or method._is_exact or not problem.is_driven
     problem = with_fields(problem, rho0=mixed, currents=currents)
     xp: Namespace = jnp if is_traced(ts, length) else np
     # A last time that rounding has put just past the period is the period.

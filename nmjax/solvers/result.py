@@ -290,7 +290,7 @@ class Result(_Printed):
         if self.bath_heat is not None:
             return self.bath_heat
         # The name is all of the method that survives `jit` and a file.
-        if self.method.startswith("HEOM"):
+        if self.method.startswith(("HEOM", "ProcessTensor", "Exact")):
             warn_user(_NO_BATH_HEAT, AccuracyWarning)
         return self.heat
 

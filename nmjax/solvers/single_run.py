@@ -14,6 +14,7 @@ from nmjax.accuracy.fit_error import fits_in
 from nmjax.accuracy.kick_errors import kicked_equation_doubts
 from nmjax.accuracy.revival import revival_doubt
 from nmjax.accuracy.screen.verdict import equation_doubts
+from nmjax.accuracy.tensor_doubts import tensor_doubts
 from nmjax.accuracy.trials import at_order, output_distance
 from nmjax.baths.backend import Values
 from nmjax.baths.environment import Environment
@@ -28,7 +29,7 @@ from nmjax.runtime.planning import make_program
 from nmjax.runtime.runner import check_on_host, start
 from nmjax.runtime.status import Status
 from nmjax.runtime.task import Task
-from nmjax.solvers.continuation import require_continuable
+from nmjax.solvers.continuation import require_continuable, with_layout
 
 # At the end of a search, the truncation before the chosen one differs from it by under `tol`. A
 # result is doubted once that has grown to this many times `tol`.
@@ -44,6 +45,7 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     earlier = method._record
     job, is_certain = _with_fits(method, job)
     require_continuable(method, job.problem)
+    method = method._adapted(job)
     program = make_program(task, method, job)
     running = start(task, program, job.ts)
     # The program is running by now, so the host can judge the fits and the equation meanwhile.
@@ -55,7 +57,9 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     doubts = [] if is_certain else fit_doubts(job, source)
     of_equation = (kicked_equation_doubts if job.kicks else equation_doubts)(method, job)
     output, status = running.finished()
+    output = with_layout(output, method)
     doubts += [state_doubt(running.defect), *of_equation]
+    doubts += tensor_doubts(method, program.plan.method, job)
     if isinstance(output, dict) and AMPLIFICATION in output:
         factor = output.pop(AMPLIFICATION)
         # The doubts of a kicked run have judged its revivals already, across the kicks.

@@ -75,6 +75,7 @@ def run_to_tolerance(task: Task, method: Method, job: Job, tol: float) -> Outcom
     if is_traced(method, job.problem, job.ts) or is_nested():
         raise TypeError(_IS_TRACED.format(method=method.name))
     check_before_fitting(method, job, members=1)
+    method = method._adapted(job)
     trials = JobTrials(partial(run_trial, task), method, job, tol)
     brought = _Brought(_inherited_error(job.problem), trials.kept_fit_error())
     search = Search(trials, _aim(job.problem, tol, brought.error))

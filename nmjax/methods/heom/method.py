@@ -165,6 +165,10 @@ class HEOM(BathMethod):
         return True
 
     @property
+    def _is_exact(self) -> bool:
+        return True
+
+    @property
     def _tolerance(self) -> float | None:
         return self.tol
 

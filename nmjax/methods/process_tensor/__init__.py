@@ -1,0 +1,1 @@
+"""A process tensor in continuous time. docs/process_tensor.md has the derivation."""

@@ -1,0 +1,80 @@
+"""The work of a process tensor, and the engine that only it has."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from nmjax._util.fields import with_fields
+from nmjax.integrate.ode import SolverOptions
+from nmjax.methods.engines import Collocation
+from nmjax.methods.process_tensor.sample import Sample
+from nmjax.methods.workload import IN_PASS, IN_PRODUCT, Rates, Sizes, Workload
+from nmjax.problem.job import Job
+
+# No run counts as shorter than this many radians.
+_LEAST_RADIANS = 10
+
+
+def product_time(bond: int, operators: int, dimension: int) -> float:
+    """The time of one product with the generator."""
+    for_each_number = operators * 3 * bond * IN_PRODUCT + (10 + 4 * dimension) * IN_PASS
+    return bond**operators * dimension**2 * for_each_number
+
+
+class TensorWorkload(Workload):
+    passes: ClassVar[int] = 12
+
+    def __init__(self, job: Job, samples: Sequence[Sample], bond: int) -> None:
+        super().__init__(job)
+        self.samples = samples
+        self.bond = bond
+
+    @property
+    def krylov_vectors(self) -> int:
+        return 400
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        size = self.problem.dimension
+        return Sizes(size, self.bond ** len(self.samples) * size**2, temporaries=3)
+
+    @property
+    def linear_state(self) -> float:
+        return self.sizes.state
+
+    @cached_property
+    def product(self) -> float:
+        return product_time(self.bond, len(self.samples), self.problem.dimension)
+
+    @cached_property
+    def rates(self) -> Rates:
+        duration, band, _ = self.job.run_scales()
+        # The modes reach about as far as the fit's exponents, and as the dephasing of a strong bath.
+        fastest = sum(x.scales.fastest + 4 * x.scales.dephasing for x in self.samples)
+        # A traced H is taken to be some ten times slower than the bath's cutoff.
+        own = float(np.fmax(fastest / 50 if np.isnan(band) else band, _LEAST_RADIANS / duration))
+        return Rates(own, own + fastest / 2, own + fastest / 8, fastest + self.job.jump_rate)
+
+    @property
+    def radians_for_degree(self) -> float:
+        return self.totals.spectrum
+
+
+@dataclass(frozen=True)
+class ModalCollocation(Collocation):
+    """Collocation that is implicit in the whole of one process tensor."""
+
+    words: ClassVar[str] = "collocation, in the modes of the tensor"
+    _NODES: ClassVar[int] = 16
+    # The steps that grow through the bath's transients at the start.
+    _FIRST_STEPS: ClassVar[int] = 6
+
+    def cost(self, work: Workload) -> float:
+        steps = work.totals.own / 4 + work.jump_decay_times / 8 + work.pieces + self._FIRST_STEPS
+        return steps * self._NODES * work.passes * work.inputs * work.product
+
+    def options(self, options: SolverOptions) -> SolverOptions:
+        return with_fields(super().options(options), nodes=self._NODES)
