@@ -17,18 +17,14 @@ from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Values, as_jax
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.superoperators import usable_structure
-from nmjax.methods.process_tensor.compression import (
-    Tensor,
-    concrete_tensor,
-    traced_tensor,
-    widened,
-)
+from nmjax.methods.process_tensor.compression import concrete_tensor, traced_tensor
 from nmjax.methods.process_tensor.equation import Compressed
 from nmjax.methods.process_tensor.generator import Structures
 from nmjax.methods.process_tensor.groups import distinct, groups_of
 from nmjax.methods.process_tensor.influence import JoinedBath
 from nmjax.methods.process_tensor.modes import entries_of, modes_of
 from nmjax.methods.process_tensor.sample import KEPT_TENSORS, Key, Sample
+from nmjax.methods.process_tensor.tensor import Tensor
 from nmjax.methods.workload import LARGEST_UNSPECIALISED
 from nmjax.problem.job import Job
 
@@ -126,7 +122,7 @@ def _on_host(bath: JoinedBath, recipe: Recipe) -> list[Values]:
     if tensor.spectrum.real.max() * horizon > UNSTABLE_GROWTH:
         # A trial raises no doubts, so it must fail for the search to pass it over.
         tensor = tensor._replace(free=tensor.free * np.nan)
-    return _with_modes(widened(tensor, recipe.trial_bond, horizon), recipe)
+    return _with_modes(tensor.widened(recipe.trial_bond, horizon), recipe)
 
 
 def _with_modes(tensor: Tensor, recipe: Recipe) -> list[Values]:

@@ -6,14 +6,12 @@ The SVD of 𝓗 gives W and V with W𝓗V = 1. An instant between the past and t
 """
 
 from functools import lru_cache, partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
 
-from nmjax._jax.factorisations import frozen_eigenvalues, solve_linear, svd
+from nmjax._jax.factorisations import solve_linear, svd
 from nmjax._util.precision import epsilon, full_precision
 from nmjax._util.threads import one_thread
 from nmjax.baths.backend import Namespace, Values, constant
@@ -27,34 +25,13 @@ from nmjax.methods.process_tensor.influence import (
 )
 from nmjax.methods.process_tensor.paths import Paths
 from nmjax.methods.process_tensor.sample import KEPT_TENSORS, Key, Sample
+from nmjax.methods.process_tensor.stability import stabilised
+from nmjax.methods.process_tensor.tensor import Tensor
 
 # A singular value under this many roundings of an entry would give a mode of noise.
 _ABOVE_ROUNDING = 1e4
-# A block that grows by more than this over the horizon has a spurious mode.
-_MOST_GROWTH = 0.05
-# Such a mode seldom outlives the loss of the weakest direction or two.
-_MOST_DROPPED = 8
 # A bath of no strength has no singular vectors, and its derivative would vanish with them.
 _FAINTEST = 1e-9
-
-
-class Tensor(NamedTuple):
-    """dv/dt = `free` v + `mean` {Q, v} + `difference` i[Q, v], on a stack v whose first is ρ.
-
-    Attributes:
-        readings: The rows that give each bath's force on the system, Tr_B[B ρ_total].
-        spectrum: The eigenvalues of the block of each pair of eigenvalues of Q.
-    """
-
-    free: Float[Values, "*batch bond bond"]
-    mean: Float[Values, "*batch bond bond"]
-    difference: Float[Values, "*batch bond bond"]
-    readings: Float[Values, "*batch baths bond"]
-    spectrum: Complex[Values, "*batch eigenvalues"]
-
-    def block(self, left: Values, right: Values) -> Complex[Values, "bond bond"]:
-        """The generator of an entry of ρ that has these eigenvalues of Q on its two sides."""
-        return self.free + (left + right) * self.mean + 1j * (left - right) * self.difference
 
 
 def concrete_tensor(bath: JoinedBath, sample: Sample, bond: int) -> Tensor:
@@ -67,13 +44,8 @@ def concrete_tensor(bath: JoinedBath, sample: Sample, bond: int) -> Tensor:
 def _kept_tensor(key: Key, sample: Sample, bond: int) -> Tensor:
     horizon = sample.scales.horizon
     with np.errstate(all="ignore"):
-        projected = _projected(np, key.arrays, sample.pasts, sample.futures, bond)
-    dropped = 0
-    tensor = _truncated(np, projected, dropped, sample.levels, horizon)
-    while _is_unstable(tensor, horizon) and dropped < _MOST_DROPPED:
-        dropped += 1
-        tensor = _truncated(np, projected, dropped, sample.levels, horizon)
-    return tensor
+        tensor = _projected(np, key.arrays, sample.pasts, sample.futures, bond, horizon)
+        return stabilised(np, tensor, sample.levels, horizon)
 
 
 def traced_tensor(bath: JoinedBath, sample: Sample, bond: int) -> Tensor:
@@ -88,40 +60,25 @@ def _traced(
 ) -> Tensor:
     faint = _FAINTEST * bath.nu.real / (jnp.ptp(levels) ** 2 * horizon)
     bath = bath._replace(c=bath.c + constant(jnp, jnp.where(bath.c.any(), 0, faint)))
-    projected = _projected(jnp, bath, pasts, futures, bond)
-    frozen = constant(jnp, projected)
-
-    def goes_on(dropped: Values) -> Values:
-        tensor = _truncated(jnp, frozen, dropped, levels, horizon)
-        return _is_unstable(tensor, horizon) & (dropped < _MOST_DROPPED)
-
-    dropped = jax.lax.while_loop(goes_on, lambda dropped: dropped + 1, 0)
-    return _truncated(jnp, projected, dropped, levels, horizon)
-
-
-def _is_unstable(tensor: Tensor, horizon: Values) -> Values:
-    return tensor.spectrum.real.max() * horizon > _MOST_GROWTH
-
-
-class _Projected(NamedTuple):
-    """W𝓗V, the three insertions and the readings, of which `rank` directions are above noise."""
-
-    overlaps: Float[Values, "bond bond"]
-    insertions: Float[Values, "3 bond bond"]
-    readings: Float[Values, "baths bond"]
-    rank: Values
+    return stabilised(jnp, _projected(jnp, bath, pasts, futures, bond, horizon), levels, horizon)
 
 
 def _projected(
-    xp: Namespace, bath: JoinedBath, past_paths: Paths, future_paths: Paths, bond: int
-) -> _Projected:
+    xp: Namespace,
+    bath: JoinedBath,
+    past_paths: Paths,
+    future_paths: Paths,
+    bond: int,
+    horizon: Values,
+) -> Tensor:
+    """The tensor, without its spectrum."""
     pasts = pasts_of(xp, past_paths, bath)
     futures = futures_of(xp, future_paths, bath)
     entries = hankel(xp, futures, pasts)
     whole = real_form(entries)
     # The empty paths are kept exactly, which keeps the trace and makes ρ the first of the stack.
     rest = whole[1:, 1:] - whole[1:, :1] * whole[:1, 1:]
-    left, right, rank = _leading_directions(xp, constant(xp, rest), bond - 1)
+    left, right, is_kept = _leading_directions(xp, constant(xp, rest), bond - 1)
     first = np.eye(1, len(whole))
     W = xp.vstack([first, xp.hstack([-left @ whole[1:, :1], left])])
     V = xp.vstack([first, xp.hstack([-right @ whole[:1, 1:].T, right])]).T
@@ -132,12 +89,16 @@ def _projected(
         -1j * response.imag,
         1j * response.real - forces.sum(axis=1),
     )
-    insertions = xp.stack([W @ real_form(entries * rate) @ V for rate in rates])
-    return _Projected(W @ whole @ V, insertions, real_form(entries[0] * forces.T) @ V, 1 + rank)
+    # A direction that is lost in rounding stays in the stack, as zero.
+    idle = xp.diag(xp.append(0, 1.0 - is_kept))
+    insertions = xp.hstack([W @ real_form(entries * rate) @ V for rate in rates])
+    solve = np.linalg.solve if xp is np else solve_linear
+    free, mean, difference = xp.split(solve(W @ whole @ V + idle, insertions), 3, axis=1)
+    return Tensor(free - idle / horizon, mean, difference, real_form(entries[0] * forces.T) @ V)
 
 
 def _leading_directions(xp: Namespace, matrix: Values, count: int) -> tuple[Values, Values, Values]:
-    """Rows that take the matrix to the identity from the left and the right, and their number."""
+    """Rows that take the matrix to the identity from each side, and which are not zero."""
     factorise = np.linalg.svd if xp is np else svd
     is_finite = xp.isfinite(matrix).all()
     U, sizes, Vh = factorise(xp.where(is_finite, matrix, 0))
@@ -146,34 +107,4 @@ def _leading_directions(xp: Namespace, matrix: Values, count: int) -> tuple[Valu
     # A memory is written in these directions, so their signs must not be left to LAPACK.
     signs = xp.where(Vh[:count] @ np.cos(np.arange(len(sizes)) ** 2.0) < 0, -1, 1)[:, None]
     weights = is_kept * signs / xp.sqrt(xp.where(is_kept, sizes[:count, None], 1))
-    return weights * U.T[:count], weights * Vh[:count], is_kept.sum()
-
-
-def _truncated(
-    xp: Namespace, projected: _Projected, dropped: Values, levels: Values, horizon: Values
-) -> Tensor:
-    """The tensor without its weakest directions. These stay in the stack, as zeros."""
-    bond = len(projected.overlaps)
-    is_kept = np.arange(bond) < xp.maximum(projected.rank - dropped, 1)
-    is_inside = is_kept[:, None] & is_kept
-    idle = xp.diag(1.0 - is_kept)
-    overlaps = xp.where(is_inside, projected.overlaps, idle)
-    solve = np.linalg.solve if xp is np else solve_linear
-    side_by_side = xp.hstack(list(projected.insertions * is_inside))
-    free, mean, difference = xp.split(solve(overlaps, side_by_side), 3, axis=1)
-    tensor = Tensor(free - idle / horizon, mean, difference, projected.readings * is_kept, None)
-    rows, columns = np.triu_indices(len(levels))
-    blocks = constant(xp, tensor).block(levels[rows, None, None], levels[columns, None, None])
-    blocks = xp.where(xp.isfinite(blocks), blocks, 0)
-    eigenvalues = np.linalg.eigvals if xp is np else jax.vmap(frozen_eigenvalues)
-    return tensor._replace(spectrum=eigenvalues(blocks).ravel())
-
-
-def widened(tensor: Tensor, bond: int, horizon: float) -> Tensor:
-    """A concrete tensor with further directions that stay zero."""
-    spare = bond - len(tensor.free)
-    free, mean, difference = (np.pad(matrix, (0, spare)) for matrix in tensor[:3])
-    free -= np.diag(np.arange(bond) >= len(tensor.free)) / horizon
-    readings = np.pad(tensor.readings, [(0, 0), (0, spare)])
-    pairs = len(tensor.spectrum) // len(tensor.free)
-    return Tensor(free, mean, difference, readings, np.pad(tensor.spectrum, (0, pairs * spare)))
+    return weights * U.T[:count], weights * Vh[:count], is_kept[:, 0]

@@ -14,11 +14,11 @@ from nmjax.linalg.eigenbasis import Matrix
 from nmjax.methods.blocks import Block, Preconditioner
 from nmjax.methods.equation import Equation, StateAndShares
 from nmjax.methods.frame import OperatorsAt
-from nmjax.methods.process_tensor.compression import Tensor
 from nmjax.methods.process_tensor.generator import Generator, Readings, Structures
 from nmjax.methods.process_tensor.groups import Group
 from nmjax.methods.process_tensor.modes import ModalForm, Modes, entries_of
 from nmjax.methods.process_tensor.preconditioner import preconditioner
+from nmjax.methods.process_tensor.tensor import Tensor
 from nmjax.methods.readout import RawSolution
 
 BOND = "bond"

@@ -21,8 +21,8 @@ from nmjax.linalg.structure import Structure
 from nmjax.linalg.superoperators import Sandwich, Superoperators, transposed
 from nmjax.methods.dissipator.terms import Dissipator
 from nmjax.methods.frame import OperatorsAt
-from nmjax.methods.process_tensor.compression import Tensor
 from nmjax.methods.process_tensor.groups import Group
+from nmjax.methods.process_tensor.tensor import Tensor
 from nmjax.methods.readout import SavedValues
 
 Coordinates = Float[Array, "stack d*d times"]

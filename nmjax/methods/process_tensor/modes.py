@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.barriers import fusion_barrier
-from nmjax._jax.factorisations import one_member_at_a_time
 from nmjax._jax.products import rows_of, sum_of
 from nmjax._util.threads import one_thread
 from nmjax.baths.backend import Namespace, Values, constant
 from nmjax.methods.blocks import Block
-from nmjax.methods.process_tensor.compression import Tensor
 from nmjax.methods.process_tensor.generator import Coordinates, Generator, Readings
+from nmjax.methods.process_tensor.stability import diagonalised
+from nmjax.methods.process_tensor.tensor import Tensor
 
 Amplitudes = Complex[Array, "entries bond times"]
 
@@ -65,26 +65,10 @@ class Modes(NamedTuple):
     inverse: Float[Values, "*batch blocks 2*bond bond"]
 
 
-def diagonalised(xp: Namespace, matrix: Values) -> tuple[Values, Values, Values]:
-    """The eigenvalues, the eigenvectors and their inverse, with no derivative."""
-
-    def factors(matrix: Values) -> tuple[Values, Values, Values]:
-        eigenvalues, vectors = xp.linalg.eig(xp.where(xp.isfinite(matrix), matrix, 0))
-        return eigenvalues + 0 * matrix.sum(), vectors, xp.linalg.inv(vectors)
-
-    if xp is np:
-        with one_thread():
-            return factors(matrix)
-    return one_member_at_a_time(factors, constant(xp, matrix))
-
-
 def modes_of(xp: Namespace, tensor: Tensor, levels: np.ndarray, entries: Entries) -> Modes:
     left, right = levels[entries.pairs.T][..., None, None]
-    blocks = tensor.block(left, right)
-    if xp is np:
-        eigenvalues, *matrices = diagonalised(np, blocks)
-    else:
-        eigenvalues, *matrices = jax.vmap(lambda block: diagonalised(xp, block))(blocks)
+    with one_thread():
+        eigenvalues, *matrices = diagonalised(xp, tensor.block(left, right))
     return Modes(eigenvalues, *(xp.concatenate([x.real, x.imag], axis=1) for x in matrices))
 
 

@@ -16,7 +16,7 @@ from nmjax.linalg.eigenbasis import differences
 from nmjax.linalg.matrices import dagger
 from nmjax.methods.blocks import Preconditioner
 from nmjax.methods.process_tensor.generator import Coordinates, Generator, Slope
-from nmjax.methods.process_tensor.modes import diagonalised
+from nmjax.methods.process_tensor.stability import diagonalised
 
 LARGEST_FACTORISED = 3000
 """The real numbers of a stack whose factorisation takes about as long as an iteration would."""
@@ -74,7 +74,8 @@ def _without_links(generator: Generator) -> Slope:
     back = []
     for tensor, Q in zip(generator.tensors, generator.operators, strict=True):
         centre = jnp.trace(Q[..., 0]).real / len(Q)
-        eigenvalues, vectors, inverse = diagonalised(jnp, tensor.block(centre, centre)[1:, 1:])
+        block = tensor.block(centre, centre)[None, 1:, 1:]
+        (eigenvalues,), (vectors,), (inverse,) = diagonalised(jnp, block)
         rates = rates[..., None] + jnp.append(0, abs(eigenvalues.real) - 1j * eigenvalues.imag)
         into.append(jax.scipy.linalg.block_diag(1, inverse))
         back.append(jax.scipy.linalg.block_diag(1, vectors))

@@ -22,7 +22,7 @@ KEPT_TENSORS = 32
 # A longer path adds nothing new to the memory than this many lifetimes of the slowest exponent.
 _LIFETIMES = 3
 _LEAST_POOL = 1000
-_POOL_PER_PATH = 8
+_POOL_PER_PATH = 5
 _LEAST_SELECTED = 32
 # A coherence has begun to decay once it has fallen by the exponential of this.
 _DEPHASED = 0.3
@@ -82,7 +82,7 @@ def power_of_two(value: float) -> float:
 
 
 def sample_for(bath: JoinedBath, levels: np.ndarray, duration: float, bond: int) -> Sample:
-    """The paths for a concrete bath. Each bond has a set of its own, so two can judge each other."""
+    """The paths for a concrete bath. Each bond has its own, so that two can judge each other."""
     slowest = bath.nu.real.min()
     memory = power_of_two(_LIFETIMES / slowest) if slowest > 0 else np.inf
     horizon = min(memory, duration)

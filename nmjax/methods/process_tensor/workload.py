@@ -52,7 +52,7 @@ class TensorWorkload(Workload):
     @cached_property
     def rates(self) -> Rates:
         duration, band, _ = self.job.run_scales()
-        # The modes reach about as far as the fit's exponents, and as the dephasing of a strong bath.
+        # The modes are about as fast as the fit's exponents, or as the bath's dephasing.
         fastest = sum(x.scales.fastest + 4 * x.scales.dephasing for x in self.samples)
         # A traced H is taken to be some ten times slower than the bath's cutoff.
         own = float(np.fmax(fastest / 50 if np.isnan(band) else band, _LEAST_RADIANS / duration))
