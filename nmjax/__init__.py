@@ -45,6 +45,7 @@ from nmjax.io.qutip_baths import from_qutip, to_qutip
 from nmjax.io.spectral_density import read_spectral_density
 from nmjax.methods.bloch_redfield import BlochRedfield
 from nmjax.methods.cumulant.method import Cumulant
+from nmjax.methods.exact import Exact
 from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
 from nmjax.methods.heom.method import HEOM
 from nmjax.methods.method import Method
@@ -109,6 +110,7 @@ __all__ = [
     "DrudeLorentz",
     "Environment",
     "EnvironmentSum",
+    "Exact",
     "ExponentSum",
     "ExtendedState",
     "Filtered",

@@ -62,7 +62,7 @@ _WEIGHT_OF_AXES = 0.3
 _OTHER_AXES = (
     "The equation of {name} could be off here by {{size}}: a kick turns a coupling onto another "
     "axis while a strong bath still remembers it, which an expansion in the coupling cannot "
-    "follow. Use nm.HEOM(tol=1e-3)."
+    "follow. Use nm.Exact(tol=1e-3)."
 )
 _OUT_OF_ORDER = (
     "The equation of Cumulant could be off here by {size}: it ignores the order in which the "

@@ -29,6 +29,9 @@ from nmjax.fitting.report_tables import FitReport
 from nmjax.io.saved_methods import method_as_data, method_from_data
 from nmjax.linalg.sparse import SparseMatrix
 from nmjax.methods.method import Method
+from nmjax.methods.process_tensor.paths import Paths, PathScales
+from nmjax.methods.process_tensor.sample import Sample
+from nmjax.methods.process_tensor.sampling import Sampling
 from nmjax.problem import pulses
 from nmjax.problem.extended_state import ExtendedState
 from nmjax.problem.kicks import Kicks
@@ -111,6 +114,10 @@ SAVED_CLASSES: dict[str, type] = {
         pulses.ConstantPulse,
         pulses.PulsePart,
         Kicks,
+        Sampling,
+        Sample,
+        Paths,
+        PathScales,
     )
 }
 

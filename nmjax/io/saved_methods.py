@@ -11,10 +11,13 @@ from nmjax.methods.bloch_redfield import BlochRedfield
 from nmjax.methods.cumulant.engine import PiecewiseCumulant
 from nmjax.methods.cumulant.method import Cumulant
 from nmjax.methods.engines import ENGINES, BandedFactorisation
+from nmjax.methods.exact import Exact
 from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
 from nmjax.methods.heom.method import HEOM
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Convergence, Record
+from nmjax.methods.process_tensor.method import ProcessTensor
+from nmjax.methods.process_tensor.workload import ModalCollocation
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.tcl.method import TCL
 
@@ -23,9 +26,12 @@ Data = dict[str, Any]
 # A file can name only these classes, so that loading one never runs foreign code.
 _METHODS = {
     kind.__name__: kind
-    for kind in (Redfield, Cumulant, TCL, HEOM, BlochRedfield, GlobalGKLS, LocalGKLS)
+    for kind in (Redfield, Cumulant, TCL, BlochRedfield, GlobalGKLS, LocalGKLS)
+    + (HEOM, ProcessTensor, Exact)
 }
-_ENGINES = {kind.__name__: kind for kind in (*ENGINES, PiecewiseCumulant, Superadiabatic)}
+_ENGINES = {
+    kind.__name__: kind for kind in (*ENGINES, PiecewiseCumulant, Superadiabatic, ModalCollocation)
+}
 # These options are objects of diffrax, which a file holds by the names of their classes.
 _OF_DIFFRAX = "solver", "adjoint"
 
@@ -44,6 +50,9 @@ def method_as_data(method: Method, place: str) -> Data:
         if arguments[name] is not None:
             arguments[name] = _diffrax_name(arguments[name], f"{place}.{name}")
     record = None if method._record is None else _record_as_data(method._record)
+    if isinstance(method, ProcessTensor):
+        # A tensor is saved as its paths, from which it is built again.
+        arguments["_sampling"] = method._sampling
     return {"kind": kind.__name__, "arguments": arguments, "record": record}
 
 

@@ -248,10 +248,6 @@ class Method(Plain):
         """What that search refines. A method that has a `_tolerance` must define this."""
         raise NotImplementedError
 
-    def _contenders(self, problem: Problem) -> list["Method"]:
-        """The methods among which that search chooses, from the first to try."""
-        return [self]
-
     def _adapted(self, job: Job) -> "Method":
         """The method with choices that change the result, and which `chosen` must therefore keep.
 

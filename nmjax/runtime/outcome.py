@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
         method: The method that ran, with the truncation that a search has found.
         record: Its engine and its fits.
         baths: If environments were fitted, the bath of each coupling.
-        depth: After a search for a tolerance, the order of the truncation that it found.
+        depth: After a search for a tolerance, the depth of any hierarchy that it found.
         error_estimate: Then also its error.
     """
 

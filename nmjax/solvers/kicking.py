@@ -26,7 +26,7 @@ _NOT_TAKEN = (
 )
 _NO_MEMORY = (
     "`H` has kicks, but {name} has no memory of the baths, so it would show no echo. Use "
-    "nm.Redfield(), nm.Cumulant(), nm.TCL or nm.HEOM as `method`, or give white noise as "
+    "nm.Redfield(), nm.Cumulant(), nm.TCL or nm.Exact as `method`, or give white noise as "
     "nm.Lindblad operators."
 )
 _NOT_FINITE = "The `Kicks` in `H` hold NaN or inf. Pass finite `angles` and `times`."

@@ -1,19 +1,17 @@
 """A run to a tolerance: the search, and then the result at the point that it found."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from nmjax._jax.compiling import is_nested
-from nmjax._util.errors import AccuracyWarning, SolverError
-from nmjax._util.progress import progress_bar
+from nmjax._util.errors import AccuracyWarning
 from nmjax._util.tracing import is_traced, warn_user
 from nmjax.accuracy.fit_error import fits_in
-from nmjax.accuracy.search import Estimate, Search
-from nmjax.accuracy.trials import JobTrials
+from nmjax.accuracy.search import Search
 from nmjax.baths.backend import as_jax
+from nmjax.methods.exact import Exact
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Convergence
 from nmjax.problem.job import Job
@@ -21,17 +19,17 @@ from nmjax.problem.problem import Problem
 from nmjax.runtime.outcome import Outcome
 from nmjax.runtime.status import Status
 from nmjax.runtime.task import Task
-from nmjax.solvers.single_run import check_before_fitting, fits_for, run_once, run_trial
+from nmjax.solvers.contest import winner
+from nmjax.solvers.searching import Contender
+from nmjax.solvers.single_run import check_before_fitting, fits_for, run_once
 
-# A search that is over sooner shows no progress.
-_QUIET_SECONDS = 2.0
 # If the start of a run brings more of the tolerance than this, the run cannot meet it.
 _MOST_BROUGHT = 0.97
 
 _IS_TRACED = """\
 {method} searches on the host, but `jit`, `grad`, `vmap` or `sweep` is tracing this call. Solve \
 once outside, and reuse what it chose:
-    found = nm.solve(H, couplings, rho0, ts, nm.HEOM(tol=1e-3))  # outside
+    found = nm.solve(H, couplings, rho0, ts, nm.Exact(tol=1e-3))  # outside
     nm.solve(H, couplings, rho0, ts, found.chosen)  # inside
 There `H`, the pulses and the parameters of the environments may vary."""
 
@@ -75,16 +73,19 @@ def run_to_tolerance(task: Task, method: Method, job: Job, tol: float) -> Outcom
     if is_traced(method, job.problem, job.ts) or is_nested():
         raise TypeError(_IS_TRACED.format(method=method.name))
     check_before_fitting(method, job, members=1)
-    method = method._adapted(job)
-    trials = JobTrials(partial(run_trial, task), method, job, tol)
+    if isinstance(method, Exact):
+        contender = winner(task, method, job, _aim(job.problem, tol, 0.0))
+    else:
+        contender = Contender(task, method, job, tol)
+    trials = contender.trials
     brought = _Brought(_inherited_error(job.problem), trials.kept_fit_error())
     search = Search(trials, _aim(job.problem, tol, brought.error))
-    point, error = _searched(search, trials, method)
+    point, error = contender.best(search)
     brought = brought._replace(lost_memory=trials.lost_memory_error(point))
     if error <= search.aim and brought.error < tol < error + brought.error:
         # The trials so far are kept, so this only adds the further ones.
         search = Search(trials, _aim(job.problem, tol, brought.error))
-        point, error = _searched(search, trials, method)
+        point, error = contender.best(search)
     causes = [search.obstacle] if error > search.aim else []
     if brought.error > _MOST_BROUGHT * tol or not causes:
         causes.append(brought.explained())
@@ -105,7 +106,8 @@ def run_to_tolerance(task: Task, method: Method, job: Job, tol: float) -> Outcom
         status = as_jax(np.where(status, status, Status.NOT_CONVERGED).astype(status.dtype))
     convergence = Convergence(tol, error, truncations.describe(point.order))
     record = replace(outcome.record, fits=fits_for(job.problem, problem), convergence=convergence)
-    return Outcome(outcome.output, status, found, record, problem.given_baths, point.order, error)
+    depth = point.order if found.has_hierarchy else None
+    return Outcome(outcome.output, status, found, record, problem.given_baths, depth, error)
 
 
 def _is_final(trial: Outcome, job: Job) -> bool:
@@ -126,20 +128,3 @@ def _aim(problem: Problem, tol: float, brought: float) -> float:
 def _inherited_error(problem: Problem) -> float:
     start = problem.start
     return float(np.max(start.error)) if start is not None and start.has_memory else 0.0
-
-
-def _searched(search: Search, trials: JobTrials, method: Method) -> Estimate:
-    show = getattr(method, "progress", True)
-    with progress_bar(None, method.name, show=show, delay=_QUIET_SECONDS) as bar:
-
-        def report(estimate: Estimate) -> None:
-            where = trials.truncations(estimate.point.fit).describe(estimate.point.order)
-            bar.set_postfix_str(f"{where}, error {estimate.error:.0e}", refresh=False)
-            bar.update()
-
-        best = search.best(report)
-    has_failed = best.error == np.inf and not trials.is_finite(best.point)
-    if has_failed or (search.has_diverged and best.error > 1):
-        subject = trials.truncations(best.point.fit).subject
-        raise SolverError(f"{method.name} found no stable {subject}. {search.obstacle}")
-    return best

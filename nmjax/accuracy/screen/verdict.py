@@ -49,11 +49,11 @@ _BLOCK = 1 << 18
 
 _CAUSES = Errors(
     expansion="the coupling is too strong, or a bath's memory too long, for an expansion in the "
-    "coupling. Use nm.HEOM(tol=1e-3).",
+    "coupling. Use nm.Exact(tol=1e-3).",
     drive="the drive is too fast for the bath, since H or a coupling changes too much, or jumps "
     "too often, within a bath's memory. Use nm.Redfield(), which takes any drive.",
     markov="the Markov approximation fails, since a bath remembers for too long. Use "
-    "nm.Redfield(), which keeps the memory, or nm.HEOM(tol=1e-3).",
+    "nm.Redfield(), which keeps the memory, or nm.Exact(tol=1e-3).",
     secular="the secular approximation fails, since the rates are not far below the gaps between "
     "Bohr frequencies. Use nm.Redfield(), which does not make it.",
     local="the local approximation fails, since the baths tell the levels of H from those of "
