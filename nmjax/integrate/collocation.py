@@ -110,7 +110,9 @@ class Collocation(Stepper):
                 size = jnp.maximum(max_norm(before), max_norm(y[..., -1]))
                 allowed = options.atol * block.unit + options.rtol * size
                 errors.append(max_norm(y[..., :1] - before) / allowed)
-            if with_substep and not is_inverted:
+            if with_substep and block.gain is not None:
+                gains.append(block.gain)
+            elif with_substep and not is_inverted:
                 probe = jnp.broadcast_to(structureless(before), y.shape)
                 gains.extend(map(max_norm, block.nonstiff_terms(probe)))
             found[name] = jnp.where(nodes == 0, before, y)

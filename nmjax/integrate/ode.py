@@ -51,6 +51,7 @@ class LinearODE:
         unit: The size of y to which the absolute tolerance refers, or None for no error control.
         observed: A linear function of y that is all that the rest of the cascade reads. A solver
             may return it in place of y.
+        gain: The largest entry that `apply` would have in an orthonormal basis, if y is in another.
         bounds: Gives bounds on the spectrum, which a polynomial in the generator needs.
     """
 
@@ -63,6 +64,7 @@ class LinearODE:
     unit: ArrayLike | None = 1.0
     observed: Callable[[Values], PyTree] | None = None
     bounds: Callable[[], SpectralBounds] | None = None
+    gain: Float[Array, ""] | None = None
 
     @property
     def is_quadrature(self) -> bool:

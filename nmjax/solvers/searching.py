@@ -7,7 +7,7 @@ import numpy as np
 
 from nmjax._util.errors import SolverError
 from nmjax._util.progress import progress_bar
-from nmjax.accuracy.search import Estimate, Search
+from nmjax.accuracy.search import Estimate, Point, Search
 from nmjax.accuracy.trials import JobTrials
 from nmjax.methods.method import Method
 from nmjax.problem.job import Job
@@ -16,6 +16,8 @@ from nmjax.solvers.single_run import run_trial
 
 # A search that is over sooner shows no progress.
 _QUIET_SECONDS = 2.0
+# `chosen` doubts a later run at three tolerances from the order before, so this leaves it room.
+_SETTLED = 1.5
 
 
 class Contender:
@@ -46,4 +48,18 @@ class Contender:
         if has_failed or (search.has_diverged and best.error > 1):
             subject = trials.truncations(best.point.fit).subject
             raise SolverError(f"{name} found no stable {subject}. {search.obstacle}")
-        return best
+        return self._stepped_back(best, search.aim)
+
+    def _stepped_back(self, best: Estimate, aim: float) -> Estimate:
+        """The order before, if that is within the aim too, and can be judged by its own coarser."""
+        fit, order = best.point
+        truncations = self.trials.truncations(fit)
+        may_step = truncations.steps_back and best.error <= aim and not truncations.is_exact(order)
+        lower = truncations.coarser(order) if may_step else None
+        lowest = None if lower is None else truncations.coarser(lower)
+        if lower is None or lowest is None:
+            return best
+        point = Point(fit, lower)
+        error = best.error + self.trials.distance(best.point, point)
+        is_settled = self.trials.distance(point, Point(fit, lowest)) <= _SETTLED * aim
+        return Estimate(point, error) if error <= aim and is_settled else best

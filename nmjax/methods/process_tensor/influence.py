@@ -63,6 +63,7 @@ def _followed(xp: Namespace, paths: Paths, bath: JoinedBath) -> tuple[Pasts, Val
     within = (bath.c * twice).sum(axis=-1, keepdims=True) * lengths**2
     difference = left - right
     log_influence = -(difference * (left * within - right * within.conj())).sum(axis=0)[:, 0]
+    log_influence += xp.log(paths.weights)
     u = w = y = xp.zeros_like(z[0])
     faded = xp.ones_like(z[0])
     for segment in range(len(z)):
@@ -80,7 +81,7 @@ def _whole_set(xp: Namespace, drawn: Values, mirrored: Values) -> Values:
 
 
 def pasts_of(xp: Namespace, paths: Paths, bath: JoinedBath) -> Pasts:
-    earliest_first = Paths(*(part[:, ::-1] for part in paths))
+    earliest_first = Paths(*(part[:, ::-1] for part in paths[:3]), *paths[3:])
     (log_influence, u, w), _, _ = _followed(xp, earliest_first, bath)
     mirrored = log_influence.conj(), w, u
     return Pasts(*map(_whole_set, [xp] * 3, (log_influence, u, w), mirrored))

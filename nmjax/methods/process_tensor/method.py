@@ -178,8 +178,8 @@ class ProcessTensor(BathMethod):
         operator = first.operator(problem)
         has_modes = not (others or is_traced(operator) or operator.ndim > 2)
         formulas = [] if problem.is_driven else [Exponential()]
-        steps = [ModalCollocation()] if has_modes else []
-        return [*formulas, *steps, ImplicitCollocation(), FaberSeries(), RungeKutta()]
+        for_any_drive = ModalCollocation() if has_modes else RungeKutta()
+        return [*formulas, ImplicitCollocation(), FaberSeries(), for_any_drive]
 
     def _plan_for(self, engine: Engine, work: Workload) -> Plan[Method]:
         assert isinstance(work, TensorWorkload) and self.bond is not None

@@ -19,6 +19,7 @@ from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import rows_of, sum_of
 from nmjax._util.threads import one_thread
 from nmjax.baths.backend import Namespace, Values, constant
+from nmjax.linalg.matrices import max_norm
 from nmjax.methods.blocks import Block
 from nmjax.methods.process_tensor.generator import Coordinates, Generator, Readings
 from nmjax.methods.process_tensor.stability import diagonalised
@@ -149,4 +150,5 @@ class ModalForm:
             diagonal=diagonal[..., None],
             blockwise=of_change,
             is_tangent_only=True,
+            gain=max_norm(now.residual) + 2 * max_norm(generator.jumps.losses()),
         )

@@ -20,6 +20,7 @@ _HURRY = 0.05, 1.5
 _STOPPED_SHARE = 0.3
 _PROBING_SHARE = 0.8
 _PROBE_SIZE = 0.6
+_RESTING_WEIGHT = 30.0
 
 
 class Paths(NamedTuple):
@@ -31,15 +32,20 @@ class Paths(NamedTuple):
         right: That on its right.
         probes: How strongly a future reads each bath at its end, over the size of that bath's
             force. Without this, the state could not tell baths on one operator apart.
+        weights: How much each counts in the compression.
     """
 
     lengths: Float[np.ndarray, "paths segments"]
     left: Float[np.ndarray, "paths segments"]
     right: Float[np.ndarray, "paths segments"]
     probes: Float[np.ndarray, "paths baths"]
+    weights: Float[np.ndarray, " paths"]
 
     def among(self, indices: np.ndarray) -> "Paths":
         return Paths(*(part[indices] for part in self))
+
+    def joined(self, other: "Paths") -> "Paths":
+        return Paths(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 class PathScales(NamedTuple):
@@ -81,7 +87,15 @@ def drawn_paths(
     end = np.where(some(0.5), evenly, on_every_scale(0.1 / fastest, scales.horizon))
     lengths = np.diff(np.minimum(np.cumsum(lengths, axis=1), end), axis=1, prepend=0)
     probes = _PROBE_SIZE * rng.normal(size=(count, baths)) * some(_PROBING_SHARE)
-    return Paths(lengths, left, right, probes * (baths > 1))
+    return Paths(lengths, left, right, probes * (baths > 1), np.ones(count))
+
+
+def resting_paths(levels: np.ndarray, horizon: float, baths: int) -> Paths:
+    """Those that never move. They fix the steady state, and the line of a coherence that lasts."""
+    left, right = (np.tile(levels[side, None], _SEGMENTS) for side in np.triu_indices(len(levels)))
+    lengths = horizon * (np.arange(_SEGMENTS) == 0) * np.ones_like(left)
+    weights = np.full(len(left), _RESTING_WEIGHT)
+    return Paths(lengths, left, right, np.zeros((len(left), baths)), weights)
 
 
 def _walks(rng: np.random.Generator, count: int, levels: int) -> np.ndarray:

@@ -15,12 +15,13 @@ from nmjax.methods.process_tensor.influence import (
     futures_of,
     pasts_of,
 )
-from nmjax.methods.process_tensor.paths import Paths, PathScales, drawn_paths
+from nmjax.methods.process_tensor.paths import Paths, PathScales, drawn_paths, resting_paths
 from nmjax.methods.process_tensor.selection import least_explained
 
 KEPT_TENSORS = 32
 # A longer path adds nothing new to the memory than this many lifetimes of the slowest exponent.
-_LIFETIMES = 3
+# Large amplitudes that cancel make a memory outlast the first few.
+_LIFETIMES = 16
 _LEAST_POOL = 1000
 _POOL_PER_PATH = 5
 _LEAST_SELECTED = 32
@@ -116,7 +117,8 @@ def _kept_sample(key: Key, horizon: float, reach: float, bond: int) -> Sample:
         return np.append(picked, others).astype(int)[: 2 * count]
 
     kept = pasts.among(with_typical(picked_pasts)), futures.among(with_typical(picked_futures))
-    return Sample(*kept, levels, scales, reach)
+    resting = resting_paths(levels, horizon, len(bath.belongs))
+    return Sample(*map(resting.joined, kept), levels, scales, reach)
 
 
 def _dephasing_rate(bath: JoinedBath, width: float, horizon: float) -> float:

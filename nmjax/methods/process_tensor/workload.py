@@ -8,6 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from nmjax._util.fields import with_fields
+from nmjax._util.tracing import is_traced
+from nmjax.baths.exponents import ExponentSum
 from nmjax.integrate.ode import SolverOptions
 from nmjax.methods.engines import Collocation
 from nmjax.methods.process_tensor.sample import Sample
@@ -16,6 +18,8 @@ from nmjax.problem.job import Job
 
 # No run counts as shorter than this many radians.
 _LEAST_RADIANS = 10
+# A tensor holds about this many quanta of a mode that rings.
+_QUANTA = 3
 
 
 def product_time(bond: int, operators: int, dimension: int) -> float:
@@ -52,11 +56,19 @@ class TensorWorkload(Workload):
     @cached_property
     def rates(self) -> Rates:
         duration, band, _ = self.job.run_scales()
-        # The modes are about as fast as the fit's exponents, or as the bath's dephasing.
-        fastest = sum(x.scales.fastest + 4 * x.scales.dephasing for x in self.samples)
+        # The modes decay about as fast as the fit's exponents, or as the bath dephases.
+        decay = sum(0.7 * x.scales.fastest + 4 * x.scales.dephasing for x in self.samples)
         # A traced H is taken to be some ten times slower than the bath's cutoff.
-        own = float(np.fmax(fastest / 50 if np.isnan(band) else band, _LEAST_RADIANS / duration))
-        return Rates(own, own + fastest / 2, own + fastest / 8, fastest + self.job.jump_rate)
+        own = float(np.fmax(decay / 50 if np.isnan(band) else band, _LEAST_RADIANS / duration))
+        fastest = own + _QUANTA * self._ringing
+        return Rates(own, fastest, fastest, decay + self.job.jump_rate)
+
+    @property
+    def _ringing(self) -> float:
+        """The highest frequency of an underdamped exponent, as far as those are known."""
+        sums = [bath for bath in self.problem.baths if isinstance(bath, ExponentSum)]
+        known = [np.asarray(bath.nu) for bath in sums if not is_traced(bath.nu)]
+        return max(((abs(nu.imag) - nu.real).max(initial=0) for nu in known), default=0.0)
 
     @property
     def radians_for_degree(self) -> float:
@@ -68,12 +80,13 @@ class ModalCollocation(Collocation):
     """Collocation that is implicit in the whole of one process tensor."""
 
     words: ClassVar[str] = "collocation, in the modes of the tensor"
-    _NODES: ClassVar[int] = 16
+    # The products outweigh the cost of a step here, and short steps need fewer passes.
+    _NODES: ClassVar[int] = 8
     # The steps that grow through the bath's transients at the start.
     _FIRST_STEPS: ClassVar[int] = 6
 
     def cost(self, work: Workload) -> float:
-        steps = work.totals.own / 4 + work.jump_decay_times / 8 + work.pieces + self._FIRST_STEPS
+        steps = work.totals.own / 1.5 + work.jump_decay_times / 3 + work.pieces + self._FIRST_STEPS
         return steps * self._NODES * work.passes * work.inputs * work.product
 
     def options(self, options: SolverOptions) -> SolverOptions:
