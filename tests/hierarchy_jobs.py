@@ -2,6 +2,8 @@
 
 The parameters are those of QuTiP's HEOM tutorials, of Kato and Tanimura (two qubits), and of
 Ishizaki and Fleming (dimers and FMO, in cm⁻¹). The converged states are from QuTiP 5.3.1.
+Those of FMO are from nmjax's own `HEOM(12)` with one exponent and a terminator on each site, plus
+the change that the first Matsubara term makes at depth 6.
 """
 
 import json

@@ -1,8 +1,13 @@
 """The search for a tolerance: the fit and the truncation are refined until the result stops moving.
 
 The error of the truncation is judged from the last three, whose differences fall at least
-geometrically. The error of the fit is judged against the fit before, which is several times worse
-in a measure that bounds its effect on the states. Both are taken at the final point.
+geometrically, and partly cancel if the last four alternate. The error of the fit is judged against
+the fit before, which is several times worse in a measure that bounds its effect on the states. Both
+are taken at the final point.
+
+That comparison mostly shows the error of the fit before, and it can show that this cheaper one
+would serve. A search that still has far to go then takes it. Its error is judged against the better
+fit, which is run only at truncations where it costs a small part of the whole.
 
 Truncations can be wildly unstable at first and still converge, so a search is taken to diverge only
 when that has gone on for long, or has become costly.
@@ -12,6 +17,7 @@ The search knows no method and runs nothing itself. It asks `Trials` for all tha
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -27,6 +33,14 @@ _REJUDGED = 8
 _SLOWEST_RATIO = 0.8
 # A poor fit can be unstable too, so a search that diverges starts again with this many better ones.
 _RESTARTS = 2
+# Results alternate if the third is back within this share of the second's distance from the first.
+_RETURN = 0.75
+# A search steps back to a poorer fit only if that makes the state this many times smaller.
+_LEAST_SAVING = 1.25
+# A truncation that differs by more from the one before is too rough to show what a fit does.
+_ROUGH = 0.1
+# A difference between two fits that grows with the order may grow by this many such steps more.
+_FURTHER_GROWTH = 3
 
 
 class _Divergence(NamedTuple):
@@ -133,6 +147,9 @@ class Search:
         self.obstacle = ""
         self.has_diverged = False
         self.is_over_budget = False
+        self._tried: set[Point] = set()
+        # For each fit that the search has stepped back to, the order at which it did.
+        self._stepped_back_at: dict[int, int] = {}
 
     def best(self, report: Callable[[Estimate], None] = lambda _: None) -> Estimate:
         """The first point within the aim, or else the best. `report` is told of each.
@@ -184,7 +201,8 @@ class Search:
             from_order = self._order_error(point)
             order_errors.append(from_order)
             from_fit = self._fit_bound(point)
-            is_judged = self._is_due(from_order, numbers, judged_at.get(fit))
+            is_due = self._is_due(from_order, numbers, judged_at.get(fit))
+            is_judged = is_due or fit in self._stepped_back_at
             if is_judged:
                 from_fit = self._fit_error(point)
                 judged_at[fit] = numbers
@@ -210,6 +228,9 @@ class Search:
                 )
                 return
             else:
+                if is_judged and from_order > 2 * self.aim and self._poorer_fit_serves(point):
+                    fit -= 1
+                    self._stepped_back_at[fit] = order
                 order = trials.truncations(fit).finer(order)
         last = trials.truncations(fit)
         self.obstacle = (
@@ -248,6 +269,13 @@ class Search:
         if self.trials.truncations(point.fit).numbers(point.order) > self.most_numbers:
             raise _OverBudgetError(point)
 
+    def _distance(self, first: Point, second: Point) -> float:
+        self._require_budget(first)
+        self._require_budget(second)
+        distance = self.trials.distance(first, second)
+        self._tried |= {first, second}
+        return distance
+
     def _order_error(self, point: Point) -> float:
         self._require_budget(point)
         trials = self.trials
@@ -256,28 +284,98 @@ class Search:
             return 0.0 if trials.is_finite(point) else np.inf
         if (lower := truncations.coarser(point.order)) is None:
             return np.inf
-        last = trials.distance(point, Point(point.fit, lower))
+        last = self._distance(point, Point(point.fit, lower))
         lowest = truncations.coarser(lower)
         if lowest is None or last == np.inf:
             return 3 * last
-        before = trials.distance(Point(point.fit, lower), Point(point.fit, lowest))
+        before = self._distance(Point(point.fit, lower), Point(point.fit, lowest))
         by_chance = 0.0 if truncations.ends_exactly else trials.chance * min(before, 1)
-        return max(last, rest_of_series(last, before), by_chance)
+        rest = rest_of_series(last, before)
+        least = max(last, by_chance)
+        if least < rest:
+            rest *= self._uncancelled(point)
+        return max(least, rest)
+
+    def _uncancelled(self, point: Point) -> float:
+        """The share of two differences that their sum keeps, if the last four results alternate."""
+        truncations = self.trials.truncations(point.fit)
+        points = [point]
+        while len(points) < 4 and (lower := truncations.coarser(points[-1].order)) is not None:
+            points.append(Point(point.fit, lower))
+        if len(points) < 4 or not self._tried.issuperset(points):
+            return 1.0
+        steps = np.array([self._distance(*pair) for pair in pairwise(points)])
+        strides = np.array(
+            [self._distance(*pair) for pair in zip(points, points[2:], strict=False)]
+        )
+        is_falling = steps[0] < steps[1] < steps[2] < np.inf
+        if not (is_falling and (strides < _RETURN * steps[1:]).all()):
+            return 1.0
+        return float((strides / (steps[:-1] + steps[1:])).max())
 
     def _fit_bound(self, point: Point) -> float:
         return max(self.trials.fit_bound(point.fit), self.trials.relative_bound(point))
 
     def _fit_error(self, point: Point) -> float:
+        if point.fit in self._stepped_back_at:
+            return self._error_against_better(Point(point.fit, self._order_to_judge_at(point)))
+        return self._error_against_poorer(point)
+
+    def _error_against_poorer(self, point: Point) -> float:
         trials = self.trials
         bound = self._fit_bound(point)
         if bound <= 0.1 * self.aim or point.fit == 0:
             return bound
         # The fit before errs several times as much, so the difference is mostly its error.
         share = np.clip(8 * trials.fit_bound(point.fit) / trials.fit_bound(point.fit - 1), 1, 2)
-        before = Point(point.fit - 1, point.order)
-        self._require_budget(before)
-        difference = trials.distance(point, before)
+        difference = self._distance(point, Point(point.fit - 1, point.order))
         # But two fits can err alike. No error was seen above a tenth of its bound.
         likely = max(2 * trials.fit_estimate(point.fit), trials.relative_bound(point))
         suspected = min(likely, 0.2 * bound, 10 * difference)
         return min(bound, max(share * difference, suspected))
+
+    def _error_against_better(self, point: Point) -> float:
+        """The error of a fit at this order and beyond, from its distance to the next fit."""
+        better = Point(point.fit + 1, point.order)
+        lower = self.trials.truncations(better.fit).coarser(point.order)
+        if lower is None:
+            return np.inf
+        last = self._distance(point, better)
+        before = self._distance(Point(point.fit, lower), Point(better.fit, lower))
+        if max(last, before) == np.inf:
+            return np.inf
+        difference = max(before, last + _FURTHER_GROWTH * (last - before))
+        measured = difference + self._error_against_poorer(better)
+        return min(self._fit_bound(point), max(measured, self.trials.fit_estimate(point.fit)))
+
+    def _order_to_judge_at(self, point: Point) -> int:
+        """The highest order at which the better fit costs little beside this point."""
+        own = self.trials.truncations(point.fit)
+        better = self.trials.truncations(point.fit + 1)
+        most = own.numbers(point.order) / _REJUDGED
+        order = self._stepped_back_at[point.fit]
+        while (finer := own.finer(order)) is not None and finer < point.order:
+            if better.numbers(finer) > most:
+                break
+            order = finer
+        return order
+
+    def _poorer_fit_serves(self, point: Point) -> bool:
+        """Whether the fit before this one is clearly cheaper, and leaves most of the aim."""
+        trials = self.trials
+        poorer = Point(point.fit - 1, point.order)
+        if poorer not in self._tried or self._stepped_back_at.keys() & {point.fit, poorer.fit}:
+            return False
+        truncations = trials.truncations(point.fit)
+        lower = truncations.coarser(point.order)
+        finer = truncations.finer(point.order)
+        if lower is None or finer is None:
+            return False
+        saving = truncations.numbers(finer) / trials.truncations(poorer.fit).numbers(finer)
+        if saving < _LEAST_SAVING or self._distance(point, Point(point.fit, lower)) > _ROUGH:
+            return False
+        # The runs so far can rule it out, which spares one more.
+        known = self._distance(point, poorer) + self._error_against_poorer(point)
+        allowed = 0.3 * self.aim
+        may_serve = max(known, trials.fit_estimate(poorer.fit)) <= allowed
+        return may_serve and self._error_against_better(poorer) <= allowed

@@ -14,7 +14,7 @@ from nmjax._util.tracing import failures_as_nan
 from nmjax.accuracy.bath_fitting import ever_better_baths, needs_fitting, with_fitted_baths
 from nmjax.accuracy.fit_error import fit_error
 from nmjax.accuracy.search import Point, rest_of_series
-from nmjax.accuracy.steady_currents import SteadyCurrents, is_in_equilibrium
+from nmjax.accuracy.steady_currents import SteadyCurrents, is_in_equilibrium, may_have_currents
 from nmjax.baths.backend import Values, namespace
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
@@ -32,6 +32,8 @@ Run = Callable[[Method, Problem, Values | None], Outcome]
 # Differences at fewer times than this could vanish by chance.
 _LEAST_TIMES = 16
 _MOST_TIMES = 256
+# Up to this many times, a trial keeps the states beside the expectations that were asked for.
+_MOST_TIMES_BESIDE = 2048
 # The bound of a fit is known for states, and a small signal errs by about this much more.
 _SMALL_SIGNAL = 30
 # No other truncation mends these.
@@ -77,6 +79,15 @@ def at_order(truncations: Truncations, order: int, problem: Problem) -> Problem:
     return with_fields(problem, start=truncations.start_at(order, problem.start))
 
 
+def _can_add_states(job: Job) -> bool:
+    """Whether a job that keeps only expectations is best judged by its own run, with the states."""
+    problem = job.problem
+    asks_more = problem.store_states or problem.store_final or problem.currents
+    if job.ts is None or problem.e_ops is None or problem.request is not None or asks_more:
+        return False
+    return _LEAST_TIMES <= len(job.ts) <= _MOST_TIMES_BESIDE
+
+
 class _Fit(NamedTuple):
     baths: list[BosonicBath | None]
     bound: float
@@ -96,12 +107,17 @@ class JobTrials:
         self._ladder = ever_better_baths(job, tol)
         self._fits: list[_Fit] = []
         self.outcomes: dict[Point, Outcome] = {}
+        self._outputs: dict[Point, PyTree] = {}
+        self._fit_estimates: dict[int, float] = {}
         # The steps must not be what limits the result.
         step = float(np.clip(tol / 5e3, 1e-11, 2e-6))
         self._rtol = step if method.rtol is None else method.rtol
         self._atol = step if method.atol is None else method.atol
         self._method = with_fields(method, rtol=self._rtol, atol=self._atol)
         problem = job.problem
+        self._adds_states = _can_add_states(job)
+        if self._adds_states:
+            problem = with_fields(problem, store_states=True)
         has_enough = job.ts is not None and len(job.ts) >= _LEAST_TIMES and problem.store_states
         self.is_whole = problem.request is not None or (has_enough and not problem.store_final)
         self._problem = problem
@@ -136,15 +152,21 @@ class JobTrials:
         return self._fits[fit].bound * (_SMALL_SIGNAL if _is_relative(self._problem) else 1)
 
     def fit_estimate(self, fit: int) -> float:
-        return float(np.max(fit_error(self._trial_job(fit))))
+        if fit not in self._fit_estimates:
+            self._fit_estimates[fit] = float(np.max(fit_error(self._trial_job(fit))))
+        return self._fit_estimates[fit]
 
     def _trial_job(self, fit: int) -> Job:
         return replace(self._job, problem=self._fitted(fit, self._problem), ts=self._ts)
 
     def _output(self, point: Point) -> PyTree:
-        if point not in self.outcomes:
-            self.outcomes[point] = self._outcome(point, self._problem)
-        return self.outcomes[point].output
+        if point not in self._outputs:
+            outcome = self._outcome(point, self._problem)
+            self._outputs[point] = outcome.output
+            if self._adds_states:
+                outcome = outcome._replace(output=outcome.output | {"states": None})
+            self.outcomes[point] = outcome
+        return self._outputs[point]
 
     def _outcome(self, point: Point, problem: Problem) -> Outcome:
         truncations = self.truncations(point.fit)
@@ -164,18 +186,13 @@ class JobTrials:
         theirs = self._output(second)
         distances = [output_distance(ours, theirs, self._problem, batch_axes=0)]
         if self._currents is not None:
-            with np.errstate(all="ignore"):
-                distances.append(self._currents.distance(ours, theirs))
+            distances.append(self._currents.distance(ours, theirs))
         return float(np.nan_to_num(distances, nan=np.inf, posinf=np.inf).max())
 
     @cached_property
     def _currents(self) -> SteadyCurrents | None:
         """The steady currents, if the job has any."""
-        problem = self._job.problem
-        is_steady = self._ts is None and problem.request is None
-        # The heat that one coupling brings has no way out.
-        may_flow = len(problem.couplings) > 1 or problem.has_leads
-        if not (is_steady and may_flow) or is_in_equilibrium(problem):
+        if not may_have_currents(self._job) or is_in_equilibrium(self._job.problem):
             return None
         return SteadyCurrents(self._trial_job(0))
 

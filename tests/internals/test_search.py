@@ -233,3 +233,45 @@ def test_a_search_stops_at_its_budget_and_can_go_on(most):
     resumed = Search(trials, 1e-6, most_numbers=100)
     assert resumed.best() == Search(unlimited, 1e-6).best() and not resumed.is_over_budget
     assert trials.tried == unlimited.tried
+
+
+def test_errors_that_alternate_end_it_sooner_than_those_that_creep():
+    creeping, alternating = (Synthetic(lambda n, r=r: 0.5 * r**n) for r in (0.7, -0.7))
+    ends = [met(trials, 1e-3) for trials in (creeping, alternating)]
+    # Each stops within a few steps of an oracle, though the second's differences are far larger.
+    assert step(ends[1].order) <= step(ends[0].order) + 1
+    assert abs(alternating.result(ends[1])) > 1e-3 / 4
+
+
+class CostlyFits(Synthetic):
+    """Each fit makes the state three times as large, and the first errs by `first(step)`."""
+
+    def __init__(self, first):
+        super().__init__(lambda n: 0.6**n, fits=(0.0, 1e-6, 1e-8), bounds=(1.0, 0.05, 1e-3))
+        self.first = first
+
+    def result(self, point):
+        return super().result(point) + (point.fit == 0) * self.first(step(point.order))
+
+    def truncations(self, fit):
+        class Doubling(Bonds):
+            def numbers(self, order):
+                return 300 * 3**fit * order
+
+        return Doubling()
+
+
+def test_a_long_climb_takes_the_poorer_fit_if_that_serves():
+    trials = CostlyFits(lambda n: 1e-4)
+    point = met(trials, 1e-3)
+    of_better = max(tried.order for tried in trials.tried if tried.fit)
+    assert point.fit == 0 and 3 * of_better <= point.order / 8
+
+
+@pytest.mark.parametrize(
+    "first",
+    [lambda n: 2e-3, lambda n: 3e-3 * (1 - 0.99**n) * n / 4, lambda n: 1e-5 if n < 9 else 2e-3],
+    ids=["always", "more and more", "only later"],
+)
+def test_it_ends_on_the_better_fit_if_the_poorer_errs(first):
+    assert met(CostlyFits(first), 1e-3).fit > 0

@@ -32,6 +32,7 @@ def test_a_tutorial_job_and_its_reuse():
 # For each model, the seeds of `make test` and the number of those of `make test-long`.
 SEEDS = {
     models.dephasing: ([0], 4),
+    models.dephasing_sites: ([], 3),
     models.damped_mode: (range(8), 16),
     models.current_between_modes: ([], 7),
     models.current_between_leads: ([], 3),

@@ -68,6 +68,24 @@ def continued_dephasing(seed):
     return _dephasing(seed, parts=2)
 
 
+def dephasing_sites(seed):
+    """Sites with a slow bath each and no hopping. A coherence decays by the g(t) of two baths."""
+    rng = np.random.default_rng(seed)
+    sites, unit = rng.integers(5, 7), log_uniform(rng, 1e-3, 1e9)
+    T, tol = log_uniform(rng, 3, 10), log_uniform(rng, 1e-2, 3e-2)
+    ts = np.linspace(0, log_uniform(rng, 2, 6), 17)[1:]
+    exponents = np.array([decoherence(lambda w: 2 * w / (1 + w * w), T, t) for t in ts])
+    strength = log_uniform(rng, 4, 20) / (2 * exponents.max())
+    env = nm.DrudeLorentz(T * unit, strength * unit, unit)
+    couplings = [nm.Coupling(np.diag(row), env) for row in np.eye(sites)]
+    start = np.pad(np.full((2, 2), 0.5), (0, sites - 2))
+    return judged(
+        lambda method: nm.solve(np.zeros_like(start), couplings, start, ts / unit, method),
+        lambda result: distance(result.states[:, 0, 1], np.exp(-2 * strength * exponents) / 2),
+        tol,
+    )
+
+
 class Mode(NamedTuple):
     """A damped mode with n thermal quanta, which is exactly a bath of one or two exponentials."""
 

@@ -1,5 +1,6 @@
 """The depths of a hierarchy, as the search for a tolerance climbs them."""
 
+from collections.abc import Callable
 from typing import ClassVar, Generic, TypeVar
 
 import jax.numpy as jnp
@@ -26,6 +27,9 @@ _SHARED_SIZE = 12_000
 _DEEPEST_SHARED = 60
 # A spectrum or a cycle takes about this many times the work of one run.
 _RUNS_IN_A_REQUEST = 8
+# A trial may run this much longer in a shared shape, in the nanoseconds of a `Workload`. Compiling
+# a program of its own would take about three times as long.
+_WORTH_SHARING = 1e9
 
 
 class Depths(Truncations[Hierarchy], Generic[Hierarchy]):
@@ -85,6 +89,28 @@ class Depths(Truncations[Hierarchy], Generic[Hierarchy]):
         ):
             deepest += 1
         return with_fields(self.method_at(deepest), _linked_depth=order)
+
+    def shared_depth(self, order: int, cost: Callable[[int], float]) -> int:
+        """The depth in whose shape a trial runs, if it is too large for that of `trial_at`.
+
+        The depths fall into groups, in each of which the `cost` of a run differs by little.
+        """
+        if self.numbers(order) <= _SHARED_SIZE:
+            return order
+        deepest = self.first
+        least_cost = -np.inf
+        while (finer := self.finer(deepest)) is not None and not self.is_exact(deepest):
+            if self.numbers(finer) > _SHARED_SIZE:
+                next_cost = cost(finer)
+                if not next_cost <= least_cost + _WORTH_SHARING:
+                    if deepest >= order:
+                        break
+                    least_cost = next_cost
+            deepest = finer
+        # A depth off the ladder may lie far below the next group.
+        return (
+            deepest if deepest > order and cost(deepest) <= cost(order) + _WORTH_SHARING else order
+        )
 
     def order_of(self, start: ExtendedState) -> int | None:
         return start.layout[1] if ADOS in start.memory and start.has_memory else None

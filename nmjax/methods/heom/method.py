@@ -1,6 +1,7 @@
 """The hierarchical equations of motion."""
 
 from functools import lru_cache
+from math import prod
 from numbers import Real
 from typing import ClassVar, TypeVar, cast
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import assembled, with_fields
-from nmjax._util.limits import require_memory, require_superoperator
+from nmjax._util.limits import memory_limit, require_memory, require_superoperator
 from nmjax._util.precision import is_double
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
@@ -33,6 +34,7 @@ from nmjax.methods.engines import (
     KrylovResolvent,
     PiecewiseExponential,
     RungeKutta,
+    cheapest,
 )
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
@@ -48,6 +50,7 @@ from nmjax.methods.plan import Buckets, Plan
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.truncations import Truncations
 from nmjax.methods.workload import Workload
+from nmjax.problem.batches import batch_shape
 from nmjax.problem.checks import Check
 from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem
@@ -58,6 +61,8 @@ Number = TypeVar("Number")
 # A hierarchy of fewer numbers takes milliseconds anyway. It keeps to collocation, and is not
 # specialised to its operators, so that new values never compile it again.
 _LEAST_SPECIALISED = 128
+# A trial takes a larger shape only if memory would hold that this many times.
+_ROOM_TO_SHARE = 8
 
 
 def _as_python(number: Number) -> Number:
@@ -202,6 +207,26 @@ class HEOM(BathMethod):
         if self._prepared is None or self._prepared.parity is None:
             return []
         return parity_checks(problem, self._prepared.parity)
+
+    def plan(self, job: Job) -> Plan[Method]:
+        return BathMethod.plan(self._in_shared_shape(job), job)
+
+    def _in_shared_shape(self, job: Job) -> "HEOM":
+        """A trial of the search, deepened to a shape that the next trials can take too."""
+        # Only of a plain run is the cost known well enough.
+        is_plain = job.goal is Goal.EVOLUTION and job.problem.request is None
+        if self._linked_depth is None or self._linked_depth != self.depth or not is_plain:
+            return self
+        members = prod(batch_shape((self, job.problem)))
+
+        def cost(depth: int) -> float:
+            work = HierarchyWorkload(job, depth)
+            engine = cheapest(self._engines(work), work, self.stiff, None)
+            fits = _ROOM_TO_SHARE * members * engine.needed_memory(work) < memory_limit()
+            return members * engine.cost(work) if fits and engine.cost(work) > 0 else np.nan
+
+        depth = Depths(self, job.problem).shared_depth(self._linked_depth, cost)
+        return with_fields(self, depth=depth)
 
     def _workload(self, job: Job) -> Workload:
         return HierarchyWorkload(job, self.depth or 1)
