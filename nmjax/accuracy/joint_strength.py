@@ -16,9 +16,11 @@ def joint_demand(job: Job, terms: Sequence[int]) -> FitDemand:
     sites feels only the bath of the site that it is on.
     """
     demand = demand_of(job, terms, shares=1)
-    if not (demand.is_closed and demand.strength):
+    # The cross terms of correlated baths act where the product of their operators vanishes.
+    are_squares = all(np.array_equal(job.terms[k].A, job.terms[k].B) for k in terms)
+    if not (demand.is_closed and demand.strength and are_squares):
         return demand
-    squares = [abs(job.terms[k].A) @ abs(job.terms[k].B) for k in terms]
+    squares = [abs(job.terms[k].A) @ abs(job.terms[k].A) for k in terms]
     apart = sum(norm_bound(square).max() for square in squares)
     together = norm_bound(np.sum(np.broadcast_arrays(*squares), axis=0)).max()
     # A power of two, like the rest of a demand, so that similar jobs get the same fits.

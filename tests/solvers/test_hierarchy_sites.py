@@ -43,6 +43,10 @@ def test_an_excitation_feels_one_bath_and_spins_feel_them_all():
     assert strength([np.diag(row) for row in np.eye(4)]) == 1
     assert strength([np.kron(SZ, np.eye(2)), np.kron(np.eye(2), SX)]) == 2
     assert strength([np.zeros((4, 4))] * 2) == 0
+    env = nm.DrudeLorentz(1.0, 0.1, 1.0)
+    shared = nm.CorrelatedCoupling([np.diag(row) for row in np.eye(2)], [[env, env], [env, env]])
+    correlated = Job(nm.HEOM(2), make_problem(SX, [shared]), np.ones(1))
+    assert joint_demand(correlated, range(4)).strength == 4
 
 
 @pytest.mark.parametrize("per_number", [1e2, 1e4, 1e6, np.nan])
