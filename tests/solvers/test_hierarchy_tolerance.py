@@ -163,7 +163,7 @@ def test_a_quench_from_equilibrium_with_the_bath():
 def test_it_says_what_it_reached_when_memory_runs_out(monkeypatch, capsys):
     monkeypatch.setattr(nm.methods.heom.depths, "_SHARED_SIZE", 0)
     monkeypatch.setattr(nm.runtime.memory, "MARGIN", 0)
-    monkeypatch.setattr(nm.solvers.tolerance, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(nm.solvers.searching, "_QUIET_SECONDS", 0)
     monkeypatch.setenv("NMJAX_MEMORY_GIB", "3e-5")
     couplings = [nm.Coupling(SZ, nm.ExponentSum([0.5], [0.3]))]
     with pytest.warns(nm.AccuracyWarning, match="reached an error of about .* GiB"):
