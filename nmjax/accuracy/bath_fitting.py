@@ -13,6 +13,7 @@ import numpy as np
 from nmjax._util.tracing import is_traced
 from nmjax.accuracy.fit_demands import bohr_lines, demand_of, settling_time
 from nmjax.accuracy.fit_error import fit_error
+from nmjax.accuracy.joint_strength import joint_demand
 from nmjax.baths.adaptive import UnresolvedError
 from nmjax.baths.backend import Values
 from nmjax.baths.environment import Environment
@@ -225,7 +226,7 @@ def _candidates(job: Job, baths: JointBaths, places: Places, shares: int) -> Ite
 
 
 def _fits_to_search(job: Job, baths: JointBaths, places: Places, tol: float) -> Iterator[JobFit]:
-    demand = demand_of(job, _terms_of(places), shares=1)
+    demand = joint_demand(job, _terms_of(places))
     if job.ts is None or job.is_stationary:
         demand = demand._replace(duration=settling_time(baths.envs, demand))
     operators = [x for coupling in job.problem.couplings for x in coupling.operators.values()]

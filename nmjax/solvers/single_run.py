@@ -14,9 +14,10 @@ from nmjax.accuracy.fit_error import fits_in
 from nmjax.accuracy.kick_errors import kicked_equation_doubts
 from nmjax.accuracy.revival import revival_doubt
 from nmjax.accuracy.screen.verdict import equation_doubts
+from nmjax.accuracy.steady_currents import current_distance
 from nmjax.accuracy.tensor_doubts import tensor_doubts
 from nmjax.accuracy.trials import at_order, output_distance
-from nmjax.baths.backend import Values
+from nmjax.baths.backend import Values, namespace
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.methods.method import Method
@@ -69,7 +70,7 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
         # This run's fits are projections of those, and projecting them again would drift.
         record = replace(record, fits=earlier.fits if was_fitted else ())
     if earlier is not None and earlier.convergence is not None:
-        doubts += _truncation_doubts(task, method, job, output, earlier.convergence.tol)
+        doubts += _truncation_doubts(task, method, job, given, output, earlier.convergence.tol)
         record = replace(record, convergence=earlier.convergence)
     output, status = with_doubts(output, status, doubts, shows_status=task.shows_status)
     return Outcome(output, status, method, record, job.problem.given_baths if was_fitted else None)
@@ -117,7 +118,7 @@ def _with_fits(method: Method, job: Job) -> tuple[Job, bool]:
 
 
 def _truncation_doubts(
-    task: Task, method: Method, job: Job, output: PyTree, tol: float
+    task: Task, method: Method, job: Job, unfitted: Problem, output: PyTree, tol: float
 ) -> list[Doubt]:
     """Whether a truncation that was chosen for one model still serves this one.
 
@@ -133,6 +134,8 @@ def _truncation_doubts(
     with failures_as_nan():
         other = run_trial(task, *frozen)
     distance = output_distance(output, other.output, job.problem, other.status.ndim)
+    of_currents = current_distance(output, other.output, job, unfitted)
+    distance = namespace(distance, of_currents).maximum(distance, of_currents)
     message = (
         f"The {truncations.order_name} of `chosen` was found for another model or run, and no "
         f"longer meets its tolerance of {tol:g}: the one before differs by {{size}}. Search again, "
