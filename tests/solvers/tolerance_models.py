@@ -1,4 +1,7 @@
-"""Seeded models with exact answers, for HEOM(tol=). Run this file for a table of more seeds."""
+"""Seeded models with exact answers, for the methods with a tolerance.
+
+For a table of more seeds: python tolerance_models.py ProcessTensor 0 20 dephasing damped_mode
+"""
 
 import sys
 import warnings
@@ -22,8 +25,11 @@ class Trial(NamedTuple):
     has_warned: bool
 
 
+METHOD = nm.HEOM
+
+
 def to(tol):
-    return nm.HEOM(tol=tol, progress=False)
+    return METHOD(tol=tol, progress=False)
 
 
 def judged(solve, error, tol):
@@ -252,7 +258,8 @@ def current_between_leads(seed):
 
 
 if __name__ == "__main__":
-    first, last, *names = sys.argv[1:]
+    method, first, last, *names = sys.argv[1:]
+    METHOD = getattr(nm, method)
     for name in names:
         for seed in range(int(first), int(last)):
             error, estimate, tol, has_warned = globals()[name](seed)

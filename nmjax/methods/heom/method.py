@@ -2,8 +2,7 @@
 
 from functools import lru_cache
 from math import prod
-from numbers import Real
-from typing import ClassVar, TypeVar, cast
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -23,7 +22,7 @@ from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.sparse import structure_of
 from nmjax.linalg.structure import Structure
 from nmjax.linalg.superoperators import usable_structure
-from nmjax.methods.bath_method import BathMethod
+from nmjax.methods.bath_method import BathMethod, as_python, require_tolerance
 from nmjax.methods.engines import (
     GMRES,
     Collocation,
@@ -56,18 +55,11 @@ from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem
 from nmjax.problem.sector import cut
 
-Number = TypeVar("Number")
-
 # A hierarchy of fewer numbers takes milliseconds anyway. It keeps to collocation, and is not
 # specialised to its operators, so that new values never compile it again.
 _LEAST_SPECIALISED = 128
 # A trial takes a larger shape only if memory would hold that this many times.
 _ROOM_TO_SHARE = 8
-
-
-def _as_python(number: Number) -> Number:
-    """Equinox would take a NumPy scalar for an array, and warn of it in a static field."""
-    return cast(Number, number.item() if isinstance(number, np.generic) else number)
 
 
 class _Prepared(eqx.Module):
@@ -116,8 +108,8 @@ class HEOM(BathMethod):
 
     _follows_the_model: ClassVar[bool] = True
 
-    depth: int | None = eqx.field(default=None, static=True, converter=_as_python)
-    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=_as_python)
+    depth: int | None = eqx.field(default=None, static=True, converter=as_python)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=as_python)
     progress: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
     # In a trial of the search, the depth that has links. The ADOs beyond it stay zero.
     _linked_depth: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
@@ -129,11 +121,10 @@ class HEOM(BathMethod):
     def __check_init__(self) -> None:
         if (self.depth is None) == (self.tol is None):
             raise TypeError("HEOM needs either `depth` or `tol`, as in HEOM(4) or HEOM(tol=1e-3).")
-        least = 1e-7 if is_double() else 1e-4
         if self.tol is None:
             as_count(self.depth, "depth", most=100_000)
-        elif not (isinstance(self.tol, Real) and least <= float(self.tol) < 1):
-            raise ValueError(f"`tol` must be a number from {least:g} to below 1, not {self.tol!r}.")
+        else:
+            require_tolerance(self.tol)
 
     @property
     def name(self) -> str:
