@@ -9,6 +9,7 @@ nav:
   - Conventions and units: conventions.md
   - Choosing a method: methods.md
   - Accuracy and warnings: accuracy.md
+  - Exact results and the process tensor: process_tensor.md
   - The hierarchy: hierarchy.md
   - Engines and limits: engines.md
   - Large and stiff systems: large.md

@@ -16,6 +16,7 @@ SECTIONS = [
     "estimation",
     "hierarchy",
     "convergence",
+    "strong",
     "large",
     "signals",
     "accuracy",
