@@ -180,15 +180,15 @@ class Result(_Printed):
         work: With driving, the work done on the system since this run began, sudden jumps of H
             included. A continued run counts from its own start.
         heat: With driving, the integral of `heat_currents` over the same time.
-        bath_heat_currents: With `currents=True` under an exact method or Redfield, −d⟨H_B⟩/dt: the heat that
-            leaves each bath, `(..., times, couplings)`. This is the thermodynamic heat, which obeys
-            the second law. For a lead, μ times the particle current is taken off.
+        bath_heat_currents: With `currents=True` under an exact method or Redfield, −d⟨H_B⟩/dt: the
+            heat that leaves each bath, `(..., times, couplings)`. This is the thermodynamic heat,
+            which obeys the second law. For a lead, μ times the particle current is taken off.
         interaction_energy: Then also ⟨H_I⟩ of each coupling, with the same shape.
         bath_heat: With driving too, the integral of `bath_heat_currents`.
         total_work: Then also all the work, with the cost of switching the couplings.
         cycle_heat, cycle_work: From `periodic_state`, `heat` and `work` over one whole period.
         cycle_bath_heat, cycle_total_work: The same of `bath_heat` and `total_work`.
-        error_estimate: Under a method with a `tol`, the estimated error in the entries of the states.
+        error_estimate: With a `tol`, the estimated error in the entries of the states.
         depth: Then also the depth of the hierarchy, if one was chosen.
         final: With `store_final`, the `ExtendedState` at the last time, to continue from.
         baths: If environments were fitted, the bath of each coupling as the run used it.
@@ -318,9 +318,9 @@ class SteadyState(_Printed):
         dims: QuTiP's `dims`, if `H` was a `Qobj`.
         extended: The state with its memory, which `solve` takes up if this is its `rho0`.
         baths: If environments were fitted, the bath of each coupling, as in `Result`.
-        bath_heat_currents: Under an exact method or Redfield, what each bath loses, `(..., couplings)`. This
-            is the thermodynamic heat. It differs from `heat_currents` at strong coupling, if the
-            operators of the couplings do not commute.
+        bath_heat_currents: Under an exact method or Redfield, what each bath loses,
+            `(..., couplings)`. This is the thermodynamic heat. It differs from `heat_currents` at
+            strong coupling, if the operators of the couplings do not commute.
         interaction_energy: Then also ⟨H_I⟩ of each coupling.
         error_estimate, depth: With a `tol`, as in `Result`. The estimate also covers each
             current, relative to its size.

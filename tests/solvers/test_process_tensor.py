@@ -212,7 +212,7 @@ def test_a_tensor_keeps_the_trace_and_dephases_as_the_closed_form(seed):
     unit = 10 ** rng.uniform(-6, 6)
     c, nu, belongs = random_bath(rng)
     bath = influence.JoinedBath(c * unit**2, nu * unit, belongs)
-    tensor = concrete_tensor(bath, sample_for(bath, np.array([0.0, 1]), 8 / unit, 40), 40)
+    tensor = concrete_tensor(bath, sample_for(bath, np.array([0.0, 1]), 8 / unit, 90), 90)
     assert abs(tensor.block(1, 1)[0]).max() < 1e-10 * unit
     g = (c * (np.expm1(-3 * nu) + 3 * nu) / nu**2).sum()
     assert abs(expm(3 / unit * tensor.block(1, 0))[0, 0] - np.exp(-g)) < 1e-5

@@ -185,19 +185,19 @@ class ProcessTensor(BathMethod):
         assert isinstance(work, TensorWorkload) and self.bond is not None
         plan = super()._plan_for(engine, work)
         problem = plan.problem
+        memory = _memory(engine, work)
         blocks = sum(len(sample.levels) ** 2 for sample in work.samples)
         tensors = np.prod(batch_shape(problem.baths)) * (2 + blocks) * work.bond**2
-        require_memory(tensors, f"The tensors of {self.name}", _SMALLER)
+        # Building them takes long enough to refuse first.
+        require_memory(
+            tensors + memory, f"{self.name} in dimension {problem.dimension:,}", _SMALLER
+        )
         has_modes = isinstance(engine, ModalCollocation)
         compressed = compressed_for(work.job, work.samples, self.bond, self._trial_bond, has_modes)
         # The paths must not decide what is compiled.
         bare = {"bond": work.bond, "_sampling": None, "_trial_bond": None}
         if problem.start is not None:
             problem = with_fields(problem, start=with_fields(problem.start, layout=()))
-        memory = engine.needed_memory(work) if plan.memory else engine.memory(work.sizes)
-        if work.job.goal is not Goal.EVOLUTION:
-            state = work.sizes.state
-            memory += 4 * state * (state if state <= LARGEST_FACTORISED else problem.dimension**2)
         method = with_fields(plan.method, _compressed=compressed, **bare)
         return plan._replace(method=method, problem=problem, memory=memory)
 
@@ -212,3 +212,12 @@ class ProcessTensor(BathMethod):
         assert compressed is not None
         frame = Frame(problem, duration, compressed.basis, keeps_basis=compressed.basis is None)
         return TensorEquation(frame, compressed)
+
+
+def _memory(engine: Engine, work: Workload) -> float:
+    """The complex numbers that one member holds, with those of a steady state's preconditioner."""
+    memory = engine.needed_memory(work)
+    if work.job.goal is Goal.EVOLUTION:
+        return memory
+    state = work.sizes.state
+    return memory + 4 * state * (state if state <= LARGEST_FACTORISED else work.sizes.dimension**2)
