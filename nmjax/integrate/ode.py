@@ -12,7 +12,7 @@ once, one evaluation of a Runge-Kutta stage, or the limit t → ∞.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -64,7 +64,7 @@ class LinearODE:
     unit: ArrayLike | None = 1.0
     observed: Callable[[Values], PyTree] | None = None
     bounds: Callable[[], SpectralBounds] | None = None
-    gain: Float[Array, ""] | None = None
+    gain: Float[Array, ""] | None = field(default=None, kw_only=True)
 
     @property
     def is_quadrature(self) -> bool:

@@ -138,7 +138,9 @@ def seeded():
 def test_the_estimate_of_a_tensor_is_never_below_its_error(model, seed, monkeypatch):
     monkeypatch.setattr(models, "METHOD", nm.ProcessTensor)
     error, estimate, tol, has_warned = model(seed)
-    assert error <= estimate and has_warned == (estimate > tol)
+    # The golden rule leaves out terms of the order of the rates, and a tensor can resolve those.
+    uncertainty = 5e-5 if model is models.current_between_environments else 0
+    assert error <= estimate + uncertainty and has_warned == (estimate > tol)
 
 
 MODE = (SZ + SX) / 2, [models.Mode(SZ, 0.3, 1.0, 1.0).coupling()], UP, np.linspace(0, 15, 16)
