@@ -22,7 +22,7 @@ _EVEN_HIERARCHY = 500, 8000
 _USUAL_STACK = 300, 60**2
 # A hierarchy is given up for the tensor at this many times the even size. After the tensor has had
 # its turn, it may go further before the largest tensors are tried.
-_BEFORE_TENSOR = 8
+_BEFORE_TENSOR = 4
 _AFTER_TENSOR = 100
 # A hierarchy typically converges after this many refinements.
 _REFINEMENTS = 4
@@ -71,6 +71,8 @@ def _likely_numbers(hierarchy: Contender, aim: float) -> float:
     """The size at which it may converge. Finding it takes fits, and no run."""
     try:
         fit, order = Search(hierarchy.trials, aim, most_numbers=0).best().point
+        # The first fit that is tried seldom turns out to serve.
+        fit += hierarchy.trials.has_fit(fit + 1)
     except SolverError:
         return np.inf
     truncations = hierarchy.trials.truncations(fit)
