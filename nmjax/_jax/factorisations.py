@@ -12,38 +12,18 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Complex, Float, Inexact, PyTree
+from jaxtyping import Array, Complex, Float, Inexact
 
-from nmjax._jax.programs import Closure
-from nmjax._util.device import choices
+from nmjax._jax.members import one_at_a_time
+from nmjax._jax.programs import Closure, results_of_steps
+from nmjax._util.limits import bytes_of
 from nmjax._util.precision import full_precision
 
 Square = Inexact[Array, "*batch d d"]
 Output = TypeVar("Output")
 
-
-def _one_at_a_time(function: Callable) -> Callable:
-    """`function`, which must not be differentiated."""
-    wrapped = custom_vmap(function)
-
-    @wrapped.def_vmap
-    def batched(size: int, is_batched: PyTree[bool], *args: PyTree) -> tuple[PyTree, PyTree[bool]]:
-        members = jax.tree.map(
-            lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *x.shape)),
-            list(args),
-            is_batched,
-        )
-
-        def in_turn(*args: PyTree) -> PyTree:
-            return jax.lax.map(lambda member: wrapped(*member), args)
-
-        # Arrays may lie on the CPU of a machine that has a GPU, so the lowering decides.
-        on_cpu = in_turn if choices("cpu").takes_turns else jax.vmap(function)
-        result = jax.lax.platform_dependent(*members, cpu=on_cpu, default=jax.vmap(function))
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
+# A solver is taken to hold this many arrays like its largest. XLA gives a Krylov solver up to six.
+_COPIES_OF_LARGEST = 8
 
 
 def one_member_at_a_time(
@@ -56,28 +36,30 @@ def one_member_at_a_time(
     closure, constants = Closure.of(function, x)
     if is_frozen:
         constants = jax.lax.stop_gradient(constants)
-    return _one_at_a_time(lambda constants, x: closure(constants, x))(constants, x)
+    largest = max((bytes_of([y]) for y in results_of_steps(closure.jaxpr)), default=0)
+    solver = one_at_a_time(lambda constants, x: closure(constants, x), _COPIES_OF_LARGEST * largest)
+    return solver(constants, x)
 
 
 def frozen_eigenvalues(matrix: Complex[Array, "n n"]) -> Complex[Array, " n"]:
     """The eigenvalues of any matrix, with no derivative."""
-    return _one_at_a_time(lambda x: jnp.linalg.eigvals(x))(jax.lax.stop_gradient(matrix))
+    return one_at_a_time(lambda x: jnp.linalg.eigvals(x))(jax.lax.stop_gradient(matrix))
 
 
 def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[Array, "d d"]]:
     """Eigenvalues and eigenvectors, with no derivative."""
-    return _one_at_a_time(lambda h: tuple(jnp.linalg.eigh(h)))(jax.lax.stop_gradient(h))
+    return one_at_a_time(lambda h: tuple(jnp.linalg.eigh(h)))(jax.lax.stop_gradient(h))
 
 
 def lu_factor(matrix: Inexact[Array, "n n"]) -> tuple[Array, Array]:
     """The LU factors, with no derivative."""
-    return _one_at_a_time(lambda x: jax.scipy.linalg.lu_factor(x))(jax.lax.stop_gradient(matrix))
+    return one_at_a_time(lambda x: jax.scipy.linalg.lu_factor(x))(jax.lax.stop_gradient(matrix))
 
 
 def lu_solve(factors: tuple[Array, Array], b: Array, is_transposed: bool) -> Array:
     """The solution for those factors, or for their transpose."""
     trans = int(is_transposed)
-    return _one_at_a_time(lambda factors, b: jax.scipy.linalg.lu_solve(factors, b, trans))(
+    return one_at_a_time(lambda factors, b: jax.scipy.linalg.lu_solve(factors, b, trans))(
         factors, b
     )
 
@@ -107,7 +89,7 @@ def solve_linear(
 
 def _each_matrix(factorise: Callable, matrices: Array) -> tuple[Array, ...]:
     """The factors of each matrix, where leading axes are a batch just as those of `vmap` are."""
-    guarded = _one_at_a_time(lambda matrix: tuple(factorise(matrix)))
+    guarded = one_at_a_time(lambda matrix: tuple(factorise(matrix)))
     batch = matrices.shape[:-2]
     if not batch:
         return guarded(matrices)

@@ -108,7 +108,7 @@ def _steps(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
             yield from _steps(inner)
 
 
-def results_of_steps(program: ClosedJaxpr) -> list[jax.core.ShapedArray]:
+def results_of_steps(program: ClosedJaxpr | Jaxpr) -> list[jax.core.ShapedArray]:
     """The shape and type of each array that a program computes, at any depth."""
     results = [var.aval for step in _steps(program) for var in step.outvars]
     return [x for x in results if isinstance(x, jax.core.ShapedArray)]

@@ -11,10 +11,13 @@ import jax
 from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
-from nmjax._util.device import usable_bytes
+from nmjax._util.device import choices, usable_bytes
 
 MAX_SUPEROPERATOR_DIMENSION = 64
 _BYTES_PER_NUMBER = 16
+# Where members run side by side, this share of the memory is for the work arrays of their solvers.
+_SHARE_FOR_WORK_ARRAYS = 0.25
+WORK_ARRAYS = "The work arrays of the Krylov solvers"
 
 _FOR_ONE_MEMBER = "Truncate the system, ask for fewer times, or keep only `e_ops`."
 _FOR_A_VMAP = (
@@ -49,6 +52,19 @@ def bytes_of(arrays: Iterable[Any]) -> int:
 def memory_limit() -> float:
     """How many complex numbers may be held at once."""
     return usable_bytes() / _BYTES_PER_NUMBER
+
+
+def limit_beside_work_arrays() -> float:
+    """The part of `memory_limit` that the work arrays of a batch leave to the rest of a run."""
+    return memory_limit() * (1 if choices().takes_turns else 1 - _SHARE_FOR_WORK_ARRAYS)
+
+
+def members_with_work_arrays(members: int, work_bytes: int) -> int:
+    """How many of these members may hold work arrays of this size at once, and at least one."""
+    block = min(members, max(int(_SHARE_FOR_WORK_ARRAYS * usable_bytes() / work_bytes), 1))
+    if not choices().takes_turns and (needs := _needs.get()) is not None:
+        needs.append(Need(block * work_bytes / _BYTES_PER_NUMBER, WORK_ARRAYS, _FOR_ONE_MEMBER))
+    return block
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:

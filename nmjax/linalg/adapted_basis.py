@@ -141,7 +141,8 @@ def _phases(operators: Complex[Array, "n d d"]) -> Complex[Array, " d"]:
     def join(_: int, phases: Array) -> Array:
         is_outward = (phases == 0)[:, None] & (phases != 0)
         new, old = jnp.divmod(jnp.argmax(jnp.where(is_outward, sizes, -1)), len(links))
-        return phases.at[new].set(angles[new, old] * phases[old])
+        # A GPU would store one complex entry for each member by a loop over the members.
+        return jnp.where(jnp.arange(len(links)) == new, angles[new, old] * phases[old], phases)
 
     return jax.lax.fori_loop(1, len(links), join, jnp.eye(1, len(links), dtype=complex)[0])
 

@@ -6,6 +6,9 @@ is the same for every shift. In its first m vectors, the Galerkin solution has t
 it has converged, and no small system is solved on the way. Its coefficients then follow from the
 rows of (z − H) c = |b| e_0, from the last row upward (Hyman's method).
 
+The members of a batch share every counter, and one that has ended writes zeros. With an index for
+each member, a GPU would store a complex row by a loop over the members.
+
 See Saad, Iterative Methods for Sparse Linear Systems, 2nd ed. (SIAM, 2003), section 6.4. Nothing
 here has a derivative.
 """
@@ -18,6 +21,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from nmjax._jax.interrupts import may_go_on
+from nmjax._jax.primitives import unvmap_max
 from nmjax._util.precision import epsilon
 
 # Arrays have room for the longest run. They are read in blocks of rows, as far as they are filled.
@@ -100,6 +104,10 @@ class _Arnoldi(NamedTuple):
     columns: Inexact[Array, "most most"]
     ends: Int[Array, " shifts"]
 
+    @property
+    def is_active(self) -> Bool[Array, ""]:
+        return (self.ends < 0).any() & jnp.isfinite(self.v[0])
+
 
 class Krylov(NamedTuple):
     """A Krylov space that is large enough for some shifts.
@@ -128,21 +136,24 @@ class Krylov(NamedTuple):
 
         def step(last: _Arnoldi) -> _Arnoldi:
             j = last.j
-            basis = last.basis.at[j].set(last.v)
+            is_active = last.is_active
+            v = jnp.where(is_active, last.v, 0)
+            basis = last.basis.at[j].set(v)
             polynomials = last.polynomials.at[j].set(last.p)
-            w, h, length, _ = _orthogonalised(apply(last.v), basis, j)
+            w, h, length, _ = _orthogonalised(apply(v), basis, j)
             q = shifts * last.p - _combined(h, polynomials, 0, j)
             # The relative residual of a shift is length / |q|.
-            has_ended = (abs(q) * tol >= length) | (j == size - 1)
+            has_ended = is_active & ((abs(q) * tol >= length) | (j == size - 1))
             ends = jnp.where((last.ends < 0) & has_ended, j, last.ends)
             # Beyond its end, the polynomial of a far shift would overflow.
             p = jnp.where(ends < 0, q / length, 0)
-            columns = last.columns.at[j].set(h.at[j + 1].set(length))
-            return _Arnoldi(j + 1, w / length, p, basis, polynomials, columns, ends)
+            column = jnp.where(jnp.arange(room) == j + 1, length, h)
+            columns = last.columns.at[j].set(jnp.where(is_active, column, 0))
+            following = jnp.where(is_active, w / length, last.v)
+            return _Arnoldi(j + 1, following, p, basis, polynomials, columns, ends)
 
         def goes_on(last: _Arnoldi) -> Bool[Array, ""]:
-            has_room = (last.j < most) & may_go_on(last.j)
-            return has_room & (last.ends < 0).any() & jnp.isfinite(last.v[0])
+            return unvmap_max((last.j < most) & may_go_on(last.j) & last.is_active)
 
         first = _Arnoldi(
             j=jnp.int32(0),
@@ -167,7 +178,7 @@ class Krylov(NamedTuple):
     def _upward(self, shifts: Array, ends: Array) -> tuple[Inexact[Array, "most shifts"], Array]:
         """Coefficients that are one at `ends`, and the multiple of v_0 that they solve for."""
         H = self.hessenberg
-        last = ends.max()
+        last = unvmap_max(ends.max())
 
         def row(j: Array, c: Array) -> Array:
             """Row j of (z − H) c, without its entry below the diagonal."""
@@ -185,7 +196,7 @@ class Krylov(NamedTuple):
         """x for each shift. It is NaN where there were too few vectors."""
         c, multiples = self._upward(shifts, self.ends)
         c *= jnp.where(self.norm > 0, self.norm / multiples, 0)
-        found = _combined(c, self.basis, 0, self.ends.max())
+        found = _combined(c, self.basis, 0, unvmap_max(self.ends.max()))
         return jnp.where(self.ends[:, None] < 0, jnp.nan, found)
 
     def least_residual(self, shift: Array) -> Vector:
@@ -203,4 +214,4 @@ class Krylov(NamedTuple):
         lengths = jnp.where(multiples != 0, jnp.maximum(lengths, epsilon() * abs(multiples)), 1)
         gains = multiples / lengths
         c = (c * (gains / lengths)).sum(axis=1) * self.norm / (1 + (gains**2).sum())
-        return _combined(c, self.basis, 0, last)
+        return _combined(c, self.basis, 0, unvmap_max(last))

@@ -6,6 +6,8 @@ somewhat more steps, but thousands of them are cheap. The relation L v_j = Σ_i 
 to rounding, and so does the formula for the residual. Only where the two recurrences are nearly
 orthogonal does H grow, and the rounding with it. That is measured, and too much of it gives NaN.
 Once their overlap is lost in rounding, the second one starts again from the latest v_j.
+
+As in `arnoldi.py`, the members of a batch share every counter, and one that has ended writes zeros.
 """
 
 from collections.abc import Callable
@@ -16,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from nmjax._jax.interrupts import may_go_on
+from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
 
@@ -59,6 +62,10 @@ class _Recurrence(NamedTuple):
     observed: Complex[Array, "most k"]
     bands: Complex[Array, "most 3"]
     ends: Int[Array, " shifts"]
+
+    @property
+    def is_active(self) -> Bool[Array, ""]:
+        return (self.ends < 0).any() & jnp.isfinite(self.now.v[0])
 
 
 class _Substitution(NamedTuple):
@@ -124,6 +131,8 @@ class Lanczos(NamedTuple):
             overlap = (v * w).sum()
             ratio = overlap / last.overlap
             is_lost = ~(abs(overlap) > epsilon() ** 0.85)
+            observed = jnp.where(last.is_active, observe(now.v), 0)
+            band = jnp.where(last.is_active, jnp.array([last.beta, alpha, gamma]), 0)
             return _Recurrence(
                 j=last.j + 1,
                 now=_Terms(v, jnp.where(is_lost, v.conj(), w), p),
@@ -131,14 +140,13 @@ class Lanczos(NamedTuple):
                 beta=jnp.where(is_lost, 0, gamma_transposed * ratio),
                 beta_transposed=jnp.where(is_lost, 0, gamma * ratio),
                 overlap=jnp.where(is_lost, 1, overlap),
-                observed=last.observed.at[last.j].set(observe(now.v)),
-                bands=last.bands.at[last.j].set(jnp.array([last.beta, alpha, gamma])),
+                observed=last.observed.at[last.j].set(observed),
+                bands=last.bands.at[last.j].set(band),
                 ends=ends,
             )
 
         def goes_on(last: _Recurrence) -> Bool[Array, ""]:
-            has_room = (last.j < most) & may_go_on(last.j)
-            return has_room & (last.ends < 0).any() & jnp.isfinite(last.now.v[0])
+            return unvmap_max((last.j < most) & may_go_on(last.j) & last.is_active)
 
         terms = _Terms(_normalised(b), _normalised(shadow), jnp.ones_like(shifts))
         dtype = terms.v.dtype
@@ -163,7 +171,7 @@ class Lanczos(NamedTuple):
 
     def solutions(self, shifts: Array) -> Complex[Array, "shifts k"]:
         """What is observed of x for each shift, or NaN if it was not found."""
-        blocks = self.ends.max() // _ROWS + 1
+        blocks = unvmap_max(self.ends.max()) // _ROWS + 1
         zero = jnp.zeros_like(shifts)
 
         def upward(below: _Substitution, item: tuple[Array, Array]) -> tuple[_Substitution, Array]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from nmjax._jax.factorisations import solve_linear
+from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
 from nmjax.linalg.eigenbasis import Matrix, into_basis
 
@@ -46,8 +47,9 @@ class Lyapunov(NamedTuple):
             return _Squaring(powers, matmul(last.power, last.power), last.count + 1)
 
         def goes_on(last: _Squaring) -> Bool[Array, ""]:
-            # The terms that are left out have about the square of this norm.
-            return (jnp.linalg.norm(last.power) > 0.2) & (last.count < MOST_SQUARINGS)
+            # The terms that are left out have about the square of this norm. More squarings do no
+            # harm, so a batch shares its count.
+            return unvmap_max((jnp.linalg.norm(last.power) > 0.2) & (last.count < MOST_SQUARINGS))
 
         cayley = eye + 2 * shift * resolvent
         first = _Squaring(

@@ -13,7 +13,7 @@ from nmjax._jax.compiling import outside_any_trace
 from nmjax._util.device import is_on_host
 from nmjax._util.limits import (
     Need,
-    memory_limit,
+    limit_beside_work_arrays,
     require_memory,
     require_memory_per_member,
 )
@@ -56,7 +56,7 @@ def _abstract(tree: PyTree) -> PyTree:
 
 def is_near_limit(needs: list[Need]) -> bool:
     """Whether a run with these needs might not fit after all."""
-    return MARGIN * sum(need.numbers for need in needs) > memory_limit()
+    return MARGIN * sum(need.numbers for need in needs) > limit_beside_work_arrays()
 
 
 def called_within_memory(

@@ -4,7 +4,7 @@ from math import prod
 from typing import NamedTuple
 
 from nmjax._util.device import choices
-from nmjax._util.limits import Need, memory_limit, memory_tally, require_memory
+from nmjax._util.limits import Need, limit_beside_work_arrays, memory_tally, require_memory
 from nmjax._util.tracing import is_traced
 from nmjax.linalg.blocks import most_at_once
 from nmjax.methods.bath_free.method import BathFree
@@ -86,5 +86,6 @@ def _block(task: Task, plan: Plan[Method], job: Job, members: int) -> int:
         _prepared(plan, task.copies, 1)
     # Any traced run may be differentiated later. Its tapes then take most of this margin.
     margin = MARGIN_IN_REVERSE if is_traced(plan.method, plan.problem, job.ts) else MARGIN
-    room = memory_limit() / (margin * (task.size + sum(need.numbers for need in needs)))
+    each = task.size + sum(need.numbers for need in needs)
+    room = limit_beside_work_arrays() / (margin * each)
     return block if room >= min(members, most_at_once(block)) else max(int(room) // 2, 1)
