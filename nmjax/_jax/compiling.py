@@ -1,7 +1,7 @@
 """Compiling quickly, or not at all, wherever in JAX's transformations the code is running."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -11,6 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.stages import Wrapped
 from jaxtyping import PyTree
 
+from nmjax._jax.meshes import outside_any_mesh
 from nmjax._jax.options import LIGHT_OPTIONS, OPTIONS
 from nmjax._jax.primitives import unvmap_max
 from nmjax._util.tracing import is_traced
@@ -42,7 +43,7 @@ class QuickJit(Generic[Output]):
 
 def is_nested() -> bool:
     """Whether any transformation is tracing this code, in which even constants may be traced."""
-    with outside_any_trace():
+    with jax.core.eval_context():
         top = get_opaque_trace_state()
     return get_opaque_trace_state() != top
 
@@ -85,6 +86,8 @@ def _committed_device(array: jax.Array) -> "jax.Device | None":  # pyright: igno
     return next(iter(array.devices())) if array.committed else None
 
 
-def outside_any_trace() -> AbstractContextManager:
+@contextmanager
+def outside_any_trace() -> Iterator[None]:
     """A context in which concrete values are computed at once, whatever is being traced."""
-    return jax.core.eval_context()
+    with jax.core.eval_context(), outside_any_mesh():
+        yield

@@ -21,6 +21,8 @@ from jax.extend.core import (
 )
 from jaxtyping import Array, ArrayLike, PyTree
 
+from nmjax._jax.meshes import on_each_device, retyped, varying_axes, without_sums_over_devices
+
 Traced = ClosedJaxpr
 """What `jax.make_jaxpr` returns."""
 
@@ -61,7 +63,7 @@ class Program:
     @classmethod
     def split(cls, closed: ClosedJaxpr) -> tuple["Program", list[Any]]:
         """The program, and its closed-over arrays and floats, which become its first inputs."""
-        jaxpr = closed.jaxpr
+        jaxpr = without_sums_over_devices(closed.jaxpr)
         numbers = list(closed.consts)
         variables = list(jaxpr.constvars)
 
@@ -89,8 +91,14 @@ class Program:
         text = re.sub(r" at 0x[0-9a-f]+", "", str(shown))
         return cls(jaxpr, digest(text, constants(shown)), callables), numbers
 
+    @on_each_device
     def __call__(self, *inputs: ArrayLike) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+        if not any(varying_axes(x.aval) for x in self.jaxpr.invars):
+            return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+        # It was traced inside `shard_map`, and needs the types that its inputs had there.
+        pairs = zip(inputs, self.jaxpr.invars, strict=True)
+        typed = [retyped(x, varying_axes(var.aval)) for x, var in pairs]
+        return [retyped(y, frozenset()) for y in jax.core.eval_jaxpr(self.jaxpr, [], *typed)]
 
 
 def _inner_programs(step: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:

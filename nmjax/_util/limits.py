@@ -17,7 +17,6 @@ MAX_SUPEROPERATOR_DIMENSION = 64
 _BYTES_PER_NUMBER = 16
 # Where members run side by side, this share of the memory is for the work arrays of their solvers.
 _SHARE_FOR_WORK_ARRAYS = 0.25
-WORK_ARRAYS = "The work arrays of the Krylov solvers"
 
 _FOR_ONE_MEMBER = "Truncate the system, ask for fewer times, or keep only `e_ops`."
 _FOR_A_VMAP = (
@@ -63,7 +62,8 @@ def members_with_work_arrays(members: int, work_bytes: int) -> int:
     """How many of these members may hold work arrays of this size at once, and at least one."""
     block = min(members, max(int(_SHARE_FOR_WORK_ARRAYS * usable_bytes() / work_bytes), 1))
     if not choices().takes_turns and (needs := _needs.get()) is not None:
-        needs.append(Need(block * work_bytes / _BYTES_PER_NUMBER, WORK_ARRAYS, _FOR_ONE_MEMBER))
+        numbers = block * work_bytes / _BYTES_PER_NUMBER
+        needs.append(Need(numbers, "The work arrays of the Krylov solvers", _FOR_ONE_MEMBER))
     return block
 
 

@@ -128,7 +128,18 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) -> Tree:
     """`value`, whose use raises `messages[index]` unless the traced `index` is negative."""
     if _on_failure.value == "raise":
-        return eqx.branched_error_if(value, index >= 0, index, tuple(messages), on_error="raise")
+        checked = partial(
+            eqx.branched_error_if,
+            pred=index >= 0,
+            index=index,
+            msgs=tuple(messages),
+            on_error="raise",
+        )
+        if not jax.sharding.get_abstract_mesh().auto_axes:
+            return checked(value)
+        # What passes through the callback is gathered on one device.
+        never = checked(jnp.array(False))
+        return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), value)
     if _on_failure.value == "record":
         jax.debug.callback(lambda k: _recorded.append(messages[int(k)]) if k >= 0 else None, index)
     return value

@@ -30,6 +30,9 @@ _HELD_BESIDE = 0.33 * 2**30
 # The allocator and XLA's matrix products take a little more than the compiler counts.
 _OVERHEAD = 1.1
 
+RUNS = "The runs"
+"""The need to which the margins apply."""
+
 
 def _counted_bytes(lowered: Lowered) -> int:
     """The buffers of a program, by the compiler's count."""
@@ -77,5 +80,5 @@ def called_within_memory(
             largest = max(needs, key=lambda need: need.numbers)
             _require_fits(_counted_bytes(program.lower(*static, *given)), largest)
     if traced:
-        require_memory_per_member(traced, sum(need.numbers for need in needs), "The runs")
+        require_memory_per_member(traced, sum(need.numbers for need in needs), RUNS)
     return program(*static, *arguments)

@@ -38,6 +38,7 @@ from nmjax.problem.problem import Problem, without_fit_records
 from nmjax.runtime.memory import called_within_memory, is_near_limit
 from nmjax.runtime.padding import Padded, padded
 from nmjax.runtime.planning import Program
+from nmjax.runtime.sharding import current_split
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computation, Task
 
@@ -110,7 +111,9 @@ def start(task: Task, program: Program, ts: Values | None) -> Running:
     is_light = members == 1 and problem.dimension <= choices().largest_lightly_optimised
     quick = _LIGHT if is_light else _PLAIN
     jitted = quick.for_arguments(arguments)
-    flag = stop_flag() if jitted is quick.outermost else None
+    # The flag lies on one device.
+    is_stoppable = jitted is quick.outermost and jax.sharding.get_abstract_mesh().empty
+    flag = stop_flag() if is_stoppable else None
     static = task.compute, pending, program.block
     with expecting_derivative_in(arguments):
         checked = called_within_memory(jitted, static, (*arguments, flag), program.needs)
@@ -168,7 +171,7 @@ def _compiled(
         return _checked_member(compute, pending, *own, ts)
 
     with failures_as_nan(), stopped_by(flag):
-        return map_batch(member, (method.tree, problem), block)
+        return map_batch(member, (method.tree, problem), block, current_split())
 
 
 def _checked_member(
