@@ -1,17 +1,24 @@
 """Replaces the environments of a problem by sums of exponentials that are good for its job.
 
-The fits are chosen in one of three ways: by a bound or an estimate of their effect, by a search
-that solves with one after another, or by an earlier run.
+The fits are chosen in one of four ways: by a bound or an estimate of their effect, by a search
+that solves with one after another, by an earlier run, or in the program itself if they are traced.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from nmjax._util.tracing import is_traced
-from nmjax.accuracy.fit_demands import bohr_lines, demand_of, settling_time
+from nmjax.accuracy.fit_demands import (
+    bohr_lines,
+    demand_of,
+    is_demand_traced,
+    settling_time,
+    traced_demand_of,
+)
 from nmjax.accuracy.fit_error import fit_error
 from nmjax.baths.adaptive import UnresolvedError
 from nmjax.baths.backend import Values
@@ -31,6 +38,7 @@ from nmjax.fitting.for_job.sequence import (
     kept_fit,
 )
 from nmjax.fitting.projection import project
+from nmjax.fitting.traced.fit import fit_in_program
 from nmjax.problem.couplings import AbstractCoupling, BosonicBath
 from nmjax.problem.drives import Driven
 from nmjax.problem.job import Job
@@ -49,12 +57,11 @@ Fits = tuple[ExponentSum, ...]
 Places = list[tuple[int, ...]]
 """For each use of some `JointBaths`, the number of the coupling term of each environment."""
 
-_RECIPE = """\
-{method} needs a fit of the environment in `couplings[{index}]`, and a fit is chosen on the host. \
-But `jit`, `grad`, `vmap` or `sweep` is tracing {what}. Solve once outside, and reuse its fit:
-    bath = nm.solve(H, [nm.Coupling(Q, env)], rho0, ts).baths[0]  # outside
-    nm.solve(H, [nm.Coupling(Q, bath)], rho0, ts)  # inside
-To vary the environment itself, use `nm.project(traced_env, bath)` for `bath`."""
+_TOO_MANY_TERMS = """\
+{method} needs a short fit of the environment in `couplings[{index}]`, which is chosen on the host. \
+But `jit`, `grad`, `vmap` or `sweep` is tracing {what}. Solve once outside, and reuse its choices:
+    found = nm.solve(H, couplings, rho0, ts, method)  # outside
+    nm.solve(H, couplings, rho0, ts, found.chosen)  # inside, where any parameter may differ"""
 
 
 class _Tried(NamedTuple):
@@ -73,14 +80,22 @@ def with_fitted_baths(job: Job) -> tuple[Problem, bool]:
     problem = job.problem
     if _remembers_exponents(problem):
         return _with_remembered_baths(problem), False
-    _require_concrete(job)
+    traced = _traced_groups(job)
     groups = _groups(job)
-    is_certain = True
+    is_certain = not traced
     for baths, places in groups.items():
-        fits, is_bounded = _first_that_serves(job, baths, places, shares=len(groups))
+        fits, is_bounded = _first_that_serves(job, baths, places, len(groups) + len(traced))
         problem = _placed(problem, places, fits)
         is_certain = is_certain and is_bounded
+    for env, places in traced:
+        problem = _placed(problem, places, (fit_in_program(env, *traced_demand_of(job)),))
     return problem, is_certain
+
+
+def has_traced_fits(job: Job) -> bool:
+    """Whether `with_fitted_baths` fits any environment of this job in the program."""
+    envs = [bath for bath in job.problem.baths if isinstance(bath, Environment)]
+    return not _remembers_exponents(job.problem) and any(_is_unknown(job, env) for env in envs)
 
 
 def ever_better_baths(job: Job, tol: float) -> Iterator[tuple[list[BosonicBath | None], float]]:
@@ -158,7 +173,7 @@ def _grouped(envs: dict[int, Environment], is_joint: bool) -> Places:
 
 
 def _groups(job: Job) -> dict[JointBaths, Places]:
-    """Each environment, with the coupling terms that it serves.
+    """Each environment that can be fitted on the host, with the coupling terms that it serves.
 
     In a hierarchy an emission and its absorption go together, since they can share their indices.
     """
@@ -166,8 +181,32 @@ def _groups(job: Job) -> dict[JointBaths, Places]:
     for coupling, envs in _environments(job.problem):
         is_joint = job.method.has_hierarchy and _is_exchange(coupling, envs)
         for terms in _grouped(envs, is_joint):
-            groups.setdefault(JointBaths.of(*[envs[term] for term in terms]), []).append(terms)
+            own = [envs[term] for term in terms]
+            if not any(_is_unknown(job, env) for env in own):
+                groups.setdefault(JointBaths.of(*own), []).append(terms)
     return groups
+
+
+def _is_unknown(job: Job, env: Environment) -> bool:
+    """Whether the host cannot fit it, because it or what is asked of it is traced."""
+    return is_traced(env) or is_demand_traced(job)
+
+
+def _traced_groups(job: Job) -> list[tuple[Environment, Places]]:
+    """Each environment that must be fitted in the program, with the terms that it serves."""
+    groups: dict[Hashable, tuple[Environment, Places]] = {}
+    for index, (_, envs) in enumerate(_environments(job.problem)):
+        for term, env in envs.items():
+            if not _is_unknown(job, env):
+                continue
+            if job.method.has_hierarchy:
+                what = "that environment" if is_traced(env) else "a coupling operator or the times"
+                name = job.method.name
+                raise TypeError(_TOO_MANY_TERMS.format(method=name, index=index, what=what))
+            leaves, structure = jax.tree.flatten(env)
+            numbers = (id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves)
+            groups.setdefault((structure, *numbers), (env, []))[1].append((term,))
+    return list(groups.values())
 
 
 def _placed(problem: Problem, places: Places, fits: Fits) -> Problem:
@@ -235,21 +274,6 @@ def _fits_to_search(job: Job, baths: JointBaths, places: Places, tol: float) -> 
     return fits_for_search(baths.envs, demand, tol, has_terminator=has_terminator)
 
 
-def _require_concrete(job: Job) -> None:
-    problem = job.problem
-    for index, (coupling, envs) in enumerate(_environments(problem)):
-        if not envs:
-            continue
-        traced = {
-            "that environment": coupling.baths,
-            "its operator": coupling,
-            "the times": (job.ts, problem.t0, job.age),
-        }
-        for what, value in traced.items():
-            if is_traced(value):
-                raise TypeError(_RECIPE.format(method=job.method.name, index=index, what=what))
-
-
 def _require_matching(problem: Problem, fits: Sequence[ExponentSum | None]) -> None:
     remedy = "Pass couplings of the same kinds in the same order, or solve afresh to choose anew."
     if len(fits) != len(problem.baths):
@@ -311,7 +335,7 @@ def _with_remembered_baths(problem: Problem) -> Problem:
             c = _of_first_member(start.c)[first : first + size]
             nu = _of_first_member(start.nu)[first : first + size]
             if is_traced(env, c, nu):
-                baths[term] = ExponentSum(c, nu)
+                baths[term] = ExponentSum(c, nu).with_origins(FitOrigin((env,), c, nu))
             else:
                 baths[term] = _remembered_fit(JointBaths.of(env), tuple(c), tuple(nu), c.dtype)
         first += size

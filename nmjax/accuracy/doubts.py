@@ -15,13 +15,12 @@ from nmjax.baths.backend import Namespace, Values, as_jax
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.record import TracedFit
 from nmjax.fitting.error_table import ErrorTable
+from nmjax.fitting.for_job.demand import STATE_TOLERANCE
 from nmjax.fitting.traced_errors import is_outlasted
 from nmjax.problem.job import Job
 from nmjax.runtime.status import Status
 
 FIT_TOLERANCE = 1e-3
-# A fit that nmjax chose has missed its aim tenfold at this.
-_OWN_FIT_TOLERANCE = 1e-4
 # An expansion in the coupling leaves negative eigenvalues of a per cent while it is still useful.
 STATE_DEFECT = 0.03
 
@@ -38,10 +37,20 @@ class FitSource(Enum):
         "nmjax fitted the environment as well as it could. Shorten the run, smooth a rough table, "
         "or use a Markov method. A continued run keeps the fit of its first part."
     )
+    PROGRAM = (
+        "JAX is tracing the environment, its operator or the times, so nmjax fitted it with a "
+        "fixed number of terms, and those did not suffice. Shorten the run, or solve once with "
+        "plain numbers near these parameters and pass that result's `chosen` as the method."
+    )
     EARLIER_RUN = (
         "The fit was made for another model or run. Solve again without `chosen`, near these "
         "parameters, and use what that run chose."
     )
+
+
+# A fit on the host has missed its aim tenfold at its limit. One in the program is held to that aim,
+# since its derivatives are about ten times worse than its values.
+_TOLERANCES = {FitSource.THIS_RUN: 10 * STATE_TOLERANCE, FitSource.PROGRAM: STATE_TOLERANCE}
 
 
 class Doubt(NamedTuple):
@@ -82,7 +91,7 @@ def fit_doubts(job: Job, source: FitSource) -> list[Doubt]:
     fits = [fit for _, fit in fits_in(job.problem)]
     origins = [fit for fit in fits if isinstance(fit, FitOrigin)]
     traced = [fit for fit in fits if isinstance(fit, TracedFit)]
-    tolerance = _OWN_FIT_TOLERANCE if source is FitSource.THIS_RUN else FIT_TOLERANCE
+    tolerance = _TOLERANCES.get(source, FIT_TOLERANCE)
     limit = max([tolerance, *(origin.tolerated for origin in origins)])
     if not fits or quick_bound(job) < limit:
         return []

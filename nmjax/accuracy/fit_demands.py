@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Values
 from nmjax.baths.environment import Environment
 from nmjax.baths.laplace import laplace_transform
 from nmjax.fitting.for_job.demand import FitDemand
@@ -39,6 +40,17 @@ def demand_of(job: Job, terms: Sequence[int], shares: int) -> FitDemand:
     return FitDemand(duration, _rounded_up(strength), band, is_closed)
 
 
+def is_demand_traced(job: Job) -> bool:
+    """Whether the strength of the couplings or the length of the run is unknown on the host."""
+    return is_traced(job.strengths, job.elapsed, job.age)
+
+
+def traced_demand_of(job: Job) -> tuple[Values, Values]:
+    """The duration and the band for a fit in the program, which need no rounding."""
+    later_runs = _LATER_RUNS if job.problem.store_final else 1
+    return later_runs * (job.age + job.elapsed[-1]), job.band + _probed(job)
+
+
 def bohr_lines(job: Job, terms: Sequence[int]) -> tuple[float, ...]:
     """The Bohr frequencies at which these terms act, if nothing else matters and they are few."""
     is_sharp = not (job.is_driven or job.method.is_beyond_second_order)
@@ -61,9 +73,14 @@ def settling_time(envs: Sequence[Environment], demand: FitDemand) -> float:
     return _rounded_up(8 / np.clip(rate, 1e-9 * band, band / 4))
 
 
+def _probed(job: Job) -> Values:
+    request = job.problem.request
+    return 0.0 if request is None else request.frequency
+
+
 def _band(job: Job) -> float:
     problem = job.problem
-    probed = 0.0 if problem.request is None else problem.request.frequency
+    probed = _probed(job)
     if is_traced(job.levels, [c.operators for c in problem.couplings], probed):
         return np.inf  # A traced H could have any frequency.
     # The margin leaves room for a study around this model, and for the harmonics of a drive.

@@ -22,6 +22,8 @@ _TAYLOR_REACH = 3.0
 _TAYLOR_TERMS = 28
 # Gauss's rule handles a pole this far from a panel's middle, in half-widths.
 _FAR = 1.5
+# A pole is nearer than that to its own panel and the next ones, and rarely to more.
+_MOST_NEAR = 3
 # A graded stretch has panels of this size in asinh(distance / width), or this many if traced.
 _STEP = 0.65
 _TRACED_PANELS = 48
@@ -222,20 +224,39 @@ class Panels(NamedTuple):
 
         def block(z: Values) -> Values:
             local = (z[:, None] - self.middle) / half
-            near = (abs(local) < _FAR) & ~empty
+            distance = xp.where(empty, np.inf, local.real**2 + local.imag**2)
+            point, panel, near = _near_pairs(xp, distance)
             gaps = xp.where(near, 2.0, local.real)[..., None] - NODES
             shares = weighted / (gaps**2 + local.imag[..., None] ** 2)
             far = (shares * gaps).sum(-1) - 1j * local.imag * shares.sum(-1)
-            # On the host, only the few pairs of a point and a panel that are near are computed.
-            point, panel = np.nonzero(near) if xp is np else np.ogrid[: len(z), : len(half)]
-            inside = xp.where(near, local, 1j)[point, panel]
+            is_near = near[point, panel]
+            inside = xp.where(is_near, local[point, panel], 1j)
             logarithm = xp.log((z[point] - self.left[panel]) / (z[point] - self.right[panel]))
             close = _horner(powers[panel], inside) * logarithm - _horner(quotients[panel], inside)
             if xp is np:
                 far[point, panel] = close
-            return xp.where(empty, 0.0, far if xp is np else xp.where(near, close, far)).sum(-1)
+                return np.where(empty, 0.0, far).sum(-1)
+            return xp.where(empty | near, 0.0, far).sum(-1) + xp.where(is_near, close, 0.0).sum(0)
 
         return map_entries(xp, block, z, 4 * ORDER * half.size)
+
+
+def _near_pairs(xp: Namespace, distance: Values) -> tuple[Values, Values, Values]:
+    """The few pairs of a point and a panel that are too near for Gauss's rule, and their mask.
+
+    `distance` is squared. A program takes the same number of panels for each point, near or not.
+    """
+    near = distance < _FAR**2
+    if xp is np:
+        return *np.nonzero(near), near
+    points, panels = np.ogrid[: len(distance), : distance.shape[1]]
+    nearest = []
+    is_taken = np.zeros(distance.shape, bool)
+    for _ in range(min(_MOST_NEAR, panels.size)):
+        # The bound keeps a panel from being taken twice where all that are left are empty.
+        nearest.append(xp.argmin(xp.where(is_taken, np.inf, distance.clip(0, _FAR**2)), axis=1))
+        is_taken = is_taken | (panels == nearest[-1][:, None])
+    return points.T, xp.stack(nearest), near & is_taken
 
 
 def graded_edges(xp: Namespace, features: Sequence[tuple[Values, Values]], reach: Values) -> Values:

@@ -8,7 +8,12 @@ from jaxtyping import PyTree
 
 from nmjax._util.fields import with_fields
 from nmjax._util.tracing import failures_as_nan, is_traced
-from nmjax.accuracy.bath_fitting import needs_fitting, with_fitted_baths, with_given_fits
+from nmjax.accuracy.bath_fitting import (
+    has_traced_fits,
+    needs_fitting,
+    with_fitted_baths,
+    with_given_fits,
+)
 from nmjax.accuracy.doubts import Doubt, FitSource, fit_doubts, state_doubt, with_doubts
 from nmjax.accuracy.fit_error import fits_in
 from nmjax.accuracy.kick_errors import kicked_equation_doubts
@@ -40,6 +45,7 @@ AMPLIFICATION = "amplification"
 
 def run_once(task: Task, method: Method, job: Job) -> Outcome:
     """The task, by a method that has no tolerance to search for."""
+    asked = job
     given = job.problem
     earlier = method._record
     job, is_certain = _with_fits(method, job)
@@ -51,7 +57,8 @@ def run_once(task: Task, method: Method, job: Job) -> Outcome:
     is_reused = earlier is not None and any(fit is not None for fit in earlier.fits)
     source = FitSource.USER
     if was_fitted and not fits_in(given):
-        source = FitSource.EARLIER_RUN if is_reused else FitSource.THIS_RUN
+        own = FitSource.PROGRAM if has_traced_fits(asked) else FitSource.THIS_RUN
+        source = FitSource.EARLIER_RUN if is_reused else own
     doubts = [] if is_certain else fit_doubts(job, source)
     of_equation = (kicked_equation_doubts if job.kicks else equation_doubts)(method, job)
     output, status = running.finished()

@@ -1,0 +1,176 @@
+"""A fit with a fixed number of terms, by steps that JAX can follow.
+
+As on the host, G is fitted along the line Im z = η, where 1/η is the length of the run (see
+`for_job/sampling.py`). The exponents are chosen from a fan on a logarithmic scale, and have no
+derivative. There are several times as many as the values need, so that the amplitudes alone can
+follow a change of the environment. Only the sharp poles that it is known to have move with it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from nmjax._jax.factorisations import one_member_at_a_time, qr, solve_linear
+from nmjax._util.precision import epsilon, full_precision, tiny
+from nmjax.baths.backend import Values, propagate_nan, require_unbatched
+from nmjax.baths.environment import Environment
+from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.laplace import laplace_transform
+from nmjax.baths.origin import FitOrigin
+from nmjax.fitting.traced.greedy import greedy_choice, probes
+from nmjax.fitting.traced.singularities import singularities_of
+
+Exponents = Complex[Array, " terms"]
+Transform = Callable[[Array], Array]
+"""G as a function of s = −iz, which is Σ c/(ν + s) for a sum of exponentials."""
+
+# So many terms give G to seven digits over ten decades. An S of unknown shape gets more.
+_TERMS = 56
+_TERMS_OF_UNKNOWN_SHAPE = 80
+# The candidates lie on rays at these angles, which are staggered by these shares of a step.
+_ANGLES = np.array([-1.2, -0.75, 0.0, 0.75, 1.2])
+_STAGGER = np.array([0.25, 0.75, 0.0, 0.5, 0.25])
+_RADII = 44
+# The fan reaches from this share of η to this multiple of the bath's and the system's frequencies.
+_SLOWEST = 0.1
+_FASTEST = 1e3
+# Where the peaks of S are not known, each exponent breeds these, in units of its decay rate. Each
+# generation can come about three times nearer to the axis.
+_OFFSPRING = np.array([0.4 - 0.45j, 0.3, 0.4 + 0.45j])
+_GENERATIONS = 5
+# G is sampled this far beside each exponent, in units of its decay rate, and on a coarse grid.
+_BESIDE = np.array([-1.2, -0.35, 0.35, 1.2])
+_GRID = 24
+# A steady state depends on the real axis, which is approached to this share of the band.
+_NEAREST = 1e-7
+
+
+class _Line(NamedTuple):
+    """The line along which G is fitted.
+
+    Attributes:
+        eta: Its distance from the real axis.
+        band: The frequency beyond which errors matter less and less.
+        reach: The frequency beyond which they do not matter.
+    """
+
+    eta: Float[Array, ""]
+    band: Float[Array, ""]
+    reach: Float[Array, ""]
+
+    def weights(self, frequencies: Array) -> Array:
+        return 1 / (1 + abs(frequencies) / self.band)
+
+
+def fit_in_program(env: Environment, duration: Values, band: Values) -> ExponentSum:
+    """The fit for a run of this `duration`, which may be infinite, and frequencies up to `band`.
+
+    All three may be traced. The fit remembers its environment, so a solver can judge it.
+    """
+    require_unbatched(env)
+    c, nu = _fitted(env, jnp.asarray(duration, float), jnp.asarray(band, float))
+    return ExponentSum(c, nu).with_origins(FitOrigin((env,), c, nu))
+
+
+@jax.jit
+@full_precision()
+def _fitted(env: Environment, duration: Array, band: Array) -> tuple[Exponents, Exponents]:
+    frozen = jax.lax.stop_gradient((env, duration, band))
+    line, nu = one_member_at_a_time(lambda _: _exponents(*frozen), frozen[1])
+    centre, poles, _ = singularities_of(env)
+    grid = jnp.geomspace(0.3 * line.eta, 3 * line.reach, _GRID)
+    beside = nu.imag[:, None] + (nu.real + line.eta)[:, None] * _BESIDE
+    around = jax.lax.stop_gradient(centre) + jnp.concatenate([-grid, grid])
+    frequencies = jnp.concatenate([beside.ravel(), around])
+    s = line.eta - 1j * frequencies
+    weights = line.weights(frequencies)
+
+    def basis(exponents: Exponents) -> Array:
+        return weights[:, None] / (s[:, None] + exponents)
+
+    amplitudes = _least_squares(basis(nu))
+    values = weights * _transform(env)(s)
+    c = amplitudes(values)
+    if poles:
+        known = jnp.stack(poles)
+        nu = jnp.concatenate([known, nu[len(poles) :]])
+        # This is zero, but has the derivatives of the poles. Each pass gets one more order right.
+        change = basis(known) - jax.lax.stop_gradient(basis(known))
+        for _ in range(2):
+            c = amplitudes(values - (change * c[: len(poles)]).sum(axis=1))
+    return propagate_nan(env, (c, nu))
+
+
+def _transform(env: Environment) -> Transform:
+    G = laplace_transform(env, jnp)
+    return lambda s: G(1j * s)
+
+
+def _least_squares(basis: Complex[Array, "samples terms"]) -> Callable[[Array], Exponents]:
+    """The map from samples to amplitudes. A ridge keeps those from cancelling."""
+    samples, terms = basis.shape
+    norms = abs(basis).max(axis=0)
+    ridge = max(1e-10, 30 * epsilon())
+    Q, R = qr(jnp.vstack([basis / norms, ridge * np.eye(terms)]))
+    return lambda values: solve_linear(R, (values @ Q[:samples].conj())[:, None])[:, 0] / norms
+
+
+def _line(G: Transform, duration: Array, band: Array) -> _Line:
+    # Bad input is reported by the solver's own checks, and must not be taken for a bad fit.
+    band = jnp.where((band > 0) & (band < np.inf), band, 0)
+    rate = jnp.where(duration > tiny(), 1 / jnp.maximum(duration, tiny()), band)
+    reference = jnp.where(band + rate > 0, band + rate, 1)
+    # |G| along the imaginary axis shows the bath's scale, with none of its detail.
+    scan = reference * 4.0 ** np.arange(-8, 20)
+    bandwidth = scan[jnp.argmax(scan**0.5 * abs(G(scan + 0j)))]
+    # A sub-Ohmic bath has no lowest scale, so the system's own stands in for it.
+    nearest = max(_NEAREST, epsilon()) * jnp.clip(bandwidth, 1e-2 * reference, reference)
+    eta = jnp.where(rate > 0, rate, nearest)
+    band = jnp.where(band + rate > 0, 2 * band + 4 * eta, bandwidth)
+    return _Line(eta, band, _FASTEST * jnp.maximum(band, bandwidth))
+
+
+def _exponents(env: Environment, duration: Array, band: Array) -> tuple[_Line, Exponents]:
+    """The line for a job, and the exponents, which begin with the known poles."""
+    G = _transform(env)
+    line = _line(G, duration, band)
+    centre, poles, is_complete = singularities_of(env)
+    count = len(poles) + (_TERMS if is_complete else _TERMS_OF_UNKNOWN_SHAPE)
+    slowest = _SLOWEST * line.eta
+    shares = (np.arange(_RADII)[:, None] + _STAGGER) / _RADII
+    fan = slowest * (line.reach / slowest) ** shares * np.exp(1j * _ANGLES) + 1j * centre
+    candidates = jnp.concatenate([jnp.array(poles, complex), fan.ravel()])
+    choose = partial(_chosen, line, count, len(poles))
+
+    def sampled(exponents: Exponents) -> Array:
+        return G(line.eta + probes(exponents + line.eta))
+
+    values = sampled(candidates)
+    if is_complete:
+        return line, choose(candidates, values)
+
+    # The candidates of later generations have their places from the start, as copies of the last.
+    brood = count * len(_OFFSPRING)
+    first_place = len(candidates)
+    candidates = jnp.pad(candidates, (0, _GENERATIONS * brood), mode="edge")
+    values = jnp.pad(values, ((0, 0), (0, _GENERATIONS * brood)), mode="edge")
+
+    def with_offspring(generation: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        parents = choose(*known)[:, None]
+        offspring = (1j * parents.imag + parents.real * _OFFSPRING).ravel()
+        place = first_place + generation * brood
+        update = partial(jax.lax.dynamic_update_slice_in_dim, start_index=place, axis=-1)
+        return update(known[0], offspring), update(known[1], sampled(offspring))
+
+    return line, choose(*jax.lax.fori_loop(0, _GENERATIONS, with_offspring, (candidates, values)))
+
+
+def _chosen(line: _Line, count: int, forced: int, candidates: Exponents, values: Array) -> Array:
+    # What is missing far outside the band shows inside it too, so the weights fall only slowly.
+    weights = line.weights(candidates) ** 0.5
+    return candidates[greedy_choice(candidates + line.eta, values, weights, count, forced)]
