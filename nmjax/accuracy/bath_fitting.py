@@ -38,7 +38,7 @@ from nmjax.fitting.for_job.sequence import (
     kept_fit,
 )
 from nmjax.fitting.projection import project
-from nmjax.fitting.traced.fit import fit_in_program
+from nmjax.fitting.traced.fit import fits_in_program
 from nmjax.problem.couplings import AbstractCoupling, BosonicBath
 from nmjax.problem.drives import Driven
 from nmjax.problem.job import Job
@@ -87,8 +87,10 @@ def with_fitted_baths(job: Job) -> tuple[Problem, bool]:
         fits, is_bounded = _first_that_serves(job, baths, places, len(groups) + len(traced))
         problem = _placed(problem, places, fits)
         is_certain = is_certain and is_bounded
-    for env, places in traced:
-        problem = _placed(problem, places, (fit_in_program(env, *traced_demand_of(job)),))
+    if traced:
+        found = fits_in_program([env for env, _ in traced], *traced_demand_of(job))
+        for (_, places), fit in zip(traced, found, strict=True):
+            problem = _placed(problem, places, (fit,))
     return problem, is_certain
 
 

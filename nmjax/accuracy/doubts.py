@@ -103,8 +103,8 @@ def fit_doubts(job: Job, source: FitSource) -> list[Doubt]:
     if job.method.has_memory and job.ts is not None:
         duration = job.age + job.elapsed[-1]
         doubts += _outlasted(origins, duration, error, source)
-        if traced:
-            is_over = evaluated(job, _is_any_outlasted, traced, duration, dtype=bool)
+        if windowed := [fit for fit in traced if fit.may_have_window]:
+            is_over = evaluated(job, _is_any_outlasted, windowed, duration, dtype=bool)
             doubts.append(_outlasted_doubt("a shorter `t_max`", error, is_over, source))
     return doubts
 

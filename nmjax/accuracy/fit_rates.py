@@ -127,7 +127,8 @@ class TracedRates(NamedTuple):
             facts = entry.layout.unpacked(vector)
             is_within = self.since_joined.max() <= facts.t_max * (1 + 1e-9)
             is_harmless = is_within & (facts.area(jnp) < self.harmless_area)
-            values = rate_errors(facts, w, self.since_joined, applies & ~is_harmless)
+            matters = applies & ~is_harmless
+            values = rate_errors(facts, w, self.since_joined, matters, self.fit.may_have_window)
             return jnp.where(applies, values, 0)
 
         of_batch = jnp.vectorize(of_member, signature="(n),(),(w)->(k,t,w)")

@@ -1,13 +1,19 @@
-"""Resolving a function into panels by bisection, on the host."""
+"""Resolving a function into panels by bisection, on the host or in a program."""
 
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from nmjax.baths.panels import ORDER, Panels, gauss_nodes
 
 # Gauss nodes leave a margin at each end of a panel, in which a jump could hide.
 _RIM = np.array([-1.0, 1.0]) * (1 - 1e-7)
+# A program splits so many panels, so many times. That resolves a few peaks of a quality of 10,000.
+_SPLIT_AT_ONCE = 6
+_TURNS = 16
 
 
 class UnresolvedError(ValueError):
@@ -83,3 +89,30 @@ def resolve(
         panels = Panels(left, right, values).select(order)
         before = np.r_[before[~split], np.repeat(error[split], 2)][order]
         error = np.r_[error[~split], new_error][order]
+
+
+def bisected_in_program(error_of: Callable[[Array, Array], Array], edges: np.ndarray) -> Array:
+    """`edges`, and a fixed number more that halve the worst panels again and again.
+
+    `error_of` takes the left and right edges of some panels, and may depend on traced values.
+    """
+    count = len(edges) - 1
+    at_once = min(_SPLIT_AT_ONCE, count)
+
+    def judged(left: Array, right: Array) -> Array:
+        error = jax.lax.stop_gradient(error_of(left, right))
+        return jnp.stack([left, right, jnp.nan_to_num(error)])
+
+    def with_halves(turn: Array, table: Array) -> Array:
+        _, worst = jax.lax.top_k(table[2], at_once)
+        left, right, _ = table[:, worst]
+        middle = (left + right) / 2
+        halves = judged(jnp.concatenate([left, middle]), jnp.concatenate([middle, right]))
+        spare = count + turn * at_once + jnp.arange(at_once)
+        return table.at[:, jnp.concatenate([worst, spare])].set(halves)
+
+    first = judged(jnp.asarray(edges[:-1]), jnp.asarray(edges[1:]))
+    # A spare place has a negative error, so it is never split.
+    table = jnp.pad(first, ((0, 0), (0, _TURNS * at_once)), constant_values=-1)
+    table = jax.lax.fori_loop(0, _TURNS, with_halves, table)
+    return jnp.append(jnp.sort(table[0]), edges[-1])

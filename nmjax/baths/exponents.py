@@ -207,7 +207,8 @@ def recorded_fits(bath: ExponentSum) -> Sequence[FitOrigin | TracedFit]:
     origins = record.origins(bath.c, bath.nu)
     if origins is not None:
         return origins
-    return [TracedFit(record, bath.c, bath.nu, index) for index in range(len(record.layouts))]
+    indices = range(len(record.layouts))
+    return [TracedFit(record, bath.c, bath.nu, k, record.may_have_window) for k in indices]
 
 
 def without_records(tree: Tree) -> Tree:

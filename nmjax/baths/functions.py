@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import is_traced, require
-from nmjax.baths.adaptive import UnresolvedError, resolve
+from nmjax.baths.adaptive import UnresolvedError, bisected_in_program, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, namespace, numbers, parameter, readable
 from nmjax.baths.models import T_MIN_SHARE
-from nmjax.baths.panels import Panels
+from nmjax.baths.panels import Panels, gauss_nodes
 from nmjax.baths.thermal import ThermalEnvironment, mirrored
 
 BathFunction = Callable[[Values], Values]
@@ -165,8 +165,13 @@ def _resolved(
 
 
 def _on_fixed_mesh(J: Callable, w_max: float | None, breakpoints: np.ndarray) -> Panels:
-    """Sample a traced J, to which no mesh can adapt, and check at run time that this sufficed."""
-    panels = Panels.sample(J, fixed_edges(w_max, breakpoints))
+    """Sample a traced J on a fixed number of panels, and check at run time that this sufficed."""
+
+    def error_of(left: Array, right: Array) -> Array:
+        nodes = gauss_nodes(left, right)
+        return Panels(left, right, J(nodes) / nodes).roughness * (right - left)
+
+    panels = Panels.sample(J, bisected_in_program(error_of, fixed_edges(w_max, breakpoints)))
     friction = panels._replace(values=panels.values / panels.nodes)
     error = (friction.roughness * friction.half).sum()
     if w_max is None:
@@ -236,7 +241,7 @@ class SpectralDensity(ThermalEnvironment):
             "`J` does not vanish as w -> 0, which makes C(t) infinite. At T > 0 it must fall "
             "like a positive power of w, and at T = 0 it must be integrable.",
         )
-        self.edges = as_jax(np.r_[panels.left, panels.right[-1]])
+        self.edges = as_jax(namespace(panels.left).append(panels.left, panels.right[-1]))
         self.values = as_jax(panels.values * (1.0 if includes_pi else np.pi))
 
     @property

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -23,7 +24,7 @@ _TAYLOR_TERMS = 28
 # Gauss's rule handles a pole this far from a panel's middle, in half-widths.
 _FAR = 1.5
 # A pole is nearer than that to its own panel and the next ones, and rarely to more.
-_MOST_NEAR = 3
+_MOST_NEAR = 5
 # A graded stretch has panels of this size in asinh(distance / width), or this many if traced.
 _STEP = 0.65
 _TRACED_PANELS = 48
@@ -220,43 +221,56 @@ class Panels(NamedTuple):
         half = xp.where(empty, 1.0, self.half)
         powers = self.powers
         quotients = powers @ _QUOTIENTS
-        weighted = self.values * WEIGHTS
+        weighted = xp.where(empty[:, None], 0.0, self.values * WEIGHTS)
 
         def block(z: Values) -> Values:
-            local = (z[:, None] - self.middle) / half
-            distance = xp.where(empty, np.inf, local.real**2 + local.imag**2)
-            point, panel, near = _near_pairs(xp, distance)
-            gaps = xp.where(near, 2.0, local.real)[..., None] - NODES
-            shares = weighted / (gaps**2 + local.imag[..., None] ** 2)
-            far = (shares * gaps).sum(-1) - 1j * local.imag * shares.sum(-1)
-            is_near = near[point, panel]
-            inside = xp.where(is_near, local[point, panel], 1j)
+            x = (z.real[:, None] - self.middle) / half
+            y = z.imag[:, None] / half
+            point, panel, near = _near_pairs(xp, (x**2 + y**2 < _FAR**2) & ~empty)
+            far = _by_gauss(xp, weighted, xp.where(near, 2.0, x), y, near)
+            is_near = panel < len(half)
+            panel = xp.where(is_near, panel, 0)
+            local = xp.where(is_near, (z[point] - self.middle[panel]) / half[panel], 1j)
             logarithm = xp.log((z[point] - self.left[panel]) / (z[point] - self.right[panel]))
-            close = _horner(powers[panel], inside) * logarithm - _horner(quotients[panel], inside)
+            close = _horner(powers[panel], local) * logarithm - _horner(quotients[panel], local)
             if xp is np:
-                far[point, panel] = close
-                return np.where(empty, 0.0, far).sum(-1)
-            return xp.where(empty | near, 0.0, far).sum(-1) + xp.where(is_near, close, 0.0).sum(0)
+                np.add.at(far, point, close)
+                return far
+            return far + xp.where(is_near, close, 0.0).sum(0)
 
-        return map_entries(xp, block, z, 4 * ORDER * half.size)
+        return map_entries(xp, block, z, (4 if xp is np else 1) * ORDER * half.size)
 
 
-def _near_pairs(xp: Namespace, distance: Values) -> tuple[Values, Values, Values]:
-    """The few pairs of a point and a panel that are too near for Gauss's rule, and their mask.
+def _near_pairs(xp: Namespace, near: Values) -> tuple[Values, Values, Values]:
+    """The places of the few pairs of a point and a panel that are `near`, and a mask of them.
 
-    `distance` is squared. A program takes the same number of panels for each point, near or not.
+    A program has room for the same number at each point. A place past the last panel is unused.
     """
-    near = distance < _FAR**2
     if xp is np:
         return *np.nonzero(near), near
-    points, panels = np.ogrid[: len(distance), : distance.shape[1]]
-    nearest = []
-    is_taken = np.zeros(distance.shape, bool)
-    for _ in range(min(_MOST_NEAR, panels.size)):
-        # The bound keeps a panel from being taken twice where all that are left are empty.
-        nearest.append(xp.argmin(xp.where(is_taken, np.inf, distance.clip(0, _FAR**2)), axis=1))
-        is_taken = is_taken | (panels == nearest[-1][:, None])
-    return points.T, xp.stack(nearest), near & is_taken
+    count = near.shape[1]
+    panels = np.arange(count, dtype=np.int32)
+    found = [xp.full(len(near), -1, np.int32)]
+    for _ in range(_MOST_NEAR):
+        found.append(xp.where(near & (panels > found[-1][:, None]), panels, count).min(axis=1))
+    return np.arange(len(near)), xp.stack(found[1:]), near & (panels <= found[-1][:, None])
+
+
+def _by_gauss(xp: Namespace, weighted: Values, x: Values, y: Values, is_left_out: Values) -> Values:
+    """Σ weighted / (x + iy − node) over all nodes, for each point's place in each panel."""
+    if xp is np:
+        gaps = x[..., None] - NODES
+        shares = weighted / (gaps**2 + y[..., None] ** 2)
+        each = (shares * gaps).sum(-1) - 1j * y * shares.sum(-1)
+        return np.where(is_left_out, 0.0, each).sum(-1)
+    # Written out, the sum over a panel's nodes is one pass that stores nothing.
+    real = 0.0
+    imaginary = 0.0
+    for k, node in enumerate(NODES):
+        share = weighted[:, k] / ((x - node) ** 2 + y**2)
+        real = real + share * (x - node)
+        imaginary = imaginary - share * y
+    return xp.where(is_left_out, 0.0, jax.lax.complex(real, imaginary)).sum(-1)
 
 
 def graded_edges(xp: Namespace, features: Sequence[tuple[Values, Values]], reach: Values) -> Values:

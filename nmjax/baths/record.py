@@ -86,11 +86,14 @@ class FitRecord:
     Attributes:
         pattern: Which traced exponents are conjugate. No seal could check that while tracing, so it
             is not kept when the record is flattened.
+        may_have_window: False if no fit in it has a `t_max`, which spares a program the formulas
+            for one. Flattening forgets that too.
     """
 
     def __init__(self, contents: _Contents | None, reading: _Reading | None = None) -> None:
         """Without `contents`, they are made from the origins in `reading` when first needed."""
         self.pattern: Pattern | None = None
+        self.may_have_window = True
         self._made = contents
         self._first_reading = reading
         self._last_reading = reading
@@ -104,7 +107,8 @@ class FitRecord:
         record = cls(None, _Reading(c, nu, origins))
         if is_traced(c, nu, [_arrays_of(origin) for origin in origins]):
             # Tracers must be used now, inside their trace.
-            return cls(record._contents)
+            record = cls(record._contents)
+            record.may_have_window = any(is_traced(x.t_max) or x.t_max > 0 for x in origins)
         return record
 
     @classmethod
@@ -220,6 +224,7 @@ class TracedFit(eqx.Module):
     c: Values
     nu: Values
     index: int = eqx.field(static=True)
+    may_have_window: bool = eqx.field(static=True)
 
     @property
     def has_source(self) -> bool:

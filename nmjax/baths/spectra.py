@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.tracing import require
-from nmjax.baths.adaptive import UnresolvedError, resolve
+from nmjax.baths.adaptive import UnresolvedError, bisected_in_program, resolve
 from nmjax.baths.backend import Namespace, Values, as_jax, constant, namespace, numbers, parameter
 from nmjax.baths.environment import SpectralEnvironment
 from nmjax.baths.functions import (
@@ -144,18 +144,22 @@ def _resolved(halves: Halves, w_max: float | None, breakpoints: np.ndarray) -> P
     return Panels(np.r_[0.0, rest.left], np.r_[low, rest.right], values)
 
 
-def _traced_values(S: BathFunction, left: np.ndarray, right: np.ndarray) -> Panels:
+def _traced_values(S: BathFunction, left: Values, right: Values) -> Panels:
     nodes = gauss_nodes(left, right)
-    return Panels(left, right, S(np.stack([nodes, -nodes])))
+    return Panels(left, right, S(namespace(nodes).stack([nodes, -nodes])))
 
 
 def _on_fixed_mesh(S: BathFunction, w_max: float | None, breakpoints: np.ndarray) -> Panels:
-    """Sample a traced S, to which no mesh can adapt, and check at run time that this sufficed."""
+    """Sample a traced S on a fixed number of panels, and check at run time that this sufficed."""
     # The breakpoints of an earlier bath say how far down the formula for S can be trusted.
     lowest = (
         breakpoints[breakpoints > 0].min() if 0 in breakpoints and breakpoints.any() else 2.0**-40
     )
-    edges = np.r_[0.0, fixed_edges(w_max, breakpoints, lowest)]
+
+    def error_of(left: Array, right: Array) -> Array:
+        return _traced_values(S, left, right).roughness.sum(0) * (1 - left / right)
+
+    edges = jnp.append(0.0, bisected_in_program(error_of, fixed_edges(w_max, breakpoints, lowest)))
     panels = _traced_values(S, edges[:-1], edges[1:])
     rest = panels.select(slice(1, None))
     # Dividing by the frequency beyond the scale lets a tail of 1/ω pass, but no flatter one.
@@ -242,7 +246,7 @@ class PowerSpectrum(SpectralEnvironment):
             (above, below), powers = _continued_to_zero(panels)
         xp = namespace(above)
         values = xp.concatenate([below[::-1, ::-1], above])
-        self.edges = as_jax(mirrored(np, panels.right))
+        self.edges = as_jax(mirrored(namespace(panels.right), panels.right))
         self.values = as_jax(require(values, powers > -1, _NOT_INTEGRABLE))
         self.powers = as_jax(powers)
 

@@ -36,7 +36,7 @@ _FREQUENCIES_AT_ONCE = 64
 
 
 def rate_errors(
-    facts: FitFacts, w: Frequencies, t: Times, matters: Bool[Array, ""]
+    facts: FitFacts, w: Frequencies, t: Times, matters: Bool[Array, ""], may_have_window: bool
 ) -> Float[Array, "3 times frequencies"]:
     """Re E/t of the bath, |Re ΔE|/t and |Im ΔE|/t. Unless the fit `matters`, ΔE counts as zero."""
     has_window = facts.t_max > 0
@@ -50,11 +50,7 @@ def rate_errors(
     late = jnp.where(has_window, jnp.maximum(t, ROW_RATIO * t_max), t)
 
     z = facts.nu - 1j * w[:, None]
-    fitted_early = early[:, None] * (facts.c * mean_decay(jnp, z * early[:, None, None])).sum(-1)
     fitted_late = (facts.c / (z + 1 / late[:, None, None])).sum(-1)
-    error_early = _only_if(
-        matters & (late_share < 1).any(), lambda: _error_in_window(facts, w, early), fitted_early
-    )
     error_late = _only_if(
         matters & (late_share > 0).any(),
         lambda: fitted_late - laplace_transform(facts.source, jnp)(w + 1j / late[:, None]),
@@ -68,7 +64,14 @@ def rate_errors(
         )
         return jnp.where(share[:, None] > 0, share[:, None] * values, 0)
 
-    return row(fitted_early, error_early, 1 - late_share) + row(fitted_late, error_late, late_share)
+    rows = row(fitted_late, error_late, late_share)
+    if not may_have_window:
+        return rows
+    fitted_early = early[:, None] * (facts.c * mean_decay(jnp, z * early[:, None, None])).sum(-1)
+    error_early = _only_if(
+        matters & (late_share < 1).any(), lambda: _error_in_window(facts, w, early), fitted_early
+    )
+    return rows + row(fitted_early, error_early, 1 - late_share)
 
 
 def is_outlasted(facts: FitFacts, duration: Float[Array, ""]) -> Bool[Array, ""]:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmjax._jax.stragglers import Patience
+from nmjax._util.device import choices
 from nmjax._util.tracing import is_raising, recording_failures
 from nmjax.sweeps.chunks import Chunk
 from nmjax.sweeps.member import Member
@@ -14,6 +16,13 @@ _UNDIAGNOSED = (
     "Past `max_diagnoses`, so not looked into: call fn(**result.parameters_at(index)) for the "
     "cause."
 )
+# A chunk waits for a hard member until that has cost about as much as to compile its own program:
+# this many steps of one number. It always waits for a few steps, such as the short first ones.
+_WASTED_WORK = 2**26
+_FEWEST_STEPS = 64
+# A member alone costs as much as this many in a chunk.
+_COST_ALONE_ON_CPU = 4
+_COST_ALONE_ON_ACCELERATOR = 4096
 
 
 class _Rerun(NamedTuple):
@@ -24,6 +33,13 @@ class _Rerun(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
+def patience_of(member: Member, chunk_size: int) -> Patience:
+    """How long a chunk goes on with the short steps that only a few of its members need."""
+    steps = _WASTED_WORK // (chunk_size * max(member.numbers_needed, 256))
+    cost_alone = _COST_ALONE_ON_CPU if choices().takes_turns else _COST_ALONE_ON_ACCELERATOR
+    return Patience(max(steps, _FEWEST_STEPS), few=chunk_size // cost_alone)
+
+
 def failed_members(chunk: Chunk) -> list[int]:
     """The numbers of the members with NaN or inf in an output."""
     finite = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in chunk.outputs]
@@ -31,17 +47,14 @@ def failed_members(chunk: Chunk) -> list[int]:
 
 
 def rerun_failed(chunk: Chunk, member: Member, diagnoses: int) -> Chunk:
-    """`chunk` after running each failed member alone, as it may have shared another's failure.
+    """`chunk` after running each failed member alone, as it may only have been left behind.
 
     A plain call raises an error with the cause, but is slow. After `diagnoses` members have
     failed that way, the rest run compiled, which tells only whether they fail.
     """
     repaired = Chunk(chunk.start, [x.copy() for x in chunk.outputs], doubts=dict(chunk.doubts))
     for number in failed_members(chunk):
-        if len(repaired.failures) < diagnoses:
-            rerun = _diagnose(member, number)
-        else:
-            rerun = _rerun_compiled(member, number)
+        rerun = _rerun(member, number, may_diagnose=len(repaired.failures) < diagnoses)
         for stacked, output in zip(repaired.outputs, rerun.outputs, strict=False):
             stacked[number - chunk.start] = output
         repaired.doubts.pop(number, None)  # These were judged from NaN.
@@ -52,14 +65,23 @@ def rerun_failed(chunk: Chunk, member: Member, diagnoses: int) -> Chunk:
     return repaired
 
 
+def _rerun(member: Member, number: int, may_diagnose: bool) -> _Rerun:
+    # A plain call finds bad input with nothing compiled. But once the program for one member
+    # exists, it is the faster way for those that are merely hard.
+    if may_diagnose and not member.has_run_alone:
+        return _diagnose(member, number)
+    rerun = _rerun_compiled(member, number)
+    return _diagnose(member, number, rerun) if rerun.cause and may_diagnose else rerun
+
+
 def _rerun_compiled(member: Member, number: int) -> _Rerun:
     outputs, doubts = member.run_alone(number)
     cause = _describe_nonfinite(outputs, member.labels)
     return _Rerun(outputs, f"{cause} {_UNDIAGNOSED}" if cause else "", doubts)
 
 
-def _diagnose(member: Member, number: int) -> _Rerun:
-    """Run a member by a plain call, whose error says why it fails."""
+def _diagnose(member: Member, number: int, compiled: _Rerun | None = None) -> _Rerun:
+    """Run a member by a plain call, whose error says why it fails. It may have run `compiled`."""
     try:
         # Tracing has given the function's warnings already, and the flags give this member's own.
         with recording_failures() as messages, warnings.catch_warnings(action="ignore"):
@@ -73,8 +95,11 @@ def _diagnose(member: Member, number: int) -> _Rerun:
     doubts = ()
     # The gradients and the doubts come only from the compiled program.
     if len(outputs) < len(member.outputs) or member.messages:
-        compiled, doubts = member.run_alone(number)
-        outputs += compiled[len(outputs) :]
+        compiled = compiled or _rerun_compiled(member, number)
+        if not compiled.cause and not _describe_nonfinite(outputs, member.labels[: len(outputs)]):
+            return compiled  # The values are then the same whichever way came first.
+        outputs += compiled.outputs[len(outputs) :]
+        doubts = compiled.doubts
     return _Rerun(outputs, _describe_nonfinite(outputs, member.labels), doubts)
 
 

@@ -20,8 +20,8 @@ from nmjax.sweeps.space import Space
 
 _TRACING_ADVICE = (
     "`sweep` traces `fn` once for all members, so a swept parameter has no value inside it. Use "
-    "jax.numpy and jnp.where in place of NumPy, QuTiP and `if`. Call nm.fit outside `fn`, and "
-    "nm.project inside it."
+    "jax.numpy and jnp.where in place of NumPy, QuTiP and `if`. Put an environment in a coupling "
+    "as it is, and not through nm.fit."
 )
 
 
@@ -36,12 +36,14 @@ class Member:
         outputs: The same for each output but the flags.
         labels: A name for each output, for messages.
         numbers_needed: The most complex numbers that a solver's formula asked for.
+        has_run_alone: Whether `run_alone` has been compiled.
     """
 
     def __init__(self, fn: Callable[..., Any], space: Space, grad: tuple[str, ...]) -> None:
         self._fn = fn
         self.space = space
         self.grad = grad
+        self.has_run_alone = False
         self._static: PyTree = None
         leaves, self._parameter_structure = jax.tree.flatten_with_path(space.members(0))
         names = [path[0].key for path, _ in leaves]
@@ -79,6 +81,7 @@ class Member:
         """One member's outputs, compiled, with NaN for a failure, and its accuracy warnings."""
         with failures_as_nan():
             outputs = jax.device_get(self.jitted(*self.arguments(number)))
+        self.has_run_alone = True
         stacked, doubts = self.split_doubts([x[None] for x in outputs], number)
         return [x[0] for x in stacked], doubts.get(number, ())
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from nmjax._jax.stragglers import waiting_for_stragglers
 from nmjax._util.arrays import as_count
 from nmjax._util.device import running_on
 from nmjax._util.errors import AccuracyWarning
@@ -19,7 +20,7 @@ from nmjax.sweeps import memory as sizing
 from nmjax.sweeps.checkpoint import SweepCheckpoint
 from nmjax.sweeps.chunks import Chunk, ChunkRunner, Device, choose_devices
 from nmjax.sweeps.derivatives import names_to_differentiate
-from nmjax.sweeps.failures import failed_members, rerun_failed
+from nmjax.sweeps.failures import failed_members, patience_of, rerun_failed
 from nmjax.sweeps.identity import identify
 from nmjax.sweeps.member import Member
 from nmjax.sweeps.processes import all_agree, on_first_process
@@ -44,10 +45,10 @@ def sweep(
 ) -> SweepResult:
     """Evaluate `fn` over many parameter values: compiled once, in chunks, on every device.
 
-    A member whose outputs hold NaN or inf is run again alone. If it still fails, it is listed
-    with its cause in `failures`, the others are kept, and the sweep ends with one warning. A
-    member whose result may be inaccurate keeps its values and is marked in `doubtful`, and the
-    sweep ends with one `AccuracyWarning`.
+    A member that needs far more steps than the rest of its chunk, or whose outputs hold NaN or
+    inf, is run again alone. If it then fails, it is listed with its cause in `failures`, the
+    others are kept, and the sweep ends with one warning. A member whose result may be inaccurate
+    keeps its values and is marked in `doubtful`, and the sweep ends with one `AccuracyWarning`.
 
     Args:
         fn: Takes the parameters of one member by keyword, and returns an array, a `Result` or
@@ -232,12 +233,12 @@ def _compile(
 ) -> ChunkRunner:
     """Compile for `chunk_size`, or for a size within `budget` if there is none."""
     if chunk_size:
-        return ChunkRunner(member, chunk_size, devices)
+        return _runner(member, chunk_size, devices)
     limit = budget or on_first_process(sizing.default_budget)
     most = sizing.members_within(limit, member, devices)
     while True:
         size = sizing.even_chunk_size(member.space.size, most, len(devices))
-        runner = ChunkRunner(member, size, devices)
+        runner = _runner(member, size, devices)
         needed = on_first_process(runner.bytes_needed)
         # The default limit is only a preference, so a single member may exceed it.
         if needed <= limit or (size == 1 and budget is None):
@@ -250,3 +251,8 @@ def _compile(
         # The estimate was too low, which costs another compilation. Aim a fifth below the limit,
         # since part of the memory does not shrink with the chunk.
         most = max(1, int(0.8 * size * limit / needed))
+
+
+def _runner(member: Member, chunk_size: int, devices: Sequence[Device]) -> ChunkRunner:
+    with waiting_for_stragglers(patience_of(member, chunk_size)):
+        return ChunkRunner(member, chunk_size, devices)

@@ -6,7 +6,7 @@ derivative. There are several times as many as the values need, so that the ampl
 follow a change of the environment. Only the sharp poles that it is known to have move with it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -39,6 +39,8 @@ _RADII = 44
 # The fan reaches from this share of η to this multiple of the bath's and the system's frequencies.
 _SLOWEST = 0.1
 _FASTEST = 1e3
+# To the system, a bath that is more times wider than its band looks the same.
+_WIDEST = 1e3
 # Where the peaks of S are not known, each exponent breeds these, in units of its decay rate. Each
 # generation can come about three times nearer to the axis.
 _OFFSPRING = np.array([0.4 - 0.45j, 0.3, 0.4 + 0.45j])
@@ -67,19 +69,33 @@ class _Line(NamedTuple):
         return 1 / (1 + abs(frequencies) / self.band)
 
 
-def fit_in_program(env: Environment, duration: Values, band: Values) -> ExponentSum:
-    """The fit for a run of this `duration`, which may be infinite, and frequencies up to `band`.
+def fits_in_program(
+    envs: Sequence[Environment], duration: Values, band: Values
+) -> list[ExponentSum]:
+    """The fits for a run of this `duration`, which may be infinite, and frequencies up to `band`.
 
-    All three may be traced. The fit remembers its environment, so a solver can judge it.
+    All three may be traced. Each fit remembers its environment, so a solver can judge it.
     """
-    require_unbatched(env)
-    c, nu = _fitted(env, jnp.asarray(duration, float), jnp.asarray(band, float))
-    return ExponentSum(c, nu).with_origins(FitOrigin((env,), c, nu))
+    require_unbatched(envs)
+    job = jnp.asarray(duration, float), jnp.asarray(band, float)
+    # Environments of one kind go through as a batch, so that their formulas are compiled once.
+    kinds: dict[Hashable, list[int]] = {}
+    for number, env in enumerate(envs):
+        leaves, structure = jax.tree.flatten(env)
+        kinds.setdefault((structure, *map(np.shape, leaves)), []).append(number)
+    fits = {}
+    for numbers in kinds.values():
+        stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *[envs[k] for k in numbers])
+        amplitudes, exponents = _each_fitted(stack, *job)
+        for k, c, nu in zip(numbers, amplitudes, exponents, strict=True):
+            fits[k] = ExponentSum(c, nu).with_origins(FitOrigin((envs[k],), c, nu))
+    return [fits[k] for k in range(len(envs))]
 
 
 @jax.jit
+@partial(jax.vmap, in_axes=(0, None, None))
 @full_precision()
-def _fitted(env: Environment, duration: Array, band: Array) -> tuple[Exponents, Exponents]:
+def _each_fitted(env: Environment, duration: Array, band: Array) -> tuple[Exponents, Exponents]:
     frozen = jax.lax.stop_gradient((env, duration, band))
     line, nu = one_member_at_a_time(lambda _: _exponents(*frozen), frozen[1])
     centre, poles, _ = singularities_of(env)
@@ -132,7 +148,7 @@ def _line(G: Transform, duration: Array, band: Array) -> _Line:
     nearest = max(_NEAREST, epsilon()) * jnp.clip(bandwidth, 1e-2 * reference, reference)
     eta = jnp.where(rate > 0, rate, nearest)
     band = jnp.where(band + rate > 0, 2 * band + 4 * eta, bandwidth)
-    return _Line(eta, band, _FASTEST * jnp.maximum(band, bandwidth))
+    return _Line(eta, band, _FASTEST * jnp.clip(bandwidth, band, _WIDEST * band))
 
 
 def _exponents(env: Environment, duration: Array, band: Array) -> tuple[_Line, Exponents]:
