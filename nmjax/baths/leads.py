@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.fields import batch_field
+from nmjax._util.precision import tiny
 from nmjax._util.tracing import require
 from nmjax.baths.backend import (
     HashableModule,
@@ -16,13 +17,22 @@ from nmjax.baths.backend import (
     as_jax,
     constant,
     evaluate,
+    namespace,
     numbers,
     parameter,
+    readable,
 )
 from nmjax.baths.environment import Environment, SpectralEnvironment, describe
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.interpolation import checked_table, cubic
-from nmjax.baths.panels import graded_edges
+from nmjax.baths.panels import Panels, graded_edges
+
+# The digamma function takes this many steps of its recurrence, and then these terms B₂ₖ/2k of its
+# asymptotic series. That is good to rounding.
+_DIGAMMA_STEPS = 8
+_DIGAMMA_SERIES = np.array([1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12])
+# C(t) of a wide band is that of a Lorentzian which is this many times wider than T + γ + |μ|.
+_WIDE = 1e9
 
 
 def fermi(xp: Namespace, energy: Values, T: Values) -> Values:
@@ -32,6 +42,21 @@ def fermi(xp: Namespace, energy: Values, T: Values) -> Values:
     x = xp.where(frozen, 0.0, energy) / xp.where(frozen, 1.0, T)
     decay = xp.exp(xp.where(x > 0, -x, x))
     return xp.where(frozen, (1 - xp.sign(energy)) / 2, xp.where(x > 0, decay, 1.0) / (1 + decay))
+
+
+def thermal_logarithm(xp: Namespace, s: Values, T: Values) -> Values:
+    """ψ(1/2 + s/2πT) + log 2πT for Re s ≥ 0, which is log s at T = 0. Both have no unit."""
+    spacing = 2 * np.pi * T
+    # At T = 0 a level exactly on the Fermi edge would get an infinite shift.
+    first = s + spacing / 2 + tiny() ** 0.5
+    last = first + _DIGAMMA_STEPS * spacing
+    ratio = spacing / last
+    square = ratio * ratio
+    series = 0.0
+    for coefficient in _DIGAMMA_SERIES[::-1]:
+        series = (series + coefficient) * square
+    steps = spacing / (first[..., None] + spacing * np.arange(_DIGAMMA_STEPS))
+    return xp.log(last) - ratio / 2 - series - steps.sum(axis=-1)
 
 
 class Lead(HashableModule):
@@ -79,6 +104,14 @@ class Lead(HashableModule):
     def _edges(self, xp: Namespace) -> Values:
         """A mesh that resolves both J and the Fermi function."""
 
+    def _band(self, xp: Namespace, w: Values) -> Values:
+        """The J from which C(t) follows. It must fall off, where `_density` need not."""
+        return self._density(xp, w)
+
+    def _shift(self, xp: Namespace, w: Values, sign: int) -> Values:
+        """Im G(ω, ∞) of the emission (`sign` = 1) or the absorption (`sign` = −1)."""
+        return LeadPart(self, sign)._panels(xp).hilbert(xp, w) / (2 * np.pi)
+
     def _fermi_width(self, xp: Namespace, width: Values) -> Values:
         """The finest detail near `mu`, if that of J is `width`."""
         return xp.where(self.T > 0, xp.clip(self.T, 1e-10 * width, width), width)
@@ -93,6 +126,17 @@ class LeadPart(SpectralEnvironment):
     def _spectrum(self, xp: Namespace, w: Values) -> Values:
         lead = self.lead
         return lead._density(xp, self.sign * w) * fermi(xp, self.sign * lead.mu - w, lead.T)
+
+    def _panels(self, xp: Namespace) -> Panels:
+        lead = self.lead
+
+        def spectrum(w: Values) -> Values:
+            return lead._band(xp, self.sign * w) * fermi(xp, self.sign * lead.mu - w, lead.T)
+
+        return Panels.sample(spectrum, self._edges(xp))
+
+    def _shift(self, xp: Namespace, w: Values) -> Values:
+        return self.lead._shift(xp, w, self.sign)
 
     def _edges(self, xp: Namespace) -> Values:
         # At T = 0 the step of S moves with mu, so that the mesh must carry its derivative.
@@ -141,6 +185,16 @@ class LorentzianLead(Lead):
     def _density(self, xp: Namespace, w: Values) -> Values:
         return self.gamma / (1 + ((w - self.w0) / self.W) ** 2)
 
+    def _shift(self, xp: Namespace, w: Values, sign: int) -> Values:
+        # In partial fractions, J(x)/(ω − x) has a pole at ω and the two of the band. Each gives a
+        # digamma function. Energies are counted from μ, in units of W.
+        y = (w - sign * self.mu) / self.W
+        pole = sign * (self.w0 - self.mu) / self.W + 1j
+        T = self.T / self.W
+        of_level = self._density(xp, sign * w) * thermal_logarithm(xp, -1j * y, T).real
+        of_band = (thermal_logarithm(xp, -1j * pole, T) - 0.5j * np.pi) / (y - pole)
+        return (of_level - self.gamma * of_band.imag) / (2 * np.pi)
+
     def _edges(self, xp: Namespace) -> Values:
         offset = self.w0 - self.mu
         width = self.W / 2
@@ -150,6 +204,48 @@ class LorentzianLead(Lead):
         # The tail beyond 1e12 W holds 1e-12 of C(0).
         edges = graded_edges(xp, features, 1e12 * self.W + 1e3 * abs(offset))
         return self.mu + xp.where(offset < 0, -edges[::-1], edges)
+
+
+class WideBandLead(LorentzianLead):
+    """J(ω) = γ at every energy: the limit W → ∞ of a `LorentzianLead`.
+
+    The Lamb shifts of its emission and its absorption each grow as log W, and that cancels if
+    LL† + L†L is a multiple of the identity, as for a fermion. So a model that leaves out some
+    charge states needs a band of finite width. The `interaction_energy` has no limit, and is that
+    of W = 1e9 (T + γ + |μ|), as is C(t).
+
+    Args:
+        T: The temperature, ≥ 0.
+        mu: The chemical potential.
+        gamma: The rate at which a level decays into the empty lead.
+
+    Examples:
+        >>> lead = nm.WideBandLead(T=0.1, mu=0.5, gamma=0.02)
+        >>> lead.emission.power_spectrum([0.5, 1e20]).tolist()
+        [0.01, 0.02]
+    """
+
+    def __init__(self, T: ArrayLike, mu: ArrayLike, gamma: ArrayLike) -> None:
+        self.T = parameter(T, "T", ">= 0")
+        self.mu = parameter(mu, "mu")
+        self.gamma = parameter(gamma, "gamma", ">= 0")
+        self.w0 = self.mu
+        scale = readable(self.T) + readable(self.gamma) + abs(readable(self.mu))
+        # A lead with no scale has γ = 0, and any width serves.
+        self.W = as_jax(constant(namespace(scale), _WIDE * scale + (scale == 0)))
+
+    def __repr__(self) -> str:
+        return describe(self).partition(", W=")[0] + ")"
+
+    def _density(self, xp: Namespace, w: Values) -> Values:
+        return self.gamma * xp.ones_like(w)
+
+    def _band(self, xp: Namespace, w: Values) -> Values:
+        return super()._density(xp, w)
+
+    def _shift(self, xp: Namespace, w: Values, sign: int) -> Values:
+        y = (w - sign * self.mu) / self.W
+        return self.gamma * thermal_logarithm(xp, -1j * y, self.T / self.W).real / (2 * np.pi)
 
 
 class TabulatedLead(Lead):

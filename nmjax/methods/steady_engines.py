@@ -64,7 +64,8 @@ def _fits(engine: Engine, work: Workload) -> bool:
 def _has_tiny_rates(work: Workload) -> bool:
     """Whether some rates may be exponentially small. A sweep of a dot mostly meets such points."""
     problem = work.problem
-    if problem.has_leads and problem.dimension <= LARGEST_AS_MATRIX:
+    entries = work.sizes.state if problem.sector is None else len(problem.sector.entries.places)
+    if problem.has_leads and entries <= LARGEST_AS_MATRIX**2:
         return True
 
     def is_thermal(node: object) -> bool:

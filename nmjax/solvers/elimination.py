@@ -16,10 +16,16 @@ from jaxtyping import Array, Bool, Float
 from nmjax._jax.factorisations import solve_linear
 from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
-from nmjax.linalg.eigenbasis import Matrix, into_basis
+from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import max_norm, structureless
 from nmjax.linalg.rate_equation import stationary_populations
-from nmjax.methods.markov_generator import Generator, MarkovGenerator, from_parts, to_parts
+from nmjax.methods.markov_generator import (
+    Entries,
+    Generator,
+    MarkovGenerator,
+    from_parts,
+    to_parts,
+)
 from nmjax.methods.method import Method
 from nmjax.methods.readout import SavedValues, carried
 from nmjax.problem.problem import Problem
@@ -56,18 +62,24 @@ class ZeroMode(NamedTuple):
 
     Attributes:
         matrix: The generator that was solved.
+        entries: Those of ρ on which it acts.
     """
 
     x: Float[Array, "d d"]
     conditions: list[Condition]
     error: Float[Array, ""]
     matrix: Generator
+    entries: Entries
 
     def inverse(self) -> Callable[[Array], Array]:
         """Takes a column b with no trace to the x with no trace and L x = b."""
-        trace = jnp.eye(len(self.x)).ravel()
+        trace = jnp.asarray(self.entries.is_population, float)
+
+        def solved(matrix: Generator) -> Array:
+            return _solution(self.entries, matrix, 0 * trace)[0]
+
         # That is how the zero mode changes under the perturbation −b Tr.
-        change = jax.linearize(lambda matrix: _solution(matrix, 0 * trace)[0], self.matrix)[1]
+        change = jax.linearize(solved, self.matrix)[1]
         return lambda b: change(-b * trace).reshape(b.shape)
 
 
@@ -75,17 +87,20 @@ def by_elimination(method: Method, problem: Problem) -> AtRest:
     generator = MarkovGenerator(method, problem)
     frame = generator.frame
     basis = generator.basis
-    x, conditions, error, _ = zero_mode(generator)
-    rho = from_parts(x)
+    entries = generator.entries
+    mode = zero_mode(generator)
+    rho = from_parts(mode.x)
     saved = SavedValues()
     if problem.has_currents:
-        flows = matmul(generator.shares, x.reshape(-1, 1)).reshape(-1, *x.shape)
-        counted = basis.into(carried(frame, frame.h[..., None])[..., 0]).at[0].set(generator.h)
-        currents = (to_parts(counted) * (2 - jnp.eye(len(x))) * flows).sum(axis=(2, 3))
+        flows = (generator.shares * entries.of(mode.x)).sum(axis=-1)
+        numbers = basis.into(carried(frame, frame.h[..., None])[1:, ..., 0])
+        energy = jnp.broadcast_to(generator.h, (1, *numbers.shape[1:]))
+        counted = entries.of(to_parts(jnp.concatenate([energy, numbers])))
+        currents = (counted * (2 - entries.is_population) * flows).sum(axis=-1)
         energies = 2 * (generator.A.mT * matmul(generator.filtered, rho)).sum(axis=(1, 2)).imag
         interaction = frame.at().terms.by_coupling(energies)
         saved = SavedValues(currents=currents[..., None], interaction=interaction[:, None])
-    return AtRest(into_basis(basis.vectors.conj().T, rho), saved, conditions, error)
+    return AtRest(basis.out_of(rho), saved, mode.conditions, mode.error)
 
 
 def zero_mode(generator: MarkovGenerator) -> ZeroMode:
@@ -95,8 +110,9 @@ def zero_mode(generator: MarkovGenerator) -> ZeroMode:
     do not feed is zero, also if its own decay has cancelled to nothing.
     """
     size = len(generator.h)
-    is_population = np.eye(size, dtype=bool).ravel()
-    is_alike = generator.is_alike.ravel() & ~is_population
+    entries = generator.entries
+    is_population = entries.is_population
+    is_alike = entries.of(generator.is_alike) & ~is_population
     matrix = generator.matrix
     sizes = generator.sizes
     damping = generator.damping
@@ -106,7 +122,7 @@ def zero_mode(generator: MarkovGenerator) -> ZeroMode:
     noise = 2 * epsilon() * jnp.where(frozen != 0, sizes, 0) * structureless(frozen)
     probe = is_alike * damping * structureless(damping)
     both = jnp.stack([matrix, stop_gradient(matrix) + noise])
-    x, is_connected, response = jax.vmap(_solution, (0, None))(both, probe)
+    x, is_connected, response = jax.vmap(lambda own: _solution(entries, own, probe))(both)
 
     found, change = stop_gradient((x[0], abs(x[1] - x[0])))
     is_finite = jnp.isfinite(frozen).all()
@@ -119,11 +135,12 @@ def zero_mode(generator: MarkovGenerator) -> ZeroMode:
         Condition(is_sharp | ~is_finite, Status.STALLED, LOST_IN_ROUNDING),
     ]
     # Without tiny rates, a population that is lost in rounding is one that vanishes.
-    rates = abs(frozen[:: size + 1, :: size + 1])
+    rates = abs(frozen[is_population][:, is_population])
     has_tiny_rates = ((rates > 0) & (rates < epsilon() ** 0.75 * rates.max())).any()
     smallest = jnp.finfo(found.dtype).tiny / epsilon()
-    errors = jnp.diagonal(change) / (abs(jnp.diagonal(found)) + smallest)
-    return ZeroMode(x[0], conditions, jnp.where(has_tiny_rates, errors.max(), 0), matrix)
+    errors = (change / (abs(found) + smallest))[is_population]
+    error = jnp.where(has_tiny_rates, errors.max(), 0)
+    return ZeroMode(entries.as_matrix(x[0]), conditions, error, matrix, entries)
 
 
 def _reached(moves: Bool[Array, "n n"], is_start: Bool[Array, " n"]) -> Bool[Array, " n"]:
@@ -134,15 +151,21 @@ def _reached(moves: Bool[Array, "n n"], is_start: Bool[Array, " n"]) -> Bool[Arr
     return jax.lax.while_loop(lambda last: last[1], spread, (is_start, jnp.array(True)))[0]
 
 
-def _solution(matrix: Generator, probe: Float[Array, " d*d"]) -> tuple[Array, Array, Array]:
+def _solution(
+    entries: Entries, matrix: Generator, probe: Float[Array, " entries"]
+) -> tuple[Array, Array, Array]:
     """The zero mode, whether the rates join all levels, and the coherences' response to `probe`."""
-    size = round(len(matrix) ** 0.5)
-    is_coherence = ~np.eye(size, dtype=bool).ravel()
-    # The populations keep their places in this system, as equations that say zero.
-    inner = jnp.where(is_coherence[:, None] & is_coherence, matrix, jnp.eye(size**2))
-    sources = jnp.column_stack([matrix[:, :: size + 1], probe]) * is_coherence[:, None]
-    solutions = solve_linear(inner, sources, refined=True)
-    states = jnp.eye(size**2)[:, :: size + 1] - solutions[:, :-1]
-    populations, is_connected = stationary_populations(matmul(matrix[:: size + 1], states))
-    x = matmul(states, populations[:, None]).reshape(size, size)
-    return x, is_connected, max_norm(solutions[:, -1])
+    levels = np.flatnonzero(entries.is_population)
+    coherences = np.flatnonzero(~entries.is_population)
+    if not len(coherences):
+        return *stationary_populations(matrix), jnp.zeros(())
+    of_levels = matrix[levels]
+    of_coherences = matrix[coherences]
+    sources = jnp.column_stack([of_coherences[:, levels], probe[coherences]])
+    solutions = solve_linear(of_coherences[:, coherences], sources, refined=True)
+    # Each column holds the coherences that follow from one population.
+    following = -solutions[:, :-1]
+    rates = of_levels[:, levels] + matmul(of_levels[:, coherences], following)
+    populations, is_connected = stationary_populations(rates)
+    x = jnp.concatenate([populations, (following * populations).sum(axis=1)])
+    return x[np.r_[levels, coherences].argsort()], is_connected, max_norm(solutions[:, -1])

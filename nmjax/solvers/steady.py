@@ -17,7 +17,8 @@ from nmjax._util.limits import (
     require_superoperator,
 )
 from nmjax.accuracy.doubts import Doubt, with_doubts
-from nmjax.integrate.ode import stationary
+from nmjax.baths.environment import Environment
+from nmjax.integrate.ode import State, stationary
 from nmjax.linalg.coordinates import from_coordinates
 from nmjax.linalg.krylov import SHORTEST_CYCLE, solve_iteratively
 from nmjax.linalg.matrices import Stack
@@ -27,8 +28,10 @@ from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Record
 from nmjax.methods.readout import Final, SavedValues, currents_of, defect
-from nmjax.methods.steady_engines import fallbacks
+from nmjax.methods.redfield import LongTimeEquation
+from nmjax.methods.steady_engines import fallbacks, is_eliminated
 from nmjax.methods.workload import Workload
+from nmjax.problem.charges import charge_sector
 from nmjax.problem.couplings import CouplingsLike
 from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem, make_problem, require_constant
@@ -46,6 +49,9 @@ from nmjax.solvers.result import SteadyState
 from nmjax.solvers.thermodynamics import thermodynamic_fields
 
 RELATIVE_ERROR = "relative error"
+
+# A larger model has too many entries even in its sector, so that none is looked for.
+_LARGEST_WITH_CHARGES = 256
 
 _HIERARCHY_STALLED = (
     "The Krylov solve for the steady state stalled. The hierarchy may be unstable at this depth, "
@@ -98,12 +104,24 @@ def steady_state(
     task = Task(
         _steady_state, Goal.STEADY_STATE, size=problem.dimension**2, timeless=(), shows_status=True
     )
-    outcome = run_at_rest(task, method, problem)
+    outcome = run_at_rest(task, method, _within_charge_sector(method, problem))
     fields = outcome.result_fields()
     dims = qutip_dims(H)
     stamp = np.zeros(()), np.inf, dims, outcome.error_estimate
     fields["extended"] = fields["extended"]._stamped(*stamp)
     return SteadyState(method=method.name, dims=dims, **fields)
+
+
+def _within_charge_sector(method: Method, problem: Problem) -> Problem:
+    """The problem with the sector of equal charges, if the elimination is going to solve it."""
+    is_small = problem.dimension <= _LARGEST_WITH_CHARGES
+    if not (problem.has_leads and method._has_markov_limit and is_small):
+        return problem
+    method.levels(problem)  # This refuses a Hamiltonian of the method's own that does not match.
+    within = with_fields(problem, sector=charge_sector(problem, method.hermitian_fields.values()))
+    earlier = None if method._record is None else method._record.engine
+    work = Workload(Job(method, within, None, Goal.STEADY_STATE))
+    return within if is_eliminated(work, earlier) else problem
 
 
 def run_at_rest(task: Task, method: Method, problem: Problem) -> Outcome:
@@ -126,9 +144,10 @@ def _by_any_engine(task: Task, method: Method, problem: Problem) -> Outcome:
         if method.is_beyond_second_order or method.has_hierarchy:
             raise
         verdict = error
-    job = Job(method, problem, None, task.goal)
-    failed = method.plan(job).method._engine
-    for engine in fallbacks(failed, Workload(job), method._has_markov_limit):
+    failed = method.plan(Job(method, problem, None, task.goal)).method._engine
+    problem = with_fields(problem, sector=None)
+    work = Workload(Job(method, problem, None, task.goal))
+    for engine in fallbacks(failed, work, method._has_markov_limit):
         record = replace(method._record or Record(engine), engine=engine)
         try:
             return run(task, with_fields(method, _record=record), problem, None)
@@ -171,15 +190,25 @@ def stationary_solution(method: Method, problem: Problem, given: Array | None = 
         state, saved, conditions, error = lindblad_steady_state(problem, method._engine)
     else:
         return _of_equation(method, problem, given)
-    # The state has more digits than the equation's own basis could hold, so that gives only the
-    # memory. At rest a bath loses what the system takes, but a secular equation says nothing of it.
-    memory = {}
-    if method.memory_label is not None:
-        memory = _of_equation(method, problem, state).final.memory
+    # At rest a bath loses what the system takes, but a secular equation says nothing of it.
     limit = method._markov_limit
     if saved.currents is not None and limit is not None and not limit.is_secular:
         saved = saved._replace(bath_currents=saved.currents[0])
-    return Stationary(Final(state, memory), conditions, state[..., None], saved, error)
+    final = Final(state, _memory_beside(method, problem, state))
+    return Stationary(final, conditions, state[..., None], saved, error)
+
+
+def _memory_beside(method: Method, problem: Problem, state: Array) -> State:
+    """The state has more digits than the equation's own basis could hold, so it is kept apart."""
+    if method.memory_label is None:
+        return {}
+    problem = with_fields(problem, sector=None)
+    if any(isinstance(bath, Environment) for bath in problem.baths):
+        # That memory is only H and the coupling operators, so it needs no Λ and no eigenbasis.
+        frame = Frame(problem, jnp.ones(()), keeps_basis=True)
+        equation = LongTimeEquation(frame, True, jnp.zeros(()), is_limit_of_memory=True)
+        return equation.export_memory(frame.at(), {}, {})
+    return _of_equation(method, problem, state).final.memory
 
 
 def _is_eliminated(method: Method, problem: Problem) -> bool:
