@@ -61,3 +61,24 @@ def test_a_plain_call_names_the_hard_member():
     H, method = np.array([1, 1e6, 2])[:, None, None] * SX, nm.Redfield(max_steps=50)
     with pytest.raises(nm.SolverError, match=r"ran out of steps.*member \(1,\).*one of 1 that"):
         nm.solve(H, [nm.Coupling(SZ, nm.ExponentSum([0.1], [1.0]))], UP, TS, method)
+
+
+def test_a_chunk_of_a_sweep_does_not_wait_for_its_hard_members(monkeypatch):
+    # A chunk this small would wait for thousands of steps before it compiled a second program.
+    monkeypatch.setattr("nmjax.sweeps.failures._WASTED_WORK", 0)
+
+    def rabi(rate):
+        H = [0 * SZ, [SX, lambda t: rate * jax.numpy.cos(rate * t)]]
+        result = nm.solve(H, [], UP, TS, nm.Redfield(max_steps=3000))
+        return result.expect(SZ), result.steps
+
+    rates = np.linspace(1, 2, 16)
+    hard, hopeless = [3, 9], 12
+    rates[hard], rates[hopeless] = [400, 500], 1e8
+    with pytest.warns(RuntimeWarning, match="1 of 16 members failed.*ran out of steps"):
+        scan = nm.sweep(rabi, {"rate": rates}, chunk_size=16, progress=False)
+    values, steps = scan.values
+    assert list(scan.failures) == [(hopeless,)]
+    exact = np.cos(2 * np.sin(rates[:, None] * TS))
+    assert distance(values[~scan.failed], exact[~scan.failed]) < 1e-5
+    assert steps[rates <= 2].max() < 250 < steps[hard].min()

@@ -1,0 +1,213 @@
+"""A traced environment, operator or time goes into a solver as it is."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from models import LOWER, PLUS, SX, SZ, UP, distance
+from numpy.polynomial import legendre
+
+import nmjax as nm
+
+pytestmark = pytest.mark.slow
+
+H = (SZ + SX) / 2
+END = 20.0
+TS = np.linspace(0, END, 5)
+NODES, WEIGHTS = legendre.leggauss(10)
+# From values at the nodes to their integrals since the start of the panel.
+PARTIAL = legendre.legval(NODES, legendre.legint(np.eye(10), lbnd=-1)).T @ np.linalg.inv(
+    legendre.legvander(NODES, 9)
+)
+
+
+def redfield(H, terms, rho0, end):
+    """The last state by Gauss collocation, with C(t) itself. Each term is (A, B, environment)."""
+    edges = end * np.r_[0, np.geomspace(1e-11, 1 / 80, 24)[:-1], np.arange(1, 81) / 80]
+    half = np.diff(edges)[:, None] / 2
+    t = edges[:-1, None] + half * (1 + NODES)
+    energies, V = np.linalg.eigh(H)
+    gaps = energies[:, None] - energies
+    one = np.eye(2)
+    generator = np.diag(-1j * gaps.ravel())
+    for A, B, env in terms:
+        A, B = (V.conj().T @ x @ V for x in (A, B))
+        C = half * np.asarray(env.correlation(t))
+        slope = C[..., None, None] * B * np.exp(-1j * gaps * t[..., None, None])
+        whole = np.einsum("k,pkab->pab", WEIGHTS, slope)
+        L = np.einsum("jk,pkab->pjab", PARTIAL, slope) + (whole.cumsum(0) - whole)[:, None]
+        for left, right, sign in [(A @ L, one, -1), (L, A, 1)]:
+            left, right = np.broadcast_arrays(left, right)
+            part = sign * np.einsum("...ac,...db->...abcd", left, right)
+            part = part + part.swapaxes(-4, -3).swapaxes(-2, -1).conj()
+            generator = generator + part.reshape(*t.shape, 4, 4)
+    rho = (V.conj().T @ rho0 @ V).ravel() + 0j
+    for M in half[..., None, None] * generator:
+        stages = np.eye(40) - np.einsum("jk,kab->jakb", PARTIAL, M).reshape(40, 40)
+        at_nodes = np.linalg.solve(stages, np.tile(rho, 10)).reshape(10, 4)
+        rho = rho + np.einsum("k,kab,kb->a", WEIGHTS, M, at_nodes)
+    return V @ rho.reshape(2, 2) @ V.conj().T
+
+
+def parts(rho):
+    return jnp.array([rho[0, 0].real, rho[0, 1].real, rho[0, 1].imag])
+
+
+def check_sweep(solved, exact, members, names):
+    """States to 1e-6 and logarithmic derivatives to 1e-5, with no doubt about the fit."""
+    with warnings.catch_warnings():
+        # The equation's own error is not at issue, since both sides solve the same one.
+        warnings.filterwarnings("ignore", category=nm.AccuracyWarning)
+        scan = nm.sweep(
+            lambda **p: parts(solved(**p)), zipped=members, grad=names, chunk_size=4, progress=False
+        )
+    assert not scan.failures
+    assert not [text for texts in scan.doubts.values() for text in texts if "bath's fit" in text]
+    for k in range(scan.shape[0]):
+        p = scan.parameters_at(k)
+        assert distance(scan.values[k], parts(exact(**p))) < 1e-6, p
+        for name in names:
+            up, down = (parts(exact(**p | {name: p[name] * (1 + h)})) for h in (1e-5, -1e-5))
+            assert distance(p[name] * scan.gradients[name][k], (up - down) / 2e-5) < 1e-5, (p, name)
+
+
+def check_bath(bath, members, names):
+    check_sweep(
+        lambda **p: nm.solve(H, [nm.Coupling(SZ, bath(**p))], UP, TS).states[-1],
+        lambda **p: redfield(H, [(SZ, SZ, bath(**p))], UP, END),
+        members,
+        names,
+    )
+
+
+def test_an_ohmic_bath_with_its_operator_and_the_times():
+    def model(T, wc, s, mix):
+        return SZ + mix * SX, nm.Ohmic(T, 0.01, wc, s)
+
+    def solved(stretch, **p):
+        return nm.solve(H, [nm.Coupling(*model(**p))], UP, stretch * TS).states[-1]
+
+    def exact(stretch, **p):
+        Q, env = model(**p)
+        return redfield(H, [(Q, Q, env)], UP, stretch * END)
+
+    members = {
+        "T": [0.0, 0.03, 0.3, 3.0],
+        "wc": [3.0, 30.0, 0.3, 1.0],
+        "s": [0.5, 1.0, 3.0, 0.3],
+        "mix": [0.2, -0.5, 1.0, 0.1],
+        "stretch": [1.0, 2.0, 0.1, 0.5],
+    }
+    check_sweep(solved, exact, members, list(members))
+
+
+@pytest.mark.long
+def test_a_sum_of_a_drude_bath_and_a_mode():
+    def bath(T, gamma, width, w0):
+        return nm.DrudeLorentz(T, 0.01, gamma) + nm.Underdamped(T, 0.1 * w0, width, w0)
+
+    # The second has a Matsubara frequency at the cutoff, and a critically damped mode.
+    members = {
+        "T": [0.02, 1 / (2 * np.pi), 2.0, 0.0],
+        "gamma": [10.0, 1.0, 0.1, 3.0],
+        "width": [0.01, 2.0, 0.003, 0.5],
+        "w0": [1.4, 1.0, 0.1, 10.0],
+    }
+    check_bath(bath, members, list(members))
+
+
+@pytest.mark.long
+def test_a_spectral_density_in_jax_numpy_with_a_sharp_peak():
+    def bath(T, wc, w0):
+        def J(w):
+            exp = jnp.exp if isinstance(wc, jax.Array) else np.exp
+            peak = 2e-4 * w0**3 * w / ((w**2 - w0**2) ** 2 + (0.02 * w0 * w) ** 2)
+            return 0.02 * w * exp(-((w / wc) ** 2)) + peak
+
+        return nm.SpectralDensity(J, T)
+
+    members = {"T": [0.03, 0.3, 3.0], "wc": [30.0, 0.3, 2.0], "w0": [1.4, 10.0, 0.1]}
+    check_bath(bath, members, list(members))
+
+
+@pytest.mark.long
+def test_a_lead():
+    def solved(**p):
+        coupling = nm.LeadCoupling(LOWER, nm.LorentzianLead(gamma=0.05, **p))
+        return nm.solve(SZ / 2, [coupling], UP, TS).states[-1]
+
+    def exact(**p):
+        lead = nm.LorentzianLead(gamma=0.05, **p)
+        terms = [(LOWER.T, LOWER, lead.emission), (LOWER, LOWER.T, lead.absorption)]
+        return redfield(SZ / 2, terms, UP, END)
+
+    members = {
+        "T": [0.0, 0.02, 0.2, 2.0],
+        "mu": [1.1, -0.5, 8.0, 0.3],
+        "W": [3.0, 0.1, 10.0, 1e3],
+        "w0": [0.5, 1.0, 0.1, 2.0],
+    }
+    check_sweep(solved, exact, members, list(members))
+
+
+def ohmic(T, alpha=0.02):
+    return [nm.Coupling(SZ, nm.Ohmic(T, alpha, 5.0, 1.0))]
+
+
+def test_a_fit_that_cannot_serve_is_doubted_and_bad_input_is_named():
+    def status(T, end):
+        result = nm.solve(0 * SZ, ohmic(T, alpha=1e-3), PLUS, end * np.arange(2), nm.Cumulant())
+        return result.status, abs(result.states[-1, 0, 1])
+
+    # At T = 0 the coherence is (1 + ω_c² t²)^(−2α/π) / 2, whose phases add up over all times.
+    ends = np.array([1e2, 1e16, 1e2, -1.0])
+    with nm.failures_as_nan():
+        statuses, found = jax.jit(jax.vmap(status))(np.array([0.0, 0.0, -1.0, 0.0]), ends)
+    exact = (1 + 25 * ends**2) ** (-2e-3 / np.pi) / 2
+    assert statuses[0] == nm.Status.OK and abs(found[0] - exact[0]) < 1e-8
+    assert statuses[1] == nm.Status.POOR_FIT and abs(found[1] - exact[1]) > 1e-5
+    assert np.isnan(found[2:]).all() and (statuses[2:] == nm.Status.BAD_INPUT).all()
+
+
+def test_a_hierarchy_asks_for_chosen():
+    with pytest.raises(TypeError, match=r"HEOM.*tracing that environment(.|\n)*found\.chosen"):
+        jax.eval_shape(lambda T: nm.solve(H, ohmic(T), UP, TS, nm.HEOM(2)), 0.5)
+
+
+def drive(t):
+    return 0.2 * jnp.cos(t)
+
+
+def heat_current(T):
+    cold = nm.Coupling(SX, nm.Ohmic(0.2, 0.02, 5.0, 1.0))
+    return nm.steady_state(H, [*ohmic(T), cold], nm.TCL(4)).heat_currents
+
+
+def continued(T):
+    final = nm.solve(H, ohmic(T), UP, TS, store_final=True).final
+    return nm.solve(H, ohmic(T), final, END + TS).states
+
+
+JOBS = {
+    "TCL4": lambda T: nm.solve(H, ohmic(T), UP, TS, nm.TCL(4)).states,
+    "steady TCL4": heat_current,
+    "map": lambda T: nm.dynamical_map(H, ohmic(T), TS, nm.Cumulant()),
+    "cycle": lambda T: nm.periodic_state([H, [SX, drive]], ohmic(T), 2 * np.pi, [0.0]).states,
+    "correlation": lambda T: nm.correlation(H, ohmic(T), None, TS, SX, SX),
+    "spectrum": lambda T: nm.spectrum(H, ohmic(T), np.linspace(-2, 2, 9), SX, SX),
+    "continued": continued,
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", JOBS)
+def test_every_kind_of_solver_agrees_with_a_fit_on_the_host(name):
+    job = JOBS[name]
+    traced = jax.jit(lambda T: jax.jvp(job, [T], [1.0]))
+    value, slope = traced(0.5)
+    size = abs(value).max()
+    assert distance(value, job(0.5)) < 1e-5 * size
+    difference = (traced(0.501)[0] - traced(0.499)[0]) / 0.002
+    assert distance(slope, difference) < 1e-4 * size
