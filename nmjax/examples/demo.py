@@ -54,16 +54,14 @@ def run(figure: Path) -> None:
     cold_bath, hot_bath = baths
     cold_Q, hot_Q = model.Qs
 
-    def evolve(hot: nm.ExponentSum, lamb_shift: bool) -> nm.Result:
+    def evolve(hot: nm.ExponentSum | nm.Environment, lamb_shift: bool) -> nm.Result:
         couplings = [nm.Coupling(cold_Q, cold_bath), nm.Coupling(hot_Q, hot)]
         method = nm.Redfield(lamb_shift=lamb_shift)
         return nm.solve(model.H, couplings, model.rho0, ts, method, currents=True)
 
     def last_hot_current(T: jax.Array) -> tuple[jax.Array, nm.Result]:
-        # A fit cannot be traced, so the rates stay and only the amplitudes follow T.
         _, hot_env = heat_transport(T_hot=T).envs
-        hot = nm.project(hot_env, hot_bath.nu, t_max=model.t_max)
-        result = evolve(hot, lamb_shift=True)
+        result = evolve(hot_env, lamb_shift=True)
         assert result.heat_currents is not None
         return result.heat_currents[-1, _BATHS.index("hot")], result
 

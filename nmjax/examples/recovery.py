@@ -1,13 +1,11 @@
 """The temperature, strength and cutoff of an Ohmic bath, recovered from noisy qubit dynamics.
 
-The data are simulated: ⟨σx⟩, ⟨σy⟩ and ⟨σz⟩ under Redfield, plus Gaussian noise. One fit over the
-plausible range fixes the rates ν. `project` then gives the amplitudes for any trial bath, so
-`least_squares` can differentiate the dynamics in its parameters.
+The data are simulated: ⟨σx⟩, ⟨σy⟩ and ⟨σz⟩ under Redfield, plus Gaussian noise. `least_squares`
+differentiates the dynamics in the parameters of each trial bath.
 
 Run it with `python -m nmjax.examples.recovery`.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +48,7 @@ class RecoveryStudy(NamedTuple):
         return "\n".join([*lines, f"chi-squared for each datum: {self.run.loss:.3f}"])
 
 
-def bloch_vector(bath: nm.ExponentSum, times: np.ndarray) -> Float[Array, "times 3"]:
+def bloch_vector(bath: nm.ExponentSum | nm.Environment, times: np.ndarray) -> Float[Array, "times 3"]:
     """The dynamics of H = (σz + σx)/2 from |0⟩, with σz on `bath`."""
     couplings = [nm.Coupling(_SZ, bath)]
     result = nm.solve((_SZ + _SX) / 2, couplings, [1, 0], times, e_ops=[_SX, _SY, _SZ])
@@ -66,12 +64,9 @@ def run(*, quick: bool = False, progress: bool = True, seed: int = 0) -> Recover
     # The data have a fit of their own, so they share no exponents with the model.
     data = bloch_vector(nm.fit(nm.Ohmic(**TRUTH, s=1.0), t_max=T_MAX, tol=tol), times)
     data += np.random.default_rng(seed).normal(scale=NOISE, size=data.shape)
-    corners = [nm.Ohmic(T, alpha=1.0, wc=wc, s=1.0) for T, wc in product(BOUNDS["T"], BOUNDS["wc"])]
-    nu = nm.fit(corners, t_max=T_MAX, tol=tol).nu
 
     def model(params: dict[str, Array]) -> Array:
-        bath = nm.project(nm.Ohmic(**params, s=1.0), nu, t_max=T_MAX, tol=100 * tol)
-        return bloch_vector(bath, times)
+        return bloch_vector(nm.Ohmic(**params, s=1.0), times)
 
     best = nm.least_squares(model, FIRST_GUESS, data, NOISE, bounds=BOUNDS, progress=progress)
     errors = {name: float(error) for name, error in best.errors.items()}

@@ -68,8 +68,9 @@ def require_concrete(caller: str, *trees: PyTree) -> None:
     """Refuse tracers in a function that chooses on the host."""
     if is_traced(*trees):
         raise TypeError(
-            f"`{caller}` needs concrete values, but `jit`, `grad` or `vmap` is tracing them. Fit "
-            "once outside, and call `project(env, bath.nu, t_max=...)` inside: it can be traced."
+            f"`{caller}` needs concrete values, but `jit`, `grad` or `vmap` is tracing them. Put "
+            "the environment itself in the coupling, or else fit once outside, and call "
+            "`project(env, bath.nu, t_max=...)` inside."
         )
 
 

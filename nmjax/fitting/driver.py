@@ -232,8 +232,8 @@ def fit(
     exponents and exact conjugate pairs where they cost at most two more terms, since those make
     a hierarchy smaller.
 
-    The exponents are chosen on the host. Under `jit`, `grad` or `vmap` use `project`, or
-    "matsubara" or "pade" with `terms`.
+    The exponents are chosen on the host. Under `jit`, `grad` or `vmap`, give a solver the
+    environment itself. `project` can be traced too, as can "matsubara" and "pade" with `terms`.
 
     Args:
         env: An environment, a lead, or an `ExponentSum` to shorten. A list gives shared `nu`,

@@ -139,7 +139,8 @@ def project(
 
     This is linear least squares on a graded grid, so that `jit`, `vmap` and `grad` reach the
     temperature and every other parameter of `env`. Take `nu` from a `fit` of a list of
-    environments that spans the range you will visit.
+    environments that spans the range you will visit. A solver also takes a traced environment as
+    it is, and this is the faster way.
 
     Args:
         env: An environment, a lead, or a list of either.

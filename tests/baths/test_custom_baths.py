@@ -71,16 +71,24 @@ def test_gradients_reach_what_a_function_closes_over():
     np.testing.assert_allclose(jax.jit(jax.grad(rate))(2.0), expected, rtol=1e-9)
 
 
-def test_a_sharp_traced_function_needs_its_mesh():
-    def build(w0, **options):
-        J = lambda w: 0.01 * w / ((w0**2 - w**2) ** 2 + 1e-4 * w**2)  # noqa: E731
+def test_a_traced_function_may_have_a_few_sharp_peaks_and_needs_its_mesh_for_many():
+    def build(w0, peaks, **options):
+        def J(w):
+            modes = w0 * np.arange(1, peaks + 1)
+            w = w[..., None]
+            return (1e-3 * w / ((modes**2 - w**2) ** 2 + 1e-6 * w**2)).sum(-1)
+
         return nm.SpectralDensity(J, 0.5, **options)
 
+    def check(env, w0, peaks):
+        exact = (0.5 / (w0 * np.arange(1, peaks + 1)) ** 2).sum()
+        np.testing.assert_allclose(env.reorganisation_energy, exact, rtol=1e-8)
+
+    check(jax.jit(lambda w0: build(w0, 3))(3.0), 3.0, 3)
     with pytest.raises(Exception, match="breakpoints"):
-        jax.block_until_ready(jax.jit(build)(3.0))
-    edges = build(3.0).edges
-    env = jax.jit(lambda w0: build(w0, breakpoints=edges))(3.001)
-    np.testing.assert_allclose(env.reorganisation_energy, 0.5 / 3.001**2, rtol=1e-8)
+        jax.block_until_ready(jax.jit(lambda w0: build(w0, 20))(3.0))
+    edges = build(3.0, 20).edges
+    check(jax.jit(lambda w0: build(w0, 20, breakpoints=edges))(3.0001), 3.0001, 20)
 
 
 def test_fmo_equals_the_reference():

@@ -134,7 +134,7 @@ def test_similar_calls_share_one_fit_and_one_program():
     assert second.baths[0] is first.baths[0] and not programs
 
 
-def test_the_recipe_for_derivatives():
+def test_derivatives_through_the_fit_of_an_earlier_run():
     def value(bath, H=H):
         return nm.solve(H, [nm.Coupling(SZ, bath)], UP, TS).expect(SZ)[-1]
 
@@ -142,8 +142,6 @@ def test_the_recipe_for_derivatives():
         return nm.Ohmic(x[0], 0.05, 1.0, 1.0)
 
     x, bath = np.array([0.5]), nm.solve(H, [nm.Coupling(SZ, WARM)], UP, TS).baths[0]
-    with pytest.raises(TypeError, match=r"tracing that environment(.|\n)*\.baths\[0\]"):
-        jax.grad(lambda x: value(env(x)))(x)
     slope = jax.jit(jax.jacfwd(lambda x: value(nm.project(env(x), bath))))(x)
     assert distance(slope, central_difference(lambda x: value(env(x)), x, 0.02)) < 2e-5
     assert abs(jax.jit(lambda H: value(WARM, H))(H) - value(WARM)) < 1e-5
