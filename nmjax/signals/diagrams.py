@@ -282,9 +282,9 @@ def filtered_now(diagram: Diagram) -> tuple[Array, Array]:
     return ket, bra
 
 
-def require_room(diagram: Diagram, what: str) -> None:
+def require_room(diagram: Diagram, what: str, count: int = 1) -> None:
     # A step has 16 nodes, and working copies of the tensor, its companions and each term's share.
-    copies = 16 * (24 + 4 * len(diagram.ket.manifold.A))
+    copies = 16 * count * (24 + 4 * len(diagram.ket.manifold.A))
     remedy = "Keep fewer levels, or use a Markov method."
     require_memory(copies * diagram.tensor.size, f"{what} under Redfield", remedy)
 

@@ -3,6 +3,7 @@
 from math import prod
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +14,14 @@ from nmjax._jax.products import sum_of
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.tracing import is_traced
 from nmjax.integrate.engines import integrate
-from nmjax.integrate.ode import BlockSolver, LinearODE, Solution
+from nmjax.integrate.ode import BlockSolver, LinearODE, Solution, SolverOptions
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import max_norm
 from nmjax.methods.method import Method
 from nmjax.methods.readout import defect
 from nmjax.methods.redfield import Redfield
+from nmjax.problem.batches import batch_shape
 from nmjax.problem.checks import Check, matrix_checks
 from nmjax.problem.job import Goal
 from nmjax.problem.problem import Problem
@@ -27,9 +29,11 @@ from nmjax.problem.requests import Request
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
 from nmjax.signals.diagrams import Diagram, Interval, Tensor, filtered_now, require_room
+from nmjax.signals.dipoles import Pulses, blended
 from nmjax.signals.manifolds import Blocks, Ladder, Manifold
 from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.signals.pathways import delay_check, valid_delays
+from nmjax.signals.site_echoes import SiteExperiment, is_local
 from nmjax.solvers.pipeline import run
 
 # Branches share their steps until their tensors have about this many entries together.
@@ -53,20 +57,29 @@ _UNDERFLOW = (
 
 
 class _Pulses(Request):
-    """The three delays, and the lowering part A of the dipole.
+    """The three delays, and the lowering dipole that each pulse and the detection meet.
 
     Attributes:
+        weights: Those of the components, as in `Pulses`. Several need `is_local`.
+        is_local: Whether the model is one for `SiteExperiment`.
         gap: What is still to be taken out of H, for each excitation.
     """
 
     delays: tuple[Float[Array, "..."], ...]
-    A: Complex[Array, "*batch d d"] = batch_field(2)
+    dipoles: Complex[Array, "*batch 4 components d d"] = batch_field(4)
+    weights: Complex[Array, "2 *components"]
     gap: Float[Array, ""]
     ladder: Ladder
+    is_local: bool = eqx.field(static=True)
 
     @property
     def follows_growing_rates(self) -> bool:
         return True
+
+    @property
+    def A(self) -> Complex[Array, "*batch d d"]:
+        """The one operator by whose lines the equation is judged."""
+        return blended(self.dipoles[..., 0, :, :, :])
 
     @property
     def levels(self) -> tuple[int, ...]:
@@ -75,7 +88,7 @@ class _Pulses(Request):
 
     def checks(self, problem: Problem) -> list[Check]:
         checks = [delay_check(x, f"t{k}") for k, x in enumerate(self.delays, 1)]
-        return checks + matrix_checks("dipole", self.A, False)
+        return checks + matrix_checks("dipole", self.dipoles, False)
 
 
 def echoes(
@@ -84,16 +97,25 @@ def echoes(
     ladder: Ladder,
     gap: Float[Array, ""],
     delays: tuple[Float[Array, "..."], ...],
-    lowering: Complex[Array, "*batch d d"],
+    pulses: Pulses,
 ) -> tuple[Array, Array]:
     """The rephasing and the non-rephasing signal, without the phases of the optical gap."""
     xp = jnp if is_traced(delays) else np
     ts = xp.reshape(sum(xp.max(xp.asarray(x)) for x in delays), 1)
     size = 8 * prod(x.size for x in delays)
     task = Task(_echoes, Goal.EVOLUTION_FROM_STEADY_STATE, size=size)
-    problem = with_fields(problem, request=_Pulses(delays, lowering, gap, ladder))
-    values = run(task, method, problem, ts).output
-    return values["rephasing"], values["nonrephasing"]
+    has_many = len(ladder.levels_with(1)) > _MOST_RECALLED
+    is_in_sites = has_many and method.lamb_shift and is_local(problem, ladder)
+
+    def signals(lowering: Array, weights: Array) -> tuple[Array, Array]:
+        request = _Pulses(delays, lowering, weights, gap, ladder, is_in_sites)
+        values = run(task, method, with_fields(problem, request=request), ts).output
+        return values["rephasing"], values["nonrephasing"]
+
+    if is_in_sites:
+        return signals(pulses.lowering, pulses.weights)
+    one = np.ones((2, 1, 1, 1, 1), pulses.lowering.dtype)
+    return pulses.summed(lambda x: signals(x[..., None, :, :], one), batch_shape((method, problem)))
 
 
 class _Signal(NamedTuple):
@@ -149,10 +171,21 @@ class _Detection(Interval):
 def _echoes(method: Method, problem: Problem, _: Array) -> Computed:
     pulses = problem.request
     assert isinstance(pulses, _Pulses) and isinstance(method, Redfield)
-    experiment = _Experiment(method, problem, pulses)
-    at_rest, conditions = relaxed_diagram(method, problem, experiment.whole, pulses.ladder, 0)
-    signal = experiment.signal(at_rest)
-    values = max_norm(pulses.A) ** 4 * signal.values
+    ladder = pulses.ladder
+    whole = Manifold.whole(problem, np.array(ladder.counts), pulses.gap)
+    options = method._solver_options(problem)
+    sorted_delays = [jnp.sort(valid_delays(x).ravel()) for x in pulses.delays]
+    sizes = jax.vmap(max_norm)(pulses.dipoles)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    lowering = pulses.dipoles / sizes[:, None, None, None]
+    at_rest, conditions = relaxed_diagram(method, problem, whole, ladder, 0)
+    if pulses.is_local:
+        in_sites = SiteExperiment(whole, ladder, lowering, pulses.weights, sorted_delays, options)
+        signal = _Signal(*in_sites.signal(), in_sites.regrowth)
+    else:
+        given = lowering[:, 0], sorted_delays, options, method.lamb_shift
+        signal = _Experiment(whole, ladder, *given).signal(at_rest)
+    values = sizes.prod() * signal.values
     for axis, delays in enumerate(pulses.delays, 1):
         values = jnp.take(values, jnp.argsort(jnp.argsort(delays.ravel())), axis)
     rephasing, nonrephasing = values.reshape(2, *(n for x in pulses.delays for n in x.shape))
@@ -170,14 +203,21 @@ class _Experiment:
     other order, the state is the adjoint of theirs.
     """
 
-    def __init__(self, method: Redfield, problem: Problem, pulses: _Pulses) -> None:
-        ladder = self.ladder = pulses.ladder
-        self.lamb_shift = method.lamb_shift
-        self.options = method._solver_options(problem)
-        self.t1, self.t2, self.t3 = (jnp.sort(valid_delays(x).ravel()) for x in pulses.delays)
-        size = max_norm(pulses.A)
-        self.lowering = pulses.A / jnp.where(size > 0, size, 1)
-        self.whole = Manifold.whole(problem, np.array(ladder.counts), pulses.gap)
+    def __init__(
+        self,
+        whole: Manifold,
+        ladder: Ladder,
+        lowering: Complex[Array, "4 d d"],
+        delays: list[Float[Array, " delays"]],
+        options: SolverOptions,
+        lamb_shift: bool,
+    ) -> None:
+        self.whole = whole
+        self.ladder = ladder
+        self.lowering = lowering
+        self.t1, self.t2, self.t3 = delays
+        self.options = options
+        self.lamb_shift = lamb_shift
         self.first = ladder.filled_from(_GROUND, on_bra=1)
         self.second = self._raised(self.first)
         third = [blocks for earlier in self.second for blocks in self._raised(earlier) if blocks]
@@ -188,7 +228,7 @@ class _Experiment:
 
     def signal(self, at_rest: Diagram) -> _Signal:
         """The rephasing and the non-rephasing signal, `(2, t1, t2, t3)`."""
-        diagram = self._pulsed(at_rest, _GROUND, self.first, _BRA, self.lowering)
+        diagram = self._pulsed(at_rest, _GROUND, self.first, _BRA, self.lowering[0])
         solution = self._solved(Interval, diagram, self.t1)
         tensors = jnp.moveaxis(solution.outputs, -1, 0)
         total = _Signal.total([self._from_second_pulse(diagram, tensors, x) for x in (_KET, _BRA)])
@@ -196,7 +236,7 @@ class _Experiment:
 
     def _from_second_pulse(self, first: Diagram, tensors: Array, side: int) -> _Signal:
         blocks = self.second[side]
-        raising = self.lowering.conj().T
+        raising = self.lowering[1].conj().T
         # If the other side's interval ends too, the baths recall the level that it had during t₁
         # even after a jump in t₂. That takes n² more entries, which only small models can afford.
         ends_both = len(self.ladder.levels_with(1)) <= _MOST_RECALLED
@@ -227,8 +267,8 @@ class _Experiment:
         signals = []
         for side, blocks in enumerate(self._raised(before)):
             if blocks:
-                diagram = self._pulsed(start, before, blocks, side, self.lowering.conj().T)
-                covector = diagram.covector(self.lowering)
+                diagram = self._pulsed(start, before, blocks, side, self.lowering[2].conj().T)
+                covector = diagram.covector(self.lowering[3])
                 solution = self._solved(_Detection, diagram, self.t3, covector)
                 values, exponents = solution.outputs
                 signals.append(_Signal(values, solution.unfinished == 0, exponents))

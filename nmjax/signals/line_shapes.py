@@ -5,9 +5,11 @@ forgotten the pulse. From then on its generator K is constant, and the rest of t
 
     ∫_T^∞ exp(iωt) σ(t) dt = exp(iωT) (−iω − K)⁻¹ σ(T).
 
-So no line is cut off, and a narrow one costs no more than the baths' memory does.
+So no line is cut off, and a narrow one costs no more than the baths' memory does. `absorption.py`
+does this faster for a coherence whose bra stays in one level.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -24,6 +26,7 @@ from nmjax._util.precision import epsilon, is_double
 from nmjax.baths.backend import Values
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, LinearODE, SolverOptions
+from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import max_norm
 from nmjax.linalg.resolvent import Resolved, resolvent
 from nmjax.linalg.waves import cis
@@ -36,6 +39,8 @@ from nmjax.problem.problem import Problem
 from nmjax.problem.requests import Request
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computed, Task
+from nmjax.signals import absorption
+from nmjax.signals.absorption import Line
 from nmjax.signals.diagrams import (
     Diagram,
     Generator,
@@ -46,6 +51,7 @@ from nmjax.signals.diagrams import (
     filtered_now,
     require_room,
 )
+from nmjax.signals.dipoles import blended
 from nmjax.signals.manifolds import Ladder, Manifold
 from nmjax.signals.mean_force import relaxed_diagram
 from nmjax.solvers.pipeline import run
@@ -65,15 +71,17 @@ _UNDAMPED = (
 
 
 class _Line(Request):
-    """The part B of the dipole that acts first, and the frequencies that it then meets.
+    """The part of the dipole that acts first, and the frequencies that it then meets.
 
     Attributes:
+        weights: That of each component, whose line shapes are summed.
         gap: What is still to be taken out of H, for each excitation.
         start: The number of excitations before the pulse, which is the other of 0 and 1 after it.
     """
 
     ws: Float[Array, "..."]
-    B: Complex[Array, "*batch d d"] = batch_field(2)
+    dipoles: Complex[Array, "*batch components d d"] = batch_field(3)
+    weights: Float[Array, "*batch components"] = batch_field(1)
     gap: Float[Array, ""]
     ladder: Ladder
     start: int = eqx.field(static=True)
@@ -81,6 +89,11 @@ class _Line(Request):
     @property
     def follows_growing_rates(self) -> bool:
         return True
+
+    @property
+    def B(self) -> Complex[Array, "*batch d d"]:
+        """The one operator by whose lines the equation is judged."""
+        return blended(self.dipoles)
 
     @property
     def levels(self) -> tuple[int, ...]:
@@ -93,7 +106,7 @@ class _Line(Request):
 
     def checks(self, problem: Problem) -> list[Check]:
         is_finite = Check(are_finite, (self.ws,), "`ws` holds NaN or inf. Pass finite values.")
-        return [is_finite, *matrix_checks("dipole", self.B, False)]
+        return [is_finite, *matrix_checks("dipole", self.dipoles, False)]
 
 
 def line_shape(
@@ -102,11 +115,12 @@ def line_shape(
     ladder: Ladder,
     gap: Float[Array, ""],
     ws: Float[Array, "..."],
-    dipole: Complex[Array, "*batch d d"],
+    dipole: Complex[Array, "*batch components d d"],
+    weights: Float[Array, "*batch components"],
     start: int,
 ) -> Float[Array, "*batch ws"]:
-    """2 Re ∫ exp(iωt) Tr[dipole† U(t) dipole ρ] dt, where ρ has `start` excitations."""
-    request = _Line(ws, dipole, gap, ladder, start)
+    """Σ weight 2 Re ∫ exp(iωt) Tr[dipole† U(t) dipole ρ] dt, where ρ has `start` excitations."""
+    request = _Line(ws, dipole, weights, gap, ladder, start)
     task = Task(_line_shape, Goal.SPECTRUM, size=64 * ws.size + 32 * problem.dimension**2)
     return run(task, method, with_fields(problem, request=request), None).output["values"]
 
@@ -116,26 +130,56 @@ def _line_shape(method: Method, problem: Problem, _: None) -> Computed:
     assert isinstance(line, _Line) and isinstance(method, Redfield)
     ladder = line.ladder
     whole = Manifold.whole(problem, np.array(ladder.counts), line.gap)
-    at_rest, conditions = relaxed_diagram(method, problem, whole, ladder, line.start)
-    blocks = ladder.filled_from(frozenset({(1 - line.start, line.start)}))
-    size = max_norm(line.B)
-    dipole = line.B / jnp.where(size > 0, size, 1)
-    diagram = at_rest.from_left(dipole, whole.on(ladder.levels(blocks, 0)))
-    if len(bras := ladder.levels(blocks, 1)) > at_rest.bra.manifold.size:
-        diagram = diagram.from_right(whole.vectors, whole.on(bras))
-    require_room(diagram, "This line shape")
+    size = max_norm(line.dipoles)
+    dipoles = line.dipoles / jnp.where(size > 0, size, 1)
     ws = jnp.where(jnp.isfinite(line.ws), line.ws, 0).ravel()
     options = method._solver_options(problem)
-    is_sound = jnp.array([condition.ok for condition in conditions]).all()
-    covector = diagram.covector(dipole.conj().T)
-    last = _transformed(diagram, covector, ws, options, method.lamb_shift, is_sound)
+    if not line.start and method.lamb_shift and method.solver is None and absorption.serves(ladder):
+        found = absorption.absorbed(whole, ladder, dipoles, line.weights, ws, options)
+        conditions = []
+        distance = jnp.zeros(())
+    else:
+        at_rest, conditions = relaxed_diagram(method, problem, whole, ladder, line.start)
+        is_sound = jnp.array([condition.ok for condition in conditions]).all()
+        blocks = ladder.filled_from(frozenset({(1 - line.start, line.start)}))
+        kets, bras = (ladder.levels(blocks, side) for side in (0, 1))
+
+        def of_component(dipole: Matrix) -> Line:
+            diagram = at_rest.from_left(dipole, whole.on(kets))
+            if len(bras) > at_rest.bra.manifold.size:
+                diagram = diagram.from_right(whole.vectors, whole.on(bras))
+            require_room(diagram, "This line shape", len(dipoles))
+            return _of_diagram(diagram, dipole.conj().T, ws, options, method.lamb_shift, is_sound)
+
+        found = _summed(of_component, dipoles, line.weights)
+        distance = defect(at_rest.tensor[..., None])[0]
+    conditions.append(Condition(found.is_settled, Status.OUT_OF_STEPS, _NEVER_SETTLES))
+    conditions.append(Condition(~found.is_undamped, Status.NOT_UNIQUE, _UNDAMPED))
+    output = {"values": (2 * size**2 * found.values.real).reshape(line.ws.shape)}
+    return Computed(output, conditions, distance)
+
+
+def _summed(line_of: Callable[[Matrix], Line], dipoles: Array, weights: Array) -> Line:
+    if len(dipoles) == 1:
+        found = line_of(dipoles[0])
+        return found._replace(values=weights[0] * found.values)
+    values, is_settled, is_undamped = jax.vmap(line_of)(dipoles)
+    return Line((weights[:, None] * values).sum(axis=0), is_settled.all(), is_undamped.any())
+
+
+def _of_diagram(
+    diagram: Diagram,
+    measured: Matrix,
+    ws: Float[Array, " ws"],
+    options: SolverOptions,
+    lamb_shift: bool,
+    is_sound: Bool[Array, ""],
+) -> Line:
+    last = _transformed(diagram, diagram.covector(measured), ws, options, lamb_shift, is_sound)
     settled = diagram.after(last.time, last.tensor).without_past()
-    tail = _tail(settled, settled.covector(dipole.conj().T), ws, method.lamb_shift)
-    values = 2 * size**2 * (last.transform + cis(ws * last.time) * tail.values).real
-    conditions.append(Condition(last.is_settled, Status.OUT_OF_STEPS, _NEVER_SETTLES))
-    conditions.append(Condition(~tail.is_undamped, Status.NOT_UNIQUE, _UNDAMPED))
-    output = {"values": values.reshape(line.ws.shape)}
-    return Computed(output, conditions, defect(at_rest.tensor[..., None])[0])
+    tail = _tail(settled, settled.covector(measured), ws, lamb_shift)
+    values = last.transform + cis(ws * last.time) * tail.values
+    return Line(values, last.is_settled, tail.is_undamped)
 
 
 class _Transform(Interval):

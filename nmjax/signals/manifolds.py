@@ -4,28 +4,37 @@ Light moves the ket or the bra from one number of excitations to the next. Betwe
 few blocks of ρ are filled: for the absorption of N pigments, one of N entries.
 """
 
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float
 
 from nmjax._jax.factorisations import frozen_eigh
+from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
+from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced
 from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.eigenbasis import Matrix, centred, differences, into_basis
 from nmjax.linalg.integrals import phi, squared_modulus
+from nmjax.linalg.matrices import max_norm
 from nmjax.linalg.structure import Indices
+from nmjax.linalg.waves import cis, complex_exp
 from nmjax.methods.markov_limit import filtered_in_eigenbasis
-from nmjax.problem.couplings import Lindblad
+from nmjax.problem.couplings import BosonicBath, Lindblad
 from nmjax.problem.excitations import links_of
 from nmjax.problem.problem import Problem
 
 Blocks = frozenset[tuple[int, int]]
 """Blocks of ρ, each named by the excitations of its ket and of its bra."""
+
+Groups = tuple[tuple[int, ...], ...]
 
 
 class Ladder(eqx.Module):
@@ -35,11 +44,14 @@ class Ladder(eqx.Module):
         counts: The excitations of each level.
         charges: The changes of that number which a coupling may make, on both sides at once.
         has_exchange: Whether a bath with memory makes one, so that each side can also move alone.
+        groups: The numbers of the bath terms of a `Manifold` that have the same bath, if none
+            exchanges excitations.
     """
 
     counts: tuple[int, ...] = eqx.field(static=True)
     charges: frozenset[int] = eqx.field(static=True)
     has_exchange: bool = eqx.field(static=True)
+    groups: Groups = eqx.field(static=True)
 
     @classmethod
     def of(cls, problem: Problem, counts: Indices) -> "Ladder":
@@ -55,7 +67,7 @@ class Ladder(eqx.Module):
                 charges.update(change[links_of([coupling.L], len(counts))].tolist())  # pyright: ignore
             else:
                 charges.update((-1, 1))
-        return cls(tuple(counts.tolist()), frozenset(charges), has_exchange)
+        return cls(tuple(counts.tolist()), frozenset(charges), has_exchange, _groups(problem))
 
     def filled_from(self, blocks: Blocks, on_ket: int = 0, on_bra: int = 0) -> Blocks:
         """The blocks that come to be filled after a pulse has added so many excitations."""
@@ -73,6 +85,24 @@ class Ladder(eqx.Module):
         """The levels of the kets of these blocks for `side` 0, and of their bras for 1."""
         used = {block[side] for block in blocks}
         return tuple(k for k, n in enumerate(self.counts) if n in used or self.has_exchange)
+
+
+def _groups(problem: Problem) -> Groups:
+    groups: dict[Hashable, list[int]] = {}
+    keys: dict[int, Hashable] = {}
+    for term, bath in enumerate(x for x in problem.baths if x is not None):
+        if id(bath) not in keys:
+            keys[id(bath)] = _identity(bath)
+        groups.setdefault(keys[id(bath)], []).append(term)
+    return tuple(map(tuple, groups.values()))
+
+
+def _identity(bath: BosonicBath) -> Hashable:
+    """What two baths share only if they are equal, and will be under any derivative."""
+    if is_traced(bath):
+        return id(bath)
+    leaves, structure = jax.tree.flatten(bath)
+    return structure, tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves)
 
 
 class Manifold(NamedTuple):
@@ -173,6 +203,28 @@ class Manifold(NamedTuple):
             return _half_fourier(parameters, jnp.zeros((1, 1)), self.B) * self.B
         return filtered_in_eigenbasis(_half_fourier, [parameters], self.h, [self.B])[0]
 
+    @partial(jax.jit, static_argnums=1)
+    def recalled(
+        self, groups: Groups, age: Float[Array, " times"], since: Float[Array, " times"] | None
+    ) -> Complex[Array, "times terms n n"]:
+        """What the baths recall of an interval of this `age`, at a time `since` its end.
+
+        With None it has not ended, and this is Λ. A group sums over its exponents only once.
+        """
+        sizes = max_norm(self.A) * max_norm(self.B) * abs(self.c).sum(axis=1).max()
+        horizon = stop_gradient(age.max() + sizes**-0.5)
+        return self._by_group(_recalled, groups, age, since, horizon)
+
+    def settled(self, groups: Groups) -> Complex[Array, "terms n n"]:
+        """Λ at an infinite age, for baths that are damped."""
+        return self._by_group(_settled, groups)
+
+    def _by_group(self, function: Callable, groups: Groups, *given: Array | None) -> Array:
+        parameters = [(self.c[terms[0]], self.nu[terms[0]], *given) for terms in groups]
+        operators = [self.B[np.array(terms)] for terms in groups]
+        found = filtered_in_eigenbasis(function, parameters, self.h, operators)
+        return jnp.concatenate(found, axis=-3)[..., np.argsort(np.concatenate(groups)), :, :]
+
     @property
     def detunings(self) -> Float[Array, "exponents terms n n"]:
         """How far each exponent lies from each Bohr frequency."""
@@ -197,3 +249,36 @@ def _half_fourier(parameters: tuple[Array, Array, Array], w: Array, _: Array) ->
     age = jnp.where(is_finite, age, 0)
     limit = 1 / jnp.where(is_finite | (squared_modulus(rate) == 0), 1, rate)
     return c.T[..., None, None] * jnp.where(is_finite, age * phi(-rate * age), limit)
+
+
+def _amplitudes(c: Array, rate: Array) -> Array:
+    """c / rate, by a quotient that is several times cheaper than XLA's complex one."""
+    unit = stop_gradient(abs(rate.real) + abs(rate.imag))
+    scaled = rate * (1 / unit)
+    return c * scaled.conj() * (1 / (squared_modulus(scaled) * unit))
+
+
+def _settled(parameters: tuple[Array, Array], w: Array, _: Array) -> Array:
+    c, nu = parameters
+    return _amplitudes(c, nu - 1j * w[..., None]).sum(axis=-1)
+
+
+def _recalled(parameters: tuple, w: Array, _: Array) -> Complex[Array, "times 1 n n"]:
+    """Σ exp(−ν since) ∫ c exp(−νs + iωs) ds, from zero to the age."""
+    c, nu, age, since, horizon = parameters
+    rate = nu - 1j * w.reshape(-1, 1)
+    since = jnp.zeros(1) if since is None else since
+    left = complex_exp(-nu[:, None] * since)
+
+    def by_products(rate: Array) -> Array:
+        amplitudes = _amplitudes(c, rate)
+        oldest = matmul(amplitudes, complex_exp(-nu[:, None] * (since + age)))
+        return matmul(amplitudes, left) - cis(w.reshape(-1, 1) * age) * oldest
+
+    def term_by_term(rate: Array) -> Array:
+        return (c[:, None] * left * age * phi(-rate[..., None] * age)).sum(axis=1)
+
+    # The two ends of an integral cancel if its exponent hardly moves within the run.
+    least = stop_gradient(abs(rate.real) + abs(rate.imag)).min()
+    cancels = unvmap_max(~(least * horizon > epsilon() ** 0.25))
+    return jax.lax.cond(cancels, term_by_term, by_products, rate).T.reshape(-1, 1, *w.shape)

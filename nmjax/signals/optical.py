@@ -20,10 +20,12 @@ from nmjax.baths.backend import Namespace, Values
 from nmjax.linalg.structure import Indices
 from nmjax.methods.method import Method
 from nmjax.methods.redfield import Redfield
+from nmjax.problem.batches import batch_shape
 from nmjax.problem.couplings import CouplingsLike, Lindblad
 from nmjax.problem.excitations import count_excitations, mean_levels
 from nmjax.problem.job import frozen, norm_bound
 from nmjax.problem.problem import Problem, make_problem, require_constant
+from nmjax.signals.dipoles import Components, Pulses, VectorDipole
 from nmjax.signals.echoes import echoes
 from nmjax.signals.insertion import as_inserted
 from nmjax.signals.line_shapes import line_shape
@@ -61,7 +63,7 @@ class _Optics(NamedTuple):
     """
 
     problem: Problem
-    lowering: Complex[Array, "*batch d d"]
+    lowering: Complex[Array, "*batch components d d"]
     counts: Indices
     gap: Values
     kept_gap: Values
@@ -71,12 +73,16 @@ class _Optics(NamedTuple):
         cls,
         H: OperatorLike,
         couplings: CouplingsLike,
-        dipole: OperatorLike,
+        dipole: OperatorLike | VectorDipole,
         excitations: NumbersLike | None,
     ) -> "_Optics":
         problem = make_problem(H, couplings)
         require_constant(problem, "An optical signal", "Use `multitime_correlation`.")
-        dipole = as_inserted(dipole, "dipole", problem)
+        if isinstance(dipole, VectorDipole):
+            excitations = dipole.excitations if excitations is None else excitations
+            dipole = as_inserted(dipole.electric, "dipole", problem)
+        else:
+            dipole = as_inserted(dipole, "dipole", problem)[..., None, :, :]
         neutral: list[Values] = [problem.H]
         jumps = []
         exchanged = []
@@ -106,6 +112,11 @@ class _Optics(NamedTuple):
     def levels(self, count: int) -> tuple[int, ...]:
         return tuple(np.flatnonzero(self.counts == count).tolist())
 
+    @property
+    def dipole_size(self) -> Values:
+        """A bound on the norm of the dipole along any direction."""
+        return (norm_bound(frozen(self.lowering)) ** 2).sum(axis=-1) ** 0.5
+
     def with_memory(self, method: Method) -> tuple[Redfield, Problem, Ladder, Array] | None:
         """The first arguments of `line_shape` and `echoes`, if the method and the model are theirs.
 
@@ -123,31 +134,40 @@ class _Optics(NamedTuple):
 
     def spectrum(self, method: Method | None, ws: NumbersLike, start: int) -> Array:
         """Absorption from no excitation, or emission from one."""
+        frequencies = as_delays(ws, "ws")
+        values = self.lines(method, frequencies, Components.of_absorption(self.lowering), start)
+        is_negative = self._is_negative(values, frequencies - self.gap - self.kept_gap)
+        return warn_even_under_jit(values, is_negative, _NEGATIVE)
+
+    def lines(self, method: Method | None, ws: Array, components: Components, start: int) -> Array:
+        """The weighted sum of the line shapes of some operators."""
         method = as_method(method)
         sign = -1 if start else 1
-        dipole = self.lowering if start else self.lowering.conj().mT
-        detunings = as_delays(ws, "ws") - self.gap
+        detunings = ws - self.gap
+
+        def first_to_act(lowering: Array) -> Array:
+            return lowering if start else lowering.conj().mT
+
         if (model := self.with_memory(method)) is not None:
-            values = line_shape(*model, sign * (detunings - self.kept_gap), dipole, start)
-        else:
-            problem = without_energies(self.problem, self.energies)
-            levels = self.levels(start)
-            operators = None, dipole, "dipole"
-            values = stationary_spectrum(method, problem, sign * detunings, *operators, levels)
-        is_negative = self._is_negative(values, detunings - self.kept_gap)
-        return warn_even_under_jit(values, is_negative, _NEGATIVE)
+            dipoles = first_to_act(components.lowering), components.weights
+            return line_shape(*model, sign * (detunings - self.kept_gap), *dipoles, start)
+        problem = without_energies(self.problem, self.energies)
+
+        def of_batch(lowering: Array) -> Array:
+            given = None, first_to_act(lowering), "dipole", self.levels(start)
+            return stationary_spectrum(method, problem, sign * detunings, *given)
+
+        return components.summed(of_batch, batch_shape((method, problem)))
 
     def _is_negative(self, values: Array, ws: Array) -> Values:
         found = frozen(values) if ws.ndim else frozen(values)[..., None]
         # Far from every line, only rounding of either sign is left.
-        is_seen = (
-            -found * abs(frozen(ws)) > 1e-4 * norm_bound(frozen(self.lowering))[..., None] ** 2
-        )
+        is_seen = -found * abs(frozen(ws)) > 1e-4 * self.dipole_size[..., None] ** 2
         return (is_seen & (found < -0.01 * found.max(axis=-1, keepdims=True))).any()
 
     def exceeds_bound(self, signals: tuple[Array, Array], axes: int) -> Values:
         """Whether a response with so many axes of delays is larger than its four terms can be."""
-        bound = 4 * norm_bound(frozen(self.lowering)) ** 4
+        bound = 4 * self.dipole_size**4
         rephasing, nonrephasing = (abs(frozen(x)) > bound[(..., *[None] * axes)] for x in signals)
         return (rephasing | nonrephasing).any()
 
@@ -185,7 +205,7 @@ def absorption_spectrum(
     H: OperatorLike,
     couplings: CouplingsLike,
     ws: NumbersLike,
-    dipole: OperatorLike,
+    dipole: OperatorLike | VectorDipole,
     method: Method | None = None,
     *,
     excitations: NumbersLike | None = None,
@@ -201,7 +221,8 @@ def absorption_spectrum(
         H: A Hermitian matrix `(..., d, d)` that keeps the number of excitations.
         couplings: The couplings, as in `solve`.
         ws: The frequencies.
-        dipole: The Hermitian dipole, or its lowering part. A batch of them gives polarisations.
+        dipole: The Hermitian dipole, or its lowering part. A `VectorDipole` gives the average over
+            all orientations, which is a third of the sum over its components.
         method: The equation. The default, `Redfield`, follows the coherence in time. It is exact
             for one pigment, and of second order in the baths for coupled ones.
         excitations: The number of excitations of each level. By default it follows from which
@@ -229,7 +250,7 @@ def emission_spectrum(
     H: OperatorLike,
     couplings: CouplingsLike,
     ws: NumbersLike,
-    dipole: OperatorLike,
+    dipole: OperatorLike | VectorDipole,
     method: Method | None = None,
     *,
     excitations: NumbersLike | None = None,
@@ -245,7 +266,7 @@ def emission_spectrum(
         H: The Hamiltonian, as in `absorption_spectrum`.
         couplings: The couplings.
         ws: The frequencies of the light, which are positive.
-        dipole: The Hermitian dipole, or its lowering part.
+        dipole: The Hermitian dipole, its lowering part, or a `VectorDipole`.
         method: The equation, as in `absorption_spectrum`.
         excitations: The number of excitations of each level.
 
@@ -259,6 +280,52 @@ def emission_spectrum(
         [4.0, 2.0]
     """
     return _Optics.of(H, couplings, dipole, excitations).spectrum(method, ws, start=1)
+
+
+def circular_dichroism(
+    H: OperatorLike,
+    couplings: CouplingsLike,
+    ws: NumbersLike,
+    dipole: VectorDipole,
+    method: Method | None = None,
+    *,
+    excitations: NumbersLike | None = None,
+) -> Float[Array, "*batch ws"]:
+    """The line shape of circular dichroism, averaged over all orientations.
+
+        CD(ω) = −(1/3) Σ (rₙ − rₘ) · (μₘ × μₙ) ∫ exp(iωτ) ⟨aₘ(τ) aₙ†(0)⟩ dτ,
+
+    for pigments at rₙ with the dipoles μₙ. Left circular light of wavenumber k = 2π/λ has an
+    `absorption_spectrum` that exceeds that of right circular light by k CD(ω), to first order in
+    k r. The pigments have no dichroism of their own, so the area vanishes.
+
+    Args:
+        H: The Hamiltonian, as in `absorption_spectrum`.
+        couplings: The couplings.
+        ws: The frequencies.
+        dipole: A `VectorDipole` with a `moment`, as `aggregate` makes from the `positions`.
+        method: The equation, as in `absorption_spectrum`.
+        excitations: The number of excitations of each level.
+
+    Returns:
+        The real values, `(..., ws)`, in the unit of absorption times that of the positions.
+
+    Examples:
+        >>> twisted = {"dipoles": [[1, 0, 0], [0, 1, 0]], "positions": [[0, 0, 0], [0, 0, 3]]}
+        >>> dimer = nm.aggregate([[100, 10], [10, 100]], **twisted)
+        >>> decays = [nm.Lindblad(a) for a in dimer.lowering]
+        >>> nm.circular_dichroism(dimer.H, decays, [90, 110], dimer.dipole).round(2).tolist()
+        [4.0, -4.0]
+    """
+    if not isinstance(dipole, VectorDipole) or dipole.moment is None:
+        raise TypeError(
+            "`dipole` must be an nm.VectorDipole with a `moment`. Pass `dipoles` and `positions` "
+            "to `nm.aggregate`, and use its `dipole`."
+        )
+    optics = _Optics.of(H, couplings, dipole, excitations)
+    is_lowering = optics.counts[:, None] - optics.counts == -1
+    components = Components.of_dichroism(optics.lowering, dipole.moment * is_lowering)
+    return optics.lines(method, as_delays(ws, "ws"), components, start=0)
 
 
 class ThirdOrderResponse(NamedTuple):
@@ -330,10 +397,12 @@ def third_order_response(
     t1: NumbersLike,
     t2: NumbersLike,
     t3: NumbersLike,
-    dipole: OperatorLike,
+    dipole: OperatorLike | VectorDipole,
     method: Method | None = None,
     *,
     excitations: NumbersLike | None = None,
+    polarisations: NumbersLike | None = None,
+    isotropic: bool = True,
 ) -> ThirdOrderResponse:
     """The rephasing and non-rephasing signals after three short pulses.
 
@@ -349,10 +418,15 @@ def third_order_response(
         t1: The coherence times, between the first two pulses.
         t2: The waiting time, or an array of them.
         t3: The detection times, after the third pulse.
-        dipole: The Hermitian dipole, or its lowering part.
+        dipole: The Hermitian dipole, its lowering part, or a `VectorDipole`.
         method: The equation. The default, `Redfield`, keeps the baths' memory across the pulses,
             and is exact for one pigment.
         excitations: The number of excitations of each level.
+        polarisations: For a `VectorDipole`, those of the three pulses in their order in time, and
+            of the detection. They are four angles in radians in the xy plane, or four vectors,
+            which are complex for circular light. By default all are parallel.
+        isotropic: Whether a `VectorDipole` is averaged over all orientations. If not, it is fixed
+            in the frame of the `polarisations`.
 
     Returns:
         A `ThirdOrderResponse`, whose `spectra` gives the two-dimensional spectra.
@@ -369,26 +443,32 @@ def third_order_response(
     optics = _Optics.of(H, couplings, dipole, excitations)
     method = as_method(method)
     delays = {name: as_delays(x, name) for name, x in (("t1", t1), ("t2", t2), ("t3", t3))}
+    pulses = Pulses.of(optics.lowering, polarisations, isotropic)
     if (model := optics.with_memory(method)) is not None:
-        signals = echoes(*model, tuple(delays.values()), optics.lowering)
+        signals = echoes(*model, tuple(delays.values()), pulses)
         signals = _with_optical_phases(*signals, optics.gap + optics.kept_gap, *delays.values())
         axes = sum(x.ndim for x in delays.values())
         signals = warn_even_under_jit(signals, optics.exceeds_bound(signals, axes), _TOO_LARGE)
         return ThirdOrderResponse(*signals, *delays.values())
-    down = optics.lowering
-    up = optics.lowering.conj().mT
     one = as_inserted(None, "", optics.problem)
     start = as_array(0.0, "t", float)
 
-    def signal(*pulses: Array) -> Array:
+    def signal(*dipoles: Array, measured: Array) -> Array:
         steps = [
             Insertion(((x, one), (one, -x)), own, ("dipole", "dipole", name))
-            for x, (name, own) in zip(pulses, delays.items(), strict=True)
+            for x, (name, own) in zip(dipoles, delays.items(), strict=True)
         ]
         frame = {"levels": optics.levels(0), "energies": optics.energies}
-        return follow_pathway(method, optics.problem, start, steps, down, "dipole", **frame)
+        return follow_pathway(method, optics.problem, start, steps, measured, "dipole", **frame)
 
-    return ThirdOrderResponse(signal(down, up, up), signal(up, down, up), *delays.values())
+    def both(lowering: Array) -> tuple[Array, Array]:
+        down = [lowering[..., k, :, :] for k in range(4)]
+        up = [x.conj().mT for x in down]
+        rephasing = signal(down[0], up[1], up[2], measured=down[3])
+        return rephasing, signal(up[0], down[1], up[2], measured=down[3])
+
+    signals = pulses.summed(both, batch_shape((method, optics.problem)))
+    return ThirdOrderResponse(*signals, *delays.values())
 
 
 @jax.jit
