@@ -127,6 +127,7 @@ _RULES: dict[str, Callable[..., Mask]] = {
     "squeeze": lambda x, dimensions, **_: x.squeeze(tuple(dimensions)),
     "reduce_sum": lambda x, axes, **_: x.any(axis=tuple(axes)),
     "concatenate": lambda *masks, dimension, **_: np.concatenate(masks, dimension),
+    "stack": lambda *masks, axis, **_: np.stack(masks, axis),
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "dot_general": _product,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nmjax._util.aliases import NumbersLike
-from nmjax._util.fields import batch_field
+from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.precision import tiny
 from nmjax._util.tracing import require
 from nmjax.baths.backend import (
@@ -48,7 +48,7 @@ def thermal_logarithm(xp: Namespace, s: Values, T: Values) -> Values:
     """ψ(1/2 + s/2πT) + log 2πT for Re s ≥ 0, which is log s at T = 0. Both have no unit."""
     spacing = 2 * np.pi * T
     # At T = 0 a level exactly on the Fermi edge would get an infinite shift.
-    first = s + spacing / 2 + tiny() ** 0.5
+    first = xp.asarray(s + spacing / 2 + tiny() ** 0.5)
     last = first + _DIGAMMA_STEPS * spacing
     ratio = spacing / last
     square = ratio * ratio
@@ -123,6 +123,14 @@ class LeadPart(SpectralEnvironment):
     lead: Lead
     sign: int = eqx.field(static=True)
 
+    def as_emission(self) -> "LeadPart":
+        """The same bath. If it can be, it is written as the emission of a mirrored lead."""
+        lead = self.lead
+        if self.sign == 1 or type(lead) not in (LorentzianLead, WideBandLead):
+            return self
+        assert isinstance(lead, LorentzianLead)
+        return LeadPart(with_fields(lead, mu=-lead.mu, w0=-lead.w0), 1)
+
     def _spectrum(self, xp: Namespace, w: Values) -> Values:
         lead = self.lead
         return lead._density(xp, self.sign * w) * fermi(xp, self.sign * lead.mu - w, lead.T)
@@ -191,8 +199,9 @@ class LorentzianLead(Lead):
         y = (w - sign * self.mu) / self.W
         pole = sign * (self.w0 - self.mu) / self.W + 1j
         T = self.T / self.W
-        of_level = self._density(xp, sign * w) * thermal_logarithm(xp, -1j * y, T).real
-        of_band = (thermal_logarithm(xp, -1j * pole, T) - 0.5j * np.pi) / (y - pole)
+        logarithms = thermal_logarithm(xp, -1j * xp.append(y.ravel(), pole), T)
+        of_level = self._density(xp, sign * w) * logarithms[:-1].real.reshape(y.shape)
+        of_band = (logarithms[-1] - 0.5j * np.pi) * (y - pole.conj()) / ((y - pole.real) ** 2 + 1)
         return (of_level - self.gamma * of_band.imag) / (2 * np.pi)
 
     def _edges(self, xp: Namespace) -> Values:

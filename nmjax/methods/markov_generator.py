@@ -174,6 +174,9 @@ def _filtered(
             return coefficients(term, w, elements) * elements
         return filtered_in_eigenbasis(coefficients, [term], basis.h, [elements])[0]
 
+    terms = [
+        x._replace(bath=x.bath.as_emission()) if isinstance(x.bath, LeadPart) else x for x in terms
+    ]
     each = list(map(Traceable.of, terms))
     kinds = [(jax.tree.structure(x), list(map(jnp.shape, jax.tree.leaves(x)))) for x in each]
     first_alike = np.array(list(map(kinds.index, kinds)))

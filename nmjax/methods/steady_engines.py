@@ -7,6 +7,7 @@ import numpy as np
 
 from nmjax._util.limits import memory_limit
 from nmjax._util.tracing import is_traced
+from nmjax.baths.environment import Environment
 from nmjax.baths.leads import Lead
 from nmjax.baths.thermal import ThermalEnvironment
 from nmjax.linalg.structure import Structure
@@ -68,6 +69,15 @@ def _has_tiny_rates(work: Workload) -> bool:
     if problem.has_leads and entries <= LARGEST_AS_MATRIX**2:
         return True
 
+    # A larger system spans many times T, though no single step of its ladder need be cold.
+    is_cheap = Elimination().cost(work) < _AFFORDABLE
+    # A traced model may turn out cold, and its program has no other engine to fall back on. It
+    # takes a third level for one to be left only rarely.
+    has_environments = any(isinstance(bath, Environment) for bath in problem.baths)
+    may_be_cold = has_environments and is_traced(work.job.levels, problem.couplings)
+    if is_cheap and may_be_cold and problem.dimension > 2:
+        return True
+
     def is_thermal(node: object) -> bool:
         return isinstance(node, ThermalEnvironment | Lead)
 
@@ -76,8 +86,6 @@ def _has_tiny_rates(work: Workload) -> bool:
     coldest = min((T for T in known if T > 0), default=np.inf)
     if coldest == np.inf or is_traced(work.job.levels):
         return False
-    # A larger system spans many times T, though no single step of its ladder need be cold.
-    is_cheap = Elimination().cost(work) < _AFFORDABLE
     return (problem.has_leads or is_cheap) and float(work.job.band) > _COLD * coldest
 
 

@@ -33,6 +33,7 @@ from nmjax.accuracy.screen.response import Moments
 from nmjax.accuracy.screen.static_model import StaticModel, Swinging, static_model, traceless
 from nmjax.baths.backend import Namespace, Values
 from nmjax.baths.leads import LeadPart, LorentzianLead, fermi
+from nmjax.linalg.integrals import squared_modulus
 
 # A jump that its lead allows less than this counts only by the relative change of its rate. What
 # flows in its place is cotunnelling, which hardly moves the state.
@@ -101,14 +102,20 @@ def _bands(xp: Namespace, parts: list[LeadPart]) -> _Bands:
     return bands._replace(mu=signs * bands.mu, w0=signs * bands.w0)
 
 
+def _inverse(z: Values) -> Values:
+    """XLA's complex division guards against overflow, and is slow to compile and to run."""
+    return z.conj() * (1 / squared_modulus(z))
+
+
 def _fermi_edge(xp: Namespace, y: Values, T: Values) -> Moments:
     """Those of a flat band of unit height at y above μ, from a digamma function good to 5%."""
-    first = 1 / (np.pi * T + NEVER - 1j * y)
+    first = _inverse(np.pi * T + NEVER - 1j * y)
     rest = 2 * np.pi * T + NEVER - 1j * y
     pole = 1j * T * first
-    G = 1 / 4 + 0.5j / np.pi * xp.log(rest) - pole
-    tail = 0.5j / np.pi / rest
-    return Moments(G, -pole * first - tail, -pole * first * first - tail / (2 * rest))
+    logarithm = xp.log(squared_modulus(rest)) / 2 + 1j * xp.arctan(rest.imag / rest.real)
+    G = 1 / 4 + 0.5j / np.pi * logarithm - pole
+    tail = 0.5j / np.pi * _inverse(rest)
+    return Moments(G, -pole * first - tail, -pole * first * first - tail * _inverse(rest) / 2)
 
 
 def _moments(xp: Namespace, bands: _Bands, w: Values) -> Moments:
@@ -119,7 +126,7 @@ def _moments(xp: Namespace, bands: _Bands, w: Values) -> Moments:
     at_pole = _fermi_edge(xp, pole, bands.T).G
     total = Moments(0, 0, 0)
     for sign, place, value in (-1, pole, at_pole), (1, pole.conj(), -at_pole.conj()):
-        inverse = 1j / (y - place)
+        inverse = 1j * _inverse(y - place)
         G = (edge.G - value) * inverse
         first = (edge.first + G) * inverse
         second = (edge.second + first) * inverse
@@ -138,14 +145,15 @@ def _expansion_error(
 ) -> Values:
     elements = (model.kind(0).conj() * model.kind(1)).real
     slope = elements * moments.first
-    memory = abs(moments.second) / (abs(moments.first) + tiny())
+    squared_memory = squared_modulus(moments.second) / (squared_modulus(moments.first) + tiny())
     dressing = abs(of_all_terms(slope))
     dressing = dressing + dressing.mT
     relative = saturated(dressing)
 
     losses = leaving(run.jumps)
     z = (losses - losses.mT)[..., None, None, :, :]
-    moved_rates = -2 * of_all_terms(own_share * (slope * z).real / (1 + abs(z) * memory))
+    change = -(slope * z).real / (1 + xp.sqrt(squared_modulus(z) * squared_memory))
+    moved_rates = 2 * of_all_terms(own_share * change)
     rates = 2 * run.jumps.real
     scaled_rates = 1.1 * rates * relative
     p = run.populations
