@@ -17,6 +17,7 @@ from nmjax.baths.units import convert
 from nmjax.examples import demo
 from nmjax.fitting import FitError, fit, fit_report
 from nmjax.fitting.driver import METHODS
+from nmjax.gpu_check.run import PARTS, gpu_check
 from nmjax.io.archive import save
 from nmjax.io.spectral_density import read_spectral_density
 
@@ -64,6 +65,25 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="draw the report into a PNG, PDF or SVG")
 
 
+def _add_gpu_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("nmjax_gpu.md"),
+        metavar="FILE",
+        help="the tables, in Markdown (default: %(default)s)",
+    )
+    add("--seconds", type=float, default=450, help="the time allowed (default: %(default)s)")
+    add("--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART", help=", ".join(PARTS))
+    add(
+        "--on-cpu",
+        action="store_true",
+        help="try the command with no GPU: the CPU runs a GPU's programs, at the smallest sizes",
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="nmjax", description="Open quantum systems with memory.")
     parser.add_argument("--version", action="version", version=f"nmjax {__version__}")
@@ -79,6 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     purpose = "fit exponents to a table of J(w), and report their errors"
     _add_fit_options(commands.add_parser("fit", help=purpose, description=purpose))
+    purpose = "check the results of this machine's GPU, and time it against the CPU"
+    _add_gpu_options(commands.add_parser("gpu-check", help=purpose, description=purpose))
     return parser
 
 
@@ -215,6 +237,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_warning
             if options.command == "demo":
                 demo.run(options.plot)
+            elif options.command == "gpu-check":
+                gpu_check(options.output, options.seconds, options.only, options.on_cpu)
             else:
                 with arguments_as_options(_OPTIONS):
                     _fit(options)

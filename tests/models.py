@@ -23,7 +23,7 @@ def _decode(value):
 
 @cache
 def reference(name):
-    text = (Path(__file__).parent / "data" / f"{name}.json").read_text()
+    text = (Path(nm.__file__).parent / "gpu_check/data" / f"{name}.json").read_text()
     data = json.loads(text, object_hook=_decode)
     couplings = [nm.Coupling(c["Q"], nm.ExponentSum(c["c"], c["nu"])) for c in data["couplings"]]
     return SimpleNamespace(

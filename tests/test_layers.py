@@ -31,6 +31,7 @@ LAYERS = [
     "jaynes_cummings",
     "__init__",
     "examples",
+    "gpu_check",
     "cli",
     "__main__",
 ]

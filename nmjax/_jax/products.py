@@ -18,8 +18,6 @@ from nmjax._jax.primitives import linear_map, with_transpose
 from nmjax._util.device import choices
 from nmjax._util.precision import full_precision
 
-# Up to this size, a sum that fuses with its neighbours beats a product or a reduction.
-_LARGEST_FUSED = 4
 _SLABS = 16
 
 
@@ -41,16 +39,16 @@ def entries_of(x: Array, pairs: Array) -> Array:
 
 def folded(operation: Callable[[Array, Array], Array], x: Array) -> Array:
     """`operation.reduce(x)` over the first axis. A short one is unrolled, and then fuses."""
-    is_short = len(x) <= min(choices().largest_unrolled, _LARGEST_FUSED)
+    is_short = len(x) <= choices().largest_fused
     return reduce(operation, list(x)) if is_short else cast(jnp.ufunc, operation).reduce(x)
 
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`. On a CPU, XLA runs real products several times faster than complex ones."""
+    if max(*a.shape[-2:], b.shape[-1]) <= choices().largest_fused:
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if not choices().splits_complex:
         return _plain(a, b)
-    if max(*a.shape[-2:], b.shape[-1]) <= _LARGEST_FUSED:
-        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if jnp.iscomplexobj(a) and jnp.iscomplexobj(b):
         rows = a.shape[-2]
         # [[Re a, −Im a], [Im a, Re a]] times [[Re b], [Im b]].

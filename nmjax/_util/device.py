@@ -23,6 +23,7 @@ class Choices(NamedTuple):
     Attributes:
         largest_unrolled: Up to this size, products at many times are sums of elementwise products.
         largest_unrolled_exponential: The same within a matrix exponential.
+        largest_fused: Up to this size, any product is a sum that fuses with its neighbours.
         splits_complex: Whether a complex matrix product is written as one real product.
         bars_fusion: Whether `fusion_barrier` does anything.
         sums_sines: Whether many sines are summed from their series, which vectorises.
@@ -43,6 +44,7 @@ class Choices(NamedTuple):
 
     largest_unrolled: int
     largest_unrolled_exponential: int
+    largest_fused: int
     splits_complex: bool
     bars_fusion: bool
     sums_sines: bool
@@ -63,6 +65,7 @@ class Choices(NamedTuple):
 CPU = Choices(
     largest_unrolled=12,
     largest_unrolled_exponential=5,
+    largest_fused=4,
     splits_complex=True,
     bars_fusion=True,
     sums_sines=True,
@@ -80,8 +83,9 @@ CPU = Choices(
 # These follow from counting operations, and have not been timed on a GPU. Squaring serves up to 16
 # levels, with the border that the cumulant's heat adds. Beyond, its n³ outweighs the series' tests.
 GPU = Choices(
-    largest_unrolled=0,
-    largest_unrolled_exponential=0,
+    largest_unrolled=4,
+    largest_unrolled_exponential=4,
+    largest_fused=4,
     splits_complex=False,
     bars_fusion=False,
     sums_sines=False,
@@ -100,6 +104,8 @@ GPU = Choices(
 # The rest of a machine's memory is for the user's own arrays, the compiler and other programs.
 _SHARE_OF_HOST = 0.5
 _UNKNOWN_HOST_BYTES = 16 * 2**30
+# Some of JAX's allocators do not say what they hold. This fits on nearly every card.
+_UNKNOWN_POOL_BYTES = 4 * 2**30
 
 
 def _from_environment() -> Choices | None:
@@ -151,8 +157,7 @@ def usable_bytes() -> float:
     if not is_on_host():
         default = jax.config.jax_default_device  # pyright: ignore
         device = default if hasattr(default, "memory_stats") else jax.local_devices()[0]
-        if pool := (device.memory_stats() or {}).get("bytes_limit"):
-            return pool
+        return (device.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_POOL_BYTES
     return _SHARE_OF_HOST * host_bytes()
 
 

@@ -1,0 +1,1 @@
+"""`nmjax gpu-check`: right numbers on a GPU, and its speed beside the CPU of the same machine."""
