@@ -4,10 +4,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+# JAX loads any plugin that it can import, so the one for CUDA lies outside the environment's path.
+CUDA_COMPILER := $(VENV)/cuda-compiler
 # Packages are installed without bytecode, so each process of the tests would compile them anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-long checks test-as-users docs notebooks benchmark
+.PHONY: demo quick test test-long checks test-as-users docs notebooks benchmark gpu-compile gpu-check
 
 demo: $(VENV)/has-plot
 	$(BIN)/nmjax demo
@@ -42,6 +44,24 @@ notebooks: $(VENV)/has-test
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks
+
+# It needs Linux, and no GPU. ONLY is a regular expression for the names of the programs. Without
+# it, or with WRITE=--write, the table of docs/gpu_programs.md is rewritten.
+WRITE ?= $(if $(value ONLY),,--write)
+gpu-compile: $(CUDA_COMPILER)/installed
+	PYTHONPATH=$(CUDA_COMPILER) JAX_PLATFORMS=cpu $(BIN)/python -m benchmarks.gpu_compile $(WRITE) '$(value ONLY)'
+
+# This one takes the Python that already sees the GPU, and installs nothing.
+gpu-check:
+	$(PYTHON) -m nmjax gpu-check
+
+# Compiling needs the plugin, ptxas and libdevice, and none of CUDA's libraries.
+$(CUDA_COMPILER)/installed: $(VENV)/has-test
+	version=$$($(BIN)/python -c "import jaxlib.version as v; print(v.__version__)") && \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --no-deps --upgrade \
+		--target $(CUDA_COMPILER) jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version \
+		"nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'nmjax needs Python 3.11 or later: set PYTHON')"

@@ -101,6 +101,11 @@ def between_leads(T):
     return nm.steady_state(UP, [lead, nm.Coupling(SZ, bath)], nm.GlobalGKLS()).state
 
 
+def at_temperature(T):
+    bath = nm.Ohmic(T=T, alpha=0.05, wc=1.0, s=1.0)
+    return nm.solve(SZ + SX, [nm.Coupling(SZ, bath)], UP, TS).states
+
+
 def function_of_time(x):
     return solved(nm.Redfield(), lambda x: lambda t: x * SZ + jnp.cos(x * t) * SX, x)
 
@@ -135,6 +140,7 @@ VALUES = {
     **{name: partial(solved, method, constant) for name, method in METHODS.items()},
     "Redfield, driven, with the heat": partial(with_currents, nm.Redfield()),
     "Redfield, a function of time": by_vmap(function_of_time),
+    "Redfield, a traced temperature": by_vmap(at_temperature),
     "Redfield, by diffrax": partial(solved, nm.Redfield(solver=diffrax.Tsit5()), constant),
     "Cumulant, in steps": partial(solved, nm.Cumulant(), stepped),
     "Cumulant, 17 levels": partial(oscillator_states, 17, nm.Cumulant()),
@@ -176,6 +182,8 @@ GRADIENTS = {
     "jaynes_cummings": by_vmap(lambda x: nm.jaynes_cummings.population(BATH, x, TS)),
     "measures": measured,
 }
+# These find the poles of a line shape by `eig`, which no library has for a batch on a GPU.
+NEED_EIG = ("absorption_spectrum", "emission_spectrum", "circular_dichroism")
 
 
 def differentiated(program):

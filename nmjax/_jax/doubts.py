@@ -23,6 +23,7 @@ from jax.extend.core import (
 )
 from jaxtyping import Array, Bool
 
+from nmjax._jax.meshes import NOWHERE, retyped
 from nmjax._util.tracing import CHECK_NAME, DOUBT_PREFIX, nan_unless
 
 Flags = Bool[Array, " marks"]
@@ -108,7 +109,10 @@ def _run(marks: Sequence[str], program: ClosedJaxpr | Jaxpr, *inputs: Array) -> 
     flags = jnp.zeros(len(marks), bool)
     for step in jaxpr.eqns:
         if any(mark in marks for mark in _marks(step)):
-            raised, results = _open(marks, step, jaxpr, read(step.invars))
+            # A solver's steps may have been traced for another kind of mesh than those around.
+            with step.ctx.manager:
+                raised, results = _open(marks, step, jaxpr, read(step.invars))
+                raised = retyped(raised, NOWHERE)
             flags |= raised
         else:
             results = _apply(step, jaxpr, read(step.invars))

@@ -8,10 +8,12 @@ So they are taken off the arguments on the way in, and put back on the results.
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from itertools import takewhile
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.core
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, Var  # pyright: ignore
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
@@ -32,32 +34,43 @@ _MIXED_RULE = (
 )
 
 
-def varying_axes(kind: Any) -> Axes:
-    """Those of the type of an array."""
-    return kind.manual_axis_type.varying
+class Placement(NamedTuple):
+    """The mesh in the type of an array, and the axes along which the array varies."""
+
+    mesh: AbstractMesh
+    varying: Axes = frozenset()
+
+    @classmethod
+    def of(cls, kind: Any) -> "Placement":
+        return cls(kind.sharding.mesh, kind.manual_axis_type.varying)
 
 
-def _with_varying_axes(kind: Any, *, axes: Axes, **_: Any) -> Any:
-    mesh = jax.sharding.get_abstract_mesh()
+NOWHERE = Placement(AbstractMesh((), ()))
+
+
+def _placed(kind: Any, *, to: Placement, **_: Any) -> Any:
+    if to.mesh.empty:
+        return jax.core.ShapedArray(kind.shape, kind.dtype, kind.weak_type)
     return kind.update(
-        sharding=kind.sharding.update(mesh=mesh),
-        manual_axis_type=kind.manual_axis_type.update(varying=axes),
+        sharding=kind.sharding.update(mesh=to.mesh),
+        manual_axis_type=kind.manual_axis_type.update(varying=to.varying),
     )
 
 
 # Unlike `jax.lax.pcast`, it changes the type alone: its transpose sums over no devices.
-retype_p = Primitive("retype")
-retype_p.def_impl(lambda x, **_: x)
-retype_p.def_abstract_eval(_with_varying_axes)
-mlir.register_lowering(retype_p, lambda _context, x, **_: [x])
-ad.deflinear2(retype_p, lambda cotangent, _x, *, before, **_: [retyped(cotangent, before)])
-batching.primitive_batchers[retype_p] = lambda x, at, **kind: (retype_p.bind(*x, **kind), *at)
+_retype = Primitive("retype")
+_retype.def_impl(lambda x, **_: x)
+_retype.def_abstract_eval(_placed)
+mlir.register_lowering(_retype, lambda _context, x, **_: [x])
+ad.deflinear2(_retype, lambda cotangent, _x, *, before, **_: [retyped(cotangent, before)])
+batching.primitive_batchers[_retype] = lambda x, at, **kind: (_retype.bind(*x, **kind), *at)
 
 
-def retyped(x: Any, axes: Axes) -> Array:
-    """The same numbers on each device, typed as varying along these axes."""
-    before = varying_axes(jax.typeof(x))
-    return x if before == axes else retype_p.bind(x, axes=axes, before=before)
+def retyped(x: Any, to: Placement) -> Array:
+    """The same numbers on each device, with another type."""
+    before = Placement.of(jax.typeof(x))
+    is_same = before == to or (before.mesh.empty and not to.varying)
+    return x if is_same else _retype.bind(x, to=to, before=before)
 
 
 def _each_array(function: Callable[[Array], Array], tree: Tree) -> Tree:
@@ -76,25 +89,33 @@ def on_each_device(function: Callable[Arguments, Output]) -> Callable[Arguments,
 
     @wraps(function)
     def local(*args: Arguments.args, **options: Arguments.kwargs) -> Output:
-        if not jax.sharding.get_abstract_mesh().manual_axes:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not mesh.manual_axes:
             return function(*args, **options)
         kinds = map(jax.typeof, _arrays_of((args, options)))
-        axes = Axes().union(*map(varying_axes, kinds))
-        if not axes:
-            return function(*args, **options)
+        outside = Placement(mesh, Axes().union(*(Placement.of(x).varying for x in kinds)))
+        # diffrax computes while it traces, which JAX cannot do under a mesh with manual axes.
+        inside = NOWHERE if mesh.are_all_axes_manual else Placement(mesh)
 
         def hidden(x: Array) -> Array:
             if not is_traced(x):
                 return x
             # The gradient in an argument that the devices share is their sum, which this cast adds.
-            shared = tuple(axes - varying_axes(jax.typeof(x)))
-            return retyped(jax.lax.pcast(x, shared, to="varying"), Axes())
+            shared = tuple(outside.varying - Placement.of(jax.typeof(x)).varying)
+            return retyped(jax.lax.pcast(x, shared, to="varying"), inside)
 
         own_args, own_options = _each_array(hidden, (args, options))
-        output = function(*own_args, **own_options)
-        return _each_array(lambda x: retyped(x, axes) if is_traced(x) else x, output)
+        with jax.sharding.use_abstract_mesh(inside.mesh):
+            output = function(*own_args, **own_options)
+        return _each_array(lambda x: retyped(x, outside) if is_traced(x) else x, output)
 
     return local
+
+
+def tracing_for_any_mesh() -> AbstractContextManager:
+    """A context for tracing a function that `with_automatic_axes` will evaluate."""
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes
+    return nullcontext() if is_manual else outside_any_mesh()
 
 
 def without_sums_over_devices(program: Any) -> Any:
@@ -111,12 +132,12 @@ def without_sums_over_devices(program: Any) -> Any:
 def _without_sum(step: JaxprEqn) -> JaxprEqn:
     name = step.primitive.name
     if name == "pvary":
-        before, axes = (varying_axes(x.aval) for x in (*step.invars, *step.outvars))
-        return step.replace(primitive=retype_p, params={"axes": axes, "before": before})
+        before, to = (Placement.of(x.aval) for x in (*step.invars, *step.outvars))
+        return step.replace(primitive=_retype, params={"to": to, "before": before})
     if name.startswith(("custom_jvp", "custom_vjp")):
         # Such a rule is traced later, and would then sum over the devices once too often.
         inputs: list[Any] = [x.aval for x in step.invars if isinstance(x, Var)]
-        if len({varying_axes(x) for x in inputs if x.dtype.kind in "fc"}) > 1:
+        if len({Placement.of(x).varying for x in inputs if x.dtype.kind in "fc"}) > 1:
             raise NotImplementedError(_MIXED_RULE)
     params = {key: without_sums_over_devices(value) for key, value in step.params.items()}
     return step.replace(params=params)
@@ -137,6 +158,16 @@ def mesh_of(tree: PyTree) -> AnyMesh | None:
     return next((x for x in meshes if isinstance(x, Mesh)), meshes[0] if meshes else None)
 
 
+def with_constants_on_host(tree: Tree) -> Tree:
+    """The same, with NumPy arrays for the concrete ones that each device of a mesh holds whole."""
+
+    def copied(x: Any) -> Any:
+        is_whole = not is_traced(x) and sharding_of(x) is not None and x.is_fully_replicated
+        return np.asarray(x) if is_whole else x
+
+    return _each_array(copied, tree)
+
+
 def _automatic(mesh: Any) -> Any:
     kinds = tuple(AxisType.Auto if x == AxisType.Explicit else x for x in mesh.axis_types)
     return mesh.update(axis_types=kinds)
@@ -147,7 +178,7 @@ def _in_force(mesh: AnyMesh | None) -> AbstractContextManager:
     if not isinstance(mesh, AbstractMesh):
         with suppress(ValueError), jax.core.eval_context():
             return jax.set_mesh(mesh)
-    abstract = AbstractMesh((), ()) if mesh is None else mesh.abstract_mesh
+    abstract = NOWHERE.mesh if mesh is None else mesh.abstract_mesh
     return jax.sharding.use_abstract_mesh(abstract)
 
 
@@ -191,3 +222,30 @@ def with_automatic_axes(
     with _in_force(automatic):
         output = function(arguments)
     return _each_array(lambda x: _moved(x, mesh, spec_of_result(x)), output)
+
+
+def as_on_one_device(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """`on_each_device`, which also takes arrays on explicit axes.
+
+    The leading axes that a result shares with the first sharded argument are sharded as they were.
+    """
+    function = on_each_device(function)
+
+    @wraps(function)
+    def anywhere(*args: Arguments.args, **options: Arguments.kwargs) -> Output:
+        given = args, options
+        mesh = mesh_of(given)
+        if mesh is None or not mesh.explicit_axes:
+            return function(*args, **options)
+        placed = [(x.shape, sharding_of(x)) for x in _arrays_of(given)]
+        sharded = [(shape, own.spec) for shape, own in placed if own and any(own.spec)]
+        shape, spec = sharded[0] if sharded else ((), ())
+
+        def spec_of_result(x: Array) -> PartitionSpec:
+            axes = zip(shape, x.shape, spec, strict=False)
+            shared = takewhile(lambda axis: axis[0] == axis[1], axes)
+            return PartitionSpec(*(names for _, _, names in shared))
+
+        return with_automatic_axes(lambda x: function(*x[0], **x[1]), given, mesh, spec_of_result)
+
+    return anywhere

@@ -21,7 +21,7 @@ from jax.extend.core import (
 )
 from jaxtyping import Array, ArrayLike, PyTree
 
-from nmjax._jax.meshes import on_each_device, retyped, varying_axes, without_sums_over_devices
+from nmjax._jax.meshes import Placement, on_each_device, retyped, without_sums_over_devices
 
 Traced = ClosedJaxpr
 """What `jax.make_jaxpr` returns."""
@@ -93,12 +93,13 @@ class Program:
 
     @on_each_device
     def __call__(self, *inputs: ArrayLike) -> list[Array]:
-        if not any(varying_axes(x.aval) for x in self.jaxpr.invars):
+        places = [Placement.of(x.aval) for x in self.jaxpr.invars]
+        if not any(place.mesh.manual_axes for place in places):
             return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
         # It was traced inside `shard_map`, and needs the types that its inputs had there.
-        pairs = zip(inputs, self.jaxpr.invars, strict=True)
-        typed = [retyped(x, varying_axes(var.aval)) for x, var in pairs]
-        return [retyped(y, frozenset()) for y in jax.core.eval_jaxpr(self.jaxpr, [], *typed)]
+        typed = [retyped(x, place) for x, place in zip(inputs, places, strict=True)]
+        here = Placement(jax.sharding.get_abstract_mesh())
+        return [retyped(y, here) for y in jax.core.eval_jaxpr(self.jaxpr, [], *typed)]
 
 
 def _inner_programs(step: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from nmjax._util.errors import AccuracyWarning
+from nmjax._util.raising import raising
 
 Tree = TypeVar("Tree")
 
@@ -128,18 +129,7 @@ def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 def raise_when_run(value: Tree, index: Int[Array, ""], messages: Sequence[str]) -> Tree:
     """`value`, whose use raises `messages[index]` unless the traced `index` is negative."""
     if _on_failure.value == "raise":
-        checked = partial(
-            eqx.branched_error_if,
-            pred=index >= 0,
-            index=index,
-            msgs=tuple(messages),
-            on_error="raise",
-        )
-        if not jax.sharding.get_abstract_mesh().auto_axes:
-            return checked(value)
-        # What passes through the callback is gathered on one device.
-        never = checked(jnp.array(False))
-        return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), value)
+        return raising(value, index, tuple(messages))
     if _on_failure.value == "record":
         jax.debug.callback(lambda k: _recorded.append(messages[int(k)]) if k >= 0 else None, index)
     return value

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from nmjax._jax.callbacks import warn_even_under_jit
 from nmjax._jax.factorisations import eigh
+from nmjax._jax.meshes import as_on_one_device
 from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import hermitian_tolerance, is_hermitian
 from nmjax._util.precision import epsilon, full_precision
@@ -153,6 +154,7 @@ def _matrix(
     return warn_even_under_jit(matrix, found.dropped > _MOST_DROPPED * kept + rounding, message)
 
 
+@as_on_one_device
 def quantum_fisher_information(
     rho: StateLike,
     generator: OperatorLike | None = None,
@@ -197,6 +199,7 @@ def quantum_fisher_information(
     raise TypeError("Pass either `generator` or `derivative`, and not both.")
 
 
+@as_on_one_device
 def quantum_fisher_matrix(
     rho: StateLike,
     generators: Sequence[OperatorLike] | None = None,

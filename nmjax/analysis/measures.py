@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nmjax._jax.factorisations import eigh, svd
+from nmjax._jax.meshes import as_on_one_device
 from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import as_array, is_hermitian, is_qobj
 from nmjax._util.precision import epsilon, full_precision
@@ -165,6 +166,7 @@ def _fidelity(rho: Matrix, sigma: Matrix) -> _Fidelity:
     return _Fidelity(_overlap(*states), *lowest)
 
 
+@as_on_one_device
 def fidelity(
     rho: StateLike, sigma: StateLike, *, tol: float = NEGATIVE_TOLERANCE
 ) -> Float[Array, "*batch"]:
@@ -200,6 +202,7 @@ def _trace_distance(rho: Matrix, sigma: Matrix) -> Array:
     return abs(values).sum(-1) / 2
 
 
+@as_on_one_device
 def trace_distance(rho: StateLike, sigma: StateLike) -> Float[Array, "*batch"]:
     """D = ½ Tr |ρ − σ|, for kets or density matrices whose leading axes broadcast.
 
@@ -230,6 +233,7 @@ def _entropy(rho: Matrix) -> tuple[Array, Array]:
     return (weights * jnp.log(1 / jnp.where(is_zero, 1, weights))).sum(-1), values[..., 0]
 
 
+@as_on_one_device
 def entropy(rho: StateLike, *, tol: float = NEGATIVE_TOLERANCE) -> Float[Array, "*batch"]:
     """S = −Tr ρ ln ρ, in nats.
 
@@ -251,6 +255,7 @@ def entropy(rho: StateLike, *, tol: float = NEGATIVE_TOLERANCE) -> Float[Array, 
     return require_positive(value, lowest, "rho", tol)
 
 
+@as_on_one_device
 def min_eigenvalue(rho: StateLike) -> Float[Array, "*batch"]:
     """The smallest eigenvalue of a state or a Choi matrix: negative where positivity is lost.
 
@@ -267,6 +272,7 @@ def min_eigenvalue(rho: StateLike) -> Float[Array, "*batch"]:
     return _lowest(as_checked_state(rho, "rho", is_state=False))
 
 
+@as_on_one_device
 def choi_matrix(superoperator: OperatorLike) -> Complex[Array, "*batch dd dd"]:
     """Σ |i⟩⟨j| ⊗ Φ(|i⟩⟨j|), which is positive if and only if Φ is completely positive.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from nmjax._jax.meshes import as_on_one_device
 from nmjax._jax.products import matmul
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_array
@@ -103,6 +104,7 @@ def _with_three_axes(x: Array) -> Array:
     return x.reshape((1,) * (3 - x.ndim) + x.shape)
 
 
+@as_on_one_device
 def solution_and_slope(
     kernel: ExponentSum, y0: NumbersLike, ts: NumbersLike, A: NumbersLike
 ) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nmjax._jax.meshes import as_on_one_device
 from nmjax._util.aliases import OperatorLike, StateLike
 from nmjax._util.arrays import as_array
 from nmjax._util.precision import full_precision
@@ -59,6 +60,7 @@ def _is_pure(sigma: np.ndarray) -> bool:
 
 
 @full_precision()
+@as_on_one_device
 def gate_infidelity(
     maps: OperatorLike,
     target: OperatorLike,

@@ -145,6 +145,29 @@ def output_forms(ode: Cascade, times: int) -> PyTree[jax.ShapeDtypeStruct]:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], times), x.dtype), first)
 
 
+class _Parts(NamedTuple):
+    """A complex array, as two real ones."""
+
+    real: Array
+    imag: Array
+
+
+def _as_stored(outputs: PyTree) -> PyTree:
+    """Members may differ in their times, and a GPU would then write complex ones in turn."""
+    if choices().takes_turns:
+        return outputs
+    return jax.tree.map(lambda x: _Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, outputs)
+
+
+def _from_stored(buffer: PyTree) -> PyTree:
+    def is_split(node: object) -> bool:
+        return isinstance(node, _Parts)
+
+    return jax.tree.map(
+        lambda x: jax.lax.complex(*x) if is_split(x) else x, buffer, is_leaf=is_split
+    )
+
+
 class Outputs(NamedTuple):
     """A padded buffer with the times last, and the number of them that are written."""
 
@@ -155,7 +178,7 @@ class Outputs(NamedTuple):
     def empty(cls, ode: Cascade, ts: Float[Array, " times"]) -> "Outputs":
         forms = output_forms(ode, len(ts) + block_size(ts))
         buffer = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), forms)
-        return cls(buffer, jnp.zeros((), jnp.int32))
+        return cls(_as_stored(buffer), jnp.zeros((), jnp.int32))
 
     def extend(
         self, ode: Cascade, padded_ts: Array, size: int, interval: StepInterval, values: Interpolant
@@ -168,7 +191,7 @@ class Outputs(NamedTuple):
             buffer = jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, outputs.count, -1),
                 outputs.buffer,
-                read(ode, interval, values, block, is_inside),
+                _as_stored(read(ode, interval, values, block, is_inside)),
             )
             return Outputs(buffer, outputs.count + jnp.sum(is_inside, dtype=jnp.int32))
 
@@ -177,4 +200,4 @@ class Outputs(NamedTuple):
         )
 
     def trimmed(self, ts: Float[Array, " times"]) -> PyTree:
-        return jax.tree.map(lambda x: x[..., : len(ts)], self.buffer)
+        return _from_stored(jax.tree.map(lambda x: x[..., : len(ts)], self.buffer))

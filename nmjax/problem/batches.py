@@ -1,18 +1,16 @@
 """Leading batch axes, broadcast as in NumPy and solved as one `vmap`."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, PartitionSpec
 from jax.tree_util import DictKey, GetAttrKey, KeyPath, SequenceKey
 from jaxtyping import Array, PyTree
 
-from nmjax._jax.meshes import sharding_of
 from nmjax._util.device import side_by_side
 from nmjax._util.fields import CORE_AXES
 from nmjax.linalg.blocks import in_blocks, most_at_once
@@ -49,6 +47,11 @@ def _leading_shapes(tree: PyTree) -> list[tuple[KeyPath, Shape]]:
     return [(path, _batch_axes(tree, path, x)) for path, x in jax.tree.leaves_with_path(tree)]
 
 
+def batch_shapes(tree: PyTree) -> list[Shape]:
+    """The batch axes of each leaf."""
+    return [shape for _, shape in _leading_shapes(tree)]
+
+
 def _name_of(path: KeyPath) -> str:
     """The path as the user would write it, without the outermost container and the first dot."""
     return jax.tree_util.keystr(path[1:])[1:]
@@ -78,55 +81,19 @@ def _batch_shape(structure: TreeStructure, shapes: tuple[Shape, ...]) -> Shape:
     return shape
 
 
-def batch_spec(tree: PyTree) -> PartitionSpec:
-    """The axes of a mesh over which each batch axis is sharded. Each is taken only once."""
-    entries: list[tuple] = [()] * len(batch_shape(tree))
-    for (_, leading), leaf in zip(_leading_shapes(tree), jax.tree.leaves(tree), strict=True):
-        sharding = sharding_of(leaf)
-        own = () if sharding is None else sharding.spec[: len(leading)]
-        for axis, entry in enumerate(own, start=len(entries) - len(leading)):
-            names = entry if isinstance(entry, tuple) else () if entry is None else (entry,)
-            if not entries[axis] and not set(names).intersection(sum(entries, ())):
-                entries[axis] = names
-    return PartitionSpec(*(names or None for names in entries))
-
-
-class Split(NamedTuple):
-    """The axes of a mesh among whose devices the members are dealt out."""
-
-    mesh: AbstractMesh
-    axes: tuple
-
-
-def map_batch(
-    function: Callable[[PyTree], PyTree], tree: PyTree, block: int, split: Split | None = None
-) -> PyTree:
+def map_batch(function: Callable[[PyTree], PyTree], tree: PyTree, block: int) -> PyTree:
     """`function` of every member, about `block` at a time. What they share is computed once."""
 
-    def block_by_block(of_many: Callable, flat: dict[int, Array]) -> PyTree:
-        members = len(next(iter(flat.values())))
+    def block_by_block(of_many: Callable, flat: dict[int, Array], members: int) -> PyTree:
         with side_by_side(min(members, most_at_once(block))):
             return in_blocks(of_many, flat, block, heeds_ctrl_c=True)
 
-    def device_by_device(of_many: Callable, flat: dict[int, Array]) -> PyTree:
-        assert split is not None
-        # Each device takes its own adaptive steps, and none waits for another.
-        by_member = PartitionSpec(split.axes)
-        return jax.shard_map(
-            partial(block_by_block, of_many),
-            mesh=split.mesh,
-            in_specs=by_member,
-            out_specs=by_member,
-            axis_names=set(split.axes),
-            check_vma=False,
-        )(flat)
-
-    return _mapped(function, tree, block_by_block if split is None else device_by_device)
+    return _mapped(function, tree, block_by_block)
 
 
 def map_members(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """A light `function` of every member, all at once."""
-    return _mapped(lambda own: function(*own), (tree,), lambda of_many, flat: of_many(flat))
+    return _mapped(lambda own: function(*own), (tree,), lambda of_many, flat, _: of_many(flat))
 
 
 def _mapped(function: Callable[[PyTree], PyTree], tree: PyTree, apply: Callable) -> PyTree:
@@ -144,5 +111,5 @@ def _mapped(function: Callable[[PyTree], PyTree], tree: PyTree, apply: Callable)
     def member(own: dict[int, Array]) -> PyTree:
         return function(structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    outputs = apply(jax.vmap(member), flat)
+    outputs = apply(jax.vmap(member), flat, prod(shape))
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), outputs)

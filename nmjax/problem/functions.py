@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from nmjax._jax.meshes import tracing_for_any_mesh
 from nmjax._jax.programs import Program
 from nmjax._util.arrays import as_array
 from nmjax._util.precision import full_precision
@@ -70,7 +71,7 @@ class TimeFunction(eqx.Module):
             return jnp.asarray(value), jnp.sort(jnp.concatenate(edges))
 
         time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
-        with failures_as_nan(), full_precision():
+        with failures_as_nan(), full_precision(), tracing_for_any_mesh():
             closed, (value, _) = jax.make_jaxpr(with_edges, return_shape=True)(time, time)
         self.program, numbers = Program.split(closed)
         # Copies, since the user may write into a NumPy array after the call.

@@ -38,7 +38,7 @@ from nmjax.problem.problem import Problem, without_fit_records
 from nmjax.runtime.memory import called_within_memory, is_near_limit
 from nmjax.runtime.padding import Padded, padded
 from nmjax.runtime.planning import Program
-from nmjax.runtime.sharding import current_split
+from nmjax.runtime.sharding import device_by_device
 from nmjax.runtime.status import Condition, Status
 from nmjax.runtime.task import Computation, Task
 
@@ -167,11 +167,11 @@ def _compiled(
     ts: Array | None,
     flag: StopFlag | None,
 ) -> _Checked:
-    def member(own: tuple[Method, Problem]) -> _Checked:
-        return _checked_member(compute, pending, *own, ts)
+    def members(batch: tuple[Method, Problem], ts: Array | None) -> _Checked:
+        return map_batch(lambda own: _checked_member(compute, pending, *own, ts), batch, block)
 
     with failures_as_nan(), stopped_by(flag):
-        return map_batch(member, (method.tree, problem), block, current_split())
+        return device_by_device(members, (method.tree, problem), ts)
 
 
 def _checked_member(

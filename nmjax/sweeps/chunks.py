@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from nmjax._jax.meshes import mesh_of
 from nmjax._jax.options import OPTIONS
 from nmjax._jax.programs import as_function
 from nmjax._util.tracing import failures_as_nan
@@ -54,6 +55,13 @@ def choose_devices(devices: Sequence[Device] | Device | None) -> list[Device]:
 
 def trace_chunks(member: Member, chunk_size: int, devices: Sequence[Device]) -> jax.stages.Traced:
     """The program that runs one chunk on each device, ready to be lowered."""
+    mesh = mesh_of(member.program.consts)
+    if mesh is not None and mesh.explicit_axes:
+        raise TypeError(
+            "`fn` computes with an array that lies on a mesh with explicit axes, as any does that "
+            "is made under `jax.set_mesh`. `sweep` has a mesh of its own, so close over "
+            "`np.asarray` of that array."
+        )
     sharding = _sharding(devices)
     # Under shard_map each device takes its own adaptive steps, and none waits for another.
     on_each_device = jax.shard_map(

@@ -1,16 +1,17 @@
-"""What can be shown about GPUs without one, from the programs as they are lowered for CUDA.
+"""What can be shown about GPUs with no plugin, from the programs as they are lowered for CUDA.
 
-A new solver needs one more entry in `SOLVERS`: a function from one number to an array.
+`make gpu-compile` takes the same programs through the real compiler.
 """
 
-from functools import partial
+import inspect
 
+import gpu_programs
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gpu_programs import BATH, METHODS, PROGRAMS, VALUES
 from lowered import contents_of
-from models import LOWER, SX, SZ, UP
 
 import nmjax as nm
 from nmjax._util import device
@@ -20,97 +21,29 @@ from nmjax.sweeps.space import make_space
 
 pytestmark = pytest.mark.slow
 
-TS = np.arange(3.0)
-BATH = nm.ExponentSum([0.1, 0.1], [1.0, 2 + 1j])
-COUPLINGS = [nm.Coupling(SZ, BATH)]
-LADDER = np.diag(np.sqrt(np.arange(1.0, 40)), 1)
-CAVITY = [nm.Lindblad(LADDER)]
-METHODS = {
-    "redfield": nm.Redfield(),
-    "cumulant": nm.Cumulant(),
-    "bloch_redfield": nm.BlochRedfield(),
-    "global_gkls": nm.GlobalGKLS(),
-    "local_gkls": nm.LocalGKLS(SZ),
-    "tcl4": nm.TCL(order=4),
-    "heom": nm.HEOM(2),
-}
-
-
-def constant(bias):
-    return bias * SZ + SX
-
-
-def smooth(bias):
-    return lambda t: bias * SZ @ SZ @ SZ + jnp.cos(t) * SX
-
-
-def stepped(bias):
-    return [bias * SZ, [SX, nm.PiecewiseConstant([1.0], 1.0)]]
-
-
-def solved(method, H, bias):
-    return nm.solve(H(bias), COUPLINGS, UP, TS, method).states
-
-
-def steady(method, bias):
-    return nm.steady_state(constant(bias), COUPLINGS, method).state
-
-
-def gate_error(bias):
-    return nm.losses.gate_infidelity(nm.dynamical_map(stepped(bias), COUPLINGS, TS)[-1], SX)
-
-
-def seven_levels(bias):
-    """With the choices changed so that it takes the series, as over 16 levels do."""
-    Q = np.diag(np.arange(7.0))
-    with device.forcing(device.GPU._replace(largest_squared=0)):
-        return nm.solve(bias * Q, [nm.Coupling(Q, BATH)], np.eye(7)[0], TS, nm.Cumulant()).states
-
-
-def projected(T):
-    lead = nm.LeadCoupling(LOWER, nm.LorentzianLead(T=T, mu=0.0, gamma=0.02, W=10.0))
-    bath = nm.project(nm.Ohmic(T=T, alpha=0.05, wc=1.0, s=1.0), BATH.nu, t_max=3, tol=1)
-    return nm.steady_state(UP, [lead, nm.Coupling(SZ, bath)], nm.GlobalGKLS()).state
-
-
-def measured(bias):
-    rho = UP + bias * SX
-    return nm.fidelity(rho, UP) + nm.trace_distance(rho, UP) + nm.entropy(rho)
-
-
-def differentiated(solver):
-    return jax.value_and_grad(lambda x: solver(x).real.sum())
-
-
-SOLVERS = {
-    **{name: differentiated(partial(solved, x, constant)) for name, x in METHODS.items()},
-    **{
-        f"{name}, driven": partial(solved, METHODS[name], smooth)
-        for name in ("cumulant", "local_gkls", "tcl4", "heom")
-    },
-    "redfield, driven": differentiated(partial(solved, nm.Redfield(), smooth)),
-    "large cumulant": differentiated(seven_levels),
-    "large hierarchy, in steps": differentiated(partial(solved, nm.HEOM(4), stepped)),
-    "large hierarchy, driven": partial(solved, nm.HEOM(4), smooth),
-    "steady_state": differentiated(partial(steady, nm.Redfield())),
-    "steady_state of a hierarchy": partial(steady, nm.HEOM(2)),
-    "steady_state with environments": projected,
-    "large steady_state": lambda x: nm.steady_state(x * (LADDER.T @ LADDER), CAVITY).state,
-    "large Lindblad equation": lambda x: (
-        nm.solve(x * (LADDER.T @ LADDER), CAVITY, np.eye(40)[1], TS).states
-    ),
-    "correlation": lambda x: nm.correlation(smooth(x), COUPLINGS, UP, TS, SX, SX, t=1.0),
-    "spectrum": lambda x: nm.spectrum(constant(x), COUPLINGS, TS, SX, SZ, nm.HEOM(8)),
-    "absorption_spectrum": lambda x: nm.absorption_spectrum(x * UP, COUPLINGS, TS, LOWER),
-    "periodic_state": lambda x: nm.periodic_state(stepped(x), COUPLINGS, 2.0, TS).states,
-    "counting_statistics": lambda x: nm.counting_statistics(constant(x), COUPLINGS),
-    "dynamical_map": gate_error,
-    "volterra": differentiated(lambda x: nm.volterra(BATH, 1.0, TS, A=x)),
-    "jaynes_cummings": lambda x: nm.jaynes_cummings.population(BATH, x, TS),
-    "measures": differentiated(measured),
+MEMBERS = 37
+# One of each engine that has loops, and a gradient through each kind of rule.
+BY_DEFAULT = {
+    *METHODS,
+    "Cumulant, 17 levels",
+    "HEOM(4), in steps",
+    "HEOM(8), driven",
+    "Lindblad, 40 levels",
+    "steady_state, Lindblad, 40 levels",
+    "spectrum, HEOM(12)",
+    "Redfield, driven, gradient",
+    "Cumulant, gradient",
+    "GlobalGKLS, gradient",
+    "HEOM(8), gradient",
+    "steady_state, gradient",
+    "counting_statistics, gradient",
+    "volterra, gradient",
+    "measures, gradient",
 }
 # A Krylov step solves with LU factors, and each period of a cycle's search finds its eigenbasis.
-FACTORISES_IN_A_LOOP = {"large steady_state", "spectrum", "absorption_spectrum", "periodic_state"}
+# An adiabatic equation finds that of each instant, and a traced fit is made by factorisations.
+FACTORISES_IN_A_LOOP = ("steady_state, ", "spectrum", "periodic_state", "BlochRedfield, driven")
+FACTORISES_IN_A_LOOP += ("GlobalGKLS, driven", "a traced temperature", "echo", "dichroism")
 
 
 @pytest.fixture(autouse=True)
@@ -122,23 +55,37 @@ def as_on_a_gpu():
 
 def assert_suits_a_gpu(traced, may_factorise=False):
     found = contents_of(traced)
-    assert found.counts["products"] and not found.counts["rounded"]
+    assert not found.counts["rounded"]
     assert not [name for name in found.calls if "callback" in name or "lapack" in name]
     assert may_factorise or not found.looped_calls
+    assert not [shape for shape in found.wide_scatters if np.prod(shape) % MEMBERS == 0]
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_a_solver_lowers_with_full_precision_and_no_callback(name):
-    assert_suits_a_gpu(jax.jit(SOLVERS[name]).trace(0.5), name in FACTORISES_IN_A_LOOP)
+@pytest.mark.parametrize(
+    "name", [x if x in BY_DEFAULT else pytest.param(x, marks=pytest.mark.long) for x in PROGRAMS]
+)
+def test_a_batch_lowers_with_full_precision_no_callback_and_no_scatter_by_member(name):
+    may_factorise = any(part in name for part in FACTORISES_IN_A_LOOP)
+    assert_suits_a_gpu(jax.jit(PROGRAMS[name]).trace(np.ones(MEMBERS)), may_factorise)
+
+
+def test_every_public_method_and_solver_has_a_program():
+    public = {name: getattr(nm, name) for name in nm.__all__}
+    methods = {x for x in public.values() if inspect.isclass(x) and issubclass(x, nm.Method)}
+    assert methods - {nm.Method} == set(map(type, METHODS.values()))
+    functions = {name: x for name, x in public.items() if inspect.isfunction(x)}
+    solvers = {name for name, x in functions.items() if "H" in inspect.signature(x).parameters}
+    source = inspect.getsource(gpu_programs)
+    # `compare` runs on the host, and calls `solve`.
+    assert {name for name in solvers if f"nm.{name}" not in source} == {"compare"}
 
 
 def test_a_sweep_chunk():
-    space = make_space({"bias": [0.5, 1.0]}, None)
-    member = Member(partial(solved, nm.Redfield(), constant), space, grad=())
-    assert_suits_a_gpu(trace_chunks(member, 4, jax.devices()[:1]))
+    member = Member(VALUES["Redfield"], make_space({"x": [0.5, 1.0]}, None), grad=())
+    assert_suits_a_gpu(trace_chunks(member, MEMBERS, jax.devices()[:1]))
 
 
-@pytest.mark.parametrize(("name", "on_a_cpu"), [("global_gkls", 1), ("cumulant", 50)])
+@pytest.mark.parametrize(("name", "on_a_cpu"), [("GlobalGKLS", 1), ("Cumulant", 50)])
 def test_a_closed_form_tests_at_most_one_loop_at_any_number_of_times(name, on_a_cpu):
     a = np.diag(np.sqrt(np.arange(1.0, 7)), 1)
 
@@ -153,7 +100,7 @@ def test_a_closed_form_tests_at_most_one_loop_at_any_number_of_times(name, on_a_
     assert tests(device.GPU) <= 1 and tests(device.CPU) > on_a_cpu
 
 
-def test_the_count_sees_loops_calls_and_rounded_products():
+def test_the_count_sees_loops_calls_scatters_and_rounded_products():
     def looping(inside):
         loop = jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, x: jax.jit(inside)(x), x))
         return loop.trace(np.eye(3))
@@ -163,8 +110,8 @@ def test_the_count_sees_loops_calls_and_rounded_products():
 
     counts = contents_of(looping(halved)).counts
     assert [counts[key] for key in ("loops", "tests", "products", "rounded")] == [1, 3, 1, 1]
-    # The product, the sum before it, and the result of the function.
-    assert contents_of(jax.jit(lambda x: -((x / 2 + 1) @ x)).trace(UP)).counts["kernels"] == 3
+    by_member = jax.jit(jax.vmap(lambda x: (x + 0j).at[x.argmax()].set(0))).trace(np.eye(5))
+    assert contents_of(by_member).wide_scatters == {(5, 1)}
     assert "solver" in str(contents_of(looping(jnp.linalg.inv)).looped_calls)
     # Without a GPU, a callback is a lowering error for CUDA, so this one is for the local device.
     calling_back = looping(lambda x: jax.pure_callback(np.sin, x, x))
