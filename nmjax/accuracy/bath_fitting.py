@@ -22,7 +22,7 @@ from nmjax.accuracy.fit_demands import (
 from nmjax.accuracy.fit_error import fit_error
 from nmjax.baths.adaptive import UnresolvedError
 from nmjax.baths.backend import Values
-from nmjax.baths.environment import Environment
+from nmjax.baths.environment import Environment, EnvironmentSum
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.sources import horizon
@@ -38,7 +38,8 @@ from nmjax.fitting.for_job.sequence import (
     kept_fit,
 )
 from nmjax.fitting.projection import project
-from nmjax.fitting.traced.fit import fits_in_program
+from nmjax.fitting.traced.fit import TracedBath, fits_in_program
+from nmjax.fitting.traced.peaks import cold_densities, peaks_of
 from nmjax.problem.couplings import AbstractCoupling, BosonicBath
 from nmjax.problem.drives import Driven
 from nmjax.problem.job import Job
@@ -58,7 +59,7 @@ Places = list[tuple[int, ...]]
 """For each use of some `JointBaths`, the number of the coupling term of each environment."""
 
 _TOO_MANY_TERMS = """\
-{method} needs a short fit of the environment in `couplings[{index}]`, which is chosen on the host. \
+{method} needs a short fit of the environment in `couplings[{index}]`, which the host must choose. \
 But `jit`, `grad`, `vmap` or `sweep` is tracing {what}. Solve once outside, and reuse its choices:
     found = nm.solve(H, couplings, rho0, ts, method)  # outside
     nm.solve(H, couplings, rho0, ts, found.chosen)  # inside, where any parameter may differ"""
@@ -88,7 +89,8 @@ def with_fitted_baths(job: Job) -> tuple[Problem, bool]:
         problem = _placed(problem, places, fits)
         is_certain = is_certain and is_bounded
     if traced:
-        found = fits_in_program([env for env, _ in traced], *traced_demand_of(job))
+        asked = [TracedBath(env, _peaks(job, env, places)) for env, places in traced]
+        found = fits_in_program(asked, *traced_demand_of(job))
         for (_, places), fit in zip(traced, found, strict=True):
             problem = _placed(problem, places, (fit,))
     return problem, is_certain
@@ -209,6 +211,18 @@ def _traced_groups(job: Job) -> list[tuple[Environment, Places]]:
             numbers = (id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves)
             groups.setdefault((structure, *numbers), (env, []))[1].append((term,))
     return list(groups.values())
+
+
+def _peaks(job: Job, env: Environment, places: Places) -> np.ndarray | None:
+    """The sharp poles of the functions and tables in a traced environment, if the host can tell."""
+    densities = cold_densities(env)
+    if not densities or is_demand_traced(job):
+        return None
+    cold = EnvironmentSum(*densities)
+    demand = demand_of(job, _terms_of(places), shares=1)
+    if demand.duration == np.inf:
+        demand = demand._replace(duration=_SETTLING_TIMES * settling_time([cold], demand))
+    return peaks_of(cold, demand)
 
 
 def _placed(problem: Problem, places: Places, fits: Fits) -> Problem:

@@ -48,7 +48,9 @@ class RecoveryStudy(NamedTuple):
         return "\n".join([*lines, f"chi-squared for each datum: {self.run.loss:.3f}"])
 
 
-def bloch_vector(bath: nm.ExponentSum | nm.Environment, times: np.ndarray) -> Float[Array, "times 3"]:
+def bloch_vector(
+    bath: nm.ExponentSum | nm.Environment, times: np.ndarray
+) -> Float[Array, "times 3"]:
     """The dynamics of H = (σz + σx)/2 from |0⟩, with σz on `bath`."""
     couplings = [nm.Coupling(_SZ, bath)]
     result = nm.solve((_SZ + _SX) / 2, couplings, [1, 0], times, e_ops=[_SX, _SY, _SZ])

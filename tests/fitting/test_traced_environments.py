@@ -10,6 +10,7 @@ from models import LOWER, PLUS, SX, SZ, UP, distance
 from numpy.polynomial import legendre
 
 import nmjax as nm
+from nmjax.baths.leads import WideBandLead
 
 pytestmark = pytest.mark.slow
 
@@ -130,6 +131,40 @@ def test_a_spectral_density_in_jax_numpy_with_a_sharp_peak():
 
     members = {"T": [0.03, 0.3, 3.0], "wc": [30.0, 0.3, 2.0], "w0": [1.4, 10.0, 0.1]}
     check_bath(bath, members, list(members))
+
+
+@pytest.mark.long
+def test_a_temperature_beside_more_peaks_than_the_program_could_find():
+    modes = np.linspace(0.3, 3, 14)
+
+    def J(w):
+        w = np.asarray(w)[..., None]
+        return (1e-5 * w / ((w**2 - modes**2) ** 2 + (0.01 * w) ** 2)).sum(-1)
+
+    check_bath(lambda T: nm.SpectralDensity(J, T), {"T": [0.03, 3.0]}, ["T"])
+
+
+@pytest.mark.long
+def test_one_of_two_equal_modes_can_move():
+    def bath(w0):
+        return nm.Underdamped(0.3, 0.03, 0.05, w0) + nm.Underdamped(1.0, 0.1, 0.05, 1.3)
+
+    check_bath(bath, {"w0": [1.3, 1.3 + 1e-7]}, ["w0"])
+
+
+@pytest.mark.long
+def test_a_level_empties_into_a_wide_band():
+    def occupation(T, mu):
+        coupling = nm.LeadCoupling(LOWER, WideBandLead(T, mu, 0.05))
+        return nm.solve(SZ / 2, [coupling], UP, [400.0]).states[-1, 0, 0].real
+
+    grid = {"T": [0.05, 5.0], "mu": [0.9, -2.0]}
+    scan = nm.sweep(occupation, grid, grad=True, chunk_size=4, progress=False)
+    T, mu = np.meshgrid(*grid.values(), indexing="ij")
+    fermi = 1 / (1 + np.exp((1 - mu) / T))
+    assert distance(scan.values, fermi) < 1e-6
+    assert distance(T * scan.gradients["mu"], fermi * (1 - fermi)) < 1e-5
+    assert distance(T * scan.gradients["T"], fermi * (1 - fermi) * (1 - mu) / T) < 1e-5
 
 
 @pytest.mark.long

@@ -23,7 +23,8 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.origin import FitOrigin
 from nmjax.fitting.traced.greedy import greedy_choice, probes
-from nmjax.fitting.traced.singularities import singularities_of
+from nmjax.fitting.traced.peaks import around_maxima
+from nmjax.fitting.traced.singularities import Singularities, singularities_of
 
 Exponents = Complex[Array, " terms"]
 Transform = Callable[[Array], Array]
@@ -35,16 +36,14 @@ _TERMS_OF_UNKNOWN_SHAPE = 80
 # The candidates lie on rays at these angles, which are staggered by these shares of a step.
 _ANGLES = np.array([-1.2, -0.75, 0.0, 0.75, 1.2])
 _STAGGER = np.array([0.25, 0.75, 0.0, 0.5, 0.25])
-_RADII = 44
+_RADII = 50
 # The fan reaches from this share of η to this multiple of the bath's and the system's frequencies.
 _SLOWEST = 0.1
 _FASTEST = 1e3
-# To the system, a bath that is more times wider than its band looks the same.
-_WIDEST = 1e3
 # Where the peaks of S are not known, each exponent breeds these, in units of its decay rate. Each
 # generation can come about three times nearer to the axis.
 _OFFSPRING = np.array([0.4 - 0.45j, 0.3, 0.4 + 0.45j])
-_GENERATIONS = 5
+_GENERATIONS = 4
 # G is sampled this far beside each exponent, in units of its decay rate, and on a coarse grid.
 _BESIDE = np.array([-1.2, -0.35, 0.35, 1.2])
 _GRID = 24
@@ -69,36 +68,49 @@ class _Line(NamedTuple):
         return 1 / (1 + abs(frequencies) / self.band)
 
 
+class TracedBath(NamedTuple):
+    """An environment to be fitted, with the sharp poles of its J if the host could find them."""
+
+    env: Environment
+    peaks: Values | None = None
+
+    def singularities(self) -> Singularities:
+        centre, poles, is_complete = singularities_of(self.env)
+        if self.peaks is None:
+            return Singularities(centre, _apart(poles), is_complete)
+        return Singularities(centre, _apart(jnp.concatenate([poles, self.peaks])))
+
+
 def fits_in_program(
-    envs: Sequence[Environment], duration: Values, band: Values
+    baths: Sequence[TracedBath], duration: Values, band: Values
 ) -> list[ExponentSum]:
     """The fits for a run of this `duration`, which may be infinite, and frequencies up to `band`.
 
     All three may be traced. Each fit remembers its environment, so a solver can judge it.
     """
-    require_unbatched(envs)
+    require_unbatched(baths)
     job = jnp.asarray(duration, float), jnp.asarray(band, float)
     # Environments of one kind go through as a batch, so that their formulas are compiled once.
     kinds: dict[Hashable, list[int]] = {}
-    for number, env in enumerate(envs):
-        leaves, structure = jax.tree.flatten(env)
+    for number, bath in enumerate(baths):
+        leaves, structure = jax.tree.flatten(bath)
         kinds.setdefault((structure, *map(np.shape, leaves)), []).append(number)
     fits = {}
     for numbers in kinds.values():
-        stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *[envs[k] for k in numbers])
+        stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *[baths[k] for k in numbers])
         amplitudes, exponents = _each_fitted(stack, *job)
         for k, c, nu in zip(numbers, amplitudes, exponents, strict=True):
-            fits[k] = ExponentSum(c, nu).with_origins(FitOrigin((envs[k],), c, nu))
-    return [fits[k] for k in range(len(envs))]
+            fits[k] = ExponentSum(c, nu).with_origins(FitOrigin((baths[k].env,), c, nu))
+    return [fits[k] for k in range(len(baths))]
 
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, None, None))
 @full_precision()
-def _each_fitted(env: Environment, duration: Array, band: Array) -> tuple[Exponents, Exponents]:
-    frozen = jax.lax.stop_gradient((env, duration, band))
+def _each_fitted(bath: TracedBath, duration: Array, band: Array) -> tuple[Exponents, Exponents]:
+    frozen = jax.lax.stop_gradient((bath, duration, band))
     line, nu = one_member_at_a_time(lambda _: _exponents(*frozen), frozen[1])
-    centre, poles, _ = singularities_of(env)
+    centre, poles, _ = bath.singularities()
     grid = jnp.geomspace(0.3 * line.eta, 3 * line.reach, _GRID)
     beside = nu.imag[:, None] + (nu.real + line.eta)[:, None] * _BESIDE
     around = jax.lax.stop_gradient(centre) + jnp.concatenate([-grid, grid])
@@ -110,16 +122,22 @@ def _each_fitted(env: Environment, duration: Array, band: Array) -> tuple[Expone
         return weights[:, None] / (s[:, None] + exponents)
 
     amplitudes = _least_squares(basis(nu))
-    values = weights * _transform(env)(s)
+    values = weights * _transform(bath.env)(s)
     c = amplitudes(values)
-    if poles:
-        known = jnp.stack(poles)
-        nu = jnp.concatenate([known, nu[len(poles) :]])
+    if len(poles):
+        nu = jnp.concatenate([poles, nu[len(poles) :]])
         # This is zero, but has the derivatives of the poles. Each pass gets one more order right.
-        change = basis(known) - jax.lax.stop_gradient(basis(known))
+        change = basis(poles) - jax.lax.stop_gradient(basis(poles))
         for _ in range(2):
             c = amplitudes(values - (change * c[: len(poles)]).sum(axis=1))
-    return propagate_nan(env, (c, nu))
+    return propagate_nan(bath, (c, nu))
+
+
+def _apart(poles: Exponents) -> Exponents:
+    """Poles that coincide are parted a little, so that they can follow a change of just one."""
+    gap = max(1e-5, 10 * epsilon() ** 0.5) * jax.lax.stop_gradient(poles.real)
+    repeats = jnp.tril(abs(poles[:, None] - poles) < gap / 2, -1).sum(axis=1)
+    return poles + repeats * gap
 
 
 def _transform(env: Environment) -> Transform:
@@ -148,27 +166,28 @@ def _line(G: Transform, duration: Array, band: Array) -> _Line:
     nearest = max(_NEAREST, epsilon()) * jnp.clip(bandwidth, 1e-2 * reference, reference)
     eta = jnp.where(rate > 0, rate, nearest)
     band = jnp.where(band + rate > 0, 2 * band + 4 * eta, bandwidth)
-    return _Line(eta, band, _FASTEST * jnp.clip(bandwidth, band, _WIDEST * band))
+    return _Line(eta, band, _FASTEST * jnp.maximum(band, bandwidth))
 
 
-def _exponents(env: Environment, duration: Array, band: Array) -> tuple[_Line, Exponents]:
+def _exponents(bath: TracedBath, duration: Array, band: Array) -> tuple[_Line, Exponents]:
     """The line for a job, and the exponents, which begin with the known poles."""
-    G = _transform(env)
+    G = _transform(bath.env)
     line = _line(G, duration, band)
-    centre, poles, is_complete = singularities_of(env)
+    centre, poles, is_complete = bath.singularities()
     count = len(poles) + (_TERMS if is_complete else _TERMS_OF_UNKNOWN_SHAPE)
     slowest = _SLOWEST * line.eta
     shares = (np.arange(_RADII)[:, None] + _STAGGER) / _RADII
     fan = slowest * (line.reach / slowest) ** shares * np.exp(1j * _ANGLES) + 1j * centre
-    candidates = jnp.concatenate([jnp.array(poles, complex), fan.ravel()])
+    candidates = jnp.concatenate([poles, fan.ravel()])
     choose = partial(_chosen, line, count, len(poles))
 
     def sampled(exponents: Exponents) -> Array:
         return G(line.eta + probes(exponents + line.eta))
 
-    values = sampled(candidates)
     if is_complete:
-        return line, choose(candidates, values)
+        return line, choose(candidates, sampled(candidates))
+    candidates = jnp.concatenate([candidates, around_maxima(bath.env)])
+    values = sampled(candidates)
 
     # The candidates of later generations have their places from the start, as copies of the last.
     brood = count * len(_OFFSPRING)
@@ -187,6 +206,6 @@ def _exponents(env: Environment, duration: Array, band: Array) -> tuple[_Line, E
 
 
 def _chosen(line: _Line, count: int, forced: int, candidates: Exponents, values: Array) -> Array:
-    # What is missing far outside the band shows inside it too, so the weights fall only slowly.
-    weights = line.weights(candidates) ** 0.5
+    # What is missing far outside the band shows inside it too, so these weights fall more slowly.
+    weights = line.weights(candidates) ** 0.7
     return candidates[greedy_choice(candidates + line.eta, values, weights, count, forced)]

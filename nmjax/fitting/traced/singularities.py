@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from nmjax.baths.backend import Values
 from nmjax.baths.environment import Environment, EnvironmentSum
@@ -23,7 +24,7 @@ class Singularities(NamedTuple):
     """
 
     centre: Values = 0.0
-    poles: tuple[Values, ...] = ()
+    poles: Values = np.zeros(0, complex)
     is_complete: bool = True
 
 
@@ -34,21 +35,20 @@ def singularities_of(env: Environment) -> Singularities:
         # The poles of a broad mode lie in the fan, and have no derivative at critical damping.
         decay = jnp.minimum(env.gamma, env.w0) / 2
         frequency = env.w0 * jnp.sqrt(1 - (decay / env.w0) ** 2)
-        return Singularities(poles=(decay + 1j * frequency, decay - 1j * frequency))
+        return Singularities(poles=decay + 1j * frequency * np.array([1, -1]))
     if isinstance(env, OneSided):
         return singularities_of(env.source)
     if isinstance(env, LeadPart):
         lead = env.lead
         if isinstance(lead, LorentzianLead):
-            return Singularities(env.sign * lead.mu, (lead.W + 1j * env.sign * lead.w0,))
+            return Singularities(env.sign * lead.mu, (lead.W + 1j * env.sign * lead.w0)[None])
         return Singularities(env.sign * lead.mu, is_complete=False)
     if isinstance(env, Shifted):
         centre, poles, is_complete = singularities_of(env.source)
-        moved = tuple(pole - 1j * env.shift for pole in poles)
-        return Singularities(centre - env.shift, moved, is_complete)
+        return Singularities(centre - env.shift, poles - 1j * env.shift, is_complete)
     if isinstance(env, EnvironmentSum):
         parts = [singularities_of(part) for part in env.parts]
-        poles = tuple(pole for part in parts for pole in part.poles)
+        poles = jnp.concatenate([part.poles for part in parts])
         # Only a rotating frame moves the centre of a part, and it moves them all alike.
         return Singularities(parts[0].centre, poles, all(part.is_complete for part in parts))
     return Singularities(is_complete=False)
