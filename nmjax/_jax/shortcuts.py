@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import ceil
+from math import ceil, log
 from typing import TypeVar
 
 import jax
@@ -15,8 +15,8 @@ from nmjax._util.precision import full_precision
 Given = TypeVar("Given")
 Carry = TypeVar("Carry")
 
-# Reverse mode stores this root of the passes of a loop, and runs each so many times more.
-_LEVELS = 3
+# Reverse mode stores up to this many passes. A longer loop becomes loops within loops.
+_MOST_STORED = 64
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -42,7 +42,7 @@ def _shortcut_jvp(_: Callable, plain: Callable, primals: tuple, tangents: tuple)
 
 
 def bounded_while(
-    goes_on: Callable[[Carry], Bool[Array, ""]],
+    goes_on: Callable[[Given, Carry], Bool[Array, ""]],
     body: Callable[[Given, Carry], Carry],
     given: Given,
     first: Carry,
@@ -50,24 +50,25 @@ def bounded_while(
 ) -> Carry:
     """`while_loop` with both modes of differentiation, for one that ends within `most` passes.
 
-    A batch goes on for as long as any member does. All that `body` reads must be in `given`.
+    A batch goes on for as long as any member does. All that they read must be in `given`.
     """
-    length = ceil(most ** (1 / _LEVELS))
+    levels = max(ceil(log(most, _MOST_STORED)), 1)
+    length = ceil(most ** (1 / levels))
 
-    def is_needed(carry: Carry) -> Bool[Array, ""]:
-        return unvmap_max(goes_on(carry))
+    def is_needed(given: Given, carry: Carry) -> Bool[Array, ""]:
+        return unvmap_max(goes_on(given, carry))
 
     def looped(given: Given, first: Carry) -> Carry:
-        return jax.lax.while_loop(is_needed, partial(body, given), first)
+        return jax.lax.while_loop(partial(is_needed, given), partial(body, given), first)
 
-    def scanned(given: Given, first: Carry, level: int = _LEVELS) -> Carry:
+    def scanned(given: Given, first: Carry, level: int = levels) -> Carry:
         if not level:
             return body(given, first)
 
         @partial(jax.checkpoint, prevent_cse=False)
         def one_pass(carry: Carry, _: None) -> tuple[Carry, None]:
             inner = partial(scanned, given, level=level - 1)
-            return jax.lax.cond(is_needed(carry), inner, lambda same: same, carry), None
+            return jax.lax.cond(is_needed(given, carry), inner, lambda same: same, carry), None
 
         return jax.lax.scan(one_pass, first, length=length)[0]
 

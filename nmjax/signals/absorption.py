@@ -19,25 +19,30 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float, Int
 from numpy.polynomial import legendre
 
+from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.interrupts import may_go_on
-from nmjax._jax.loops import select, skipped_unless
+from nmjax._jax.loops import select
 from nmjax._jax.primitives import unvmap_max
-from nmjax._jax.products import matmul, product, times_matrix
+from nmjax._jax.products import matmul, times_matrix
 from nmjax._jax.shortcuts import bounded_while, shortcut
-from nmjax._util.precision import epsilon
+from nmjax._util.device import choices
+from nmjax._util.precision import epsilon, tiny
 from nmjax.integrate.ode import SolverOptions
 from nmjax.linalg.eigenbasis import Matrix, differences
 from nmjax.linalg.integrals import squared_modulus
 from nmjax.linalg.matrices import max_norm
 from nmjax.linalg.poles import Poles
+from nmjax.linalg.split import Split, contracted
 from nmjax.linalg.waves import cis, complex_exp
 from nmjax.signals.manifolds import Groups, Ladder, Manifold
 
-NODES = 32
+_NODES = 32
 _MOST_ITERATIONS = 14
 # A panel spans at most so many radians for each node: of the light, and of a mode or a transition.
 _RADIANS_OF_LIGHT = 1.2
 _RADIANS_OF_MODEL = 1.7
+# What a panel leaves unresolved is fast and small, and moves a spectrum this many times less.
+_LENIENCY = 30
 # A batch may take this many times the panels that one member may.
 _SHARED_EFFORT = 4
 # A panel counts as this many of `max_steps`.
@@ -47,7 +52,7 @@ Vectors = Complex[Array, "n components"]
 
 
 class Line(NamedTuple):
-    """A one-sided transform, whether the baths' memory ended in time, and whether a line never."""
+    """A one-sided transform, whether the baths' memory ended in time, and whether a line is undamped."""
 
     values: Complex[Array, " ws"]
     is_settled: Bool[Array, ""]
@@ -69,8 +74,8 @@ class _Rule(NamedTuple):
 
 @cache
 def _rule() -> _Rule:
-    x = np.r_[-1, legendre.Legendre.basis(NODES - 1).deriv().roots().real, 1]
-    coefficients = np.linalg.inv(legendre.legvander(x, NODES - 1))
+    x = np.r_[-1, legendre.Legendre.basis(_NODES - 1).deriv().roots().real, 1]
+    coefficients = np.linalg.inv(legendre.legvander(x, _NODES - 1))
     integral = legendre.legval(x, legendre.legint(coefficients, lbnd=-1)) / 2
     return _Rule((x + 1) / 2, integral, coefficients[-2:].T)
 
@@ -88,7 +93,7 @@ class _Memory(NamedTuple):
     transfer: Complex[Array, "groups n n n"]
     c: Complex[Array, "groups exponents"]
     nu: Complex[Array, "groups exponents"]
-    influence: Float[Array, "n groups exponents"]
+    influence: Float[Array, "n groups*exponents"]
     revival: Float[Array, "groups exponents"]
 
     @classmethod
@@ -105,19 +110,25 @@ class _Memory(NamedTuple):
         lifetimes = jax.lax.rsqrt(squared_modulus(rates)) / unit
         sizes = abs(transfer).max(axis=2)[..., None] * abs(c)[:, None, None]
         influence = (sizes * lifetimes * lifetimes.max(axis=2, keepdims=True)).sum(axis=1)
+        influence = influence.swapaxes(0, 1).reshape(len(energies), -1)
         # A vibration can bring a signal back, by up to the exponential of its Huang-Rhys factor.
         huang_rhys = sizes.sum(axis=1).max(axis=1) / abs(nu) / abs(nu)
         revival = jnp.where(abs(nu.imag) > nu.real, 2 * huang_rhys, 0)
-        return cls(energies, jnp.moveaxis(transfer, 1, 3), c, nu, influence.swapaxes(0, 1), revival)
+        return cls(energies, jnp.moveaxis(transfer, 1, 3), c, nu, influence, revival)
 
-    def slope(self, t: Float[Array, " nodes"]) -> Complex[Array, "n n nodes"]:
-        """dK/dt."""
+    def slope(self, t: Float[Array, " nodes"]) -> Split:
+        """dK/dt, `(n, n, nodes)`."""
         groups, size = self.transfer.shape[:2]
-        C = matmul(self.c[:, None], complex_exp(-self.nu[..., None] * t))
-        phases = cis(self.energies[:, None] * t)
-        rows = jnp.moveaxis(self.transfer, 0, 2).reshape(size**2, groups * size)
-        sums = matmul(rows, (C * phases.conj()).reshape(groups * size, -1))
-        return sums.reshape(size, size, -1) * phases
+        terms = Split.of(complex_exp(-self.nu[..., None] * t)).stored()
+        C = (Split.of(self.c[:, None]) @ terms).stored()
+        phases = _waves(self.energies[:, None] * t)
+        columns = (C * phases.conj()).each(lambda x: x.reshape(groups * size, -1)).stored()
+        rows = Split.of(jnp.moveaxis(self.transfer, 0, 2).reshape(size**2, -1)).stored()
+        if groups * size > choices().largest_unrolled:
+            sums = rows @ columns
+        else:
+            sums = contracted(rows[..., None], columns[None], 1).stored()
+        return sums.each(lambda x: x.reshape(size, size, -1)) * phases
 
     def regrowth(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """The most by which the coherence can grow after the time t."""
@@ -126,7 +137,9 @@ class _Memory(NamedTuple):
 
     def error_of_settling(self, t: Float[Array, ""], sigma: Vectors) -> Float[Array, ""]:
         """How far the signal can come to differ from that of K(∞)."""
-        shares = (self.influence * jnp.exp(-self.nu.real * t)).sum(axis=(1, 2))
+        shares = matmul(self.influence, fusion_barrier(jnp.exp(-self.nu.real * t).reshape(-1, 1)))[
+            :, 0
+        ]
         return self.regrowth(t) * (abs(sigma).max(axis=1) * jnp.fmin(shares, 1)).sum()
 
     def frequency(self, t: Float[Array, ""]) -> Float[Array, ""]:
@@ -160,6 +173,31 @@ class _State(NamedTuple):
     rates: Matrix
     sigma: Vectors
     transform: Complex[Array, " ws"]
+
+
+class _Iterate(NamedTuple):
+    """σ at the nodes without its diagonal motion, its last change, and the next that is expected."""
+
+    slow: Split
+    change: Float[Array, ""]
+    error: Float[Array, ""]
+    count: Int[Array, ""]
+
+
+class _Mixing(NamedTuple):
+    """The integral equation of a panel: the start, the off-diagonal K, and the diagonal motion.
+
+    Attributes:
+        aim: The error at which the iteration ends, relative to the `size` of the start.
+    """
+
+    first: Split
+    mixing: Split
+    decayed: Split
+    undone: Split
+    integral: Float[Array, "nodes nodes"]
+    size: Float[Array, ""]
+    aim: Float[Array, ""]
 
 
 class _Progress(NamedTuple):
@@ -200,13 +238,15 @@ def absorbed(
     sigma = matmul(excited.vectors.conj().T, raising[:, :, lowest].T)
     memory = _Memory.of(stop_gradient(excited), ladder.groups)
     tolerance = jnp.maximum(options.rtol, 64 * epsilon())
-    given = _Given(excited, memory, constant, weights * sigma.conj(), ws, tolerance, options.max_step)
+    given = _Given(
+        excited, memory, constant, weights * sigma.conj(), ws, tolerance, options.max_step
+    )
     strength = (abs(memory.transfer).max(axis=(1, 2, 3)) * abs(memory.c).sum(axis=1)).sum()
     fastest = max_norm(constant) + max_norm(memory.nu) + strength**0.5 + max_norm(ws)
     is_sound = jnp.isfinite(fastest + max_norm(sigma))
     first = _Progress(
         time=jnp.zeros(()),
-        step=_shortest(jnp.minimum(NODES / 2 / fastest, options.max_step), is_sound),
+        step=_shortest(jnp.minimum(_NODES / 2 / fastest, options.max_step), is_sound),
         count=jnp.int32(0),
         state=_State(jnp.zeros_like(constant), sigma, jnp.zeros(len(ws), complex)),
         effort=jnp.zeros(()),
@@ -216,7 +256,7 @@ def absorbed(
     panels = max(options.max_steps // _STEPS_IN_PANEL, min(options.max_steps, 64))
     most = min(_SHARED_EFFORT * panels, np.iinfo(np.int32).max)
 
-    def goes_on(now: _Progress) -> Bool[Array, ""]:
+    def goes_on(_: _Given, now: _Progress) -> Bool[Array, ""]:
         return now.is_sound & ~now.is_settled & (now.count < most) & may_go_on(now.count)
 
     advanced = partial(_advanced, ladder.groups, panels)
@@ -261,9 +301,9 @@ def _advanced(groups: Groups, most: int, given: _Given, last: _Progress) -> _Pro
     time = jnp.where(is_accepted, last.time + last.step, last.time)
     sigma, ws = stop_gradient((state.sigma, given.ws))
     limits = [
-        last.step * jnp.clip((0.2 / error) ** (2 / NODES), 0.3, 3),
-        NODES * _RADIANS_OF_LIGHT / max_norm(ws),
-        NODES * _RADIANS_OF_MODEL / given.memory.frequency(time),
+        last.step * jnp.clip((0.1 / error) ** (2 / _NODES), 0.3, 2.5),
+        _NODES * _RADIANS_OF_LIGHT / max_norm(ws),
+        _NODES * _RADIANS_OF_MODEL / given.memory.frequency(time),
         given.max_step,
     ]
     wanted = jnp.stack(limits).min()
@@ -283,61 +323,79 @@ def _panel(groups: Groups, given: _Given, last: _Progress) -> tuple[_State, Floa
     start = last.state
     arguments = given.excited, given.memory, stop_gradient(start.rates), t, integral
     rates = shortcut(_by_quadrature, partial(_in_closed_form, groups), *arguments)
-    generator = rates + given.constant[..., None]
-    exponents = _integrated(jnp.diagonal(generator).T, integral)
-    decayed = complex_exp(-exponents)[:, None]
-    undone = complex_exp(exponents)[:, None]
-    mixing = jnp.where(np.eye(len(rates), dtype=bool)[..., None], 0, generator)
-    size = max_norm(start.sigma)
-    size = jnp.where(size > 0, size, 1)
+    constant = Split.of(given.constant[..., None])
+    levels = np.arange(len(start.sigma))
+    exponents = _integrated(rates[levels, levels] + constant[levels, levels], integral)
+    phases = _waves(-exponents.imag)
+    decayed = phases.scaled(jnp.exp(-exponents.real)).stored()[:, None]
+    undone = phases.conj().scaled(jnp.exp(exponents.real)).stored()[:, None]
+    mixing = (rates + constant).scaled((levels[:, None] != levels)[..., None]).stored()
+    first = Split.of(start.sigma[..., None]).stored()
+    size = jnp.maximum(max_norm(start.sigma), tiny())
     # An error counts for as much as the coherence can still be.
     allowed = given.tolerance / jnp.minimum(size * given.memory.regrowth(t[-1]), 1)
-    allowed = jnp.minimum(allowed, given.tolerance**0.5)
-
-    def iterated(known: tuple[Array, Array]) -> tuple[Array, Array]:
-        slow, _ = known
-        better = start.sigma[..., None] - _integrated(
-            undone * product(mixing, decayed * slow), integral
-        )
-        return better, _largest(better - slow) / size
-
-    def if_needed(known: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        return skipped_unless(last.is_sound & (known[1] > allowed), iterated, known), None
-
-    guess = jnp.broadcast_to(start.sigma[..., None], (*start.sigma.shape, NODES))
-    slow, change = jax.lax.scan(if_needed, (guess, jnp.inf), length=_MOST_ITERATIONS)[0]
-    sigma = decayed * slow
-    signal = (given.covectors[..., None] * sigma).sum(axis=(0, 1))
-    waves = cis(t[:, None] * given.ws)
-    transform = start.transform + matmul((signal * integral[:, -1])[None], waves)[0]
-    # The quadrature of the signal has twice the order of the rest.
-    errors = [change, _unresolved(exponents), _unresolved(slow) / size, (_unresolved(sigma) / size) ** 2]
-    return _State(rates[..., -1], sigma[..., -1], transform), jnp.stack(errors).max() / allowed
-
-
-def _integrated(values: Array, integral: Float[Array, "nodes nodes"]) -> Array:
-    return jax.lax.complex(times_matrix(values.real, integral), times_matrix(values.imag, integral))
+    allowed = jnp.minimum(_LENIENCY * allowed, given.tolerance**0.5)
+    aim = jnp.where(last.is_sound, allowed / _LENIENCY, jnp.inf)
+    equation = _Mixing(first, mixing, decayed, undone, integral, size, aim)
+    guess = _Iterate(
+        first.scaled(np.ones(_NODES)), jnp.zeros(()), jnp.full((), jnp.inf), jnp.int32(0)
+    )
+    found = bounded_while(_is_rough, _iterated, equation, guess, _MOST_ITERATIONS)
+    sigma = (decayed * found.slow).each(lambda x: x.reshape(-1, _NODES)).stored()
+    signal = (Split.of(given.covectors.reshape(1, -1)) @ sigma).scaled(integral[:, -1])
+    waves = _waves(t[:, None] * given.ws)
+    transform = start.transform + (signal @ waves).joined[0]
+    errors = [
+        _LENIENCY * found.error / 10,
+        _unresolved(exponents),
+        _unresolved(found.slow) / size,
+        # The quadrature of the signal has twice the order of the rest.
+        (_unresolved(sigma) / size) ** 2,
+    ]
+    end = _State(rates[..., -1].joined, sigma[:, -1].joined.reshape(start.sigma.shape), transform)
+    return end, jnp.stack(errors).max() / allowed
 
 
-def _largest(values: Array) -> Float[Array, ""]:
-    values = stop_gradient(values)
-    return jnp.maximum(abs(values.real), abs(values.imag)).max()
+def _is_rough(equation: _Mixing, known: _Iterate) -> Bool[Array, ""]:
+    return (known.error > equation.aim) & (known.count < _MOST_ITERATIONS)
 
 
-def _unresolved(values: Array) -> Float[Array, ""]:
-    return _largest(_integrated(stop_gradient(values), jnp.asarray(_rule().trailing, float)))
+def _iterated(equation: _Mixing, known: _Iterate) -> _Iterate:
+    sigma = (equation.decayed * known.slow).stored()
+    mixed = contracted(equation.mixing[:, :, None], sigma[None], 1).stored()
+    slow = equation.first - _integrated(equation.undone * mixed, equation.integral)
+    change = _sampled(slow - known.slow).largest() / equation.size
+    return _Iterate(slow, change, change * jnp.fmin(change / known.change, 1), known.count + 1)
+
+
+def _waves(angles: Float[Array, "... nodes"]) -> Split:
+    """exp(i angles). `cis` would take too few of them in one member to be worth its series."""
+    return Split.of(complex_exp(jax.lax.complex(jnp.zeros_like(angles), angles))).stored()
+
+
+def _integrated(values: Split, integral: Float[Array, "nodes nodes"]) -> Split:
+    return values.each(lambda x: times_matrix(x, integral))
+
+
+def _sampled(values: Split) -> Split:
+    """At the middle node and the last, which show well enough how an iteration changes."""
+    return values[..., _NODES // 2 - 1 :: _NODES // 2]
+
+
+def _unresolved(values: Split) -> Float[Array, ""]:
+    return _integrated(stop_gradient(values), jnp.asarray(_rule().trailing, float)).largest()
 
 
 def _by_quadrature(
     _: Manifold, memory: _Memory, first: Matrix, t: Float[Array, " nodes"], integral: Array
-) -> Complex[Array, "n n nodes"]:
-    return first[..., None] + _integrated(memory.slope(t), integral)
+) -> Split:
+    return Split.of(first[..., None]).stored() + _integrated(memory.slope(t), integral)
 
 
 def _in_closed_form(
     groups: Groups, excited: Manifold, _: _Memory, first: Matrix, t: Array, integral: Array
-) -> Complex[Array, "n n nodes"]:
+) -> Split:
     """K by a way that is slower, and has derivatives in H at equal levels too."""
     filtered = excited.recalled(groups, t, None).reshape(len(t), -1, excited.size)
     outer = excited.A.swapaxes(0, 1).reshape(excited.size, -1)
-    return jnp.moveaxis(matmul(outer, filtered), 0, -1)
+    return Split.of(jnp.moveaxis(matmul(outer, filtered), 0, -1))

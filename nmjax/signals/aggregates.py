@@ -209,7 +209,9 @@ def _dipole(
 ) -> VectorDipole | None:
     if dipoles is None:
         if positions is not None:
-            raise ValueError("`positions` serve only circular dichroism, which needs `dipoles` too.")
+            raise ValueError(
+                "`positions` serve only circular dichroism, which needs `dipoles` too."
+            )
         return None
     count, size, _ = model.lowering.shape
     vectors = _for_each_pigment(dipoles, "dipoles", (count, 3), model.H.shape[:-2])

@@ -243,8 +243,12 @@ class Interval(Cascade):
         """The tensors, and the rate at which each of their entries grows."""
         diagram = self.diagram
         unit = 1 / stop_gradient(self.edges[-1] * coupling_size(diagram))
-        ket = solve_block("ket", LinearODE(self.filtered[0], _source(diagram.ket, t), unit=unit))
-        bra = solve_block("bra", LinearODE(self.filtered[1], _source(diagram.bra, t), unit=unit))
+        ket = solve_block(
+            "ket", LinearODE(self.filtered[0], slope_of_filtered(diagram.ket, t), unit=unit)
+        )
+        bra = solve_block(
+            "bra", LinearODE(self.filtered[1], slope_of_filtered(diagram.bra, t), unit=unit)
+        )
         generator = Generator(diagram, (ket, bra), t, self.lamb_shift)
         rates = generator.own_rates()
 
@@ -265,7 +269,7 @@ class Interval(Cascade):
 
 
 @jax.jit
-def _source(side: Side, t: Float[Array, " times"]) -> Stack:
+def slope_of_filtered(side: Side, t: Float[Array, " times"]) -> Stack:
     """dΛ/dt = C(t) B(−t), which vanishes on a side that has been at rest for ever."""
     manifold, age = side
     is_finite = jnp.isfinite(age)

@@ -98,7 +98,9 @@ def _as_components(value: Unchecked, name: str) -> Complex[Array, "*batch 3 d d"
 def _as_unit_vectors(value: NumbersLike, name: str) -> Complex[Array, "... 3"]:
     vectors = as_array(value, name)
     if vectors.shape[-1:] != (3,):
-        raise ValueError(f"`{name}` needs the components x, y and z, but has shape {vectors.shape}.")
+        raise ValueError(
+            f"`{name}` needs the components x, y and z, but has shape {vectors.shape}."
+        )
     squares = (vectors * vectors.conj()).real.sum(axis=-1, keepdims=True)
     message = f"`{name}` holds a vector that is zero, NaN or inf. Pass a direction."
     return vectors / require(squares, (squares > 0) & (squares < np.inf), message) ** 0.5
@@ -134,7 +136,9 @@ class Components(NamedTuple):
         terms = _in_front(self.lowering, 2, batch)
         values = line_shape(terms)
         weights = _in_front(self.weights, 0, terms.shape[1:-2])
-        return (weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim)) * values).sum(0)
+        return (weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim)) * values).sum(
+            0
+        )
 
 
 class Pulses(NamedTuple):

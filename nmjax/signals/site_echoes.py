@@ -17,7 +17,6 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from nmjax._jax.barriers import fusion_barrier
 from nmjax._jax.products import matmul, sum_of
 from nmjax._util.device import choices
 from nmjax._util.fields import with_fields
@@ -28,7 +27,9 @@ from nmjax.integrate.ode import BlockSolver, Cascade, LinearODE, SolverOptions
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.matrices import max_norm
+from nmjax.linalg.split import Split, contracted
 from nmjax.problem.problem import Problem
+from nmjax.signals.diagrams import Side, slope_of_filtered
 from nmjax.signals.manifolds import Groups, Ladder, Manifold
 
 # Branches share their steps until their tensors have about this many entries together.
@@ -37,6 +38,8 @@ _ENTRIES_AT_ONCE = 2**16
 _COPIES = 48
 # A step of eighth order over this many radians keeps the relative accuracy of any entry.
 _LONGEST_STEP = 2.0
+# The error that a step reports is that of its lower order, and over this many times the true one.
+_LENIENCY = 10
 _BRA, _KET, _PAST = range(3)
 
 Tensor = Complex[Array, "bra ket past columns branches"]
@@ -79,7 +82,11 @@ class _Sites(NamedTuple):
     def recalled(
         self, groups: Groups, age: Ages, since: Ages | None = None
     ) -> Complex[Array, "terms n n #branches"]:
-        inside = self.manifold.recalled(groups, age, since)
+        return self.from_eigenbasis(self.manifold.recalled(groups, age, since))
+
+    def from_eigenbasis(
+        self, inside: Complex[Array, "branches terms n n"]
+    ) -> Complex[Array, "terms n n branches"]:
         size = len(self.H)
         half = matmul(inside.reshape(-1, size), self.vectors.conj().T).reshape(inside.shape)
         columns = half.transpose(2, 1, 3, 0)
@@ -92,10 +99,13 @@ class _Sites(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """The levels of the ket or of the bra, and for how long it has been among them."""
+    """The levels of the ket or of the bra, and for how long it has been among them.
+
+    A ket with no age has just arrived in every branch.
+    """
 
     sites: _Sites
-    age: Ages
+    age: Ages | None
 
 
 class _Past(NamedTuple):
@@ -151,49 +161,65 @@ class _Interval(Cascade):
     def right_hand_side(
         self, t: Float[Array, " times"], segment: Int[Array, ""], solve_block: BlockSolver
     ) -> Array:
-        def apply(tensors: Array) -> Array:
-            return jnp.stack([self._slope(t[k], tensors[..., k]) for k in range(len(t))], axis=-1)
+        sites, age = self.ket
+        if age is None:
+            # Integrating Λ is cheaper than summing its exponents at each Bohr frequency.
+            source = slope_of_filtered(Side(sites.manifold, jnp.zeros(())), t)
+            zero = jnp.zeros_like(sites.manifold.B)
+            filtered = solve_block("ket", LinearODE(zero, source, unit=None))
+            on_kets = [sites.from_eigenbasis(filtered[None, ..., k]) for k in range(len(t))]
+        else:
+            on_kets = [sites.recalled(self.groups, age + time) for time in t]
 
-        tensors = solve_block("tensor", LinearODE(self.tensor, None, apply))
+        def apply(parts: Array) -> Array:
+            each = [self._slope(t[k], x, Split(*parts[..., k])) for k, x in enumerate(on_kets)]
+            return jnp.stack([jnp.stack([x.real, x.imag]) for x in each], axis=-1)
+
+        first = jnp.stack([self.tensor.real, self.tensor.imag])
+        tensors = jax.lax.complex(*solve_block("tensor", LinearODE(first, None, apply)))
         if self.covector is None:
             return tensors
         return (self.covector[..., None] * tensors).sum(axis=(0, 1, 2, 3))
 
-    def _slope(self, t: Float[Array, ""], x: Tensor) -> Tensor:
+    def _slope(self, t: Float[Array, ""], filtered: Array, x: Split) -> Split:
         ket, bra, past = self.ket, self.bra, self.past
         contrast = ket.sites.values[:, None]
         contrast = contrast if bra is None else contrast - bra.sites.values[..., None]
+        x = x.stored()
         # Each matrix has the axes (bra, ket, past, contracted, branches), or ones in their place.
-        own = ket.sites.recalled(self.groups, ket.age + t)
-        on_ket = 1j * ket.sites.H[..., None] + _weighted(contrast, own[:, None])
+        own = Split.of(filtered)
+        on_ket = Split.of(1j * ket.sites.H[..., None]) + _weighted(contrast, own[:, None])
         terms = [_on_axis(on_ket[:, :, None], x, _KET)]
         if bra is not None:
-            own = bra.sites.recalled(self.groups, bra.age + t)
-            on_bra = 1j * bra.sites.H[:, None, :, None] - _weighted(contrast, own[:, :, None])
+            assert bra.age is not None
+            own = Split.of(bra.sites.recalled(self.groups, bra.age + t))
+            on_bra = Split.of(1j * bra.sites.H[:, None, :, None]) - _weighted(
+                contrast, own[:, :, None]
+            )
             terms.append(_on_axis(on_bra[:, :, None].conj(), x, _BRA))
         if past is not None:
             own = past.sites.recalled(self.groups, past.age, past.since + t)
-            own = jnp.where(past.is_bra, -own.conj(), own)
-            on_past = matmul(contrast.reshape(len(own), -1).T, own.reshape(len(own), -1))
-            terms.append(_on_axis(on_past.reshape(*x.shape[:2], *own.shape[1:]), x, _PAST))
-        return -sum_of(terms)
+            own = Split.of(jnp.where(past.is_bra, -own.conj(), own))
+            rows = contrast.reshape(len(contrast), -1).T
+            on_past = own.each(lambda y: matmul(rows, y.reshape(len(y), -1)))
+            on_past = on_past.each(lambda y: y.reshape(*x.shape[:2], *own.shape[1:]))
+            terms.append(_on_axis(on_past, x, _PAST))
+        return sum_of(terms).scaled(-1).stored()  # pyright: ignore
 
 
-def _weighted(contrast: Float[Array, "terms bra ket"], matrices: Array) -> Array:
-    terms = contrast[..., None, None] * fusion_barrier(matrices)
-    return sum_of(list(terms)) if len(terms) <= choices().largest_unrolled else terms.sum(axis=0)
+def _weighted(contrast: Float[Array, "terms bra ket"], matrices: Split) -> Split:
+    terms = matrices.stored().scaled(contrast[..., None, None])
+    if len(contrast) > choices().largest_unrolled:
+        return terms.each(lambda x: x.sum(axis=0))
+    return terms.each(lambda x: sum_of(list(x)))
 
 
-def _on_axis(matrices: Array, x: Tensor, axis: int) -> Tensor:
+def _on_axis(matrices: Split, x: Split, axis: int) -> Split:
     if axis == _KET and matrices.shape[-1] == 1:
-        return matmul(matrices[:, :, 0, :, 0], x.reshape(*x.shape[:2], -1)).reshape(x.shape)
-    size = x.shape[axis]
-    if size > 2 * choices().largest_unrolled:
-        rows = jnp.expand_dims(jnp.moveaxis(x, axis, 2), axis)
-        return (matrices[..., None, :] * rows).sum(axis=3)
-    matrices, x = fusion_barrier(matrices), fusion_barrier(x)
-    rows = [jax.lax.slice_in_dim(x, k, k + 1, axis=axis) for k in range(size)]
-    return sum_of([matrices[:, :, :, k, None] * row for k, row in enumerate(rows)])
+        columns = x.each(lambda y: y.reshape(*y.shape[:2], -1))
+        return (matrices[:, :, 0, :, 0] @ columns).each(lambda y: y.reshape(x.shape))
+    rows = x.each(lambda y: jnp.expand_dims(jnp.moveaxis(y, axis, 2), axis))
+    return contracted(matrices.stored()[..., None, :], rows, 3)
 
 
 def _strengths(manifold: Manifold) -> Float[Array, "terms exponents"]:
@@ -253,8 +279,10 @@ class SiteExperiment:
         self.to_ground = lowering[:, :, ground, singles]
         self.to_singles = lowering[:, :, singles[:, None], doubles]
         # Explicit stages are fewer here than the nodes of collocation times its iterations.
-        solver = diffrax.Dopri8() if options.solver is None else options.solver
-        self.options = with_fields(options, solver=solver, keeps_final=False)
+        if options.solver is None:
+            tolerances = {"rtol": _LENIENCY * options.rtol, "atol": _LENIENCY * options.atol}
+            options = with_fields(options, solver=diffrax.Dopri8(), **tolerances)
+        self.options = options
 
     @property
     def regrowth(self) -> Float[Array, ""]:
@@ -270,7 +298,7 @@ class SiteExperiment:
     def signal(self) -> tuple[Complex[Array, "2 t1 t2 t3"], Bool[Array, ""]]:
         """The rephasing and the non-rephasing signal, and whether every interval was finished."""
         first = self.to_ground[0].conj().T[None, :, None, :, None]
-        kets, is_first_finished = self._solved(self.t1, first, _Side(self.singles, jnp.zeros(1)))
+        kets, is_first_finished = self._solved(self.t1, first, _Side(self.singles, None))
         kets = kets[0, :, 0, :, 0].T
         size = kets.shape[-1]
         block = _at_once(kets.shape[1] ** 2 * size**2)
@@ -340,7 +368,7 @@ class SiteExperiment:
         tensor = _einsum("cdpbl,cqk->bkpdql", weighted, third.conj())
         covector = -_einsum("dbk,pq->bkpdq", last, jnp.eye(len(self.singles.H)))
         tensor = tensor.reshape(*tensor.shape[:3], -1, len(branches.t1))
-        sides = _Side(self.doubles, jnp.zeros(1)), _Side(self.singles, branches.bra_age)
+        sides = _Side(self.doubles, None), _Side(self.singles, branches.bra_age)
         past = _Past(self.singles, branches.ket_age, jnp.zeros(1), jnp.zeros(1, bool))
         return self._solved(self.t3, tensor, *sides, past, covector.reshape(*tensor.shape[:4], 1))
 
@@ -358,7 +386,9 @@ class SiteExperiment:
         ode = _Interval(tensor, ket, bra, past, covector, ts[-1], self.groups)
         # An echo brings back an entry that had fallen far under the tolerance.
         rate = ode.bohr + 2 * self._integrals(self.t1[-1] + self.t2[-1] + self.t3[-1])
-        max_step = jnp.minimum(self.options.max_step, _LONGEST_STEP / rate)
+        is_harmless = 2 * self.regrowth < -jnp.log(self.options.atol)
+        longest = jnp.where(is_harmless, jnp.inf, _LONGEST_STEP / rate)
+        max_step = jnp.minimum(self.options.max_step, longest)
         solution = integrate(ode, ts, with_fields(self.options, max_step=max_step))
         return solution.outputs, jnp.full(tensor.shape[-1], solution.unfinished == 0)
 
