@@ -74,7 +74,8 @@ def steady_state(
     It is found by a factorisation, or for a hierarchy or a large system by preconditioned GMRES.
     Tiny populations and currents keep their digits, as in a Coulomb diamond or under a weak drive.
     The methods of second order need only G(ω, ∞) at the Bohr frequencies, so they take an
-    environment with no fit. Batch axes are as in `solve`.
+    environment with no fit. With leads, they solve only for the entries of ρ between equal
+    conserved charges. Batch axes are as in `solve`.
 
     Args:
         H: A Hermitian matrix `(..., d, d)`.
