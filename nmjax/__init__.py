@@ -45,9 +45,11 @@ from nmjax.io.qutip_baths import from_qutip, to_qutip
 from nmjax.io.spectral_density import read_spectral_density
 from nmjax.methods.bloch_redfield import BlochRedfield
 from nmjax.methods.cumulant.method import Cumulant
+from nmjax.methods.exact import Exact
 from nmjax.methods.gkls import GlobalGKLS, LocalGKLS
 from nmjax.methods.heom.method import HEOM
 from nmjax.methods.method import Method
+from nmjax.methods.process_tensor.method import ProcessTensor
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.tcl.method import TCL
 from nmjax.problem.couplings import (
@@ -108,6 +110,7 @@ __all__ = [
     "DrudeLorentz",
     "Environment",
     "EnvironmentSum",
+    "Exact",
     "ExponentSum",
     "ExtendedState",
     "Filtered",
@@ -132,6 +135,7 @@ __all__ = [
     "PiecewiseConstant",
     "Pinned",
     "PowerSpectrum",
+    "ProcessTensor",
     "Pulse",
     "QuasiStatic",
     "Redfield",
