@@ -50,7 +50,7 @@ class _Search:
         if kind in ("JVPTracer", "LinearizeTracer"):
             return self.mask(tracer.primal, depth) | self.mask(tracer.tangent, depth)
         if kind == "BatchTracer" and isinstance(tracer.batch_dim, int):
-            return self.mask(tracer.val, depth).any(axis=tracer.batch_dim)
+            return np.asarray(self.mask(tracer.val, depth).any(axis=tracer.batch_dim))
         if kind != "DynamicJaxprTracer":
             return None
         equation = getattr(tracer, "parent", None)

@@ -252,6 +252,9 @@ class WideBandLead(LorentzianLead):
     def _band(self, xp: Namespace, w: Values) -> Values:
         return super()._density(xp, w)
 
+    def _fermi_width(self, xp: Namespace, width: Values) -> Values:
+        return super()._fermi_width(xp, width / _WIDE)
+
     def _shift(self, xp: Namespace, w: Values, sign: int) -> Values:
         y = (w - sign * self.mu) / self.W
         return self.gamma * thermal_logarithm(xp, -1j * y, self.T / self.W).real / (2 * np.pi)

@@ -44,8 +44,12 @@ def charge_sector(problem: Problem, hermitian: Iterable[Values]) -> Sector | Non
                 neutral = neutral | moves
             else:
                 charged.append(moves)
-    size = problem.dimension
-    return _sector(tuple(Structure.of_entries(size, *np.nonzero(x)) for x in [neutral, *charged]))
+    return _sector(tuple(map(_structure, [neutral, *charged])))
+
+
+def _structure(moves: Moves) -> Structure:
+    rows, columns = np.nonzero(moves)
+    return Structure.of_entries(len(moves), rows, columns)
 
 
 def _given_number(coupling: AbstractCoupling) -> Float[np.ndarray, " d"] | None:
@@ -55,12 +59,13 @@ def _given_number(coupling: AbstractCoupling) -> Float[np.ndarray, " d"] | None:
         return None
     matrix = np.asarray(number)
     is_diagonal = (matrix == np.diag(matrix.diagonal())).all()
-    return matrix.diagonal().real if is_diagonal else None
+    return np.real(matrix).diagonal() if is_diagonal else None
 
 
 def _moves(operator: Values, numbers: Iterable[np.ndarray] = (), change: int = 0) -> Moves:
     """The moves of any member. If no zero shows, those that `change` each of the `numbers` so."""
-    moves = may_be_nonzero(operator).reshape(-1, *operator.shape[-2:]).any(axis=0)
+    members = may_be_nonzero(operator).reshape(-1, *operator.shape[-2:])
+    moves = np.logical_or.reduce(members)
     if moves.all():
         for number in numbers:
             moves = moves & (abs(number[:, None] - number - change) < 0.5)
@@ -85,7 +90,7 @@ def _sector(operators: tuple[Structure, ...]) -> Sector | None:
     if is_alike.all():
         return None
     blocks = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in is_alike)
-    return Sector(tuple(blocks), Structure.of_entries(size, *np.nonzero(is_alike)))
+    return Sector(tuple(blocks), _structure(is_alike))
 
 
 def _paths(

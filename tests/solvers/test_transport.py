@@ -64,9 +64,10 @@ def test_a_wide_band_is_flat_and_shifts_by_a_digamma_function():
     shift = gamma / (2 * np.pi) * digamma(0.5 + 1j * (w - mu) / (2 * np.pi * T)).real
     assert_allclose(G.imag - G.imag[0], shift - shift[0], atol=1e-14)
     assert_allclose(G + lead.absorption.half_fourier(-w).conj(), gamma / 2, atol=1e-14)
-    t = np.array([0.5, 3.0])
-    C = -0.5j * gamma * T * np.exp(-1j * mu * t) / np.sinh(np.pi * T * t)
-    assert_allclose(lead.emission.correlation(t), C, atol=1e-8)
+    for own_T in T, 1e-4:
+        t = np.array([0.15, 1.0]) / own_T
+        C = -0.5j * gamma * own_T * np.exp(-1j * mu * t) / np.sinh(np.pi * own_T * t)
+        assert_allclose(nm.WideBandLead(own_T, mu, gamma).emission.correlation(t), C, rtol=1e-6)
     for cold in nm.WideBandLead(0, mu, gamma), nm.WideBandLead(0, 0, 0):
         assert np.isfinite(cold.emission.half_fourier(w)).all()
 
