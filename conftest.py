@@ -3,10 +3,13 @@
 import gc
 import os
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 # Each worker has one core, and idle BLAS threads would spin on it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# On a GPU, the first process would claim most of the memory, and leave the others none.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # What is refused must not depend on the machine.
 os.environ.setdefault("NMJAX_MEMORY_GIB", "8")
 # Nor may what is printed depend on its speed.
@@ -46,6 +49,24 @@ import nmjax as nm
 @pytest.fixture(autouse=True)
 def example_names(doctest_namespace):
     doctest_namespace.update(nm=nm, np=np, jax=jax, jnp=jnp)
+
+
+def _skipped_without_qutip(report, path):
+    """A machine with a GPU may lack QuTiP, and can still run the other tests."""
+    if report.failed and not find_spec("qutip") and "No module named 'qutip'" in report.longreprtext:
+        report.outcome = "skipped"
+        report.longrepr = (str(path), 0, "QuTiP is not installed")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _skipped_without_qutip((yield), collector.path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _skipped_without_qutip((yield), item.path)
 
 
 # Freed memory stays with the process, so each clearing must allow more than the last.

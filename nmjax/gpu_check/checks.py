@@ -31,14 +31,14 @@ CHECKS = (
     Check("spin_boson", "bloch_redfield", "`BlochRedfield`", nm.BlochRedfield(), 1e-10),
     Check("spin_boson", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
     Check("heat_transport", "cumulant", "`Cumulant`", nm.Cumulant(), 1e-9),
-    Check("heat_transport", "heom", "`HEOM(3)`", nm.HEOM(3), 1e-6),
+    Check("degenerate", "heom", "`HEOM(5)`", nm.HEOM(5), 1e-6),
     Check("heat_transport", "global_gkls", "`GlobalGKLS`", nm.GlobalGKLS(), 1e-10),
     Check("degenerate", "tcl4", "`TCL(order=4)`", nm.TCL(order=4), 1e-8),
     Check("kerr", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
     Check("kerr", "cumulant", "`Cumulant`", nm.Cumulant(), 1e-9),
     Check("heat_transport", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
     Check("spin_boson", "cumulant", "`Cumulant`", nm.Cumulant(), 1e-9),
-    Check("spin_boson", "heom", "`HEOM(4)`", nm.HEOM(4), 1e-6),
+    Check("spin_boson", "tcl4", "`TCL(order=4)`", nm.TCL(order=4), 1e-8),
     Check("degenerate", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
 )
 

@@ -25,6 +25,7 @@ PARTS = ("models", *JOBS)
 _SHARE_OF_CHECKS = 0.4
 # A worker may take this many equal shares of the time left, since most need less than one.
 _SHARES = 2
+_WORKER = [sys.executable, "-m", "nmjax.gpu_check.worker"]
 _ALL_WORKERS = {
     "JAX_ENABLE_X64": "1",
     # A cached program would hide the time to compile it.
@@ -41,13 +42,7 @@ def findings(
     """What a worker prints until it ends or is stopped, and a failure if it crashes."""
     if time.time() >= deadline:
         return
-    command = [
-        sys.executable,
-        "-m",
-        "nmjax.gpu_check.worker",
-        task,
-        *map(str, [deadline, *numbers]),
-    ]
+    command = [*_WORKER, task, *map(str, [deadline, *numbers])]
     environment = {**os.environ, **_ALL_WORKERS, **variables}
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as worker:
         timer = threading.Timer(deadline - time.time(), worker.kill)

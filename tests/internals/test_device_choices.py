@@ -107,6 +107,14 @@ def test_the_choices_and_the_limit_follow_the_default_device(monkeypatch):
         device.usable_bytes()
 
 
+def test_a_card_that_hides_its_pool_is_not_judged_by_its_host(monkeypatch):
+    monkeypatch.delenv("NMJAX_MEMORY_GIB")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(memory_stats=lambda: None)])
+    monkeypatch.setattr(device, "host_bytes", lambda: 2048 * GIB)
+    assert device.usable_bytes() == 4 * GIB
+
+
 def test_a_batch_job_has_the_memory_of_its_control_group(tmp_path):
     files = {
         "proc/self/cgroup": "4:memory:/old\n1:cpu:/\n0::/job/step\n",
