@@ -53,7 +53,11 @@ def example_names(doctest_namespace):
 
 def _skipped_without_qutip(report, path):
     """A machine with a GPU may lack QuTiP, and can still run the other tests."""
-    if report.failed and not find_spec("qutip") and "No module named 'qutip'" in report.longreprtext:
+    if (
+        report.failed
+        and not find_spec("qutip")
+        and "No module named 'qutip'" in report.longreprtext
+    ):
         report.outcome = "skipped"
         report.longrepr = (str(path), 0, "QuTiP is not installed")
     return report

@@ -80,7 +80,7 @@ def _add_gpu_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--on-cpu",
         action="store_true",
-        help="try the command with no GPU: the CPU runs a GPU's programs, at the smallest sizes",
+        help="try the command with no GPU: the CPU runs a GPU's programs, at small sizes",
     )
 
 

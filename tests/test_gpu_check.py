@@ -100,7 +100,7 @@ def test_a_size_that_would_overrun_is_skipped():
     def pretend(size):
         return jobs.Timing(1 + size / 1000, 0.0, np.zeros(1))
 
-    job = jobs.Job(str, (1, 10, 10_000, 10**7), pretend, tolerance=0)
+    job = jobs.Job(str, (1, 10, 10_000, 10**7), pretend, tolerance=0, trial_size=1)
     found = list(worker.timed(job, job.sizes, time.time() + 1000))
     assert [x["seconds"] for x in found[:3]] == [1.001, 1.01, 11]
     assert found[3] == {"number": 10**7, "estimate": pytest.approx(10_001)}
@@ -127,7 +127,8 @@ def test_the_plain_redfield_equation_gives_the_stored_values():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "number", [pytest.param(k, marks=pytest.mark.long) if k else k for k in range(len(checks.CHECKS))]
+    "number",
+    [pytest.param(k, marks=pytest.mark.long) if k else k for k in range(len(checks.CHECKS))],
 )
 @pytest.mark.filterwarnings("ignore::nmjax.AccuracyWarning")
 def test_a_reference_model_passes_its_check(number):

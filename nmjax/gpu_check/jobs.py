@@ -40,6 +40,7 @@ class Job(NamedTuple):
         sizes: In rising order.
         run: Times it at a size, on the default device.
         tolerance: The largest error allowed in the sample.
+        trial_size: The size at which the command is tried on a CPU.
         expected: The right sample at any size. Without it, the GPU must agree with the CPU.
         work: A number to which the time at a size is proportional.
     """
@@ -48,6 +49,7 @@ class Job(NamedTuple):
     sizes: tuple[int, ...]
     run: Callable[[int], Timing]
     tolerance: float
+    trial_size: int
     expected: Callable[[], Sample] | None = None
     work: Callable[[int], float] = float
 
@@ -156,12 +158,38 @@ def _time_fmo(depth: int) -> Timing:
     return timed_call(populations)
 
 
+# The upper population at zero bias, at t = 0, 1, ..., 15. It is from a process tensor in plain
+# NumPy, with which a hierarchy agrees to 2e-4.
+_SUB_OHMIC = np.array(
+    [1.0, 0.86288, 0.71672, 0.65182, 0.63505, 0.63386, 0.63422, 0.63316]
+    + [0.63125, 0.62929, 0.62762, 0.62629, 0.62522, 0.62434, 0.62360, 0.62299]
+)
+_BOND = 80
+
+
+def _time_process_tensor(members: int) -> Timing:
+    """A strong sub-Ohmic bath at T = 0. Building the tensor counts as compiling."""
+    couplings = [nm.Coupling(_SZ / 2, nm.Ohmic(T=0.0, alpha=0.3 * math.pi, wc=10.0, s=0.5))]
+    ts = np.arange(len(_SUB_OHMIC), dtype=float)
+
+    def solved(bias: ArrayLike, method: nm.Method) -> nm.Result:
+        return nm.solve((_SX + bias * _SZ) / 2, couplings, [1, 0], ts, method)
+
+    began = perf_counter()
+    chosen = solved(0.0, nm.ProcessTensor(_BOND)).chosen
+    building = perf_counter() - began
+    biases = np.linspace(1, 0, members)
+    timing = timed_sweep(lambda bias: solved(bias, chosen).expect(np.diag([1.0, 0.0])), biases)
+    return Timing(timing.seconds, timing.compile_seconds + building, timing.sample[-1])
+
+
 JOBS = {
     "qubit": Job(
         title=lambda _: "One qubit under `Redfield`",
         sizes=(1,),
         run=lambda _: timed_call(partial(_polarisation, 1.0)),
         tolerance=1e-7,
+        trial_size=1,
         expected=partial(_plain_polarisation, 1.0),
     ),
     "redfield": Job(
@@ -169,6 +197,7 @@ JOBS = {
         sizes=(1_000, 10_000, 100_000, 1_000_000),
         run=lambda members: timed_sweep(_polarisation, _scales(members)),
         tolerance=1e-7,
+        trial_size=100,
         expected=lambda: np.array([_plain_polarisation(scale) for scale in _scales(_PROBES)]),
     ),
     "currents": Job(
@@ -176,6 +205,7 @@ JOBS = {
         sizes=(10_000, 1_000_000),
         run=lambda members: timed_sweep(_hot_current, _scales(members), grad=True),
         tolerance=1e-9,
+        trial_size=100,
         expected=_plain_currents_and_slopes,
     ),
     "hierarchy": Job(
@@ -183,6 +213,15 @@ JOBS = {
         sizes=(3, 6, 8),
         run=_time_fmo,
         tolerance=1e-7,
+        trial_size=2,
         work=lambda depth: depth * _fmo_ados(depth),
+    ),
+    "tensor": Job(
+        title=lambda members: f"Sweep of {members:,} biases under `ProcessTensor({_BOND})`",
+        sizes=(1_024,),
+        run=_time_process_tensor,
+        tolerance=1e-3,
+        trial_size=4,
+        expected=lambda: _SUB_OHMIC,
     ),
 }

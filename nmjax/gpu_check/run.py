@@ -131,7 +131,8 @@ class _Session:
             list(pool.map(check, range(workers)))
 
     def time_job(self, name: str, jobs_left: int) -> None:
-        sizes = JOBS[name].sizes[: 1 if self._on_cpu else None]
+        job = JOBS[name]
+        sizes = [job.trial_size] if self._on_cpu else job.sizes
         for done, (side, variables) in enumerate(self._sides.items()):
             deadline = self._after(_SHARES / (len(self._sides) * jobs_left - done))
             for size, finding in _each(name, sizes, variables, deadline):
