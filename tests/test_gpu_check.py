@@ -79,6 +79,13 @@ def test_a_run_that_finds_nothing_is_no_success(command):
     assert status == 1 and "no GPU" in printed.err and "--on-cpu" in printed.err
 
 
+def test_a_page_with_markers_keeps_its_text(command, tmp_path):
+    (tmp_path / "table.md").write_text("Top\n<!-- gpu-check -->\nOld\n<!-- /gpu-check -->\nEnd\n")
+    _, page, _ = command("qubit", [timing(1)], [timing(1)])
+    assert page.startswith("Top\n<!-- gpu-check -->\n\nMeasured on") and "Old" not in page
+    assert page.endswith("|\n\n<!-- /gpu-check -->\nEnd\n")
+
+
 def test_a_cut_run_keeps_its_rows(command):
     def interrupted():
         yield timing(FIRST, 0.5)

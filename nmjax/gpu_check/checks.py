@@ -56,13 +56,13 @@ def errors_of(check: Check) -> Errors:
     expected = model.expected[check.key]
     names = [name for name in ("states", "heat_currents") if name in expected]
     weights = np.random.default_rng(0).normal(size=np.shape(expected["states"]))
-    baths: list[Any] = [coupling.bath for coupling in model.couplings]
+    given: list[Any] = model.couplings
 
     def loss(x: Float[Array, "2"]) -> tuple[Array, list[Array]]:
-        H = model.H + x[0] * jnp.asarray(model.couplings[0].Q)
+        H = model.H + x[0] * given[0].Q
         couplings = [
-            nm.Coupling(coupling.Q, nm.ExponentSum((1 + x[1]) * bath.c, bath.nu))
-            for coupling, bath in zip(model.couplings, baths, strict=True)
+            nm.Coupling(coupling.Q, nm.ExponentSum((1 + x[1]) * coupling.bath.c, coupling.bath.nu))
+            for coupling in given
         ]
         currents = "heat_currents" in names
         result = nm.solve(H, couplings, model.rho0, model.ts, check.method, currents=currents)

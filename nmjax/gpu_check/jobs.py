@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -153,7 +153,7 @@ def _time_fmo(depth: int) -> Timing:
 
     def populations() -> Sample:
         states = nm.solve(_FMO, couplings, sites[0], ts, nm.HEOM(depth)).states
-        return np.asarray(states).diagonal(axis1=1, axis2=2).real
+        return np.einsum("taa->ta", np.asarray(states)).real
 
     return timed_call(populations)
 
@@ -176,7 +176,7 @@ def _time_process_tensor(members: int) -> Timing:
         return nm.solve((_SX + bias * _SZ) / 2, couplings, [1, 0], ts, method)
 
     began = perf_counter()
-    chosen = solved(0.0, nm.ProcessTensor(_BOND)).chosen
+    chosen = cast(nm.Method, solved(0.0, nm.ProcessTensor(_BOND)).chosen)
     building = perf_counter() - began
     biases = np.linspace(1, 0, members)
     timing = timed_sweep(lambda bias: solved(bias, chosen).expect(np.diag([1.0, 0.0])), biases)

@@ -84,4 +84,4 @@ class PlainRedfield:
         # The equation of the first population is redundant, so the trace takes its place.
         generator[0] = np.eye(len(self._bohr)).ravel()
         rho = np.linalg.solve(generator, units[0]).reshape(self._bohr.shape)
-        return float(self._energies @ self._dissipator(bath, np.inf, rho).diagonal().real)
+        return float(np.real(self._energies @ np.diag(self._dissipator(bath, np.inf, rho))))

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -48,8 +49,10 @@ def findings(
         timer = threading.Timer(deadline - time.time(), worker.kill)
         timer.start()
         try:
-            # A library may print too.
-            yield from (json.loads(line) for line in worker.stdout or () if line.startswith('{"'))
+            for line in worker.stdout or ():
+                # A library may print too, and a worker may be stopped in mid-line.
+                if line.startswith('{"') and line.endswith("}\n"):
+                    yield json.loads(line)
             if worker.wait() and time.time() < deadline:
                 yield {"failure": f"Its process ended with the status {worker.returncode}."}
         finally:
@@ -88,11 +91,19 @@ def _device(variables: Variables, deadline: float, on_cpu: bool) -> str:
     return f"{found['count']} × {found['kind']}"
 
 
+def _around_the_tables(path: Path) -> tuple[str, str]:
+    """What stays of a page that has markers for the tables. Any other file is replaced."""
+    text = path.read_text("utf-8", errors="replace") if path.is_file() else ""
+    page = re.fullmatch(r"(.*<!-- gpu-check -->).*(<!-- /gpu-check -->.*)", text, re.DOTALL)
+    return (f"{page[1]}\n\n", f"\n{page[2]}") if page else ("", "")
+
+
 class _Session:
     """One run of the command."""
 
     def __init__(self, output: Path, deadline: float, on_cpu: bool) -> None:
         self._output = output
+        self._before, self._behind = _around_the_tables(output)
         self._deadline = deadline
         self._on_cpu = on_cpu
         gpu = {"JAX_PLATFORMS": "cpu", "NMJAX_TUNE_FOR": "gpu"} if on_cpu else {}
@@ -106,7 +117,7 @@ class _Session:
 
     def _write(self, row: Row | None = None) -> None:
         with atomic_write(self._output) as file:
-            file.write(self.report.markdown().encode())
+            file.write((self._before + self.report.markdown() + self._behind).encode())
         if row is not None:
             print(" | ".join(row.cells), flush=True)
 

@@ -81,11 +81,11 @@ def test_a_huge_exponent_leaves_the_other_members_their_digits():
 
 
 def test_no_program_of_other_choices_is_reused():
-    squared, a = jax.jit(lambda a: product(a, a)), np.ones((2, 2, 3))
+    squared, a = jax.jit(lambda a: product(a, a)), np.ones((6, 6, 3))
     assert "dot_general" not in squared.lower(a).as_text()
     squared(a)
     with gpu(), lowered_programs() as programs:
-        assert distance(squared(a), 2 * a) == 0 and programs
+        assert distance(squared(a), 6 * a) == 0 and programs
         assert "dot_general" in squared.lower(a).as_text()
     # Lowering for a GPU on a machine without one gets its products too.
     assert "dot_general" in squared.trace(a).lower(lowering_platforms=("cuda",)).as_text()
