@@ -31,14 +31,14 @@ CHECKS = (
     Check("spin_boson", "bloch_redfield", "`BlochRedfield`", nm.BlochRedfield(), 1e-10),
     Check("spin_boson", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
     Check("heat_transport", "cumulant", "`Cumulant`", nm.Cumulant(), 1e-9),
-    Check("heat_transport", "heom", "`HEOM(3)`", nm.HEOM(3), 1e-6),
+    Check("degenerate", "heom", "`HEOM(5)`", nm.HEOM(5), 1e-6),
     Check("heat_transport", "global_gkls", "`GlobalGKLS`", nm.GlobalGKLS(), 1e-10),
     Check("degenerate", "tcl4", "`TCL(order=4)`", nm.TCL(order=4), 1e-8),
     Check("kerr", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
     Check("kerr", "cumulant", "`Cumulant`", nm.Cumulant(), 1e-9),
     Check("heat_transport", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
     Check("spin_boson", "cumulant", "`Cumulant`", nm.Cumulant(), 1e-9),
-    Check("spin_boson", "heom", "`HEOM(4)`", nm.HEOM(4), 1e-6),
+    Check("spin_boson", "tcl4", "`TCL(order=4)`", nm.TCL(order=4), 1e-8),
     Check("degenerate", "redfield", "`Redfield`", nm.Redfield(), 1e-7),
 )
 
@@ -56,13 +56,13 @@ def errors_of(check: Check) -> Errors:
     expected = model.expected[check.key]
     names = [name for name in ("states", "heat_currents") if name in expected]
     weights = np.random.default_rng(0).normal(size=np.shape(expected["states"]))
-    baths: list[Any] = [coupling.bath for coupling in model.couplings]
+    given: list[Any] = model.couplings
 
     def loss(x: Float[Array, "2"]) -> tuple[Array, list[Array]]:
-        H = model.H + x[0] * jnp.asarray(model.couplings[0].Q)
+        H = model.H + x[0] * given[0].Q
         couplings = [
-            nm.Coupling(coupling.Q, nm.ExponentSum((1 + x[1]) * bath.c, bath.nu))
-            for coupling, bath in zip(model.couplings, baths, strict=True)
+            nm.Coupling(coupling.Q, nm.ExponentSum((1 + x[1]) * coupling.bath.c, coupling.bath.nu))
+            for coupling in given
         ]
         currents = "heat_currents" in names
         result = nm.solve(H, couplings, model.rho0, model.ts, check.method, currents=currents)

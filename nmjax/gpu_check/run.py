@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -25,6 +26,7 @@ PARTS = ("models", *JOBS)
 _SHARE_OF_CHECKS = 0.4
 # A worker may take this many equal shares of the time left, since most need less than one.
 _SHARES = 2
+_WORKER = [sys.executable, "-m", "nmjax.gpu_check.worker"]
 _ALL_WORKERS = {
     "JAX_ENABLE_X64": "1",
     # A cached program would hide the time to compile it.
@@ -41,20 +43,16 @@ def findings(
     """What a worker prints until it ends or is stopped, and a failure if it crashes."""
     if time.time() >= deadline:
         return
-    command = [
-        sys.executable,
-        "-m",
-        "nmjax.gpu_check.worker",
-        task,
-        *map(str, [deadline, *numbers]),
-    ]
+    command = [*_WORKER, task, *map(str, [deadline, *numbers])]
     environment = {**os.environ, **_ALL_WORKERS, **variables}
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as worker:
         timer = threading.Timer(deadline - time.time(), worker.kill)
         timer.start()
         try:
-            # A library may print too.
-            yield from (json.loads(line) for line in worker.stdout or () if line.startswith('{"'))
+            for line in worker.stdout or ():
+                # A library may print too, and a worker may be stopped in mid-line.
+                if line.startswith('{"') and line.endswith("}\n"):
+                    yield json.loads(line)
             if worker.wait() and time.time() < deadline:
                 yield {"failure": f"Its process ended with the status {worker.returncode}."}
         finally:
@@ -93,11 +91,19 @@ def _device(variables: Variables, deadline: float, on_cpu: bool) -> str:
     return f"{found['count']} × {found['kind']}"
 
 
+def _around_the_tables(path: Path) -> tuple[str, str]:
+    """What stays of a page that has markers for the tables. Any other file is replaced."""
+    text = path.read_text("utf-8", errors="replace") if path.is_file() else ""
+    page = re.fullmatch(r"(.*<!-- gpu-check -->).*(<!-- /gpu-check -->.*)", text, re.DOTALL)
+    return (f"{page[1]}\n\n", f"\n{page[2]}") if page else ("", "")
+
+
 class _Session:
     """One run of the command."""
 
     def __init__(self, output: Path, deadline: float, on_cpu: bool) -> None:
         self._output = output
+        self._before, self._behind = _around_the_tables(output)
         self._deadline = deadline
         self._on_cpu = on_cpu
         gpu = {"JAX_PLATFORMS": "cpu", "NMJAX_TUNE_FOR": "gpu"} if on_cpu else {}
@@ -111,7 +117,7 @@ class _Session:
 
     def _write(self, row: Row | None = None) -> None:
         with atomic_write(self._output) as file:
-            file.write(self.report.markdown().encode())
+            file.write((self._before + self.report.markdown() + self._behind).encode())
         if row is not None:
             print(" | ".join(row.cells), flush=True)
 
@@ -136,7 +142,8 @@ class _Session:
             list(pool.map(check, range(workers)))
 
     def time_job(self, name: str, jobs_left: int) -> None:
-        sizes = JOBS[name].sizes[: 1 if self._on_cpu else None]
+        job = JOBS[name]
+        sizes = [job.trial_size] if self._on_cpu else job.sizes
         for done, (side, variables) in enumerate(self._sides.items()):
             deadline = self._after(_SHARES / (len(self._sides) * jobs_left - done))
             for size, finding in _each(name, sizes, variables, deadline):
