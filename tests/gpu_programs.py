@@ -136,6 +136,13 @@ def optical(function, *axes):
     return lambda x: function(times(x, UP), [nm.Coupling(UP, BATH)], *axes, LOWER)
 
 
+def dichroism(x):
+    twisted = {"dipoles": [[1, 0, 0], [0, 1, 0]], "positions": [[0, 0, 0], [0, 0, 3]]}
+    dimer = nm.aggregate(SX, **twisted)
+    decays = [nm.Lindblad(a) for a in dimer.lowering]
+    return nm.circular_dichroism(times(x, dimer.H), decays, WS, dimer.dipole)
+
+
 VALUES = {
     **{name: partial(solved, method, constant) for name, method in METHODS.items()},
     "Redfield, driven, with the heat": partial(with_currents, nm.Redfield()),
@@ -152,6 +159,7 @@ VALUES = {
     "steady_state, traced environments": by_vmap(between_leads),
     "steady_state, Lindblad, 40 levels": partial(oscillator_at_rest, 40, False),
     "steady_state, Redfield, 40 levels": partial(oscillator_at_rest, 40, True),
+    "circular_dichroism": dichroism,
     "spectrum, HEOM(12)": lambda x: nm.spectrum(constant(x), COUPLINGS, WS, SX, SZ, nm.HEOM(12)),
 }
 # Each of these is compiled as its value and its gradient together.
