@@ -1,4 +1,7 @@
-"""Seeded models with exact answers, for HEOM(tol=). Run this file for a table of more seeds."""
+"""Seeded models with exact answers, for the methods with a tolerance.
+
+For a table of more seeds: python tolerance_models.py ProcessTensor 0 20 dephasing damped_mode
+"""
 
 import sys
 import warnings
@@ -22,8 +25,11 @@ class Trial(NamedTuple):
     has_warned: bool
 
 
+METHOD = nm.HEOM
+
+
 def to(tol):
-    return nm.HEOM(tol=tol, progress=False)
+    return METHOD(tol=tol, progress=False)
 
 
 def judged(solve, error, tol):
@@ -66,6 +72,24 @@ def dephasing(seed):
 
 def continued_dephasing(seed):
     return _dephasing(seed, parts=2)
+
+
+def dephasing_sites(seed):
+    """Sites with a slow bath each and no hopping. A coherence decays by the g(t) of two baths."""
+    rng = np.random.default_rng(seed)
+    sites, unit = rng.integers(5, 7), log_uniform(rng, 1e-3, 1e9)
+    T, tol = log_uniform(rng, 3, 10), log_uniform(rng, 1e-2, 3e-2)
+    ts = np.linspace(0, log_uniform(rng, 2, 6), 17)[1:]
+    exponents = np.array([decoherence(lambda w: 2 * w / (1 + w * w), T, t) for t in ts])
+    strength = log_uniform(rng, 4, 20) / (2 * exponents.max())
+    env = nm.DrudeLorentz(T * unit, strength * unit, unit)
+    couplings = [nm.Coupling(np.diag(row), env) for row in np.eye(sites)]
+    start = np.pad(np.full((2, 2), 0.5), (0, sites - 2))
+    return judged(
+        lambda method: nm.solve(np.zeros_like(start), couplings, start, ts / unit, method),
+        lambda result: distance(result.states[:, 0, 1], np.exp(-2 * strength * exponents) / 2),
+        tol,
+    )
 
 
 class Mode(NamedTuple):
@@ -234,7 +258,8 @@ def current_between_leads(seed):
 
 
 if __name__ == "__main__":
-    first, last, *names = sys.argv[1:]
+    method, first, last, *names = sys.argv[1:]
+    METHOD = getattr(nm, method)
     for name in names:
         for seed in range(int(first), int(last)):
             error, estimate, tol, has_warned = globals()[name](seed)
