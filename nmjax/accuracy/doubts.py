@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from nmjax._jax.callbacks import warn_even_under_jit
+from nmjax._util.precision import epsilon
 from nmjax._util.tracing import is_traced, warn_when_run
 from nmjax.accuracy.fit_error import evaluated, fit_error, fits_in, quick_bound
 from nmjax.baths.backend import Namespace, Values, as_jax
@@ -51,6 +52,8 @@ class FitSource(Enum):
 # A fit on the host has missed its aim tenfold at its limit. One in the program is held to that aim,
 # since its derivatives are about ten times worse than its values.
 _TOLERANCES = {FitSource.THIS_RUN: 10 * STATE_TOLERANCE, FitSource.PROGRAM: STATE_TOLERANCE}
+# In single precision, no fit is better than this many roundings.
+_ROUNDINGS = 800
 
 
 class Doubt(NamedTuple):
@@ -91,7 +94,7 @@ def fit_doubts(job: Job, source: FitSource) -> list[Doubt]:
     fits = [fit for _, fit in fits_in(job.problem)]
     origins = [fit for fit in fits if isinstance(fit, FitOrigin)]
     traced = [fit for fit in fits if isinstance(fit, TracedFit)]
-    tolerance = _TOLERANCES.get(source, FIT_TOLERANCE)
+    tolerance = max(_TOLERANCES.get(source, FIT_TOLERANCE), _ROUNDINGS * epsilon())
     limit = max([tolerance, *(origin.tolerated for origin in origins)])
     if not fits or quick_bound(job) < limit:
         return []

@@ -23,7 +23,7 @@ import jax
 import numpy as np
 
 from nmjax._util.tracing import is_traced
-from nmjax.baths.backend import Namespace, Tree, Values, as_jax, constant, namespace
+from nmjax.baths.backend import Namespace, Tree, Values, as_jax, constant, namespace, readable
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.packing import FitFacts, Layout, origin_of, packed, without_source
 
@@ -104,6 +104,8 @@ class FitRecord:
         if is_traced(c, nu, [_arrays_of(origin) for origin in origins]):
             c, nu = _frozen((c, nu))
             origins = tuple(replace(x, **_frozen(_arrays_of(x))) for x in origins)
+            # Under a plain `grad` they can now be read, and the tables of errors work in NumPy.
+            origins = tuple(replace(x, c=readable(x.c), nu=readable(x.nu)) for x in origins)
         record = cls(None, _Reading(c, nu, origins))
         if is_traced(c, nu, [_arrays_of(origin) for origin in origins]):
             # Tracers must be used now, inside their trace.

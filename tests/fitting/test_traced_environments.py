@@ -120,14 +120,14 @@ def test_a_sum_of_a_drude_bath_and_a_mode():
 
 
 @pytest.mark.long
-def test_a_spectral_density_in_jax_numpy_with_a_sharp_peak():
+def test_a_spectral_density_in_jax_numpy_with_a_sharp_peak_and_a_hard_edge():
     def bath(T, wc, w0):
         def J(w):
             exp = jnp.exp if isinstance(wc, jax.Array) else np.exp
             peak = 2e-4 * w0**3 * w / ((w**2 - w0**2) ** 2 + (0.02 * w0 * w) ** 2)
             return 0.02 * w * exp(-((w / wc) ** 2)) + peak
 
-        return nm.SpectralDensity(J, T)
+        return nm.SpectralDensity(J, T, w_max=30.0)
 
     members = {"T": [0.03, 0.3, 3.0], "wc": [30.0, 0.3, 2.0], "w0": [1.4, 10.0, 0.1]}
     check_bath(bath, members, list(members))
@@ -209,6 +209,18 @@ def test_a_fit_that_cannot_serve_is_doubted_and_bad_input_is_named():
 def test_a_hierarchy_asks_for_chosen():
     with pytest.raises(TypeError, match=r"HEOM.*tracing that environment(.|\n)*found\.chosen"):
         jax.eval_shape(lambda T: nm.solve(H, ohmic(T), UP, TS, nm.HEOM(2)), 0.5)
+
+
+@pytest.mark.long
+def test_a_plain_derivative_at_no_coupling_is_right_and_one_of_a_poor_fit_warns():
+    def coherence(alpha, end):
+        result = nm.solve(0 * SZ, ohmic(0.0, alpha), PLUS, [end], nm.Cumulant())
+        return result.states[-1, 0, 1].real
+
+    _, slope = jax.jvp(lambda alpha: coherence(alpha, 100.0), [0.0], [1.0])
+    assert slope == pytest.approx(-np.log(1 + 25e4) / np.pi, rel=1e-6)
+    with pytest.warns(nm.AccuracyWarning, match="fixed number of terms"):
+        jax.jvp(lambda alpha: coherence(alpha, 1e16), [1e-3], [1.0])
 
 
 def drive(t):

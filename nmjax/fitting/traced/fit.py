@@ -23,8 +23,8 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.origin import FitOrigin
 from nmjax.fitting.traced.greedy import greedy_choice, probes
-from nmjax.fitting.traced.peaks import around_maxima
-from nmjax.fitting.traced.singularities import Singularities, singularities_of
+from nmjax.fitting.traced.peaks import sharp_candidates
+from nmjax.fitting.traced.singularities import Singularities, singularities_of, switched_on
 
 Exponents = Complex[Array, " terms"]
 Transform = Callable[[Array], Array]
@@ -33,6 +33,10 @@ Transform = Callable[[Array], Array]
 # So many terms give G to seven digits over ten decades. An S of unknown shape gets more.
 _TERMS = 56
 _TERMS_OF_UNKNOWN_SHAPE = 80
+# What is missing far outside the band shows inside it too. So the choice of exponents takes only
+# this power of the weights, and a lower one where something sharp may lie out there.
+_FALLOFF = 0.7
+_FALLOFF_OF_UNKNOWN_SHAPE = 0.4
 # The candidates lie on rays at these angles, which are staggered by these shares of a step.
 _ANGLES = np.array([-1.2, -0.75, 0.0, 0.75, 1.2])
 _STAGGER = np.array([0.25, 0.75, 0.0, 0.5, 0.25])
@@ -171,7 +175,7 @@ def _line(G: Transform, duration: Array, band: Array) -> _Line:
 
 def _exponents(bath: TracedBath, duration: Array, band: Array) -> tuple[_Line, Exponents]:
     """The line for a job, and the exponents, which begin with the known poles."""
-    G = _transform(bath.env)
+    G = _transform(switched_on(bath.env))
     line = _line(G, duration, band)
     centre, poles, is_complete = bath.singularities()
     count = len(poles) + (_TERMS if is_complete else _TERMS_OF_UNKNOWN_SHAPE)
@@ -179,14 +183,15 @@ def _exponents(bath: TracedBath, duration: Array, band: Array) -> tuple[_Line, E
     shares = (np.arange(_RADII)[:, None] + _STAGGER) / _RADII
     fan = slowest * (line.reach / slowest) ** shares * np.exp(1j * _ANGLES) + 1j * centre
     candidates = jnp.concatenate([poles, fan.ravel()])
-    choose = partial(_chosen, line, count, len(poles))
+    falloff = _FALLOFF if is_complete else _FALLOFF_OF_UNKNOWN_SHAPE
+    choose = partial(_chosen, line, falloff, count, len(poles))
 
     def sampled(exponents: Exponents) -> Array:
         return G(line.eta + probes(exponents + line.eta))
 
     if is_complete:
         return line, choose(candidates, sampled(candidates))
-    candidates = jnp.concatenate([candidates, around_maxima(bath.env)])
+    candidates = jnp.concatenate([candidates, sharp_candidates(bath.env, line.eta)])
     values = sampled(candidates)
 
     # The candidates of later generations have their places from the start, as copies of the last.
@@ -205,7 +210,8 @@ def _exponents(bath: TracedBath, duration: Array, band: Array) -> tuple[_Line, E
     return line, choose(*jax.lax.fori_loop(0, _GENERATIONS, with_offspring, (candidates, values)))
 
 
-def _chosen(line: _Line, count: int, forced: int, candidates: Exponents, values: Array) -> Array:
-    # What is missing far outside the band shows inside it too, so these weights fall more slowly.
-    weights = line.weights(candidates) ** 0.7
+def _chosen(
+    line: _Line, falloff: float, count: int, forced: int, candidates: Exponents, values: Array
+) -> Array:
+    weights = line.weights(candidates) ** falloff
     return candidates[greedy_choice(candidates + line.eta, values, weights, count, forced)]

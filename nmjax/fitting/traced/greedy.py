@@ -23,8 +23,9 @@ Pairs = Complex[Array, "2 candidates"]
 
 # The variation is read over this share of the distance from the axis.
 _STRIDE = 0.3
-# The values of f are taken to be good to this many roundings.
-_NOISE = 50
+# The values of f are taken to be good to this many roundings, but to no better than this share.
+_ROUNDINGS = 50
+_FINEST = 1e-12
 
 
 class _Remainder(NamedTuple):
@@ -51,14 +52,14 @@ def greedy_choice(
     """
     points = probes(poles)
     values = values / jnp.maximum(abs(values).max(), tiny())
-    noise = _NOISE * epsilon() * abs(values[0])
+    noise = max(_ROUNDINGS * epsilon(), _FINEST) * abs(values[0])
 
     def take_one(remainder: _Remainder, number: Array) -> tuple[_Remainder, Array]:
         f, damping = remainder
         variation = jnp.maximum(abs(f[0] - f[1]) - noise / jnp.maximum(damping, tiny()), 0)
         # Once nothing but rounding is left, the poles go where there are fewest. Derivatives need
-        # that, above all the one in a strength that is zero.
-        score = weights * (variation + _NOISE * epsilon() * damping)
+        # that, since they may have detail that the values lack.
+        score = weights * (variation + _ROUNDINGS * epsilon() * damping)
         best = jnp.where(number < forced, number, jnp.argmax(score))
         pole = poles[best]
         distances = points - pole.conj()

@@ -1,7 +1,7 @@
 """The peaks of an environment that is given by a function or a table.
 
 Those of J(ω) do not move with the temperature. So if only that is traced, a fit on the host at
-T = 0 finds them, however many there are. Otherwise the program looks at the highest maxima of S.
+T = 0 finds them, however many there are. Otherwise the program looks at the maxima and edges of S.
 """
 
 import jax
@@ -14,6 +14,7 @@ from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import as_jax
 from nmjax.baths.environment import Environment, EnvironmentSum, SpectralEnvironment
 from nmjax.baths.functions import SpectralDensity
+from nmjax.baths.panels import Panels
 from nmjax.baths.tables import Tabulated
 from nmjax.baths.thermal import OneSided, ThermalEnvironment
 from nmjax.fitting.for_job.demand import FitDemand
@@ -30,6 +31,7 @@ _STRIDE = 2
 # Its candidates surround a pole at this share of its width. One that lay on the pole would make
 # the others needless for the values, and the derivative in the pole's place needs them.
 _RING = np.tile([0.1, 0.2], 5) * np.exp(0.2j * np.pi * np.arange(10))
+_BELOW_EDGE = 40
 
 
 def cold_densities(env: Environment) -> list[Environment] | None:
@@ -57,13 +59,26 @@ def peaks_of(cold: Environment, demand: FitDemand) -> np.ndarray | None:
     return np.concatenate([sharp, sharp.conj()])
 
 
-def around_maxima(env: Environment) -> Complex[Array, " candidates"]:
-    """Exponents near those of the Lorentzians that match the highest maxima of S."""
+def sharp_candidates(env: Environment, eta: Array) -> Complex[Array, " candidates"]:
+    """Exponents for the peaks and the hard edges of S, where it is seen to a resolution `eta`."""
     if isinstance(env, EnvironmentSum):
-        return jnp.concatenate([around_maxima(part) for part in env.parts])
+        return jnp.concatenate([sharp_candidates(part, eta) for part in env.parts])
     if not isinstance(env, SpectralEnvironment) or singularities_of(env).is_complete:
         return jnp.zeros(0, complex)
     panels = env._panels(jnp)
+    return jnp.concatenate([_around_maxima(panels), _below_edges(panels, eta)])
+
+
+def _below_edges(panels: Panels, eta: Array) -> Complex[Array, " candidates"]:
+    """A step of S gives G a logarithm, whose exponents have its frequency and every decay rate."""
+    edges = jnp.stack([panels.left[0], panels.right[-1]])[:, None]
+    span = panels.right[-1] - panels.left[0]
+    slowest = jnp.clip(0.1 * eta, 1e-7 * span, 1e-2 * span)
+    return (1j * edges + slowest * (span / slowest) ** np.linspace(0, 1, _BELOW_EDGE)).ravel()
+
+
+def _around_maxima(panels: Panels) -> Complex[Array, " candidates"]:
+    """Exponents near those of the Lorentzians that match the highest maxima of S."""
     w = panels.nodes.ravel()
     heights = panels.values.ravel()
     is_maximum = (heights > jnp.roll(heights, 1)) & (heights >= jnp.roll(heights, -1))

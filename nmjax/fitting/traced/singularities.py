@@ -2,15 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nmjax.baths.backend import Values
+from nmjax._util.fields import with_fields
+from nmjax.baths.backend import Tree, Values
 from nmjax.baths.environment import Environment, EnvironmentSum
 from nmjax.baths.leads import LeadPart, LorentzianLead
 from nmjax.baths.models import DrudeLorentz, Ohmic, Underdamped
 from nmjax.baths.shifted import Shifted
 from nmjax.baths.thermal import OneSided
+
+# In a sum, a part that is switched on must not hide the others.
+_WEAK = 1e-3
 
 
 class Singularities(NamedTuple):
@@ -52,3 +57,21 @@ def singularities_of(env: Environment) -> Singularities:
         # Only a rotating frame moves the centre of a part, and it moves them all alike.
         return Singularities(parts[0].centre, poles, all(part.is_complete for part in parts))
     return Singularities(is_complete=False)
+
+
+def switched_on(env: Environment) -> Environment:
+    """`env` with a weak coupling in place of none, which shows the shape of its derivative."""
+
+    def with_strength(part: Tree, name: str, scale: Values) -> Tree:
+        strength = getattr(part, name)
+        return with_fields(part, **{name: jnp.where(strength == 0, _WEAK * scale, strength)})
+
+    def mended(part: Tree) -> Tree:
+        if isinstance(part, Ohmic):
+            return with_strength(part, "alpha", 1.0)
+        if isinstance(part, DrudeLorentz):
+            return with_strength(part, "lam", part.gamma)
+        return with_strength(part, "gamma", part.W) if isinstance(part, LorentzianLead) else part
+
+    kinds = Ohmic | DrudeLorentz | LorentzianLead
+    return jax.tree.map(mended, env, is_leaf=lambda part: isinstance(part, kinds))
