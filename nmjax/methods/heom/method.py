@@ -1,8 +1,8 @@
 """The hierarchical equations of motion."""
 
 from functools import lru_cache
-from numbers import Real
-from typing import ClassVar, TypeVar, cast
+from math import prod
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from nmjax._jax.products import matmul
 from nmjax._util.arrays import as_count
 from nmjax._util.fields import assembled, with_fields
-from nmjax._util.limits import require_memory, require_superoperator
+from nmjax._util.limits import memory_limit, require_memory, require_superoperator
 from nmjax._util.precision import is_double
 from nmjax.baths.backend import as_jax
 from nmjax.baths.exponents import ExponentSum
@@ -22,7 +22,7 @@ from nmjax.linalg.eigenbasis import Matrix
 from nmjax.linalg.sparse import structure_of
 from nmjax.linalg.structure import Structure
 from nmjax.linalg.superoperators import usable_structure
-from nmjax.methods.bath_method import BathMethod
+from nmjax.methods.bath_method import BathMethod, as_python, require_tolerance
 from nmjax.methods.engines import (
     GMRES,
     Collocation,
@@ -33,6 +33,7 @@ from nmjax.methods.engines import (
     KrylovResolvent,
     PiecewiseExponential,
     RungeKutta,
+    cheapest,
 )
 from nmjax.methods.equation import Equation
 from nmjax.methods.frame import Frame
@@ -48,21 +49,17 @@ from nmjax.methods.plan import Buckets, Plan
 from nmjax.methods.redfield import Redfield
 from nmjax.methods.truncations import Truncations
 from nmjax.methods.workload import Workload
+from nmjax.problem.batches import batch_shape
 from nmjax.problem.checks import Check
 from nmjax.problem.job import Goal, Job
 from nmjax.problem.problem import Problem
 from nmjax.problem.sector import cut
 
-Number = TypeVar("Number")
-
 # A hierarchy of fewer numbers takes milliseconds anyway. It keeps to collocation, and is not
 # specialised to its operators, so that new values never compile it again.
 _LEAST_SPECIALISED = 128
-
-
-def _as_python(number: Number) -> Number:
-    """Equinox would take a NumPy scalar for an array, and warn of it in a static field."""
-    return cast(Number, number.item() if isinstance(number, np.generic) else number)
+# A trial takes a larger shape only if memory would hold that this many times.
+_ROOM_TO_SHARE = 8
 
 
 class _Prepared(eqx.Module):
@@ -111,8 +108,8 @@ class HEOM(BathMethod):
 
     _follows_the_model: ClassVar[bool] = True
 
-    depth: int | None = eqx.field(default=None, static=True, converter=_as_python)
-    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=_as_python)
+    depth: int | None = eqx.field(default=None, static=True, converter=as_python)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=as_python)
     progress: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
     # In a trial of the search, the depth that has links. The ADOs beyond it stay zero.
     _linked_depth: int | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
@@ -124,11 +121,10 @@ class HEOM(BathMethod):
     def __check_init__(self) -> None:
         if (self.depth is None) == (self.tol is None):
             raise TypeError("HEOM needs either `depth` or `tol`, as in HEOM(4) or HEOM(tol=1e-3).")
-        least = 1e-7 if is_double() else 1e-4
         if self.tol is None:
             as_count(self.depth, "depth", most=100_000)
-        elif not (isinstance(self.tol, Real) and least <= float(self.tol) < 1):
-            raise ValueError(f"`tol` must be a number from {least:g} to below 1, not {self.tol!r}.")
+        else:
+            require_tolerance(self.tol)
 
     @property
     def name(self) -> str:
@@ -162,6 +158,10 @@ class HEOM(BathMethod):
 
     @property
     def _carries_parity(self) -> bool:
+        return True
+
+    @property
+    def _is_exact(self) -> bool:
         return True
 
     @property
@@ -202,6 +202,26 @@ class HEOM(BathMethod):
         if self._prepared is None or self._prepared.parity is None:
             return []
         return parity_checks(problem, self._prepared.parity)
+
+    def plan(self, job: Job) -> Plan[Method]:
+        return BathMethod.plan(self._in_shared_shape(job), job)
+
+    def _in_shared_shape(self, job: Job) -> "HEOM":
+        """A trial of the search, deepened to a shape that the next trials can take too."""
+        # Only of a plain run is the cost known well enough.
+        is_plain = job.goal is Goal.EVOLUTION and job.problem.request is None
+        if self._linked_depth is None or self._linked_depth != self.depth or not is_plain:
+            return self
+        members = prod(batch_shape((self, job.problem)))
+
+        def cost(depth: int) -> float:
+            work = HierarchyWorkload(job, depth)
+            engine = cheapest(self._engines(work), work, self.stiff, None)
+            fits = _ROOM_TO_SHARE * members * engine.needed_memory(work) < memory_limit()
+            return members * engine.cost(work) if fits and engine.cost(work) > 0 else np.nan
+
+        depth = Depths(self, job.problem).shared_depth(self._linked_depth, cost)
+        return with_fields(self, depth=depth)
 
     def _workload(self, job: Job) -> Workload:
         return HierarchyWorkload(job, self.depth or 1)
