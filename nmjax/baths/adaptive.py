@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nmjax.baths.backend import Values
 from nmjax.baths.panels import ORDER, Panels, gauss_nodes
 
 # Gauss nodes leave a margin at each end of a panel, in which a jump could hide.
@@ -91,7 +92,7 @@ def resolve(
         error = np.r_[error[~split], new_error][order]
 
 
-def bisected_in_program(error_of: Callable[[Array, Array], Array], edges: np.ndarray) -> Array:
+def bisected_in_program(error_of: Callable[[Array, Array], Array], edges: np.ndarray) -> Values:
     """`edges`, and a fixed number more that halve the worst panels again and again.
 
     `error_of` takes the left and right edges of some panels, and may depend on traced values.
@@ -111,6 +112,10 @@ def bisected_in_program(error_of: Callable[[Array, Array], Array], edges: np.nda
         spare = count + turn * at_once + jnp.arange(at_once)
         return table.at[:, jnp.concatenate([worst, spare])].set(halves)
 
+    try:
+        jax.eval_shape(judged, edges[:-1], edges[1:])
+    except (TypeError, IndexError):
+        return edges  # The user's function hands its argument to NumPy, so that cannot be traced.
     first = judged(jnp.asarray(edges[:-1]), jnp.asarray(edges[1:]))
     # A spare place has a negative error, so it is never split.
     table = jnp.pad(first, ((0, 0), (0, _TURNS * at_once)), constant_values=-1)

@@ -159,7 +159,8 @@ def _on_fixed_mesh(S: BathFunction, w_max: float | None, breakpoints: np.ndarray
     def error_of(left: Array, right: Array) -> Array:
         return _traced_values(S, left, right).roughness.sum(0) * (1 - left / right)
 
-    edges = jnp.append(0.0, bisected_in_program(error_of, fixed_edges(w_max, breakpoints, lowest)))
+    edges = bisected_in_program(error_of, fixed_edges(w_max, breakpoints, lowest))
+    edges = namespace(edges).append(0.0, edges)
     panels = _traced_values(S, edges[:-1], edges[1:])
     rest = panels.select(slice(1, None))
     # Dividing by the frequency beyond the scale lets a tail of 1/ω pass, but no flatter one.
