@@ -247,7 +247,8 @@ def _near_pairs(xp: Namespace, near: Values) -> tuple[Values, Values, Values]:
     A program has room for the same number at each point. A place past the last panel is unused.
     """
     if xp is np:
-        return *np.nonzero(near), near
+        point, panel = np.nonzero(near)
+        return point, panel, near
     count = near.shape[1]
     panels = np.arange(count, dtype=np.int32)
     found = [xp.full(len(near), -1, np.int32)]

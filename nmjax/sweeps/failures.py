@@ -20,6 +20,8 @@ _UNDIAGNOSED = (
 # this many steps of one number. It always waits for a few steps, such as the short first ones.
 _WASTED_WORK = 2**26
 _FEWEST_STEPS = 64
+# A step of the smallest model takes as long as if it held so many numbers.
+_FEWEST_NUMBERS = 256
 # A member alone costs as much as this many in a chunk.
 _COST_ALONE_ON_CPU = 4
 _COST_ALONE_ON_ACCELERATOR = 4096
@@ -35,7 +37,7 @@ class _Rerun(NamedTuple):
 
 def patience_of(member: Member, chunk_size: int) -> Patience:
     """How long a chunk goes on with the short steps that only a few of its members need."""
-    steps = _WASTED_WORK // (chunk_size * max(member.numbers_needed, 256))
+    steps = int(_WASTED_WORK / (chunk_size * max(member.numbers_needed, _FEWEST_NUMBERS)))
     cost_alone = _COST_ALONE_ON_CPU if choices().takes_turns else _COST_ALONE_ON_ACCELERATOR
     return Patience(max(steps, _FEWEST_STEPS), few=chunk_size // cost_alone)
 
