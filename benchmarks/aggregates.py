@@ -14,10 +14,11 @@ from tests.aggregate_jobs import FMO, KELVIN, made_up_geometry, plain_absorption
 _T = 77 * KELVIN
 _WS = np.linspace(11_700, 13_200, 501)
 _METHOD = nm.Redfield(rtol=1e-4)
-# The end and the steps with which the peer is as accurate as that, and those of the reference.
-_PEER, _EXACT = (1.2, 3000), (2.5, 20_000)
-# The peer is fastest on this many members at once. So many are also judged.
-_CHUNK = 8
+# The end and the steps with which the peer is as accurate on FMO, and those of the reference.
+_PEER, _EXACT = (1.0, 3000), (2.5, 20_000)
+# The peer is fastest on this many members at once.
+_CHUNK = 32
+_JUDGED = 8
 
 
 def _fit(model: nm.Aggregate) -> tuple[np.ndarray, np.ndarray]:
@@ -44,8 +45,8 @@ def absorption(name: str, H: np.ndarray, geometry: dict, members: int, sigma: fl
         return np.concatenate([solve(x, end=settings[0], steps=settings[1]) for x in chunks])
 
     timed = race(ours, partial(plain, shifts, _PEER))
-    exact = plain(shifts[:_CHUNK], _EXACT)
-    errors = [(abs(x.value[:_CHUNK] - exact).max(axis=1) / exact.max(axis=1)).max() for x in timed]
+    exact = plain(shifts[:_JUDGED], _EXACT)
+    errors = [(abs(x.value[:_JUDGED] - exact).max(axis=1) / exact.max(axis=1)).max() for x in timed]
     return {"job": name, "ours": timed[0], "theirs": timed[1], "errors": errors}
 
 

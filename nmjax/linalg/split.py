@@ -1,4 +1,4 @@
-"""Complex arrays as two real ones, whose arithmetic XLA vectorises several times better on a CPU."""
+"""Complex arrays as two real ones, whose arithmetic XLA vectorises far better on a CPU."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

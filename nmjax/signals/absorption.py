@@ -40,7 +40,7 @@ _NODES = 32
 _MOST_ITERATIONS = 14
 # A panel spans at most so many radians for each node: of the light, and of a mode or a transition.
 _RADIANS_OF_LIGHT = 1.2
-_RADIANS_OF_MODEL = 1.7
+_RADIANS_OF_MODEL = 1.9
 # What a panel leaves unresolved is fast and small, and moves a spectrum this many times less.
 _LENIENCY = 30
 # A batch may take this many times the panels that one member may.
@@ -52,7 +52,7 @@ Vectors = Complex[Array, "n components"]
 
 
 class Line(NamedTuple):
-    """A one-sided transform, whether the baths' memory ended in time, and whether a line is undamped."""
+    """A one-sided transform, whether the memory ended in time, and whether a line is undamped."""
 
     values: Complex[Array, " ws"]
     is_settled: Bool[Array, ""]
@@ -176,7 +176,7 @@ class _State(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """σ at the nodes without its diagonal motion, its last change, and the next that is expected."""
+    """σ at the nodes without its diagonal motion, its last change, and the next to expect."""
 
     slow: Split
     change: Float[Array, ""]
@@ -301,7 +301,7 @@ def _advanced(groups: Groups, most: int, given: _Given, last: _Progress) -> _Pro
     time = jnp.where(is_accepted, last.time + last.step, last.time)
     sigma, ws = stop_gradient((state.sigma, given.ws))
     limits = [
-        last.step * jnp.clip((0.1 / error) ** (2 / _NODES), 0.3, 2.5),
+        last.step * jnp.clip((0.3 / error) ** (2 / _NODES), 0.3, 2.5),
         _NODES * _RADIANS_OF_LIGHT / max_norm(ws),
         _NODES * _RADIANS_OF_MODEL / given.memory.frequency(time),
         given.max_step,

@@ -24,6 +24,7 @@ from nmjax.baths.exponents import ExponentSum
 from nmjax.linalg.eigenbasis import Matrix, centred, differences, into_basis
 from nmjax.linalg.integrals import phi, squared_modulus
 from nmjax.linalg.matrices import max_norm
+from nmjax.linalg.split import Split
 from nmjax.linalg.structure import Indices
 from nmjax.linalg.waves import cis, complex_exp
 from nmjax.methods.markov_limit import filtered_in_eigenbasis
@@ -251,16 +252,17 @@ def _half_fourier(parameters: tuple[Array, Array, Array], w: Array, _: Array) ->
     return c.T[..., None, None] * jnp.where(is_finite, age * phi(-rate * age), limit)
 
 
-def _amplitudes(c: Array, rate: Array) -> Array:
-    """c / rate, by a quotient that is several times cheaper than XLA's complex one."""
-    unit = stop_gradient(abs(rate.real) + abs(rate.imag))
-    scaled = rate * (1 / unit)
-    return c * scaled.conj() * (1 / (squared_modulus(scaled) * unit))
+def _amplitudes(c: Array, nu: Array, w: Array) -> Split:
+    """c / (ν − iω), `(frequencies, exponents)`, several times faster than XLA's own quotient."""
+    detuning = nu.imag - w.reshape(-1, 1)
+    unit = stop_gradient(nu.real + abs(detuning))
+    rate = Split(nu.real / unit, detuning / unit)
+    return Split.of(c) * rate.conj().scaled(1 / (unit * (rate.real**2 + rate.imag**2)))
 
 
 def _settled(parameters: tuple[Array, Array], w: Array, _: Array) -> Array:
     c, nu = parameters
-    return _amplitudes(c, nu - 1j * w[..., None]).sum(axis=-1)
+    return _amplitudes(c, nu, w).each(lambda x: x.sum(axis=1)).joined.reshape(w.shape)
 
 
 def _recalled(parameters: tuple, w: Array, _: Array) -> Complex[Array, "times 1 n n"]:
@@ -270,15 +272,16 @@ def _recalled(parameters: tuple, w: Array, _: Array) -> Complex[Array, "times 1 
     since = jnp.zeros(1) if since is None else since
     left = complex_exp(-nu[:, None] * since)
 
-    def by_products(rate: Array) -> Array:
-        amplitudes = _amplitudes(c, rate)
-        oldest = matmul(amplitudes, complex_exp(-nu[:, None] * (since + age)))
-        return matmul(amplitudes, left) - cis(w.reshape(-1, 1) * age) * oldest
+    def by_products() -> Array:
+        amplitudes = _amplitudes(c, nu, w).stored()
+        newest = amplitudes @ Split.of(left)
+        oldest = amplitudes @ Split.of(complex_exp(-nu[:, None] * (since + age)))
+        return newest.joined - cis(w.reshape(-1, 1) * age) * oldest.joined
 
-    def term_by_term(rate: Array) -> Array:
+    def term_by_term() -> Array:
         return (c[:, None] * left * age * phi(-rate[..., None] * age)).sum(axis=1)
 
     # The two ends of an integral cancel if its exponent hardly moves within the run.
     least = stop_gradient(abs(rate.real) + abs(rate.imag)).min()
     cancels = unvmap_max(~(least * horizon > epsilon() ** 0.25))
-    return jax.lax.cond(cancels, term_by_term, by_products, rate).T.reshape(-1, 1, *w.shape)
+    return jax.lax.cond(cancels, term_by_term, by_products).T.reshape(-1, 1, *w.shape)

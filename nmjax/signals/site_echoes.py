@@ -65,19 +65,24 @@ class _Sites(NamedTuple):
     Attributes:
         vectors: The eigenvectors of H.
         values: The diagonal of each outer operator.
+        strengths: The size of each exponent's C(0), times those of its operators.
     """
 
     manifold: Manifold
     vectors: Matrix
     H: Matrix
     values: Float[Array, "terms n"]
+    strengths: Float[Array, "terms exponents"]
 
     @classmethod
     def of(cls, whole: Manifold, levels: tuple[int, ...], ground: int) -> "_Sites":
         index = np.array(levels)
         manifold = whole.on(levels)
         H = whole.h[index[:, None], index] - whole.h[ground, ground] * jnp.eye(len(index))
-        return cls(manifold, manifold.vectors[index], H, whole.A[:, index, index].real)
+        values = whole.A[:, index, index].real
+        sizes = abs(values).max(axis=1) * abs(whole.B[:, index, index]).max(axis=1)
+        strengths = stop_gradient(sizes[:, None] * abs(whole.c))
+        return cls(manifold, manifold.vectors[index], H, values, strengths)
 
     def recalled(
         self, groups: Groups, age: Ages, since: Ages | None = None
@@ -149,8 +154,8 @@ class _Interval(Cascade):
 
     @property
     def fastest(self) -> Float[Array, ""]:
-        manifold = stop_gradient(self.ket.sites.manifold)
-        rate = self.bohr + max_norm(manifold.nu) + _strengths(manifold).sum(axis=1).max() ** 0.5
+        sites = self.ket.sites
+        rate = self.bohr + max_norm(sites.manifold.nu) + sites.strengths.sum(axis=1).max() ** 0.5
         return jnp.where(rate > 0, rate, 1)
 
     def frequency(self, t: Float[Array, ""]) -> Float[Array, ""]:
@@ -222,12 +227,6 @@ def _on_axis(matrices: Split, x: Split, axis: int) -> Split:
     return contracted(matrices.stored()[..., None, :], rows, 3)
 
 
-def _strengths(manifold: Manifold) -> Float[Array, "terms exponents"]:
-    """The size of each exponent's C(0), with the norms of its operators."""
-    A, B = (abs(x).sum(axis=2).max(axis=1) for x in (manifold.A, manifold.B))
-    return (A * B)[:, None] * abs(manifold.c)
-
-
 class _Branches(NamedTuple):
     """Choices of the first two delays and of the order of their pulses, at the third pulse.
 
@@ -293,7 +292,7 @@ class SiteExperiment:
         """A bound on C(t), integrated once over each of these."""
         manifold, durations = stop_gradient((self.singles.manifold, durations))
         spans = prod(jnp.minimum(x, 1 / abs(manifold.nu)) for x in durations)
-        return (_strengths(manifold) * spans).sum(axis=1).max()
+        return (self.singles.strengths * spans).sum(axis=1).max()
 
     def signal(self) -> tuple[Complex[Array, "2 t1 t2 t3"], Bool[Array, ""]]:
         """The rephasing and the non-rephasing signal, and whether every interval was finished."""
