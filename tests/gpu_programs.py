@@ -33,6 +33,7 @@ METHODS = {
     "LocalGKLS": nm.LocalGKLS(SZ),
     "TCL(4)": nm.TCL(order=4),
     "HEOM(2)": nm.HEOM(2),
+    "ProcessTensor(20)": nm.ProcessTensor(20),
 }
 
 
