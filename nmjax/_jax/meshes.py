@@ -162,8 +162,8 @@ def with_constants_on_host(tree: Tree) -> Tree:
     """The same, with NumPy arrays for the concrete ones that each device of a mesh holds whole."""
 
     def copied(x: Any) -> Any:
-        is_whole = not is_traced(x) and sharding_of(x) is not None and x.is_fully_replicated
-        return np.asarray(x) if is_whole else x
+        own = None if is_traced(x) else sharding_of(x)
+        return x if own is None or any(own.spec) else np.asarray(x)
 
     return _each_array(copied, tree)
 

@@ -168,7 +168,10 @@ def _compiled(
     flag: StopFlag | None,
 ) -> _Checked:
     def members(batch: tuple[Method, Problem], ts: Array | None) -> _Checked:
-        return map_batch(lambda own: _checked_member(compute, pending, *own, ts), batch, block)
+        def member(own: tuple[Method, Problem]) -> _Checked:
+            return _checked_member(compute, pending, *own, ts)
+
+        return map_batch(member, batch, block)
 
     with failures_as_nan(), stopped_by(flag):
         return device_by_device(members, (method.tree, problem), ts)
