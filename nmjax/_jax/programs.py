@@ -21,6 +21,8 @@ from jax.extend.core import (
 )
 from jaxtyping import Array, ArrayLike, PyTree
 
+from nmjax._jax.meshes import Placement, on_each_device, retyped, without_sums_over_devices
+
 Traced = ClosedJaxpr
 """What `jax.make_jaxpr` returns."""
 
@@ -61,7 +63,7 @@ class Program:
     @classmethod
     def split(cls, closed: ClosedJaxpr) -> tuple["Program", list[Any]]:
         """The program, and its closed-over arrays and floats, which become its first inputs."""
-        jaxpr = closed.jaxpr
+        jaxpr = without_sums_over_devices(closed.jaxpr)
         numbers = list(closed.consts)
         variables = list(jaxpr.constvars)
 
@@ -89,8 +91,15 @@ class Program:
         text = re.sub(r" at 0x[0-9a-f]+", "", str(shown))
         return cls(jaxpr, digest(text, constants(shown)), callables), numbers
 
+    @on_each_device
     def __call__(self, *inputs: ArrayLike) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+        places = [Placement.of(x.aval) for x in self.jaxpr.invars]
+        if not any(place.mesh.manual_axes for place in places):
+            return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+        # It was traced inside `shard_map`, and needs the types that its inputs had there.
+        typed = [retyped(x, place) for x, place in zip(inputs, places, strict=True)]
+        here = Placement(jax.sharding.get_abstract_mesh())
+        return [retyped(y, here) for y in jax.core.eval_jaxpr(self.jaxpr, [], *typed)]
 
 
 def _inner_programs(step: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
@@ -108,7 +117,7 @@ def _steps(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
             yield from _steps(inner)
 
 
-def results_of_steps(program: ClosedJaxpr) -> list[jax.core.ShapedArray]:
+def results_of_steps(program: ClosedJaxpr | Jaxpr) -> list[jax.core.ShapedArray]:
     """The shape and type of each array that a program computes, at any depth."""
     results = [var.aval for step in _steps(program) for var in step.outvars]
     return [x for x in results if isinstance(x, jax.core.ShapedArray)]

@@ -23,7 +23,7 @@ import jax
 import numpy as np
 
 from nmjax._util.tracing import is_traced
-from nmjax.baths.backend import Namespace, Tree, Values, as_jax, constant, namespace
+from nmjax.baths.backend import Namespace, Tree, Values, as_jax, constant, namespace, readable
 from nmjax.baths.origin import FitOrigin
 from nmjax.baths.packing import FitFacts, Layout, origin_of, packed, without_source
 
@@ -86,11 +86,14 @@ class FitRecord:
     Attributes:
         pattern: Which traced exponents are conjugate. No seal could check that while tracing, so it
             is not kept when the record is flattened.
+        may_have_window: False if no fit in it has a `t_max`, which spares a program the formulas
+            for one. Flattening forgets that too.
     """
 
     def __init__(self, contents: _Contents | None, reading: _Reading | None = None) -> None:
         """Without `contents`, they are made from the origins in `reading` when first needed."""
         self.pattern: Pattern | None = None
+        self.may_have_window = True
         self._made = contents
         self._first_reading = reading
         self._last_reading = reading
@@ -101,10 +104,13 @@ class FitRecord:
         if is_traced(c, nu, [_arrays_of(origin) for origin in origins]):
             c, nu = _frozen((c, nu))
             origins = tuple(replace(x, **_frozen(_arrays_of(x))) for x in origins)
+            # Under a plain `grad` they can now be read, and the tables of errors work in NumPy.
+            origins = tuple(replace(x, c=readable(x.c), nu=readable(x.nu)) for x in origins)
         record = cls(None, _Reading(c, nu, origins))
         if is_traced(c, nu, [_arrays_of(origin) for origin in origins]):
             # Tracers must be used now, inside their trace.
-            return cls(record._contents)
+            record = cls(record._contents)
+            record.may_have_window = any(is_traced(x.t_max) or x.t_max > 0 for x in origins)
         return record
 
     @classmethod
@@ -220,6 +226,7 @@ class TracedFit(eqx.Module):
     c: Values
     nu: Values
     index: int = eqx.field(static=True)
+    may_have_window: bool = eqx.field(static=True)
 
     @property
     def has_source(self) -> bool:

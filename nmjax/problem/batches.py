@@ -47,6 +47,11 @@ def _leading_shapes(tree: PyTree) -> list[tuple[KeyPath, Shape]]:
     return [(path, _batch_axes(tree, path, x)) for path, x in jax.tree.leaves_with_path(tree)]
 
 
+def batch_shapes(tree: PyTree) -> list[Shape]:
+    """The batch axes of each leaf."""
+    return [shape for _, shape in _leading_shapes(tree)]
+
+
 def _name_of(path: KeyPath) -> str:
     """The path as the user would write it, without the outermost container and the first dot."""
     return jax.tree_util.keystr(path[1:])[1:]

@@ -13,7 +13,7 @@ from nmjax._jax.compiling import outside_any_trace
 from nmjax._util.device import is_on_host
 from nmjax._util.limits import (
     Need,
-    memory_limit,
+    limit_beside_work_arrays,
     require_memory,
     require_memory_per_member,
 )
@@ -29,6 +29,9 @@ MARGIN_IN_REVERSE = 100
 _HELD_BESIDE = 0.33 * 2**30
 # The allocator and XLA's matrix products take a little more than the compiler counts.
 _OVERHEAD = 1.1
+
+RUNS = "The runs"
+"""The need to which the margins apply."""
 
 
 def _counted_bytes(lowered: Lowered) -> int:
@@ -56,7 +59,7 @@ def _abstract(tree: PyTree) -> PyTree:
 
 def is_near_limit(needs: list[Need]) -> bool:
     """Whether a run with these needs might not fit after all."""
-    return MARGIN * sum(need.numbers for need in needs) > memory_limit()
+    return MARGIN * sum(need.numbers for need in needs) > limit_beside_work_arrays()
 
 
 def called_within_memory(
@@ -77,5 +80,5 @@ def called_within_memory(
             largest = max(needs, key=lambda need: need.numbers)
             _require_fits(_counted_bytes(program.lower(*static, *given)), largest)
     if traced:
-        require_memory_per_member(traced, sum(need.numbers for need in needs), "The runs")
+        require_memory_per_member(traced, sum(need.numbers for need in needs), RUNS)
     return program(*static, *arguments)

@@ -243,8 +243,12 @@ class Interval(Cascade):
         """The tensors, and the rate at which each of their entries grows."""
         diagram = self.diagram
         unit = 1 / stop_gradient(self.edges[-1] * coupling_size(diagram))
-        ket = solve_block("ket", LinearODE(self.filtered[0], _source(diagram.ket, t), unit=unit))
-        bra = solve_block("bra", LinearODE(self.filtered[1], _source(diagram.bra, t), unit=unit))
+        ket = solve_block(
+            "ket", LinearODE(self.filtered[0], slope_of_filtered(diagram.ket, t), unit=unit)
+        )
+        bra = solve_block(
+            "bra", LinearODE(self.filtered[1], slope_of_filtered(diagram.bra, t), unit=unit)
+        )
         generator = Generator(diagram, (ket, bra), t, self.lamb_shift)
         rates = generator.own_rates()
 
@@ -265,7 +269,7 @@ class Interval(Cascade):
 
 
 @jax.jit
-def _source(side: Side, t: Float[Array, " times"]) -> Stack:
+def slope_of_filtered(side: Side, t: Float[Array, " times"]) -> Stack:
     """dΛ/dt = C(t) B(−t), which vanishes on a side that has been at rest for ever."""
     manifold, age = side
     is_finite = jnp.isfinite(age)
@@ -282,9 +286,9 @@ def filtered_now(diagram: Diagram) -> tuple[Array, Array]:
     return ket, bra
 
 
-def require_room(diagram: Diagram, what: str) -> None:
+def require_room(diagram: Diagram, what: str, count: int = 1) -> None:
     # A step has 16 nodes, and working copies of the tensor, its companions and each term's share.
-    copies = 16 * (24 + 4 * len(diagram.ket.manifold.A))
+    copies = 16 * count * (24 + 4 * len(diagram.ket.manifold.A))
     remedy = "Keep fewer levels, or use a Markov method."
     require_memory(copies * diagram.tensor.size, f"{what} under Redfield", remedy)
 

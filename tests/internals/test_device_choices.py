@@ -81,11 +81,11 @@ def test_a_huge_exponent_leaves_the_other_members_their_digits():
 
 
 def test_no_program_of_other_choices_is_reused():
-    squared, a = jax.jit(lambda a: product(a, a)), np.ones((2, 2, 3))
+    squared, a = jax.jit(lambda a: product(a, a)), np.ones((6, 6, 3))
     assert "dot_general" not in squared.lower(a).as_text()
     squared(a)
     with gpu(), lowered_programs() as programs:
-        assert distance(squared(a), 2 * a) == 0 and programs
+        assert distance(squared(a), 6 * a) == 0 and programs
         assert "dot_general" in squared.lower(a).as_text()
     # Lowering for a GPU on a machine without one gets its products too.
     assert "dot_general" in squared.trace(a).lower(lowering_platforms=("cuda",)).as_text()
@@ -105,6 +105,14 @@ def test_the_choices_and_the_limit_follow_the_default_device(monkeypatch):
     monkeypatch.setenv("NMJAX_MEMORY_GIB", "3 GB")
     with pytest.raises(ValueError, match="NMJAX_MEMORY_GIB must be a positive number"):
         device.usable_bytes()
+
+
+def test_a_card_that_hides_its_pool_is_not_judged_by_its_host(monkeypatch):
+    monkeypatch.delenv("NMJAX_MEMORY_GIB")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(memory_stats=lambda: None)])
+    monkeypatch.setattr(device, "host_bytes", lambda: 2048 * GIB)
+    assert device.usable_bytes() == 4 * GIB
 
 
 def test_a_batch_job_has_the_memory_of_its_control_group(tmp_path):
