@@ -227,9 +227,22 @@ def drive(t):
     return 0.2 * jnp.cos(t)
 
 
-def heat_current(T):
-    cold = nm.Coupling(SX, nm.Ohmic(0.2, 0.02, 5.0, 1.0))
-    return nm.steady_state(H, [*ohmic(T), cold], nm.TCL(4)).heat_currents
+@pytest.mark.long
+def test_a_steady_heat_current_at_fourth_order():
+    def current(hot, cold):
+        couplings = [nm.Coupling(SZ, hot), nm.Coupling(SX, cold)]
+        return nm.steady_state(H, couplings, nm.TCL(4)).heat_currents[0]
+
+    def baths(T):
+        return [nm.Ohmic(x, 0.02, 5.0, 1.0) for x in (T, 0.4 * T)]
+
+    # The fits that a solver makes on the host aim at the state, and are too coarse to judge this.
+    def exact(T):
+        return float(current(*[nm.fit(env, t_max=1e5, tol=1e-10) for env in baths(T)]))
+
+    value, slope = jax.jit(lambda T: jax.jvp(lambda T: current(*baths(T)), [T], [1.0]))(0.5)
+    assert float(value) == pytest.approx(exact(0.5), rel=1e-5)
+    assert float(slope) == pytest.approx((exact(0.502) - exact(0.498)) / 0.004, rel=1e-4)
 
 
 def continued(T):
@@ -239,7 +252,6 @@ def continued(T):
 
 JOBS = {
     "TCL4": lambda T: nm.solve(H, ohmic(T), UP, TS, nm.TCL(4)).states,
-    "steady TCL4": heat_current,
     "map": lambda T: nm.dynamical_map(H, ohmic(T), TS, nm.Cumulant()),
     "cycle": lambda T: nm.periodic_state([H, [SX, drive]], ohmic(T), 2 * np.pi, [0.0]).states,
     "correlation": lambda T: nm.correlation(H, ohmic(T), None, TS, SX, SX),
@@ -254,7 +266,6 @@ def test_every_kind_of_solver_agrees_with_a_fit_on_the_host(name):
     job = JOBS[name]
     traced = jax.jit(lambda T: jax.jvp(job, [T], [1.0]))
     value, slope = traced(0.5)
-    size = abs(value).max()
-    assert distance(value, job(0.5)) < 1e-5 * size
+    assert distance(value, job(0.5)) < 1e-5 * abs(value).max()
     difference = (traced(0.501)[0] - traced(0.499)[0]) / 0.002
-    assert distance(slope, difference) < 1e-4 * size
+    assert distance(slope, difference) < 1e-4 * abs(slope).max()
