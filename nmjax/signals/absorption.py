@@ -164,7 +164,7 @@ class _Given(NamedTuple):
     covectors: Vectors
     ws: Float[Array, " ws"]
     tolerance: Float[Array, ""]
-    max_step: Float[Array, ""]
+    max_step: float | Array
 
 
 class _State(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from math import comb
+from math import comb, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from nmjax._util.aliases import NumbersLike, OperatorLike
 from nmjax._util.arrays import as_array, is_hermitian
+from nmjax._util.fields import with_fields
 from nmjax._util.limits import require_memory
 from nmjax._util.tracing import require
 from nmjax.baths.backend import Values, namespace
@@ -98,7 +99,7 @@ def aggregate(
     if pair_shifts is not None and not doubles:
         raise ValueError("`pair_shifts` move the levels with two excitations. Add `doubles=True`.")
     size = 1 + count + bool(doubles) * comb(count, 2)
-    numbers = (2 * count + np.prod(singles.shape[:-2])) * size**2
+    numbers = (2 * count + prod(singles.shape[:-2])) * size**2
     remedy = "Leave out `doubles`, keep fewer pigments, or split the disorder with `nm.sweep`."
     require_memory(numbers, f"An aggregate of {size:,} levels", remedy)
     pairs = np.array(list(combinations(range(count), 2)) if doubles else [], int).reshape(-1, 2)
@@ -226,4 +227,5 @@ def _dipole(
         # The origin drops out of the signal, and a far one would only cost digits.
         centres = centres - centres.mean(axis=-2, keepdims=True)
         moment = operators(namespace(centres, vectors).cross(centres, vectors))
-    return VectorDipole(operators(vectors), moment, model.excitations)
+    dipole = VectorDipole(operators(vectors), moment, model.excitations)
+    return with_fields(dipole, _lacks_doubles=count > 1 and size == 1 + count)

@@ -5,7 +5,6 @@ is δ/3. For four it is a sum of the three products of two δ (Andrews and Thiru
 """
 
 from collections.abc import Callable
-from itertools import product
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,12 +26,13 @@ _AXES = np.array([np.roll([0, 1, sign * _GOLDEN], k) for sign in (1, -1) for k i
 _AXES = _AXES / np.hypot(1, _GOLDEN)
 # The second, third or fourth direction is paired with the first, and the other two together.
 _PAIRINGS = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))
+_INDICES = np.indices((3, 3, 3, 3))
 _INVARIANTS = np.array(
-    [np.einsum(np.eye(3), [a, b], np.eye(3), [c, d], [0, 1, 2, 3]) for a, b, c, d in _PAIRINGS]
+    [(_INDICES[a] == _INDICES[b]) & (_INDICES[c] == _INDICES[d]) for a, b, c, d in _PAIRINGS]
 )
 # The inverse of their overlaps, which are 9 with themselves and 3 with each other.
 _DUAL = (5 * np.eye(3) - 1) / 30
-_NONZERO = np.array([x for x in product(range(3), repeat=4) if _INVARIANTS[:, *x].any()])
+_NONZERO = np.argwhere(_INVARIANTS.any(axis=0))
 
 
 class VectorDipole(Plain):
@@ -55,6 +55,7 @@ class VectorDipole(Plain):
     electric: Complex[Array, "*batch 3 d d"]
     moment: Complex[Array, "*batch 3 d d"] | None
     excitations: tuple[int, ...] | None = eqx.field(static=True)
+    _lacks_doubles: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self, electric: Unchecked, moment: Unchecked = None, excitations: NumbersLike | None = None
@@ -146,12 +147,12 @@ class Pulses(NamedTuple):
 
     Attributes:
         lowering: One operator for each, or with `weights` the three components of one for all.
-        weights: Those of each choice of components, in the rephasing and non-rephasing signal.
+        weights: Those of each choice of components, after an axis for the two signals.
         is_parallel: Whether all four are known to have one linear polarisation.
     """
 
     lowering: Complex[Array, "*batch 4 components d d"]
-    weights: Complex[Array, "2 components components components components"]
+    weights: Values
     is_parallel: bool = False
 
     @classmethod

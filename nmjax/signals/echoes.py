@@ -13,6 +13,7 @@ from nmjax._jax.loops import select
 from nmjax._jax.products import sum_of
 from nmjax._util.fields import batch_field, with_fields
 from nmjax._util.tracing import is_traced
+from nmjax.baths.backend import Values
 from nmjax.integrate.engines import integrate
 from nmjax.integrate.ode import BlockSolver, LinearODE, Solution, SolverOptions
 from nmjax.linalg.blocks import in_blocks
@@ -107,7 +108,7 @@ def echoes(
     has_many = len(ladder.levels_with(1)) > _MOST_RECALLED
     is_in_sites = has_many and method.lamb_shift and is_local(problem, ladder)
 
-    def signals(lowering: Array, weights: Array) -> tuple[Array, Array]:
+    def signals(lowering: Array, weights: Values) -> tuple[Array, Array]:
         request = _Pulses(delays, lowering, weights, gap, ladder, is_in_sites)
         values = run(task, method, with_fields(problem, request=request), ts).output
         return values["rephasing"], values["nonrephasing"]

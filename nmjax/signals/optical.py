@@ -48,6 +48,10 @@ _NEGATIVE = (
     "equation has left its range of validity: use HEOM, or raise its `depth`. A bath whose S(w) "
     "is negative does this too."
 )
+_NO_DOUBLES = (
+    "This aggregate has no levels with two excitations, so its response lacks the absorption of "
+    "the excited state, and shows cross peaks that are not there. Build it with `doubles=True`."
+)
 _TOO_LARGE = (
     "The response has grown larger than the dipole allows. The baths are too slow for an expansion "
     "in their coupling at these delays. Use HEOM, and for static disorder a batch of `H`."
@@ -444,6 +448,8 @@ def third_order_response(
     method = as_method(method)
     delays = {name: as_delays(x, name) for name, x in (("t1", t1), ("t2", t2), ("t3", t3))}
     pulses = Pulses.of(optics.lowering, polarisations, isotropic)
+    if isinstance(dipole, VectorDipole) and dipole._lacks_doubles:
+        delays = warn_even_under_jit(delays, np.True_, _NO_DOUBLES)
     if (model := optics.with_memory(method)) is not None:
         signals = echoes(*model, tuple(delays.values()), pulses)
         signals = _with_optical_phases(*signals, optics.gap + optics.kept_gap, *delays.values())

@@ -55,7 +55,7 @@ def is_local(problem: Problem, ladder: Ladder) -> bool:
     is_hermitian = all(coupling.is_hermitian for coupling in problem.couplings)
     if len(ground) > 1 or not is_hermitian or is_traced(operators):
         return False
-    is_allowed = np.diag(np.arange(problem.dimension) != ground[0])
+    is_allowed = np.diag(np.arange(problem.dimension) != min(ground))
     return not any(np.asarray(x)[..., ~is_allowed].any() for x in operators)
 
 

@@ -1,7 +1,9 @@
 """Aggregates, against Kronecker products, sums over rotations, plain NumPy and closed forms."""
 
+import warnings
 from functools import reduce
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,6 +108,14 @@ def test_bad_dipoles_and_polarisations_are_refused():
         nm.VectorDipole(np.eye(3))
     with pytest.raises(ValueError, match="are equal"):
         nm.dipole_couplings(np.eye(3), np.ones((3, 3)))
+
+
+def test_a_response_without_double_excitations_is_doubted():
+    model = nm.aggregate(TRIMER, **GEOMETRY)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(nm.AccuracyWarning, match="`doubles=True`"):
+            nm.third_order_response(model.H, [], T1, T2, T3, model.dipole)
 
 
 def test_equal_baths_are_summed_together():
@@ -216,8 +226,6 @@ def test_pigments_that_are_not_coupled_add_their_responses():
 @pytest.mark.long
 def test_absorption_is_that_of_the_general_equation():
     """With unequal and correlated baths, a complex H, a lifetime, and a displaced ground level."""
-    import diffrax
-
     H = TRIMER + 0.3j * (np.eye(3, k=1) - np.eye(3, k=-1))
     other = nm.ExponentSum([0.2 - 0.2j], [2.0])
     model = nm.aggregate(H, [BATH, other, BATH], **GEOMETRY)
