@@ -73,11 +73,11 @@ class _Rule(NamedTuple):
 
 
 @cache
-def _rule() -> _Rule:
+def _rule(dtype: np.dtype) -> _Rule:
     x = np.r_[-1, legendre.Legendre.basis(_NODES - 1).deriv().roots().real, 1]
     coefficients = np.linalg.inv(legendre.legvander(x, _NODES - 1))
     integral = legendre.legval(x, legendre.legint(coefficients, lbnd=-1)) / 2
-    return _Rule((x + 1) / 2, integral, coefficients[-2:].T)
+    return _Rule(*(part.astype(dtype) for part in ((x + 1) / 2, integral, coefficients[-2:].T)))
 
 
 class _Memory(NamedTuple):
@@ -317,7 +317,7 @@ def _advanced(groups: Groups, most: int, given: _Given, last: _Progress) -> _Pro
 
 def _panel(groups: Groups, given: _Given, last: _Progress) -> tuple[_State, Float[Array, ""]]:
     """The state after the next step, and its error in units of the tolerance."""
-    rule = _rule()
+    rule = _rule(last.step.dtype)
     t = last.time + last.step * rule.nodes
     integral = last.step * rule.integral
     start = last.state
@@ -383,7 +383,9 @@ def _sampled(values: Split) -> Split:
 
 
 def _unresolved(values: Split) -> Float[Array, ""]:
-    return _integrated(stop_gradient(values), jnp.asarray(_rule().trailing, float)).largest()
+    return _integrated(
+        stop_gradient(values), jnp.asarray(_rule(values.real.dtype).trailing)
+    ).largest()
 
 
 def _by_quadrature(

@@ -157,6 +157,20 @@ def test_absorption_is_that_of_plain_numpy(seed):
     assert error_of(unit * found, exact) < 1e-6
 
 
+@pytest.mark.long
+def test_absorption_in_a_sweep_and_then_in_single_precision():
+    exact = plain_absorption(TRIMER[None], C, NU, GEOMETRY["dipoles"], WS, 20, 4000)[0]
+
+    def spectrum(x):
+        bath = nm.ExponentSum(C, NU)
+        model = nm.aggregate(TRIMER, bath, disorder=x * np.arange(3), **GEOMETRY)
+        return nm.absorption_spectrum(model.H, model.couplings, WS, model.dipole)
+
+    assert error_of(nm.sweep(spectrum, {"x": np.array([0.0, 1, 2])}).values[0], exact) < 1e-6
+    with jax.enable_x64(False):
+        assert error_of(spectrum(0.0), exact) < 1e-3
+
+
 def with_circular_light(model, positions, method=None, k=1e-3):
     """The mean absorption and the dichroism, from light that has its phase at each pigment."""
     turned = ROTATIONS @ GEOMETRY["dipoles"].T
