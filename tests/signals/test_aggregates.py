@@ -1,7 +1,9 @@
 """Aggregates, against Kronecker products, sums over rotations, plain NumPy and closed forms."""
 
+import warnings
 from functools import reduce
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,6 +110,14 @@ def test_bad_dipoles_and_polarisations_are_refused():
         nm.dipole_couplings(np.eye(3), np.ones((3, 3)))
 
 
+def test_a_response_without_double_excitations_is_doubted():
+    model = nm.aggregate(TRIMER, **GEOMETRY)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(nm.AccuracyWarning, match="`doubles=True`"):
+            nm.third_order_response(model.H, [], T1, T2, T3, model.dipole)
+
+
 def test_equal_baths_are_summed_together():
     baths = [nm.DrudeLorentz(1.0, x, 1.0) for x in (0.1, 0.2, 0.1)] + [None, BATH]
     model = nm.aggregate(np.eye(5), baths)
@@ -145,6 +155,20 @@ def test_absorption_is_that_of_plain_numpy(seed):
     model = nm.aggregate(unit * TRIMER, bath, disorder=unit * DISORDER, **GEOMETRY)
     found = nm.absorption_spectrum(model.H, model.couplings, unit * WS, model.dipole)
     assert error_of(unit * found, exact) < 1e-6
+
+
+@pytest.mark.long
+def test_absorption_in_a_sweep_and_then_in_single_precision():
+    exact = plain_absorption(TRIMER[None], C, NU, GEOMETRY["dipoles"], WS, 20, 4000)[0]
+
+    def spectrum(x):
+        bath = nm.ExponentSum(C, NU)
+        model = nm.aggregate(TRIMER, bath, disorder=x * np.arange(3), **GEOMETRY)
+        return nm.absorption_spectrum(model.H, model.couplings, WS, model.dipole)
+
+    assert error_of(nm.sweep(spectrum, {"x": np.array([0.0, 1, 2])}).values[0], exact) < 1e-6
+    with jax.enable_x64(False):
+        assert error_of(spectrum(0.0), exact) < 1e-3
 
 
 def with_circular_light(model, positions, method=None, k=1e-3):
@@ -216,8 +240,6 @@ def test_pigments_that_are_not_coupled_add_their_responses():
 @pytest.mark.long
 def test_absorption_is_that_of_the_general_equation():
     """With unequal and correlated baths, a complex H, a lifetime, and a displaced ground level."""
-    import diffrax
-
     H = TRIMER + 0.3j * (np.eye(3, k=1) - np.eye(3, k=-1))
     other = nm.ExponentSum([0.2 - 0.2j], [2.0])
     model = nm.aggregate(H, [BATH, other, BATH], **GEOMETRY)
