@@ -33,6 +33,7 @@ from nmjax.baths import (
     TabulatedLead,
     TabulatedSpectrum,
     Underdamped,
+    WideBandLead,
     fmo_environment,
     units,
 )
@@ -60,6 +61,7 @@ from nmjax.problem.couplings import (
     RotatingWaveCoupling,
 )
 from nmjax.problem.extended_state import ExtendedState
+from nmjax.problem.fermions import fermions
 from nmjax.problem.kicks import Kicks
 from nmjax.problem.pulses import (
     Carrier,
@@ -74,11 +76,14 @@ from nmjax.problem.pulses import (
     Tapered,
 )
 from nmjax.runtime.status import Status
+from nmjax.signals.aggregates import Aggregate, aggregate, dipole_couplings
 from nmjax.signals.correlations import correlation, g2, multitime_correlation
 from nmjax.signals.counting import counting_statistics
+from nmjax.signals.dipoles import VectorDipole
 from nmjax.signals.optical import (
     ThirdOrderResponse,
     absorption_spectrum,
+    circular_dichroism,
     emission_spectrum,
     third_order_response,
 )
@@ -100,6 +105,7 @@ __all__ = [
     "HEOM",
     "TCL",
     "AccuracyWarning",
+    "Aggregate",
     "BlochRedfield",
     "Carrier",
     "Comparison",
@@ -156,13 +162,18 @@ __all__ = [
     "Tapered",
     "ThirdOrderResponse",
     "Underdamped",
+    "VectorDipole",
+    "WideBandLead",
     "absorption_spectrum",
+    "aggregate",
     "auxiliary_operators",
     "choi_matrix",
+    "circular_dichroism",
     "compare",
     "compiler_options",
     "correlation",
     "counting_statistics",
+    "dipole_couplings",
     "dynamical_map",
     "echo",
     "emission_spectrum",
@@ -170,6 +181,7 @@ __all__ = [
     "entropy",
     "extend",
     "failures_as_nan",
+    "fermions",
     "fidelity",
     "fit",
     "fit_report",

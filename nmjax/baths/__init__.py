@@ -5,7 +5,7 @@ from nmjax.baths.environment import Environment, EnvironmentSum
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.fmo import fmo_environment
 from nmjax.baths.functions import SpectralDensity
-from nmjax.baths.leads import Lead, LeadExponents, LorentzianLead, TabulatedLead
+from nmjax.baths.leads import Lead, LeadExponents, LorentzianLead, TabulatedLead, WideBandLead
 from nmjax.baths.models import DrudeLorentz, Ohmic, Underdamped
 from nmjax.baths.noise import LorentzianPeaks, OneOverF, QuasiStatic
 from nmjax.baths.spectra import PowerSpectrum
@@ -31,5 +31,6 @@ __all__ = [
     "TabulatedLead",
     "TabulatedSpectrum",
     "Underdamped",
+    "WideBandLead",
     "fmo_environment",
 ]

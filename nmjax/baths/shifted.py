@@ -7,12 +7,12 @@ from nmjax._util.fields import assembled, with_fields
 from nmjax.baths.backend import Namespace, Values, as_jax, readable
 from nmjax.baths.environment import Correlator, Environment, EnvironmentSum, SpectralEnvironment
 from nmjax.baths.exponents import ExponentSum
-from nmjax.baths.leads import Lead, LeadExponents, LorentzianLead, TabulatedLead
+from nmjax.baths.leads import Lead, LeadExponents, LorentzianLead, TabulatedLead, WideBandLead
 from nmjax.baths.panels import Panels
 from nmjax.baths.sources import Source
 
 # The fields of each kind of lead that are energies on its axis.
-_ENERGIES = {LorentzianLead: ("mu", "w0"), TabulatedLead: ("mu", "w")}
+_ENERGIES = {LorentzianLead: ("mu", "w0"), TabulatedLead: ("mu", "w"), WideBandLead: ("mu", "w0")}
 
 
 class Shifted(SpectralEnvironment):

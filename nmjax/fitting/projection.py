@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from nmjax._jax.factorisations import qr, solve_linear
+from nmjax._jax.meshes import as_on_one_device
 from nmjax._util.aliases import NumbersLike
 from nmjax._util.arrays import as_count
+from nmjax._util.limits import require_memory_per_member
 from nmjax._util.precision import full_precision
 from nmjax._util.threads import one_thread
 from nmjax._util.tracing import is_traced, require
@@ -48,6 +50,8 @@ _RIDGE = 1e-11
 _FEWEST_SAMPLES = 256
 _MOST_SAMPLES = 8192
 _TRACED_SAMPLES = 1024
+# A value of C(t) is a sum of terms, which a GPU holds side by side.
+_NUMBERS_FOR_A_SAMPLE = 64
 
 
 class _Projection(NamedTuple):
@@ -127,6 +131,7 @@ def project(
     tol: float | None = None,
     t_min: ArrayLike | None = None,
 ) -> LeadExponents: ...
+@as_on_one_device
 def project(
     env: Source | Lead | Sequence[Source | Lead],
     nu: NumbersLike | ExponentSum | LeadExponents,
@@ -196,6 +201,9 @@ def project(
     end = span[0] if is_traced(span[0]) else float(span[0])
     size = _sample_count(rates, end)
     if is_traced(sources, rates, span):
+        numbers_each = size * (4 * rates.size + _NUMBERS_FOR_A_SAMPLE * len(sources))
+        traced = [x for x in jax.tree.leaves((sources, rates, span)) if is_traced(x)]
+        require_memory_per_member(traced, numbers_each, "The projection")
         c, error, area = _amplitudes_compiled(size, sources, rates, *span)
         for source in sources:
             reaches = end <= horizon(source) * (1 + 1e-6)

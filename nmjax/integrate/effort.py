@@ -2,7 +2,7 @@
 
 The hardest member sets the length of a step, so the others are charged only for the part of it that
 they would have needed alone. A member that reaches `max_steps` drops out: it has no more say in the
-steps, its result is void, and the others go on.
+steps, its result is void, and the others go on. In a sweep, so does one that holds up its chunk.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from nmjax._jax.primitives import unvmap_max
+from nmjax._jax.stragglers import patience_spent
 from nmjax._util.precision import epsilon
 
 # From one short step, a member cannot tell how much longer its own could be, beyond a few times.
@@ -20,14 +21,16 @@ _LEAST_SHARE = 0.3
 
 
 class Effort(NamedTuple):
-    """The steps that a member has left, which are −inf once a step was taken without it."""
+    """A member's steps `left` of its `limit`. They are −inf once a step was taken without it."""
 
     left: Float[Array, ""]
+    limit: Float[Array, ""]
 
     @classmethod
     def of(cls, max_steps: int) -> "Effort":
         # In single precision, a step would be lost in rounding beside more than this.
-        return cls(jnp.asarray(min(max_steps, 1 / epsilon()), float))
+        limit = jnp.asarray(min(max_steps, 1 / epsilon()), float)
+        return cls(limit, limit)
 
     @property
     def is_active(self) -> Bool[Array, ""]:
@@ -42,5 +45,6 @@ class Effort(NamedTuple):
         demand = stop_gradient(demand)
         most = unvmap_max(demand)
         share = jnp.where(demand >= most, 1, demand / most)
-        used = jnp.where(share > _LEAST_SHARE, share * steps, 0)
-        return Effort(jnp.where(self.is_active, self.left - used, -jnp.inf))
+        needs_step = self.is_active & (share > _LEAST_SHARE)
+        used = jnp.where(needs_step, share * steps + self.limit * patience_spent(needs_step), 0)
+        return self._replace(left=jnp.where(self.is_active, self.left - used, -jnp.inf))

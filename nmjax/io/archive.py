@@ -87,6 +87,7 @@ SAVED_CLASSES: dict[str, type] = {
         baths.EnvironmentSum,
         baths.LorentzianLead,
         baths.TabulatedLead,
+        baths.WideBandLead,
         OneSided,
         LeadPart,
         Shifted,

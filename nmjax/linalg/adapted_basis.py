@@ -19,6 +19,7 @@ from nmjax._jax.factorisations import frozen_eigh
 from nmjax._jax.products import matmul
 from nmjax._util.precision import epsilon
 from nmjax.linalg.eigenbasis import Matrix, centred, differences, into_basis, rounding_of
+from nmjax.linalg.sector import Sector
 
 Sizes = Float[Array, "*batch d d"]
 
@@ -32,28 +33,41 @@ class AdaptedBasis(NamedTuple):
     """The basis, which turns with H under a derivative.
 
     Attributes:
-        vectors: The basis, as columns.
+        vectors: The basis, as columns, or None if it is the user's own.
         h: H without its trace. In value it is diagonal, and its equal levels are exactly equal.
         mixing: How much of each vector rounding may have mixed into each other one.
         is_alike: The pairs of levels that the coupling operators do not tell apart.
+        is_in_block: The pairs of levels of one block. The levels come block by block.
     """
 
-    vectors: Matrix
+    vectors: Matrix | None
     h: Matrix
     mixing: Float[Array, "d d"]
     is_alike: Bool[Array, "d d"]
+    is_in_block: Bool[np.ndarray, "d d"]
 
     @classmethod
-    def of(cls, H: Matrix, operators: Complex[Array, "n d d"], close: Array) -> "AdaptedBasis":
-        """The basis for H and these operators. It does not turn among levels that are `close`."""
+    def of(
+        cls, H: Matrix, operators: Complex[Array, "n d d"], close: Array, sector: Sector
+    ) -> "AdaptedBasis":
+        """The basis for H and these operators.
+
+        It does not turn among levels that are `close`, nor between the blocks of the `sector`.
+        """
         h = centred(H + H.conj().T) / 2
+        block_of = np.repeat(np.arange(len(sector.blocks)), list(map(len, sector.blocks)))
+        is_in_block = block_of[:, None] == block_of
+        if len(sector.blocks) == len(H):
+            return cls(None, h * is_in_block, jnp.zeros(h.shape), jnp.eye(len(H)) > 0, is_in_block)
         H, operators = stop_gradient((H, operators))
         sizes = abs(operators).max(axis=(1, 2), keepdims=True)
         operators /= jnp.where(sizes > 0, sizes, 1)
-        energies, vectors = frozen_eigh(h)
-        is_new = jnp.append(True, jnp.diff(energies) > rounding_of(H))
-        energies = jax.lax.cummax(jnp.where(is_new, energies, -jnp.inf))
-        is_equal = differences(energies) == 0
+        order = np.concatenate(sector.blocks)
+        energies, vectors = (x[..., order] for x in sector.eigh(h))
+        is_new = jnp.append(True, (jnp.diff(energies) > rounding_of(H)) | (np.diff(block_of) > 0))
+        first_equal = jax.lax.cummax(jnp.where(is_new, np.arange(len(H)), 0))
+        energies = energies[first_equal]
+        is_equal = first_equal[:, None] == first_equal
 
         # The offsets keep each set of equal levels in its place.
         label = _label(operators)
@@ -62,27 +76,33 @@ class AdaptedBasis(NamedTuple):
         vectors = matmul(vectors, jnp.where(is_equal, within, 0))
 
         residual = abs(into_basis(vectors, stop_gradient(h))) + _rounding(vectors, H)
-        mixing = _over_gaps(residual, differences(energies), ~is_equal)
+        mixing = _over_gaps(residual, differences(energies), is_in_block & ~is_equal)
         labels = into_basis(vectors, label)
         gaps = differences(jnp.diagonal(labels).real)
-        is_alike = abs(gaps) < epsilon() ** 0.5
+        is_alike = is_in_block & (abs(gaps) < epsilon() ** 0.5)
         residual = abs(labels) + _rounding(vectors, label) + _mixed(_harmless(mixing), abs(labels))
         mixing += _over_gaps(residual, gaps, is_equal & ~is_alike)
 
         vectors = _without_noise(vectors, _times(abs(vectors), _harmless(mixing) + epsilon()))
-        frozen = cls(vectors, h, mixing, is_alike)
-        is_apart = abs(differences(energies)) > close
+        frozen = cls(vectors, h, mixing, is_alike, is_in_block)
+        is_apart = is_in_block & (abs(differences(energies)) > close)
         vectors = _turning(h, vectors * _phases(frozen.into(operators)), is_apart)
-        change = jnp.where(is_apart, 0, into_basis(vectors, h))
+        change = jnp.where(is_in_block & ~is_apart, into_basis(vectors, h), 0)
         h = jnp.diag(energies) + (change - stop_gradient(change))
-        return cls(vectors, h, mixing, is_alike)
+        return cls(vectors, h, mixing, is_alike, is_in_block)
 
     def into(self, operators: Complex[Array, "*batch d d"]) -> Array:
         """Matrices of the user's basis in this one, with zeros where only rounding is left."""
+        if self.vectors is None:
+            return operators
         elements = into_basis(self.vectors, operators)
         vectors, operators, values = stop_gradient((self.vectors, operators, elements))
         error = _rounding(vectors, operators) + _mixed(_harmless(self.mixing), abs(values))
         return _without_noise(values, error) + (elements - values)
+
+    def out_of(self, matrix: Matrix) -> Matrix:
+        """A matrix of this basis in the user's."""
+        return matrix if self.vectors is None else into_basis(self.vectors.conj().T, matrix)
 
     @property
     def is_blurred(self) -> Bool[Array, "d d"]:

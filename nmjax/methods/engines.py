@@ -371,14 +371,21 @@ class Elimination(Factorisation):
 
     words: ClassVar[str] = "an elimination with no subtraction"
 
+    def applies(self, work: Workload) -> bool:
+        return self._entries(work) <= MAX_SUPEROPERATOR_DIMENSION**2
+
     def cost(self, work: Workload) -> float:
+        entries = self._entries(work)
         # It is solved twice, to judge its rounding.
-        return (
-            2 * super().cost(work) + 200 * len(work.problem.baths) * work.sizes.state**2 * IN_PASS
-        )
+        return 2 * entries**3 * IN_PRODUCT + 200 * len(work.problem.baths) * entries**2 * IN_PASS
 
     def needed_memory(self, work: Workload) -> float:
-        return work.sizes.dimension**4 * (len(work.problem.baths) / 2 + 12)
+        terms = len(work.problem.baths)
+        return self._entries(work) ** 2 * (terms / 2 + 12) + 24 * terms * work.sizes.state
+
+    def _entries(self, work: Workload) -> float:
+        sector = work.problem.sector
+        return work.sizes.state if sector is None else len(sector.entries.places)
 
 
 @dataclass(frozen=True)

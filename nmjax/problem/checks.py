@@ -15,6 +15,7 @@ from nmjax._util.precision import is_double
 from nmjax._util.tracing import is_traced
 from nmjax.baths.backend import Namespace, Values
 from nmjax.baths.exponents import ExponentSum
+from nmjax.baths.leads import WideBandLead
 from nmjax.linalg.sparse import adjoint, values_of
 from nmjax.problem.couplings import (
     AbstractCoupling,
@@ -155,6 +156,13 @@ def _counts_particles(
     return xp.array(lowers + conserves, bool).all()
 
 
+def _is_fermion(xp: Namespace, L: Values) -> Verdict:
+    """Whether LL† + L†L is a multiple of the identity."""
+    both = L @ L.conj().mT + L.conj().mT @ L
+    residual = both - both[..., :1, :1] * np.eye(L.shape[-1])
+    return (_largest_entry(residual) <= hermitian_tolerance() * _largest_entry(both)).all()
+
+
 def matrix_checks(name: str, operator: Matrix | Driven, must_be_hermitian: bool) -> list[Check]:
     checks = []
     if parts := [values_of(matrix) for matrix in matrices(operator)]:
@@ -196,6 +204,12 @@ def _coupling_checks(
         checks += matrix_checks(f"{name}.matrix", coupling.matrix, must_be_hermitian=True)
         message = f"`{name}.matrix` has a negative eigenvalue, as no correlations can."
         checks.append(Check(_is_positive, (coupling.matrix,), message))
+    if isinstance(coupling, LeadCoupling) and isinstance(coupling.lead, WideBandLead):
+        message = (
+            f"`{name}.L` is not a fermion's operator, as when some charge states are left out. The "
+            "level shifts then grow with the width of the band, so give it: use nm.LorentzianLead."
+        )
+        checks += [Check(_is_fermion, (L,), message) for L in matrices(coupling.L)]
     if isinstance(coupling, LeadCoupling) and problem.has_currents:
         message = (
             f"The currents of `{name}` need an operator N with [N, L] = -L and [N, H] = 0. "

@@ -27,6 +27,7 @@ from nmjax.problem.sector import confined, embedded, reached_levels
 from nmjax.runtime.outcome import Outcome
 from nmjax.runtime.planning import is_bath_free, require_result_fits
 from nmjax.runtime.runner import check_on_host
+from nmjax.runtime.sharding import on_any_mesh
 from nmjax.runtime.task import Task
 from nmjax.solvers.kicking import with_kicks
 from nmjax.solvers.single_run import run_once
@@ -48,6 +49,7 @@ def as_method(method: Method | None) -> Method:
 @working()
 @stopping_if_left()
 @standard_promotion()
+@on_any_mesh
 def run(task: Task, method: Method, problem: Problem, ts: Values | None) -> Outcome:
     """The task, for every member of a batch."""
     if method.memory_label is None:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from nmjax._jax.meshes import outside_any_mesh
 from nmjax._jax.stragglers import waiting_for_stragglers
 from nmjax._util.arrays import as_count
 from nmjax._util.device import running_on
@@ -30,6 +31,7 @@ from nmjax.sweeps.space import ValuesLike, make_space
 Entry = TypeVar("Entry")
 
 
+@outside_any_mesh()
 def sweep(
     fn: Callable[..., PyTree],
     grid: Mapping[str, ValuesLike] | None = None,

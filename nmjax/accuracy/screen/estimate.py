@@ -35,7 +35,7 @@ MOST_LEVELS = 32
 NEVER = 1e-12
 """The inverse of a time that stands for t = ∞, in units of the system's frequencies."""
 # The estimates for the Markov and the secular approximation fall short by about this factor.
-_MARGIN = 1.4
+MARGIN = 1.4
 # The times at which a spectrum is judged, in lifetimes of its typical line.
 _LIFETIMES = np.geomspace(0.1, 30, 5)
 
@@ -59,7 +59,7 @@ class Reading(Enum):
 
 
 # How much the relative error of the rates counts. A steady state is often right in spite of it.
-_SHARE_OF_RATES = {Reading.RATES: 0.5, Reading.CURRENTS: 0.2}
+SHARE_OF_RATES = {Reading.RATES: 0.5, Reading.CURRENTS: 0.2}
 
 
 class Question(NamedTuple):
@@ -70,6 +70,7 @@ class Question(NamedTuple):
         corrects_regression: Whether lines come from the rates of t = ∞, and one correction.
         is_stationary: Whether the system has settled before anything is read.
         bath_of_term: The number of each coupling term's bath.
+        is_diagonal: Whether conserved charges tell all the levels apart.
     """
 
     order: int
@@ -80,6 +81,7 @@ class Question(NamedTuple):
     reading: Reading
     is_stationary: bool
     bath_of_term: tuple[int, ...]
+    is_diagonal: bool = False
 
 
 class Numbers(NamedTuple):
@@ -139,7 +141,7 @@ def estimate(xp: Namespace, question: Question, numbers: Numbers) -> Errors:
     markov = 0.0
     local = 0.0
     if question.is_markov:
-        markov = _MARGIN * _markov_error(xp, model, answer, run)
+        markov = MARGIN * _markov_error(xp, model, answer, run)
         markov = markov + (0.0 if question.is_stationary else 0.3 * expansion.tilt)
     elif question.corrects_regression:
         # The correction mends the Markov approximation to first order, which leaves its square.
@@ -148,7 +150,7 @@ def estimate(xp: Namespace, question: Question, numbers: Numbers) -> Errors:
         filtered = answer.G[..., -1:, :, :, :, :] * model.kind(1)
         averaged = Entries.of(xp, model, run).cumulant_error(xp, filtered)
         # Both errors are of fourth order and have unrelated signs, so their squares add.
-        secular = (xp.hypot(of_order, 2 * averaged) - of_order) / _MARGIN
+        secular = (xp.hypot(of_order, 2 * averaged) - of_order) / MARGIN
     elif numbers.H_local is not None:
         entries = Entries.of(xp, model, run)
         local = entries.effect(entries.dissipator(xp, model.kind(2)))
@@ -156,14 +158,14 @@ def estimate(xp: Namespace, question: Question, numbers: Numbers) -> Errors:
         secular = Entries.of(xp, model, run).secular_error(xp, answer.markov * model.kind(1))
     # A line is measured against its own height, and a coherence is at most a half.
     scale = 2 if question.reading is Reading.LINES else 1
-    totals = accumulate([of_order, 0.0, markov, _MARGIN * secular, local])
+    totals = accumulate([of_order, 0.0, markov, MARGIN * secular, local])
     return Errors(*(scale * xp.max(total, axis=-1) for total in totals))
 
 
 def _error_of_order(xp: Namespace, question: Question, expansion: Expansion) -> Values:
     error = expansion.error
-    if question.reading in _SHARE_OF_RATES:
-        error = xp.maximum(error, _SHARE_OF_RATES[question.reading] * expansion.of_rates)
+    if question.reading in SHARE_OF_RATES:
+        error = xp.maximum(error, SHARE_OF_RATES[question.reading] * expansion.of_rates)
     # Where the series does not converge, a higher order is no better than the second.
     return error * xp.minimum(expansion.parameter ** (question.order // 2 - 1), 2)
 

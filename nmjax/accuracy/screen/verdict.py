@@ -23,6 +23,7 @@ from nmjax.accuracy.screen.adiabatic import Instants, adiabatic_errors, instants
 from nmjax.accuracy.screen.estimate import MOST_LEVELS, Errors, Numbers, Question, Reading, estimate
 from nmjax.accuracy.screen.response import Poles
 from nmjax.accuracy.screen.static_model import Swinging, dagger
+from nmjax.accuracy.screen.tunnelling import is_tunnelling, tunnelling_estimate
 from nmjax.baths.backend import Namespace, Values, namespace, on_host
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
@@ -93,8 +94,10 @@ def equation_doubts(method: Method, job: Job) -> list[Doubt]:
         local=isinstance(method, LocalGKLS),
     )
     opening = f"The equation of {type(method).__name__} could be off here by {{size}}: "
+    is_cut_short = question.reading is Reading.LINES and batch_shape((method, job.problem))
+    rest = " A batch is judged only until it is doubted." if is_cut_short else ""
     return [
-        Doubt(error, LIMIT, Status.POOR_EQUATION, opening + cause, is_silent=_is_muted.get())
+        Doubt(error, LIMIT, Status.POOR_EQUATION, opening + cause + rest, is_silent=_is_muted.get())
         for error, cause, applies in zip(
             _errors(method, job, question), _CAUSES, is_made, strict=True
         )
@@ -162,7 +165,9 @@ def _of_run(
         return formula(xp, question, batched)
 
     if instants is None:
-        return applied(estimate, numbers)
+        return applied(
+            tunnelling_estimate if is_tunnelling(question, numbers) else estimate, numbers
+        )
     return adiabatic_errors(xp, question, numbers, instants, applied)
 
 
@@ -176,8 +181,15 @@ def _in_blocks(
     each = _TIMES * size**2 * len(question.bath_of_term) * max(poles, min(size**2, MOST_LEVELS))
     members = np.arange(prod(batch))
     blocks = np.array_split(members, min(len(members), 1 + len(members) * each // _BLOCK))
-    found = [formula(np, question, _members(numbers, np.unravel_index(x, batch))) for x in blocks]
-    return type(found[0])(*(np.concatenate(x).reshape(batch) for x in zip(*found, strict=True)))
+    found = []
+    for block in blocks:
+        found.append(formula(np, question, _members(numbers, np.unravel_index(block, batch))))
+        # Lines have no status for each member, so the first doubt gives all that the user sees.
+        is_line = question.reading is Reading.LINES
+        if is_line and isinstance(last := found[-1], Errors) and (last.local > LIMIT).any():
+            break
+    judged = [np.concatenate(x) for x in zip(*found, strict=True)]
+    return type(found[0])(*(np.pad(x, (0, len(members) - len(x))).reshape(batch) for x in judged))
 
 
 def _members(numbers: Numbers, places: tuple[np.ndarray, ...]) -> Numbers:
@@ -212,6 +224,7 @@ def _question(method: Method, job: Job) -> Question:
         reading=reading,
         is_stationary=job.ts is None or job.is_stationary,
         bath_of_term=tuple(distinct.index(id(bath)) for bath in baths),
+        is_diagonal=problem.sector is not None and problem.sector.entries.is_diagonal,
     )
 
 
