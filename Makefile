@@ -42,8 +42,14 @@ docs: $(VENV)/has-docs
 notebooks: $(VENV)/has-test
 	$(BIN)/python notebooks/run.py
 
-benchmark: $(VENV)/has-benchmark
+benchmark: $(VENV)/has-benchmark .venv-oqupy/installed
 	$(BIN)/python -m benchmarks
+
+# OQuPy needs an older NumPy than JAX does.
+.venv-oqupy/installed:
+	$(PYTHON) -m venv .venv-oqupy
+	.venv-oqupy/bin/python -m pip install --quiet --disable-pip-version-check oqupy==0.5.0
+	touch $@
 
 # It needs Linux, and no GPU. ONLY is a regular expression for the names of the programs. Without
 # it, or with WRITE=--write, the table of docs/gpu_programs.md is rewritten.

@@ -15,6 +15,8 @@ nav:
   - Large and stiff systems: large.md
   - Correlations and spectra: correlations.md
   - Limit cycles and fluctuations: cycles.md
+  - Aggregates: aggregates.md
+  - Transport: transport.md
   - Baths: baths.md
   - Fits: fitting.md
   - Continuing a run: continuing.md
@@ -24,7 +26,10 @@ nav:
   - Gates: gates.md
   - Kicks and echoes: echoes.md
   - Estimating parameters: estimation.md
-  - Sweeps and GPUs: sweeps.md
+  - Batches and sweeps: sweeps.md
+  - Running on a GPU: gpu.md
+  - Programs for a GPU: gpu_programs.md
+  - Several devices: devices.md
   - Files and commands: files.md
   - Coming from QuTiP: qutip.md
   - Writing a method: extending.md

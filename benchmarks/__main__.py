@@ -23,7 +23,9 @@ SECTIONS = [
     "startup",
     "scaling",
     "sweeps",
-    "lowering",
+    "traced",
+    "transport",
+    "aggregates",
     "fitting",
     "machine",
 ]

@@ -8,7 +8,8 @@ import numpy as np
 import oqupy
 
 
-def main(alpha, cutoff, T, shift, width, duration, step, memory, precision):
+def main(*settings: float) -> None:
+    alpha, cutoff, T, shift, width, duration, step, memory, precision = settings
     excited = np.diag([0.0, 1])
     began = perf_counter()
     # OQuPy's J has no π, and a factor of two.
@@ -17,8 +18,8 @@ def main(alpha, cutoff, T, shift, width, duration, step, memory, precision):
     bath = oqupy.Bath(excited, phonons)
     tensor = oqupy.pt_tempo_compute(bath, 0.0, duration, parameters, progress_type="silent")
 
-    def population(area):
-        def H(t):
+    def population(area: float) -> float:
+        def H(t: float) -> np.ndarray:
             rabi = area * np.exp(-(((t - duration / 2) / width) ** 2) / 2) / width
             return shift * excited + rabi / (2 * np.pi) ** 0.5 * np.array([[0, 0.5], [0.5, 0]])
 

@@ -89,8 +89,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(example, f"{page.name}, example {number + 1}", "exec"), names)
     assert names["nm"] is nm
     if page.name == "README.md":
-        assert names["result"].heat_currents.shape == (1000, 1)
-        assert -1 < names["result"].expect(names["sz"])[-1] < 0
+        difference = (names["heat_current"](1.01) - names["heat_current"](0.99)) / 0.02
+        assert abs(names["conductance"] / difference - 1) < 1e-3
+        assert names["scan"].values.shape == (50, 50) and names["best"].loss < 0.1
 
 
 def test_the_reference_lists_every_public_name():

@@ -51,7 +51,7 @@ def tensor_doubts(method: Method, planned: Method, job: Job) -> list[Doubt]:
     duration = job.age + job.elapsed[-1]
     doubts = []
     for group, sample, spectrum in zip(
-        groups_of(problem), method.memory_layout, planned._compressed.spectra, strict=True
+        groups_of(problem), method._host_layout, planned._compressed.spectra, strict=True
     ):
         growth = frozen(spectrum).real.max(axis=-1) * sample.scales.horizon
         doubts.append(Doubt(growth, UNSTABLE_GROWTH, Status.NOT_CONVERGED, _UNSTABLE))
@@ -62,7 +62,7 @@ def tensor_doubts(method: Method, planned: Method, job: Job) -> list[Doubt]:
         excess = _excess(frozen(group.operator(problem)), sample)
         doubts.append(Doubt(excess, _FURTHER, Status.NOT_CONVERGED, _OTHER_OPERATOR))
     if width is not None:
-        slowest = max(1 / sample.scales.horizon for sample in method.memory_layout)
+        slowest = max(1 / sample.scales.horizon for sample in method._host_layout)
         ratio = job.energy_width / max(width, 2 * np.pi * slowest)
         doubts.append(Doubt(ratio, _STRONGER, Status.NOT_CONVERGED, _TOO_STRONG))
     return doubts

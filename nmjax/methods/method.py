@@ -161,6 +161,11 @@ class Method(Plain):
         """Plain data on how `prepare` arranged the memory. It returns as `problem.start.layout`."""
         return ()
 
+    @property
+    def _host_layout(self) -> tuple:
+        """A `memory_layout` that is kept out of the program, since it must not compile it again."""
+        return ()
+
     def needs_exponents(self, is_steady: bool) -> bool:
         """Whether environments are to be fitted before `prepare` sees them. By default, no."""
         return False

@@ -32,12 +32,10 @@ def extended_state(method: Method, problem: Problem, final: Final) -> ExtendedSt
 
 def with_layout(output: PyTree, method: Method) -> PyTree:
     """An output whose extended states have the layout that the method knew before its program."""
-    if not (isinstance(output, dict) and method.memory_layout):
+    if not (isinstance(output, dict) and method._host_layout):
         return output
     states = {name: x for name, x in output.items() if isinstance(x, ExtendedState)}
-    return output | {
-        name: with_fields(x, layout=method.memory_layout) for name, x in states.items()
-    }
+    return output | {name: with_fields(x, layout=method._host_layout) for name, x in states.items()}
 
 
 def starting_from(method: Method, problem: Problem, blocks: State, **changes: object) -> Problem:

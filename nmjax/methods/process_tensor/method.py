@@ -108,7 +108,7 @@ class ProcessTensor(BathMethod):
         return f"ProcessTensor({self.bond})"
 
     @property
-    def memory_layout(self) -> Samples:
+    def _host_layout(self) -> Samples:
         held = {} if self._sampling is None else dict(self._sampling.by_bond)
         return held.get(self.bond or 0, ())
 
@@ -164,7 +164,7 @@ class ProcessTensor(BathMethod):
 
     def _workload(self, job: Job) -> Workload:
         assert self.bond is not None
-        return TensorWorkload(job, self.memory_layout, self._trial_bond or self.bond)
+        return TensorWorkload(job, self._host_layout, self._trial_bond or self.bond)
 
     def _engines(self, work: Workload) -> list[Engine]:
         problem = work.problem
