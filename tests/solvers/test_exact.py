@@ -185,6 +185,16 @@ def test_a_run_goes_on_by_the_method_that_began_it(kind):
     assert distance(rest.states, nm.solve(*MODE, nm.HEOM(12)).states[5:]) < rest.error_estimate
 
 
+@long
+def test_chosen_judges_a_continued_run_on_the_paths_of_its_memory():
+    H, couplings, rho0, ts = MODE
+    found = nm.solve(*MODE, nm.ProcessTensor(tol=1e-3))
+    first = nm.solve(H, couplings, rho0, [5.0], found.chosen, store_final=True)
+    rest = nm.solve(H, couplings, first.final, ts[5:], found.chosen)
+    assert rest.status == nm.Status.OK
+    assert distance(rest.states, found.states[5:]) < 1e-5
+
+
 def test_a_search_cannot_be_traced():
     H, *rest = MODE
     with pytest.raises(TypeError, match=r"found\.chosen"):

@@ -288,6 +288,9 @@ def test_a_saved_method_and_a_saved_memory_go_on(tmp_path):
     rest = nm.solve(SMOOTH, ONE_OPERATOR, loaded["result"].final, TS + 4, TENSOR, store_final=True)
     whole = nm.solve(SMOOTH, ONE_OPERATOR, KET, TS + 4, loaded["result"].chosen, store_final=True)
     assert distance(rest.states, whole.states) < 1e-6
+    stronger = [*ONE_OPERATOR[:2], nm.Coupling(2 * Q, COLD)]
+    with pytest.raises(ValueError, match="must keep their ratios"):
+        nm.solve(SMOOTH, stronger, first.final, TS + 4, TENSOR)
 
 
 def test_equal_baths_reuse_their_tensor_and_a_new_one_is_the_same():

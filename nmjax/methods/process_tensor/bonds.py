@@ -63,7 +63,7 @@ class Bonds(Truncations[Compressing], Generic[Compressing]):
     def method_at(self, order: int) -> Compressing:
         """It holds the paths of the bond before too, which judges any later run."""
         bonds = [bond for bond in (order, self.coarser(order)) if bond is not None]
-        is_held = order in dict(self._sampling.by_bond)
+        is_held = order in dict(self._sampling.by_bond) and not self._continues
         sampling = self._sampling if is_held else self._sampling.holding(self._problem, *bonds)
         return with_fields(self._method, bond=order, tol=None, _sampling=sampling)
 
@@ -95,6 +95,6 @@ class Bonds(Truncations[Compressing], Generic[Compressing]):
         places = np.indices([order] * self._operators).reshape(self._operators, -1)[:, 1:]
         sources = np.ravel_multi_index(tuple(places), [old] * self._operators, mode="clip") - 1
         memory = namespace(start.memory).take(readable(start.memory[BOND]), sources, axis=-3)
-        memory = memory * (places < old).all(axis=0)[:, None, None]
+        memory = memory * (places.max(axis=0) < old)[:, None, None]
         label = with_fields(self._method, bond=order).memory_label
         return with_fields(start, memory={BOND: memory}, method=label)

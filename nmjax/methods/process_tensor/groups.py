@@ -37,7 +37,8 @@ class Group(NamedTuple):
         owners = np.repeat(np.arange(len(sums)), [part.shape[-1] for part in nu])
         belongs = (np.arange(len(sums))[:, None] == owners).astype(float)
         amplitudes = joined(*c) * np.square(self.factors)[owners]
-        return JoinedBath(*namespace(c, nu).broadcast_arrays(amplitudes, joined(*nu)), belongs)
+        amplitudes, exponents = namespace(c, nu).broadcast_arrays(amplitudes, joined(*nu))
+        return JoinedBath(amplitudes, exponents, belongs)
 
 
 def groups_of(problem: Problem) -> tuple[Group, ...]:

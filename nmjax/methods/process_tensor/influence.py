@@ -81,10 +81,11 @@ def _whole_set(xp: Namespace, drawn: Values, mirrored: Values) -> Values:
 
 
 def pasts_of(xp: Namespace, paths: Paths, bath: JoinedBath) -> Pasts:
-    earliest_first = Paths(*(part[:, ::-1] for part in paths[:3]), *paths[3:])
+    lengths, left, right = (part[:, ::-1] for part in paths[:3])
+    earliest_first = paths._replace(lengths=lengths, left=left, right=right)
     (log_influence, u, w), _, _ = _followed(xp, earliest_first, bath)
-    mirrored = log_influence.conj(), w, u
-    return Pasts(*map(_whole_set, [xp] * 3, (log_influence, u, w), mirrored))
+    log_influence = _whole_set(xp, log_influence, log_influence.conj())
+    return Pasts(log_influence, _whole_set(xp, u, w), _whole_set(xp, w, u))
 
 
 def futures_of(xp: Namespace, paths: Paths, bath: JoinedBath) -> Futures:

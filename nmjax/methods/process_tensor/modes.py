@@ -86,8 +86,8 @@ class ModalForm:
         self._source[entries.columns, entries.rows] = numbers
         self._source[entries.rows, entries.columns] = numbers
         self._signs = np.sign(np.arange(size) - np.arange(size)[:, None]).reshape(-1, 1, 1)
-        self._above = entries.rows * size + entries.columns
-        self._below = entries.columns * size + entries.rows
+        self._above = jnp.asarray(entries.rows * size + entries.columns)
+        self._below = jnp.asarray(entries.columns * size + entries.rows)
         counts = [size for blocks, size in entries.runs for _ in range(blocks)]
         self._block_of = np.repeat(np.arange(len(counts)), counts)
 
@@ -112,7 +112,7 @@ class ModalForm:
         )
 
     def _as_coordinates(self, real: Array, imaginary: Array) -> Coordinates:
-        source = self._source.ravel()
+        source = jnp.asarray(self._source.ravel())
         return (rows_of(real, source) + self._signs * rows_of(imaginary, source)).swapaxes(0, 1)
 
     def coordinates(self, y: Amplitudes) -> Coordinates:

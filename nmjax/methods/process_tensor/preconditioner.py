@@ -6,7 +6,6 @@ through Q are left out, as in the hierarchy, and the rest is diagonal in the mod
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from nmjax._jax.factorisations import frozen_eigh, lu_factor, lu_solve
@@ -92,7 +91,6 @@ def _without_links(generator: Generator) -> Slope:
     def solve(x: Coordinates) -> Coordinates:
         turned = product(product(dagger(V), from_coordinates(x)), V)
         solved = along_bonds(back, weights * along_bonds(into, turned))
-        is_rest = np.arange(len(x))[:, None, None] > 0
-        return is_rest * to_coordinates(product(product(V, solved), dagger(V)))
+        return _with_zero_state(to_coordinates(product(product(V, solved[1:]), dagger(V))))
 
     return solve

@@ -1,7 +1,7 @@
 """The paths of one tensor. They are a function of its bath, its Q, its bond and its horizon."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import jax
@@ -63,6 +63,7 @@ class Sample(ByValue):
         levels: The eigenvalues of Q that they visit.
         scales: The times and rates that they span.
         reach: For how long a run they serve, which is for ever if they outlast the bath's memory.
+        factors: Those of the `Group` that they were last used for, which a memory depends on.
     """
 
     pasts: Paths
@@ -70,6 +71,10 @@ class Sample(ByValue):
     levels: np.ndarray
     scales: PathScales
     reach: float
+    factors: tuple[float, ...] = ()
+
+    def for_factors(self, factors: tuple[float, ...]) -> "Sample":
+        return self if factors == self.factors else replace(self, factors=factors)
 
     @property
     def largest_bond(self) -> int:
@@ -116,9 +121,10 @@ def _kept_sample(key: Key, horizon: float, reach: float, bond: int) -> Sample:
         others = np.delete(np.arange(size), picked)
         return np.append(picked, others).astype(int)[: 2 * count]
 
-    kept = pasts.among(with_typical(picked_pasts)), futures.among(with_typical(picked_futures))
     resting = resting_paths(levels, horizon, len(bath.belongs))
-    return Sample(*map(resting.joined, kept), levels, scales, reach)
+    pasts = resting.joined(pasts.among(with_typical(picked_pasts)))
+    futures = resting.joined(futures.among(with_typical(picked_futures)))
+    return Sample(pasts, futures, levels, scales, reach)
 
 
 def _dephasing_rate(bath: JoinedBath, width: float, horizon: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nmjax._util.tracing import is_traced
-from nmjax.methods.process_tensor.groups import groups_of, levels_of
+from nmjax.methods.process_tensor.groups import Group, groups_of, levels_of
 from nmjax.methods.process_tensor.influence import JoinedBath
 from nmjax.methods.process_tensor.sample import Sample, power_of_two, sample_for
 from nmjax.problem.job import Job, frozen
@@ -23,6 +23,10 @@ _OTHER_GROUPS = (
     "The process tensor in `method` or in `rho0` was made for operators with {old} baths on them, "
     "but `couplings` has {new}. Baths share a tensor if their operators are multiples of each "
     "other, and not traced. Keep such operators fixed and vary the baths, or solve afresh."
+)
+_OTHER_FACTORS = (
+    "`rho0` remembers several baths on one operator in a single process tensor, so their operators "
+    "in `couplings` must keep their ratios. To change one alone, use nm.HEOM for both runs."
 )
 
 Samples = tuple[Sample, ...]
@@ -53,24 +57,27 @@ class Sampling:
     def samples(self, problem: Problem, bond: int) -> Samples:
         """Those that the start of the run remembers, or that are held here, or else new ones."""
         groups = groups_of(problem)
-        known = remembered_samples(problem) or dict(self.by_bond).get(bond)
-        if known:
-            old = [sample.futures.probes.shape[1] for sample in known]
-            new = [len(group.couplings) for group in groups]
-            if old != new:
-                raise ValueError(_OTHER_GROUPS.format(old=old, new=new))
-            return known
-        samples = []
-        for group in groups:
-            c, nu, belongs = map(frozen, group.bath(problem))
-            operator = frozen(group.operator(problem))
-            if is_traced(c, nu, operator):
-                raise TypeError(_IS_TRACED.format(index=group.couplings[0]))
-            # The paths that serve the strongest bath of a batch serve the others too.
-            strongest = np.unravel_index(abs(c).sum(axis=-1).argmax(), c.shape[:-1])
-            bath = JoinedBath(c[strongest] + 0j, nu[strongest] + 0j, belongs)
-            samples.append(sample_for(bath, levels_of(operator), self.duration, bond))
-        return tuple(samples)
+        remembered = remembered_samples(problem)
+        samples = remembered or dict(self.by_bond).get(bond)
+        samples = samples or [self._drawn(problem, group, bond) for group in groups]
+        old = [sample.futures.probes.shape[1] for sample in samples]
+        new = [len(group.couplings) for group in groups]
+        if old != new:
+            raise ValueError(_OTHER_GROUPS.format(old=old, new=new))
+        pairs = list(zip(samples, groups, strict=True))
+        if remembered and not all(np.allclose(a.factors, b.factors) for a, b in pairs):
+            raise ValueError(_OTHER_FACTORS)
+        return tuple(sample.for_factors(group.factors) for sample, group in pairs)
+
+    def _drawn(self, problem: Problem, group: Group, bond: int) -> Sample:
+        c, nu, belongs = map(frozen, group.bath(problem))
+        operator = frozen(group.operator(problem))
+        if is_traced(c, nu, operator):
+            raise TypeError(_IS_TRACED.format(index=group.couplings[0]))
+        # The paths that serve the strongest bath of a batch serve the others too.
+        strongest = np.unravel_index(abs(c).sum(axis=-1).argmax(), c.shape[:-1])
+        bath = JoinedBath(c[strongest] + 0j, nu[strongest] + 0j, belongs)
+        return sample_for(bath, levels_of(operator), self.duration, bond)
 
     def holding(self, problem: Problem, *bonds: int) -> "Sampling":
         found = {bond: self.samples(problem, bond) for bond in bonds}

@@ -68,7 +68,7 @@ class TensorWorkload(Workload):
         """The highest frequency of an underdamped exponent, as far as those are known."""
         sums = [bath for bath in self.problem.baths if isinstance(bath, ExponentSum)]
         known = [np.asarray(bath.nu) for bath in sums if not is_traced(bath.nu)]
-        return max(((abs(nu.imag) - nu.real).max(initial=0) for nu in known), default=0.0)
+        return max(((abs(np.imag(nu)) - np.real(nu)).max(initial=0) for nu in known), default=0.0)
 
     @property
     def radians_for_degree(self) -> float:
