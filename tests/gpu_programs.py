@@ -191,8 +191,8 @@ GRADIENTS = {
     "jaynes_cummings": by_vmap(lambda x: nm.jaynes_cummings.population(BATH, x, TS)),
     "measures": measured,
 }
-# These find the poles of a line shape by `eig`, which no library has for a batch on a GPU.
-NEED_EIG = ("absorption_spectrum", "emission_spectrum", "circular_dichroism")
+# These look for an undamped line by `eig`, which no library has for a batch on a GPU.
+NEED_EIG = ("emission_spectrum",)
 
 
 def differentiated(program):

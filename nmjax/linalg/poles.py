@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float
 
-from nmjax._jax.factorisations import one_member_at_a_time, solve_linear
+from nmjax._jax.factorisations import frozen_eigh, one_member_at_a_time, solve_linear
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
 from nmjax._jax.shortcuts import shortcut
+from nmjax._util.device import choices
 from nmjax._util.precision import epsilon
 from nmjax.linalg.blocks import in_blocks
 from nmjax.linalg.integrals import squared_modulus
@@ -42,11 +43,27 @@ class Poles(NamedTuple):
     def of(cls, K: Array, a: Array, b: Array, scale: Float[Array, ""]) -> "Poles":
         scale = stop_gradient(scale)
         scaled = jnp.nan_to_num(stop_gradient(K) / scale)
+        if not choices().takes_turns:
+            return cls._undamped_alone(K, a, b, scale, scaled)
         rates, vectors = one_member_at_a_time(lambda x: tuple(jnp.linalg.eig(x)), scaled)
         shares = solve_linear(vectors, stop_gradient(b))
         residues = (matmul(vectors.T, stop_gradient(a)) * shares).sum(axis=1)
         is_defective = ~(max_norm(shares) <= epsilon() ** -0.3 * max_norm(b))
         return cls(K, a, b, scale, scale * rates, residues, is_defective & jnp.isfinite(K).all())
+
+    @classmethod
+    def _undamped_alone(
+        cls, K: Array, a: Array, b: Array, scale: Float[Array, ""], scaled: Array
+    ) -> "Poles":
+        """For a GPU, which finds general eigenvalues on the host and solves at each ω instead.
+
+        An undamped mode is an eigenvector of both Hermitian parts of K, and so of their sum.
+        """
+        _, vectors = frozen_eigh((1 - 1j) * scaled + (1 + 1j) * scaled.conj().T)
+        rates = (vectors.conj() * matmul(scaled, vectors)).sum(axis=0)
+        shares = matmul(vectors.conj().T, stop_gradient(b))
+        residues = (matmul(vectors.T, stop_gradient(a)) * shares).sum(axis=1)
+        return cls(K, a, b, scale, scale * rates, residues, is_defective=jnp.array(True))
 
     def transform(self, ws: Float[Array, " ws"]) -> Complex[Array, " ws"]:
         """Σ a · (K − iω)⁻¹ b."""
