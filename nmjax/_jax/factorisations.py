@@ -46,6 +46,11 @@ def frozen_eigenvalues(matrix: Complex[Array, "n n"]) -> Complex[Array, " n"]:
     return one_at_a_time(lambda x: jnp.linalg.eigvals(x))(jax.lax.stop_gradient(matrix))
 
 
+def frozen_eig(matrix: Complex[Array, "n n"]) -> tuple[Complex[Array, " n"], Complex[Array, "n n"]]:
+    """The same with the eigenvectors."""
+    return one_at_a_time(lambda x: tuple(jnp.linalg.eig(x)))(jax.lax.stop_gradient(matrix))
+
+
 def frozen_eigh(h: Complex[Array, "d d"]) -> tuple[Float[Array, " d"], Complex[Array, "d d"]]:
     """Eigenvalues and eigenvectors, with no derivative."""
     return one_at_a_time(lambda h: tuple(jnp.linalg.eigh(h)))(jax.lax.stop_gradient(h))

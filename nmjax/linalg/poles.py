@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float
 
-from nmjax._jax.factorisations import frozen_eigh, one_member_at_a_time, solve_linear
+from nmjax._jax.factorisations import frozen_eig, frozen_eigh, solve_linear
 from nmjax._jax.primitives import unvmap_max
 from nmjax._jax.products import matmul
 from nmjax._jax.shortcuts import shortcut
@@ -45,7 +45,7 @@ class Poles(NamedTuple):
         scaled = jnp.nan_to_num(stop_gradient(K) / scale)
         if not choices().takes_turns:
             return cls._undamped_alone(K, a, b, scale, scaled)
-        rates, vectors = one_member_at_a_time(lambda x: tuple(jnp.linalg.eig(x)), scaled)
+        rates, vectors = frozen_eig(scaled)
         shares = solve_linear(vectors, stop_gradient(b))
         residues = (matmul(vectors.T, stop_gradient(a)) * shares).sum(axis=1)
         is_defective = ~(max_norm(shares) <= epsilon() ** -0.3 * max_norm(b))

@@ -92,6 +92,13 @@ def pulses_and_noises():
     ]
 
 
+def tensors_and_leads():
+    tensor = nm.solve(
+        np.eye(2), [nm.Coupling(np.diag([0, 1]), BATH)], [1, 0], [1], nm.ProcessTensor(4)
+    )
+    return [tensor.chosen, nm.Exact(tol=1e-2), nm.WideBandLead(1.0, 0.2, 0.1)]
+
+
 def assert_same(found, expected, met=None):
     assert type(found) is type(expected)
     if met is not None:
@@ -120,6 +127,7 @@ def path(tmp_path):
 
 def test_every_class_survives_a_round_trip(path):
     value = [baths(), results(), newer_classes(), signals_and_reports(), pulses_and_noises()]
+    value.append(tensors_and_leads())
     met = set()
     nm.save(path, value)
     assert_same(nm.load(path), value, met)

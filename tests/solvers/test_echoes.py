@@ -97,7 +97,7 @@ def test_a_kick_onto_another_axis_is_doubted_under_strong_slow_noise(method):
             [SX / 2, nm.Kicks(angles[:, None], 1.0)], static(sigmas), PLUS, [2.0], method
         )
 
-    with pytest.warns(nm.AccuracyWarning, match="onto another axis.*Use nm.HEOM"):
+    with pytest.warns(nm.AccuracyWarning, match="onto another axis.*Use nm.Exact"):
         result = run(sigmas)
     exact = [
         with_classical_noise(np.zeros((4, 4)), SZ / 2, s**2, 0, PLUS, [(1, x * SX / 2)], [2])[0]

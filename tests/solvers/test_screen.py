@@ -53,7 +53,7 @@ def test_quasi_static_noise_is_doubted_when_redfield_is_wrong():
         error = abs(result.expect(SZ) - exact).max()
         assert error > 0.2 if is_wrong else error < 0.01
         assert bool(said) == is_wrong and (result.status == POOR) == is_wrong
-        assert all("HEOM(tol=" in message for message in said)
+        assert all("Exact(tol=" in message for message in said)
 
 
 @pytest.mark.parametrize("method", [nm.Redfield(), nm.Cumulant(), nm.TCL(4)], ids=repr)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nmjax._jax.factorisations import frozen_eigenvalues, one_member_at_a_time
+from nmjax._jax.factorisations import frozen_eig, frozen_eigenvalues, solve_linear
 from nmjax.baths.backend import Namespace, Values, constant
 from nmjax.methods.process_tensor.tensor import Tensor
 
@@ -21,15 +21,14 @@ _MOST_ROUNDS = 4
 
 def diagonalised(xp: Namespace, matrices: Values) -> tuple[Values, Values, Values]:
     """The eigenvalues of each matrix, its eigenvectors and their inverse, with no derivative."""
-
-    def factors(matrix: Values) -> tuple[Values, Values, Values]:
-        eigenvalues, vectors = xp.linalg.eig(xp.where(xp.isfinite(matrix), matrix, 0))
-        # The sum hands on any NaN.
-        return eigenvalues + 0 * matrix.sum(), vectors, xp.linalg.inv(vectors)
-
+    finite = xp.where(xp.isfinite(matrices), constant(xp, matrices), 0)
     if xp is np:
-        return factors(matrices)
-    return jax.vmap(lambda matrix: one_member_at_a_time(factors, matrix))(constant(xp, matrices))
+        eigenvalues, vectors = np.linalg.eig(finite)
+        inverse = np.linalg.inv(vectors)
+    else:
+        eigenvalues, vectors = jax.vmap(frozen_eig)(finite)
+        inverse = jax.vmap(solve_linear, (0, None))(vectors, xp.eye(len(finite[0]), dtype=complex))
+    return xp.where(xp.isfinite(matrices).all(), eigenvalues, np.nan), vectors, inverse
 
 
 class _Mended(NamedTuple):
