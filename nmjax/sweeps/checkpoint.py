@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from nmjax._util.atomic import PARTIAL_SUFFIX, atomic_write
+from nmjax._util.tracing import warn_user
 from nmjax.sweeps.chunks import Chunk
 from nmjax.sweeps.result import SweepResult
 
@@ -66,7 +66,7 @@ def finished_members(folder: Path) -> SweepResult:
         )
     if damaged:
         message = f"These chunks in {folder} are damaged, and were left out: {', '.join(damaged)}."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn_user(message, RuntimeWarning)
     members = np.concatenate([chunk.start + np.arange(len(chunk)) for chunk in chunks])
     pieces_of_each = zip(*(chunk.outputs for chunk in chunks), strict=True)
     outputs = tuple(np.concatenate(pieces) for pieces in pieces_of_each)

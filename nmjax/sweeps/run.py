@@ -1,7 +1,6 @@
 """`sweep`: the loop over chunks."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from time import perf_counter
@@ -17,6 +16,7 @@ from nmjax._util.arrays import as_count
 from nmjax._util.device import running_on
 from nmjax._util.errors import AccuracyWarning
 from nmjax._util.progress import progress_bar
+from nmjax._util.tracing import warn_user
 from nmjax.sweeps import memory as sizing
 from nmjax.sweeps.checkpoint import SweepCheckpoint
 from nmjax.sweeps.chunks import Chunk, ChunkRunner, Device, choose_devices
@@ -127,9 +127,9 @@ def sweep(
 
     result = collected.result(chunk_size, compile_seconds)
     if result.failures:
-        warnings.warn(describe_failures(result), RuntimeWarning, stacklevel=2)
+        warn_user(describe_failures(result), RuntimeWarning)
     if result.doubts:
-        warnings.warn(describe_doubts(result), AccuracyWarning, stacklevel=2)
+        warn_user(describe_doubts(result), AccuracyWarning)
     return result
 
 
