@@ -30,7 +30,8 @@ _OQUPY_SETTINGS = 0.1, 3.0, 1e-7
 
 def search(name: str) -> Row:
     """The first call of a process."""
-    method = nm.Exact(tol=1e-4 if name == "dot" else 1e-3, progress=False)
+    tol = 1e-3 if name in _NAMES else 1e-4 if name == "dot" else 1e-2
+    method = nm.Exact(tol=tol, progress=False)
     if name in _NAMES:
         model, states, _ = jobs.dynamics(name)
         seconds, result = time_once(lambda: nm.solve(*model, method))

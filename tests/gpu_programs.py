@@ -192,7 +192,7 @@ GRADIENTS = {
     "measures": measured,
 }
 # These look for an undamped line by `eig`, which no library has for a batch on a GPU.
-NEED_EIG = ("emission_spectrum",)
+NEED_EIG = ("emission_spectrum", "circular_dichroism")
 
 
 def differentiated(program):

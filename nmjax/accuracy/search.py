@@ -33,6 +33,9 @@ _REJUDGED = 8
 _SLOWEST_RATIO = 0.8
 # A poor fit can be unstable too, so a search that diverges starts again with this many better ones.
 _RESTARTS = 2
+# Random errors agree this many times more easily. Judged like a hierarchy's, the steady current of a
+# process tensor erred by more than its estimate in 26 searches of 60.
+_RANDOM_CHANCE = 20
 # Results alternate if the third is back within this share of the second's distance from the first.
 _RETURN = 0.75
 # A search steps back to a poorer fit only if that makes the state this many times smaller.
@@ -292,9 +295,18 @@ class Search:
         by_chance = 0.0 if truncations.ends_exactly else trials.chance * min(before, 1)
         rest = rest_of_series(last, before)
         least = max(last, by_chance)
+        if truncations.is_random:
+            return max(least, rest, self._scatter(point, lowest, before))
         if least < rest:
             rest *= self._uncancelled(point)
         return max(least, rest)
+
+    def _scatter(self, point: Point, lowest: int, before: float) -> float:
+        """What the orders further back show of an error that has a random part."""
+        distances = [before, self._distance(point, Point(point.fit, lowest))]
+        if (earlier := self.trials.truncations(point.fit).coarser(lowest)) is not None:
+            distances.append(self._distance(point, Point(point.fit, earlier)) / 4)
+        return _RANDOM_CHANCE * self.trials.chance * max(distances)
 
     def _uncancelled(self, point: Point) -> float:
         """The share of two differences that their sum keeps, if the last four results alternate."""

@@ -18,8 +18,8 @@ class Truncations(ABC, Generic[Truncated]):
         subject: What is truncated, for messages.
         order_name: What the order is called, which is also the method's field that holds it.
         remedy: What to do if the finest truncation is not enough.
-        steps_back: Whether a search may end on a coarser order that the last has vouched for. That
-            pays where `chosen` is typically used for many further runs.
+        is_random: Whether the error has a random part, and does not fall with every order. Two
+            orders then often agree by chance, and a lower one may be better than it seemed.
         first: The order at which a search begins.
         ends_exactly: Whether a vanishing difference between two orders is proof, and never chance.
     """
@@ -27,7 +27,7 @@ class Truncations(ABC, Generic[Truncated]):
     subject: ClassVar[str]
     order_name: ClassVar[str]
     remedy: ClassVar[str] = "Shorten the run."
-    steps_back: ClassVar[bool] = False
+    is_random: ClassVar[bool] = False
 
     first: int
     ends_exactly: bool = False

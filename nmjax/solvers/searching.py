@@ -54,7 +54,7 @@ class Contender:
         """The order before, if that is within the aim too, and can be judged by its own coarser."""
         fit, order = best.point
         truncations = self.trials.truncations(fit)
-        may_step = truncations.steps_back and best.error <= aim and not truncations.is_exact(order)
+        may_step = truncations.is_random and best.error <= aim and not truncations.is_exact(order)
         lower = truncations.coarser(order) if may_step else None
         lowest = None if lower is None else truncations.coarser(lower)
         if lower is None or lowest is None:

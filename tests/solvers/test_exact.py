@@ -69,19 +69,30 @@ def test_the_strong_dynamics(name):
 @long
 @pytest.mark.parametrize("index", jobs.JUNCTIONS)
 def test_the_junctions_and_their_conductance(index):
-    steady = nm.steady_state(*jobs.junction(index), exact(1e-3))
+    steady = nm.steady_state(*jobs.junction(index), exact(1e-2))
     reference = jobs.DATA["junctions"][index]
     assert abs(steady.heat_currents[0] / reference["hot_current"] - 1) < 1e-2
     assert abs(steady.state[0, 1] - reference["coherence"]) < 1e-3
-    assert steady.error_estimate < 1e-3
+    assert steady.error_estimate < 1e-2
     if index not in (1, 3):
         return
 
     def current(warming, method=steady.chosen):
         return nm.steady_state(*jobs.junction(index, warming), method).bath_heat_currents[0]
 
-    difference = (current(0.05, exact(1e-3)) - current(-0.05, exact(1e-3))) / 0.1
+    finer = nm.ProcessTensor(300)
+    difference = (current(0.05, finer) - current(-0.05, finer)) / 0.1
     assert abs(jax.jit(jax.grad(current))(0.0) / difference - 1) < 1e-2
+
+
+@long
+@pytest.mark.parametrize("H", [SX / 8, SX / 2, SX + SZ / 3])
+def test_a_current_on_which_two_bonds_agree_by_chance(H):
+    """Those of 135 and 200 differ by 2e-4 at the middle H, and both err by 3e-3."""
+    _, couplings = jobs.junction(4)
+    steady = nm.steady_state(H, couplings, nm.ProcessTensor(tol=1e-2, progress=False))
+    converged = nm.steady_state(H, couplings, nm.ProcessTensor(450)).heat_currents[0]
+    assert abs(steady.heat_currents[0] / converged - 1) < steady.error_estimate
 
 
 @long

@@ -30,7 +30,7 @@ _RUNS_IN_A_REQUEST = 4
 class Bonds(Truncations[Compressing], Generic[Compressing]):
     subject: ClassVar[str] = "process tensor"
     order_name: ClassVar[str] = "bond"
-    steps_back: ClassVar[bool] = True
+    is_random: ClassVar[bool] = True
     remedy: ClassVar[str] = (
         "Baths with sharp, slow modes do this. Use nm.HEOM(tol=...) for them, or loosen `tol`."
     )
