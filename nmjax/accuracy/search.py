@@ -33,8 +33,8 @@ _REJUDGED = 8
 _SLOWEST_RATIO = 0.8
 # A poor fit can be unstable too, so a search that diverges starts again with this many better ones.
 _RESTARTS = 2
-# Random errors agree this many times more easily. Judged like a hierarchy's, the steady current of a
-# process tensor erred by more than its estimate in 26 searches of 60.
+# Random errors agree this many times more easily. Without this, a process tensor's steady current
+# often errs by several times its estimate.
 _RANDOM_CHANCE = 20
 # Results alternate if the third is back within this share of the second's distance from the first.
 _RETURN = 0.75

@@ -162,6 +162,12 @@ class ProcessTensor(BathMethod):
         anywhere = with_fields(self._compressed, structures=None, basis=None)
         return with_fields(self, _compressed=anywhere)
 
+    def plan(self, job: Job) -> Plan[Method]:
+        # A tensor is made to be reused with other drives, which the earlier steps may not suit.
+        earlier = None if self._record is None else self._record.engine
+        may_not_suit = isinstance(earlier, FaberSeries | ModalCollocation)
+        return Method.plan(with_fields(self, _record=None) if may_not_suit else self, job)
+
     def _workload(self, job: Job) -> Workload:
         assert self.bond is not None
         return TensorWorkload(job, self._host_layout, self._trial_bond or self.bond)

@@ -60,15 +60,18 @@ class TensorWorkload(Workload):
         decay = sum(0.7 * x.scales.fastest + 4 * x.scales.dephasing for x in self.samples)
         # A traced H is taken to be some ten times slower than the bath's cutoff.
         own = float(np.fmax(decay / 50 if np.isnan(band) else band, _LEAST_RADIANS / duration))
-        fastest = own + _QUANTA * self._ringing
+        # Even those of a smooth bath lie somewhat off the real axis.
+        fastest = own + decay / 8 + _QUANTA * self._ringing
         return Rates(own, fastest, fastest, decay + self.job.jump_rate)
 
     @property
     def _ringing(self) -> float:
-        """The highest frequency of an underdamped exponent, as far as those are known."""
+        """About the highest frequency of an exponent that rings, as far as those are known."""
         sums = [bath for bath in self.problem.baths if isinstance(bath, ExponentSum)]
         known = [np.asarray(bath.nu) for bath in sums if not is_traced(bath.nu)]
-        return max(((abs(np.imag(nu)) - np.real(nu)).max(initial=0) for nu in known), default=0.0)
+        return max(
+            ((abs(np.imag(nu)) - 3 * np.real(nu)).max(initial=0) for nu in known), default=0.0
+        )
 
     @property
     def radians_for_degree(self) -> float:
@@ -87,7 +90,8 @@ class ModalCollocation(Collocation):
 
     def cost(self, work: Workload) -> float:
         steps = work.totals.own / 1.5 + work.jump_decay_times / 3 + work.pieces + self._FIRST_STEPS
-        return steps * self._NODES * work.passes * work.inputs * work.product
+        # Going into the modes and back takes half as long again as a product.
+        return steps * self._NODES * work.passes * work.inputs * 1.5 * work.product
 
     def options(self, options: SolverOptions) -> SolverOptions:
         return with_fields(super().options(options), nodes=self._NODES)
