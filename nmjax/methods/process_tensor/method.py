@@ -169,8 +169,9 @@ class ProcessTensor(BathMethod):
         return Method.plan(with_fields(self, _record=None) if may_not_suit else self, job)
 
     def _workload(self, job: Job) -> Workload:
-        assert self.bond is not None
-        return TensorWorkload(job, self._host_layout, self._trial_bond or self.bond)
+        assert self.bond is not None and self._sampling is not None
+        bond = self._trial_bond or self.bond
+        return TensorWorkload(job, self._host_layout, bond, self._sampling.width)
 
     def _engines(self, work: Workload) -> list[Engine]:
         problem = work.problem

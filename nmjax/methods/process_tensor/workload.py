@@ -29,12 +29,24 @@ def product_time(bond: int, operators: int, dimension: int) -> float:
 
 
 class TensorWorkload(Workload):
+    """The work of one or two tensors.
+
+    Attributes:
+        width: The spread of the energies in an earlier search, which stands in for a traced one.
+    """
+
     passes: ClassVar[int] = 12
 
-    def __init__(self, job: Job, samples: Sequence[Sample], bond: int) -> None:
+    def __init__(self, job: Job, samples: Sequence[Sample], bond: int, width: float | None) -> None:
         super().__init__(job)
         self.samples = samples
         self.bond = bond
+        self.width = width
+
+    @cached_property
+    def is_guessed(self) -> bool:
+        is_informed = self.width is not None and not np.isnan(self.job.duration)
+        return super().is_guessed and not is_informed
 
     @property
     def krylov_vectors(self) -> int:
@@ -58,8 +70,9 @@ class TensorWorkload(Workload):
         duration, band, _ = self.job.run_scales()
         # The modes decay about as fast as the fit's exponents, or as the bath dephases.
         decay = sum(0.7 * x.scales.fastest + 4 * x.scales.dephasing for x in self.samples)
-        # A traced H is taken to be some ten times slower than the bath's cutoff.
-        own = float(np.fmax(decay / 50 if np.isnan(band) else band, _LEAST_RADIANS / duration))
+        # With nothing to go by, a traced H is taken to be ten times slower than the bath's cutoff.
+        guess = decay / 50 if self.width is None else self.width
+        own = float(np.fmax(guess if np.isnan(band) else band, _LEAST_RADIANS / duration))
         # Even those of a smooth bath lie somewhat off the real axis.
         fastest = own + decay / 8 + _QUANTA * self._ringing
         return Rates(own, fastest, fastest, decay + self.job.jump_rate)
