@@ -51,6 +51,11 @@ def example_names(doctest_namespace):
     doctest_namespace.update(nm=nm, np=np, jax=jax, jnp=jnp)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("on_cpu") and jax.default_backend() != "cpu":
+        pytest.skip("This checks what only a CPU does.")
+
+
 def _skipped_without_qutip(report, path):
     """A machine with a GPU may lack QuTiP, and can still run the other tests."""
     if (

@@ -143,9 +143,8 @@ class _Printed(PrintsAsTables, eqx.Module):
         if is_traced(self) or not hasattr(self.status, "shape"):
             return rows
         if values["error_estimate"] is not None:
-            rows["error_estimate"] = (
-                f"{np.max(values['error_estimate']):.1e}, at depth {values['depth']}"
-            )
+            where = "" if values["depth"] is None else f", at depth {values['depth']}"
+            rows["error_estimate"] = f"{np.max(values['error_estimate']):.1e}{where}"
         if steps := int(np.max(values.get("steps", 0))):
             rows["steps"] = str(steps)
         failures = np.asarray(self.status)[np.asarray(self.status) != Status.OK]

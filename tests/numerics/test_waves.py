@@ -21,6 +21,7 @@ def test_the_wave_is_right_to_rounding(scale):
         assert abs(found.imag / np.sin(angles) - 1).max() < 1e-15
 
 
+@pytest.mark.on_cpu
 def test_the_series_are_used_for_many_angles_and_join_at_the_quarter_turns():
     angles = np.pi / 2 * (np.arange(COUNT) - COUNT // 2)
     uses_sine = ["sine" in jax.jit(cis).lower(x).as_text() for x in (angles, angles[:3])]

@@ -91,7 +91,8 @@ def test_a_current_on_which_two_bonds_agree_by_chance(H):
     """Those of 135 and 200 differ by 2e-4 at the middle H, and both err by 3e-3."""
     _, couplings = jobs.junction(4)
     steady = nm.steady_state(H, couplings, nm.ProcessTensor(tol=1e-2, progress=False))
-    converged = nm.steady_state(H, couplings, nm.ProcessTensor(450)).heat_currents[0]
+    fitted = [nm.Coupling(SZ / 2, bath.without_record()) for bath in steady.baths]
+    converged = nm.steady_state(H, fitted, nm.ProcessTensor(450)).heat_currents[0]
     assert abs(steady.heat_currents[0] / converged - 1) < steady.error_estimate
 
 

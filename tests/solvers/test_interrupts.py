@@ -11,6 +11,7 @@ import pytest
 
 pytestmark = [
     pytest.mark.slow,
+    pytest.mark.on_cpu,
     pytest.mark.user_settings,
     pytest.mark.skipif(sys.platform == "win32", reason="It sends a signal."),
 ]

@@ -191,6 +191,7 @@ def test_large_gkls_equations_relax_to_their_gibbs_states():
 
 
 @pytest.mark.parametrize("lamb_shift", [True, False])
+@pytest.mark.on_cpu
 def test_a_sparse_cumulant_equals_the_dense_one_in_another_basis(lamb_shift, monkeypatch):
     rng, n = np.random.default_rng(5), np.arange(10.0)
     a = np.diag(np.sqrt(n[1:]) * np.exp(1j * n[1:]), 1)

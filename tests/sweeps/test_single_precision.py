@@ -15,7 +15,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def errors():
-    environment = os.environ | {"JAX_ENABLE_X64": "0", "PYTHONPATH": str(SCRIPT.parents[1])}
+    paths = os.pathsep.join(map(str, SCRIPT.parents[1:3]))
+    environment = os.environ | {"JAX_ENABLE_X64": "0", "PYTHONPATH": paths}
     # The hierarchy takes many steps here, so it needs the compiler's optimisations.
     environment["XLA_FLAGS"] = ""
     command = [sys.executable, "-W", "error::UserWarning", SCRIPT, "spin_boson"]

@@ -102,6 +102,7 @@ def test_chunks_fit_the_memory_budget():
 
 
 @pytest.mark.parametrize(("members", "chunks"), [(3, 3), (20, 10), (995, 10), (20_480, 20)])
+@pytest.mark.on_cpu
 def test_the_default_chunk_leaves_several_checkpoints(members, chunks, tmp_path):
     xs = np.arange(float(members))
     result = quietly(lambda x: 2 * x, {"x": xs}, checkpoint=tmp_path, devices=jax.devices()[:1])

@@ -1,7 +1,8 @@
 """Makes the spurious modes of a tensor decay.
 
-A projection can leave a block with a mode that grows. Such a mode lies in the weakest directions,
-so turning its growth into decay changes the results no more than the truncation has.
+A projection can leave a block with a mode that grows. Such a mode lies in the weakest directions.
+Turning its growth into decay can move a result by several times the error of the truncation, which
+a search sees, since it compares the mended tensors.
 """
 
 from typing import NamedTuple
