@@ -56,7 +56,10 @@ def test_with_two_devices():
 @on_two
 def test_on_two_a_shared_parameter_gets_the_gradient_of_all_devices_once(mesh):
     specs = {"in_specs": (BY_MEMBER, jax.P()), "out_specs": BY_MEMBER}
-    mapped = jax.shard_map(jax.vmap(rotated, (0, None)), mesh=mesh, **specs)
+    members = jax.vmap(rotated, (0, None))
+    if jax.__version_info__ >= (0, 11):
+        members = jax.checkpoint(members)  # JAX itself crashes on an empty residual.
+    mapped = jax.shard_map(members, mesh=mesh, **specs)
     with jax.set_mesh(mesh):
         loss = jax.jit(jax.value_and_grad(lambda *x: mapped(*x).sum(), (0, 1)))
         value, (by_bias, by_drive) = loss(sharded(BIASES, mesh), 0.7)
