@@ -24,6 +24,10 @@ _USUAL_STACK = 300, 60**2
 # its turn, it may go further before the largest tensors are tried.
 _BEFORE_TENSOR = 4
 _AFTER_TENSOR = 100
+# One that is likely to pass this many times the even size would take hours to better a tensor that
+# has come within this many times the aim.
+_HOPELESS = 30
+_NEAR = 10
 # A hierarchy typically converges after this many refinements.
 _REFINEMENTS = 4
 
@@ -46,12 +50,14 @@ def winner(task: Task, exact: Exact, job: Job, aim: float) -> Contender:
         (tensor, np.inf),
         (hierarchy, np.inf),
     ]
-    if _likely_numbers(hierarchy, aim) <= even:
+    likely = _likely_numbers(hierarchy, aim)
+    if likely <= even:
         turns.insert(0, (hierarchy, _BEFORE_TENSOR * even))
     errors: dict[Contender, float] = {}
     failures: dict[Contender, Exception] = {}
     for contender, most_numbers in turns:
-        if contender in failures:
+        is_hopeless = likely > _HOPELESS * even and errors.get(tensor, np.inf) <= _NEAR * aim
+        if contender in failures or (contender is hierarchy and is_hopeless):
             continue
         try:
             errors[contender] = contender.best(Search(contender.trials, aim, most_numbers)).error

@@ -164,12 +164,20 @@ def test_a_small_hierarchy_is_taken():
 
 
 def test_the_hierarchy_takes_over_from_a_tensor_that_fails(monkeypatch):
-    monkeypatch.setattr(contest, "_likely_numbers", lambda *_: np.inf)
+    monkeypatch.setattr(contest, "_likely_numbers", lambda *_: 1e4)
     monkeypatch.setattr(bonds, "_LADDER", (2, 3, 4, 5, 6))
     with pytest.warns(nm.AccuracyWarning, match="does not converge with its bond.*nm.HEOM"):
         nm.solve(*MODE, nm.ProcessTensor(tol=1e-3, progress=False))
     result = nm.solve(*MODE, exact(1e-3))
     assert isinstance(result.chosen, nm.HEOM) and result.error_estimate < 1e-3
+
+
+def test_a_tensor_that_comes_near_is_not_left_for_a_huge_hierarchy(monkeypatch):
+    monkeypatch.setattr(contest, "_likely_numbers", lambda *_: 1e6)
+    monkeypatch.setattr(contest, "_NEAR", 1e6)
+    monkeypatch.setattr(bonds, "_LADDER", (2, 3, 4, 5, 6))
+    with pytest.warns(nm.AccuracyWarning, match="does not converge with its bond"):
+        assert isinstance(nm.solve(*MODE, exact(1e-3)).chosen, nm.ProcessTensor)
 
 
 @long
