@@ -60,7 +60,7 @@ class _MemoryRules:
         is_plain = (
             type(equation).export_memory is Equation.export_memory or equation._exports_blocks
         )
-        if not (is_plain or SCALES in self.first or isinstance(equation, CumulantEquation)):
+        if not (is_plain or isinstance(equation, CumulantEquation)):
             raise ValueError(_UNKNOWN_MEMORY)
 
     def _taken_up(self, memory: State) -> State:

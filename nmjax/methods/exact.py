@@ -5,14 +5,12 @@ from typing import ClassVar
 import equinox as eqx
 
 from nmjax.methods.bath_method import as_python, require_tolerance
+from nmjax.methods.exact_base import ExactMethod
 from nmjax.methods.heom.method import HEOM
-from nmjax.methods.method import Method
 from nmjax.methods.process_tensor.method import ProcessTensor
-from nmjax.methods.redfield import Redfield
-from nmjax.problem.problem import Problem
 
 
-class Exact(Method):
+class Exact(ExactMethod):
     """The result to a tolerance at any coupling, by `HEOM` or `ProcessTensor`.
 
     It takes the hierarchy if that is likely to be small, or if a process tensor cannot take the
@@ -49,19 +47,11 @@ class Exact(Method):
         return 7, -self.tol
 
     @property
-    def is_beyond_second_order(self) -> bool:
-        return True
-
-    @property
     def is_lindblad_without_baths(self) -> bool:
         return self._keeps_structure
 
     @property
     def _carries_parity(self) -> bool:
-        return True
-
-    @property
-    def _is_exact(self) -> bool:
         return True
 
     @property
@@ -75,6 +65,3 @@ class Exact(Method):
     @property
     def _tensor(self) -> ProcessTensor:
         return ProcessTensor(tol=self.tol, progress=self.progress, **self.options)
-
-    def for_correlations(self, problem: Problem) -> Method:
-        return self if problem.has_baths else self._as_method(Redfield).for_correlations(problem)

@@ -21,7 +21,7 @@ class Status(IntEnum):
         STALLED: A Krylov solve did not converge.
         NOT_A_STATE: A population, the purity or the trace is well outside its range.
         POOR_FIT: The run outlasts the bath's fit, or the fit's error could move it by over 1e-3.
-        NOT_CONVERGED: `HEOM(tol=)` could not meet its tolerance, or digits were lost to rounding.
+        NOT_CONVERGED: An exact method missed its tolerance, or digits were lost to rounding.
         POOR_EQUATION: The method's own approximations are likely to move the result by over 0.1.
         UNPHYSICAL: A quantity that cannot be negative, such as a spectrum or `g2`, is negative.
 

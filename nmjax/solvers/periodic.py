@@ -77,10 +77,10 @@ def periodic_state(
         couplings: The couplings, as in `solve`. They may be driven in the same ways.
         period: The period.
         ts: The output times, sorted, from 0 to `period`.
-        method: `Redfield` (the default), `TCL`, `HEOM` or `LocalGKLS`. An error of the steps adds
-            up until the system has relaxed, so `rtol` and `atol` are 1e-10 by default.
-        currents: Whether to give the heat that leaves each bath too, as in `solve`. Under HEOM
-            it always is given.
+        method: `Redfield` (the default), `TCL`, `LocalGKLS` or an exact one. An error of the steps
+            adds up until the system has relaxed, so `rtol` and `atol` are 1e-10 by default.
+        currents: Whether to give the heat that leaves each bath too, as in `solve`. Under an
+            exact method it always is given.
 
     Returns:
         A `Result`, as of a run that starts on the cycle at t = 0. It has `cycle_heat`,

@@ -80,7 +80,7 @@ def steady_state(
     Args:
         H: A Hermitian matrix `(..., d, d)`.
         couplings: The couplings, as in `solve`.
-        method: `Redfield` (the default), `TCL`, `HEOM` or a Markov method.
+        method: `Redfield` (the default), `TCL`, a Markov method or an exact one.
 
     Returns:
         A `SteadyState`, with `state` of the shape `(..., d, d)` and `heat_currents` of

@@ -45,6 +45,7 @@ class HierarchyEquation(Equation):
 
     is_autonomous: ClassVar[bool] = True
     _solves_by_engine: ClassVar[bool] = True
+    _exports_blocks: ClassVar[bool] = True
 
     layout: Layout = eqx.field(static=True)
     tables: ADOTables

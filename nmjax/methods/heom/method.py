@@ -36,6 +36,7 @@ from nmjax.methods.engines import (
     cheapest,
 )
 from nmjax.methods.equation import Equation
+from nmjax.methods.exact_base import ExactMethod
 from nmjax.methods.frame import Frame
 from nmjax.methods.heom.depths import Depths
 from nmjax.methods.heom.equation import ADOS, HierarchyEquation
@@ -46,7 +47,6 @@ from nmjax.methods.heom.tables import ADOTables, ado_tables, count_ados, padded
 from nmjax.methods.heom.workload import HierarchyWorkload, hierarchy_sizes
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Buckets, Plan
-from nmjax.methods.redfield import Redfield
 from nmjax.methods.truncations import Truncations
 from nmjax.methods.workload import Workload
 from nmjax.problem.batches import batch_shape
@@ -70,7 +70,7 @@ class _Prepared(eqx.Module):
     parity: Array | None
 
 
-class HEOM(BathMethod):
+class HEOM(ExactMethod, BathMethod):
     """The hierarchical equations of motion, which are exact once their truncation changes nothing.
 
     With C(t) = Σ c_k exp(−ν_k t) and conj C(t) = Σ c̃_k exp(−ν_k t) on one set of exponents, the
@@ -145,10 +145,6 @@ class HEOM(BathMethod):
         return (7, -self.tol) if self.tol else (6, self.depth or 0)
 
     @property
-    def is_beyond_second_order(self) -> bool:
-        return True
-
-    @property
     def has_hierarchy(self) -> bool:
         return True
 
@@ -161,10 +157,6 @@ class HEOM(BathMethod):
         return True
 
     @property
-    def _is_exact(self) -> bool:
-        return True
-
-    @property
     def _tolerance(self) -> float | None:
         return self.tol
 
@@ -174,9 +166,6 @@ class HEOM(BathMethod):
     def shared_among_depths(self, problem: Problem) -> "HEOM":
         """A method for trial runs, whose program serves all the depths of a small hierarchy."""
         return Depths(self, problem).trial_at(self.depth or 1)
-
-    def for_correlations(self, problem: Problem) -> Method:
-        return self if problem.has_baths else self._as_method(Redfield).for_correlations(problem)
 
     def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
         found = super().sandwiched(blocks, left, right)

@@ -24,6 +24,7 @@ from nmjax.methods.engines import (
     RungeKutta,
 )
 from nmjax.methods.equation import Equation
+from nmjax.methods.exact_base import ExactMethod
 from nmjax.methods.frame import Frame
 from nmjax.methods.method import Method
 from nmjax.methods.plan import Buckets, Plan
@@ -46,7 +47,7 @@ _LARGEST_BOND = 1000
 _SMALLER = "Lower `bond`, truncate the system, or split a batch with `nm.sweep`."
 
 
-class ProcessTensor(BathMethod):
+class ProcessTensor(ExactMethod, BathMethod):
     """A process tensor in continuous time, which is exact once its bond changes nothing.
 
     The bath's influence functional is compressed to three real matrices of the size `bond`. They
@@ -117,16 +118,8 @@ class ProcessTensor(BathMethod):
         return (7, -self.tol) if self.tol else (5.5, self.bond or 0)
 
     @property
-    def is_beyond_second_order(self) -> bool:
-        return True
-
-    @property
     def linear_memory(self) -> tuple[str, ...]:
         return (BOND,)
-
-    @property
-    def _is_exact(self) -> bool:
-        return True
 
     @property
     def _tolerance(self) -> float | None:
@@ -146,9 +139,6 @@ class ProcessTensor(BathMethod):
 
     def tuned(self, problem: Problem, scales: object) -> Method:
         return self if problem.has_baths else self._as_method(Redfield)
-
-    def for_correlations(self, problem: Problem) -> Method:
-        return self if problem.has_baths else self._as_method(Redfield).for_correlations(problem)
 
     def sandwiched(self, blocks: State, left: Matrix, right: Matrix, signs: ArrayLike = 1) -> State:
         found = super().sandwiched(blocks, left, right)
