@@ -191,8 +191,6 @@ GRADIENTS = {
     "jaynes_cummings": by_vmap(lambda x: nm.jaynes_cummings.population(BATH, x, TS)),
     "measures": measured,
 }
-# These look for an undamped line by `eig`, which no library has for a batch on a GPU.
-NEED_EIG = ("emission_spectrum", "circular_dichroism")
 
 
 def differentiated(program):

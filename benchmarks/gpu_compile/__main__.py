@@ -9,7 +9,7 @@ from benchmarks.common import markdown
 from benchmarks.gpu_compile.compiler import has_compiler
 from benchmarks.gpu_compile.verdict import Verdict, verdict_on
 from nmjax.runtime.memory import MARGIN, MARGIN_IN_REVERSE
-from tests.gpu_programs import NEED_EIG, PROGRAMS, VALUES
+from tests.gpu_programs import PROGRAMS, VALUES
 
 PAGE = Path(__file__).parents[2] / "docs" / "gpu_programs.md"
 _TABLE = re.compile("(?<=<!-- programs -->).*(?=<!-- /programs -->)", re.DOTALL)
@@ -49,10 +49,8 @@ def main(arguments: list[str] | None = None) -> int:
     print(" | ".join(_HEADER))
     for name in names:
         margin = MARGIN if name in VALUES else MARGIN_IN_REVERSE
-        verdict = verdict_on(PROGRAMS[name], margin, needs_eig=name.startswith(NEED_EIG))
+        verdict = verdict_on(PROGRAMS[name], margin)
         print(" | ".join([name, *cells(verdict)]), *verdict.faults, sep="\n  FAULT: ", flush=True)
-        if verdict.calls_eig:
-            print("  KNOWN LIMIT: calls the host for the eigenvalues of each member")
         if verdict.faults:
             failed.append(name)
         elif options.write:

@@ -18,7 +18,6 @@ class Verdict(NamedTuple):
         buffers: Its bytes, by the compiler's count.
         formulas: Its bytes by nmjax's formulas, or zero if it has none.
         room: The same with the margin that nmjax leaves.
-        calls_eig: Whether it calls the host for eigenvalues, which is a known limit.
     """
 
     faults: list[str]
@@ -27,16 +26,13 @@ class Verdict(NamedTuple):
     buffers: int = 0
     formulas: float = 0
     room: float = 0
-    calls_eig: bool = False
 
 
-def judged(program: Compiled, margin: float, needs_eig: bool = False) -> Verdict:
+def judged(program: Compiled, margin: float) -> Verdict:
     """`margin` is the factor by which nmjax lets such a program exceed its formulas."""
     steps = steps_of(program.text)
     faults = [f"loops over the members at {x.source}" for x in steps if x.loops_over(MEMBERS)]
-    on_host = [x.source for x in steps if x.calls_host]
-    excused = [source for source in on_host if needs_eig and source.endswith("/eig")]
-    faults += [f"calls the host at {source}" for source in on_host if source not in excused]
+    faults += [f"calls the host at {x.source}" for x in steps if x.calls_host]
     room = min(margin * program.runs + program.beside or POOL_BYTES, POOL_BYTES)
     if program.buffers > room:
         faults.append(
@@ -45,12 +41,12 @@ def judged(program: Compiled, margin: float, needs_eig: bool = False) -> Verdict
     kernels = sum(step.is_kernel for step in steps)
     tests = sum(step.is_test for step in steps)
     formulas = program.runs + program.beside
-    return Verdict(faults, kernels, tests, program.buffers, formulas, room, bool(excused))
+    return Verdict(faults, kernels, tests, program.buffers, formulas, room)
 
 
-def verdict_on(function: Callable, margin: float, needs_eig: bool) -> Verdict:
+def verdict_on(function: Callable, margin: float) -> Verdict:
     try:
         program = compile_for_gpu(function, MEMBERS)
     except Exception as error:  # The other programs are still to be judged.
         return Verdict([f"does not compile: {type(error).__name__}: {error}"])
-    return judged(program, margin, needs_eig)
+    return judged(program, margin)

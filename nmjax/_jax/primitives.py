@@ -107,6 +107,15 @@ def batched_like(values: PyTree, inputs: PyTree) -> PyTree:
     return structure.unflatten(linear_map(same, same, jax.tree.leaves(inputs), leaves, leaves))
 
 
+@jax.custom_jvp
+def derivative_alone(x: Array) -> Array:
+    """Zeros, with the derivatives of `x`. A program that takes none does not compute `x`."""
+    return batched_like(jnp.zeros_like(x), x)
+
+
+derivative_alone.defjvp(lambda primals, tangents: (derivative_alone(*primals), *tangents))
+
+
 @full_precision()
 def _evaluate(*values: Array, forward: Flat, split: int, **_: Any) -> list[Array]:
     return forward(values[:split], values[split:])

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from nmjax._jax.factorisations import frozen_eigenvalues, lu_factor, lu_solve, one_member_at_a_time
+from nmjax._jax.factorisations import lu_factor, lu_solve, one_member_at_a_time
 from nmjax._jax.primitives import batched_like
 from nmjax._jax.products import matmul
 from nmjax._jax.programs import Closure
@@ -29,6 +29,7 @@ from nmjax._util.limits import memory_limit, require_memory
 from nmjax._util.precision import epsilon, full_precision, tiny
 from nmjax.linalg.arnoldi import Krylov
 from nmjax.linalg.blocks import in_blocks
+from nmjax.linalg.hessenberg import leading_eigenvalues
 from nmjax.linalg.lanczos import Lanczos
 from nmjax.linalg.matrices import structureless
 
@@ -166,8 +167,7 @@ class _Space(NamedTuple):
         """Whether a pole with any weight lies on the imaginary axis, among the z."""
         H = self.krylov.leading(_MOST_POLES)
         last = jnp.minimum(self.krylov.ends.max(), len(H) - 2)
-        is_filled = jnp.arange(len(H)) <= last
-        poles = frozen_eigenvalues(jnp.nan_to_num(H) * is_filled[:, None] * is_filled)
+        poles = leading_eigenvalues(H, last)
         if self.centre is not None:  # These are the eigenvalues of (z₀ − L)⁻¹.
             poles = self.centre - 1 / (poles + tiny())
         is_among = (poles.imag >= z.imag.min()) & (poles.imag <= z.imag.max())

@@ -10,7 +10,9 @@ from models import LOWER, PLUS, SX, SZ, UP, distance
 from numpy.polynomial import legendre
 
 import nmjax as nm
+from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.leads import WideBandLead
+from nmjax.fitting.traced.fit import TracedBath, fits_in_program
 
 pytestmark = pytest.mark.slow
 
@@ -131,6 +133,33 @@ def test_a_spectral_density_in_jax_numpy_with_a_sharp_peak_and_a_hard_edge():
 
     members = {"T": [0.03, 0.3, 3.0], "wc": [30.0, 0.3, 2.0], "w0": [1.4, 10.0, 0.1]}
     check_bath(bath, members, list(members))
+
+
+def three_modes(w0, quality):
+    return sum(nm.Underdamped(0.5, 0.03 * w, w / quality, w) for w in w0 * np.array([1, 1.7, 0.45]))
+
+
+def test_narrow_peaks_of_a_function_have_two_derivatives_in_their_frequency():
+    z = np.array([-1.4, 0, 1.4]) + 1j / 2000
+
+    def fitted(w0, quality):
+        env = nm.SpectralDensity(three_modes(w0, quality).spectral_density, 0.5)
+        (bath,) = fits_in_program([TracedBath(env)], 2000.0, 1.4)
+        return (bath.c / (bath.nu - 1j * z[:, None])).sum(axis=1)
+
+    @jax.jit
+    def derivatives(w0, quality):
+        def first(w0):
+            return jax.jvp(lambda w0: fitted(w0, quality), [w0], [1.0])[1]
+
+        return jax.jvp(first, [w0], [1.0])
+
+    for w0, quality in [(1.3, 1000.0), (10.0, 100.0), (0.14, 100.0)]:
+        h = 1e-4 * w0
+        down, here, up = (laplace_transform(three_modes(w0 + x, quality))(z) for x in (-h, 0, h))
+        slope, curvature = derivatives(w0, quality)
+        assert distance(slope, (up - down) / (2 * h)) < 5e-5 * abs(slope).max()
+        assert distance(curvature, (up - 2 * here + down) / h**2) < 1e-2 * abs(curvature).max()
 
 
 @pytest.mark.long

@@ -56,12 +56,6 @@ def test_each_fault_is_found(change, fault):
     assert found.startswith(fault)
 
 
-def test_only_eigenvalues_are_excused():
-    verdict = judged(program("cusolver_geev_ffi", "eig"), 20, needs_eig=True)
-    assert verdict.calls_eig and not verdict.faults
-    assert judged(program("xla_ffi_python_gpu_callback"), 20, needs_eig=True).faults
-
-
 def test_one_row_of_the_manual_is_rewritten_alone():
     page = PAGE.read_text("utf-8")
     changed = with_row(page, next(iter(PROGRAMS)), ["1"] * 5)

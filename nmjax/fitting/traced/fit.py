@@ -1,9 +1,9 @@
 """A fit with a fixed number of terms, by steps that JAX can follow.
 
 As on the host, G is fitted along the line Im z = η, where 1/η is the length of the run (see
-`for_job/sampling.py`). The exponents are chosen from a fan on a logarithmic scale, and have no
-derivative. There are several times as many as the values need, so that the amplitudes alone can
-follow a change of the environment. Only the sharp poles that it is known to have move with it.
+`for_job/sampling.py`). The exponents are chosen from a fan on a logarithmic scale. There are
+several times as many as the values need, so that the amplitudes alone can follow a smooth change of
+the environment. Where it has or may have sharp peaks, exponents move with them (`amplitudes.py`).
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from nmjax._jax.factorisations import one_member_at_a_time, qr, solve_linear
+from nmjax._jax.factorisations import one_member_at_a_time
 from nmjax._util.precision import epsilon, full_precision, tiny
 from nmjax.baths.backend import Values, propagate_nan, require_unbatched
 from nmjax.baths.environment import Environment
 from nmjax.baths.exponents import ExponentSum
 from nmjax.baths.laplace import laplace_transform
 from nmjax.baths.origin import FitOrigin
+from nmjax.fitting.traced.amplitudes import Samples, fitted_terms
 from nmjax.fitting.traced.greedy import greedy_choice, probes
 from nmjax.fitting.traced.peaks import sharp_candidates
 from nmjax.fitting.traced.singularities import Singularities, singularities_of, switched_on
@@ -114,27 +115,14 @@ def fits_in_program(
 def _each_fitted(bath: TracedBath, duration: Array, band: Array) -> tuple[Exponents, Exponents]:
     frozen = jax.lax.stop_gradient((bath, duration, band))
     line, nu = one_member_at_a_time(lambda _: _exponents(*frozen), frozen[1])
-    centre, poles, _ = bath.singularities()
+    centre, poles, is_complete = bath.singularities()
     grid = jnp.geomspace(0.3 * line.eta, 3 * line.reach, _GRID)
     beside = nu.imag[:, None] + (nu.real + line.eta)[:, None] * _BESIDE
     around = jax.lax.stop_gradient(centre) + jnp.concatenate([-grid, grid])
     frequencies = jnp.concatenate([beside.ravel(), around])
-    s = line.eta - 1j * frequencies
-    weights = line.weights(frequencies)
-
-    def basis(exponents: Exponents) -> Array:
-        return weights[:, None] / (s[:, None] + exponents)
-
-    amplitudes = _least_squares(basis(nu))
-    values = weights * _transform(bath.env)(s)
-    c = amplitudes(values)
-    if len(poles):
-        nu = jnp.concatenate([poles, nu[len(poles) :]])
-        # This is zero, but has the derivatives of the poles. Each pass gets one more order right.
-        change = basis(poles) - jax.lax.stop_gradient(basis(poles))
-        for _ in range(2):
-            c = amplitudes(values - (change * c[: len(poles)]).sum(axis=1))
-    return propagate_nan(bath, (c, nu))
+    samples = Samples(line.eta - 1j * frequencies, line.weights(frequencies))
+    G = _transform(bath.env)(samples.s)
+    return propagate_nan(bath, fitted_terms(samples, G, nu, poles, is_complete))
 
 
 def _apart(poles: Exponents) -> Exponents:
@@ -147,15 +135,6 @@ def _apart(poles: Exponents) -> Exponents:
 def _transform(env: Environment) -> Transform:
     G = laplace_transform(env, jnp)
     return lambda s: G(1j * s)
-
-
-def _least_squares(basis: Complex[Array, "samples terms"]) -> Callable[[Array], Exponents]:
-    """The map from samples to amplitudes. A ridge keeps those from cancelling."""
-    samples, terms = basis.shape
-    norms = abs(basis).max(axis=0)
-    ridge = max(1e-10, 30 * epsilon())
-    Q, R = qr(jnp.vstack([basis / norms, ridge * np.eye(terms)]))
-    return lambda values: solve_linear(R, (values @ Q[:samples].conj())[:, None])[:, 0] / norms
 
 
 def _line(G: Transform, duration: Array, band: Array) -> _Line:
