@@ -1,7 +1,8 @@
-"""Keeping BLAS on one thread while a fit runs.
+"""Keeping BLAS on one thread while a fit or the screen of an equation runs.
 
 A fit factorises thousands of thin matrices. Threads gain nothing on those, and where the cores
-are busy they wait for each other so long that the fit takes twenty times as long.
+are busy they wait for each other so long that the fit takes twenty times as long. They also
+spin long after their last call, on cores that a compiled program needs.
 """
 
 import importlib

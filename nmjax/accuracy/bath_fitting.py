@@ -46,8 +46,10 @@ from nmjax.problem.drives import Driven
 from nmjax.problem.job import Job
 from nmjax.problem.problem import Problem, without_fit_records
 
-# The long run that stands in for all times, in units of the time in which the system settles.
+# The long run that stands in for all times, in units of the time in which the system settles,
+# and those that are tried if it falls short.
 _SETTLING_TIMES = 4
+_LONGER_RUNS = (32, 256)
 # A term counts as having died away after this many of its lifetimes.
 _LIFETIMES = 12
 # Each set of fits that a search tries is at least this many times better than the one before.
@@ -261,21 +263,28 @@ def _candidates(job: Job, baths: JointBaths, places: Places, shares: int) -> Ite
     """Fits that aim at `STATE_TOLERANCE`, in the order in which they are worth trying."""
     demand = demand_of(job, _terms_of(places), shares)
 
+    def for_long_run(settling_times: int) -> JobFit | None:
+        duration = settling_times * settling_time(baths.envs, demand)
+        found = kept_fit(fit_in_frequency, baths, demand._replace(duration=duration))
+        return None if found is None else found._replace(bound=np.inf)
+
     def attempts() -> Iterator[JobFit | None]:
         if job.is_stationary:
             # A fit for all times has many more terms, so one for a long run is tried first.
-            duration = _SETTLING_TIMES * settling_time(baths.envs, demand)
-            found = kept_fit(fit_in_frequency, baths, demand._replace(duration=duration))
-            yield None if found is None else found._replace(bound=np.inf)
+            yield for_long_run(_SETTLING_TIMES)
         # G also holds the end of a table of C(t), which a shorter run never sees.
         is_within_table = job.age + job.elapsed[-1] <= horizon(baths.envs[0]) < np.inf
         if is_within_table:
             yield kept_fit(fit_in_time, baths, demand)
-        yield kept_fit(fit_in_frequency, baths, demand)
+        on_band = kept_fit(fit_in_frequency, baths, demand)
+        yield on_band
         if lines := bohr_lines(job, [terms[0] for terms in places]):
             yield kept_fit(fit_in_frequency, baths, demand._replace(lines=lines))
         if not is_within_table:
             yield kept_fit(fit_in_time, baths, demand)
+        if job.is_stationary and on_band is None:
+            # A bath with many sharp peaks may be too rough for all times, and not for these.
+            yield from map(for_long_run, _LONGER_RUNS)
 
     return (found for found in attempts() if found is not None)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from aggregate_jobs import made_up_geometry, plain_absorption
+from aggregate_jobs import FMO, KELVIN, made_up_geometry, plain_absorption
 from models import central_difference
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
@@ -365,3 +365,17 @@ def test_a_closed_batch_has_the_response_of_its_commutators(polarisations):
             U = expm(-1j * t * model.H)[:, None]
             rho = U @ (mu @ rho - rho @ mu) @ U.conj().mT
         assert error_of(signal[:, -1], np.einsum("rij,mrji->m", down[3], rho) / 60) < 1e-6
+
+
+@pytest.mark.long
+def test_a_bath_that_is_too_rough_for_all_times_gets_a_fit_that_is_not_doubted():
+    geometry = made_up_geometry(7)
+    model = nm.aggregate(FMO, nm.fmo_environment(77 * KELVIN), **geometry)
+    ws = np.linspace(11_700, 13_200, 51)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The error of the bath's fit")
+        found = nm.absorption_spectrum(model.H, model.couplings, ws, model.dipole)
+    bath = nm.fit(model.couplings[0].bath, t_max=3.0, tol=3e-8)
+    terms = np.asarray(bath.c), np.asarray(bath.nu)
+    (exact,) = plain_absorption(FMO[None], *terms, geometry["dipoles"], ws, 2.5, 20_000)
+    assert error_of(found, exact) < 1e-5

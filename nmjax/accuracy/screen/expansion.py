@@ -125,9 +125,12 @@ def _two_quanta_dephasing(
     c, nu = baths.poles
     s = model.laplace_variable(eta[..., -1:, :, :])[..., None]
     poles = nu[..., None, None, None, :]
-    per_pole = (1 / (poles + s) - 1 / (poles + s.conj()))[..., baths.of_term, :, :, :, :]
-    shifts = (weights[..., -1, :, :, :, :, None] * per_pole).sum(axis=(-4, -3))
-    differences = shifts[..., :, None, :] - shifts[..., None, :, :]
+    per_pole = 1 / (poles + s) - 1 / (poles + s.conj())
+    if per_pole.shape[-5] > 1:
+        per_pole = per_pole[..., baths.of_term, :, :, :, :]
+    # The shift of each level, `(..., terms, d, poles)`, is a sum over the harmonics and its jumps.
+    jumps = weights[..., -1, :, :, :, :].mT[..., None, :]
+    shifts = (jumps @ per_pole.swapaxes(-3, -2)).sum(axis=-4)[..., 0, :]
 
     # One quantum comes from each pole, and the other must be found at the opposite frequency.
     width = eta[..., None, :, :, 0]
@@ -136,5 +139,9 @@ def _two_quanta_dephasing(
     resolved = saturated(4 * nu.real[..., None, :] / width)
     noise = c[..., None, :] * partners * xp.where(baths.is_environment[..., None], resolved, 1)
     noise = noise[..., baths.of_term, :, :]
-    rates = (differences**2 @ noise.mT[..., None, :, :]).sum(axis=-4)
-    return abs(xp.moveaxis(rates, -1, -3).real)
+    # Σ noise (x_a − x_b)², written out, is one product over all the terms and poles.
+    rows = shifts.swapaxes(-3, -2).reshape(*shifts.shape[:-3], 1, shifts.shape[-2], -1)
+    columns = noise.swapaxes(-3, -2).reshape(*noise.shape[:-3], noise.shape[-2], 1, -1)
+    overlaps = ((rows * columns) @ rows.mT).real
+    own = diagonal(overlaps)
+    return abs(own + own.mT - 2 * overlaps)

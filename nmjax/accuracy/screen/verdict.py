@@ -17,6 +17,7 @@ import numpy as np
 
 from nmjax._jax.primitives import deferred
 from nmjax._util.precision import full_precision, is_double
+from nmjax._util.threads import one_thread
 from nmjax._util.tracing import is_traced
 from nmjax.accuracy.doubts import Doubt
 from nmjax.accuracy.screen.adiabatic import Instants, adiabatic_errors, instants_of
@@ -136,7 +137,8 @@ def _estimated(method: Method, job: Job, question: Question) -> Errors:
     if is_traced(numbers, instants):
         like = Errors(*[jax.ShapeDtypeStruct(batch, jnp.result_type(float))] * len(Errors._fields))
         return deferred(partial(_compiled, question, batch), like, numbers, instants)
-    with np.errstate(all="ignore"):
+    # The solver is running by now, and needs the other cores.
+    with np.errstate(all="ignore"), one_thread():
         try:
             return _of_run(np, question, batch, *on_host((numbers, instants)))
         except np.linalg.LinAlgError:  # Bad input, which the program reports.
