@@ -53,6 +53,17 @@ def test_the_engine_that_suits_the_job_is_chosen(H, couplings, start, end, metho
     assert words in engine_of(H, couplings, start, [end], method)
 
 
+def test_the_slow_tail_of_a_fit_does_not_pass_for_the_frequency_of_a_traced_H():
+    bath = nm.ExponentSum(np.full(8, 0.01), np.geomspace(0.05, 60, 8) * (1 + 0.1j))
+    words = []
+
+    def solved(H):
+        words.append(str(nm.solve(H, [nm.Coupling(SZ, bath)], UP, [200.0], nm.HEOM(3)).chosen))
+
+    jax.eval_shape(solved, SX)
+    assert "Faber" in words[0]
+
+
 @pytest.mark.parametrize("couplings", [[], [0.1 * MODE]])
 @pytest.mark.parametrize("shape", [nm.Spline, nm.PiecewiseConstant])
 def test_the_choice_does_not_depend_on_the_unit_of_time(shape, couplings):

@@ -25,11 +25,11 @@ def hierarchy_sizes(exponents: Exponents, depth: int, dimension: int) -> Sizes:
 
 
 class _Extremes(NamedTuple):
-    """The fastest decay and frequency of any ADO, and the smallest |ν|. NaN is unknown."""
+    """The fastest decay and frequency of any ADO, and a slow |ν|. NaN is unknown."""
 
     decay: float = np.nan
     frequency: float = np.nan
-    slowest: float = np.nan
+    slow: float = np.nan
 
 
 class HierarchyWorkload(Workload):
@@ -68,14 +68,15 @@ class HierarchyWorkload(Workload):
         quanta = np.array([max(self.depth // x.cost, 1) for x in self.exponents])
         decays = np.concatenate([abs(np.real(nu)).max(axis=0) for nu in known])[own]
         frequencies = np.concatenate([abs(np.imag(nu)).max(axis=0) for nu in known])[own]
-        slowest = min(abs(nu).min() for nu in known)
-        return _Extremes((decays * quanta).max(), (frequencies * quanta).max(), slowest)
+        # This is just under the median, since the slowest terms of a long fit only follow its tail.
+        slow = min(np.sort(abs(nu))[:, max(nu.shape[1] // 2 - 1, 0)].min() for nu in known)
+        return _Extremes((decays * quanta).max(), (frequencies * quanta).max(), slow)
 
     @cached_property
     def _motion(self) -> float:
-        """The frequency of the system. A traced H is taken to move like the slowest exponent."""
+        """The frequency of the system. A traced H is taken to move like a slow exponent."""
         duration, band, _ = self.job.run_scales()
-        motion = self._extremes.slowest if np.isnan(band) else band
+        motion = self._extremes.slow if np.isnan(band) else band
         return float(np.fmax(motion, _LEAST_RADIANS / duration))
 
     @cached_property
