@@ -98,6 +98,12 @@ def test_the_hierarchy_is_exact_under_strong_slow_noise(method):
     assert distance(nm.solve(KICKED, couplings, PLUS, TS, method).states, expected) < 3e-6
 
 
+@pytest.mark.parametrize("method", [nm.TCL(6), nm.HEOM(2)], ids=named)
+def test_a_memory_with_scales_takes_kicks(method):
+    traced = jax.eval_shape(lambda: nm.solve(KICKED, BATH, UP, TS, method).states)
+    assert traced.shape == (len(TS), 2, 2)
+
+
 def narrow_pulses(width):
     """Pulses with the areas of the kicks, each of which ends at its kick's time."""
     pulses = (

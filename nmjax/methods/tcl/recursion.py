@@ -47,6 +47,7 @@ def _name(power: int, level: int) -> str:
 
 class RecursiveEquation(Equation):
     is_autonomous: ClassVar[bool] = True
+    _exports_blocks: ClassVar[bool] = True
 
     exponents: Exponents = eqx.field(static=True)
     power: int = eqx.field(static=True)
